@@ -81,13 +81,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
         with path.open("rb") as file:
             data = file.read() if path.is_file() else file.read(limit + 1)
         if data.startswith(b"\x1f\x8b"):
-            limit = min(limit, max(MAX_EXPANSION * len(data), 10**8))
-            too_large = f"{path} unpacks to more than its limit of {limit // 10**6:,} MB; keep fewer rows"
-            unpacked = io.BytesIO()
-            with gzip.GzipFile(fileobj=io.BytesIO(data)) as packed:
-                while unpacked.tell() <= limit and (block := packed.read(1 << 24)):
-                    unpacked.write(block)
-            data = unpacked.getvalue()
+            data = _unpack(data, path, limit)
     except FileNotFoundError:
         raise InputError(f"{path} does not exist") from None
     except (EOFError, zlib.error, gzip.BadGzipFile):
@@ -97,6 +91,21 @@ def read_bytes(path: Path, limit: int) -> bytes:
     if len(data) > limit:
         raise InputError(too_large)
     return data
+
+
+def _unpack(data: bytes, path: Path, limit: int) -> bytes:
+    packed, unpacked = io.BytesIO(data), io.BytesIO()
+    with gzip.GzipFile(fileobj=packed) as file:
+        while block := file.read(1 << 24):
+            size = unpacked.tell() + unpacked.write(block)
+            # The rate so far foretells the whole, which saves unpacking gigabytes only to refuse them.
+            rate = size / packed.tell() if size > 10**8 else 0
+            if size > limit or rate > MAX_EXPANSION or rate * len(data) > 2 * limit:
+                raise InputError(
+                    f"{path} unpacks to more than the limit of {limit // 10**6:,} MB or {MAX_EXPANSION} "
+                    "times its size; keep fewer rows or columns"
+                )
+    return unpacked.getvalue()
 
 
 def decode(data: bytes, name: object) -> tuple[str, str | None]:
@@ -110,15 +119,23 @@ def decode(data: bytes, name: object) -> tuple[str, str | None]:
     guess = None
     try:
         text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{name} is not valid {encoding.upper()} text; save it as UTF-8 CSV") from None
-        data = data.removeprefix(codecs.BOM_UTF8)
+        _refuse_broken_utf8(data, error.start, name)
         guess = _code_page(data)
         text = data.decode(guess, errors="replace")
     if "\0" in text:
         raise InputError(f"{name} holds zero bytes, so it is damaged or not text; save it as UTF-8 CSV")
     return text.lstrip("\ufeff").rstrip("\x1a"), guess
+
+
+def _refuse_broken_utf8(data: bytes, position: int, name: object) -> None:
+    """Mostly valid UTF-8 is damaged UTF-8. Read as a code page, all its accents would be garbled."""
+    text = data[: 1 << 20].decode(errors="replace")
+    if len(re.findall("[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd") or text.startswith("\ufeff"):
+        row = data.count(b"\n", 0, position) + 1
+        raise InputError(f"{name}, row {row}: a character is not UTF-8, unlike the rest; retype it")
 
 
 def _code_page(data: bytes) -> str:
@@ -138,12 +155,12 @@ def read_text(path: Path) -> str:
 
 
 def records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The line number and trimmed cells of each row that is not empty or a `#` comment."""
+    """The line number and trimmed cells of each row that is not empty, a `#` comment or a code fence."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     line = 1
     for row in reader:
         cells = [trimmed(cell) for cell in row]
-        if any(cells) and not (cells[0].startswith("#") and not any(cells[1:])):
+        if any(cells) and not (cells[0].startswith(("#", "```")) and not any(cells[1:])):
             yield line, cells
         line = reader.line_num + 1
 

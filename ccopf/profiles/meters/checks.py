@@ -81,7 +81,8 @@ def drop_gaps(sheet: Sheet, readings: Readings) -> Readings:
     )
     if not whole.any():
         raise InputError(
-            f"{sheet.name} has no time at which every meter has a reading; remove those with most gaps: {worst}"
+            f"{sheet.name} has no time at which every meter has a reading; "
+            f"remove those with most gaps: {worst}"
         )
     expected = int(line.elapsed[-1] - line.elapsed[0]) // line.step + 1
     expected -= 0 if line.is_utc else clocks.skipped_steps(line.clock, line.step)

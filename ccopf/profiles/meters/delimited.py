@@ -134,7 +134,7 @@ def _parse(
                 skip_blank_lines=False,
                 skipinitialspace=True,
             )
-    except (ValueError, OverflowError) as error:
+    except (ValueError, IndexError, OverflowError) as error:
         cause = "a quote is never closed" if "EOF inside" in str(error) else "its rows do not form a table"
         raise InputError(
             f"{name} cannot be read: {cause} ({str(error).rpartition(': ')[2].strip()})"

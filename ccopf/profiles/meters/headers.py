@@ -1,6 +1,7 @@
 """Where a meter file's header is, and what its names say."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ _SUFFIXED = re.compile(rf"(?:(.*?)(?:\s+in)?[\s_/,-]+)?({_UNIT})(?:\s*/\s*hh)?(?
 _NOT_POWER = re.compile(r"[(\[](?:[km]?varh?|kvah?|v|kv|hz|°[cf]|%|w/m[2²])[)\]]|(?:^|[\s_])kvarh?$")
 _TIME_WORDS = re.compile(
     r"(?:local|utc|read|reading|start|end)?(?:date|time|datetime|timestamp)(?:utc|local)?|localminute|localhour"
-    r"|ts|tstp|utc|epoch|unix|datum|zeit|uhrzeit|zeitstempel|fecha|hora|heure|horodate|tijd"
+    r"|tstp|utc|epoch|unix|datum|zeit|uhrzeit|zeitstempel|fecha|hora|heure|horodate|tijd"
 )
 
 
@@ -27,7 +28,7 @@ def words(name: str) -> list[str]:
 
 
 def names_time(name: str) -> bool:
-    return name.lower() == "local_15min" or any(_TIME_WORDS.fullmatch(word) for word in words(name))
+    return name.lower() in ("local_15min", "ts") or any(_TIME_WORDS.fullmatch(word) for word in words(name))
 
 
 def names_end(name: str) -> bool:
@@ -38,7 +39,8 @@ def names_end(name: str) -> bool:
 
 
 def meter_name(text: str) -> str:
-    return unguard(text).strip().lower()
+    """Trimmed and in lower case. A whole number loses the `.0` that a float column gives it."""
+    return re.sub(r"^(\d+)[.,]0$", r"\1", unicodedata.normalize("NFC", unguard(text)).strip().lower())
 
 
 def unit_named(text: str) -> str | None:
@@ -113,8 +115,10 @@ def _above(rows: Rows, dated: list[set[int]], first: int, places: set[int]) -> i
 
 
 def _holds_units(cells: list[str]) -> bool:
-    units = [unit_named(cell) or not_power(f"({cell.strip('()[]')})") for cell in cells[1:] if cell]
-    return bool(units) and all(units) and not looks_dated(cells[0]) and not names_time(cells[0])
+    units = [
+        cell == "-" or unit_named(cell) or not_power(f"({cell.strip('()[]')})") for cell in cells[1:] if cell
+    ]
+    return bool(units) and all(units) and not re.search(r"\d", cells[0]) and not names_time(cells[0])
 
 
 def _header(rows: Rows, index: int, above_dates: bool) -> Header:
@@ -123,7 +127,7 @@ def _header(rows: Rows, index: int, above_dates: bool) -> Header:
     if index + 1 < len(rows) and _holds_units(rows[index + 1][1]):
         last += 1
         for place, unit in enumerate(rows[last][1][1 : len(names)], 1):
-            if unit:
+            if unit not in ("", "-"):
                 names[place] += f" ({unit.strip('()[]')})"
     while names and not names[-1]:
         names.pop()

@@ -22,6 +22,9 @@ _KINDS = {
     "pv": {"pv", "solar", "generation", "gen", "production"},
 }
 _QUANTITIES = {"value", "reading", "power", "energy", "p", *_KINDS["load"], *_KINDS["pv"]}
+_BOOKKEEPING = re.compile(
+    r"unnamed \d+|index|row|no|nr|year|month|day|weekday|minute|totals?|sum|temp(erature)?"
+)
 _NUMBER_LIKE = re.compile(r"[-+−<>(=$~']*[.,]?\d.*|[-+]?(nan|inf|infinity)|#.*", re.IGNORECASE)
 
 
@@ -127,6 +130,7 @@ def _wide(
 ) -> Readings:
     names = sheet.header.names
     unit_place, row_unit = _unit_column(sheet, frame, others)
+    bare = [name for name, _ in split_units(names)]
     places, left_out = [], []
     for place in others:
         cells = [] if frame[place].dtype.kind in "fiu" else texts(frame[place])[1]
@@ -134,7 +138,13 @@ def _wide(
         remarks = cells and not any(map(_NUMBER_LIKE.fullmatch, cells))
         if place == unit_place or (not names[place] and frame[place].isna().all()):
             continue
-        if remarks or not_power(names[place]) or _ID.fullmatch(_title(sheet, place)):
+        bookkeeping = names[place] == "#" or _BOOKKEEPING.fullmatch(" ".join(words(bare[place])))
+        if (
+            remarks
+            or (bookkeeping and len(others) > 1)
+            or not_power(names[place])
+            or _ID.fullmatch(_title(sheet, place))
+        ):
             left_out.append(place)
         else:
             places.append(place)
