@@ -1,0 +1,5 @@
+"""The deterministic AC OPF. The only package that imports Pyomo or CasADi."""
+
+from ccopf.opf.opf import Bounds, Opf, Point
+
+__all__ = ["Bounds", "Opf", "Point"]

@@ -1,0 +1,125 @@
+"""Solve a Pyomo model in place: with the Ipopt inside CasADi's wheel, or with any solver that Pyomo knows."""
+
+import logging
+from typing import Any
+
+import casadi
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.errors import ApplicationError
+from pyomo.common.log import LoggingIntercept
+
+from ccopf.opf.translate import Translator
+from cosim.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # a stray ipopt.opt must not change results
+    "bound_relax_factor": 0.0,
+    "mumps_pivot_order": 0,  # not METIS, whose licence is restrictive
+    "nlp_scaling_method": "none",
+    "tol": 1e-8,
+    "constr_viol_tol": 1e-10,
+    "acceptable_tol": 1e-5,
+    "acceptable_constr_viol_tol": 1e-9,
+    "acceptable_iter": 5,
+    "max_iter": 300,
+}
+_WARM = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-5,
+    "warm_start_bound_push": 1e-9,
+    "warm_start_slack_bound_push": 1e-9,
+    "warm_start_mult_bound_push": 1e-9,
+    "max_iter": 100,
+}
+_SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+
+
+class BundledIpopt:
+    """Translates the model once. Each solve reads bounds and mutable parameters anew, and starts warm."""
+
+    def __init__(self, model: pyo.ConcreteModel) -> None:
+        self._variables = list(model.component_data_objects(pyo.Var))
+        self._parameters = list(model.component_data_objects(pyo.Param))
+        constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        lower, bodies, upper = zip(*(c.to_bounded_expression() for c in constraints), strict=True)
+        self._sides = ([-np.inf if b is None else b for b in lower], [np.inf if b is None else b for b in upper])
+        x, p = casadi.SX.sym("x", len(self._variables)), casadi.SX.sym("p", len(self._parameters))
+        translator = Translator(self._variables + self._parameters)
+        column = translator.vector([model.objective.expr, *bodies], casadi.vertcat(x, p))
+        self._problem = {"x": x, "p": p, "f": column[0], "g": column[1:]}
+        self._cold = self._solver({}, {})
+        self._warm: Any = None
+        self._initial = [variable.value for variable in self._variables]
+        self._last: dict[str, Any] | None = None
+
+    def solve(self) -> str | None:
+        """Solve, and store the solution in the model. Returns None, or the reason for failure."""
+        bounds = np.array([variable.bounds for variable in self._variables], dtype=float)
+        inputs = {
+            "p": [parameter.value for parameter in self._parameters],
+            "lbx": np.nan_to_num(bounds[:, 0], nan=-np.inf),
+            "ubx": np.nan_to_num(bounds[:, 1], nan=np.inf),
+            "lbg": [pyo.value(side) for side in self._sides[0]],
+            "ubg": [pyo.value(side) for side in self._sides[1]],
+        }
+        if self._last is not None:
+            if self._warm is None:
+                derivatives = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
+                self._warm = self._solver(_WARM, {k: self._cold.get_function(v) for k, v in derivatives.items()})
+            if self._attempt(self._warm, inputs | self._last) is None:
+                return None
+        return self._attempt(self._cold, inputs | {"x0": self._initial})
+
+    def _solver(self, ipopt: dict[str, Any], derivatives: dict[str, Any]) -> Any:
+        options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+        return casadi.nlpsol("opf", "ipopt", self._problem, options | derivatives | {"ipopt": _OPTIONS | ipopt})
+
+    def _attempt(self, solver: Any, inputs: dict[str, Any]) -> str | None:
+        solution = solver(**inputs)
+        status = solver.stats()["return_status"]
+        logger.debug("Ipopt: %s after %d iterations", status, solver.stats()["iter_count"])
+        if status == "NonIpopt_Exception_Thrown":  # how Ctrl-C comes back
+            raise KeyboardInterrupt
+        if status not in _SUCCESS:
+            return str(status)
+        self._last = {"x0": solution["x"], "lam_x0": solution["lam_x"], "lam_g0": solution["lam_g"]}
+        for variable, value in zip(self._variables, solution["x"].full().ravel().tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+        return None
+
+
+class PyomoSolver:
+    """A solver from Pyomo's own registry."""
+
+    def __init__(self, model: pyo.ConcreteModel, name: str) -> None:
+        self._model = model
+        with LoggingIntercept(module="pyomo"):
+            if name == "pounce":
+                _register_pounce()
+            self._solver = pyo.SolverFactory(name)
+            available = self._solver.available(exception_flag=False)
+        if not available:
+            raise InputError(f"solver: Pyomo cannot find '{name}'. Install it, or leave the option out.")
+
+    def solve(self) -> str | None:
+        try:
+            results = self._solver.solve(self._model, load_solutions=False)
+        except (ApplicationError, ValueError, RuntimeError) as error:
+            return str(error)
+        if not pyo.check_optimal_termination(results):
+            return str(results.solver.termination_condition)
+        self._model.solutions.load_from(results)
+        return None
+
+
+def _register_pounce() -> None:
+    """This pip-installable solver joins Pyomo's registry only when it is imported."""
+    try:
+        import pyomo_pounce  # noqa: F401
+    except ImportError:
+        raise InputError("solver: 'pounce' needs: pip install pyomo-pounce") from None

@@ -1,0 +1,139 @@
+"""One private OpenDSS engine. No other module imports OpenDSS."""
+
+import functools
+import re
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import opendssdirect
+
+from cosim.errors import InputError
+
+_CONTROLS_UNSETTLED = 485
+_TOLERANCES = (1e-10, 1e-8, 1e-7)
+
+# OpenDSSDirect.py never frees a context, and is slow to make one, so contexts are cleared and reused.
+_spare_contexts: list[Any] = []
+_creation = threading.Lock()
+
+
+@functools.cache
+def command_names() -> tuple[str, ...]:
+    """OpenDSS's commands, in the order in which it matches abbreviations."""
+    executive = Engine().dss.Executive
+    return tuple(executive.Command(i + 1).lower() for i in range(executive.NumCommands()))
+
+
+def quoted(text: str) -> str:
+    """`text` as exactly one token of a command, whatever it holds."""
+    if re.fullmatch(r"[\w.\-]+", text):
+        return text
+    if text.isprintable():
+        for opening, closing in ('""', "''", "[]", "{}", "()"):
+            if closing not in text:
+                return opening + text + closing
+    raise InputError(f"The name {text!r} cannot be written in an OpenDSS command; rename it.")
+
+
+def _context() -> Any:
+    with _creation:
+        try:
+            return _spare_contexts.pop()
+        except IndexError:
+            dss = opendssdirect.NewContext()
+    dss.Basic.AllowChangeDir(False)
+    dss.Basic.AllowEditor(False)
+    dss.Basic.AllowForms(False)
+    dss.Basic.AllowDOScmd(False)
+    return dss
+
+
+def _recycle(dss: Any, folder: tempfile.TemporaryDirectory[str]) -> None:
+    dss.Error.Number()  # reading an error clears it
+    dss.Text.Command("Clear")
+    folder.cleanup()
+    _spare_contexts.append(dss)
+
+
+class Engine:
+    """An OpenDSS context that reads `files` from, and writes only to, a temporary folder of its own."""
+
+    def __init__(self, files: Mapping[str, bytes] | None = None) -> None:
+        folder = tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True)
+        self.dss = _context()
+        weakref.finalize(self, _recycle, self.dss, folder)
+        for name, content in (files or {}).items():
+            Path(folder.name, name).write_bytes(content)
+        self.dss.Basic.DataPath(folder.name)
+        self.dss.Text.Command("Set DefaultBaseFrequency=60")  # the one default that outlives Clear
+
+    def command(self, text: str, place: str = "") -> None:
+        """Run one command; an error names `place`, or else the command."""
+        try:
+            self.dss.Text.Command(text)
+        except opendssdirect.DSSException as error:
+            if error.args[0] != _CONTROLS_UNSETTLED:
+                reason = " ".join(str(error.args[1]).split())
+                raise InputError(f"{place or text}: OpenDSS says: {reason}") from None
+            self.resume()
+
+    def run(self, commands: Iterable[str]) -> None:
+        for text in commands:
+            self.command(text)
+
+    def resume(self) -> None:
+        """After a failed solve, OpenDSS refuses the next one until its error and abort flag are cleared."""
+        self.dss.Error.Number()
+        self.dss.dss_lib.Solution_Set_Converged(False)
+        self.dss.Text.Command("")
+
+    def solve(self) -> bool:
+        """Solve at the present time, as tightly as rounding allows, and say whether that converged."""
+        solution = self.dss.Solution
+        for tolerance in _TOLERANCES:
+            solution.Convergence(tolerance)
+            self.dss.dss_lib.Solution_SolveSnap()
+            if self.dss.Error.Number():
+                self.resume()
+            elif solution.Converged():
+                return bool(np.isfinite(self.dss.Circuit.AllBusVolts()).all())
+        return False
+
+    def each(self, kind: str) -> Iterator[str]:
+        """Make each enabled element of a class the active one, and yield its name."""
+        self.dss.Circuit.SetActiveClass(kind)
+        for name in self.dss.ActiveClass.AllNames() if self.dss.ActiveClass.Count() else ():
+            self.dss.Circuit.SetActiveElement(f"{kind}.{name}")
+            if self.dss.CktElement.Enabled():
+                yield name
+
+    def text(self, prop: str) -> str:
+        """A property of the active element."""
+        return str(self.dss.Properties.Value(prop))
+
+    def number(self, prop: str) -> float:
+        return float(self.text(prop))
+
+    def array(self, prop: str) -> list[str]:
+        return self.text(prop).strip("[] ").replace(",", " ").split()
+
+    def flag(self, prop: str) -> bool:
+        return self.text(prop).lower().startswith(("y", "t"))
+
+    def node_names(self) -> list[str]:
+        """Names in the order of the solution vector, which OpenDSS may change after any edit."""
+        return [name.lower() for name in self.dss.Circuit.YNodeOrder()]
+
+    def volts(self) -> np.ndarray:
+        """Complex node voltages in the order of `node_names`."""
+        return np.array(self.dss.Circuit.YNodeVArray(), dtype=float).view(complex)
+
+    def conductors(self) -> np.ndarray:
+        """The active element's nodes (terminals × conductors), as positions in `node_names`; ground is -1."""
+        element = self.dss.CktElement
+        return np.array(element.NodeRef(), dtype=int).reshape(element.NumTerminals(), -1) - 1

@@ -1,0 +1,97 @@
+"""Scripts with which plain OpenDSS applies setpoints, or replays a run, without this package."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from cosim import edits
+from cosim.engine import quoted
+from cosim.feeder import Feeder
+from cosim.montecarlo import MonteCarlo, Schedule, period_of
+from cosim.samples import Samples
+
+
+def script(comments: Iterable[str], commands: Iterable[str]) -> str:
+    """A .dss file. Comments are flattened to one line each, so that no text in them can become a command."""
+    heading = ("! " + "".join(c if c.isprintable() else " " for c in comment) for comment in comments)
+    return "\n".join([*heading, *commands]) + "\n"
+
+
+def setpoint_commands(carlo: MonteCarlo, kvar: np.ndarray) -> list[str]:
+    """What to run after the user's master file for the setpoints to act as they did here."""
+    feeder = carlo.feeder
+    return [*feeder.behaviour, *carlo.limits, *edits.setpoints(feeder.inverters.index, kvar)]
+
+
+def replay(
+    carlo: MonteCarlo, samples: Samples, schedule: Schedule, active: bool, comments: list[str]
+) -> tuple[dict[str, bytes], dict[str, pd.DataFrame]]:
+    """The files of a folder whose run.dss plays `samples`, and the tables that explain its monitors."""
+    feeder, probes = carlo.feeder, carlo.probes
+    columns = samples.columns_in_use()
+    files = dict(feeder.script.files)
+    files["feeder.dss"] = script(
+        ["The feeder's files in one, with the edits that the study made."], (text for text, _ in feeder.script.commands)
+    ).encode()
+    files["controls.dss"] = script(["Taps and capacitor states."], carlo.states).encode()
+    shapes = []
+    for column in columns:
+        name = edits.shape_name(column)
+        files[f"{name}.csv"] = "".join(f"{kw!r}\n" for kw in samples.values[:, column].tolist()).encode()
+        shapes.append(f"New LoadShape.{name} npts={len(samples)} interval={edits.STEP_HOURS} mult=(file={name}.csv)")
+    monitors, channels = _monitors(feeder, np.union1d(probes.nodes, probes.vuf_nodes))
+    monitors += [
+        f"New Monitor.inverter_{i + 1} element={quoted(f'PVSystem.{name}')} mode=1 ppolar=no"
+        for i, name in enumerate(feeder.inverters.index)
+    ]
+    clock = f"Sample n is solved at hour {edits.STEP_HOURS} n plus its time of day."
+    commands = [
+        "Redirect feeder.dss",
+        *shapes,
+        *monitors,
+        *edits.wiring(feeder.loads, feeder.inverters, samples),
+        *carlo.limits,
+        *_play(feeder, samples.index, schedule, active),
+        "Export Monitors all",
+    ]
+    files["run.dss"] = script([*comments, clock], commands).encode()
+    names = np.array([*feeder.nodes, ""])
+    voltages = {"voltage": probes.names, "node": names[probes.nodes[:, 0]], "less": names[probes.nodes[:, 1]]}
+    return files, {"channels.csv": channels, "voltages.csv": pd.DataFrame(voltages | {"base_volts": probes.base_volts})}
+
+
+def _monitors(feeder: Feeder, nodes: np.ndarray) -> tuple[list[str], pd.DataFrame]:
+    """Monitors that between them record every one of `nodes`, and where each node is found."""
+    engine = feeder.script.start()
+    engine.solve()
+    names, wanted = engine.node_names(), {feeder.nodes[i] for i in nodes if i >= 0}
+    commands, rows = [], []
+    for kind in ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor", "Load", "PVSystem", "Vsource"):
+        for name in engine.each(kind):
+            for terminal, conductors in enumerate(engine.conductors(), start=1):
+                found = {names[i]: k + 1 for k, i in enumerate(conductors) if i >= 0 and names[i] in wanted}
+                if found:
+                    monitor = f"volts_{len(commands) + 1}"
+                    element = quoted(f"{kind}.{name}")
+                    commands.append(f"New Monitor.{monitor} element={element} terminal={terminal} mode=0 vipolar=no")
+                    rows += [(node, monitor, conductor) for node, conductor in found.items()]
+                    wanted -= set(found)
+    return commands, pd.DataFrame(rows, columns=["node", "monitor", "conductor"])
+
+
+def _play(feeder: Feeder, time: pd.DatetimeIndex, schedule: Schedule, active: bool) -> list[str]:
+    """Solve each stretch of evenly spaced samples that share a day and a period."""
+    day, period = time.normalize(), period_of(time, schedule.starts)
+    second = np.asarray((time - day).total_seconds())
+    step = float(np.median(np.abs(np.diff(second)))) if len(time) > 1 else 0.0
+    new_day, new_period = np.append(True, day[1:] != day[:-1]), np.diff(period, prepend=-1) != 0
+    starts = np.flatnonzero(new_day | new_period | np.append(True, np.diff(second) != step))
+    commands = [f"Set StepSize={3600 * edits.STEP_HOURS + step}s"]
+    for start, end in zip(starts, [*starts[1:], len(time)], strict=True):
+        if start == 0 or (active and new_day[start]):
+            commands += ["Redirect controls.dss", *["Set ControlMode=static"] * active]
+        if new_period[start]:
+            commands += edits.setpoints(feeder.inverters.index, schedule.kvar[period[start]])
+        commands.append(f"Solve hour={edits.STEP_HOURS * start} sec={second[start] - step} number={end - start}")
+    return commands

@@ -1,0 +1,82 @@
+"""Load and PV samples, and which device follows which column."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError, suggestion
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """For each device of one kind: kW = `scale` × its `column`. With column -1 it keeps the file's power."""
+
+    column: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def none(cls, devices: int) -> "Wiring":
+        return cls(np.full(devices, -1), np.ones(devices))
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`values` is samples × columns. Many devices may share a column, which keeps large feeders small."""
+
+    index: pd.Index
+    values: np.ndarray
+    loads: Wiring
+    inverters: Wiring
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def take(self, rows: np.ndarray | slice) -> "Samples":
+        return replace(self, index=self.index[rows], values=self.values[rows])
+
+    def columns_in_use(self) -> list[int]:
+        return sorted({*self.loads.column.tolist(), *self.inverters.column.tolist()} - {-1})
+
+    def pv_kw(self, inverters: pd.DataFrame, which: slice = slice(None)) -> np.ndarray:
+        """What inverters deliver (samples × inverters[which]): each its column, clipped at its rating."""
+        column, scale = self.inverters.column[which], self.inverters.scale[which]
+        kw, driven = np.tile(inverters["kw"].to_numpy(float)[which], (len(self), 1)), column >= 0
+        rating = inverters["max_kw"].to_numpy(float)[which][driven]
+        kw[:, driven] = np.clip(self.values[:, column[driven]] * scale[driven], 0, rating)
+        return kw
+
+    def mean(self, inverters: pd.DataFrame) -> "Samples":
+        """One sample in which every device has its mean power."""
+        chunks = (self.take(slice(start, start + 1024)) for start in range(0, len(self), 1024))
+        pv_kw = np.sum([chunk.pv_kw(inverters).sum(axis=0) for chunk in chunks], axis=0) / len(self)
+        own = np.where(self.inverters.column >= 0, self.values.shape[1] + np.arange(len(inverters)), -1)
+        values = np.concatenate([self.values.mean(axis=0), pv_kw])[None]
+        return Samples(pd.RangeIndex(1), values, self.loads, Wiring(own, np.ones(len(inverters))))
+
+
+def positions(names: pd.Index, devices: pd.Index, what: str, kind: str) -> np.ndarray:
+    """Where each of `names` stands among `devices`, in any letter case. Unknown or repeated names raise."""
+    number = {str(device).lower(): i for i, device in enumerate(devices)}
+    keys = [str(name).strip().lower() for name in names]
+    keys = [key if key in number else key.removeprefix(kind.lower() + ".") for key in keys]
+    unknown = [key for key in keys if key not in number]
+    faults = [f"'{key}' is no {kind} of the feeder ({suggestion(key, number)})" for key in unknown[:10]]
+    faults += [f"{len(unknown) - 10} more names are unknown"] * (len(unknown) > 10)
+    faults += [f"'{key}' is given twice" for key in pd.Index(keys)[pd.Index(keys).duplicated()].unique()]
+    if faults:
+        raise InputError(f"{what}: " + "; ".join(faults) + ".")
+    return np.array([number[key] for key in keys], dtype=int)
+
+
+def finite(frame: pd.DataFrame, what: str) -> np.ndarray:
+    """A frame's values, which must all be numbers."""
+    try:
+        values = frame.to_numpy(dtype=float)
+    except (TypeError, ValueError):
+        values = frame.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        place = f"row {frame.index[row]}, column {frame.columns[column]}"
+        raise InputError(f"{what}, {place}: {frame.iat[row, column]} is not a finite number.")
+    return values

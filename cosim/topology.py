@@ -1,0 +1,164 @@
+"""Find which nodes are live, which sections are grounded, and which voltages a customer sees."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from cosim.engine import Engine
+from cosim.errors import InputError
+from cosim.network import Probes
+
+_ROOT3 = float(np.sqrt(3))
+_ENERGISED_PU = 0.7
+_NEUTRAL_PU = 0.2
+_BASE_MISFIT = 1.25
+
+
+def idle_volts(y: sparse.sparray, amps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes that a source reaches through `y`, and the solution of y·V = amps on them."""
+    _, island = connected_components(abs(y) > 1e-11, directed=False)
+    live = np.flatnonzero(np.isin(island, island[amps != 0]))
+    try:
+        return live, splu(sparse.csc_array(y[live][:, live])).solve(amps[live])
+    except (RuntimeError, ValueError):
+        raise InputError(
+            "The feeder's admittance matrix is singular: a source gives no voltage, or a section has no "
+            "path to ground at all (leave its transformer's ppm_antifloat above 0)."
+        ) from None
+
+
+def read_grounding(engine: Engine) -> tuple[set[str], list[float]]:
+    """The nodes that conductors tie to ground, and the line-to-line kV on sources and transformers."""
+    element, ties, ratings = engine.dss.CktElement, [], []
+    for kind in ("Line", "Reactor", "Vsource", "Fault"):
+        for _ in engine.each(kind):
+            ends = engine.conductors()
+            opened = len(ends) == 2 and (element.IsOpen(1, 0) or element.IsOpen(2, 0))
+            for i, pair in enumerate(ends.T if len(ends) == 2 else (), start=1):
+                if not (opened and (element.IsOpen(1, i) or element.IsOpen(2, i))):
+                    ties.append(tuple(pair))
+            if kind == "Vsource":
+                ratings.append(engine.number("basekv") * (_ROOT3 if element.NumPhases() == 1 else 1))
+    for kind in ("Transformer", "AutoTrans"):
+        for _ in engine.each(kind):
+            phases = element.NumPhases()
+            conns, kvs = engine.array("conns"), engine.array("kVs")
+            for i, (winding, conn, kv) in enumerate(zip(engine.conductors(), conns, kvs, strict=True)):
+                delta = conn.lower() in ("delta", "ll")
+                ties += pairwise(winding[:3] if delta and phases == 3 else winding)
+                ratings += [float(kv)] if phases > 1 or delta else [float(kv) * _ROOT3, float(kv)]
+                if kind == "Transformer" and not delta and winding[-1] >= 0 and _has_rneut(engine, i + 1):
+                    ties.append((winding[-1], -1))
+    names = engine.node_names()
+    size = len(names) + 1
+    first, second = np.array(ties).T % size
+    graph = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
+    _, section = connected_components(graph, directed=False)
+    return {names[i] for i in np.flatnonzero(section[:-1] == section[-1])}, ratings
+
+
+def _has_rneut(engine: Engine, winding: int) -> bool:
+    api = engine.dss.Transformers
+    api.Name(engine.dss.CktElement.Name().partition(".")[2])
+    api.Wdg(winding)
+    return bool(api.Rneut() >= 0)
+
+
+@dataclass
+class Survey:
+    """Decides, bus by bus, what to measure, from the voltages of the nearly unloaded feeder."""
+
+    nodes: Sequence[str]
+    volts: np.ndarray
+    """By node, with a last zero for ground."""
+    grounded: set[str]
+    returns: set[int]
+    """Nodes to which a wye device returns its current."""
+    file_kv: dict[str, float]
+    """The file's line-to-neutral base of each bus; 0 where it has none."""
+    rated_kv: Sequence[float]
+    base_volts: dict[str, float] = field(default_factory=dict)
+    rebased: list[str] = field(default_factory=list)
+    unpowered: list[str] = field(default_factory=list)
+
+    def probes(self) -> Probes:
+        by_bus: dict[str, dict[int, int]] = defaultdict(dict)
+        for position, name in enumerate(self.nodes):
+            bus, _, number = name.rpartition(".")
+            by_bus[bus][int(number)] = position
+        rows, triples = [], {}
+        for bus, numbered in by_bus.items():
+            pairs, base = self._pairs(bus, dict(sorted(numbered.items())))
+            for start, end in pairs:
+                name = self.nodes[start] + ("" if end < 0 else "." + self.nodes[end].rpartition(".")[2])
+                if abs(self.volts[start] - self.volts[end]) < _ENERGISED_PU * base:
+                    self.unpowered.append(name)
+                else:
+                    rows.append((name, bus, (start, end), base))
+            if len(rows) >= 3 and rows[-3][1] == bus and (triple := self._rotation([p[0] for p in pairs[:3]])):
+                triples[bus] = triple
+        names, buses, ends, bases = zip(*rows, strict=True)
+        vuf_nodes = np.array(list(triples.values()), dtype=int).reshape(-1, 3)
+        return Probes(names, buses, np.array(ends), np.array(bases), tuple(triples), vuf_nodes)
+
+    def _pairs(self, bus: str, numbered: dict[int, int]) -> tuple[list[tuple[int, int]], float]:
+        """The pairs of nodes to measure between at a bus, and their base voltage."""
+        size = {position: abs(self.volts[position]) for position in numbered.values()}
+        top = max(size.values())
+        grounded = any(self.nodes[position] in self.grounded for position in size)
+        scale = max(top, 1000 * self.file_kv[bus] * (top < 50))
+        neutrals = [
+            position
+            for number, position in numbered.items()
+            if (number > 3 or position in self.returns) and size[position] < _NEUTRAL_PU * scale
+        ]
+        if not grounded and len(size) > 3:  # a floating star point may sit anywhere
+            neutrals = [position for number, position in numbered.items() if number > 3]
+        phases = [position for position in size if position not in neutrals]
+        if not phases:
+            self.base_volts[bus] = 1000 * self.file_kv[bus] or 1.0
+            return [], 1.0
+        star = [(position, neutrals[0] if neutrals else -1) for position in phases]
+        mesh = list(pairwise([*phases, phases[0]] if len(phases) > 2 else phases))
+        across_star, across_mesh = ([abs(self.volts[a] - self.volts[b]) for a, b in p] for p in (star, mesh))
+        # On a high-leg or corner-grounded delta only the line-to-line voltages are alike.
+        lopsided = len(phases) == 3 and _alike(across_mesh) and not _alike(across_star)
+        if mesh and (lopsided or not (grounded or neutrals)):
+            return mesh, self._base(bus, max(across_mesh) / _ROOT3) * _ROOT3
+        return star, self._base(bus, max(across_star))
+
+    def _base(self, bus: str, volts: float) -> float:
+        """The line-to-neutral base: the file's, unless it is missing or a nameplate fits far better."""
+        base = 1000 * self.file_kv[bus]
+        if not base or (_misfit(base, volts) > 1.1 and volts > 50):
+            rated = min((1000 * kv / _ROOT3 for kv in self.rated_kv), key=lambda v: _misfit(v, volts))
+            floating = f"{bus}.1" not in self.grounded
+            wrong = _misfit(base or 1e-9, volts) > (1.1 if floating else _BASE_MISFIT)
+            if not base or (wrong and _misfit(rated, volts) < 1.15 and _misfit(rated, base) > 1.05):
+                base = rated
+                self.rebased.append(bus)
+        self.base_volts[bus] = base
+        return base
+
+    def _rotation(self, triple: list[int]) -> list[int] | None:
+        """Three nodes in positive-sequence order, or None if they do not carry three phases."""
+        a, b, c = self.volts[triple]
+        mean, swing = a - (b + c) / 2, (b - c) * 0.5j * _ROOT3
+        positive, negative = abs(mean + swing), abs(mean - swing)
+        if min(positive, negative) > 0.4 * max(positive, negative):
+            return None
+        return triple if positive > negative else [triple[0], triple[2], triple[1]]
+
+
+def _alike(values: Sequence[float]) -> bool:
+    return max(values) < _BASE_MISFIT * min(values)
+
+
+def _misfit(a: float, b: float) -> float:
+    return max(a, b) / max(min(a, b), 1e-9)
