@@ -178,7 +178,9 @@ class _Reader:
         laws = self._laws(kind, name)
         first = len(self.legs)
         self._place(kind, name, laws)
-        pu = np.array([abs(self.volts[g.start] - self.volts[g.end]) / g.rated_volts for g in self.legs[first:]])
+        pu = np.array(
+            [abs(self.volts[g.start] - self.volts[g.end]) / g.rated_volts for g in self.legs[first:]]
+        )
         kw, kvar = np.reshape(self.engine.dss.CktElement.Powers(), (-1, 2)).sum(axis=0)
         kw_factor, kvar_factor = (np.mean(np.maximum(pu, 1e-9) ** law[0][1]) for law in laws)
         return complex(kw / kw_factor, kvar / kvar_factor)

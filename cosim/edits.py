@@ -13,7 +13,15 @@ STEP_HOURS = 240
 """Samples sit this far apart in their shapes, so that any time of day can be added without changing the row."""
 TOLERANCE_PU = 1e-6
 INVERTER_CONTROLS = ("InvControl", "ExpControl")
-OTHER_CONTROLS = ("StorageController", "GenDispatcher", "ESPVLControl", "Fuse", "Relay", "Recloser", "SwtControl")
+OTHER_CONTROLS = (
+    "StorageController",
+    "GenDispatcher",
+    "ESPVLControl",
+    "Fuse",
+    "Relay",
+    "Recloser",
+    "SwtControl",
+)
 GRID_CONTROLS = ("RegControl", "CapControl")
 
 _BAND = f"vminpu={BAND_PU[0]} vmaxpu={BAND_PU[1]}"
@@ -48,7 +56,9 @@ def steady(engine: Engine) -> list[str]:
         "New XYCurve.cosim_flat npts=2 xarray=[0 100] yarray=[1 1]",
     ]
     for kind in ("Load", "PVSystem", "Generator", "Storage", "Vsource", "Isource"):
-        commands += [edit(kind, name, "daily=cosim_flat") for name in engine.each(kind) if engine.text("daily")]
+        commands += [
+            edit(kind, name, "daily=cosim_flat") for name in engine.each(kind) if engine.text("daily")
+        ]
     for i, name in enumerate(engine.each("PVSystem")):
         if engine.text("Tdaily"):
             commands.append(f"New TShape.cosim_{i} npts=1 interval=24 temp=[{engine.number('temperature')}]")
@@ -100,7 +110,9 @@ def wiring(loads: pd.DataFrame, inverters: pd.DataFrame, samples: Samples) -> li
         irradiance = float(samples.inverters.scale[i]) / pmpp if pmpp else 0.0
         # Columns are AC power, so the file's efficiency and temperature curves must not act again.
         follow = f"daily={shape_name(samples.inverters.column[i])} irradiance={irradiance!r}"
-        commands.append(edit("PVSystem", inverters.index[i], f"{follow} EffCurve=cosim_flat P-TCurve=cosim_flat"))
+        commands.append(
+            edit("PVSystem", inverters.index[i], f"{follow} EffCurve=cosim_flat P-TCurve=cosim_flat")
+        )
     return commands
 
 
@@ -116,7 +128,9 @@ def uncapped(inverters: pd.DataFrame) -> list[str]:
 
 
 def setpoints(inverters: Iterable[str], kvar: Iterable[float]) -> list[str]:
-    return [edit("PVSystem", name, f"kvar={float(value)!r}") for name, value in zip(inverters, kvar, strict=True)]
+    return [
+        edit("PVSystem", name, f"kvar={float(value)!r}") for name, value in zip(inverters, kvar, strict=True)
+    ]
 
 
 def volt_var(inverters: pd.DataFrame, terminals: dict[str, list[tuple[str, float]]]) -> list[str]:

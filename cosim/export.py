@@ -32,14 +32,17 @@ def replay(
     columns = samples.columns_in_use()
     files = dict(feeder.script.files)
     files["feeder.dss"] = script(
-        ["The feeder's files in one, with the edits that the study made."], (text for text, _ in feeder.script.commands)
+        ["The feeder's files in one, with the edits that the study made."],
+        (text for text, _ in feeder.script.commands),
     ).encode()
     files["controls.dss"] = script(["Taps and capacitor states."], carlo.states).encode()
     shapes = []
     for column in columns:
         name = edits.shape_name(column)
         files[f"{name}.csv"] = "".join(f"{kw!r}\n" for kw in samples.values[:, column].tolist()).encode()
-        shapes.append(f"New LoadShape.{name} npts={len(samples)} interval={edits.STEP_HOURS} mult=(file={name}.csv)")
+        shapes.append(
+            f"New LoadShape.{name} npts={len(samples)} interval={edits.STEP_HOURS} mult=(file={name}.csv)"
+        )
     monitors, channels = _monitors(feeder, np.union1d(probes.nodes, probes.vuf_nodes))
     monitors += [
         f"New Monitor.inverter_{i + 1} element={quoted(f'PVSystem.{name}')} mode=1 ppolar=no"
@@ -58,7 +61,10 @@ def replay(
     files["run.dss"] = script([*comments, clock], commands).encode()
     names = np.array([*feeder.nodes, ""])
     voltages = {"voltage": probes.names, "node": names[probes.nodes[:, 0]], "less": names[probes.nodes[:, 1]]}
-    return files, {"channels.csv": channels, "voltages.csv": pd.DataFrame(voltages | {"base_volts": probes.base_volts})}
+    return files, {
+        "channels.csv": channels,
+        "voltages.csv": pd.DataFrame(voltages | {"base_volts": probes.base_volts}),
+    }
 
 
 def _monitors(feeder: Feeder, nodes: np.ndarray) -> tuple[list[str], pd.DataFrame]:
@@ -74,7 +80,9 @@ def _monitors(feeder: Feeder, nodes: np.ndarray) -> tuple[list[str], pd.DataFram
                 if found:
                     monitor = f"volts_{len(commands) + 1}"
                     element = quoted(f"{kind}.{name}")
-                    commands.append(f"New Monitor.{monitor} element={element} terminal={terminal} mode=0 vipolar=no")
+                    commands.append(
+                        f"New Monitor.{monitor} element={element} terminal={terminal} mode=0 vipolar=no"
+                    )
                     rows += [(node, monitor, conductor) for node, conductor in found.items()]
                     wanted -= set(found)
     return commands, pd.DataFrame(rows, columns=["node", "monitor", "conductor"])
@@ -93,5 +101,7 @@ def _play(feeder: Feeder, time: pd.DatetimeIndex, schedule: Schedule, active: bo
             commands += ["Redirect controls.dss", *["Set ControlMode=static"] * active]
         if new_period[start]:
             commands += edits.setpoints(feeder.inverters.index, schedule.kvar[period[start]])
-        commands.append(f"Solve hour={edits.STEP_HOURS * start} sec={second[start] - step} number={end - start}")
+        commands.append(
+            f"Solve hour={edits.STEP_HOURS * start} sec={second[start] - step} number={end - start}"
+        )
     return commands

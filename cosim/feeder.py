@@ -70,7 +70,9 @@ class Feeder:
         if monitor == "all":
             watched = set(every.buses) - outside
         else:
-            watched = {spec.partition(".")[0] for spec in (*self.loads["bus"], *self.inverters["bus"])} - excluded
+            watched = {
+                spec.partition(".")[0] for spec in (*self.loads["bus"], *self.inverters["bus"])
+            } - excluded
         kept = [i for i, bus in enumerate(every.buses) if bus in watched]
         three = [i for i, bus in enumerate(every.vuf_buses) if bus not in outside]
         if not kept:
@@ -93,6 +95,10 @@ class Feeder:
         self.controls_off: bool = dss.Solution.ControlMode() == -1
         self.frequency_hz: float = dss.Solution.Frequency()
         self.grid_controls = [(kind, name) for kind in edits.GRID_CONTROLS for name in engine.each(kind)]
+        kinds = [name.partition(".")[0] for name in dss.Circuit.AllElementNames()]
+        self.elements = {
+            kind: count for kind in dict.fromkeys(kinds) if (count := len(list(engine.each(kind))))
+        }
         self._note_what_is_overridden(engine)
         self.behaviour = edits.behaviour(engine)
         self._apply(engine, [*self.behaviour, _SOLVER_OPTIONS])
@@ -105,7 +111,9 @@ class Feeder:
         engine.solve()
         self.file_states = edits.control_states(engine)
         self.buses: tuple[str, ...] = tuple(bus.lower() for bus in dss.Circuit.AllBusNames())
-        self.source_buses = {dss.CktElement.BusNames()[0].lower().partition(".")[0] for _ in engine.each("Vsource")}
+        self.source_buses = {
+            dss.CktElement.BusNames()[0].lower().partition(".")[0] for _ in engine.each("Vsource")
+        }
         self._survey(engine, read_devices(engine))
 
     def _note_what_is_overridden(self, engine: Engine) -> None:
@@ -124,14 +132,20 @@ class Feeder:
         branches, amps = read_branches(engine, names)
         # A trace of load pulls a conductor that is cut off down to zero, and leaves the rest near nominal.
         kva = np.hypot(devices.loads["kw"].astype(float), devices.loads["kvar"].astype(float)).to_dict()
-        drawn = [_IDLE_LOAD * 1000 * max(kva[g.name], 1e-3) if g.kind == "Load" else 0.02 for g in devices.legs]
-        siemens = [watts * leg.share / leg.rated_volts**2 for watts, leg in zip(drawn, devices.legs, strict=True)]
+        drawn = [
+            _IDLE_LOAD * 1000 * max(kva[g.name], 1e-3) if g.kind == "Load" else 0.02 for g in devices.legs
+        ]
+        siemens = [
+            watts * leg.share / leg.rated_volts**2 for watts, leg in zip(drawn, devices.legs, strict=True)
+        ]
         across = incidence(devices.legs, len(names))
         node_bus = [name.rpartition(".")[0] for name in names]
         ends = [[node_bus[i] for i in branch.nodes] for branch in branches]
         self.edges = sorted({(buses[0], bus) for buses in ends for bus in buses if bus != buses[0]})
         idle = (
-            replace(b, siemens=_IDLE_LOAD * b.siemens) if b.name.startswith("Capacitor.") and len(set(at)) == 1 else b
+            replace(b, siemens=_IDLE_LOAD * b.siemens)
+            if b.name.startswith("Capacitor.") and len(set(at)) == 1
+            else b
             for b, at in zip(branches, ends, strict=True)
         )
         y = assemble(idle, len(names)) + across.T @ sparse.diags_array(np.array(siemens, float)) @ across
@@ -139,7 +153,9 @@ class Feeder:
         self.nodes: tuple[str, ...] = tuple(names[i] for i in live)
         self.idle_volts = np.append(volts, 0)
         renumber = {-1: -1} | {int(old): new for new, old in enumerate(live)}
-        legs = [replace(g, start=renumber.get(g.start, -1), end=renumber.get(g.end, -1)) for g in devices.legs]
+        legs = [
+            replace(g, start=renumber.get(g.start, -1), end=renumber.get(g.end, -1)) for g in devices.legs
+        ]
 
         file_kv, coordinates = {}, {}
         for i, bus in enumerate(self.buses):
@@ -183,7 +199,9 @@ class Feeder:
         ]
         dead = set(self.dead_devices)
         if dead:
-            self.notes.append(f"These devices are on dead nodes, and are left out: {listing(self.dead_devices)}.")
+            self.notes.append(
+                f"These devices are on dead nodes, and are left out: {listing(self.dead_devices)}."
+            )
             sources = [device.split(".", 1) for device in self.dead_devices if not device.startswith("Load.")]
             self._apply(engine, [edits.edit(kind, name, "enabled=no") for kind, name in sources])
         misrated = {
@@ -202,7 +220,9 @@ class Feeder:
             self.notes.append(f"kV disagrees with the bus: {listing(list(described.values()))}. {advice}.")
         outside = (device for device, pu in misrated.items() if not 1.1 * BAND_PU[0] < pu < 0.93 * BAND_PU[1])
         if wrong := [described[device] for device in outside if not device.startswith("Load.")]:
-            raise InputError(f"OpenDSS would treat {listing(wrong)} as an impedance. Correct its kV: {advice}.")
+            raise InputError(
+                f"OpenDSS would treat {listing(wrong)} as an impedance. Correct its kV: {advice}."
+            )
         self.loads: pd.DataFrame = devices.loads.drop([n for n in devices.loads.index if f"Load.{n}" in dead])
         self.inverters: pd.DataFrame = devices.inverters.drop(
             [name for name in devices.inverters.index if f"PVSystem.{name}" in dead]

@@ -80,7 +80,9 @@ class MonteCarlo:
 
     def __init__(self, feeder: Feeder, samples: Samples, probes: Probes, capping: bool) -> None:
         self.feeder, self.probes, self.capping = feeder, probes, capping
-        self._around = Samples(pd.RangeIndex(1), samples.values.mean(axis=0)[None], samples.loads, samples.inverters)
+        self._around = Samples(
+            pd.RangeIndex(1), samples.values.mean(axis=0)[None], samples.loads, samples.inverters
+        )
         self.states = feeder.file_states
         self.notes: list[str] = []
         if feeder.grid_controls and not feeder.controls_off:
@@ -88,12 +90,22 @@ class MonteCarlo:
         self.limits = () if capping else tuple(edits.uncapped(feeder.inverters))
 
     def blocks(
-        self, samples: Samples, schedule: Schedule, workers: Workers, *, active: bool = False, volt_var: bool = False
+        self,
+        samples: Samples,
+        schedule: Schedule,
+        workers: Workers,
+        *,
+        active: bool = False,
+        volt_var: bool = False,
     ) -> Iterator[Block]:
         """Results for `samples`, in order. With `active`, regulators and capacitors act, a day at a time."""
         commands = self.states + self.limits
         if volt_var:
-            resting = [] if active else [edits.edit(*control, "enabled=no") for control in self.feeder.grid_controls]
+            resting = (
+                []
+                if active
+                else [edits.edit(*control, "enabled=no") for control in self.feeder.grid_controls]
+            )
             commands = (*self.states, *resting, *edits.volt_var(self.feeder.inverters, self._terminals()))
         if controlled := active or volt_var:
             commands += ("Set ControlMode=static",)
@@ -102,11 +114,20 @@ class MonteCarlo:
         if active:
             starts = np.flatnonzero(np.append(True, day[1:] != day[:-1]))
         else:
-            starts = np.arange(0, len(samples), np.clip(_BLOCK_VOLTAGES // len(self.feeder.nodes), 20, SHAPE_ROWS))
+            starts = np.arange(
+                0, len(samples), np.clip(_BLOCK_VOLTAGES // len(self.feeder.nodes), 20, SHAPE_ROWS)
+            )
         period = period_of(samples.index, schedule.starts)
         shared = (self._key, self.feeder, self._around, commands)
         tasks = (
-            _Task(*shared, samples.values[rows], schedule.kvar, period[rows], self.probes, hours[rows] if controlled else None)
+            _Task(
+                *shared,
+                samples.values[rows],
+                schedule.kvar,
+                period[rows],
+                self.probes,
+                hours[rows] if controlled else None,
+            )
             for rows in map(slice, starts, [*starts[1:], len(samples)])
         )
         return workers.map(_run, tasks)
@@ -126,7 +147,9 @@ class MonteCarlo:
     def _settle(self, samples: Samples) -> None:
         stepper = Stepper(self.feeder, samples.mean(self.feeder.inverters), ["Set ControlMode=static"])
         if stepper.solve_once(np.zeros(len(self.feeder.inverters))) is None:
-            self.notes.append("The controls did not settle at the mean load; they are frozen where they stopped.")
+            self.notes.append(
+                "The controls did not settle at the mean load; they are frozen where they stopped."
+            )
         self.states = edits.control_states(stepper.engine)
 
     def _terminals(self) -> dict[str, list[tuple[str, float]]]:
@@ -146,12 +169,13 @@ class Nominal:
     def __init__(self, feeder: Feeder, sample: Samples, states: tuple[str, ...]) -> None:
         self._stepper = Stepper(feeder, sample, [*states, *edits.uncapped(feeder.inverters)])
         self.pv_kw = sample.pv_kw(feeder.inverters)[0]
-        volts = self.volts(np.zeros(len(feeder.inverters)))
+        volts = self._stepper.solve_once(np.zeros(len(feeder.inverters)))
         if volts is None:
             raise InputError(
                 f"{feeder.path}: OpenDSS finds no power flow at the mean of the samples. The feeder cannot "
                 "carry that load: check the profiles' units and scales."
             )
+        self.unity_volts, self._probes = volts, feeder.all_probes
         loads, driven = feeder.loads, sample.loads.column >= 0
         kw, kvar, ratio = (loads[key].to_numpy(float, copy=True) for key in ("kw", "kvar", "kvar_per_kw"))
         kw[driven] = sample.values[0, sample.loads.column[driven]] * sample.loads.scale[driven]
@@ -177,6 +201,7 @@ class Nominal:
             feeder.inverters["kva"].to_numpy(float),
         )
 
-    def volts(self, kvar: np.ndarray) -> np.ndarray | None:
-        """OpenDSS's node voltages, with a last zero for ground, when inverters deliver `kvar`."""
-        return self._stepper.solve_once(kvar)
+    def mismatch_pu(self, kvar: np.ndarray, volts: np.ndarray) -> float:
+        """The largest distance, as phasors, of `volts` from what OpenDSS finds when inverters deliver `kvar`."""
+        solved = self._stepper.solve_once(kvar)
+        return np.inf if solved is None else float(self._probes.voltage_pu(volts - solved).max())

@@ -53,7 +53,9 @@ def simulate(
     for note in carlo.notes:
         logger.warning(note)
     if failed := int((~run.converged).sum()):
-        logger.warning("%d of %d samples did not converge in OpenDSS; their rows hold NaN.", failed, len(samples))
+        logger.warning(
+            "%d of %d samples did not converge in OpenDSS; their rows hold NaN.", failed, len(samples)
+        )
     return run
 
 
@@ -72,7 +74,9 @@ def in_order(feeder: Feeder, kvar: pd.Series, what: str) -> np.ndarray:
     """Setpoints in the order of the feeder's inverters, each of which must have exactly one."""
     kvar = kvar[~kvar.index.map(lambda name: feeder.is_dead("PVSystem", name)).to_numpy(bool)]
     ordered = np.full(len(feeder.inverters), np.nan)
-    ordered[positions(kvar.index, feeder.inverters.index, what, "PVSystem")] = finite(kvar.to_frame("kvar"), what)[:, 0]
+    ordered[positions(kvar.index, feeder.inverters.index, what, "PVSystem")] = finite(
+        kvar.to_frame("kvar"), what
+    )[:, 0]
     if missing := list(feeder.inverters.index[np.isnan(ordered)]):
         raise InputError(f"{what}: there is no setpoint for the inverter {listing(missing)}.")
     return ordered
@@ -92,7 +96,9 @@ def _samples(feeder: Feeder, load_kw: pd.DataFrame | None, pv_kw: pd.DataFrame |
         wirings.append(Wiring.none(len(devices)))
         if frame is not None:
             frame = frame.drop(columns=[name for name in frame.columns if feeder.is_dead(kind, name)])
-            wirings[-1].column[positions(frame.columns, devices, what, kind)] = width + np.arange(frame.shape[1])
+            wirings[-1].column[positions(frame.columns, devices, what, kind)] = width + np.arange(
+                frame.shape[1]
+            )
             values.append(finite(frame, what) if kind == "Load" else np.maximum(finite(frame, what), 0))
             width += frame.shape[1]
     return Samples(given[0].index, np.hstack(values), *wirings)

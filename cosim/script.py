@@ -151,7 +151,9 @@ class Gatherer:
         return (self._name(match[1]), rest[match.end() :]) if match else ("", "")
 
     def _name(self, token: str) -> str:
-        return re.sub(r"@\w+", lambda match: self._variables.get(match[0].lower(), match[0]), _unquoted(token))
+        return re.sub(
+            r"@\w+", lambda match: self._variables.get(match[0].lower(), match[0]), _unquoted(token)
+        )
 
     def _bytes(self, path: Path) -> bytes:
         try:

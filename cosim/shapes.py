@@ -44,7 +44,9 @@ def own_shapes(feeder: Feeder, least_days: float) -> OwnShapes | None:
         return None
     step = max(round(60 * float(np.median(np.diff(longest)))), 1) / 60
     grid = step * np.arange(1, round(longest[-1] / step) + 1)
-    columns = {shape: np.interp(grid, hours, values, period=hours[-1]) for shape, (hours, values) in series.items()}
+    columns = {
+        shape: np.interp(grid, hours, values, period=hours[-1]) for shape, (hours, values) in series.items()
+    }
     follows = {}
     for device, shape in named.items():
         kind, name = device.split(".", 1)

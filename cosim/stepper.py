@@ -52,7 +52,9 @@ class Stepper:
         self._shapes = np.tile(around.values, (SHAPE_ROWS, 1))
         first, null, width = self._pointer(self._shapes), self._ffi.NULL, self._shapes.shape[1]
         for column in around.columns_in_use():
-            engine.command(f"New LoadShape.{edits.shape_name(column)} npts=1 interval={edits.STEP_HOURS} mult=[1]")
+            engine.command(
+                f"New LoadShape.{edits.shape_name(column)} npts=1 interval={edits.STEP_HOURS} mult=[1]"
+            )
             dss.dss_lib.LoadShapes_Set_Points(SHAPE_ROWS, null, first + column, null, True, False, width)
         engine.run([*edits.wiring(feeder.loads, feeder.inverters, around), *commands])
         dss.Solution.BuildYMatrix(2, True)
@@ -138,7 +140,9 @@ class Stepper:
                 self._set_kvar(kvar[period[i]])
             set_hour(context, hour)
             solve(context)
-            if converged(context) and not error[0] and abs(solution[2]) < 1e30:  # OpenDSS takes NaN for converged
+            if (
+                converged(context) and not error[0] and abs(solution[2]) < 1e30
+            ):  # OpenDSS takes NaN for converged
                 copy(to_volts + 2 * size * i, solution, 16 * size)
                 read_kvar(*reader)
                 copy(to_kvar + inverters * i, kvar_read[0], 8 * inverters)
@@ -173,7 +177,9 @@ class Stepper:
         """The arguments with which one call reads the kvar that every inverter delivers."""
         ffi, lib, count = self._ffi, self._lib, len(self._inverters)
         batch, result = ffi.new("void***"), ffi.new("double**")
-        lib.Batch_CreateByIndexS(self._context, batch, ffi.new("int32_t[4]"), b"PVSystem", self._inverters, count)
+        lib.Batch_CreateByIndexS(
+            self._context, batch, ffi.new("int32_t[4]"), b"PVSystem", self._inverters, count
+        )
         weakref.finalize(self, lambda: (lib.Batch_Dispose(batch[0]), lib.DSS_Dispose_PDouble(result)))
         self.engine.dss.PVsystems.First()
         kvar = self.engine.dss.CktElement.AllPropertyNames().index("kvar") + 1 if count else 1

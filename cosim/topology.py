@@ -101,7 +101,11 @@ class Survey:
                     self.unpowered.append(name)
                 else:
                     rows.append((name, bus, (start, end), base))
-            if len(rows) >= 3 and rows[-3][1] == bus and (triple := self._rotation([p[0] for p in pairs[:3]])):
+            if (
+                len(rows) >= 3
+                and rows[-3][1] == bus
+                and (triple := self._rotation([p[0] for p in pairs[:3]]))
+            ):
                 triples[bus] = triple
         names, buses, ends, bases = zip(*rows, strict=True)
         vuf_nodes = np.array(list(triples.values()), dtype=int).reshape(-1, 3)

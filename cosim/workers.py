@@ -30,7 +30,9 @@ class Workers:
     OpenDSS runs outside Python's lock, so threads suit power flows; `processes` is for tasks in Python.
     """
 
-    def __init__(self, jobs: int | None = None, scheduler: str | None = None, *, processes: bool = False) -> None:
+    def __init__(
+        self, jobs: int | None = None, scheduler: str | None = None, *, processes: bool = False
+    ) -> None:
         if jobs is not None and jobs < 1:
             raise InputError(f"jobs must be at least 1, not {jobs}.")
         self.count = jobs or loky.cpu_count()
@@ -42,9 +44,13 @@ class Workers:
             self._connect(scheduler)
         elif self.count > 1 and processes:
             alone = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-            self._executor = loky.ProcessPoolExecutor(self.count, initializer=_serve, initargs=(os.getpid(),), env=alone)
+            self._executor = loky.ProcessPoolExecutor(
+                self.count, initializer=_serve, initargs=(os.getpid(),), env=alone
+            )
         elif self.count > 1:
-            self._executor = ThreadPoolExecutor(self.count, initializer=setattr, initargs=(_thread, "stop", self._stop))
+            self._executor = ThreadPoolExecutor(
+                self.count, initializer=setattr, initargs=(_thread, "stop", self._stop)
+            )
 
     def __enter__(self) -> Self:
         return self

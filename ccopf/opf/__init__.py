@@ -1,5 +1,5 @@
 """The deterministic AC OPF. The only package that imports Pyomo or CasADi."""
 
-from ccopf.opf.opf import Bounds, Opf, Point
+from ccopf.opf.opf import Bounds, Opf, OpfFailed, Point
 
-__all__ = ["Bounds", "Opf", "Point"]
+__all__ = ["Bounds", "Opf", "OpfFailed", "Point"]

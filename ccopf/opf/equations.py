@@ -53,7 +53,11 @@ def per_unit(network: Network) -> Equations:
 
     padding = (0, size - nodes)
     rated = np.array([leg.rated_volts for leg in network.legs])
-    across = sparse.diags_array(1 / rated) @ incidence(network.legs, size) @ sparse.diags_array(np.pad(base_volts, padding))
+    across = (
+        sparse.diags_array(1 / rated)
+        @ incidence(network.legs, size)
+        @ sparse.diags_array(np.pad(base_volts, padding))
+    )
     power = network.leg_kva / base_kva
     source = np.pad(network.source_amps * base_volts / (1000 * base_kva), padding)
     loaded = linear + across.T @ sparse.diags_array(power.conj()) @ across

@@ -31,7 +31,9 @@ def build_model(network: Network, equations: Equations, probes: Probes, mean_vuf
 
     model.real = pyo.Var(unknowns, initialize=dict(enumerate(equations.start.real.tolist())))
     model.imag = pyo.Var(unknowns, initialize=dict(enumerate(equations.start.imag.tolist())))
-    model.setpoint = pyo.Var(range(len(network.inverters)), initialize=0.0, doc="kvar over the inverter's kVA")
+    model.setpoint = pyo.Var(
+        range(len(network.inverters)), initialize=0.0, doc="kvar over the inverter's kVA"
+    )
     model.shortfall = pyo.Var(monitored, initialize=0.0, bounds=(0, None))
     model.v_low = pyo.Param(monitored, initialize=0.0, mutable=True)
     model.v_high = pyo.Param(monitored, initialize=2.0, mutable=True)
@@ -55,14 +57,18 @@ def build_model(network: Network, equations: Equations, probes: Probes, mean_vuf
 
     model.voltage_limits = pyo.ConstraintList()
     for j, (pair, base) in enumerate(zip(probes.nodes.tolist(), probes.base_volts, strict=True)):
-        terms = [(n, sign * network.base_volts[n] / base) for n, sign in zip(pair, (1, -1), strict=True) if n >= 0]
+        terms = [
+            (n, sign * network.base_volts[n] / base) for n, sign in zip(pair, (1, -1), strict=True) if n >= 0
+        ]
         magnitude = pyo.sqrt(_squared(*_combine(terms, x)))
         model.voltage_limits.add(magnitude + model.shortfall[j] >= model.v_low[j])
         model.voltage_limits.add(magnitude - model.shortfall[j] <= model.v_high[j])
 
     unbalance = []
     for b, phases in enumerate(probes.vuf_nodes.tolist()):
-        positive, negative = (_combine([(n, _ROTATION ** (s * p)) for p, n in enumerate(phases)], x) for s in (1, -1))
+        positive, negative = (
+            _combine([(n, _ROTATION ** (s * p)) for p, n in enumerate(phases)], x) for s in (1, -1)
+        )
         vuf_pct_squared = 1e4 * _squared(*negative) / _squared(*positive)
         unbalance.append(pyo.sqrt(vuf_pct_squared + model.spread[b]) if mean_vuf else vuf_pct_squared)
     model.objective = pyo.Objective(expr=sum(unbalance) + _SHORTFALL_PRICE * sum(model.shortfall.values()))
@@ -72,7 +78,10 @@ def build_model(network: Network, equations: Equations, probes: Probes, mean_vuf
 def _current(leg: Leg, p: float, q: Any, real: Any, imag: Any) -> tuple[Any, Any]:
     """I = conj(S / V) = conj(S)·V / |V|², with S following the leg's voltage law."""
     squared = _squared(real, imag)
-    conductance, susceptance = p * _over_squared(leg.kw_law, squared), q * _over_squared(leg.kvar_law, squared)
+    conductance, susceptance = (
+        p * _over_squared(leg.kw_law, squared),
+        q * _over_squared(leg.kvar_law, squared),
+    )
     if leg.dropout_pu > 0:
         connected = 0.5 * (1 + pyo.tanh(500 * (pyo.sqrt(squared) - leg.dropout_pu)))
         conductance, susceptance = conductance * connected, susceptance * connected
@@ -104,5 +113,7 @@ def _combine(terms: list[tuple[int, Any]], x: list[tuple[Any, Any]]) -> tuple[An
         (e, f), a, b = x[i], float(weight.real), float(weight.imag)
         real += [(a, e), (-b, f)]
         imag += [(b, e), (a, f)]
-    first, second = (LinearExpression([MonomialTermExpression(t) for t in part if t[0]]) for part in (real, imag))
+    first, second = (
+        LinearExpression([MonomialTermExpression(t) for t in part if t[0]]) for part in (real, imag)
+    )
     return first, second

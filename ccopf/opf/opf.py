@@ -60,7 +60,9 @@ class Point:
 class Opf:
     """Built once for a network, then solved for one set of bounds after another."""
 
-    def __init__(self, network: Network, probes: Probes, solver: str | None = None, mean_vuf: bool = False) -> None:
+    def __init__(
+        self, network: Network, probes: Probes, solver: str | None = None, mean_vuf: bool = False
+    ) -> None:
         self._network, self._probes = network, probes
         with _lock:
             self.model = build_model(network, per_unit(network), probes, mean_vuf)

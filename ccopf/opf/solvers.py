@@ -47,7 +47,10 @@ class BundledIpopt:
         self._parameters = list(model.component_data_objects(pyo.Param))
         constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         lower, bodies, upper = zip(*(c.to_bounded_expression() for c in constraints), strict=True)
-        self._sides = ([-np.inf if b is None else b for b in lower], [np.inf if b is None else b for b in upper])
+        self._sides = (
+            [-np.inf if b is None else b for b in lower],
+            [np.inf if b is None else b for b in upper],
+        )
         x, p = casadi.SX.sym("x", len(self._variables)), casadi.SX.sym("p", len(self._parameters))
         translator = Translator(self._variables + self._parameters)
         column = translator.vector([model.objective.expr, *bodies], casadi.vertcat(x, p))
@@ -70,14 +73,18 @@ class BundledIpopt:
         if self._last is not None:
             if self._warm is None:
                 derivatives = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
-                self._warm = self._solver(_WARM, {k: self._cold.get_function(v) for k, v in derivatives.items()})
+                self._warm = self._solver(
+                    _WARM, {k: self._cold.get_function(v) for k, v in derivatives.items()}
+                )
             if self._attempt(self._warm, inputs | self._last) is None:
                 return None
         return self._attempt(self._cold, inputs | {"x0": self._initial})
 
     def _solver(self, ipopt: dict[str, Any], derivatives: dict[str, Any]) -> Any:
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
-        return casadi.nlpsol("opf", "ipopt", self._problem, options | derivatives | {"ipopt": _OPTIONS | ipopt})
+        return casadi.nlpsol(
+            "opf", "ipopt", self._problem, options | derivatives | {"ipopt": _OPTIONS | ipopt}
+        )
 
     def _attempt(self, solver: Any, inputs: dict[str, Any]) -> str | None:
         solution = solver(**inputs)

@@ -1,0 +1,1 @@
+"""Load and PV time series: read, synthesised, assigned to devices and split."""

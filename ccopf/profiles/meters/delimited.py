@@ -10,7 +10,8 @@ import pandas as pd
 
 from ccopf.profiles.meters.headers import Header, find_header
 from ccopf.profiles.meters.sheet import GAPS, Sheet, check_size
-from ccopf.tables import DELIMITERS, HEAD_ROWS, Faults, Numerals, decode, head, overflow, shown
+from ccopf.tables import DELIMITERS, HEAD_ROWS, Faults, Numerals, head, overflow, shown
+from cosim.encoding import decode
 from cosim.errors import InputError
 
 _HEAD_BYTES = 1 << 20

@@ -1,0 +1,124 @@
+"""The five commands, and their exit codes. The library is imported only when one of them runs."""
+
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import ccopf
+from ccopf.cli import display
+from ccopf.cli.options import given, study_options
+from ccopf.report.verdict import failure
+
+if TYPE_CHECKING:
+    from ccopf.result import Result
+
+BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
+
+_SOLVE_ONLY = ("method", "confidence", "horizon_days", "test_days", "sampling", "samples")
+_FIXED_BY_PAPER = ("method", "capping", "eps_q", "sampling", "samples", "confidence", "horizon_days", "joint")
+_FIXED_BY_PAPER += ("periods", "controls", "baselines", "report", "replay", "out")
+
+_study_file = click.argument("study_file", metavar="[STUDY.toml]", required=False, type=Path)
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            sys.exit(INTERRUPTED)
+        except (click.ClickException, click.exceptions.Exit):
+            raise  # before the next clause imports the library
+        except ccopf.Error as error:
+            click.echo(f"error: {error}", err=True)
+            sys.exit(BAD_INPUT if isinstance(error, ccopf.InputError) else NOT_SOLVED)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(package_name="ccopf")
+def main() -> None:
+    """Find inverter kvar setpoints that minimise voltage unbalance while limits hold with a chosen probability.
+
+    Exit codes: 0 done, 2 bad input, 3 the limits cannot be met or the method did not converge.
+    """
+
+
+@main.command()
+@_study_file
+@study_options()
+def solve(study_file: Path | None, **options: Any) -> None:
+    """Find setpoints, validate them on held-out days, and write the result.
+
+    With no study file and no --feeder, this runs the bundled IEEE 13 study on synthetic data.
+    """
+    _run(study_file, options, lambda study: study.solve())
+
+
+@main.command()
+@_study_file
+@click.option(
+    "--setpoints", required=True, type=Path, help="CSV of inverter,kvar and, for a schedule, start."
+)
+@study_options(without=_SOLVE_ONLY)
+def validate(study_file: Path | None, setpoints: Path, **options: Any) -> None:
+    """Run anyone's setpoints through OpenDSS over all samples."""
+    _run(study_file, options, lambda study: study.validate(setpoints))
+
+
+@main.command()
+@click.argument("feeder", metavar="FEEDER.dss", type=Path)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def check(feeder: Path, as_json: bool) -> None:
+    """Show what a feeder holds, what looks wrong, and the model's mismatch against OpenDSS."""
+    with display.progress():
+        facts = ccopf.check_feeder(feeder)
+    if as_json:
+        click.echo(json.dumps(facts, indent=1))
+    else:
+        display.show_check(facts)
+
+
+@main.command()
+@click.argument("feeder", metavar="FEEDER.dss", type=Path)
+@click.option("--out", "folder", type=Path, default="study", help="The folder to write. Default: study.")
+@study_options(without=("feeder", "out"))
+def init(feeder: Path, folder: Path, **options: Any) -> None:
+    """Write an editable study folder for a feeder, with any options given here."""
+    with display.progress():
+        path = ccopf.init_study(feeder, folder, **given(options))
+    click.echo(f"Wrote {path}. Edit it, then run: ccopf solve {path}")
+
+
+@main.command()
+@_study_file
+@click.option(
+    "--replications", type=click.IntRange(min=1), default=10, help="Draws of each kind. Default: 10."
+)
+@click.option("--out", "folder", type=Path, default="paper", help="The folder to write. Default: paper.")
+@study_options(without=_FIXED_BY_PAPER)
+def paper(study_file: Path | None, replications: int, folder: Path, **options: Any) -> None:
+    """Run the paper's three case studies, and write every table and figure. An interrupted run resumes."""
+    with display.progress():
+        ccopf.Study(study_file, **given(options)).paper(folder, replications=replications)
+    click.echo(f"Wrote {folder / 'index.html'}")
+
+
+def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf.Study"], "Result"]) -> None:
+    with display.progress():
+        from ccopf.result import check_folder
+
+        study = ccopf.Study(study_file, **given(options))
+        check_folder(study.settings.out)
+        result = job(study)
+    display.show_result(result)
+    click.echo(f"\nWrote {result.save()}")
+    if result.status != "solved":
+        click.echo("error: " + " ".join(failure(result.details)), err=True)
+        sys.exit(NOT_SOLVED)

@@ -1,0 +1,101 @@
+"""What the terminal shows: progress and warnings on stderr, results on stdout."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+from rich.console import Console
+from rich.status import Status
+from rich.text import Text
+
+from ccopf.report.verdict import LABELS
+
+if TYPE_CHECKING:
+    from ccopf.result import Result
+
+_SETPOINTS_SHOWN = 30
+_COLUMNS = {
+    "v_lower": "V low",
+    "v_upper": "V high",
+    "q_lower": "kvar low",
+    "q_upper": "kvar high",
+    "v_joint": "any V",
+    "vuf_total_pct": "VUF total",
+    "vuf_worst_pct": "VUF worst",
+}
+
+
+class _Handler(logging.Handler):
+    def __init__(self, console: Console, status: Status) -> None:
+        super().__init__()
+        self._console, self._status = console, status
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            self._console.print(Text(f"warning: {record.getMessage()}", style="yellow"))
+        elif record.levelno >= logging.INFO:
+            self._console.print(Text(record.getMessage(), style="dim"))
+        else:
+            self._status.update(Text(record.getMessage()))
+
+
+@contextmanager
+def progress() -> Iterator[None]:
+    """Show the library's log while a command works."""
+    console, logger = Console(stderr=True, soft_wrap=True), logging.getLogger("ccopf")
+    with console.status("working") as status:
+        handler = _Handler(console, status)
+        logger.addHandler(handler)
+        logger.setLevel(logging.DEBUG)
+        try:
+            yield
+        finally:
+            logger.removeHandler(handler)
+            logger.setLevel(logging.NOTSET)
+
+
+def show_result(result: "Result") -> None:
+    profiles, solved = result.details["profiles"], result.details["command"] == "solve"
+    click.echo(f"Load: {profiles['load']}. PV: {profiles['pv']}.\n")
+    table = result.summary[list(_COLUMNS)].astype(float)
+    table.iloc[:, :5] *= 100
+    labels = LABELS | {
+        "in_sample": "setpoints, in sample",
+        "out_of_sample": f"setpoints{', held out' * solved}",
+    }
+    table = table.rename(index=labels, columns=_COLUMNS).rename_axis(None).rename_axis("all in %", axis=1)
+    click.echo(table.to_string(float_format="{:.2f}".format))
+
+    setpoints = result.setpoints
+    if "start" in setpoints:
+        shown = (
+            setpoints.pivot(columns="start", values="kvar").loc[setpoints.index.unique()].add_prefix("kvar ")
+        )
+    else:
+        shown = setpoints[["bus", "kvar"]].assign(**{"capped %": 100 * setpoints["capped"]})
+    shown = shown.rename_axis(None).rename_axis("inverter", axis=1)
+    click.echo("\n" + shown.head(_SETPOINTS_SHOWN).to_string(float_format="{:.1f}".format))
+    if len(shown) > _SETPOINTS_SHOWN:
+        click.echo(f"... and {len(shown) - _SETPOINTS_SHOWN} more in setpoints.csv")
+    click.echo("\n" + result.verdict)
+
+
+def show_check(facts: dict[str, Any]) -> None:
+    mismatch = facts["model_mismatch_pu"]
+    rows = {
+        "Feeder": f"{facts['feeder']}, {facts['frequency_hz']:g} Hz",
+        "Size": f"{facts['buses']} buses, {facts['three_phase_buses']} of them three-phase; {facts['nodes']} nodes",
+        "Elements": ", ".join(f"{count} {kind}" for kind, count in facts["elements"].items()),
+        "Loads": f"{facts['loads']}, {facts['load_kw']:,.1f} kW",
+        "Inverters": f"{facts['inverters']}, {facts['inverter_kva']:,.1f} kVA",
+        "Customer voltages": f"{facts['voltage_min_pu']:.4f} pu at {facts['voltage_min_node']} to "
+        f"{facts['voltage_max_pu']:.4f} pu at {facts['voltage_max_node']}",
+        "Worst VUF": f"{facts['vuf_worst_pct']:.2f} %",
+        "Model mismatch": "unknown" if mismatch is None else f"{mismatch:.1e} pu from OpenDSS",
+    }
+    for label, text in rows.items():
+        click.echo(f"{label:<19}{text}")
+    for warning in facts["warnings"]:
+        click.echo(f"warning: {warning}")

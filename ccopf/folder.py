@@ -1,0 +1,81 @@
+"""Write a set of files into a folder whole or not at all, and leave everything else there alone."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Collection, Mapping
+from pathlib import Path, PurePosixPath
+
+from cosim.errors import InputError, listing
+
+_LEAST_FREE_BYTES = 2_000_000
+
+
+def is_inside(name: object) -> bool:
+    """Whether a name from a stored list of files stays within its folder."""
+    if not isinstance(name, str) or not name or "\\" in name or ":" in name:
+        return False
+    return not PurePosixPath(name).is_absolute() and ".." not in PurePosixPath(name).parts
+
+
+def check_writable(folder: Path, names: Collection[str], ours: Collection[str]) -> None:
+    """Raise unless `names` can be written without replacing anything but `ours`. Creates nothing."""
+    try:
+        existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+        if not existing.is_dir():
+            raise InputError(f"out: {existing} is a file, not a folder; choose another --out.")
+        tempfile.TemporaryFile(dir=existing).close()
+        if shutil.disk_usage(existing).free < _LEAST_FREE_BYTES:
+            raise InputError(
+                f"out: the disk that holds {folder} is full; free some space or choose another --out."
+            )
+    except OSError as error:
+        raise InputError(f"out: cannot write to {folder} ({error.strerror}); choose another --out.") from None
+    taken = [n for n in names if os.path.lexists(folder / n) and (n not in ours or (folder / n).is_dir())]
+    if taken:
+        raise InputError(
+            f"out: {folder} holds {listing(taken)}, which ccopf did not write; move it or choose another --out."
+        )
+
+
+def write_whole(folder: Path, files: Mapping[str, bytes], ours: Collection[str] = ()) -> None:
+    """Put `files` in place of `ours`. The last file is the one whose presence marks the set as complete."""
+    check_writable(folder, files, ours)
+    is_new = not folder.exists()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".ccopf-", dir=folder) as scratch:
+            staged = {name: Path(scratch, f"new-{i}") for i, name in enumerate(files)}
+            for name, path in staged.items():
+                with path.open("wb") as file:
+                    file.write(files[name])
+                    file.flush()
+                    os.fsync(file.fileno())
+            old = [name for name in reversed(list(ours)) if (folder / name).is_file()]
+            moves = [(folder / name, Path(scratch, f"old-{i}")) for i, name in enumerate(old)]
+            _move_all(moves + [(path, folder / name) for name, path in staged.items()])
+    except OSError as error:
+        raise InputError(
+            f"out: cannot write to {folder} ({error.strerror}); what it held is unchanged."
+        ) from None
+    finally:
+        inner = {(folder / name).parent for name in (*ours, *files)} - {folder}
+        for empty in (*inner, *[folder] * is_new):
+            with contextlib.suppress(OSError):
+                empty.rmdir()
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Rename each, or on any failure or interruption put each back."""
+    begun = []
+    try:
+        for source, target in moves:
+            target.parent.mkdir(exist_ok=True)
+            begun.append((source, target))
+            source.replace(target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not source.exists():
+                target.replace(source)
+        raise

@@ -1,0 +1,1 @@
+"""A result for people: the verdict in words, plots and one HTML page."""

@@ -1,0 +1,94 @@
+"""How often limits are broken, and how sure one can be of that. The day is the independent unit.
+
+Counts are days × constraints, and `rows` holds the number of samples of each day.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+INTERVAL_LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A chance constraint: the `risk` of each limit, or with `joint` of all together, is at most `eps`."""
+
+    eps: float
+    confidence: float | None = None
+    horizon_days: int = 1
+    joint: bool = False
+
+    def risk(self, counts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The share of violating samples; with a confidence, a bound on that share over days to come.
+
+        The bound is mean + t·sd·√(1/n + 1/H) of the n daily shares, for a horizon of H days.
+        """
+        daily = counts / rows[:, None]
+        return self._bound(counts.sum(axis=0), daily.sum(axis=0), (daily**2).sum(axis=0), rows)
+
+    def allowed(self, worst_days: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """How many of its worst samples may break each limit, given their days (rank × constraints)."""
+        depth, width = worst_days.shape
+        if self.confidence is None:
+            return np.full(width, min(self.most(int(rows.sum())), depth - 1))
+        daily, total, squares = np.zeros((len(rows), width)), np.zeros(width), np.zeros(width)
+        allowed, holding, each = np.zeros(width, int), np.ones(width, bool), np.arange(width)
+        for rank, day in enumerate(worst_days[:-1], start=1):
+            step = 1 / rows[day]
+            total, squares = total + step, squares + step * (2 * daily[day, each] + step)
+            daily[day, each] += step
+            holding &= self._bound(np.full(width, rank), total, squares, rows) <= self.eps
+            allowed += holding
+        return allowed
+
+    def allowed_jointly(self, worst_rows: np.ndarray, breaking: np.ndarray, day: np.ndarray) -> int:
+        """The most samples that each limit may lose, so that all those samples together meet the rule.
+
+        `worst_rows` is rank × constraints; limit c is expected to lose no more than `breaking[c]` anyway.
+        """
+        depth, rows = len(worst_rows), np.bincount(day)
+        rank, limit = np.nonzero(np.arange(depth)[:, None] < breaking)
+        first_lost_at = np.full(len(day), depth)
+        np.minimum.at(first_lost_at, worst_rows[rank, limit], rank)
+        lost = np.zeros((len(rows), depth + 1))
+        np.add.at(lost, (day, first_lost_at), 1)
+        holds = self.risk(lost.cumsum(axis=1)[:, : depth - 1], rows) <= self.eps
+        return int(np.logical_and.accumulate(holds).sum())
+
+    def most(self, samples: int) -> int:
+        """⌊ε·M⌋, safe against rounding."""
+        count = int(self.eps * samples) + 1
+        while count / samples > self.eps:
+            count -= 1
+        return count
+
+    def _bound(
+        self, count: np.ndarray, total: np.ndarray, squares: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        share, n = count / rows.sum(), len(rows)
+        if self.confidence is None:
+            return share
+        deviation = np.sqrt(np.maximum(squares - total**2 / n, 0) / (n - 1))
+        t = special.stdtrit(n - 1, (1 + self.confidence) / 2)
+        return np.maximum(share, total / n + t * deviation * np.sqrt(1 / n + 1 / self.horizon_days))
+
+
+def interval(counts: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
+    """A 95 % interval for the long-run share of one constraint, from its violations on each day.
+
+    It is Korn and Graubard's: Clopper–Pearson, on the number of independent samples that would give the
+    scatter seen between days, lowered further for how few days that scatter rests on.
+    """
+    days, samples, tail = len(rows), rows.sum(), (1 - INTERVAL_LEVEL) / 2
+    if days < 2:
+        return 0.0, 1.0
+    share = counts.sum() / samples
+    variance = days / (days - 1) * np.sum((counts - share * rows) ** 2) / samples**2
+    effective = min(share * (1 - share) / variance, samples) if variance > 0 else samples
+    effective *= (special.ndtri(tail) / special.stdtrit(days - 1, tail)) ** 2
+    broken, held = share * effective, (1 - share) * effective
+    low = special.betaincinv(broken, held + 1, tail) if share > 0 else 0.0
+    high = special.betaincinv(broken + 1, held, 1 - tail) if share < 1 else 1.0
+    return float(low), float(high)

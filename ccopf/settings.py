@@ -1,0 +1,149 @@
+"""Every option of a study, once: the command line, study.toml and Python are all made from this table."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+BASELINES = ("unity_pf", "deterministic", "volt_var")
+
+
+def _names(value: Any) -> Any:
+    """A list of names, which may be one comma-separated text, and may hold numbers such as bus 650."""
+    items = value.split(",") if isinstance(value, str) else [value] if isinstance(value, int) else value
+    if not isinstance(items, list | tuple | set):
+        return value
+    return tuple(name for item in items if (name := str(item).strip().lower()) not in ("", "none"))
+
+
+def _lowered(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _unit(value: Any) -> Any:
+    return {"kw": "kW", "w": "W", "kwh": "kWh", "wh": "Wh"}.get(str(value).lower(), value)
+
+
+def _file_or_frame(value: Any) -> Any:
+    if value is None or hasattr(value, "columns"):
+        return value
+    if not isinstance(value, str | Path):
+        raise ValueError("should be a path or a DataFrame")
+    return Path(value)
+
+
+def _no_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+Lower = BeforeValidator(_lowered)
+Number = Annotated[float, BeforeValidator(_no_truth_value)]
+Count = Annotated[int, BeforeValidator(_no_truth_value)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
+Baselines = Annotated[tuple[Literal["unity_pf", "deterministic", "volt_var"], ...], BeforeValidator(_names)]
+Unit = Annotated[Literal["kW", "W", "kWh", "Wh"], BeforeValidator(_unit)]
+Profile = Annotated[Any, BeforeValidator(_file_or_frame)]
+
+
+def _option(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+class Settings(BaseModel):
+    """The options of a study. They are checked when it is made, and never change."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    feeder: Path = _option(..., "The feeder's master .dss file.")
+    load: Profile = _option(None, "Meter file of loads, a column or meter for each Load.")
+    pv: Profile = _option(None, "Meter file of PV output (AC), a column or meter for each PVSystem.")
+    map: Path | None = _option(None, "CSV of device,column,scale that replaces matching by name.")
+    in_order: bool = _option(False, "Assign columns to devices in order, not by name.")
+    load_scale: Number = _option(1.0, "Multiplier on the load profiles.", ge=0)
+    pv_scale: Number = _option(1.0, "Multiplier on the PV profiles.", ge=0)
+    load_unit: Unit | None = _option(None, "Unit of the load file. Default: what it states, else kW.")
+    pv_unit: Unit | None = _option(None, "Unit of the PV file. Default: what it states, else kW.")
+    date_format: str | None = _option(
+        None, "For ambiguous dates: day-first, month-first or a strptime pattern."
+    )
+    homes: Names = _option((), "Loads and inverters that each get one synthetic home when no file is given.")
+    add_pv: Number | None = _option(
+        None, "Share of the loads that get an inverter, placed by seed.", gt=0, le=1
+    )
+
+    method: Annotated[Literal["quantile", "tuning", "direct"], Lower] = _option(
+        "quantile", "How margins are found."
+    )
+    eps_v: Number = _option(0.05, "Allowed probability of breaking a voltage limit.", gt=0, lt=1)
+    eps_q: Number = _option(
+        0.05, "Allowed probability that a setpoint is past an inverter's limit.", gt=0, lt=1
+    )
+    capping: bool = _option(True, "Inverters hold their kVA limit in evaluation.")
+    v_min: Number = _option(0.95, "Lower voltage limit, pu.", ge=0.5, le=1.5)
+    v_max: Number = _option(1.05, "Upper voltage limit, pu.", ge=0.5, le=1.5)
+    monitor: Annotated[Literal["customers", "all"], Lower] = _option(
+        "customers", "Hold the limits at buses with a load or inverter, or at all but the source bus."
+    )
+    exclude: Names = _option((), "Buses, comma-separated, left out of the limits and the objective.")
+    confidence: Number | None = _option(
+        None, "Hold the limits on unseen days with this confidence.", gt=0, lt=1
+    )
+    horizon_days: Count | None = _option(
+        None, "Days that the confidence is for. Default: the held-out days.", ge=1
+    )
+    joint: bool = _option(False, "eps_v bounds the share of samples with a violation anywhere.")
+    periods: Count = _option(1, "Equal periods of the day, each with its own setpoints.", ge=1, le=96)
+
+    test_days: Count | None = _option(
+        None, "Whole days held out. Default: 5, at most a fifth of the days.", ge=0
+    )
+    sampling: Annotated[Literal["random", "days"], Lower] = _option(
+        "random", "Draw random rows, or whole days."
+    )
+    samples: Count = _option(2880, "Rows to draw (all, if there are fewer).", ge=1)
+    seed: Count = _option(0, "Fixes the held-out days, the draw and the place of added inverters.", ge=0)
+    controls: Annotated[Literal["frozen", "active"], Lower] = _option(
+        "frozen", "Whether regulators and capacitor controls act in validation."
+    )
+    baselines: Baselines | None = _option(
+        None,
+        "Any of unity_pf, deterministic, volt_var, or none. Default: all, but volt_var only up to 1,000 nodes.",
+    )
+
+    solver: str | None = _option(None, "An NLP solver that Pyomo knows. Default: the bundled Ipopt.")
+    jobs: Count | None = _option(None, "Local workers. Default: all cores.", ge=1)
+    scheduler: str | None = _option(None, "Address of a Dask scheduler to run on.")
+    out: Path = _option(Path("results"), "Result folder.")
+    report: bool = _option(True, "Write report.html.")
+    replay: bool = _option(False, "Write replay/run.dss, which plays the held-out days in plain OpenDSS.")
+
+    @model_validator(mode="after")
+    def _make_sense_together(self) -> Self:
+        direct, no_file = self.method == "direct", self.load is None and self.pv is None
+        conflicts = {
+            f"v_min ({self.v_min}) must be below v_max ({self.v_max})": self.v_min >= self.v_max,
+            "method direct counts on inverters to cap their kvar, so it needs capping": direct
+            and not self.capping,
+            "method direct has no inverter margins, so eps_q does not apply": direct and self.eps_q != 0.05,
+            "horizon_days says how long a confidence must hold; give confidence too": (
+                self.horizon_days is not None and self.confidence is None
+            ),
+            f"periods ({self.periods}) must divide the day into whole minutes": 1440 % self.periods != 0,
+            "map and in_order both assign columns; choose one": self.map is not None and self.in_order,
+            "map and in_order assign the columns of load and pv files; give one": (
+                no_file and (self.map is not None or self.in_order)
+            ),
+        }
+        if found := [reason for reason, present in conflicts.items() if present]:
+            raise ValueError("; ".join(found))
+        return self
+
+    def plain(self) -> dict[str, Any]:
+        """The settings as JSON values."""
+        frames = {key: "DataFrame" for key in ("load", "pv") if hasattr(getattr(self, key), "columns")}
+        return self.model_copy(update=frames).model_dump(mode="json")
+
+
+PATH_KEYS = ("feeder", "load", "pv", "map", "out")

@@ -1,0 +1,112 @@
+"""The public face: a study is settings, and the inputs that they name."""
+
+import os
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ccopf import pipeline
+from ccopf.inputs import READ_KEYS, Inputs, fingerprint, read_inputs
+from ccopf.result import Result
+from ccopf.schedule import read_schedule
+from ccopf.studyfile import checked, read_settings
+from cosim import Feeder, InputError
+from cosim.workers import Workers
+
+
+class Study:
+    """A study.toml, with keyword options over it. With no file and no `feeder`: the bundled IEEE 13 study.
+
+    Files are read once, when first needed.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None = None, /, **options: Any) -> None:
+        self.settings = read_settings(None if path is None else Path(path), options)
+
+    def __repr__(self) -> str:
+        return f"Study({self.settings.feeder.name}, method={self.settings.method!r})"
+
+    def replace(self, **options: Any) -> "Study":
+        """The same study with some options changed. It shares the files already read, where it can."""
+        study = Study.__new__(Study)
+        study.settings = checked(dict(self.settings) | options)
+        reread = {*READ_KEYS, *["seed"] * bool(self.settings.add_pv)}
+        if not reread.intersection(options):
+            study._inputs = self._inputs
+        return study
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        return read_inputs(self.settings)
+
+    @property
+    def feeder(self) -> Feeder:
+        """The compiled feeder, with any added inverters."""
+        return self._inputs.feeder
+
+    @property
+    def load_kw(self) -> pd.DataFrame:
+        """Time × the loads that follow a profile, scaled."""
+        samples, driven = self._inputs.samples, self._inputs.samples.loads.column >= 0
+        kw = samples.values[:, samples.loads.column[driven]] * samples.loads.scale[driven]
+        return pd.DataFrame(kw, samples.index, self.feeder.loads.index[driven])
+
+    @property
+    def pv_kw(self) -> pd.DataFrame:
+        """Time × inverters, scaled, and clipped at each one's rating."""
+        samples, inverters = self._inputs.samples, self.feeder.inverters
+        return pd.DataFrame(samples.pv_kw(inverters), samples.index, inverters.index)
+
+    def solve(self) -> Result:
+        """Find setpoints and judge them on held-out days. Look at `status`: limits out of reach raise nothing."""
+        start = time.perf_counter()
+        inputs, held_out = self._inputs.drawn(self.settings)
+        read = time.perf_counter()
+        with Workers(self.settings.jobs, self.settings.scheduler) as workers:
+            return _timed(pipeline.solve(inputs, held_out, self.settings, workers), start, read)
+
+    def validate(self, setpoints: str | os.PathLike[str] | pd.Series | pd.DataFrame) -> Result:
+        """Judge setpoints on all samples: a CSV file, a result's `setpoints`, or kvar by inverter."""
+        start, inputs = time.perf_counter(), self._inputs
+        source = setpoints if isinstance(setpoints, pd.Series | pd.DataFrame) else Path(setpoints)
+        schedule = read_schedule(inputs.feeder, source)
+        if isinstance(source, Path):
+            inputs = replace(inputs, files=[*inputs.files, fingerprint(source)])
+        if self.settings.periods not in (1, len(schedule.starts)):
+            raise InputError(
+                f"periods is {self.settings.periods}, but the setpoints have {len(schedule.starts)}."
+            )
+        read = time.perf_counter()
+        with Workers(self.settings.jobs, self.settings.scheduler) as workers:
+            return _timed(pipeline.validate(inputs, schedule, self.settings, workers), start, read)
+
+    def tradeoff(self, eps_v: Iterable[float] = (0.01, 0.02, 0.05, 0.1, 0.2)) -> pd.DataFrame:
+        """Unbalance against ε: for each `eps_v`, the status and the figures on the same held-out days."""
+        rows = {}
+        for eps in eps_v:
+            result = self.replace(eps_v=eps, baselines=(), replay=False).solve()
+            if result.details["out_of_sample"] is None:
+                raise InputError(
+                    "The trade-off is judged on held-out days, and there are none; set test_days."
+                )
+            figures = result.summary.loc["out_of_sample"].drop("samples").to_dict()
+            rows[eps] = {"status": str(result.status), **figures, "synthetic": result.synthetic}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("eps_v")
+
+    def paper(
+        self, out: str | os.PathLike[str] = "paper", *, replications: int = 10
+    ) -> dict[str, pd.DataFrame]:
+        """Run the paper's three case studies, write their tables and figures to `out`, and return the tables."""
+        from ccopf.experiments import run_paper
+
+        return run_paper(self._inputs, self.settings, Path(out), replications)
+
+
+def _timed(result: Result, start: float, read: float) -> Result:
+    result.details["seconds"] |= {"inputs": read - start, "total": time.perf_counter() - start}
+    return result
