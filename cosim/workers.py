@@ -5,8 +5,10 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from itertools import islice
 from typing import Any, Self, TypeVar
 
 import loky
@@ -15,6 +17,9 @@ from cosim.errors import InputError, RunError
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
+
+_PATIENCE_SECONDS = 60
+"""How long a Dask cluster may be without workers."""
 
 _thread = threading.local()
 
@@ -39,7 +44,9 @@ class Workers:
         self._stop = threading.Event()
         self._executor: Executor | None = None
         self._client: Any = None
-        self._lost: tuple[type[BaseException], ...] = (BrokenExecutor,)
+        self._unanswered = 0
+        self._died: tuple[type[BaseException], ...] = (BrokenExecutor,)
+        self._cut_off: tuple[type[BaseException], ...] = ()
         if scheduler:
             self._connect(scheduler)
         elif self.count > 1 and processes:
@@ -60,7 +67,8 @@ class Workers:
         if self._client is not None:
             self._client.close()
         elif isinstance(self._executor, loky.ProcessPoolExecutor):
-            self._executor.shutdown(kill_workers=True)
+            # Idle workers leave on their own, and remove their temporary folders.
+            self._executor.shutdown(kill_workers=self._unanswered > 0)
         elif self._executor is not None:
             self._executor.shutdown(cancel_futures=True)
 
@@ -71,24 +79,59 @@ class Workers:
             return
         pending: deque[Future[Answer]] = deque()
         for task in tasks:
-            pending.append(self._executor.submit(function, task))
+            pending.append(self._submit(function, task))
             if len(pending) > 2 * self.count:
                 yield self._answer(pending.popleft())
         while pending:
             yield self._answer(pending.popleft())
 
     def as_finished(self, function: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
-        """Answers as soon as each is ready."""
+        """Answers as soon as each is ready. Only a few tasks are drawn from `tasks` ahead of time."""
         if self._executor is None:
-            return map(function, tasks)
-        return map(self._answer, as_completed([self._executor.submit(function, task) for task in tasks]))
+            yield from map(function, tasks)
+            return
+        pending: set[Future[Answer]] = set()
+        waiting = iter(tasks)
+        while True:
+            pending |= {self._submit(function, t) for t in islice(waiting, 2 * self.count - len(pending))}
+            if not pending:
+                return
+            future = self._first_done(pending)
+            pending.remove(future)
+            yield self._answer(future)
+
+    def _submit(self, function: Callable[[Task], Answer], task: Task) -> Future[Answer]:
+        assert self._executor is not None
+        self._unanswered += 1
+        with self._reporting_losses():
+            return self._executor.submit(function, task)
+
+    def _first_done(self, futures: Collection[Future[Answer]]) -> Future[Answer]:
+        # Dask would wait for ever for a worker to take the place of its last one.
+        deserted = 0
+        while not (done := wait(futures, 1, "FIRST_COMPLETED").done):
+            with self._reporting_losses():
+                deserted = deserted + 1 if self._client is not None and not self._client.nthreads() else 0
+            if deserted >= _PATIENCE_SECONDS:
+                raise RunError("Every worker of the Dask cluster has died or left; start some and run again.")
+        return done.pop()
 
     def _answer(self, future: Future[Answer]) -> Answer:
+        self._first_done([future])
+        with self._reporting_losses():
+            answer = future.result()
+        self._unanswered -= 1
+        return answer
+
+    @contextmanager
+    def _reporting_losses(self) -> Iterator[None]:
         try:
-            return future.result()
-        except self._lost as error:
-            reason = str(error).splitlines()[0]
+            yield
+        except self._died as error:
+            reason = str(error).partition("\n")[0].partition(". ")[0]
             raise RunError(f"A worker died, perhaps for lack of memory; try fewer jobs. ({reason})") from None
+        except self._cut_off:
+            raise RunError("The Dask scheduler has gone away, or has cancelled the work.") from None
 
     def _connect(self, scheduler: str) -> None:
         try:
@@ -97,12 +140,13 @@ class Workers:
             raise InputError('A scheduler needs Dask: pip install ".[dask]".') from None
         try:
             self._client = distributed.Client(scheduler, timeout=10, set_as_default=False)
-            self._client.wait_for_workers(1, timeout=60)
+            self._client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
         except (OSError, ValueError, TypeError) as error:
             self.__exit__()
             raise InputError(f"scheduler: no Dask scheduler with workers at {scheduler} ({error}).") from None
         self._executor = self._client.get_executor(pure=False)
-        self._lost += (distributed.KilledWorker,)
+        self._died += (distributed.KilledWorker,)
+        self._cut_off = (CancelledError, OSError, distributed.client.ClosedClientError)
         self.count = max(sum(self._client.nthreads().values()), 1)
 
 
@@ -115,5 +159,6 @@ def _serve(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.getppid() == parent:
+    # On Windows a launcher may stand between the two. Elsewhere, another parent means that ours is dead.
+    if os.name == "posix" or os.getppid() == parent:
         threading.Thread(target=watch, daemon=True).start()
