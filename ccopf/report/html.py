@@ -11,7 +11,7 @@ import jinja2
 from ccopf.report import style
 from ccopf.report.layout import is_mapped
 from ccopf.report.plots import PLOTS, SIZES_INCHES
-from ccopf.report.selection import by_period, judged_set, ranked_nodes, set_name, shown_setpoints
+from ccopf.report.selection import by_period, judged_set, set_name, shown_setpoints, worst_nodes
 from ccopf.report.verdict import LABELS, allowances, broken, verdict
 from ccopf.settings import PATH_KEYS, Settings
 
@@ -45,8 +45,8 @@ def render(result: "Result") -> str:
         buses=len(result.buses),
         mapped=is_mapped(result.buses),
         unmapped=int(result.buses["x"].isna().sum()),
-        nodes=ranked_nodes(result),
-        most_nodes=_MOST_NODES,
+        nodes=len(result.nodes),
+        worst=worst_nodes(result, _MOST_NODES),
         history=result.history,
         options=_options(details),
         image=lambda kind: _image(result, kind),
@@ -101,7 +101,9 @@ def _runs(result: "Result") -> list[dict[str, Any]]:
 
 def _options(details: dict[str, Any]) -> list[tuple[str, str, str | None]]:
     """The name, value and meaning of each option that bears on the figures."""
-    hidden = _NO_BEARING | (set() if details["command"] == "solve" else _ONLY_FOR_SOLVING)
+    solved = details["command"] == "solve"
+    hidden = _NO_BEARING if solved else _NO_BEARING | _ONLY_FOR_SOLVING
+    meanings = {} if solved else {"seed": "Fixes the place of added inverters."}
     rows = []
     for key, field in Settings.model_fields.items():
         value = details["settings"].get(key)
@@ -114,7 +116,7 @@ def _options(details: dict[str, Any]) -> list[tuple[str, str, str | None]]:
         elif isinstance(value, list):
             more = f" and {len(value) - _MOST_NAMES:,} more" if len(value) > _MOST_NAMES else ""
             value = ", ".join(value[:_MOST_NAMES]) + more
-        rows.append((key, str(value), field.description))
+        rows.append((key, str(value), meanings.get(key, field.description)))
     return rows
 
 

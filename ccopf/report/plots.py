@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ccopf.report import style
 from ccopf.report.feeder import draw_feeder
-from ccopf.report.selection import MOST_SHOWN, by_period, ranked_nodes, set_name, shown_setpoints
+from ccopf.report.selection import MOST_SHOWN, by_period, set_name, shown_setpoints, worst_nodes
 from ccopf.report.verdict import LIMITS
 
 if TYPE_CHECKING:
@@ -19,7 +19,12 @@ if TYPE_CHECKING:
 
 Plot = Callable[["Result", Axes | None], Axes]
 
-SIZES_INCHES = {"feeder": (9.0, 5.6), "voltages": (9.0, 4.4), "convergence": (9.0, 3.0)}
+SIZES_INCHES = {
+    "feeder": (9.0, 5.6),
+    "voltages": (9.0, 4.4),
+    "setpoints": (9.0, 4.2),
+    "convergence": (9.0, 3.0),
+}
 """For the plots that do not suit `style.SIZE_INCHES`."""
 
 _MOST_PERIODS_NAMED = 8
@@ -29,7 +34,7 @@ _LIMIT_LINE: dict[str, Any] = {"color": style.VERMILION, "linestyle": "--", "lin
 
 def _voltages(result: "Result", ax: Axes) -> None:
     settings, total = result.details["settings"], len(result.nodes)
-    nodes = result.nodes.loc[ranked_nodes(result).index[:MOST_SHOWN]] if total > MOST_SHOWN else result.nodes
+    nodes = result.nodes.loc[worst_nodes(result).index] if total > MOST_SHOWN else result.nodes
     sets = [name for name in ("in", "out") if f"{name}_mean_pu" in nodes]
     for i, name in enumerate(sets):
         x = np.arange(len(nodes)) + 0.36 * (i - (len(sets) - 1) / 2)
@@ -58,11 +63,11 @@ def _setpoints(result: "Result", ax: Axes) -> None:
         _schedule(by_period(table, "kvar"), ax)
         return
     x, low, high = np.arange(len(table)), table["limit_low_kvar"], table["limit_high_kvar"]
+    ax.use_sticky_edges = False
     ax.bar(x, high - low, 0.8, low, color=style.PALE, label="range at mean PV")
     ax.bar(x, table["kvar"], 0.5, color=style.BLUE, label="setpoint")
     ax.plot(x, table["delivered_kvar"], "D", color=style.ORANGE, markersize=4, label="mean delivered")
     ax.axhline(0, color=style.INK, linewidth=0.7)
-    ax.use_sticky_edges = False
     _name_columns(ax, table.index)
     ax.set_ylabel("kvar (positive injects)")
     style.legend(ax)
@@ -90,14 +95,13 @@ def _time_of_day(result: "Result", ax: Axes) -> None:
         if (share := 100 * table[f"{kind}_any"]).any():
             colour = style.KIND_COLOURS[kind]
             ax.plot(table.index, share, line, marker=".", markersize=3, color=colour, label=LIMITS[kind])
-            ax.fill_between(table.index, share, color=colour, alpha=0.12, linewidth=0)
     if ax.get_legend_handles_labels()[0]:
         style.legend(ax)
     else:
         _say(ax, "No limit was broken at any time of day.")
-        ax.set_ylim(top=100)
+        ax.set_ylim(0, 100)
     ax.set_xticks(list(_HOURS), list(_HOURS.values()))
-    ax.set(xlim=(0, 24), ylim=(0, None), xlabel="Time of day", ylabel="Samples with a violation (%)")
+    ax.set(xlim=(0, 24), xlabel="Time of day", ylabel="Samples with a violation (%)")
     ax.set_title(f"Violations, {set_name(result)}", loc="left")
 
 

@@ -35,6 +35,14 @@ def ranked_nodes(result: "Result") -> pd.DataFrame:
     return nodes.iloc[np.lexsort((room, -nodes["risk"]))]
 
 
+def worst_nodes(result: "Result", most: int = MOST_SHOWN) -> pd.DataFrame:
+    """The first of `ranked_nodes`, with a quarter of the places kept for each limit's own worst."""
+    nodes = ranked_nodes(result)
+    lowest = np.lexsort((nodes["min_pu"], -nodes["v_lower"]))[: most // 4]
+    highest = np.lexsort((-nodes["max_pu"], -nodes["v_upper"]))[: most // 4]
+    return nodes.iloc[np.sort(pd.unique(np.concatenate([lowest, highest, np.arange(len(nodes))]))[:most])]
+
+
 def shown_setpoints(result: "Result") -> pd.DataFrame:
     """The rows of `setpoints` to show, with `at_limit`: the share of samples capped, or else overloaded.
 
