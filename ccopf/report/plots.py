@@ -151,13 +151,15 @@ def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     for label, (rows, marker, colour) in groups.items():
         if rows.any():
             ax.plot(eps[rows], vuf[rows], marker, color=colour, markersize=8, label=label)
-    for x, y, share in zip(eps, vuf, risk, strict=True):
+    for x, y, share, status in zip(eps, vuf, risk, table["status"], strict=True):
         if np.isfinite(y):
             ax.annotate(f"{100 * share:.1f} %", (x, y), (5, 7), textcoords="offset points", fontsize=8.5)
         else:
-            ax.text(x, 0.02, "no figure", transform=ax.get_xaxis_transform(), rotation=90, ha="center")
+            note = f"{status.replace('_', ' ')}: no VUF"
+            ax.text(x, 0.02, note, transform=ax.get_xaxis_transform(), rotation=90, ha="center")
     ax.set_xscale("log")
-    ax.margins(0.1, 0.15)
+    ax.margins(y=0.15)
+    ax.set_xlim(eps[0] / 1.4, eps[-1] * 1.4)
     ax.set_xticks(eps, [f"{value:g}" for value in eps])
     ax.minorticks_off()
     ax.set(xlabel="Allowed violation probability ε (%)", ylabel="Total VUF (%)")
