@@ -92,7 +92,7 @@ def _nominal(context: Context, judged: Judged) -> dict[str, float | None]:
     mismatch = max(problem.nominal.mismatch_pu(point.kvar, point.volts) for problem, point in pairs)
     if mismatch > _MISMATCH_WARNING_PU:
         context.notes.add(
-            f"The optimiser's equations are {mismatch:.1e} pu from OpenDSS on this feeder, so the setpoints may "
+            f"The optimiser's equations are {mismatch:.1e} pu from OpenDSS, so the setpoints may "
             "be short of the best. The violations and VUF come from OpenDSS, and stand."
         )
     return {

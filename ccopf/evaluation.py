@@ -18,7 +18,7 @@ progress = logging.getLogger("ccopf.progress")
 
 KINDS = ("v_lower", "v_upper", "q_lower", "q_upper")
 BIN_MINUTES = 15
-_KVAR_TOLERANCE = 1e-9
+_KVAR_TOLERANCE = 1e-7
 """Of the inverter's kVA: a setpoint exactly on its limit must not count as past it."""
 
 
@@ -78,8 +78,8 @@ class Evaluation:
         samples, day, bins = self._samples.take(rows), self.day[rows], self._bin[rows]
         low, high = kvar_limits(self._inverters, samples.pv_kw(self._inverters))
         tolerance = _KVAR_TOLERANCE * self._inverters["kva"].to_numpy(float)
-        excesses = (self._settings.v_min - volts, volts - self._settings.v_max)
-        excesses += (low - tolerance - block.kvar, block.kvar - high - tolerance)
+        excesses = [self._settings.v_min - volts, volts - self._settings.v_max]
+        excesses += [low - tolerance - block.kvar, block.kvar - high - tolerance]
         starts, anywhere = np.flatnonzero(np.diff(day, prepend=-1)), np.zeros((len(day), 1), bool)
         for kind, excess in zip(KINDS, excesses, strict=True):
             broken = excess > 0
@@ -128,6 +128,9 @@ class Evaluation:
         """The headline numbers, as result.json holds them."""
         worst = {kind: counts[:, counts.sum(axis=0).argmax()] for kind, counts in self.counts.items()}
         means = (self.mean("vuf").sum(), self.mean("vuf").max(initial=0), self.mean("losses"))
+        intervals = {kind: list(interval(counts, self.rows)) for kind, counts in worst.items()}
+        if self._settings.capping:  # then an overload is impossible, not merely unseen
+            intervals |= {kind: [0.0, 0.0] for kind in KINDS[2:] if not worst[kind].any()}
         return {
             "samples": self._done,
             "days": len(self.rows),
@@ -138,7 +141,7 @@ class Evaluation:
             },
             "not_converged": self.failed,
             "tap_operations": self.operations,
-            "intervals": {kind: list(interval(counts, self.rows)) for kind, counts in worst.items()},
+            "intervals": intervals,
         }
 
     def nodes(self) -> dict[str, np.ndarray]:
@@ -163,7 +166,7 @@ class Evaluation:
         return {key: total / np.where(count, count, np.nan) for key, total in zip(keys, sums, strict=True)}
 
     def time_of_day(self) -> pd.DataFrame:
-        """By quarter hour and kind: the share of samples with any violation, of limits broken, and the largest."""
+        """By quarter hour: the share of samples with any violation, of limits broken, and the largest."""
         samples = np.bincount(self._bin, minlength=1440 // BIN_MINUTES)
         used, columns = np.flatnonzero(samples), {}
         for kind, (anywhere, each, largest) in self._by_bin.items():

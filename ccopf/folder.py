@@ -35,7 +35,7 @@ def check_writable(folder: Path, names: Collection[str], ours: Collection[str]) 
     taken = [n for n in names if os.path.lexists(folder / n) and (n not in ours or (folder / n).is_dir())]
     if taken:
         raise InputError(
-            f"out: {folder} holds {listing(taken)}, which ccopf did not write; move it or choose another --out."
+            f"out: {folder} holds {listing(taken)}, which is not ours to replace; choose another --out."
         )
 
 

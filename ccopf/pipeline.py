@@ -1,12 +1,14 @@
 """The two jobs, from inputs to a result: find setpoints, and validate given ones."""
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ccopf.compose import Judged, compose
 from ccopf.context import Context
+from ccopf.evaluation import Evaluation
 from ccopf.inputs import Inputs
 from ccopf.methods.direct import CappedProblem
 from ccopf.methods.explain import explain
@@ -140,7 +142,7 @@ def _judge(
     points: list[Point],
     schedule: Schedule,
     held_out: Samples,
-    sets: dict,
+    sets: dict[str, Evaluation],
 ) -> Judged:
     """Run the setpoints and the baselines on the held-out samples, or in sample if there are none."""
     settings, feeder = context.settings, context.carlo.feeder
@@ -153,9 +155,8 @@ def _judge(
     if len(held_out):
         logger.info("validating on %d samples", len(held_out))
         sets = sets | {"out": context.evaluate(held_out, schedule, "validation", active=active)}
-    names = settings.baselines
-    if names is None:
-        names = BASELINES if len(feeder.nodes) <= _VOLT_VAR_NODES else BASELINES[:2]
+    affordable = BASELINES if len(feeder.nodes) <= _VOLT_VAR_NODES else BASELINES[:2]
+    names: Sequence[str] = affordable if settings.baselines is None else settings.baselines
     baselines = {}
     for name in dict.fromkeys(names):
         logger.info("baseline %s", name)

@@ -26,7 +26,7 @@ def added_inverters(feeder: Feeder, share: float, seed: int) -> list[str]:
     for name, load in loads.iloc[np.sort(chosen)].iterrows():
         kw, kv = max(load["kw"], _SMALLEST_KW), load["bus_kv"]
         commands.append(
-            f"New {quoted(f'PVSystem.{name}')} phases={load['phases']} conn={load['conn']} bus1={quoted(load['bus'])} "
-            f"kV={kv:.6g} kVA={_KVA_PER_KW * kw:.6g} Pmpp={kw:.6g} irradiance=0.25"
+            f"New {quoted(f'PVSystem.{name}')} phases={load['phases']} conn={load['conn']} "
+            f"bus1={quoted(load['bus'])} kV={kv:.6g} kVA={_KVA_PER_KW * kw:.6g} Pmpp={kw:.6g}"
         )
     return commands

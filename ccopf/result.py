@@ -3,6 +3,7 @@
 import io
 import json
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -30,11 +31,25 @@ _TABLES = {
     "history": None,
     "samples": None,
 }
-_TEXT_COLUMNS = ("inverter", "node", "bus", "bus1", "bus2", "start", "set")
-_OTHER_COLUMNS = {"iteration": int, "chosen": bool, "source": bool, "time": "datetime64[ns]"}
+# How to read a cell of each column that does not hold floats, and the column's type.
+_COLUMN_TYPES: dict[str, tuple[Callable[[str], Any], Any]] = {
+    **dict.fromkeys(("inverter", "node", "bus", "bus1", "bus2", "start", "set"), (unguard, str)),
+    **dict.fromkeys(("chosen", "source"), (lambda cell: cell.lower() == "true", bool)),
+    "iteration": (int, int),
+    "time": (str, "datetime64[ns]"),
+}
 _SYNTHETIC_COLUMN = "data"
-_FIGURES = ("samples", "v_lower", "v_upper", "q_lower", "q_upper", "v_joint")
-_FIGURES += ("vuf_total_pct", "vuf_worst_pct", "losses_kw")
+_FIGURES = (
+    "samples",
+    "v_lower",
+    "v_upper",
+    "q_lower",
+    "q_upper",
+    "v_joint",
+    "vuf_total_pct",
+    "vuf_worst_pct",
+    "losses_kw",
+)
 
 
 class Status(StrEnum):
@@ -153,10 +168,10 @@ def _written(folder: Path) -> list[str]:
 
 
 def _table(content: bytes, index: str | None) -> pd.DataFrame:
-    converters = dict.fromkeys(_TEXT_COLUMNS, unguard)
-    table = pd.read_csv(io.BytesIO(content), converters=converters, float_precision="round_trip")
-    table = table.drop(columns=_SYNTHETIC_COLUMN, errors="ignore")
-    table = table.astype(
-        {key: str if key in _TEXT_COLUMNS else _OTHER_COLUMNS.get(key, float) for key in table}
-    )
+    """Cells are read as text and converted here, because pandas would round floats and guess at names."""
+    cells = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
+    table = pd.DataFrame(index=cells.index)
+    for key in cells.columns.drop(_SYNTHETIC_COLUMN, errors="ignore"):
+        convert, dtype = _COLUMN_TYPES.get(key, (lambda cell: float(cell or "nan"), float))
+        table[key] = pd.Series([convert(cell) for cell in cells[key]], dtype=dtype)
     return table.set_index(index) if index else table

@@ -109,7 +109,7 @@ class Settings(BaseModel):
     )
     baselines: Baselines | None = _option(
         None,
-        "Any of unity_pf, deterministic, volt_var, or none. Default: all, but volt_var only up to 1,000 nodes.",
+        "Any of unity_pf, deterministic, volt_var, or none. Default: all (volt_var up to 1,000 nodes).",
     )
 
     solver: str | None = _option(None, "An NLP solver that Pyomo knows. Default: the bundled Ipopt.")

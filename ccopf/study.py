@@ -12,6 +12,7 @@ import pandas as pd
 
 from ccopf import pipeline
 from ccopf.inputs import READ_KEYS, Inputs, fingerprint, read_inputs
+from ccopf.report.verdict import broken
 from ccopf.result import Result
 from ccopf.schedule import read_schedule
 from ccopf.studyfile import checked, read_settings
@@ -63,7 +64,7 @@ class Study:
         return pd.DataFrame(samples.pv_kw(inverters), samples.index, inverters.index)
 
     def solve(self) -> Result:
-        """Find setpoints and judge them on held-out days. Look at `status`: limits out of reach raise nothing."""
+        """Find setpoints and judge them on held-out days. Limits out of reach show in `status`."""
         start = time.perf_counter()
         inputs, held_out = self._inputs.drawn(self.settings)
         read = time.perf_counter()
@@ -95,13 +96,14 @@ class Study:
                     "The trade-off is judged on held-out days, and there are none; set test_days."
                 )
             figures = result.summary.loc["out_of_sample"].drop("samples").to_dict()
-            rows[eps] = {"status": str(result.status), **figures, "synthetic": result.synthetic}
+            verdict = {"status": str(result.status), "held": not broken(result.details)}
+            rows[eps] = verdict | figures | {"synthetic": result.synthetic}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("eps_v")
 
     def paper(
         self, out: str | os.PathLike[str] = "paper", *, replications: int = 10
     ) -> dict[str, pd.DataFrame]:
-        """Run the paper's three case studies, write their tables and figures to `out`, and return the tables."""
+        """Run the paper's three case studies, write tables and figures to `out`, and return the tables."""
         from ccopf.experiments import run_paper
 
         return run_paper(self._inputs, self.settings, Path(out), replications)

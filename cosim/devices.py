@@ -35,7 +35,7 @@ _UNMODELLED = ("VCCS", "UPFC", "IndMach012", "VSConverter", "GICsource", "GICLin
 _PLACE = ["bus", "phases", "conn", "kv"]
 _LOAD_COLUMNS = [*_PLACE, "model", "kw", "kvar", "kvar_per_kw"]
 _INVERTER_COLUMNS = [*_PLACE, "kw", "kva", "pmpp_kw", "max_kw", "max_kvar", "max_absorbed_kvar"]
-_INVERTER_COLUMNS += ["no_vars_below_kw", "full_vars_from_kw"]
+_INVERTER_COLUMNS += ["no_vars_below_kw", "full_vars_from_kw", "efficiency"]
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,11 @@ class _Reader:
         most_kw = min(kva, pmpp * engine.number("%Pmpp") / 100)
         limits = [engine.number("kvarMax"), abs(engine.number("kvarMaxAbs"))]
         ramp = [max(engine.number(prop), 0) * pmpp / 100 for prop in ("%PminNoVars", "%PminkvarMax")]
-        return [*place, engine.dss.PVsystems.kW(), kva, pmpp, most_kw, *limits, *ramp]
+        kw, curve, efficiency = engine.dss.PVsystems.kW(), engine.dss.XYCurves, None
+        if curve_name := engine.text("EffCurve"):
+            curve.Name(curve_name)
+            efficiency = (list(curve.XArray()), list(curve.YArray()))
+        return [*place, kw, kva, pmpp, most_kw, *limits, *ramp, efficiency]
 
     def injection(self, kind: str, name: str) -> complex:
         """Dispatch, losses and multipliers all shape these devices' power, so it is measured."""

@@ -10,7 +10,7 @@ from cosim.engine import Engine, quoted
 from cosim.samples import Samples
 
 STEP_HOURS = 240
-"""Samples sit this far apart in their shapes, so that any time of day can be added without changing the row."""
+"""Samples sit this far apart in their shapes, so that adding a time of day does not change the row."""
 TOLERANCE_PU = 1e-6
 INVERTER_CONTROLS = ("InvControl", "ExpControl")
 OTHER_CONTROLS = (
@@ -25,6 +25,7 @@ OTHER_CONTROLS = (
 GRID_CONTROLS = ("RegControl", "CapControl")
 
 _BAND = f"vminpu={BAND_PU[0]} vmaxpu={BAND_PU[1]}"
+_LIFT = 100
 _VOLT_VAR_PU = (0.0, 0.92, 0.98, 1.02, 1.08, 2.0)
 _VOLT_VAR_KVA = np.array([0.44, 0.44, 0.0, 0.0, -0.44, -0.44])
 
@@ -119,8 +120,12 @@ def wiring(loads: pd.DataFrame, inverters: pd.DataFrame, samples: Samples) -> li
 def uncapped(inverters: pd.DataFrame) -> list[str]:
     """Lift the kvar and kVA limits, so that inverters overload; their kW stays within the rating."""
     commands = []
-    for name, row in inverters.iterrows():
-        kva = 1000 * float(row["kva"])
+    for i, (name, row) in enumerate(inverters.iterrows()):
+        kva = _LIFT * float(row["kva"])
+        if row["efficiency"] is not None:  # the curve is read at kW over kVA, so it must shrink as kVA grows
+            x, y = (np.array(row["efficiency"]) / [[_LIFT], [1]]).tolist()
+            commands.append(f"New XYCurve.cosim_efficiency_{i} npts={len(x)} xarray={x} yarray={y}")
+            commands.append(edit("PVSystem", str(name), f"EffCurve=cosim_efficiency_{i}"))
         lifted = f"kVA={kva!r} kvarMax={kva!r} kvarMaxAbs={kva!r} %PminNoVars=0 %PminkvarMax=0"
         percent = 100 * float(row["max_kw"] / row["pmpp_kw"]) if row["pmpp_kw"] else 100.0
         commands.append(edit("PVSystem", str(name), f"{lifted} %Pmpp={percent!r}"))

@@ -14,8 +14,8 @@ _BOMS = {
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
 
 
-def decode(data: bytes, name: object) -> tuple[str, str | None]:
-    """The text, and the code page if one had to be guessed."""
+def decode(data: bytes, name: object, stray_zeros: bool = False) -> tuple[str, str | None]:
+    """The text, and the code page if one had to be guessed. Public feeders do hold `stray_zeros`."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{name} is a workbook or an archive, not text; unpack it, or save it as text")
     encoding = next((codec for bom, codec in _BOMS.items() if data.startswith(bom)), None)
@@ -31,12 +31,13 @@ def decode(data: bytes, name: object) -> tuple[str, str | None]:
         _refuse_broken_utf8(data, error.start, name)
         guess = _code_page(data)
         text = data.decode(guess, errors="replace")
-    if "\0" in text:
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")  # end-of-file marks of old editors
+    if text.count("\0") > stray_zeros * len(text) / 100:
         raise InputError(f"{name} holds zero bytes, so it is damaged or not text; save it as UTF-8")
-    return text.lstrip("\ufeff").rstrip("\x1a"), guess
+    return text, guess
 
 
-def _refuse_broken_utf8(data: bytes, position: int, name: object) -> None:
+def _refuse_broken_utf8(data: bytes, position: int, name: object, stray_zeros: bool = False) -> None:
     """Mostly valid UTF-8 is damaged UTF-8. Read as a code page, all its accents would be garbled."""
     text = data[: 1 << 20].decode(errors="replace")
     if len(re.findall("[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd") or text.startswith("\ufeff"):

@@ -29,7 +29,7 @@ def replay(
 ) -> tuple[dict[str, bytes], dict[str, pd.DataFrame]]:
     """The files of a folder whose run.dss plays `samples`, and the tables that explain its monitors."""
     feeder, probes = carlo.feeder, carlo.probes
-    columns = samples.columns_in_use()
+    samples, _ = samples.normalised()
     files = dict(feeder.script.files)
     files["feeder.dss"] = script(
         ["The feeder's files in one, with the edits that the study made."],
@@ -37,9 +37,11 @@ def replay(
     ).encode()
     files["controls.dss"] = script(["Taps and capacitor states."], carlo.states).encode()
     shapes = []
-    for column in columns:
+    for column in samples.columns_in_use():
         name = edits.shape_name(column)
-        files[f"{name}.csv"] = "".join(f"{kw!r}\n" for kw in samples.values[:, column].tolist()).encode()
+        files[f"{name}.csv"] = "".join(
+            f"{value!r}\n" for value in samples.values[:, column].tolist()
+        ).encode()
         shapes.append(
             f"New LoadShape.{name} npts={len(samples)} interval={edits.STEP_HOURS} mult=(file={name}.csv)"
         )
@@ -53,8 +55,8 @@ def replay(
         "Redirect feeder.dss",
         *shapes,
         *monitors,
-        *edits.wiring(feeder.loads, feeder.inverters, samples),
         *carlo.limits,
+        *edits.wiring(feeder.loads, feeder.inverters, samples),
         *_play(feeder, samples.index, schedule, active),
         "Export Monitors all",
     ]
@@ -72,7 +74,7 @@ def _monitors(feeder: Feeder, nodes: np.ndarray) -> tuple[list[str], pd.DataFram
     engine = feeder.script.start()
     engine.solve()
     names, wanted = engine.node_names(), {feeder.nodes[i] for i in nodes if i >= 0}
-    commands, rows = [], []
+    commands, rows = list[str](), []
     for kind in ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor", "Load", "PVSystem", "Vsource"):
         for name in engine.each(kind):
             for terminal, conductors in enumerate(engine.conductors(), start=1):

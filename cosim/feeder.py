@@ -166,12 +166,20 @@ class Feeder:
         self.coordinates: dict[str, tuple[float, float]] = coordinates
 
         grounded, rated_kv = read_grounding(engine)
-        survey = Survey(self.nodes, self.idle_volts, grounded, {leg.end for leg in legs}, file_kv, rated_kv)
+        returns = {leg.end for leg in legs}
+        earthed = {node_bus[leg.start] for leg in devices.legs if leg.end < 0}
+        wired = {
+            renumber.get(i, -1)
+            for b in branches
+            if not b.name.startswith("Capacitor.")
+            for i in b.nodes.tolist()
+        }
+        survey = Survey(self.nodes, self.idle_volts, grounded, returns, earthed, wired, file_kv, rated_kv)
         self.all_probes = survey.probes()
         self.base_volts = np.array([survey.base_volts[name.rpartition(".")[0]] for name in self.nodes])
         if survey.rebased:
             self.notes.append(
-                f"Voltage bases are missing or wrong at {len(survey.rebased)} buses ({listing(survey.rebased)}), "
+                f"Voltage bases are missing or wrong at the buses {listing(survey.rebased)}, "
                 "so the ratings of the source and transformers are used. End the file with "
                 "Set VoltageBases=[...] and CalcVoltageBases."
             )

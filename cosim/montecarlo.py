@@ -202,6 +202,6 @@ class Nominal:
         )
 
     def mismatch_pu(self, kvar: np.ndarray, volts: np.ndarray) -> float:
-        """The largest distance, as phasors, of `volts` from what OpenDSS finds when inverters deliver `kvar`."""
+        """The largest distance, as phasors, of `volts` from OpenDSS's when inverters deliver `kvar`."""
         solved = self._stepper.solve_once(kvar)
         return np.inf if solved is None else float(self._probes.voltage_pu(volts - solved).max())

@@ -35,6 +35,17 @@ class Samples:
     def take(self, rows: np.ndarray | slice) -> "Samples":
         return replace(self, index=self.index[rows], values=self.values[rows])
 
+    def normalised(self) -> tuple["Samples", np.ndarray]:
+        """The same kW with every column averaging about 1, and what each column was divided by.
+
+        OpenDSS scales a load's kvar by its shape when it builds its matrix, even for load models whose
+        kvar is fixed. A shape in kW would put an absurd admittance there.
+        """
+        unit = np.abs(self.values).mean(axis=0)
+        unit = np.append(np.where(unit > 1e-9, unit, 1.0), 1.0)
+        loads, inverters = (Wiring(w.column, w.scale * unit[w.column]) for w in (self.loads, self.inverters))
+        return Samples(self.index, self.values / unit[:-1], loads, inverters), unit[:-1]
+
     def columns_in_use(self) -> list[int]:
         return sorted({*self.loads.column.tolist(), *self.inverters.column.tolist()} - {-1})
 

@@ -88,8 +88,9 @@ class Gatherer:
             raise InputError(f"{path} redirects to itself.")
         self._open.append(path.resolve())
         folder, in_comment = path.parent, False
-        for number, raw in enumerate(re.split(r"\r\n|\r|\n", decode(self._bytes(path), path)[0]), start=1):
-            line = raw.replace("\xa0", " ").strip(" \t\x1a\ufeff")
+        text, _ = decode(self._bytes(path), path, stray_zeros=True)
+        for number, raw in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
+            line = raw.replace("\xa0", " ").replace("\0", " ").strip(" \t\x1a\ufeff")
             in_comment |= line.startswith("/*")
             if in_comment:
                 in_comment = "*/" not in line

@@ -10,7 +10,7 @@ from cosim.feeder import Feeder
 
 @dataclass(frozen=True)
 class OwnShapes:
-    """`columns` are kW or multipliers, a row every `step_hours`; `follows` gives (column, scale) by device."""
+    """`columns` hold kW or multipliers, one every `step_hours`; `follows` is (column, scale) by device."""
 
     step_hours: float
     columns: dict[str, np.ndarray]

@@ -49,6 +49,7 @@ class Stepper:
         dss = engine.dss
         # The wrappers cost as much as a small feeder's power flow, so the loop calls the C API itself.
         self._ffi, self._lib, self._context = dss.dss_ffi, dss._api_util.lib_unpatched, dss._api_util.ctx
+        around, self._unit = around.normalised()
         self._shapes = np.tile(around.values, (SHAPE_ROWS, 1))
         first, null, width = self._pointer(self._shapes), self._ffi.NULL, self._shapes.shape[1]
         for column in around.columns_in_use():
@@ -56,7 +57,7 @@ class Stepper:
                 f"New LoadShape.{edits.shape_name(column)} npts=1 interval={edits.STEP_HOURS} mult=[1]"
             )
             dss.dss_lib.LoadShapes_Set_Points(SHAPE_ROWS, null, first + column, null, True, False, width)
-        engine.run([*edits.wiring(feeder.loads, feeder.inverters, around), *commands])
+        engine.run([*commands, *edits.wiring(feeder.loads, feeder.inverters, around)])
         dss.Solution.BuildYMatrix(2, True)
 
         number = {name: i + 1 for i, name in enumerate(engine.node_names())}
@@ -79,7 +80,7 @@ class Stepper:
         return self._solution()[self._order] if self.engine.solve() else None
 
     def run(self, values: np.ndarray, kvar: np.ndarray, period: np.ndarray, probes: Probes) -> Block:
-        """Solve up to SHAPE_ROWS samples with the controls at rest; sample i has setpoints kvar[period[i]]."""
+        """Solve up to SHAPE_ROWS samples with the controls at rest; sample i has kvar[period[i]]."""
         self._restart()
         hours = edits.STEP_HOURS * np.arange(1.0, len(values) + 1)
         return self._steps(values, kvar, period, probes, hours, self._lib.ctx_Solution_SolveSnap)
@@ -124,7 +125,7 @@ class Stepper:
         solve: Callable[[Any], None],
     ) -> Block:
         count, size, inverters = len(values), len(self._start), len(self._inverters)
-        self._shapes[:count] = values
+        self._shapes[:count] = values / self._unit
         volts = np.full((count, size), np.nan, complex)
         delivered, losses = np.full((count, inverters), np.nan), np.full(count, np.nan)
         changes = set(np.flatnonzero(np.diff(period, prepend=-1)).tolist())

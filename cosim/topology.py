@@ -18,6 +18,7 @@ _ROOT3 = float(np.sqrt(3))
 _ENERGISED_PU = 0.7
 _NEUTRAL_PU = 0.2
 _BASE_MISFIT = 1.25
+_STRAY_VOLTS = 50
 
 
 def idle_volts(y: sparse.sparray, amps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,6 +81,10 @@ class Survey:
     grounded: set[str]
     returns: set[int]
     """Nodes to which a wye device returns its current."""
+    earthed: set[str]
+    """Buses where a device returns its current to ground."""
+    wired: set[int]
+    """Nodes that a line or a transformer reaches."""
     file_kv: dict[str, float]
     """The file's line-to-neutral base of each bus; 0 where it has none."""
     rated_kv: Sequence[float]
@@ -116,7 +121,7 @@ class Survey:
         size = {position: abs(self.volts[position]) for position in numbered.values()}
         top = max(size.values())
         grounded = any(self.nodes[position] in self.grounded for position in size)
-        scale = max(top, 1000 * self.file_kv[bus] * (top < 50))
+        scale = max(top, 1000 * self.file_kv[bus] * (top < _STRAY_VOLTS))
         neutrals = [
             position
             for number, position in numbered.items()
@@ -128,25 +133,31 @@ class Survey:
         if not phases:
             self.base_volts[bus] = 1000 * self.file_kv[bus] or 1.0
             return [], 1.0
+        # A fourth node that no customer uses, such as a capacitor's star point, is no reference.
+        used = [position for position in neutrals if position in self.returns]
+        neutrals = used or ([] if bus in self.earthed else [p for p in neutrals if p in self.wired])
         star = [(position, neutrals[0] if neutrals else -1) for position in phases]
         mesh = list(pairwise([*phases, phases[0]] if len(phases) > 2 else phases))
         across_star, across_mesh = ([abs(self.volts[a] - self.volts[b]) for a, b in p] for p in (star, mesh))
         # On a high-leg or corner-grounded delta only the line-to-line voltages are alike.
         lopsided = len(phases) == 3 and _alike(across_mesh) and not _alike(across_star)
         if mesh and (lopsided or not (grounded or neutrals)):
-            return mesh, self._base(bus, max(across_mesh) / _ROOT3) * _ROOT3
-        return star, self._base(bus, max(across_star))
+            return mesh, self._base(bus, max(across_mesh) / _ROOT3, line_to_line=True) * _ROOT3
+        return star, self._base(bus, max(across_star), line_to_line=False)
 
-    def _base(self, bus: str, volts: float) -> float:
-        """The line-to-neutral base: the file's, unless it is missing or a nameplate fits far better."""
+    def _base(self, bus: str, volts: float, line_to_line: bool) -> float:
+        """The line-to-neutral base: the file's, unless it is missing or a nameplate fits far better.
+
+        CalcVoltageBases looks only at one voltage to ground, so on a delta a wrong base is not the file's fault.
+        """
         base = 1000 * self.file_kv[bus]
-        if not base or (_misfit(base, volts) > 1.1 and volts > 50):
+        if not base or (
+            _misfit(base, volts) > (1.1 if line_to_line else _BASE_MISFIT) and volts > _STRAY_VOLTS
+        ):
             rated = min((1000 * kv / _ROOT3 for kv in self.rated_kv), key=lambda v: _misfit(v, volts))
-            floating = f"{bus}.1" not in self.grounded
-            wrong = _misfit(base or 1e-9, volts) > (1.1 if floating else _BASE_MISFIT)
-            if not base or (wrong and _misfit(rated, volts) < 1.15 and _misfit(rated, base) > 1.05):
+            if not base or (_misfit(rated, volts) < 1.15 and _misfit(rated, base) > 1.05):
+                self.rebased += [bus] * (not base or not line_to_line)
                 base = rated
-                self.rebased.append(bus)
         self.base_volts[bus] = base
         return base
 

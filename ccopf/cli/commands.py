@@ -19,8 +19,10 @@ if TYPE_CHECKING:
 BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 
 _SOLVE_ONLY = ("method", "confidence", "horizon_days", "test_days", "sampling", "samples")
-_FIXED_BY_PAPER = ("method", "capping", "eps_q", "sampling", "samples", "confidence", "horizon_days", "joint")
-_FIXED_BY_PAPER += ("periods", "controls", "baselines", "report", "replay", "out")
+_FIXED_BY_PAPER = (
+    *("method", "capping", "eps_q", "sampling", "samples", "confidence", "horizon_days", "joint"),
+    *("periods", "controls", "baselines", "report", "replay", "out"),
+)
 
 _study_file = click.argument("study_file", metavar="[STUDY.toml]", required=False, type=Path)
 
@@ -44,7 +46,7 @@ class _Commands(click.Group):
 )
 @click.version_option(package_name="ccopf")
 def main() -> None:
-    """Find inverter kvar setpoints that minimise voltage unbalance while limits hold with a chosen probability.
+    """Find inverter kvar setpoints that minimise voltage unbalance while limits hold with a set probability.
 
     Exit codes: 0 done, 2 bad input, 3 the limits cannot be met or the method did not converge.
     """
@@ -120,5 +122,5 @@ def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf
     display.show_result(result)
     click.echo(f"\nWrote {result.save()}")
     if result.status != "solved":
-        click.echo("error: " + " ".join(failure(result.details)), err=True)
+        click.echo(f"error: status {result.status}. {failure(result.details)[-1]}", err=True)
         sys.exit(NOT_SOLVED)

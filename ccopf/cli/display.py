@@ -86,7 +86,7 @@ def show_check(facts: dict[str, Any]) -> None:
     mismatch = facts["model_mismatch_pu"]
     rows = {
         "Feeder": f"{facts['feeder']}, {facts['frequency_hz']:g} Hz",
-        "Size": f"{facts['buses']} buses, {facts['three_phase_buses']} of them three-phase; {facts['nodes']} nodes",
+        "Size": f"{facts['buses']} buses ({facts['three_phase_buses']} three-phase), {facts['nodes']} nodes",
         "Elements": ", ".join(f"{count} {kind}" for kind, count in facts["elements"].items()),
         "Loads": f"{facts['loads']}, {facts['load_kw']:,.1f} kW",
         "Inverters": f"{facts['inverters']}, {facts['inverter_kva']:,.1f} kVA",

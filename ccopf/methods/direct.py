@@ -52,7 +52,7 @@ class CappedProblem(Problem):
 
 
 def setpoint_for(mean_kvar: float, headroom: np.ndarray) -> float:
-    """The q ≥ 0 with mean(min(q, headroom)) = `mean_kvar`. That mean is linear between the sorted headrooms."""
+    """The q ≥ 0 with mean(min(q, headroom)) = `mean_kvar`: a piecewise linear equation."""
     knots = np.append(0, np.sort(headroom))
     delivered = (np.cumsum(knots) + knots * np.arange(len(headroom), -1, -1)) / len(headroom)
     return float(np.interp(mean_kvar, delivered, knots))

@@ -8,14 +8,15 @@ from scipy.sparse.linalg import splu
 
 from cosim.network import Branch, Network, assemble, incidence
 
-_STIFF_PU = 1e5
+_STIFF_PU = 100.0
+"""On the feeder's own load. At 1e5, Ipopt takes the 8500-node feeder's Jacobian for singular."""
 
 
 @dataclass(frozen=True)
 class Equations:
     """`linear` · x + `drawn_from` · (currents of the legs) = `source`, with complex x.
 
-    x holds the node voltages, then the currents through near-zero impedances. Those branches are written
+    x holds the node voltages, then the currents through very small impedances. Those branches are written
     as V = Z·I, because in a nodal matrix their admittance would drown their neighbours' in rounding.
     Each row is divided by its largest entry.
     """
@@ -63,5 +64,5 @@ def per_unit(network: Network) -> Equations:
     loaded = linear + across.T @ sparse.diags_array(power.conj()) @ across
     scale = sparse.diags_array(1 / abs(loaded).max(axis=1).toarray().ravel())
     start = splu(sparse.csc_array(scale @ loaded)).solve(scale @ source)
-    rows = (sparse.csr_array(matrix) for matrix in (scale @ linear, scale @ across.T))
-    return Equations(*rows, scale @ source, sparse.csr_array(across), power, base_kva, start)
+    linear, drawn_from = sparse.csr_array(scale @ linear), sparse.csr_array(scale @ across.T)
+    return Equations(linear, drawn_from, scale @ source, sparse.csr_array(across), power, base_kva, start)

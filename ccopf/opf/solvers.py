@@ -21,20 +21,21 @@ _OPTIONS = {
     "bound_relax_factor": 0.0,
     "mumps_pivot_order": 0,  # not METIS, whose licence is restrictive
     "nlp_scaling_method": "none",
-    "tol": 1e-8,
+    "obj_scaling_factor": 0.01,  # the price of a shortfall would otherwise dwarf the constraints
+    "tol": 1e-9,
     "constr_viol_tol": 1e-10,
-    "acceptable_tol": 1e-5,
+    "acceptable_tol": 1e-6,
     "acceptable_constr_viol_tol": 1e-9,
     "acceptable_iter": 5,
-    "max_iter": 300,
+    "max_iter": 500,
 }
 _WARM = {
     "warm_start_init_point": "yes",
-    "mu_init": 1e-5,
+    "mu_init": 1e-6,
     "warm_start_bound_push": 1e-9,
     "warm_start_slack_bound_push": 1e-9,
     "warm_start_mult_bound_push": 1e-9,
-    "max_iter": 100,
+    "max_iter": 40,
 }
 _SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 

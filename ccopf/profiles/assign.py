@@ -5,6 +5,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ccopf.notes import Notes
+from ccopf.profiles.meters import Profile
+from ccopf.profiles.source import Source
+from ccopf.settings import Settings
 from ccopf.tables import Faults, read_table
 from cosim import Feeder
 from cosim.errors import InputError, listing, suggestion
@@ -17,7 +21,35 @@ def devices_of(feeder: Feeder, kind: str) -> pd.Index:
     return feeder.loads.index if kind == "Load" else feeder.inverters.index
 
 
-def by_name(feeder: Feeder, kind: str, columns: pd.Index, file: str) -> Wiring:
+def assign(
+    feeder: Feeder,
+    profiles: dict[str, Profile],
+    frames: dict[str, pd.DataFrame],
+    settings: Settings,
+    notes: Notes,
+) -> dict[str, Source]:
+    """A source for each kind of device that has a file; `frames` are the profiles' kW on a common clock."""
+    # The public layouts number their homes, so their columns rarely name a device.
+    numbered = any(
+        profile.layout in ("pecan_street", "ausgrid")
+        and not profile.kw.columns.isin(devices_of(feeder, kind)).all()
+        for kind, profile in profiles.items()
+    )
+    if settings.map:
+        wirings = _by_map(feeder, settings.map, {kind: frame.columns for kind, frame in frames.items()})
+    elif settings.in_order or numbered:
+        if len(frames) == 2 and frames["PVSystem"].columns.isin(frames["Load"].columns).all():
+            # A home without PV keeps its place in the order.
+            frames = frames | {
+                "PVSystem": frames["PVSystem"].reindex(columns=frames["Load"].columns, fill_value=0.0)
+            }
+        wirings = {k: _in_order(feeder, k, f.columns, profiles[k].name, notes) for k, f in frames.items()}
+    else:
+        wirings = {k: _by_name(feeder, k, f.columns, profiles[k].name) for k, f in frames.items()}
+    return {k: Source(f.to_numpy(), wirings[k], Path(profiles[k].name).name) for k, f in frames.items()}
+
+
+def _by_name(feeder: Feeder, kind: str, columns: pd.Index, file: str) -> Wiring:
     live = np.array([not feeder.is_dead(kind, name) for name in columns], bool)
     wiring = Wiring.none(len(devices_of(feeder, kind)))
     try:
@@ -29,8 +61,8 @@ def by_name(feeder: Feeder, kind: str, columns: pd.Index, file: str) -> Wiring:
     return wiring
 
 
-def in_order(feeder: Feeder, kind: str, columns: pd.Index, file: str) -> tuple[Wiring, str]:
-    """The nth column drives the nth device, and a note that says so.
+def _in_order(feeder: Feeder, kind: str, columns: pd.Index, file: str, notes: Notes) -> Wiring:
+    """The nth column drives the nth device.
 
     Loads named like an inverter come first, in the inverters' order, so a home's load and PV stay together.
     """
@@ -41,10 +73,11 @@ def in_order(feeder: Feeder, kind: str, columns: pd.Index, file: str) -> tuple[W
     wiring.column[order] = np.arange(len(order))
     pairs = [f"{column} to {kind}.{devices[i]}" for column, i in zip(columns, order, strict=False)]
     spare = f"; {len(columns) - len(order)} are left over" if len(columns) > len(order) else ""
-    return wiring, f"{file}: columns are assigned in order: {listing(pairs, 3)}{spare}."
+    notes.add(f"{file}: columns are assigned in order: {listing(pairs, 3)}{spare}.")
+    return wiring
 
 
-def by_map(feeder: Feeder, path: Path, columns: dict[str, pd.Index]) -> dict[str, Wiring]:
+def _by_map(feeder: Feeder, path: Path, columns: dict[str, pd.Index]) -> dict[str, Wiring]:
     """Wirings by kind from a CSV of device,column,scale; `columns` holds those of each file that is given."""
     table = read_table(path, text=["device", "column"], numbers=["scale"], optional=["scale"])
     scales = table["scale"].fillna(1.0) if "scale" in table else pd.Series(1.0, table.index)

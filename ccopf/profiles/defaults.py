@@ -13,6 +13,8 @@ _SEED = 0  # a study's seed changes its split, never its data
 _HOMES = 64
 _SHAPES_OF_A_SIZE = 24
 _ROOFS = 15
+_SUMMER_PEAK = 0.7
+"""Of the file's kW, which is a design peak that ordinary days do not reach."""
 
 
 def synthetic_time() -> pd.DatetimeIndex:
@@ -54,13 +56,13 @@ def synthetic_homes(time: pd.DatetimeIndex, homes: tuple[str, ...], kind: str, d
 
 
 def synthetic_loads(time: pd.DatetimeIndex, loads: pd.DataFrame) -> Source:
-    """The file's kW is taken as each load's share of the feeder's peak.
+    """The file's kW is taken as each load's share of the feeder's design peak.
 
     A load stands for as many homes as that makes, and follows their average, so large loads are smoother.
     Loads of like size share a few shapes. Loads that draw nothing or generate keep the file's power.
     """
     homes = _at(time, synthetic.load_kw(_weather(time), _HOMES, _SEED))
-    peak_kw = np.quantile(homes.mean(axis=1), 0.995)
+    peak_kw = np.quantile(homes.mean(axis=1), 0.995) / _SUMMER_PEAK
     kw, rng = loads["kw"].to_numpy(float), np.random.default_rng(_SEED)
     size = 2 ** np.clip(np.round(np.log2(np.maximum(kw, 1e-9) / peak_kw)), 0, np.log2(_HOMES)).astype(int)
     wiring, columns = Wiring(np.full(len(kw), -1), kw / peak_kw), list[np.ndarray]()
@@ -74,7 +76,12 @@ def synthetic_loads(time: pd.DatetimeIndex, loads: pd.DataFrame) -> Source:
             columns.append(shape * homes.mean() / shape.mean())
     if not columns:
         return Source.fixed(time, len(kw))
-    return Source(np.column_stack(columns), wiring, "synthetic summer days, peaking near the file's kW", True)
+    return Source(
+        np.column_stack(columns),
+        wiring,
+        f"synthetic summer days, peaking near {100 * _SUMMER_PEAK:.0f} % of the file's kW",
+        True,
+    )
 
 
 def synthetic_pv(time: pd.DatetimeIndex, inverters: pd.DataFrame) -> Source:

@@ -1,12 +1,11 @@
 """Turn a study's settings into samples for its feeder, and say where they came from."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 from ccopf.notes import Notes
-from ccopf.profiles import assign, defaults
+from ccopf.profiles import defaults
+from ccopf.profiles.assign import KINDS, assign, devices_of
 from ccopf.profiles.meters import align, read_profile
 from ccopf.profiles.source import Source
 from ccopf.settings import Settings
@@ -16,7 +15,8 @@ from cosim.samples import Samples, Wiring
 from cosim.shapes import own_shapes
 
 _SUSPICIOUS = 50
-_ANONYMOUS_LAYOUTS = ("pecan_street", "ausgrid")
+_SUSPICIOUS_TOTAL = 12
+_HOME_KW = 5.0
 
 
 def gather(feeder: Feeder, settings: Settings, notes: Notes) -> tuple[Samples, dict[str, object]]:
@@ -32,7 +32,8 @@ def gather(feeder: Feeder, settings: Settings, notes: Notes) -> tuple[Samples, d
         Wiring(load.wiring.column, load.wiring.scale * settings.load_scale),
         Wiring(pv.wiring.column + offset, pv.wiring.scale * settings.pv_scale),
     )
-    _check_sizes(feeder, samples, notes)
+    _check_loads(feeder, samples, notes)
+    _check_pv(feeder, samples, notes)
     described = {
         key: source.description + (f" × {scale:g}" if scale != 1 and source.values.size else "")
         for key, source, scale in (("load", load, settings.load_scale), ("pv", pv, settings.pv_scale))
@@ -46,7 +47,7 @@ def _without_files(
     loads, inverters = feeder.loads, feeder.inverters
     if settings.homes:
         time = defaults.synthetic_time()
-        load, pv = (_stand_in(feeder, kind, time, settings, notes) for kind in assign.KINDS)
+        load, pv = (_stand_in(feeder, kind, time, settings) for kind in KINDS)
     elif shapes := own_shapes(feeder, defaults.LEAST_OWN_DAYS):
         time = defaults.own_time(shapes)
         load = defaults.from_own_shapes(shapes, "Load", loads.index)
@@ -61,106 +62,59 @@ def _without_files(
 
 
 def _from_files(feeder: Feeder, settings: Settings, notes: Notes) -> tuple[pd.DatetimeIndex, Source, Source]:
-    load, pv = (
-        None if file is None else read_profile(file, kind=kind, unit=unit, date_format=settings.date_format)
-        for kind, file, unit in (
-            ("load", settings.load, settings.load_unit),
-            ("pv", settings.pv, settings.pv_unit),
+    profiles, dates = {}, settings.date_format
+    if settings.load is not None:
+        profiles["Load"] = read_profile(
+            settings.load, kind="load", unit=settings.load_unit, date_format=dates
         )
-    )
-    *aligned, said = align(load, pv)
+    if settings.pv is not None:
+        profiles["PVSystem"] = read_profile(settings.pv, kind="pv", unit=settings.pv_unit, date_format=dates)
+    *aligned, said = align(profiles.get("Load"), profiles.get("PVSystem"))
     notes.add(*said)
-    frames = {kind: frame for kind, frame in zip(assign.KINDS, aligned, strict=True) if frame is not None}
+    frames = {kind: frame for kind, frame in zip(KINDS, aligned, strict=True) if frame is not None}
     time = next(iter(frames.values())).index
-    ordered = {
-        kind: settings.in_order
-        or (
-            profile.layout in _ANONYMOUS_LAYOUTS
-            and not profile.kw.columns.isin(assign.devices_of(feeder, kind)).all()
-        )
-        for kind, profile in zip(assign.KINDS, (load, pv), strict=True)
-        if profile is not None and not settings.map
-    }
-    if (
-        len(ordered) == 2
-        and all(ordered.values())
-        and frames["PVSystem"].columns.isin(frames["Load"].columns).all()
-    ):
-        # The same homes: one without PV keeps its place in the order.
-        frames["PVSystem"] = frames["PVSystem"].reindex(columns=frames["Load"].columns, fill_value=0.0)
-    mapped = (
-        assign.by_map(feeder, settings.map, {k: f.columns for k, f in frames.items()}) if settings.map else {}
-    )
-    sources = []
-    for kind, profile in zip(assign.KINDS, (load, pv), strict=True):
-        if profile is None:
-            sources.append(_stand_in(feeder, kind, time, settings, notes))
-            continue
-        columns, name = frames[kind].columns, Path(profile.name).name
-        if mapped:
-            wiring = mapped[kind]
-        elif ordered[kind]:
-            wiring, note = assign.in_order(feeder, kind, columns, name)
-            notes.add(note)
-        else:
-            wiring = assign.by_name(feeder, kind, columns, profile.name)
-        source = Source(frames[kind].to_numpy(), wiring, name)
-        if kind == "PVSystem" and (wiring.column < 0).any():
-            source = source.filled_from(
-                _stand_in(feeder, kind, time, settings, notes, source), "the other inverters"
-            )
-        sources.append(source)
-    return time, sources[0], sources[1]
+    sources = assign(feeder, profiles, frames, settings, notes)
+    if "PVSystem" in sources and settings.add_pv:
+        roofs = defaults.synthetic_pv(time, feeder.inverters)
+        sources["PVSystem"] = sources["PVSystem"].filled_from(roofs, "the other inverters")
+    load, pv = (sources.get(kind) or _stand_in(feeder, kind, time, settings) for kind in KINDS)
+    return time, load, pv
 
 
-def _stand_in(
-    feeder: Feeder,
-    kind: str,
-    time: pd.DatetimeIndex,
-    settings: Settings,
-    notes: Notes,
-    partial: Source | None = None,
-) -> Source:
-    """What devices follow when no file has a column for them."""
-    devices = assign.devices_of(feeder, kind)
-    if settings.homes and partial is None:
-        source = defaults.synthetic_homes(time, settings.homes, kind, devices)
-    elif kind == "PVSystem" and settings.add_pv:
-        source = defaults.synthetic_pv(time, feeder.inverters)
-    else:
-        source = Source.fixed(time, len(devices))
-    idle = (source.wiring.column < 0) & (True if partial is None else partial.wiring.column < 0)
-    if kind == "PVSystem" and idle.any():
+def _stand_in(feeder: Feeder, kind: str, time: pd.DatetimeIndex, settings: Settings) -> Source:
+    """What a kind of device follows when there is no file for it."""
+    devices = devices_of(feeder, kind)
+    if settings.homes:
+        return defaults.synthetic_homes(time, settings.homes, kind, devices)
+    if kind == "PVSystem" and settings.add_pv:
+        return defaults.synthetic_pv(time, feeder.inverters)
+    return Source.fixed(time, len(devices))
+
+
+def _check_loads(feeder: Feeder, samples: Samples, notes: Notes) -> None:
+    driven = samples.loads.column >= 0
+    mean_kw = samples.values.mean(axis=0)[samples.loads.column[driven]] * samples.loads.scale[driven]
+    file_kw = np.abs(feeder.loads["kw"].to_numpy(float))[driven]
+    usual_kw = np.maximum(file_kw, _HOME_KW)  # files often hold a placeholder such as 1 kW
+    if (mean_kw > _SUSPICIOUS * usual_kw).any() or mean_kw.sum() > _SUSPICIOUS_TOTAL * usual_kw.sum():
         notes.add(
-            f"These inverters have no profile, and give the file's kW day and night: {listing(devices[idle])}."
+            f"The load profiles look up to a thousand times too large: {mean_kw.sum():,.0f} kW on average, "
+            f"where the feeder file has {file_kw.sum():,.0f} kW. If they are in W, give --load-unit W."
         )
-    return source
 
 
-def _check_sizes(feeder: Feeder, samples: Samples, notes: Notes) -> None:
-    values, loads, inverters = samples.values, samples.loads, samples.inverters
-    driven = loads.column >= 0
-    mean_kw = values.mean(axis=0)[loads.column[driven]] * loads.scale[driven]
-    file_kw = np.abs(feeder.loads["kw"].to_numpy(float))
-    large = mean_kw > 2 * _SUSPICIOUS * np.maximum(file_kw[driven], 1.0)
-    if (
-        large.any()
-        or mean_kw.sum() > 10 * np.maximum(file_kw, 2.0).sum()
-        or mean_kw.sum() > 15 * np.maximum(file_kw[driven], 5.0).sum()
-    ):
-        notes.add(
-            f"The load profiles look up to a thousand times too large: {mean_kw.sum():,.0f} kW on average, where "
-            f"the feeder file has {file_kw[driven].sum():,.0f} kW. If they are in W, give --load-unit W."
-        )
-    clipped, far_above = {}, []
-    for i in np.flatnonzero(inverters.column >= 0):
-        kw, rating = values[:, inverters.column[i]] * inverters.scale[i], feeder.inverters["max_kw"].iat[i]
+def _check_pv(feeder: Feeder, samples: Samples, notes: Notes) -> None:
+    wiring, inverters = samples.inverters, feeder.inverters
+    if names := list(inverters.index[wiring.column < 0]):
+        notes.add(f"These inverters have no profile, and give the file's kW day and night: {listing(names)}.")
+    clipped, far_above = {}, False
+    for i in np.flatnonzero(wiring.column >= 0):
+        kw, rating = samples.values[:, wiring.column[i]] * wiring.scale[i], inverters["max_kw"].iat[i]
         if count := int((kw > rating * (1 + 1e-9)).sum()):
-            clipped[feeder.inverters.index[i]] = count
-            far_above.append(kw.max() > _SUSPICIOUS * rating)
+            clipped[inverters.index[i]] = count
+            far_above |= kw.max() > _SUSPICIOUS * rating
     if clipped:
-        notes.add(
-            f"{sum(clipped.values()):,} PV values are above the rating, and are clipped: {listing(list(clipped))}."
-        )
-    if any(far_above):
+        total, names = sum(clipped.values()), list(clipped)
+        notes.add(f"{total:,} PV values are above the inverter's rating, and are clipped: {listing(names)}.")
+    if far_above:
         notes.add("The PV profiles look a thousand times too large. If they are in W, give --pv-unit W.")

@@ -95,8 +95,8 @@ def _home(sky: Weather, rng: np.random.Generator) -> np.ndarray:
         kw += rng.uniform(1.5, 3.0) * ((minute / rng.uniform(18, 32) + rng.random()) % 1 < duty)
     if rng.random() < 0.3:  # an electric vehicle
         day = np.flatnonzero(rng.random(days) < 0.55)
-        starts = day * MINUTES + 60 * rng.normal(19.5, 1.8, len(day))
-        switch_on(starts, np.full(len(day), rng.choice([3.3, 6.6])), rng.uniform(50, 190, len(day)))
+        plugged_in = day * MINUTES + 60 * rng.normal(19.5, 1.8, len(day))
+        switch_on(plugged_in, np.full(len(day), rng.choice([3.3, 6.6])), rng.uniform(50, 190, len(day)))
     return kw
 
 

@@ -16,6 +16,7 @@ LIMITS = {
     "q_upper": "inverter limit (injecting)",
     "v_joint": "voltage limits, taken together,",
 }
+_PAST = {"v_min": "too low", "v_max": "too high"}
 
 
 def percent(share: float) -> str:
@@ -59,7 +60,7 @@ def failure(details: dict[str, Any]) -> list[str]:
         f"{opening} {explanation['reason']} The setpoints given are those that miss the limits least."
     ]
     if nodes := explanation["nodes"]:
-        worst = ", ".join(f"{n['node']} lacks {n['lacks_pu']:.4f} pu to {n['limit']}" for n in nodes[:5])
+        worst = ", ".join(f"{n['node']} is {n['lacks_pu']:.4f} pu {_PAST[n['limit']]}" for n in nodes[:5])
         sentences.append(f"Worst nodes: {worst}.")
     if suggestions := explanation["suggestions"]:
         flags = (
@@ -74,15 +75,17 @@ def _limits(details: dict[str, Any]) -> list[str]:
     if figures is None:
         return ["No days were held out, so nothing is known about how these setpoints fare on unseen days."]
     solved, allowed, over = details["command"] == "solve", allowances(settings), broken(details)
-    days = f"the {figures['days']} {'held-out ' * solved}day{'s' * (figures['days'] != 1)}"
+    count, which = figures["days"], "held-out " * solved
+    days = f"the {count} {which}days" if count > 1 else f"the one {which}day"
     sentences = [f"The limits were NOT held on {days}." if over else f"The limits were held on {days}."]
     for kind in over or [max(allowed, key=lambda kind: figures[kind] / allowed[kind])]:
         if figures[kind]:
             low, high = figures["intervals"][kind]
             subject = f"The {LIMITS[kind]} were" if kind == "v_joint" else f"The worst {LIMITS[kind]} was"
+            spread = f" (95 % interval over days: {percent(low)} to {percent(high)})" * (count > 1)
             sentences.append(
-                f"{subject} broken {percent(figures[kind])} of the time, where {percent(allowed[kind])} is "
-                f"allowed (95 % interval over days: {percent(low)} to {percent(high)})."
+                f"{subject} broken {percent(figures[kind])} of the time{spread}, "
+                f"where {percent(allowed[kind])} is allowed."
             )
     if over and solved and details["status"] == "solved":
         if settings["controls"] == "active":
@@ -98,12 +101,17 @@ def _limits(details: dict[str, Any]) -> list[str]:
 
 
 def _unbalance(details: dict[str, Any]) -> list[str]:
-    vuf = (details["out_of_sample"] or details["in_sample"])["vuf_total_pct"]
-    if vuf is None:
+    own = details["out_of_sample"] or details["in_sample"]
+    if (vuf := own["vuf_total_pct"]) is None:
         return []
+    buses = len(details["vuf_buses"])
+    sentences = [
+        f"Unbalance (VUF) is {own['vuf_worst_pct']:.2f} % at the worst bus, "
+        f"and {vuf:.2f} % summed over {buses} bus{'es' * (buses != 1)}."
+    ]
     changes = [
-        f"{abs(100 * (1 - vuf / rival)):.0f} % {'below' if vuf <= rival else 'above'} {LABELS[name]} ({rival:.2f} %)"
+        f"{abs(100 * (1 - vuf / rival)):.0f} % {'below' if vuf <= rival else 'above'} {LABELS[name]}"
         for name, figures in details["baselines"].items()
         if (rival := figures["vuf_total_pct"])
     ]
-    return [f"Total unbalance (VUF) is {vuf:.2f} %" + (": " + ", ".join(changes) if changes else "") + "."]
+    return sentences + [f"That sum is {', '.join(changes)}."] * bool(changes)

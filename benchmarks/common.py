@@ -1,0 +1,27 @@
+"""What the benchmarks share. CCOPF_DATA names a folder with EPRI's test feeders and the measured profiles."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+DATA = Path(os.environ.get("CCOPF_DATA", Path(__file__).resolve().parents[2] / "shared"))
+FEEDERS = {
+    "IEEE 34": DATA / "feeders/34Bus/ieee34Mod1.dss",
+    "IEEE 37": DATA / "feeders/37Bus/ieee37.dss",
+    "IEEE 123": DATA / "feeders/123Bus/IEEE123Master.dss",
+    "European LV": DATA / "feeders/LVTestCase/Master.dss",
+    "ckt5": DATA / "feeders/ckt5/Master_ckt5.dss",
+    "8500-node": DATA / "feeders/8500-Node/Master-unbal.dss",
+}
+MEASURED = {
+    "load": DATA / "data/load_kw.csv.gz",
+    "pv": DATA / "data/pv_kw.csv.gz",
+    "load_scale": 60,
+    "pv_scale": 20,
+}
+
+
+def table(rows: list[dict[str, Any]]) -> str:
+    """Rows as a Markdown table."""
+    lines = [rows[0].keys(), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
