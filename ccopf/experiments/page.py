@@ -8,8 +8,10 @@ import jinja2
 import pandas as pd
 
 from ccopf.experiments.figures.catalogue import FIGURES
-from ccopf.experiments.plan import Plan
+from ccopf.experiments.plan import Case, Plan
+from ccopf.experiments.replication import Record
 from ccopf.experiments.tables import Records
+from ccopf.report.verdict import broken
 
 
 def render(plan: Plan, records: Records, tables: dict[str, pd.DataFrame], warnings: list[str]) -> bytes:
@@ -22,12 +24,17 @@ def render(plan: Plan, records: Records, tables: dict[str, pd.DataFrame], warnin
         settings=plan.settings,
         solves=len(records),
         unsolved={case.name: record for case, record in records.items() if record["status"] != "solved"},
+        held=sum(_held(plan, case, record) for case, record in records.items()),
         tables=tables,
         titles={name: title.replace("$", "") for name, (title, *_) in FIGURES.items()},
         warnings=warnings,
         css=resources.files("ccopf.report").joinpath("templates/page.css").read_text("utf-8"),
     )
     return page.lstrip().encode(errors="replace")
+
+
+def _held(plan: Plan, case: Case, record: Record) -> bool:
+    return record["status"] == "solved" and not broken(record | {"settings": plan.variant(case).plain()})
 
 
 def _number(value: Any, digits: int) -> str:

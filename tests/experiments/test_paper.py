@@ -116,7 +116,7 @@ def test_a_bad_study_is_refused_before_any_solve(lane, tmp_path, options, replic
 
 def test_someone_elses_page_is_not_replaced(lane, tmp_path):
     (tmp_path / "index.html").write_text("mine")
-    with pytest.raises(InputError, match=r"index\.html, which ccopf did not write"):
+    with pytest.raises(InputError, match=r"holds index\.html, which"):
         Study(lane).paper(tmp_path)
     with pytest.raises(InputError, match="is a file"):
         Study(lane).paper(tmp_path / "index.html")
