@@ -29,7 +29,7 @@ def replay(
 ) -> tuple[dict[str, bytes], dict[str, pd.DataFrame]]:
     """The files of a folder whose run.dss plays `samples`, and the tables that explain its monitors."""
     feeder, probes = carlo.feeder, carlo.probes
-    samples, _ = samples.normalised()
+    samples = samples.in_units(carlo.around.units)
     files = dict(feeder.script.files)
     files["feeder.dss"] = script(
         ["The feeder's files in one, with the edits that the study made."],

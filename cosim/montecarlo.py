@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cosim import edits
-from cosim.devices import Leg, outside_band
+from cosim.devices import BAND_PU, Leg, outside_band
 from cosim.errors import InputError
 from cosim.feeder import Feeder
 from cosim.network import Network, Probes, read_branches
@@ -80,7 +80,7 @@ class MonteCarlo:
 
     def __init__(self, feeder: Feeder, samples: Samples, probes: Probes, capping: bool) -> None:
         self.feeder, self.probes, self.capping = feeder, probes, capping
-        self._around = Samples(
+        self.around = Samples(
             pd.RangeIndex(1), samples.values.mean(axis=0)[None], samples.loads, samples.inverters
         )
         self.states = feeder.file_states
@@ -118,7 +118,7 @@ class MonteCarlo:
                 0, len(samples), np.clip(_BLOCK_VOLTAGES // len(self.feeder.nodes), 20, SHAPE_ROWS)
             )
         period = period_of(samples.index, schedule.starts)
-        shared = (self._key, self.feeder, self._around, commands)
+        shared = (self._key, self.feeder, self.around, commands)
         tasks = (
             _Task(
                 *shared,
@@ -138,7 +138,7 @@ class MonteCarlo:
 
     @cached_property
     def _key(self) -> str:
-        around = self._around
+        around = self.around
         digest = hashlib.sha256(repr((self.feeder.fingerprint, self.states, self.capping)).encode())
         for array in (around.values, *vars(around.loads).values(), *vars(around.inverters).values()):
             digest.update(array.tobytes())
@@ -170,10 +170,10 @@ class Nominal:
         self._stepper = Stepper(feeder, sample, [*states, *edits.uncapped(feeder.inverters)])
         self.pv_kw = sample.pv_kw(feeder.inverters)[0]
         volts = self._stepper.solve_once(np.zeros(len(feeder.inverters)))
-        if volts is None:
+        if volts is None or feeder.all_probes.voltage_pu(volts).min() < BAND_PU[0]:
             raise InputError(
-                f"{feeder.path}: OpenDSS finds no power flow at the mean of the samples. The feeder cannot "
-                "carry that load: check the profiles' units and scales."
+                f"{feeder.path}: the feeder cannot carry its mean load; OpenDSS finds no power flow, or only "
+                f"one below {BAND_PU[0]} pu. Check the units and scales of the loads."
             )
         self.unity_volts, self._probes = volts, feeder.all_probes
         loads, driven = feeder.loads, sample.loads.column >= 0

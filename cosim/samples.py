@@ -29,22 +29,34 @@ class Samples:
     loads: Wiring
     inverters: Wiring
 
+    @classmethod
+    def as_written(cls, loads: pd.DataFrame, inverters: pd.DataFrame) -> "Samples":
+        """One sample in which every device has the power that the file gives it."""
+        return cls(pd.RangeIndex(1), np.empty((1, 0)), Wiring.none(len(loads)), Wiring.none(len(inverters)))
+
     def __len__(self) -> int:
         return len(self.index)
 
     def take(self, rows: np.ndarray | slice) -> "Samples":
         return replace(self, index=self.index[rows], values=self.values[rows])
 
-    def normalised(self) -> tuple["Samples", np.ndarray]:
-        """The same kW with every column averaging about 1, and what each column was divided by.
+    @property
+    def units(self) -> np.ndarray:
+        """The typical size of each column."""
+        size = np.abs(self.values).mean(axis=0)
+        return np.where(size > 1e-9, size, 1.0)
+
+    def in_units(self, units: np.ndarray) -> "Samples":
+        """The same kW, with each column divided by its unit.
 
         OpenDSS scales a load's kvar by its shape when it builds its matrix, even for load models whose
         kvar is fixed. A shape in kW would put an absurd admittance there.
         """
-        unit = np.abs(self.values).mean(axis=0)
-        unit = np.append(np.where(unit > 1e-9, unit, 1.0), 1.0)
-        loads, inverters = (Wiring(w.column, w.scale * unit[w.column]) for w in (self.loads, self.inverters))
-        return Samples(self.index, self.values / unit[:-1], loads, inverters), unit[:-1]
+        factor = np.append(units, 1.0)
+        loads, inverters = (
+            Wiring(w.column, w.scale * factor[w.column]) for w in (self.loads, self.inverters)
+        )
+        return Samples(self.index, self.values / units, loads, inverters)
 
     def columns_in_use(self) -> list[int]:
         return sorted({*self.loads.column.tolist(), *self.inverters.column.tolist()} - {-1})

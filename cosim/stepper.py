@@ -49,7 +49,8 @@ class Stepper:
         dss = engine.dss
         # The wrappers cost as much as a small feeder's power flow, so the loop calls the C API itself.
         self._ffi, self._lib, self._context = dss.dss_ffi, dss._api_util.lib_unpatched, dss._api_util.ctx
-        around, self._unit = around.normalised()
+        self._units = around.units
+        around = around.in_units(self._units)
         self._shapes = np.tile(around.values, (SHAPE_ROWS, 1))
         first, null, width = self._pointer(self._shapes), self._ffi.NULL, self._shapes.shape[1]
         for column in around.columns_in_use():
@@ -125,7 +126,7 @@ class Stepper:
         solve: Callable[[Any], None],
     ) -> Block:
         count, size, inverters = len(values), len(self._start), len(self._inverters)
-        self._shapes[:count] = values / self._unit
+        self._shapes[:count] = values / self._units
         volts = np.full((count, size), np.nan, complex)
         delivered, losses = np.full((count, inverters), np.nan), np.full(count, np.nan)
         changes = set(np.flatnonzero(np.diff(period, prepend=-1)).tolist())

@@ -148,7 +148,7 @@ class Survey:
     def _base(self, bus: str, volts: float, line_to_line: bool) -> float:
         """The line-to-neutral base: the file's, unless it is missing or a nameplate fits far better.
 
-        CalcVoltageBases looks only at one voltage to ground, so on a delta a wrong base is not the file's fault.
+        CalcVoltageBases looks only at one voltage to ground, so on a delta a wrong base is no mistake.
         """
         base = 1000 * self.file_kv[bus]
         if not base or (

@@ -13,3 +13,19 @@ def shared():
     if not (folder / "feeders").is_dir():
         pytest.skip("the public feeders and measured data are not beside the checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def small():
+    """The bundled study at a size that solves in a moment."""
+    import ccopf
+
+    return ccopf.Study(samples=600, test_days=2, baselines=(), report=False, jobs=1)
+
+
+@pytest.fixture(scope="session")
+def measured(shared):
+    import ccopf
+
+    files = {key: shared / "data" / f"{key}_kw.csv.gz" for key in ("load", "pv")}
+    return ccopf.Study(**files, load_scale=60, pv_scale=20, baselines=())

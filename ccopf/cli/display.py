@@ -83,18 +83,20 @@ def show_result(result: "Result") -> None:
 
 
 def show_check(facts: dict[str, Any]) -> None:
-    mismatch = facts["model_mismatch_pu"]
     rows = {
         "Feeder": f"{facts['feeder']}, {facts['frequency_hz']:g} Hz",
         "Size": f"{facts['buses']} buses ({facts['three_phase_buses']} three-phase), {facts['nodes']} nodes",
         "Elements": ", ".join(f"{count} {kind}" for kind, count in facts["elements"].items()),
         "Loads": f"{facts['loads']}, {facts['load_kw']:,.1f} kW",
         "Inverters": f"{facts['inverters']}, {facts['inverter_kva']:,.1f} kVA",
-        "Customer voltages": f"{facts['voltage_min_pu']:.4f} pu at {facts['voltage_min_node']} to "
-        f"{facts['voltage_max_pu']:.4f} pu at {facts['voltage_max_node']}",
-        "Worst VUF": f"{facts['vuf_worst_pct']:.2f} %",
-        "Model mismatch": "unknown" if mismatch is None else f"{mismatch:.1e} pu from OpenDSS",
     }
+    if facts["vuf_worst_pct"] is not None:
+        ends = (
+            f"{facts[f'voltage_{end}_pu']:.4f} pu at {facts[f'voltage_{end}_node']}" for end in ("min", "max")
+        )
+        rows |= {"Customer voltages": " to ".join(ends), "Worst VUF": f"{facts['vuf_worst_pct']:.2f} %"}
+    if facts["model_mismatch_pu"] is not None:
+        rows["Model mismatch"] = f"{facts['model_mismatch_pu']:.1e} pu from OpenDSS"
     for label, text in rows.items():
         click.echo(f"{label:<19}{text}")
     for warning in facts["warnings"]:

@@ -1,0 +1,112 @@
+import json
+import re
+import subprocess
+import sys
+
+import plain
+import pytest
+from click.testing import CliRunner
+
+import ccopf
+from ccopf.cli import main
+from ccopf.settings import Settings
+
+QUICK = "--samples 300 --test-days 1 --baselines unity_pf"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda line, *more: CliRunner().invoke(
+        main, [*line.split(), *map(str, more)], catch_exceptions=False
+    )
+
+
+def test_solve_then_validate(run, tmp_path):
+    solved = run(f"solve {QUICK}")
+    assert solved.exit_code == 0
+    assert "iteration 1" in solved.stderr
+    figures = ccopf.Result.load("results").details["in_sample"]
+    assert re.search(rf"in sample .* {figures['vuf_total_pct']:.2f}", solved.stdout)
+    assert "synthetic" in solved.stdout
+    assert (tmp_path / "results" / "report.html").exists()
+    checked = run("validate --setpoints results/setpoints.csv --out checked --baselines none --no-report")
+    assert checked.exit_code == 0
+    assert ccopf.Result.load("checked").details["out_of_sample"]["samples"] == 36000
+    assert not (tmp_path / "checked" / "report.html").exists()
+
+
+def test_broken_limits_on_held_out_days_are_said_plainly(run):
+    output = run("solve --baselines none --no-report").stdout
+    assert "The limits were NOT held on the 5 held-out days." in output
+    assert "--confidence" in output
+
+
+def test_limits_out_of_reach_exit_3_and_the_advice_works(run):
+    failed = run(f"solve {QUICK} --no-report --v-min 0.99 --v-max 1.03")
+    assert failed.exit_code == 3
+    assert ccopf.Result.load("results").status == "infeasible"
+    advice = re.search(r"This can be met: (--v-min \S+ --v-max \S+)", failed.stderr)[1]
+    assert run(f"solve {QUICK} --no-report {advice}").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve absent.toml", "absent.toml does not exist"),
+        ("solve tiny.dss", "give it as --feeder"),
+        ("solve --feeder absent.dss", "absent.dss"),
+        ("solve --feeder tiny.dss", "tiny.dss, line 9: OpenDSS says"),
+        ("solve --load absent.csv", "absent.csv"),
+        ("solve --load nan.csv", "row 3, column 'h01'"),
+        ("solve --load unknown.csv", "unknown.csv, columns: 'house' is no Load"),
+        ("solve --eps-v 1.5", "--eps-v"),
+        ("solve --eps-q 0", "--eps-q"),
+        ("solve --method best", "'quantile', 'tuning' or 'direct'"),
+        ("solve --out nan.csv/results", "is a file, not a folder"),
+        ("validate --setpoints absent.csv", "absent.csv"),
+        ("check absent.dss", "absent.dss"),
+    ],
+)
+def test_bad_input_exits_2_and_names_the_place(run, tmp_path, line, message):
+    plain.tiny(tmp_path, "New Line.x lenght=1")
+    (tmp_path / "nan.csv").write_text("time,h01\n2025-01-01 00:00,1\n2025-01-01 00:01,NaN\n")
+    (tmp_path / "unknown.csv").write_text("time,house\n2025-01-01 00:00,1\n2025-01-01 00:01,1\n")
+    outcome = run(line)
+    assert outcome.exit_code == 2
+    assert message in outcome.stderr
+    assert "iteration" not in outcome.stderr
+    assert not (tmp_path / "results").exists()
+
+
+def test_check_shows_facts_and_mistakes(run):
+    path = plain.CASES / "dead_section.dss"
+    facts = json.loads(run("check --json", path).stdout)
+    assert (facts["loads"], facts["load_kw"], facts["inverters"]) == (1, 500, 1)
+    solved = plain.per_unit(plain.engine(path, commands=plain.WIDE_BAND))
+    assert facts["voltage_min_pu"] == pytest.approx(solved[facts["voltage_min_node"]])
+    assert "warning: These nodes are dead" in run("check", path).stdout
+
+
+def test_check_says_when_a_feeder_cannot_carry_its_load(run, tmp_path):
+    outcome = run("check", plain.tiny(tmp_path, "Load.town.kw=1e6"))
+    assert outcome.exit_code == 0
+    assert "cannot carry its mean load" in outcome.stdout
+
+
+def test_init_writes_a_study_that_runs_and_never_overwrites_it(run, tmp_path):
+    assert run("init --add-pv 0.4 --v-max 1.1 --exclude 680,684", plain.IEEE13 / "ieee13.dss").exit_code == 0
+    assert run(f"solve study/study.toml {QUICK} --no-report").exit_code == 0
+    assert len(ccopf.Result.load("results").setpoints) == 6
+    assert run("init", plain.IEEE13 / "houses.dss").exit_code == 2
+    path = tmp_path / "study" / "study.toml"
+    path.write_text(re.sub(r"^# (?=\w+ = (?!.*\.$))", "", path.read_text(), flags=re.MULTILINE))
+    assert ccopf.Study(path).settings.model_fields_set == set(Settings.model_fields)
+
+
+@pytest.mark.parametrize("line", ["--help", "solve --help"])
+def test_help_imports_nothing_heavy(line):
+    command = [sys.executable, "-X", "importtime", "-m", "ccopf", *line.split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "Usage" in done.stdout
+    assert not re.search(r"\b(pyomo|casadi|opendssdirect|dss|matplotlib|pandas)\b", done.stderr)
