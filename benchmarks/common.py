@@ -1,6 +1,9 @@
 """What the benchmarks share. CCOPF_DATA names a folder with EPRI's test feeders and the measured profiles."""
 
+import gc
 import os
+import timeit
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,3 +28,8 @@ def table(rows: list[dict[str, Any]]) -> str:
     """Rows as a Markdown table."""
     lines = [rows[0].keys(), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
+
+
+def seconds(function: Callable[[], object], repeats: int = 1) -> float:
+    """The shortest of some runs."""
+    return min(timeit.repeat(function, "gc.enable()", repeat=repeats, number=1, globals={"gc": gc}))

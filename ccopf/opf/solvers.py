@@ -22,7 +22,7 @@ _OPTIONS = {
     "mumps_pivot_order": 0,  # not METIS, whose licence is restrictive
     "nlp_scaling_method": "none",
     "obj_scaling_factor": 0.01,  # the price of a shortfall would otherwise dwarf the constraints
-    "tol": 1e-9,
+    "tol": 1e-8,
     "constr_viol_tol": 1e-10,
     "acceptable_tol": 1e-6,
     "acceptable_constr_viol_tol": 1e-9,
@@ -31,11 +31,9 @@ _OPTIONS = {
 }
 _WARM = {
     "warm_start_init_point": "yes",
-    "mu_init": 1e-6,
-    "warm_start_bound_push": 1e-9,
-    "warm_start_slack_bound_push": 1e-9,
-    "warm_start_mult_bound_push": 1e-9,
-    "max_iter": 40,
+    "mu_strategy": "adaptive",  # margins may have moved by much or by almost nothing
+    "warm_start_mult_bound_push": 1e-5,
+    "max_iter": 150,
 }
 _SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
@@ -45,7 +43,9 @@ class BundledIpopt:
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
         self._variables = list(model.component_data_objects(pyo.Var))
-        self._parameters = list(model.component_data_objects(pyo.Param))
+        self._parameters = [
+            p for param in model.component_objects(pyo.Param) if param.mutable for p in param.values()
+        ]
         constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         lower, bodies, upper = zip(*(c.to_bounded_expression() for c in constraints), strict=True)
         self._sides = (

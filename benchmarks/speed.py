@@ -1,0 +1,168 @@
+"""Speed and memory, as ratios from one run.
+
+Run: python benchmarks/speed.py [PART ...], with parts from: flows peers scale bundled large
+"""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import FEEDERS, seconds, table
+from flows import floor_seconds, loop_seconds, simulate_seconds
+
+import ccopf
+from ccopf.context import Context
+from cosim import montecarlo
+from cosim.workers import Workers
+
+Row = tuple[str, str, str]
+LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3, "v_min": 0.9, "v_max": 1.08, "baselines": "unity_pf"}
+STUDIES = {"IEEE 13": {}, "IEEE 123": {"feeder": FEEDERS["IEEE 123"], "add_pv": 0.3}, "8500-node": LARGE}
+WITH_PEAK_MEMORY = """
+import atexit, resource, ccopf.cli
+atexit.register(lambda: print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+ccopf.cli.main()
+"""
+
+
+def some_kvar(study: ccopf.Study) -> pd.Series:
+    inverters = study.feeder.inverters
+    return inverters["kva"] * np.random.default_rng(0).uniform(-0.5, 0.5, len(inverters))
+
+
+def flows() -> Iterator[Row]:
+    for name, options in STUDIES.items():
+        study, repeats = ccopf.Study(**options), 1 if name == "8500-node" else 7
+        feeder, kvar, samples = study.feeder, some_kvar(study), study._inputs.drawn(study.settings)[0].samples
+        load, pv = study.load_kw.loc[samples.index], study.pv_kw.loc[samples.index]
+        floor = floor_seconds(feeder, samples, kvar.to_numpy(), repeats)
+        (one, first), (two, second) = (
+            simulate_seconds(feeder, load, pv, kvar, jobs, repeats) for jobs in (1, 2)
+        )
+        assert first.voltage_pu.equals(second.voltage_pu)
+        yield (
+            f"`simulate` against the floor, {name}",
+            "≥ 0.8",
+            f"{floor / one:.2f} ({one:.3g} s, floor {floor:.3g} s)",
+        )
+        yield f"two jobs against one, {name}", "" if name == "IEEE 13" else "≥ 1.6×", f"{one / two:.2f}×"
+        if name == "IEEE 13":
+            yield (
+                "against a plain loop, IEEE 13",
+                "≥ 6×",
+                f"{loop_seconds(feeder, load, pv, kvar) / one:.1f}×",
+            )
+
+
+def peers() -> Iterator[Row]:
+    import peers
+
+    grid, opf = peers.power_grid_model(), peers.distopf()
+    yield (
+        "against power-grid-model, 120 buses",
+        "report",
+        f"{grid['theirs'] / grid['ours']:.2f}× its speed "
+        f"(it is {grid['loop'] / grid['theirs']:.1f}× a plain loop); voltages {grid['apart_pu']:.0e} pu apart",
+    )
+    yield (
+        "one OPF against distopf, IEEE 123",
+        "faster, ≥ 1,000× closer",
+        f"{opf['theirs'] / opf['ours']:.1f}× faster ({opf['ours']:.2f} s, {opf['theirs']:.2f} s); "
+        f"{opf['our_mismatch_pu']:.0e} against {opf['their_mismatch_pu']:.0e} pu from OpenDSS",
+    )
+
+
+def scale() -> Iterator[Row]:
+    """One pass of the Monte Carlo with its statistics, which is all that grows with the samples."""
+    for name, options in STUDIES.items():
+        study, costs = ccopf.Study(**options), []
+        schedule = montecarlo.Schedule.constant(some_kvar(study).to_numpy())
+        sizes = (720, 7200) if name == "8500-node" else (2880, 28800)
+        for size in sizes:
+            inputs, _ = study._inputs.drawn(study.replace(samples=size).settings)
+            context = Context(inputs, study.settings, Workers(1))
+            context.evaluate(inputs.samples.take(slice(10)), schedule, "compile")
+
+            def run(context: Context = context, schedule: montecarlo.Schedule = schedule) -> None:
+                context.evaluate(context.inputs.samples, schedule, "run").tail.worst()
+
+            time = seconds(run, 1 if name == "8500-node" else 3)
+            tracemalloc.start()
+            run()
+            costs.append((time, tracemalloc.get_traced_memory()[1] / 1e6))
+            tracemalloc.stop()
+        (time, peak), (more_time, more_peak) = costs
+        yield (
+            f"ten times the samples ({sizes[1]:,}), {name}",
+            "≤ 11×",
+            f"{more_time / time:.1f}× the time; arrays peak at {more_peak:.0f} MB, from {peak:.0f}",
+        )
+
+
+def command(**options: object) -> tuple[float, float, dict]:
+    """`ccopf solve` in a new process: seconds, peak MB and result.json."""
+    flags, printed = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()], []
+    with tempfile.TemporaryDirectory() as folder:
+        line = [sys.executable, "-c", WITH_PEAK_MEMORY, "solve", f"--out={folder}", *flags]
+        time = seconds(lambda: printed.append(subprocess.check_output(line, stderr=subprocess.DEVNULL)))
+        return time, int(printed[0].split()[-1]) / 1024, json.loads(Path(folder, "result.json").read_text())
+
+
+def by_stage(time: float, details: dict) -> str:
+    stages = dict(details["seconds"])
+    stages["imports, report and files"] = time - stages.pop("total")
+    return ", ".join(f"{stage.replace('_', ' ')} {value:.1f}" for stage, value in stages.items())
+
+
+def bundled() -> Iterator[Row]:
+    time, peak, details = min((command() for _ in range(3)), key=lambda run: run[0])
+    yield (
+        "`ccopf solve`, bundled study",
+        "about 5 s, < 500 MB",
+        f"{time:.1f} s, {peak:.0f} MB ({by_stage(time, details)})",
+    )
+    line = [sys.executable, "-X", "importtime", "-m", "ccopf", "--help"]
+    imports = subprocess.run(line, capture_output=True, text=True, check=True).stderr
+    heavy = [name for name in ("pyomo", "opendssdirect", "matplotlib") if name in imports]
+    yield "`ccopf --help` imports of Pyomo, OpenDSS, matplotlib", "none", ", ".join(heavy) or "none"
+
+
+def large() -> Iterator[Row]:
+    time, peak, details = command(**LARGE, jobs=2)
+    measured = f"{time:.0f} s, {peak:.0f} MB, {details['status']} ({by_stage(time, details)})"
+    yield "8500-node study, 706 inverters, two cores", "< 2 GB; aim 240 s", measured
+    time, _, details = command(**LARGE, jobs=1)
+    study, floor = ccopf.Study(**LARGE), 0.0
+    inputs, held_out = study._inputs.drawn(study.settings)
+    kvar, counts = np.zeros(len(study.feeder.inverters)), details["power_flows"]
+    for samples, count in (
+        (inputs.samples, counts["monte_carlo"]),
+        (held_out, counts["validation"] + counts["baselines"]),
+    ):
+        floor += floor_seconds(study.feeder, samples, kvar, 1) * count / len(samples)
+    measured = f"{time / floor:.2f}× ({time:.0f} s; floor {floor:.0f} s for {sum(counts.values()):,} flows)"
+    yield "8500-node study on one core against the floor", "≤ 1.5×", measured
+
+
+def main(names: list[str]) -> None:
+    parts, rows = {part.__name__: part for part in (flows, peers, scale, bundled, large)}, []
+    for name in names or parts:
+        for row in parts[name]():
+            print(*row, sep=" | ", file=sys.stderr)
+            rows.append(dict(zip(("Measure", "Target", "Measured"), row, strict=True)))
+    print(table(rows))
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, {platform.system()}, Python {platform.python_version()}"
+    )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
