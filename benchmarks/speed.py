@@ -70,7 +70,7 @@ def peers() -> Iterator[Row]:
         "against power-grid-model, 120 buses",
         "report",
         f"{grid['theirs'] / grid['ours']:.2f}× its speed "
-        f"(it is {grid['loop'] / grid['theirs']:.1f}× a plain loop); voltages {grid['apart_pu']:.0e} pu apart",
+        f"(it is {grid['loop'] / grid['theirs']:.1f}× a plain loop); {grid['apart_pu']:.0e} pu apart",
     )
     yield (
         "one OPF against distopf, IEEE 123",
@@ -148,7 +148,8 @@ def large() -> Iterator[Row]:
         (held_out, counts["validation"] + counts["baselines"]),
     ):
         floor += floor_seconds(study.feeder, samples, kvar, 1) * count / len(samples)
-    measured = f"{time / floor:.2f}× ({time:.0f} s; floor {floor:.0f} s for {sum(counts.values()):,} flows)"
+    total = sum(counts.values())
+    measured = f"{time / floor:.2f}× ({time:.0f} s; floor {floor:.0f} s for {total:,} power flows)"
     yield "8500-node study on one core against the floor", "≤ 1.5×", measured
 
 

@@ -50,6 +50,16 @@ def behaviour(engine: Engine) -> list[str]:
     return present + disable(engine, INVERTER_CONTROLS)
 
 
+def regulating_generators(engine: Engine) -> dict[str, str]:
+    """For each generator that holds a voltage, the command that fixes it at the power that it gives now."""
+    commands = {}
+    for name in engine.each("Generator"):
+        if engine.number("model") == 3:
+            kw, kvar = (-np.reshape(engine.dss.CktElement.Powers(), (-1, 2)).sum(axis=0)).tolist()
+            commands[name] = edit("Generator", name, f"model=1 status=fixed kW={kw!r} kvar={kvar!r}")
+    return commands
+
+
 def steady(engine: Engine) -> list[str]:
     """Make every device keep its snapshot power through a time series, and stop all recording."""
     commands = [

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 
 from cosim.errors import InputError
 
@@ -34,7 +35,7 @@ def decode(data: bytes, name: object, stray_zeros: bool = False) -> tuple[str, s
     text = text.lstrip("\ufeff").rstrip("\x1a\0")  # end-of-file marks of old editors
     if text.count("\0") > stray_zeros * len(text) / 100:
         raise InputError(f"{name} holds zero bytes, so it is damaged or not text; save it as UTF-8")
-    return text, guess
+    return unicodedata.normalize("NFC", text), guess
 
 
 def _refuse_broken_utf8(data: bytes, position: int, name: object, stray_zeros: bool = False) -> None:

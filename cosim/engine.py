@@ -92,10 +92,10 @@ class Engine:
         self.dss.dss_lib.Solution_Set_Converged(False)
         self.dss.Text.Command("")
 
-    def solve(self) -> bool:
+    def solve(self, tolerances: Iterable[float] = _TOLERANCES) -> bool:
         """Solve at the present time, as tightly as rounding allows, and say whether that converged."""
         solution = self.dss.Solution
-        for tolerance in _TOLERANCES:
+        for tolerance in tolerances:
             solution.Convergence(tolerance)
             self.dss.dss_lib.Solution_SolveSnap()
             if self.dss.Error.Number():

@@ -17,7 +17,7 @@ from cosim.engine import Engine, quoted
 from cosim.errors import InputError, listing, suggestion
 from cosim.network import Probes, assemble, incidence, read_branches
 from cosim.script import Gatherer, Script
-from cosim.topology import Survey, idle_volts, read_grounding
+from cosim.topology import Survey, idle_volts, read_sections
 
 _IDLE_LOAD = 0.02
 _RATING_MISFIT = 1.12
@@ -106,7 +106,14 @@ class Feeder:
         if not self.controls_off and any(any(engine.each(kind)) for kind in edits.OTHER_CONTROLS):
             self._apply(engine, ["Set ControlMode=static", "Solve"])
         self._apply(engine, ["Set ControlMode=off"])
-        engine.solve()
+        converged = engine.solve() or engine.solve([1e-4])  # all that regulating generators may reach
+        if regulating := edits.regulating_generators(engine):
+            names = listing([f"Generator.{name}" for name in regulating])
+            if not converged:
+                raise InputError(f"OpenDSS does not converge with {names} regulating voltage; use model=1.")
+            self.notes.append(f"{names} (model=3) keep the kvar of the file's solution, and do not regulate.")
+            self.behaviour += regulating.values()
+            self._apply(engine, list(regulating.values()))
         self._apply(engine, edits.steady(engine))
         engine.solve()
         self.file_states = edits.control_states(engine)
@@ -165,7 +172,7 @@ class Feeder:
                 coordinates[bus] = (engine.dss.Bus.X(), engine.dss.Bus.Y())
         self.coordinates: dict[str, tuple[float, float]] = coordinates
 
-        grounded, rated_kv = read_grounding(engine)
+        grounded, rated_volts = read_sections(engine)
         returns = {leg.end for leg in legs}
         earthed = {node_bus[leg.start] for leg in devices.legs if leg.end < 0}
         wired = {
@@ -174,7 +181,7 @@ class Feeder:
             if not b.name.startswith("Capacitor.")
             for i in b.nodes.tolist()
         }
-        survey = Survey(self.nodes, self.idle_volts, grounded, returns, earthed, wired, file_kv, rated_kv)
+        survey = Survey(self.nodes, self.idle_volts, grounded, returns, earthed, wired, file_kv, rated_volts)
         self.all_probes = survey.probes()
         self.base_volts = np.array([survey.base_volts[name.rpartition(".")[0]] for name in self.nodes])
         if survey.rebased:

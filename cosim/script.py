@@ -8,6 +8,7 @@ import hashlib
 import re
 from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
+from unicodedata import normalize
 
 from cosim.encoding import decode
 from cosim.engine import Engine, command_names
@@ -62,7 +63,11 @@ def _locate(folder: Path, name: str) -> Path | None:
             return None
         found = [path / part]
         if not found[0].exists():
-            found = sorted(entry for entry in path.iterdir() if entry.name.casefold() == part.casefold())
+            found = sorted(
+                entry
+                for entry in path.iterdir()
+                if normalize("NFC", entry.name).casefold() == part.casefold()
+            )
         if len(found) > 1:
             raise InputError(f"{name} could mean {' or '.join(map(str, found))}; spell it exactly.")
         if not found:

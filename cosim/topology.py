@@ -17,7 +17,8 @@ from cosim.network import Probes
 _ROOT3 = float(np.sqrt(3))
 _ENERGISED_PU = 0.7
 _NEUTRAL_PU = 0.2
-_BASE_MISFIT = 1.25
+_SAME_LEVEL = 1.12
+"""13.8 and 12.47 kV count as one level; 240 V over √3 and 120 V do not."""
 _STRAY_VOLTS = 50
 
 
@@ -34,34 +35,50 @@ def idle_volts(y: sparse.sparray, amps: np.ndarray) -> tuple[np.ndarray, np.ndar
         ) from None
 
 
-def read_grounding(engine: Engine) -> tuple[set[str], list[float]]:
-    """The nodes that conductors tie to ground, and the line-to-line kV on sources and transformers."""
-    element, ties, ratings = engine.dss.CktElement, [], []
+def read_sections(engine: Engine) -> tuple[set[str], dict[str, list[float]]]:
+    """The nodes that conductors tie to ground, and the line-to-neutral volts that each bus may be rated at.
+
+    A bus takes those from the sources and windings that lines join it to.
+    """
+    element, wires, windings, ratings = engine.dss.CktElement, [], [], []
     for kind in ("Line", "Reactor", "Vsource", "Fault"):
         for _ in engine.each(kind):
             ends = engine.conductors()
             opened = len(ends) == 2 and (element.IsOpen(1, 0) or element.IsOpen(2, 0))
             for i, pair in enumerate(ends.T if len(ends) == 2 else (), start=1):
                 if not (opened and (element.IsOpen(1, i) or element.IsOpen(2, i))):
-                    ties.append(tuple(pair))
+                    wires.append(tuple(pair))
             if kind == "Vsource":
-                ratings.append(engine.number("basekv") * (_ROOT3 if element.NumPhases() == 1 else 1))
+                ratings.append(
+                    (ends[0].max(), engine.number("basekv") / (_ROOT3 if ends.shape[1] > 1 else 1))
+                )
     for kind in ("Transformer", "AutoTrans"):
         for _ in engine.each(kind):
-            phases = element.NumPhases()
-            conns, kvs = engine.array("conns"), engine.array("kVs")
+            phases, conns, kvs = element.NumPhases(), engine.array("conns"), engine.array("kVs")
             for i, (winding, conn, kv) in enumerate(zip(engine.conductors(), conns, kvs, strict=True)):
                 delta = conn.lower() in ("delta", "ll")
-                ties += pairwise(winding[:3] if delta and phases == 3 else winding)
-                ratings += [float(kv)] if phases > 1 or delta else [float(kv) * _ROOT3, float(kv)]
+                windings += pairwise(winding[:3] if delta and phases == 3 else winding)
                 if kind == "Transformer" and not delta and winding[-1] >= 0 and _has_rneut(engine, i + 1):
-                    ties.append((winding[-1], -1))
+                    windings.append((winding[-1], -1))
+                # A one-phase winding between two nodes may span two phases, or a phase and a neutral.
+                divisors = [_ROOT3] if phases > 1 else [1.0] if winding.min() < 0 else [1.0, _ROOT3]
+                ratings += [(winding.max(), float(kv) / divisor) for divisor in divisors]
     names = engine.node_names()
-    size = len(names) + 1
-    first, second = np.array(ties).T % size
-    graph = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
-    _, section = connected_components(graph, directed=False)
-    return {names[i] for i in np.flatnonzero(section[:-1] == section[-1])}, ratings
+    tied = _components(np.array(wires + windings) % (len(names) + 1), len(names) + 1)
+    buses, bus_of = np.unique([name.rpartition(".")[0] for name in names], return_inverse=True)
+    section = _components(
+        bus_of[np.array([pair for pair in wires if min(pair) >= 0], int).reshape(-1, 2)], len(buses)
+    )
+    rated = defaultdict(set)
+    for node, kv in ratings:
+        rated[section[bus_of[node]]].add(1000 * kv)
+    grounded = {names[i] for i in np.flatnonzero(tied[:-1] == tied[-1])}
+    return grounded, {str(bus): sorted(rated[part]) for bus, part in zip(buses, section, strict=True)}
+
+
+def _components(pairs: np.ndarray, size: int) -> np.ndarray:
+    graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size))
+    return connected_components(graph, directed=False)[1]
 
 
 def _has_rneut(engine: Engine, winding: int) -> bool:
@@ -87,7 +104,7 @@ class Survey:
     """Nodes that a line or a transformer reaches."""
     file_kv: dict[str, float]
     """The file's line-to-neutral base of each bus; 0 where it has none."""
-    rated_kv: Sequence[float]
+    rated_volts: dict[str, list[float]]
     base_volts: dict[str, float] = field(default_factory=dict)
     rebased: list[str] = field(default_factory=list)
     unpowered: list[str] = field(default_factory=list)
@@ -146,18 +163,16 @@ class Survey:
         return star, self._base(bus, max(across_star), line_to_line=False)
 
     def _base(self, bus: str, volts: float, line_to_line: bool) -> float:
-        """The line-to-neutral base: the file's, unless it is missing or a nameplate fits far better.
+        """The line-to-neutral base: the file's, unless it is missing or a nameplate says otherwise.
 
         CalcVoltageBases looks only at one voltage to ground, so on a delta a wrong base is no mistake.
         """
         base = 1000 * self.file_kv[bus]
-        if not base or (
-            _misfit(base, volts) > (1.1 if line_to_line else _BASE_MISFIT) and volts > _STRAY_VOLTS
-        ):
-            rated = min((1000 * kv / _ROOT3 for kv in self.rated_kv), key=lambda v: _misfit(v, volts))
-            if not base or (_misfit(rated, volts) < 1.15 and _misfit(rated, base) > 1.05):
-                self.rebased += [bus] * (not base or not line_to_line)
-                base = rated
+        rated = min(self.rated_volts[bus], key=lambda v: _misfit(v, volts), default=base or max(volts, 1.0))
+        fits_better = _misfit(rated, volts) < min(_misfit(base, volts), 1 / _ENERGISED_PU)
+        if not base or (fits_better and _misfit(rated, base) > _SAME_LEVEL):
+            self.rebased += [bus] * (not base or not line_to_line)
+            base = rated
         self.base_volts[bus] = base
         return base
 
@@ -172,7 +187,7 @@ class Survey:
 
 
 def _alike(values: Sequence[float]) -> bool:
-    return max(values) < _BASE_MISFIT * min(values)
+    return max(values) < 1.25 * min(values)
 
 
 def _misfit(a: float, b: float) -> float:

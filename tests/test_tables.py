@@ -78,7 +78,7 @@ def test_all_faults_come_at_once(read):
         ("name;kvar\na;1.234\nb;0,5\n", "may be 1234 or 1.234"),
         ('name,kvar,note\na,1,"x\nb,2,y\n', "quote runs on"),
         ("name,kvar\néèà,1\n".encode() + b"\xe9,2\n", "row 3: a character is not UTF-8"),
-        (b"PK\x03\x04", "save or unpack it as CSV"),
+        (b"PK\x03\x04", "unpack it, or save it as text"),
         (b"name,kvar\na,1\0\n", "zero bytes"),
         (gzip.compress(CLEAN.encode())[:-9], "incomplete gzip"),
     ],

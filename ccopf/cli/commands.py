@@ -1,5 +1,6 @@
 """The five commands, and their exit codes. The library is imported only when one of them runs."""
 
+import io
 import json
 import sys
 from collections.abc import Callable
@@ -50,6 +51,8 @@ def main() -> None:
 
     Exit codes: 0 done, 2 bad input, 3 the limits cannot be met or the method did not converge.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names may hold letters that the terminal lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @main.command()

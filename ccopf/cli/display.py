@@ -61,10 +61,9 @@ def show_result(result: "Result") -> None:
     click.echo(f"Load: {profiles['load']}. PV: {profiles['pv']}.\n")
     table = result.summary[list(_COLUMNS)].astype(float)
     table.iloc[:, :5] *= 100
-    labels = LABELS | {
-        "in_sample": "setpoints, in sample",
-        "out_of_sample": f"setpoints{', held out' * solved}",
-    }
+    where = "" if not solved else ", held out" if result.details["out_of_sample"] else ", in sample"
+    labels = {name: label + where for name, label in LABELS.items()}
+    labels |= {"in_sample": "setpoints, in sample", "out_of_sample": "setpoints" + where}
     table = table.rename(index=labels, columns=_COLUMNS).rename_axis(None).rename_axis("all in %", axis=1)
     click.echo(table.to_string(float_format="{:.2f}".format))
 

@@ -108,4 +108,6 @@ def _by_map(feeder: Feeder, path: Path, columns: dict[str, pd.Index]) -> dict[st
         else:
             wirings[kind].column[i], wirings[kind].scale[i] = columns[kind].get_loc(column), scales[row]
     faults.check()
+    if unused := [kind for kind in columns if (wirings[kind].column < 0).all()]:
+        raise InputError(f"{path} maps no {unused[0]}, though a file is given for them; add rows or drop it.")
     return wirings

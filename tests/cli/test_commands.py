@@ -27,7 +27,7 @@ def test_solve_then_validate(run, tmp_path):
     assert solved.exit_code == 0
     assert "iteration 1" in solved.stderr
     figures = ccopf.Result.load("results").details["in_sample"]
-    assert re.search(rf"in sample .* {figures['vuf_total_pct']:.2f}", solved.stdout)
+    assert re.search(rf"setpoints, in sample .* {figures['vuf_total_pct']:.2f}", solved.stdout)
     assert "synthetic" in solved.stdout
     assert (tmp_path / "results" / "report.html").exists()
     checked = run("validate --setpoints results/setpoints.csv --out checked --baselines none --no-report")

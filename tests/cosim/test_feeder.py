@@ -125,7 +125,7 @@ def test_one_feeders_settings_do_not_reach_the_next(tmp_path):
         ("Redirect absent.dss", r"line 9: the file 'absent.dss' is not found"),
         ("Redirect tiny.dss", "redirects to itself"),
         ("New LoadShape.s mult=(file=absent.csv)", r"line 9: the data file 'absent.csv'"),
-        ("New Generator.pv bus1=b kv=12.47 kw=10 model=3", r"Generator.pv \(model=3\)"),
+        ("New PVSystem.z bus1=b kv=12.47 model=2", r"PVSystem.z \(model=2\)"),
         ("New IndMach012.motor bus1=b kv=12.47 kw=10", "IndMach012.motor"),
         ("New PVSystem.even bus1=b kv=12.47 balanced=yes", r"PVSystem.even \(balanced"),
         ("New Generator.own bus1=b kv=12.47 usermodel=own.dll", "line 9: a user-written model"),
@@ -153,6 +153,22 @@ def test_missing_voltage_bases_are_named_and_inferred(tmp_path, bases):
     path = plain.tiny(tmp_path, text, bases)
     assert "Voltage bases are missing or wrong" in cosim.Feeder(path).notes[0]
     pd.testing.assert_series_equal(voltages(path), expected, atol=1e-6)
+
+
+def test_a_centre_tap_given_a_240_volt_base_is_not_read_as_sagging(tmp_path):
+    path = tmp_path / "slip.dss"
+    path.write_text(f'Redirect "{plain.CASES / "centre_tap.dss"}"\nSet VoltageBases=[12.47 0.24]\nCalcV')
+    assert "wrong at the buses home" in cosim.Feeder(path).notes[0]
+    pd.testing.assert_series_equal(voltages(path), voltages(plain.CASES / "centre_tap.dss"), atol=2e-3)
+
+
+def test_a_generator_that_regulates_voltage_is_named_and_fixed_at_its_kvar(tmp_path):
+    path = plain.tiny(
+        tmp_path, "New Generator.g bus1=b kv=12.47 kw=500 model=3 vpu=1 maxkvar=900 minkvar=-900"
+    )
+    assert "Generator.g (model=3)" in cosim.Feeder(path).notes[0]
+    expected = plain.per_unit(plain.engine(path, commands=plain.WIDE_BAND))
+    assert voltages(path)["b.1"] == pytest.approx(expected["b.1"], abs=1e-6)
 
 
 def test_a_load_whose_kv_disagrees_with_its_bus_is_named(tmp_path):
