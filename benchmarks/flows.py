@@ -10,13 +10,20 @@ from cosim.samples import Samples
 
 
 def simulate_seconds(
-    feeder: cosim.Feeder, load: pd.DataFrame, pv: pd.DataFrame, kvar: pd.Series, jobs: int, repeats: int
+    feeder: cosim.Feeder,
+    load: pd.DataFrame,
+    pv: pd.DataFrame,
+    kvar: pd.Series,
+    jobs: int,
+    repeats: int,
+    warm: bool = False,
 ) -> tuple[float, cosim.Run]:
-    """A first call: settling taps, compiling engines and filling shapes are all counted."""
+    """Unless `warm`, each call compiles its engines anew. Settling the taps is always counted."""
     runs = []
 
     def call() -> None:
-        montecarlo._idle.clear()
+        if not warm:
+            montecarlo._idle.clear()
         runs[:] = [cosim.simulate(feeder, load, pv, kvar, jobs=jobs)]
 
     return seconds(call, repeats), runs[0]
@@ -36,8 +43,10 @@ def floor_seconds(feeder: cosim.Feeder, samples: Samples, kvar: np.ndarray, repe
     return seconds(lambda: engine.command(f"Solve hour=0 number={len(samples)}"), repeats)
 
 
-def loop_seconds(feeder: cosim.Feeder, load: pd.DataFrame, pv: pd.DataFrame, kvar: pd.Series) -> float:
-    """Edit every device with a text command, solve, and read the voltages."""
+def loop_seconds(
+    feeder: cosim.Feeder, load: pd.DataFrame, pv: pd.DataFrame, kvar: pd.Series, everything: bool = False
+) -> float:
+    """Edit each device by a text command, solve, and read the voltages, or `everything` that we return."""
     engine = feeder.script.start()
     engine.run([f"Set Tolerance={edits.TOLERANCE_PU}", *edits.setpoints(kvar.index, kvar)])
     dss, sunshine = engine.dss, (pv / feeder.inverters["pmpp_kw"]).to_numpy().tolist()
@@ -49,6 +58,12 @@ def loop_seconds(feeder: cosim.Feeder, load: pd.DataFrame, pv: pd.DataFrame, kva
             for name, irradiance in zip(pv.columns.tolist(), pv_row, strict=True):
                 dss.Text.Command(f"Edit PVSystem.{name} irradiance={irradiance}")
             dss.Solution.Solve()
-            dss.Circuit.AllBusMagPu()
+            dss.Circuit.AllBusVolts()
+            if everything:
+                dss.Solution.Converged()
+                dss.Circuit.Losses()
+                for name in pv.columns.tolist():
+                    dss.PVsystems.Name(name)
+                    dss.PVsystems.kvar()
 
     return seconds(loop, 3)

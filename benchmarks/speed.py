@@ -27,8 +27,8 @@ Row = tuple[str, str, str]
 LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3, "v_min": 0.9, "v_max": 1.08, "baselines": "unity_pf"}
 STUDIES = {"IEEE 13": {}, "IEEE 123": {"feeder": FEEDERS["IEEE 123"], "add_pv": 0.3}, "8500-node": LARGE}
 WITH_PEAK_MEMORY = """
-import atexit, resource, ccopf.cli
-atexit.register(lambda: print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+import atexit, ccopf.cli
+atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 ccopf.cli.main()
 """
 
@@ -44,22 +44,20 @@ def flows() -> Iterator[Row]:
         feeder, kvar, samples = study.feeder, some_kvar(study), study._inputs.drawn(study.settings)[0].samples
         load, pv = study.load_kw.loc[samples.index], study.pv_kw.loc[samples.index]
         floor = floor_seconds(feeder, samples, kvar.to_numpy(), repeats)
-        (one, first), (two, second) = (
-            simulate_seconds(feeder, load, pv, kvar, jobs, repeats) for jobs in (1, 2)
+        (one, first), (two, second), (one_again, _), (two_again, _) = (
+            simulate_seconds(feeder, load, pv, kvar, jobs, repeats, warm)
+            for warm in (False, True)
+            for jobs in (1, 2)
         )
         assert first.voltage_pu.equals(second.voltage_pu)
-        yield (
-            f"`simulate` against the floor, {name}",
-            "≥ 0.8",
-            f"{floor / one:.2f} ({one:.3g} s, floor {floor:.3g} s)",
-        )
-        yield f"two jobs against one, {name}", "" if name == "IEEE 13" else "≥ 1.6×", f"{one / two:.2f}×"
+        measured = f"{floor / one:.2f}; again {floor / one_again:.2f} (floor {floor:.3g} s)"
+        yield f"`simulate` against the floor, {name}", "≥ 0.8", measured
+        measured = f"{one / two:.2f}×; again {one_again / two_again:.2f}×"
+        yield f"two jobs against one, {name}", "" if name == "IEEE 13" else "≥ 1.6×", measured
         if name == "IEEE 13":
-            yield (
-                "against a plain loop, IEEE 13",
-                "≥ 6×",
-                f"{loop_seconds(feeder, load, pv, kvar) / one:.1f}×",
-            )
+            bare, full = (loop_seconds(feeder, load, pv, kvar, everything) for everything in (False, True))
+            measured = f"{bare / one:.1f}× (the floor: {bare / floor:.1f}×); {full / one:.1f}× reading all"
+            yield "against a plain loop, IEEE 13", "≥ 6×", measured
 
 
 def peers() -> Iterator[Row]:

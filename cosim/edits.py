@@ -1,13 +1,14 @@
 """Every change that is made to a feeder, as OpenDSS commands: engines and exported scripts share them."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cosim.devices import BAND_PU
 from cosim.engine import Engine, quoted
-from cosim.samples import Samples
+from cosim.samples import Samples, Wiring
 
 STEP_HOURS = 240
 """Samples sit this far apart in their shapes, so that adding a time of day does not change the row."""
@@ -110,21 +111,23 @@ def shape_name(column: int) -> str:
 def wiring(loads: pd.DataFrame, inverters: pd.DataFrame, samples: Samples) -> list[str]:
     """Make devices follow their columns' shapes in kW, and start a time series."""
     commands = [f"Set Mode=daily StepSize={STEP_HOURS}h Number=1 Tolerance={TOLERANCE_PU}"]
-    for i in np.flatnonzero(samples.loads.column >= 0):
-        kw, ratio = float(samples.loads.scale[i]), loads["kvar_per_kw"].iat[i]
-        kvar = float(loads["kvar"].iat[i] if np.isnan(ratio) else kw * ratio)
+    for name, own_kvar, ratio, column, kw in _driven(loads[["kvar", "kvar_per_kw"]], samples.loads):
+        kvar = own_kvar if np.isnan(ratio) else kw * ratio
         # An exempt load follows its shape but not LoadMult.
-        follow = f"daily={shape_name(samples.loads.column[i])} status=exempt kW={kw!r} kvar={kvar!r}"
-        commands.append(edit("Load", loads.index[i], follow))
-    for i in np.flatnonzero(samples.inverters.column >= 0):
-        pmpp = float(inverters["pmpp_kw"].iat[i])
-        irradiance = float(samples.inverters.scale[i]) / pmpp if pmpp else 0.0
-        # Columns are AC power, so the file's efficiency and temperature curves must not act again.
-        follow = f"daily={shape_name(samples.inverters.column[i])} irradiance={irradiance!r}"
         commands.append(
-            edit("PVSystem", inverters.index[i], f"{follow} EffCurve=cosim_flat P-TCurve=cosim_flat")
+            edit("Load", name, f"daily={shape_name(column)} status=exempt kW={kw!r} kvar={kvar!r}")
         )
+    for name, pmpp, column, kw in _driven(inverters[["pmpp_kw"]], samples.inverters):
+        follow = f"daily={shape_name(column)} irradiance={kw / pmpp if pmpp else 0.0!r}"
+        # Columns are AC power, so the file's efficiency and temperature curves must not act again.
+        commands.append(edit("PVSystem", name, f"{follow} EffCurve=cosim_flat P-TCurve=cosim_flat"))
     return commands
+
+
+def _driven(devices: pd.DataFrame, wired: Wiring) -> list[tuple[Any, ...]]:
+    """For each device that has a column: its name, its values, the column and the scale."""
+    rows = zip(devices.itertuples(name=None), wired.column.tolist(), wired.scale.tolist(), strict=True)
+    return [(*values, column, scale) for values, column, scale in rows if column >= 0]
 
 
 def uncapped(inverters: pd.DataFrame) -> list[str]:

@@ -146,7 +146,7 @@ class MonteCarlo:
 
     def _settle(self, samples: Samples) -> None:
         stepper = Stepper(self.feeder, samples.mean(self.feeder.inverters), ["Set ControlMode=static"])
-        if stepper.solve_once(np.zeros(len(self.feeder.inverters))) is None:
+        if not stepper.engine.solve([edits.TOLERANCE_PU]):
             self.notes.append(
                 "The controls did not settle at the mean load; they are frozen where they stopped."
             )

@@ -84,7 +84,9 @@ def incidence(legs: Sequence[Leg], size: int) -> sparse.csr_array:
     return sparse.csr_array((1.0 - 2 * side, (rows, ends[rows, side])), shape=(len(legs), size))
 
 
-def read_branches(engine: Engine, nodes: Sequence[str]) -> tuple[tuple[Branch, ...], np.ndarray]:
+def read_branches(
+    engine: Engine, nodes: Sequence[str], kinds: Sequence[str] = _BRANCHES + _SOURCES
+) -> tuple[tuple[Branch, ...], np.ndarray]:
     """The linear elements between `nodes`, and the sources' Norton currents into them.
 
     OpenDSS's own system matrix is of no use here: it includes the loads and inverters.
@@ -92,7 +94,7 @@ def read_branches(engine: Engine, nodes: Sequence[str]) -> tuple[tuple[Branch, .
     number = {name: i for i, name in enumerate(nodes)}
     position = np.array([*(number.get(name, -1) for name in engine.node_names()), -1])
     element, branches, amps = engine.dss.CktElement, [], np.zeros(len(nodes), complex)
-    for kind in _BRANCHES + _SOURCES:
+    for kind in kinds:
         for name in engine.each(kind):
             at = position[engine.conductors().ravel()]
             siemens = _complex(element.YPrim()).reshape(len(at), len(at), order="F")

@@ -4,14 +4,16 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cosim import edits
 from cosim.errors import RunError
 from cosim.feeder import Feeder
-from cosim.network import Probes
+from cosim.network import Probes, assemble, read_branches
 from cosim.samples import Samples
 
 SHAPE_ROWS = 360
@@ -31,6 +33,15 @@ class Block:
     losses_kw: np.ndarray
     operations: np.ndarray
     """Tap steps and capacitor switchings since the sample before."""
+
+    @classmethod
+    def of(
+        cls, volts: np.ndarray, kvar: np.ndarray, watts: np.ndarray, operations: np.ndarray, probes: Probes
+    ) -> "Block":
+        converged = ~np.isnan(volts[0])
+        with np.errstate(invalid="ignore"):
+            measured = probes.voltage_pu(volts.T), probes.vuf_pct(volts.T)
+        return cls(converged, *measured, kvar, np.where(converged, watts / 1000, np.nan), operations)
 
     @classmethod
     def join(cls, blocks: Sequence["Block"]) -> "Block":
@@ -72,8 +83,7 @@ class Stepper:
         defined = {name: i + 1 for i, name in enumerate(dss.PVsystems.AllNames())}
         self._inverters = [defined[name] for name in feeder.inverters.index]
         self._kvar_reader = self._batch_reader()
-        self._regulators = [name for kind, name in feeder.grid_controls if kind == "RegControl"]
-        self._capacitors = list(engine.each("Capacitor"))
+        self._nodes = feeder.nodes
 
     def solve_once(self, kvar: np.ndarray) -> np.ndarray | None:
         """Node voltages (with a last zero for ground) at `around`, or None if the solve failed."""
@@ -84,7 +94,10 @@ class Stepper:
         """Solve up to SHAPE_ROWS samples with the controls at rest; sample i has kvar[period[i]]."""
         self._restart()
         hours = edits.STEP_HOURS * np.arange(1.0, len(values) + 1)
-        return self._steps(values, kvar, period, probes, hours, self._lib.ctx_Solution_SolveSnap)
+        volts, delivered = self._steps(values, kvar, period, hours, self._lib.ctx_Solution_SolveSnap)
+        parts = volts[:-1].view(float)
+        watts = np.einsum("ij,ij->j", parts, self._conductance @ parts).reshape(-1, 2).sum(axis=1)
+        return Block.of(volts, delivered, watts, np.zeros(len(values), int), probes)
 
     def run_controlled(
         self,
@@ -96,68 +109,71 @@ class Stepper:
         stop: threading.Event,
     ) -> Block:
         """Solve samples in order while controls act and keep their state from one sample to the next."""
-        positions = []
+        dss, positions, watts = self.engine.dss, [], []
+        regulators = list(self.engine.each("RegControl"))
+        capacitors = list(self.engine.each("Capacitor")) if any(self.engine.each("CapControl")) else []
 
         def solve(context: Any) -> None:
             if stop.is_set():
                 raise RunError("The run was stopped.")
             self._lib.ctx_Solution_Solve(context)  # it moves on by one step first
-            failure = self.engine.dss.Error.Number()
-            positions.append(self._positions())
-            if failure:
+            if dss.Error.Number():
                 self.engine.resume()
+            positions.append(self._positions(regulators, capacitors))
+            watts.append(dss.Circuit.Losses()[0])
 
-        blocks = []
+        parts = []
         for start in range(0, len(values), SHAPE_ROWS):
             rows = slice(start, start + SHAPE_ROWS)
             hours = edits.STEP_HOURS * np.arange(len(values[rows])) + hour_of_day[rows]
-            blocks.append(self._steps(values[rows], kvar, period[rows], probes, hours, solve))
-        block = Block.join(blocks)
-        block.operations[1:] = np.abs(np.diff(positions, axis=0)).sum(axis=1)
-        return block
+            parts.append(self._steps(values[rows], kvar, period[rows], hours, solve))
+        volts, delivered = zip(*parts, strict=True)
+        operations = np.abs(np.diff(np.array([positions[0], *positions], int), axis=0)).sum(axis=1)
+        return Block.of(np.hstack(volts), np.vstack(delivered), np.array(watts), operations, probes)
 
     def _steps(
         self,
         values: np.ndarray,
         kvar: np.ndarray,
         period: np.ndarray,
-        probes: Probes,
         hours: np.ndarray,
         solve: Callable[[Any], None],
-    ) -> Block:
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Volts (nodes and ground × samples) and kvar (samples × inverters); NaN where a solve failed."""
         count, size, inverters = len(values), len(self._start), len(self._inverters)
         self._shapes[:count] = values / self._units
-        volts = np.full((count, size), np.nan, complex)
-        delivered, losses = np.full((count, inverters), np.nan), np.full(count, np.nan)
+        volts, delivered = np.empty((count, size), complex), np.empty((count, inverters))
         changes = set(np.flatnonzero(np.diff(period, prepend=-1)).tolist())
 
-        lib, context, copy = self._lib, self._context, self._ffi.memmove
+        lib, context, copy, reader = self._lib, self._context, self._ffi.memmove, self._kvar_reader
         set_hour, converged = lib.ctx_Solution_Set_dblHour, lib.ctx_Solution_Get_Converged
-        read_losses, read_kvar = lib.ctx_Circuit_Get_Losses_GR, lib.Batch_GetFloat64
+        read_kvar, kvar_read, error = lib.Batch_GetFloat64, reader[0], self.engine.dss._api_util._errorPtr
         solution, to_volts, to_kvar = (self._pointer(a) for a in (self._solution(), volts, delivered))
-        api, reader = self.engine.dss._api_util, self._kvar_reader
-        watts, error, kvar_read = api.gr_float64_pointers[0], api._errorPtr, reader[0]
         for i, hour in enumerate(hours.tolist()):
             if i in changes:
                 self._set_kvar(kvar[period[i]])
             set_hour(context, hour)
             solve(context)
-            if (
-                converged(context) and not error[0] and abs(solution[2]) < 1e30
-            ):  # OpenDSS takes NaN for converged
+            # The last test is there because OpenDSS takes NaN for converged.
+            if converged(context) and not error[0] and abs(solution[2]) < 1e30:
                 copy(to_volts + 2 * size * i, solution, 16 * size)
                 read_kvar(*reader)
                 copy(to_kvar + inverters * i, kvar_read[0], 8 * inverters)
-                read_losses(context)
-                losses[i] = watts[0][0]
             else:
+                volts[i] = delivered[i] = np.nan
                 self.engine.resume()
                 self._restart()
+        return np.ascontiguousarray(volts.T[self._order]), delivered
 
-        volts = volts[:, self._order]
-        with np.errstate(invalid="ignore"):
-            measured = probes.voltage_pu(volts), probes.vuf_pct(volts)
-        return Block(~np.isnan(losses), *measured, delivered, losses / 1000, np.zeros(count, int))
+    @cached_property
+    def _conductance(self) -> sparse.csr_array:
+        """G such that the losses are Vᴴ·G·V. OpenDSS's own sum costs up to half as much as the power flow."""
+        branches, _ = read_branches(self.engine, self._nodes, ("Line", "Transformer", "AutoTrans", "Reactor"))
+        series = (
+            b for b in branches if len({self._nodes[i].rpartition(".")[0] for i in b.nodes.tolist()}) > 1
+        )
+        g = assemble(series, len(self._nodes)).real
+        return sparse.csr_array(sparse.triu(g) + sparse.triu(g, 1))
 
     def _pointer(self, array: np.ndarray) -> Any:
         return self._ffi.cast("double*", array.ctypes.data)
@@ -187,13 +203,13 @@ class Stepper:
         kvar = self.engine.dss.CktElement.AllPropertyNames().index("kvar") + 1 if count else 1
         return result, ffi.new("int32_t[4]"), batch[0], count, kvar
 
-    def _positions(self) -> list[int]:
+    def _positions(self, regulators: list[str], capacitors: list[str]) -> list[int]:
         """Every regulator's tap number, then the state of every capacitor step."""
         dss, positions = self.engine.dss, []
-        for name in self._regulators:
+        for name in regulators:
             dss.RegControls.Name(name)
             positions.append(dss.RegControls.TapNumber())
-        for name in self._capacitors:
+        for name in capacitors:
             dss.Capacitors.Name(name)
             positions += dss.Capacitors.States()
         return positions

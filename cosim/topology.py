@@ -40,7 +40,7 @@ def read_sections(engine: Engine) -> tuple[set[str], dict[str, list[float]]]:
 
     A bus takes those from the sources and windings that lines join it to.
     """
-    element, wires, windings, ratings = engine.dss.CktElement, [], [], []
+    element, wires, windings, ratings = engine.dss.CktElement, [], list[tuple[int, int]](), []
     for kind in ("Line", "Reactor", "Vsource", "Fault"):
         for _ in engine.each(kind):
             ends = engine.conductors()
@@ -70,8 +70,8 @@ def read_sections(engine: Engine) -> tuple[set[str], dict[str, list[float]]]:
         bus_of[np.array([pair for pair in wires if min(pair) >= 0], int).reshape(-1, 2)], len(buses)
     )
     rated = defaultdict(set)
-    for node, kv in ratings:
-        rated[section[bus_of[node]]].add(1000 * kv)
+    for node, rated_kv in ratings:
+        rated[section[bus_of[node]]].add(1000 * rated_kv)
     grounded = {names[i] for i in np.flatnonzero(tied[:-1] == tied[-1])}
     return grounded, {str(bus): sorted(rated[part]) for bus, part in zip(buses, section, strict=True)}
 

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
 
-from ccopf.opf.translate import Translator
+from ccopf.opf.translate import nonlinear_program
 from cosim.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -52,12 +52,10 @@ class BundledIpopt:
             [-np.inf if b is None else b for b in lower],
             [np.inf if b is None else b for b in upper],
         )
-        x, p = casadi.SX.sym("x", len(self._variables)), casadi.SX.sym("p", len(self._parameters))
-        translator = Translator(self._variables + self._parameters)
-        column = translator.vector([model.objective.expr, *bodies], casadi.vertcat(x, p))
-        self._problem = {"x": x, "p": p, "f": column[0], "g": column[1:]}
-        self._cold = self._solver({}, {})
-        self._warm: Any = None
+        self._program, self._derivatives = nonlinear_program(
+            model.objective.expr, bodies, self._variables, self._parameters
+        )
+        self._cold, self._warm = self._solver(_OPTIONS), self._solver(_OPTIONS | _WARM)
         self._initial = [variable.value for variable in self._variables]
         self._last: dict[str, Any] | None = None
 
@@ -71,21 +69,13 @@ class BundledIpopt:
             "lbg": [pyo.value(side) for side in self._sides[0]],
             "ubg": [pyo.value(side) for side in self._sides[1]],
         }
-        if self._last is not None:
-            if self._warm is None:
-                derivatives = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
-                self._warm = self._solver(
-                    _WARM, {k: self._cold.get_function(v) for k, v in derivatives.items()}
-                )
-            if self._attempt(self._warm, inputs | self._last) is None:
-                return None
+        if self._last is not None and self._attempt(self._warm, inputs | self._last) is None:
+            return None
         return self._attempt(self._cold, inputs | {"x0": self._initial})
 
-    def _solver(self, ipopt: dict[str, Any], derivatives: dict[str, Any]) -> Any:
+    def _solver(self, ipopt: dict[str, Any]) -> Any:
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
-        return casadi.nlpsol(
-            "opf", "ipopt", self._problem, options | derivatives | {"ipopt": _OPTIONS | ipopt}
-        )
+        return casadi.nlpsol("opf", "ipopt", self._program, options | self._derivatives | {"ipopt": ipopt})
 
     def _attempt(self, solver: Any, inputs: dict[str, Any]) -> str | None:
         solution = solver(**inputs)

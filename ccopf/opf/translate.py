@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import casadi
+import numpy as np
 from pyomo.core import expr as pyomo_expr
 from scipy import sparse
 
@@ -13,6 +14,7 @@ _NUMBERS = (int, float)
 
 Slot = tuple[int, str, int]
 """Where a value stands: its depth, its operator and its place among those of that depth and operator."""
+Term = tuple[Slot, float]
 _ONE: Slot = (0, "one", 0)
 
 
@@ -23,9 +25,20 @@ class Translator:
         self._slots: dict[int, Slot] = {id(leaf): (0, "leaf", i) for i, leaf in enumerate(leaves)}
         self._layers: dict[tuple[int, str], list[Any]] = defaultdict(list)
 
-    def vector(self, expressions: Sequence[Any], leaves: casadi.SX) -> casadi.SX:
-        """The expressions as a column, given the symbols that stand for the leaves."""
-        wanted = [self._slot(expression) for expression in expressions]
+    def split(self, expressions: Sequence[Any], leaves: casadi.SX) -> tuple[casadi.DM, casadi.SX]:
+        """A matrix and a column, such that the expressions are matrix · leaves + column.
+
+        Most of a network's terms are linear. Kept as a matrix, they need no symbolic differentiation.
+        """
+        linear, wanted = [], []
+        for expression in expressions:
+            terms: list[Term] = []
+            self._gather(expression, 1.0, terms)
+            linear.append([(slot[2], weight) for slot, weight in terms if slot[1] == "leaf"])
+            wanted.append(self._sum([term for term in terms if term[0][1] != "leaf"]))
+        return _matrix(linear, leaves.numel()), self._build(wanted, leaves)
+
+    def _build(self, wanted: list[Slot], leaves: casadi.SX) -> casadi.SX:
         values, offsets = casadi.vertcat(casadi.SX(1.0), leaves), {_ONE[:2]: 0, (0, "leaf"): 1}
 
         def at(slots: Sequence[Slot]) -> list[int]:
@@ -33,10 +46,8 @@ class Translator:
 
         for (depth, operator), items in sorted(self._layers.items()):
             if operator == "sum":
-                rows = [row for row, terms in enumerate(items) for _ in terms]
-                slots, weights = zip(*(term for terms in items for term in terms), strict=True)
-                matrix = sparse.csc_matrix((weights, (rows, at(slots))), (len(items), values.numel()), float)
-                layer = casadi.densify(casadi.mtimes(casadi.DM(matrix), values))
+                rows = [[(offsets[slot[:2]] + slot[2], weight) for slot, weight in terms] for terms in items]
+                layer = casadi.densify(casadi.mtimes(_matrix(rows, values.numel()), values))
             else:
                 function = _BINARY.get(operator) or getattr(casadi, operator)
                 layer = function(*(values[at(operands)] for operands in zip(*items, strict=True)))
@@ -51,15 +62,17 @@ class Translator:
             operands = [self._slot(arg) for arg in node.args]
             slot = self._add(operator, operands, operands)
         else:
-            terms: list[tuple[Slot, float]] = []
+            terms: list[Term] = []
             self._gather(node, 1.0, terms)
-            if len(terms) == 1 and terms[0][1] == 1:
-                slot = terms[0][0]
-            else:
-                slot = self._add("sum", terms or [(_ONE, 0.0)], [_ONE, *(slot for slot, _ in terms)])
+            slot = self._sum(terms)
         if not isinstance(node, _NUMBERS):
             self._slots[id(node)] = slot
         return slot
+
+    def _sum(self, terms: list[Term]) -> Slot:
+        if len(terms) == 1 and terms[0][1] == 1:
+            return terms[0][0]
+        return self._add("sum", terms, [_ONE, *(slot for slot, _ in terms)])
 
     def _add(self, operator: str, item: Any, operands: list[Slot]) -> Slot:
         depth = max(operands)[0] + 1
@@ -67,7 +80,7 @@ class Translator:
         layer.append(item)
         return depth, operator, len(layer) - 1
 
-    def _gather(self, node: Any, weight: float, terms: list[tuple[Slot, float]]) -> None:
+    def _gather(self, node: Any, weight: float, terms: list[Term]) -> None:
         """Flatten sums, negations and constant factors into weighted terms."""
         if isinstance(node, _NUMBERS):
             terms.append((_ONE, weight * node))
@@ -88,6 +101,14 @@ class Translator:
             raise TypeError(f"cannot translate a Pyomo {type(node).__name__}")
 
 
+def _matrix(rows: list[list[tuple[int, float]]], width: int) -> casadi.DM:
+    """A sparse matrix from each row's (column, weight) pairs."""
+    entries = np.array([(i, *entry) for i, row in enumerate(rows) for entry in row], float).reshape(-1, 3)
+    matrix = sparse.csc_array((entries[:, 2], tuple(entries[:, :2].T.astype(int))), (len(rows), width))
+    pattern = casadi.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+    return casadi.DM(pattern, matrix.data)
+
+
 def _operator(node: Any) -> str | None:
     """The name of a node's nonlinear operation, if it has one."""
     if isinstance(node, pyomo_expr.ProductExpression):
@@ -97,3 +118,28 @@ def _operator(node: Any) -> str | None:
     if isinstance(node, pyomo_expr.PowExpression):
         return "power"
     return node.getname() if isinstance(node, pyomo_expr.UnaryFunctionExpression) else None
+
+
+def nonlinear_program(
+    objective: Any, constraints: Sequence[Any], variables: Sequence[Any], parameters: Sequence[Any]
+) -> tuple[dict[str, casadi.MX], dict[str, casadi.Function]]:
+    """The problem as `casadi.nlpsol` takes it, and its derivatives, which several solvers can share."""
+    x, p = casadi.SX.sym("x", len(variables)), casadi.SX.sym("p", len(parameters))
+    leaves = casadi.vertcat(x, p)
+    matrix, rest = Translator([*variables, *parameters]).split([objective, *constraints], leaves)
+    cost, curved, matrix = casadi.mtimes(matrix[0, :], leaves) + rest[0], rest[1:], matrix[1:, :]
+    weight, multipliers = casadi.SX.sym("weight"), casadi.SX.sym("multipliers", len(constraints))
+    hessian, _ = casadi.hessian(weight * cost + casadi.dot(multipliers, curved), x)
+
+    outer = [casadi.MX.sym("x", len(variables)), casadi.MX.sym("p", len(parameters))]
+
+    def called(expression: casadi.SX) -> casadi.MX:
+        return casadi.Function("part", [x, p], [expression])(*outer)
+
+    bodies = casadi.mtimes(matrix, casadi.vertcat(*outer)) + called(curved)
+    jacobian = matrix[:, : len(variables)] + called(casadi.jacobian(curved, x))
+    return {"x": outer[0], "p": outer[1], "f": called(cost), "g": bodies}, {
+        "grad_f": casadi.Function("grad_f", [x, p], [cost, casadi.densify(casadi.gradient(cost, x))]),
+        "jac_g": casadi.Function("jac_g", outer, [bodies, jacobian]),
+        "hess_lag": casadi.Function("hess_lag", [x, p, weight, multipliers], [casadi.triu(hessian)]),
+    }

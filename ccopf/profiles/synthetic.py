@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.linalg import solve_banded
 
 MINUTES = 1440
 PV_RATING_KW = 5.0
@@ -108,4 +108,6 @@ def _wander(rng: np.random.Generator, shape: tuple[int, int], memory: float) -> 
     """Standard normal noise that stays correlated for about `memory` steps along each row."""
     keep = np.exp(-1 / memory)
     first = keep * rng.standard_normal((shape[0], 1))
-    return lfilter([np.sqrt(1 - keep**2)], [1, -keep], rng.standard_normal(shape), zi=first)[0]
+    shocks = np.sqrt(1 - keep**2) * rng.standard_normal(shape)
+    shocks[:, :1] += first
+    return solve_banded((1, 0), np.tile([[1], [-keep]], shape[1]), shocks.T).T  # x[t] − keep·x[t−1] = shock

@@ -114,6 +114,7 @@ def test_translation_gives_the_values_that_pyomo_gives():
         pyo.tanh(pyo.sqrt(z) * x),
     ]
     leaves, symbols = [x, y, z, model.p], casadi.SX.sym("s", 4)
-    function = casadi.Function("f", [symbols], [Translator(leaves).vector(expressions, symbols)])
+    matrix, rest = Translator(leaves).split(expressions, symbols)
+    function = casadi.Function("f", [symbols], [matrix @ symbols + rest])
     values = function([leaf.value for leaf in leaves]).full().ravel()
     assert values.tolist() == pytest.approx([pyo.value(e) for e in expressions])
