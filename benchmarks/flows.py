@@ -30,17 +30,21 @@ def simulate_seconds(
 
 
 def floor_seconds(feeder: cosim.Feeder, samples: Samples, kvar: np.ndarray, repeats: int) -> float:
-    """One Solve command through all samples, at our tolerance and taps, with nothing set up or read."""
+    """One Solve command through all samples, with nothing set up or read.
+
+    It has every advantage that we have: our tolerance, our taps, and a matrix factorised at the mean.
+    """
     states = montecarlo.MonteCarlo(feeder, samples, feeder.probes(), capping=True).states
     engine, samples = feeder.script.start(), samples.in_units(samples.units)
     for column in samples.columns_in_use():
+        values = np.append(samples.values[:, column].mean(), samples.values[:, column])
         engine.command(
-            f"New LoadShape.{edits.shape_name(column)} npts={len(samples)} interval={edits.STEP_HOURS}"
+            f"New LoadShape.{edits.shape_name(column)} npts={len(values)} interval={edits.STEP_HOURS}"
         )
-        engine.dss.LoadShape.PMult(np.ascontiguousarray(samples.values[:, column]))
+        engine.dss.LoadShape.PMult(values)
     engine.run([*states, *edits.wiring(feeder.loads, feeder.inverters, samples)])
     engine.run([*edits.setpoints(feeder.inverters.index, kvar), "Solve"])
-    return seconds(lambda: engine.command(f"Solve hour=0 number={len(samples)}"), repeats)
+    return seconds(lambda: engine.command(f"Solve hour={edits.STEP_HOURS} number={len(samples)}"), repeats)
 
 
 def loop_seconds(

@@ -159,7 +159,7 @@ def main(names: list[str]) -> None:
             rows.append(dict(zip(("Measure", "Target", "Measured"), row, strict=True)))
     print(table(rows))
     print(
-        f"{os.cpu_count()} cores, {platform.machine()}, {platform.system()}, Python {platform.python_version()}"
+        os.cpu_count(), "cores,", platform.machine(), platform.system(), "Python", platform.python_version()
     )
 
 

@@ -33,8 +33,8 @@ def check_feeder(path: str | os.PathLike[str]) -> dict[str, Any]:
     facts = {
         "feeder": str(feeder.path),
         "frequency_hz": feeder.frequency_hz,
-        "buses": len(feeder.buses),
-        "nodes": len(feeder.nodes),
+        "buses": len(feeder.grid.buses),
+        "nodes": len(feeder.grid.nodes),
         "three_phase_buses": len(probes.vuf_buses),
         "elements": feeder.elements,
         "loads": len(feeder.loads),
@@ -42,7 +42,7 @@ def check_feeder(path: str | os.PathLike[str]) -> dict[str, Any]:
         "inverters": len(feeder.inverters),
         "inverter_kva": float(feeder.inverters["kva"].sum()),
         **dict.fromkeys(_SOLVED_FACTS),
-        "dead_nodes": feeder.dead_nodes,
+        "dead_nodes": feeder.grid.dead_nodes,
         "warnings": warnings,
     }
     sample, kvar = Samples.as_written(feeder.loads, feeder.inverters), np.zeros(len(feeder.inverters))

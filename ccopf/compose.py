@@ -79,7 +79,7 @@ def compose(context: Context, judged: Judged, status: Status, explanation: dict[
         _setpoints(context, judged),
         _nodes(context, judged),
         _buses(context, judged),
-        pd.DataFrame(inputs.feeder.edges, columns=["bus1", "bus2"]),
+        pd.DataFrame(inputs.feeder.grid.edges, columns=["bus1", "bus2"]),
         judged.latest.time_of_day(),
         history,
         samples.sort_values("time", kind="stable", ignore_index=True),
@@ -131,9 +131,11 @@ def _nodes(context: Context, judged: Judged) -> pd.DataFrame:
 
 
 def _buses(context: Context, judged: Judged) -> pd.DataFrame:
-    feeder, index = context.carlo.feeder, pd.Index(context.carlo.feeder.buses, name="bus")
-    buses = pd.DataFrame([feeder.coordinates.get(bus, (np.nan, np.nan)) for bus in index], index, ["x", "y"])
-    buses["source"] = index.isin(feeder.source_buses)
+    feeder, index = context.carlo.feeder, pd.Index(context.carlo.feeder.grid.buses, name="bus")
+    buses = pd.DataFrame(
+        [feeder.grid.coordinates.get(bus, (np.nan, np.nan)) for bus in index], index, ["x", "y"]
+    )
+    buses["source"] = index.isin(feeder.grid.source_buses)
     for name, evaluation in (judged.sets | judged.baselines).items():
         buses[f"{name}_vuf_pct"] = pd.Series(evaluation.mean("vuf"), context.carlo.probes.vuf_buses)
     return buses

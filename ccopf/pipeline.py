@@ -155,7 +155,7 @@ def _judge(
     if len(held_out):
         logger.info("validating on %d samples", len(held_out))
         sets = sets | {"out": context.evaluate(held_out, schedule, "validation", active=active)}
-    affordable = BASELINES if len(feeder.nodes) <= _VOLT_VAR_NODES else BASELINES[:2]
+    affordable = BASELINES if len(feeder.grid.nodes) <= _VOLT_VAR_NODES else BASELINES[:2]
     names: Sequence[str] = affordable if settings.baselines is None else settings.baselines
     baselines = {}
     for name in dict.fromkeys(names):

@@ -168,6 +168,8 @@ class _Reader:
         place = self._place("PVSystem", name, self._laws("PVSystem", name))
         engine.dss.PVsystems.Name(name)
         kva, pmpp = engine.number("kVA"), engine.number("Pmpp")
+        if kva <= 0:
+            self.refused.append(f"PVSystem.{name} (kVA={kva:g})")
         most_kw = min(kva, pmpp * engine.number("%Pmpp") / 100)
         limits = [engine.number("kvarMax"), abs(engine.number("kvarMaxAbs"))]
         ramp = [max(engine.number(prop), 0) * pmpp / 100 for prop in ("%PminNoVars", "%PminkvarMax")]
@@ -185,9 +187,12 @@ class _Reader:
         pu = np.array(
             [abs(self.volts[g.start] - self.volts[g.end]) / g.rated_volts for g in self.legs[first:]]
         )
-        kw, kvar = np.reshape(self.engine.dss.CktElement.Powers(), (-1, 2)).sum(axis=0)
+        if pu.max() <= BAND_PU[0] or pu.min() > BAND_PU[1]:
+            laws = (IMPEDANCE, IMPEDANCE)
+            self.legs[first:] = [replace(g, kw_law=IMPEDANCE, kvar_law=IMPEDANCE) for g in self.legs[first:]]
+        drawn = self.engine.drawn_kva()
         kw_factor, kvar_factor = (np.mean(np.maximum(pu, 1e-9) ** law[0][1]) for law in laws)
-        return complex(kw / kw_factor, kvar / kvar_factor)
+        return complex(drawn.real / kw_factor, drawn.imag / kvar_factor)
 
     def _laws(self, kind: str, name: str) -> tuple[Law, Law]:
         model = int(self.engine.number("model"))
@@ -203,6 +208,8 @@ class _Reader:
         engine = self.engine
         nodes, phases = engine.conductors()[0].tolist(), engine.dss.CktElement.NumPhases()
         kv, delta = engine.number("kV"), engine.text("conn").lower() in ("delta", "ll")
+        if kv <= 0:
+            raise InputError(f"{kind}.{name} has kV={kv:g}; give it the voltage that it is rated for.")
         # kV is line to line, except across a one-phase device, where it is whatever the terminals see.
         volts = 1000 * kv / (np.sqrt(3) if phases in (2, 3) and not delta else 1)
         for i in range(phases):

@@ -51,16 +51,6 @@ def behaviour(engine: Engine) -> list[str]:
     return present + disable(engine, INVERTER_CONTROLS)
 
 
-def regulating_generators(engine: Engine) -> dict[str, str]:
-    """For each generator that holds a voltage, the command that fixes it at the power that it gives now."""
-    commands = {}
-    for name in engine.each("Generator"):
-        if engine.number("model") == 3:
-            kw, kvar = (-np.reshape(engine.dss.CktElement.Powers(), (-1, 2)).sum(axis=0)).tolist()
-            commands[name] = edit("Generator", name, f"model=1 status=fixed kW={kw!r} kvar={kvar!r}")
-    return commands
-
-
 def steady(engine: Engine) -> list[str]:
     """Make every device keep its snapshot power through a time series, and stop all recording."""
     commands = [
@@ -80,7 +70,7 @@ def steady(engine: Engine) -> list[str]:
         commands.append(edit("Storage", name, bottomless))
     for name in engine.each("Generator"):
         if engine.number("DispValue"):
-            running = np.abs(engine.dss.CktElement.Powers()).max() > 1e-3 * engine.number("kVA")
+            running = abs(engine.drawn_kva()) > 1e-3 * engine.number("kVA")
             commands.append(edit("Generator", name, "DispValue=0" if running else "enabled=no"))
     return commands + disable(engine, (*OTHER_CONTROLS, "Monitor", "EnergyMeter", "Sensor"))
 

@@ -125,6 +125,10 @@ class Engine:
     def flag(self, prop: str) -> bool:
         return self.text(prop).lower().startswith(("y", "t"))
 
+    def drawn_kva(self) -> complex:
+        """kW + j·kvar into the active element."""
+        return complex(*np.reshape(self.dss.CktElement.Powers(), (-1, 2)).sum(axis=0))
+
     def node_names(self) -> list[str]:
         """Names in the order of the solution vector, which OpenDSS may change after any edit."""
         return [name.lower() for name in self.dss.Circuit.YNodeOrder()]

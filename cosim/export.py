@@ -61,7 +61,7 @@ def replay(
         "Export Monitors all",
     ]
     files["run.dss"] = script([*comments, clock], commands).encode()
-    names = np.array([*feeder.nodes, ""])
+    names = np.array([*feeder.grid.nodes, ""])
     voltages = {"voltage": probes.names, "node": names[probes.nodes[:, 0]], "less": names[probes.nodes[:, 1]]}
     return files, {
         "channels.csv": channels,
@@ -73,7 +73,7 @@ def _monitors(feeder: Feeder, nodes: np.ndarray) -> tuple[list[str], pd.DataFram
     """Monitors that between them record every one of `nodes`, and where each node is found."""
     engine = feeder.script.start()
     engine.solve()
-    names, wanted = engine.node_names(), {feeder.nodes[i] for i in nodes if i >= 0}
+    names, wanted = engine.node_names(), {feeder.grid.nodes[i] for i in nodes if i >= 0}
     commands, rows = list[str](), []
     for kind in ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor", "Load", "PVSystem", "Vsource"):
         for name in engine.each(kind):

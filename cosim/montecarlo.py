@@ -115,7 +115,7 @@ class MonteCarlo:
             starts = np.flatnonzero(np.append(True, day[1:] != day[:-1]))
         else:
             starts = np.arange(
-                0, len(samples), np.clip(_BLOCK_VOLTAGES // len(self.feeder.nodes), 20, SHAPE_ROWS)
+                0, len(samples), np.clip(_BLOCK_VOLTAGES // len(self.feeder.grid.nodes), 20, SHAPE_ROWS)
             )
         period = period_of(samples.index, schedule.starts)
         shared = (self._key, self.feeder, self.around, commands)
@@ -156,9 +156,11 @@ class MonteCarlo:
         """What each inverter senses: its legs as OpenDSS bus names, with the nominal voltage across them."""
         feeder = self.feeder
         terminals: dict[str, list[tuple[str, float]]] = {name: [] for name in feeder.inverters.index}
-        for leg in (leg for leg in feeder.legs if leg.kind == "PVSystem"):
+        for leg in (leg for leg in feeder.grid.legs if leg.kind == "PVSystem"):
             start, end = (leg.start, leg.end) if leg.start >= 0 else (leg.end, leg.start)
-            bus = feeder.nodes[start] + ("" if end < 0 else "." + feeder.nodes[end].rpartition(".")[2])
+            bus = feeder.grid.nodes[start] + (
+                "" if end < 0 else "." + feeder.grid.nodes[end].rpartition(".")[2]
+            )
             terminals[leg.name].append((bus, leg.rated_volts))
         return terminals
 
@@ -170,18 +172,18 @@ class Nominal:
         self._stepper = Stepper(feeder, sample, [*states, *edits.uncapped(feeder.inverters)])
         self.pv_kw = sample.pv_kw(feeder.inverters)[0]
         volts = self._stepper.solve_once(np.zeros(len(feeder.inverters)))
-        if volts is None or feeder.all_probes.voltage_pu(volts).min() < BAND_PU[0]:
+        if volts is None or feeder.grid.probes.voltage_pu(volts).min() < BAND_PU[0]:
             raise InputError(
                 f"{feeder.path}: the feeder cannot carry its mean load; OpenDSS finds no power flow, or only "
                 f"one below {BAND_PU[0]} pu. Check the units and scales of the loads."
             )
-        self.unity_volts, self._probes = volts, feeder.all_probes
+        self.unity_volts, self._probes = volts, feeder.grid.probes
         loads, driven = feeder.loads, sample.loads.column >= 0
         kw, kvar, ratio = (loads[key].to_numpy(float, copy=True) for key in ("kw", "kvar", "kvar_per_kw"))
         kw[driven] = sample.values[0, sample.loads.column[driven]] * sample.loads.scale[driven]
         kvar = np.where(driven & ~np.isnan(ratio), kw * ratio, kvar)
         drawn = (
-            feeder.injections
+            feeder.grid.injections
             | {f"Load.{name}": kva for name, kva in zip(loads.index, kw + 1j * kvar, strict=True)}
             | {f"PVSystem.{name}": -p for name, p in zip(feeder.inverters.index, self.pv_kw, strict=True)}
         )
@@ -192,11 +194,11 @@ class Nominal:
             return outside_band(leg, pu, model[leg.name]) if leg.kind == "Load" else leg
 
         self.network = Network(
-            feeder.nodes,
-            feeder.base_volts,
-            *read_branches(self._stepper.engine, feeder.nodes),
-            tuple(map(as_solved, feeder.legs)),
-            np.array([drawn[leg.device] * leg.share for leg in feeder.legs], complex),
+            feeder.grid.nodes,
+            feeder.grid.base_volts,
+            *read_branches(self._stepper.engine, feeder.grid.nodes),
+            tuple(map(as_solved, feeder.grid.legs)),
+            np.array([drawn[leg.device] * leg.share for leg in feeder.grid.legs], complex),
             tuple(feeder.inverters.index),
             feeder.inverters["kva"].to_numpy(float),
         )

@@ -72,7 +72,7 @@ def labelled(carlo: MonteCarlo, samples: Samples, blocks: Iterable[Block]) -> Ru
 
 def in_order(feeder: Feeder, kvar: pd.Series, what: str) -> np.ndarray:
     """Setpoints in the order of the feeder's inverters, each of which must have exactly one."""
-    kvar = kvar[~kvar.index.map(lambda name: feeder.is_dead("PVSystem", name)).to_numpy(bool)]
+    kvar = kvar[~kvar.index.map(lambda name: feeder.grid.is_dead("PVSystem", name)).to_numpy(bool)]
     ordered = np.full(len(feeder.inverters), np.nan)
     ordered[positions(kvar.index, feeder.inverters.index, what, "PVSystem")] = finite(
         kvar.to_frame("kvar"), what
@@ -95,7 +95,7 @@ def _samples(feeder: Feeder, load_kw: pd.DataFrame | None, pv_kw: pd.DataFrame |
     ):
         wirings.append(Wiring.none(len(devices)))
         if frame is not None:
-            frame = frame.drop(columns=[name for name in frame.columns if feeder.is_dead(kind, name)])
+            frame = frame.drop(columns=[name for name in frame.columns if feeder.grid.is_dead(kind, name)])
             wirings[-1].column[positions(frame.columns, devices, what, kind)] = width + np.arange(
                 frame.shape[1]
             )

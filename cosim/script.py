@@ -129,6 +129,8 @@ class Gatherer:
         if verb in ("set", "solve") and (match := _DATA_PATH.search(line.partition("!")[0])):
             folder = _locate(folder, self._name(match[1])) or folder
             line = _DATA_PATH.sub("", line)
+        if verb == "solve":  # every engine runs this script, so a year-long run in it must not be repeated
+            line = re.split(r"!|//", line)[0] + " Number=1"
         lowered = line.lower()
         if ("model" in lowered or "dll" in lowered) and (match := _LIBRARY.search(line)):
             raise InputError(f"{place}: a user-written model ({match[1]}) cannot be modelled; remove it.")

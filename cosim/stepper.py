@@ -73,9 +73,9 @@ class Stepper:
         dss.Solution.BuildYMatrix(2, True)
 
         number = {name: i + 1 for i, name in enumerate(engine.node_names())}
-        self._order = np.array([*(number.get(name, 0) for name in feeder.nodes), 0])
+        self._order = np.array([*(number.get(name, 0) for name in feeder.grid.nodes), 0])
         self._start = np.zeros(len(number) + 1, complex)
-        self._start[self._order] = feeder.idle_volts
+        self._start[self._order] = feeder.grid.idle_volts
         self._start[0] = 0
         self._restart()
         dss.YMatrix.SolutionInitialized(True)
@@ -83,7 +83,7 @@ class Stepper:
         defined = {name: i + 1 for i, name in enumerate(dss.PVsystems.AllNames())}
         self._inverters = [defined[name] for name in feeder.inverters.index]
         self._kvar_reader = self._batch_reader()
-        self._nodes = feeder.nodes
+        self._nodes = feeder.grid.nodes
 
     def solve_once(self, kvar: np.ndarray) -> np.ndarray | None:
         """Node voltages (with a last zero for ground) at `around`, or None if the solve failed."""

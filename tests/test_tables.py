@@ -26,7 +26,7 @@ def read(tmp_path):
 
 FORMS = {
     **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "tab": CLEAN.replace(",", "\t"),
     "decimal comma": CLEAN.replace(",", ";").replace(".", ","),
     "quoted decimal comma": 'name,kvar\ncafé,"1,5"\n007,"−2,25"\nNA,"1.200,0"\n',
@@ -80,7 +80,7 @@ def test_all_faults_come_at_once(read):
         ("name,kvar\néèà,1\n".encode() + b"\xe9,2\n", "row 3: a character is not UTF-8"),
         (b"PK\x03\x04", "unpack it, or save it as text"),
         (b"name,kvar\na,1\0\n", "zero bytes"),
-        (gzip.compress(CLEAN.encode())[:-9], "incomplete gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "incomplete gzip"),
     ],
 )
 def test_refusals_say_why(read, content, message):
@@ -94,7 +94,7 @@ def test_missing_file_folder_and_size(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="is a folder"):
         read_text(tmp_path)
     monkeypatch.setattr(tables, "MAX_TABLE_BYTES", 1000)
-    for content in (b"x" * 2000, gzip.compress(b"x" * 2000)):
+    for content in (b"x" * 2000, gzip.compress(b"x" * 2000, mtime=0)):
         (tmp_path / "big").write_bytes(content)
         with pytest.raises(InputError, match="limit"):
             read_text(tmp_path / "big")

@@ -22,7 +22,7 @@ BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 _SOLVE_ONLY = ("method", "confidence", "horizon_days", "test_days", "sampling", "samples")
 _FIXED_BY_PAPER = (
     *("method", "capping", "eps_q", "sampling", "samples", "confidence", "horizon_days", "joint"),
-    *("periods", "controls", "baselines", "report", "replay", "out"),
+    *("periods", "controls", "baselines", "report", "replay"),
 )
 
 _study_file = click.argument("study_file", metavar="[STUDY.toml]", required=False, type=Path)
@@ -71,7 +71,7 @@ def solve(study_file: Path | None, **options: Any) -> None:
 @click.option(
     "--setpoints", required=True, type=Path, help="CSV of inverter,kvar and, for a schedule, start."
 )
-@study_options(without=_SOLVE_ONLY)
+@study_options(idle=_SOLVE_ONLY)
 def validate(study_file: Path | None, setpoints: Path, **options: Any) -> None:
     """Run anyone's setpoints through OpenDSS over all samples."""
     _run(study_file, options, lambda study: study.validate(setpoints))
@@ -107,7 +107,7 @@ def init(feeder: Path, folder: Path, **options: Any) -> None:
     "--replications", type=click.IntRange(min=1), default=10, help="Draws of each kind. Default: 10."
 )
 @click.option("--out", "folder", type=Path, default="paper", help="The folder to write. Default: paper.")
-@study_options(without=_FIXED_BY_PAPER)
+@study_options(without=("out",), idle=_FIXED_BY_PAPER)
 def paper(study_file: Path | None, replications: int, folder: Path, **options: Any) -> None:
     """Run the paper's three case studies, and write every table and figure. An interrupted run resumes."""
     with display.progress():

@@ -52,9 +52,11 @@ def _first_day(feeder: Feeder, samples: Samples) -> pd.DataFrame:
 
 def _buses(feeder: Feeder, samples: Samples) -> pd.DataFrame:
     """Each bus, with the names of its inverters and of its loads that follow a profile."""
-    index = pd.Index(feeder.buses, name="bus")
-    buses = pd.DataFrame([feeder.coordinates.get(bus, (np.nan, np.nan)) for bus in index], index, ["x", "y"])
-    buses["source"] = index.isin(feeder.source_buses)
+    index = pd.Index(feeder.grid.buses, name="bus")
+    buses = pd.DataFrame(
+        [feeder.grid.coordinates.get(bus, (np.nan, np.nan)) for bus in index], index, ["x", "y"]
+    )
+    buses["source"] = index.isin(feeder.grid.source_buses)
     for key, devices in (("inverters", feeder.inverters), ("loads", feeder.loads[samples.loads.column >= 0])):
         names = devices.index.to_series().groupby([spec.partition(".")[0] for spec in devices["bus"]])
         buses[key] = names.agg(" ".join).reindex(index, fill_value="")

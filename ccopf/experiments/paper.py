@@ -46,7 +46,7 @@ def run_paper(inputs: Inputs, settings: Settings, out: Path, replications: int) 
     if synthetic:
         tables = {name: table.assign(data="synthetic") for name, table in tables.items()}
     files = {f"{name}.csv": csv_text(tables[name]).encode() for name in TABLES}
-    files.update(figure_files(Findings(tables, plan.settings, inputs.feeder.edges), synthetic))
+    files.update(figure_files(Findings(tables, plan.settings, inputs.feeder.grid.edges), synthetic))
     store.publish(files | {"index.html": render(plan, records, tables, warnings)})
     return tables
 

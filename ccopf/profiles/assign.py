@@ -50,7 +50,7 @@ def assign(
 
 
 def _by_name(feeder: Feeder, kind: str, columns: pd.Index, file: str) -> Wiring:
-    live = np.array([not feeder.is_dead(kind, name) for name in columns], bool)
+    live = np.array([not feeder.grid.is_dead(kind, name) for name in columns], bool)
     wiring = Wiring.none(len(devices_of(feeder, kind)))
     try:
         wiring.column[positions(columns[live], devices_of(feeder, kind), f"{file}, columns", kind)] = (
@@ -83,7 +83,7 @@ def _by_map(feeder: Feeder, path: Path, columns: dict[str, pd.Index]) -> dict[st
     scales = table["scale"].fillna(1.0) if "scale" in table else pd.Series(1.0, table.index)
     wirings = {kind: Wiring.none(len(devices_of(feeder, kind))) for kind in KINDS}
     known = {f"{k}.{name}".lower(): (k, i) for k in KINDS for i, name in enumerate(devices_of(feeder, k))}
-    faults, dead = Faults(path), {device.lower() for device in feeder.dead_devices}
+    faults, dead = Faults(path), {device.lower() for device in feeder.grid.dead_devices}
     for row, device, column in zip(
         table.index, table["device"].str.lower(), table["column"].str.lower(), strict=True
     ):

@@ -30,8 +30,11 @@ def test_solve_then_validate(run, tmp_path):
     assert re.search(rf"setpoints, in sample .* {figures['vuf_total_pct']:.2f}", solved.stdout)
     assert "synthetic" in solved.stdout
     assert (tmp_path / "results" / "report.html").exists()
-    checked = run("validate --setpoints results/setpoints.csv --out checked --baselines none --no-report")
+    checked = run(
+        "validate --setpoints results/setpoints.csv --out checked --baselines none --no-report --samples 9"
+    )
     assert checked.exit_code == 0
+    assert "--samples has no effect on validate" in checked.stderr
     assert ccopf.Result.load("checked").details["out_of_sample"]["samples"] == 36000
     assert not (tmp_path / "checked" / "report.html").exists()
 

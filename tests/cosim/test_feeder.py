@@ -89,8 +89,15 @@ def test_a_script_from_windows_loads_and_leaves_no_file(tmp_path, monkeypatch):
     assert set(tmp_path.rglob("*")) == entries
     assert {path: path.read_bytes() for path in before} == before
     assert Path.cwd() == tmp_path
-    assert feeder.coordinates["b"] == (3, 4)
+    assert feeder.grid.coordinates["b"] == (3, 4)
     pd.testing.assert_series_equal(found, voltages(plain.tiny(tmp_path, "")), atol=1e-6)
+
+
+@pytest.mark.parametrize("mode", ["yearly number=100000000", "faultstudy", "harmonics", "dynamic", "direct"])
+def test_a_study_that_the_script_runs_does_not_change_ours(tmp_path, mode):
+    expected = voltages(plain.tiny(tmp_path, ""))
+    path = plain.tiny(tmp_path, "", f"Set VoltageBases=[12.47]\nCalcV\nSolve\nSolve mode={mode} ! a study")
+    pd.testing.assert_series_equal(voltages(path), expected, atol=1e-6)
 
 
 def test_a_pickled_feeder_needs_no_files(tmp_path):
@@ -131,6 +138,8 @@ def test_one_feeders_settings_do_not_reach_the_next(tmp_path):
         ("New Generator.own bus1=b kv=12.47 usermodel=own.dll", "line 9: a user-written model"),
         ("New Load.star bus1=b.1.2.3.4 kv=12.47 rneut=5", r"Load.star \(Rneut"),
         ("New PVSystem.wrong bus1=b.1 phases=1 kv=0.24 kva=5 pmpp=5", "PVSystem.wrong.*Correct its kV"),
+        ("New PVSystem.none bus1=b kv=12.47 kva=0", "PVSystem.none"),
+        ("New Load.flat bus1=b kv=0", "Load.flat"),
         ("Clear", "defines no circuit"),
     ],
 )

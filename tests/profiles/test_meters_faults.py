@@ -139,7 +139,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, extra):
 
 def test_size_limits(read, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="unpacks to more than"):
-        read(gzip.compress(b"0" * 10**7) * 1000)
+        read(gzip.compress(b"0" * 10**7, mtime=0) * 1000)
     monkeypatch.setattr(sheet, "MAX_READINGS", 20)
     with pytest.raises(InputError, match="past the limit of 20 cells"):
         read(table(*["1,2"] * 10))

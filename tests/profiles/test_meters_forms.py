@@ -61,7 +61,7 @@ FORMS = {
     "bom": lambda: TEXT.encode("utf-8-sig"),
     "utf-16": lambda: TEXT.encode("utf-16"),
     "utf-16 without bom": lambda: TEXT.encode("utf-16-be"),
-    "gzip": lambda: gzip.compress(TEXT.encode()),
+    "gzip": lambda: gzip.compress(TEXT.encode(), mtime=0),
     "windows line ends": lambda: TEXT.replace("\n", "\r\n"),
     "old mac line ends": lambda: TEXT.replace("\n", "\r"),
     "title rows": lambda: "Meter export\nDate,2023-07-01,Meters,3\nTime zone,local\n\n" + TEXT,
