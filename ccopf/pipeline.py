@@ -49,13 +49,13 @@ def solve(inputs: Inputs, held_out: Samples, settings: Settings, workers: Worker
     outcomes = [_run_method(problem) for problem in problems]
     status, explanation = _status(problems, outcomes)
 
-    schedule = Schedule(np.array([problem.best.kvar for problem in problems]), starts)
+    schedule = Schedule(np.array([problem.best.point.kvar for problem in problems]), starts)
     inside = (
         problems[0].best.evaluation
         if len(problems) == 1
         else context.evaluate(samples, schedule, "monte_carlo")
     )
-    points = [problem.best.point for problem in problems]
+    points = [problem.nominal_point() for problem in problems]
     judged = _judge(context, problems, points, schedule, held_out, {"in": inside})
     return compose(context, judged, status, explanation)
 

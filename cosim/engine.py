@@ -42,11 +42,9 @@ def quoted(text: str) -> str:
 
 def _context() -> Any:
     with _creation:
-        try:
-            return _spare_contexts.pop()
-        except IndexError:
-            dss = opendssdirect.NewContext()
-    dss.Basic.AllowChangeDir(False)
+        # This switch is the whole process's. While it is on, even a new context changes the directory.
+        opendssdirect.Basic.AllowChangeDir(False)
+        dss = _spare_contexts.pop() if _spare_contexts else opendssdirect.NewContext()
     dss.Basic.AllowEditor(False)
     dss.Basic.AllowForms(False)
     dss.Basic.AllowDOScmd(False)

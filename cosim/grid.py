@@ -61,6 +61,11 @@ class Grid:
         if self.dead_nodes:
             self.notes.append(f"These nodes are dead, and are not monitored: {listing(self.dead_nodes)}.")
         self._keep_live(devices, legs)
+        if adrift := {g.device: None for g in self.legs if g.end < 0 and self.nodes[g.start] not in grounded}:
+            self.notes.append(
+                f"These devices are grounded, but in an ungrounded section: {listing(list(adrift))}. "
+                "OpenDSS may not converge; connect them between phases."
+            )
 
     def is_dead(self, kind: str, name: object) -> bool:
         """Whether the file has this device, but no source reaches it."""

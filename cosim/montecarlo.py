@@ -175,7 +175,7 @@ class Nominal:
         if volts is None or feeder.grid.probes.voltage_pu(volts).min() < BAND_PU[0]:
             raise InputError(
                 f"{feeder.path}: the feeder cannot carry its mean load; OpenDSS finds no power flow, or only "
-                f"one below {BAND_PU[0]} pu. Check the units and scales of the loads."
+                f"one below {BAND_PU[0]} pu. Check the loads' units and scales, and any warnings."
             )
         self.unity_volts, self._probes = volts, feeder.grid.probes
         loads, driven = feeder.loads, sample.loads.column >= 0

@@ -16,8 +16,8 @@ WIDE_BAND = """
 
 
 def engine(*files, commands=""):
+    opendssdirect.Basic.AllowChangeDir(False)
     dss = opendssdirect.NewContext()
-    dss.Basic.AllowChangeDir(False)
     dss.Basic.AllowEditor(False)
     for file in files:
         dss(f'Redirect "{file}"')

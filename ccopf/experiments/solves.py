@@ -32,4 +32,5 @@ def solve_all(plan: Plan, store: Store, jobs: int | None, scheduler: str | None)
 def _require_a_model(plan: Plan) -> None:
     """Raise here, once, what is wrong with the study itself and would fail every solve."""
     context = Context(plan.inputs, plan.settings, Workers(1))
-    Problem(context, plan.inputs.samples).build_opf(mean_vuf=False)
+    problem = Problem(context, plan.inputs.samples)
+    problem.build_opf(problem.nominal.network)

@@ -4,6 +4,7 @@ Voltage arrays here are "signed": −V for each monitored node, then +V. So both
 """
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,11 +13,12 @@ import numpy as np
 from ccopf.context import Context
 from ccopf.evaluation import Evaluation
 from ccopf.methods.margins import tightened_kvar
-from ccopf.opf import Bounds, Opf, Point
+from ccopf.opf import Bounds, Opf, Point, Scenario
 from ccopf.risk import Rule
 from cosim.devices import kvar_limits
 from cosim.errors import InputError
 from cosim.montecarlo import Schedule
+from cosim.network import Network
 from cosim.samples import Samples
 
 logger = logging.getLogger(__name__)
@@ -28,20 +30,19 @@ _LARGEST_MARGIN_PU = 0.5
 @dataclass(frozen=True)
 class Attempt:
     point: Point
-    kvar: np.ndarray
     evaluation: Evaluation
     risk: float
     critical: np.ndarray
     """Signed: the tightest limits that these setpoints would meet."""
-    cost: float
+    needed: np.ndarray
+    """Signed: the margins that the samples ask for."""
     record: dict[str, float]
     """Its row in the history."""
 
-    @property
-    def needed(self) -> np.ndarray:
-        """The margins that the samples ask for: from the nominal voltage to the critical one."""
-        nominal = np.concatenate([-self.point.voltage_pu, self.point.voltage_pu])
-        return np.clip(self.critical - nominal, 0, _LARGEST_MARGIN_PU)
+
+def signed(sides: np.ndarray) -> np.ndarray:
+    """From 2 × nodes."""
+    return np.concatenate([-sides[0], sides[1]])
 
 
 def binding(point: Point) -> np.ndarray:
@@ -66,7 +67,7 @@ class Problem:
 
     @cached_property
     def opf(self) -> Opf:
-        return self.build_opf(mean_vuf=False)
+        return self.build_opf(self.nominal.network)
 
     @cached_property
     def kvar_bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -75,11 +76,9 @@ class Problem:
         rule = Rule(settings.eps_q, None if settings.capping else settings.confidence, self.rule.horizon_days)
         return tightened_kvar(self.samples, self.context.carlo.feeder.inverters, self.nominal_kvar, rule)
 
-    def build_opf(self, mean_vuf: bool) -> Opf:
+    def build_opf(self, grid: Network | Sequence[Scenario]) -> Opf:
         with self.context.timed("model"):
-            return Opf(
-                self.nominal.network, self.context.carlo.probes, self.context.settings.solver, mean_vuf
-            )
+            return Opf(grid, self.context.carlo.probes, self.context.settings.solver)
 
     def bounds(self, margins: np.ndarray, kvar: tuple[np.ndarray, np.ndarray]) -> Bounds:
         low, high = np.split(self.limits - margins, 2)
@@ -96,24 +95,24 @@ class Problem:
         with self.context.timed("opf"):
             return opf.solve(self.bounds(np.zeros(len(self.limits)), self.nominal_kvar)).kvar
 
-    def setpoints(self, point: Point) -> np.ndarray:
-        return point.kvar
+    def nominal_point(self) -> Point:
+        """The best attempt as an operating point at the mean of the samples."""
+        return self.best.point
 
-    def cost(self, point: Point, evaluation: Evaluation) -> float:
-        return point.objective
+    def learn(self, point: Point, evaluation: Evaluation, critical: np.ndarray) -> tuple[np.ndarray, float]:
+        """The margins that an evaluation asks for, and the cost by which attempts are compared."""
+        return np.maximum(critical - signed(point.limited_pu(None)), 0), point.objective
 
     def judge(self, point: Point) -> Attempt:
         """Run every sample in OpenDSS at the point's setpoints."""
-        kvar = self.setpoints(point)
-        evaluation = self.context.evaluate(self.samples, Schedule.constant(kvar), "monte_carlo")
+        evaluation = self.context.evaluate(self.samples, Schedule.constant(point.kvar), "monte_carlo")
         if evaluation.failed == len(self.samples):
-            raise InputError(
-                "OpenDSS found no power flow for any sample: check the profiles' units and scales."
-            )
+            raise InputError("OpenDSS found no power flow for any sample: check the loads' units and scales.")
         critical = self._critical(evaluation, binding(point))
+        needed, cost = self.learn(point, evaluation, critical)
         risk, vuf = evaluation.risk(self.rule), float(evaluation.mean("vuf").sum())
-        record = {"objective": point.objective, "risk": risk, "vuf_total_pct": vuf}
-        attempt = Attempt(point, kvar, evaluation, risk, critical, self.cost(point, evaluation), record)
+        record = {"objective": cost, "risk": risk, "vuf_total_pct": vuf}
+        attempt = Attempt(point, evaluation, risk, critical, np.minimum(needed, _LARGEST_MARGIN_PU), record)
         self.best = min(self.best, attempt, key=self._rank) if self.history else attempt
         self.history.append(record)
         logger.info(
@@ -126,7 +125,7 @@ class Problem:
 
     def _rank(self, attempt: Attempt) -> tuple[bool, float]:
         lacking = float(np.clip(attempt.critical - self.limits, 0, _LARGEST_MARGIN_PU).sum())
-        return (False, attempt.cost) if self.meets(attempt) else (True, lacking)
+        return (False, attempt.record["objective"]) if self.meets(attempt) else (True, lacking)
 
     def _critical(self, evaluation: Evaluation, held: np.ndarray) -> np.ndarray:
         """The order statistic of each voltage that the rule puts on its limit."""

@@ -7,21 +7,21 @@ from ccopf.methods.problem import Problem, binding
 _MOST_ITERATIONS = 30
 _FREE_ITERATIONS = 8
 _TOLERANCE_PU = 1e-4
-_CUSHION_PU = (2e-5, 1e-3)
-"""Added to the margins, so that the loop settles inside ε and not astride it: at first, and at most."""
+_CUSHION_PU = 2e-5
+"""Added to the margins, so that the loop settles inside ε and not astride it."""
 
 
 def quantile(problem: Problem) -> bool:
     """Iterate to a fixed point of the margins. Returns False if the iterations ran out first."""
     # 1. Start with no voltage margins.
     margins = last_change = np.zeros(len(problem.limits))
-    step, cushion = 1.0, _CUSHION_PU[0]
+    step, cushion = 1.0, _CUSHION_PU
     for iteration in range(1, _MOST_ITERATIONS + 1):
         # 2, 3. Solve the OPF, and run every sample through OpenDSS.
         attempt = problem.judge(problem.solve(margins))
         point, miss = attempt.point, attempt.critical - problem.limits
         if iteration >= 3 and point.feasible and not problem.meets(attempt):
-            cushion = min(max(2 * cushion, miss.max()), _CUSHION_PU[1])
+            cushion = min(2 * cushion, 10 * _TOLERANCE_PU)
         # 4. Take margins from the quantiles.
         change = attempt.needed + cushion - margins
         # 5. Stop when the margins that matter have settled.
@@ -34,9 +34,10 @@ def quantile(problem: Problem) -> bool:
         lacking = -min(room.min() for room in point.room_pu)
         if iteration > 1 and not point.feasible and largest < max(_TOLERANCE_PU / 10, lacking / 20):
             return True  # the margins stand still, and no setpoints fit between them
-        # Damp a loop that swings back by half its last move; in the end, let margins only grow.
-        if change[matters] @ last_change[matters] < -0.5 * np.sum(last_change[matters] ** 2):
-            step = max(step / 2, 0.25)
+        # A secant step damps a loop that swings and hurries one that creeps. In the end, margins only grow.
+        if iteration >= 3 and (size := np.sum(last_change[matters] ** 2)):
+            left = change[matters] @ last_change[matters] / size
+            step = float(np.clip(step / max(1 - left, 0.5), 0.25, 2))
         growing = iteration >= _FREE_ITERATIONS and point.feasible
         margins, last_change = margins + (np.maximum(change, 0) if growing else step * change), change
     return False

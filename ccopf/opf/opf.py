@@ -1,12 +1,12 @@
 """The OPF in engineering units: bounds in, an operating point out."""
 
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ccopf.opf.equations import per_unit
-from ccopf.opf.model import build_model
+from ccopf.opf.model import Scenario, build_model
 from ccopf.opf.solvers import BundledIpopt, PyomoSolver
 from cosim.errors import RunError
 from cosim.network import Network, Probes
@@ -29,11 +29,13 @@ class Bounds:
     v_high: np.ndarray
     kvar_low: np.ndarray
     kvar_high: np.ndarray
+    mix: np.ndarray | None = None
+    """With several scenarios, 2 × nodes × scenarios: their weights in the lower and the upper limit."""
 
 
 @dataclass(frozen=True)
 class Point:
-    """A solution of the OPF."""
+    """A solution of the OPF. `volts`, `voltage_pu` and `vuf_pct` are means over the scenarios."""
 
     bounds: Bounds
     kvar: np.ndarray
@@ -41,6 +43,8 @@ class Point:
     """Complex, by node, with a last zero for ground."""
     voltage_pu: np.ndarray
     vuf_pct: np.ndarray
+    by_scenario_pu: np.ndarray
+    """nodes × scenarios"""
 
     @property
     def objective(self) -> float:
@@ -54,40 +58,50 @@ class Point:
     @property
     def room_pu(self) -> tuple[np.ndarray, np.ndarray]:
         """How far each voltage stands inside its lower and its upper bound."""
-        return self.voltage_pu - self.bounds.v_low, self.bounds.v_high - self.voltage_pu
+        low, high = self.limited_pu(self.bounds.mix)
+        return low - self.bounds.v_low, self.bounds.v_high - high
+
+    def limited_pu(self, mix: np.ndarray | None) -> np.ndarray:
+        """2 × nodes: the voltages that the lower and the upper limits apply to."""
+        return np.tile(self.voltage_pu, (2, 1)) if mix is None else (mix * self.by_scenario_pu).sum(axis=2)
 
 
 class Opf:
-    """Built once for a network, then solved for one set of bounds after another."""
+    """Built once for a network, or for several scenarios, then solved for one set of bounds after another."""
 
-    def __init__(
-        self, network: Network, probes: Probes, solver: str | None = None, mean_vuf: bool = False
-    ) -> None:
-        self._network, self._probes = network, probes
+    def __init__(self, grid: Network | Sequence[Scenario], probes: Probes, solver: str | None = None) -> None:
+        self._scenarios, self._probes = [Scenario(grid)] if isinstance(grid, Network) else grid, probes
         with _lock:
-            self.model = build_model(network, per_unit(network), probes, mean_vuf)
+            self.model = build_model(self._scenarios, probes)
             self._solver = BundledIpopt(self.model) if solver is None else PyomoSolver(self.model, solver)
 
     def solve(self, bounds: Bounds, spread: np.ndarray | None = None) -> Point:
-        """`spread` (%², by three-phase bus) is what sampling adds to the squared VUF; see `build_model`."""
-        model, network = self.model, self._network
+        """`spread` (%², by three-phase bus) is what variation within scenarios adds to the squared VUF."""
+        model, network = self.model, self._scenarios[0].network
         kva = network.inverter_kva
+        given = {"v_low": bounds.v_low, "v_high": bounds.v_high, "mix": bounds.mix, "spread": spread}
         with _lock:
-            model.v_low.store_values(dict(enumerate(bounds.v_low.tolist())))
-            model.v_high.store_values(dict(enumerate(bounds.v_high.tolist())))
-            if spread is not None:
-                model.spread.store_values(dict(enumerate(spread.tolist())))
+            for name, values in given.items():
+                if values is not None:
+                    parameter = model.component(name)
+                    parameter.store_values(dict(zip(parameter, values.ravel().tolist(), strict=True)))
             ranges = zip((bounds.kvar_low / kva).tolist(), (bounds.kvar_high / kva).tolist(), strict=True)
             for variable, limits in zip(model.setpoint.values(), ranges, strict=True):
                 variable.bounds = limits
             if failure := self._solver.solve():
                 raise OpfFailed(f"The OPF solver stopped without a solution: {failure}.")
-        nodes = range(len(network.nodes))
-        per_node = np.array([complex(model.real[i].value, model.imag[i].value) for i in nodes])
-        volts = np.append(per_node * network.base_volts, 0)
+        nodes, weights = (
+            range(len(network.nodes)),
+            np.array([scenario.weight for scenario in self._scenarios]),
+        )
+        per_unit = [
+            [complex(flow.real[i].value, flow.imag[i].value) for i in nodes] for flow in model.flow.values()
+        ]
+        volts = np.pad(per_unit * network.base_volts, ((0, 0), (0, 1)))
+        voltage_pu, vuf_pct = self._probes.voltage_pu(volts), self._probes.vuf_pct(volts)
         kvar = np.array([variable.value for variable in model.setpoint.values()]) * kva
         kvar = np.clip(kvar, bounds.kvar_low, bounds.kvar_high)
-        return Point(bounds, kvar, volts, self._probes.voltage_pu(volts), self._probes.vuf_pct(volts))
+        return Point(bounds, kvar, weights @ volts, weights @ voltage_pu, weights @ vuf_pct, voltage_pu.T)
 
     def power_flow(self, kvar: np.ndarray) -> Point:
         """The model's own voltages when inverters deliver `kvar`."""

@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -100,6 +102,12 @@ def test_a_study_that_the_script_runs_does_not_change_ours(tmp_path, mode):
     pd.testing.assert_series_equal(voltages(path), expected, atol=1e-6)
 
 
+def test_the_first_engine_leaves_the_working_directory_alone(tmp_path):
+    code = "import cosim, os, sys; os.chdir(sys.argv[1]); cosim.Feeder('tiny.dss'); print(os.getcwd())"
+    plain.tiny(tmp_path, "")
+    assert subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True).strip() == str(tmp_path)
+
+
 def test_a_pickled_feeder_needs_no_files(tmp_path):
     path = plain.tiny(tmp_path, "")
     expected, stored = voltages(path), pickle.dumps(cosim.Feeder(path))
@@ -178,6 +186,13 @@ def test_a_generator_that_regulates_voltage_is_named_and_fixed_at_its_kvar(tmp_p
     assert "Generator.g (model=3)" in cosim.Feeder(path).notes[0]
     expected = plain.per_unit(plain.engine(path, commands=plain.WIDE_BAND))
     assert voltages(path)["b.1"] == pytest.approx(expected["b.1"], abs=1e-6)
+
+
+def test_a_grounded_load_in_an_ungrounded_section_is_named(tmp_path):
+    text = (
+        "New Transformer.t buses=[b low] conns=[delta delta] kvs=[12.47 0.48]\nNew Load.slip bus1=low kv=0.48"
+    )
+    assert "ungrounded section: Load.slip" in cosim.Feeder(plain.tiny(tmp_path, text)).notes[0]
 
 
 def test_a_load_whose_kv_disagrees_with_its_bus_is_named(tmp_path):

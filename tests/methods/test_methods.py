@@ -1,15 +1,15 @@
 """Every claim of a result is checked again from the raw voltages of `cosim.simulate`."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import plain
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from scipy import optimize
 
 import ccopf
 import cosim
-from ccopf.methods.direct import setpoint_for
 
 SHARES = ["v_lower", "v_upper", "q_lower", "q_upper"]
 
@@ -98,11 +98,28 @@ def test_tuning_margins_are_one_multiple_of_each_deviation(small):
     assert below.corr(nodes["in_high_pu"] - nodes["in_low_pu"]) > 0.98
 
 
-@given(share=st.floats(0, 1), seed=st.integers(0, 99))
-def test_a_setpoint_delivers_the_mean_that_was_asked_of_it(share, seed):
-    headroom = np.random.default_rng(seed).uniform(-20, 130, 50).clip(0, 100)
-    mean = share * headroom.mean()
-    assert np.minimum(setpoint_for(mean, headroom), headroom).mean() == pytest.approx(mean, abs=1e-9)
+def test_direct_comes_near_the_optimum_of_a_search_over_opendss(small):
+    """SLSQP on the sampled VUF and the sampled quantiles themselves, from our answer, finds little better."""
+    study = small.replace(method="direct", samples=300)
+    result = study.solve()
+    load, pv = (kw.loc[rows_of(result, "in")] for kw in (study.load_kw, study.pv_kw))
+
+    @functools.cache
+    def sampled(*kvar):
+        run = cosim.simulate(
+            study.feeder, load, pv, 100 * pd.Series(kvar, pv.columns), monitor="all", exclude=["rg60"]
+        )
+        ordered = np.sort(run.voltage_pu, axis=0)
+        return run.vuf_pct.sum(axis=1).mean(), 100 * np.append(ordered[15] - 0.95, 1.05 - ordered[-16])
+
+    best = optimize.minimize(
+        lambda x: sampled(*x)[0],
+        result.setpoints["kvar"] / 100,
+        constraints={"type": "ineq", "fun": lambda x: sampled(*x)[1]},
+        bounds=[(-0.99, 0.99)] * 15,
+        options={"eps": 5e-3, "maxiter": 8},
+    )
+    assert result.details["in_sample"]["vuf_total_pct"] == pytest.approx(best.fun, rel=0.02)
 
 
 @pytest.mark.parametrize("method", ["quantile", "tuning", "direct"])
