@@ -4,7 +4,6 @@ Run: python benchmarks/public_feeders.py [NAME ...]
 """
 
 import sys
-import time
 
 from common import FEEDERS, table
 
@@ -18,7 +17,7 @@ def main(names: list[str]) -> None:
         study = ccopf.Study(feeder=FEEDERS[name], add_pv=0.3, baselines="unity_pf")
         advice = [{}]
         while advice:
-            changes, start = advice.pop(0), time.perf_counter()
+            changes = advice.pop(0)
             result = study.replace(**changes).solve()
             if not changes and result.details["explanation"]:
                 advice = result.details["explanation"]["suggestions"]
@@ -33,11 +32,9 @@ def main(names: list[str]) -> None:
                     "limits, pu": f"{settings['v_min']}–{settings['v_max']}",
                     "ε_v": settings["eps_v"],
                     "status": str(result.status),
-                    "iterations": result.details["iterations"],
                     "worst held-out share": f"{max(held_out['v_lower'], held_out['v_upper']):.3f}",
                     "held-out VUF, %": f"{vuf['out_of_sample']:.2f}",
                     "at unity power factor": f"{vuf['unity_pf']:.2f}",
-                    "seconds": f"{time.perf_counter() - start:.0f}",
                 }
             )
             print(rows[-1], file=sys.stderr)

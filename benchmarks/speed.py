@@ -24,7 +24,7 @@ from cosim import montecarlo
 from cosim.workers import Workers
 
 Row = tuple[str, str, str]
-LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3, "v_min": 0.9, "v_max": 1.08, "baselines": "unity_pf"}
+LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3, "v_min": 0.9, "v_max": 1.1, "baselines": "unity_pf"}
 STUDIES = {"IEEE 13": {}, "IEEE 123": {"feeder": FEEDERS["IEEE 123"], "add_pv": 0.3}, "8500-node": LARGE}
 WITH_PEAK_MEMORY = """
 import atexit, ccopf.cli

@@ -25,6 +25,7 @@ def added_inverters(feeder: Feeder, share: float, seed: int) -> list[str]:
     commands = []
     for name, load in loads.iloc[np.sort(chosen)].iterrows():
         kw, kv = max(load["kw"], _SMALLEST_KW), load["bus_kv"]
+        name = f"{name}_added" if name in feeder.grid.pv_names else name
         commands.append(
             f"New {quoted(f'PVSystem.{name}')} phases={load['phases']} conn={load['conn']} "
             f"bus1={quoted(load['bus'])} kV={kv:.6g} kVA={_KVA_PER_KW * kw:.6g} Pmpp={kw:.6g}"

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 BASELINES = ("unity_pf", "deterministic", "volt_var")
+_EPS = 0.05
 
 
 def _names(value: Any) -> Any:
@@ -76,9 +77,9 @@ class Settings(BaseModel):
     method: Annotated[Literal["quantile", "tuning", "direct"], Lower] = _option(
         "quantile", "How margins are found."
     )
-    eps_v: Number = _option(0.05, "Allowed probability of breaking a voltage limit.", gt=0, lt=1)
+    eps_v: Number = _option(_EPS, "Allowed probability of breaking a voltage limit.", gt=0, lt=1)
     eps_q: Number = _option(
-        0.05, "Allowed probability that a setpoint is past an inverter's limit.", gt=0, lt=1
+        _EPS, "Allowed probability that a setpoint is past an inverter's limit.", gt=0, lt=1
     )
     capping: bool = _option(True, "Inverters hold their kVA limit in evaluation.")
     v_min: Number = _option(0.95, "Lower voltage limit, pu.", ge=0.5, le=1.5)
@@ -126,7 +127,7 @@ class Settings(BaseModel):
             f"v_min ({self.v_min}) must be below v_max ({self.v_max})": self.v_min >= self.v_max,
             "method direct counts on inverters to cap their kvar, so it needs capping": direct
             and not self.capping,
-            "method direct has no inverter margins, so eps_q does not apply": direct and self.eps_q != 0.05,
+            "method direct has no inverter margins, so eps_q does not apply": direct and self.eps_q != _EPS,
             "horizon_days says how long a confidence must hold; give confidence too": (
                 self.horizon_days is not None and self.confidence is None
             ),

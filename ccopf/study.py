@@ -27,6 +27,10 @@ class Study:
     """
 
     def __init__(self, path: str | os.PathLike[str] | None = None, /, **options: Any) -> None:
+        if not isinstance(path, str | os.PathLike | None):
+            raise InputError(
+                f"Study takes the path of a study file, not {path!r}; give a feeder as feeder=PATH."
+            )
         self.settings = read_settings(None if path is None else Path(path), options)
 
     def __repr__(self) -> str:
@@ -54,8 +58,7 @@ class Study:
     def load_kw(self) -> pd.DataFrame:
         """Time × the loads that follow a profile, scaled."""
         samples, driven = self._inputs.samples, self._inputs.samples.loads.column >= 0
-        kw = samples.values[:, samples.loads.column[driven]] * samples.loads.scale[driven]
-        return pd.DataFrame(kw, samples.index, self.feeder.loads.index[driven])
+        return pd.DataFrame(samples.load_kw(), samples.index, self.feeder.loads.index[driven])
 
     @property
     def pv_kw(self) -> pd.DataFrame:
@@ -74,6 +77,7 @@ class Study:
     def validate(self, setpoints: str | os.PathLike[str] | pd.Series | pd.DataFrame) -> Result:
         """Judge setpoints on all samples: a CSV file, a result's `setpoints`, or kvar by inverter."""
         start, inputs = time.perf_counter(), self._inputs
+        setpoints = pd.Series(setpoints) if isinstance(setpoints, dict) else setpoints
         source = setpoints if isinstance(setpoints, pd.Series | pd.DataFrame) else Path(setpoints)
         schedule = read_schedule(inputs.feeder, source)
         if isinstance(source, Path):
@@ -89,7 +93,7 @@ class Study:
     def tradeoff(self, eps_v: Iterable[float] = (0.01, 0.02, 0.05, 0.1, 0.2)) -> pd.DataFrame:
         """Unbalance against ε: for each `eps_v`, the status and the figures on the same held-out days."""
         rows = {}
-        for eps in eps_v:
+        for eps in eps_v if isinstance(eps_v, Iterable) else [eps_v]:
             result = self.replace(eps_v=eps, baselines=(), replay=False).solve()
             if result.details["out_of_sample"] is None:
                 raise InputError(

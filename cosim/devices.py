@@ -155,7 +155,7 @@ class _Reader:
             self.refused.append(f"Load.{name} (Rneut; ground its neutral with a Reactor)")
         place = self._place("Load", name, laws, dropout)
         kw, kvar, pf = api.kW(), api.kvar(), api.PF()
-        ratio = kvar / kw if kw else float(np.sqrt(1 / pf**2 - 1) * np.sign(pf)) if pf and not kvar else 0.0
+        ratio = kvar / kw if kw else np.inf if kvar or not pf else float(np.sqrt(1 / pf**2 - 1) * np.sign(pf))
         multiplier = engine.dss.Solution.LoadMult() if api.Status() == 0 else 1.0
         if model in (6, 7):  # their kvar follows neither shapes nor LoadMult
             ratio = np.nan

@@ -8,21 +8,15 @@ import pandas as pd
 
 from cosim.devices import BAND_PU
 from cosim.engine import Engine, quoted
+from cosim.errors import InputError
 from cosim.samples import Samples, Wiring
 
 STEP_HOURS = 240
 """Samples sit this far apart in their shapes, so that adding a time of day does not change the row."""
 TOLERANCE_PU = 1e-6
 INVERTER_CONTROLS = ("InvControl", "ExpControl")
-OTHER_CONTROLS = (
-    "StorageController",
-    "GenDispatcher",
-    "ESPVLControl",
-    "Fuse",
-    "Relay",
-    "Recloser",
-    "SwtControl",
-)
+DISPATCH_CONTROLS = ("StorageController", "GenDispatcher", "ESPVLControl")
+OTHER_CONTROLS = (*DISPATCH_CONTROLS, "Fuse", "Relay", "Recloser", "SwtControl")
 GRID_CONTROLS = ("RegControl", "CapControl")
 
 _BAND = f"vminpu={BAND_PU[0]} vmaxpu={BAND_PU[1]}"
@@ -48,7 +42,7 @@ def behaviour(engine: Engine) -> list[str]:
         "Storage": _BAND,
     }
     present = [f"BatchEdit {kind}..* {text}" for kind, text in properties.items() if any(engine.each(kind))]
-    return present + disable(engine, INVERTER_CONTROLS)
+    return present + [f"BatchEdit {kind}..* enabled=no" for kind in INVERTER_CONTROLS if engine.names(kind)]
 
 
 def steady(engine: Engine) -> list[str]:
@@ -57,10 +51,14 @@ def steady(engine: Engine) -> list[str]:
         "New LoadShape.cosim_flat npts=1 interval=24 mult=[1]",
         "New XYCurve.cosim_flat npts=2 xarray=[0 100] yarray=[1 1]",
     ]
-    for kind in ("Load", "PVSystem", "Generator", "Storage", "Vsource", "Isource"):
+    for kind in ("Load", "PVSystem", "Generator", "Storage", "Isource"):
         commands += [
             edit(kind, name, "daily=cosim_flat") for name in engine.each(kind) if engine.text("daily")
         ]
+    for i, name in enumerate(engine.each("Vsource")):
+        if engine.text("daily"):  # a source's shape takes the place of its pu
+            commands.append(f"New LoadShape.cosim_source_{i} npts=1 interval=24 mult=[{engine.number('pu')}]")
+            commands.append(edit("Vsource", name, f"daily=cosim_source_{i}"))
     for i, name in enumerate(engine.each("PVSystem")):
         if engine.text("Tdaily"):
             commands.append(f"New TShape.cosim_{i} npts=1 interval=24 temp=[{engine.number('temperature')}]")
@@ -102,6 +100,10 @@ def wiring(loads: pd.DataFrame, inverters: pd.DataFrame, samples: Samples) -> li
     """Make devices follow their columns' shapes in kW, and start a time series."""
     commands = [f"Set Mode=daily StepSize={STEP_HOURS}h Number=1 Tolerance={TOLERANCE_PU}"]
     for name, own_kvar, ratio, column, kw in _driven(loads[["kvar", "kvar_per_kw"]], samples.loads):
+        if np.isinf(ratio):
+            raise InputError(
+                f"Load.{name} has kvar but no kW, so it has no power factor to follow a profile at."
+            )
         kvar = own_kvar if np.isnan(ratio) else kw * ratio
         # An exempt load follows its shape but not LoadMult.
         commands.append(

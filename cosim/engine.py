@@ -102,10 +102,14 @@ class Engine:
                 return bool(np.isfinite(self.dss.Circuit.AllBusVolts()).all())
         return False
 
+    def names(self, kind: str) -> list[str]:
+        """Every element of a class, enabled or not."""
+        self.dss.Circuit.SetActiveClass(kind)
+        return list(self.dss.ActiveClass.AllNames()) if self.dss.ActiveClass.Count() else []
+
     def each(self, kind: str) -> Iterator[str]:
         """Make each enabled element of a class the active one, and yield its name."""
-        self.dss.Circuit.SetActiveClass(kind)
-        for name in self.dss.ActiveClass.AllNames() if self.dss.ActiveClass.Count() else ():
+        for name in self.names(kind):
             self.dss.Circuit.SetActiveElement(f"{kind}.{name}")
             if self.dss.CktElement.Enabled():
                 yield name

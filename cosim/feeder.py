@@ -19,6 +19,10 @@ _SOLVER_OPTIONS = (
 )
 
 
+def _as_list(texts: Iterable[str]) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts)
+
+
 class Feeder:
     """A compiled .dss file. It holds no engine, so it can be shared between threads and pickled.
 
@@ -32,7 +36,7 @@ class Feeder:
         gathered.read(self.path)
         self.notes: list[str] = gathered.notes
         self.sha256 = gathered.sha256
-        self.unedited = Script(tuple(gathered.commands), gathered.files).then(list(commands))
+        self.unedited = Script(tuple(gathered.commands), gathered.files).then(_as_list(commands))
         self.script = self.unedited
         engine = self.script.start()
         if not engine.dss.Basic.NumCircuits():
@@ -61,7 +65,7 @@ class Feeder:
         """The voltages to hold within limits, and the three-phase buses whose unbalance counts."""
         if monitor not in ("customers", "all"):
             raise InputError(f"monitor must be 'customers' or 'all', not {monitor!r}.")
-        excluded = {str(bus).strip().lower() for bus in exclude}
+        excluded = {str(bus).strip().lower() for bus in _as_list(exclude)}
         if unknown := sorted(excluded.difference(self.grid.buses)):
             hint = suggestion(unknown[0], self.grid.buses)
             raise InputError(f"exclude: {self.path} has no bus {listing(unknown)} ({hint}).")
@@ -75,7 +79,7 @@ class Feeder:
         kept = [i for i, bus in enumerate(every.buses) if bus in watched]
         three = [i for i, bus in enumerate(every.vuf_buses) if bus not in outside]
         if not kept:
-            raise InputError(f"{self.path}: no node is left to monitor; change monitor or exclude.")
+            raise InputError(" ".join([f"{self.path}: no live node is left to monitor.", *self.grid.notes]))
         return Probes(
             tuple(every.names[i] for i in kept),
             tuple(every.buses[i] for i in kept),
@@ -129,11 +133,28 @@ class Feeder:
             self._apply(engine, [fixed])
 
     def _note_what_is_overridden(self, engine: Engine) -> None:
-        for kinds, fate in (
-            (edits.INVERTER_CONTROLS, "Setpoints take the place of these inverter controls"),
-            (edits.OTHER_CONTROLS[:3], "These dispatch controls rest, so their devices keep one power"),
-        ):
-            if names := [f"{kind}.{name}" for kind in kinds for name in engine.each(kind)]:
-                self.notes.append(f"{fate}: {listing(names)}.")
+        inverter = [f"{kind}.{name}" for kind in edits.INVERTER_CONTROLS for name in engine.names(kind)]
+        dispatch = [f"{kind}.{name}" for kind in edits.DISPATCH_CONTROLS for name in engine.each(kind)]
+        shaped = [
+            f"{kind}.{name}"
+            for kind in ("Vsource", "Isource", "Generator", "Storage")
+            for name in engine.each(kind)
+            if engine.text("yearly") or engine.text("daily")
+        ]
+        if inverter:
+            self.notes.append(
+                f"Setpoints take the place of {listing(inverter)}. Remove them from your file before you run "
+                "setpoints.dss after it: a volt-watt limit outlasts its control."
+            )
+        if dispatch:
+            self.notes.append(
+                f"These dispatch controls rest, so their devices keep one power: {listing(dispatch)}."
+            )
+        if shaped:
+            self.notes.append(
+                f"These keep their snapshot value, and do not follow their shapes: {listing(shaped)}."
+            )
         if engine.dss.Solution.Year() > 1:
             self.notes.append("The file sets Year, but load growth is not applied; use LoadMult.")
+        if engine.dss.Solution.LoadModel() != 1:
+            self.notes.append("The file sets LoadModel=admittance, but each load's own model is used.")

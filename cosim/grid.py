@@ -12,7 +12,7 @@ from cosim import edits
 from cosim.devices import BAND_PU, Devices, Leg, read_devices
 from cosim.engine import Engine, quoted
 from cosim.errors import InputError, listing
-from cosim.network import Branch, assemble, incidence, read_branches
+from cosim.network import Branch, assemble, bus_of, incidence, read_branches
 from cosim.topology import Survey, idle_volts, read_sections
 
 _TRACE = 1e-4
@@ -28,7 +28,7 @@ class Grid:
         self.commands: list[str] = []
         devices, names = read_devices(engine), engine.node_names()
         branches, amps = read_branches(engine, names)
-        joined = [list(dict.fromkeys(_bus(names[i]) for i in branch.nodes)) for branch in branches]
+        joined = [list(dict.fromkeys(bus_of(names[i]) for i in branch.nodes)) for branch in branches]
         self.edges = sorted({(buses[0], bus) for buses in joined for bus in buses[1:]})
         live, volts = idle_volts(_nearly_unloaded(branches, joined, devices, len(names)), amps)
         self.nodes: tuple[str, ...] = tuple(names[i] for i in live)
@@ -42,13 +42,13 @@ class Grid:
             self.idle_volts,
             grounded,
             returns={leg.end for leg in legs},
-            earthed={_bus(names[leg.start]) for leg in devices.legs if leg.end < 0},
+            earthed={bus_of(names[leg.start]) for leg in devices.legs if leg.end < 0},
             wired={number[i] for b in branches if not _is_capacitor(b) for i in b.nodes.tolist()},
             file_kv=self._read_buses(engine),
             rated_volts=rated_volts,
         )
         self.probes = survey.probes()
-        self.base_volts = np.array([survey.base_volts[_bus(name)] for name in self.nodes])
+        self.base_volts = np.array([survey.base_volts[bus_of(name)] for name in self.nodes])
         if survey.rebased:
             self.notes.append(
                 f"Voltage bases are missing or wrong at the buses {listing(survey.rebased)}, "
@@ -78,6 +78,7 @@ class Grid:
         self.source_buses = {
             dss.CktElement.BusNames()[0].lower().split(".")[0] for _ in engine.each("Vsource")
         }
+        self.pv_names = set(engine.names("PVSystem"))
         self.coordinates: dict[str, tuple[float, float]] = {}
         for i, bus in enumerate(self.buses):
             dss.Circuit.SetActiveBusi(i)
@@ -93,12 +94,14 @@ class Grid:
         whole: dict[str, bool] = defaultdict(lambda: True)
         for leg in legs:
             node, volts = max(leg.start, leg.end), abs(self.idle_volts[leg.start] - self.idle_volts[leg.end])
-            pu = volts / level.get(_bus(self.nodes[node]), 1.0) / leg.rated_volts
+            pu = volts / level.get(bus_of(self.nodes[node]), 1.0) / leg.rated_volts
             sees[leg.device] = max(sees[leg.device], pu)
             whole[leg.device] &= volts > 0.6 * self.base_volts[node]
         self.dead_devices = [d for d in sees if not (sees[d] if d.startswith("Load.") else whole[d])]
         if dead := set(self.dead_devices):
-            self.notes.append(f"These devices are on dead nodes, and left out: {listing(self.dead_devices)}.")
+            self.notes.append(
+                f"These devices see no voltage, and are left out: {listing(self.dead_devices)}."
+            )
             sources = (device.split(".", 1) for device in self.dead_devices if not device.startswith("Load."))
             self.commands += [edits.edit(kind, name, "enabled=no") for kind, name in sources]
         misrated = {d: pu for d, pu in sees.items() if whole[d] and max(pu, 1 / pu) > _RATING_MISFIT}
@@ -147,7 +150,3 @@ def _nearly_unloaded(
 
 def _is_capacitor(branch: Branch) -> bool:
     return branch.name.startswith("Capacitor.")
-
-
-def _bus(node: str) -> str:
-    return node.rpartition(".")[0]

@@ -13,7 +13,7 @@ from cosim import edits
 from cosim.devices import BAND_PU, Leg, outside_band
 from cosim.errors import InputError
 from cosim.feeder import Feeder
-from cosim.network import Network, Probes, read_branches
+from cosim.network import Network, Probes, probe_name, read_branches
 from cosim.samples import Samples
 from cosim.stepper import SHAPE_ROWS, Block, Stepper
 from cosim.workers import Workers, stop_signal
@@ -145,7 +145,10 @@ class MonteCarlo:
         return digest.hexdigest()
 
     def _settle(self, samples: Samples) -> None:
-        stepper = Stepper(self.feeder, samples.mean(self.feeder.inverters), ["Set ControlMode=static"])
+        stepper = Stepper(self.feeder, samples.mean(self.feeder.inverters), [])
+        stepper.engine.command(
+            "Set ControlMode=static Hour=12"
+        )  # controls that go by the clock take noon's state
         if not stepper.engine.solve([edits.TOLERANCE_PU]):
             self.notes.append(
                 "The controls did not settle at the mean load; they are frozen where they stopped."
@@ -158,10 +161,7 @@ class MonteCarlo:
         terminals: dict[str, list[tuple[str, float]]] = {name: [] for name in feeder.inverters.index}
         for leg in (leg for leg in feeder.grid.legs if leg.kind == "PVSystem"):
             start, end = (leg.start, leg.end) if leg.start >= 0 else (leg.end, leg.start)
-            bus = feeder.grid.nodes[start] + (
-                "" if end < 0 else "." + feeder.grid.nodes[end].rpartition(".")[2]
-            )
-            terminals[leg.name].append((bus, leg.rated_volts))
+            terminals[leg.name].append((probe_name(feeder.grid.nodes, start, end), leg.rated_volts))
         return terminals
 
 
@@ -180,8 +180,8 @@ class Nominal:
         self.unity_volts, self._probes = volts, feeder.grid.probes
         loads, driven = feeder.loads, sample.loads.column >= 0
         kw, kvar, ratio = (loads[key].to_numpy(float, copy=True) for key in ("kw", "kvar", "kvar_per_kw"))
-        kw[driven] = sample.values[0, sample.loads.column[driven]] * sample.loads.scale[driven]
-        kvar = np.where(driven & ~np.isnan(ratio), kw * ratio, kvar)
+        kw[driven] = sample.load_kw()[0]
+        kvar = np.where(driven & np.isfinite(ratio), kw * np.nan_to_num(ratio, posinf=0), kvar)
         drawn = (
             feeder.grid.injections
             | {f"Load.{name}": kva for name, kva in zip(loads.index, kw + 1j * kvar, strict=True)}

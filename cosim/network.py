@@ -66,6 +66,15 @@ class Network:
         return assemble(self.branches, len(self.nodes))
 
 
+def bus_of(node: str) -> str:
+    return node.rpartition(".")[0]
+
+
+def probe_name(nodes: Sequence[str], start: int, end: int) -> str:
+    """A voltage's name, as OpenDSS writes terminals: "634.1" to ground, "701.1.2" across."""
+    return nodes[start] + ("" if end < 0 else "." + nodes[end].rpartition(".")[2])
+
+
 def assemble(branches: Iterable[Branch], size: int) -> sparse.csr_array:
     """Sum branches into a nodal admittance matrix."""
     rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0, complex)]

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,12 +46,23 @@ def simulate(
     Columns and setpoints go by device name, in any letter case. A device with no column keeps the power
     that the file gives it; with no `kvar`, inverters run at unity power factor. `jobs=None` uses all cores.
     """
+    kinds: dict[str, tuple[object, Any]] = {
+        "feeder": (feeder, Feeder),
+        "kvar": (kvar, pd.Series | dict | None),
+    }
+    kinds |= {"load_kw": (load_kw, pd.DataFrame | None), "pv_kw": (pv_kw, pd.DataFrame | None)}
+    for name, (value, kind) in kinds.items():
+        if not isinstance(value, kind):
+            wanted = {"feeder": "a cosim.Feeder", "kvar": "a Series by inverter"}.get(
+                name, "a DataFrame by device"
+            )
+            raise InputError(f"{name} must be {wanted}, not a {type(value).__name__}.")
     samples = _samples(feeder, load_kw, pv_kw)
     setpoints = np.zeros(len(feeder.inverters)) if kvar is None else in_order(feeder, pd.Series(kvar), "kvar")
     carlo = MonteCarlo(feeder, samples, feeder.probes(monitor, exclude), capping)
     with Workers(jobs) as workers:
         run = labelled(carlo, samples, carlo.blocks(samples, Schedule.constant(setpoints), workers))
-    for note in carlo.notes:
+    for note in (*feeder.notes, *carlo.notes, *samples.clipping(feeder.inverters)):
         logger.warning(note)
     if failed := int((~run.converged).sum()):
         logger.warning(

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cosim.errors import InputError, suggestion
+from cosim.errors import InputError, listing, suggestion
+
+_SUSPICIOUS = 50
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,11 @@ class Samples:
     def columns_in_use(self) -> list[int]:
         return sorted({*self.loads.column.tolist(), *self.inverters.column.tolist()} - {-1})
 
+    def load_kw(self) -> np.ndarray:
+        """samples × the loads that have a column."""
+        driven = self.loads.column >= 0
+        return self.values[:, self.loads.column[driven]] * self.loads.scale[driven]
+
     def pv_kw(self, inverters: pd.DataFrame, which: slice = slice(None)) -> np.ndarray:
         """What inverters deliver (samples × inverters[which]): each its column, clipped at its rating."""
         column, scale = self.inverters.column[which], self.inverters.scale[which]
@@ -68,6 +75,27 @@ class Samples:
         rating = inverters["max_kw"].to_numpy(float)[which][driven]
         kw[:, driven] = np.clip(self.values[:, column[driven]] * scale[driven], 0, rating)
         return kw
+
+    def clipping(self, inverters: pd.DataFrame) -> list[str]:
+        """Warnings about PV that `pv_kw` clips."""
+        column, scale, rating = (
+            self.inverters.column,
+            self.inverters.scale,
+            inverters["max_kw"].to_numpy(float),
+        )
+        driven = np.flatnonzero(column >= 0)
+        peak_kw = self.values.max(axis=0)[column[driven]] * scale[driven]
+        over = driven[peak_kw > rating[driven] * (1 + 1e-9)]
+        if not len(over):
+            return []
+        count = sum(int((self.values[:, column[i]] * scale[i] > rating[i] * (1 + 1e-9)).sum()) for i in over)
+        names = listing(list(inverters.index[over]))
+        notes = [f"{count:,} PV values are above the rating, and are clipped: {names}."]
+        if (peak_kw > _SUSPICIOUS * rating[driven]).any():
+            notes.append(
+                "The PV profiles look a thousand times too large. If they are in W, give --pv-unit W."
+            )
+        return notes
 
     def mean(self, inverters: pd.DataFrame) -> "Samples":
         """One sample in which every device has its mean power."""

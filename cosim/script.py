@@ -22,13 +22,17 @@ _LEFT_OUT = frozenset(
     | {"giscoords", "pstcalc"}
 )
 _REPLACED = {"clearall": "Clear", "solveall": "Solve", "estimate": "AllocateLoads"}
-_TOKEN = r"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,)\]}"'!]+)"""
+_QUOTED = r""""[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}"""
+_TOKEN = rf"""({_QUOTED}|[^\s,)\]}}"']+)"""
 _COMMAND = re.compile(r"([^\s=,!(\[\"']+)(\s*=)?[\s,]*")
-_ARGUMENT = re.compile(rf"(?:\w+\s*=\s*)?{_TOKEN}")
-_DATA_FILE = re.compile(rf"\b((?:csv|pqcsv|sng|dbl)?file)\s*=\s*{_TOKEN}", re.IGNORECASE)
+_CODE = re.compile(rf"(?:{_QUOTED}|[^!/]|/(?!/))*")
+_ARGUMENT = re.compile(rf"(?:\w+\s*=\s*)?({_QUOTED}|[^\s,]+)")
+_DATA_FILE = re.compile(rf"\b(file|(?:csv|pqcsv|sng|dbl)f?i?l?e?)\s*=\s*{_TOKEN}", re.IGNORECASE)
+_MAPPED = re.compile(r"\bmemorym\w*\s*=\s*\w+", re.IGNORECASE)
+_INVERTER_CONTROL = re.compile(r"(object\s*=\s*)?\W?(inv|exp)control\.", re.IGNORECASE)
 _DATA_PATH = re.compile(rf"\bdatap\w*\s*=\s*{_TOKEN}", re.IGNORECASE)
 _VARIABLE = re.compile(rf"(@\w+)\s*=\s*{_TOKEN}")
-_LIBRARY = re.compile(r"^[^!]*\b(usermodel|shaftmodel|dynadll)\s*=\s*(?!none|\"\"|\(\))\S", re.IGNORECASE)
+_LIBRARY = re.compile(r"\b(usermodel|shaftmodel|dynadll)\s*=\s*(?!none)[^\w\s]*\w", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -99,8 +103,8 @@ class Gatherer:
             in_comment |= line.startswith("/*")
             if in_comment:
                 in_comment = "*/" not in line
-            elif line and not line.startswith(("!", "//")):
-                folder = self._line(line, folder, f"{path}, line {number}")
+            elif code := _without_comment(line):
+                folder = self._line(code, folder, f"{path}, line {number}")
         self._open.pop()
         return folder
 
@@ -126,27 +130,28 @@ class Gatherer:
             return folder
         if verb == "var":
             self._variables |= {key.lower(): _unquoted(value) for key, value in _VARIABLE.findall(rest)}
-        if verb in ("set", "solve") and (match := _DATA_PATH.search(line.partition("!")[0])):
+        if verb in ("set", "solve") and (match := _DATA_PATH.search(line)):
             folder = _locate(folder, self._name(match[1])) or folder
             line = _DATA_PATH.sub("", line)
-        if verb == "solve":  # every engine runs this script, so a year-long run in it must not be repeated
-            line = re.split(r"!|//", line)[0] + " Number=1"
-        lowered = line.lower()
-        if ("model" in lowered or "dll" in lowered) and (match := _LIBRARY.search(line)):
-            raise InputError(f"{place}: a user-written model ({match[1]}) cannot be modelled; remove it.")
-        if "file" in lowered:
-            line = _DATA_FILE.sub(lambda match: self._data_file(match, folder, place), line)
-        self.commands.append((_REPLACED.get(verb, line), place))
+        self.commands.append((_REPLACED.get(verb) or self._amended(verb, rest, line, folder, place), place))
         return folder
 
+    def _amended(self, verb: str, rest: str, line: str, folder: Path, place: str) -> str:
+        if verb == "solve":  # every engine runs this script, so a year-long run in it must not be repeated
+            return line + " Number=1"
+        if verb == "new" and _INVERTER_CONTROL.match(rest):  # once it has acted, its kW limit would stay
+            return line + " enabled=no"
+        if match := _LIBRARY.search(line):
+            raise InputError(f"{place}: a user-written model ({match[1]}) cannot be modelled; remove it.")
+        line = _MAPPED.sub("", line)  # OpenDSS cannot give a memory-mapped shape back
+        return _DATA_FILE.sub(lambda match: self._data_file(match, folder, place), line)
+
     def _data_file(self, match: re.Match[str], folder: Path, place: str) -> str:
-        if re.search(r"!|\s//", match.string[: match.start()]):
-            return match[0]
         name = self._name(match[2])
         path = _locate(folder, name)
         if path is None or not path.is_file():
             raise InputError(f"{place}: the data file '{name}' is not found from {folder}.")
-        return f"{match[1]}={self._attach(path, binary=match[1].lower() in ('sngfile', 'dblfile'))}"
+        return f"{match[1]}={self._attach(path, binary=match[1].lower().startswith(('sng', 'dbl')))}"
 
     def _attach(self, path: Path, binary: bool = False) -> str:
         content = self._bytes(path)
@@ -170,6 +175,11 @@ class Gatherer:
             raise InputError(f"{path}: cannot read the feeder file ({error.strerror}).") from None
         self.sha256[path] = hashlib.sha256(content).hexdigest()
         return content
+
+
+def _without_comment(line: str) -> str:
+    match = _CODE.match(line) if "!" in line or "//" in line else None
+    return match[0].strip() if match else line
 
 
 def _verb(line: str) -> tuple[str, str]:

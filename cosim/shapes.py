@@ -30,11 +30,14 @@ def own_shapes(feeder: Feeder, least_days: float) -> OwnShapes | None:
         for name in engine.each(kind)
         if name in table.index
         and (shape := engine.text("yearly") or engine.text("daily"))
-        and not (kind == "Load" and engine.text("status").lower() == "fixed")
+        and not (kind == "Load" and (engine.text("status").lower() == "fixed" or not table.at[name, "kw"]))
     }
     api, series, actual, has_kvar = engine.dss.LoadShape, {}, {}, False
     for shape in dict.fromkeys(named.values()):
         api.Name(shape)
+        if not api.Npts():
+            named = {device: its for device, its in named.items() if its != shape}
+            continue
         values, step = np.array(api.PMult()), api.HrInterval()
         series[shape] = (step * np.arange(1, len(values) + 1) if step else np.array(api.TimeArray()), values)
         actual[shape] = api.UseActual()
@@ -42,11 +45,9 @@ def own_shapes(feeder: Feeder, least_days: float) -> OwnShapes | None:
     longest = max((hours for hours, _ in series.values()), key=lambda hours: hours[-1], default=np.zeros(1))
     if longest[-1] < 24 * least_days - 1e-6 or len(longest) < 2:
         return None
-    step = max(round(60 * float(np.median(np.diff(longest)))), 1) / 60
+    step = max(round(60 * min(float(np.median(np.diff(longest))), 1.0)), 1) / 60
     grid = step * np.arange(1, round(longest[-1] / step) + 1)
-    columns = {
-        shape: np.interp(grid, hours, values, period=hours[-1]) for shape, (hours, values) in series.items()
-    }
+    columns = {shape: _repeated(grid, hours, values) for shape, (hours, values) in series.items()}
     follows = {}
     for device, shape in named.items():
         kind, name = device.split(".", 1)
@@ -55,6 +56,14 @@ def own_shapes(feeder: Feeder, least_days: float) -> OwnShapes | None:
         else:
             columns[device], follows[device] = _ac_kw(engine, device, columns[shape], grid), (device, 1.0)
     return OwnShapes(step, columns, follows, has_kvar)
+
+
+def _repeated(grid: np.ndarray, hours: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A shape's values on `grid`. It starts again after its last hour."""
+    wrapped = (
+        (grid - 1e-9) % hours[-1] + 1e-9 if hours[0] else np.where(grid > hours[-1], grid % hours[-1], grid)
+    )
+    return np.interp(wrapped, hours, values)
 
 
 def _ac_kw(engine: Engine, device: str, sunshine: np.ndarray, hours: np.ndarray) -> np.ndarray:
@@ -68,7 +77,7 @@ def _ac_kw(engine: Engine, device: str, sunshine: np.ndarray, hours: np.ndarray)
         engine.dss.ActiveClass.Name(shape)
         values, step = np.array(engine.array("temp"), float), engine.number("interval")
         at = step * np.arange(1, len(values) + 1) if step else np.array(engine.array("hour"), float)
-        temperature = np.interp(hours, at, values, period=at[-1])
+        temperature = _repeated(hours, at, values)
     kw = kw * _curve(engine, derating, temperature)
     return kw * _curve(engine, efficiency, kw / kva)
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from cosim import edits
 from cosim.errors import RunError
 from cosim.feeder import Feeder
-from cosim.network import Probes, assemble, read_branches
+from cosim.network import Probes, assemble, bus_of, read_branches
 from cosim.samples import Samples
 
 SHAPE_ROWS = 360
@@ -169,9 +169,7 @@ class Stepper:
     def _conductance(self) -> sparse.csr_array:
         """G such that the losses are Vᴴ·G·V. OpenDSS's own sum costs up to half as much as the power flow."""
         branches, _ = read_branches(self.engine, self._nodes, ("Line", "Transformer", "AutoTrans", "Reactor"))
-        series = (
-            b for b in branches if len({self._nodes[i].rpartition(".")[0] for i in b.nodes.tolist()}) > 1
-        )
+        series = (b for b in branches if len({bus_of(self._nodes[i]) for i in b.nodes.tolist()}) > 1)
         g = assemble(series, len(self._nodes)).real
         return sparse.csr_array(sparse.triu(g) + sparse.triu(g, 1))
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from cosim.engine import Engine
 from cosim.errors import InputError
-from cosim.network import Probes
+from cosim.network import Probes, bus_of, probe_name
 
 _ROOT3 = float(np.sqrt(3))
 _ENERGISED_PU = 0.7
@@ -24,13 +24,18 @@ _STRAY_VOLTS = 50
 
 def idle_volts(y: sparse.sparray, amps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The nodes that a source reaches through `y`, and the solution of y·V = amps on them."""
+    if not np.abs(amps).max(initial=0) > 0:
+        raise InputError(
+            "No source gives any voltage. Check that a Vsource is enabled, that its pu is above 0, and "
+            "that it runs at the circuit's frequency: for 50 Hz, put Set DefaultBaseFrequency=50 first."
+        )
     _, island = connected_components(abs(y) > 1e-11, directed=False)
     live = np.flatnonzero(np.isin(island, island[amps != 0]))
     try:
         return live, splu(sparse.csc_array(y[live][:, live])).solve(amps[live])
     except (RuntimeError, ValueError):
         raise InputError(
-            "The feeder's admittance matrix is singular: a source gives no voltage, or a section has no "
+            "The feeder's admittance matrix is singular: a section has no "
             "path to ground at all (leave its transformer's ppm_antifloat above 0)."
         ) from None
 
@@ -65,13 +70,13 @@ def read_sections(engine: Engine) -> tuple[set[str], dict[str, list[float]]]:
                 ratings += [(winding.max(), float(kv) / divisor) for divisor in divisors]
     names = engine.node_names()
     tied = _components(np.array(wires + windings) % (len(names) + 1), len(names) + 1)
-    buses, bus_of = np.unique([name.rpartition(".")[0] for name in names], return_inverse=True)
+    buses, bus_at = np.unique([bus_of(name) for name in names], return_inverse=True)
     section = _components(
-        bus_of[np.array([pair for pair in wires if min(pair) >= 0], int).reshape(-1, 2)], len(buses)
+        bus_at[np.array([pair for pair in wires if min(pair) >= 0], int).reshape(-1, 2)], len(buses)
     )
     rated = defaultdict(set)
     for node, rated_kv in ratings:
-        rated[section[bus_of[node]]].add(1000 * rated_kv)
+        rated[section[bus_at[node]]].add(1000 * rated_kv)
     grounded = {names[i] for i in np.flatnonzero(tied[:-1] == tied[-1])}
     return grounded, {str(bus): sorted(rated[part]) for bus, part in zip(buses, section, strict=True)}
 
@@ -117,17 +122,15 @@ class Survey:
         rows, triples = [], {}
         for bus, numbered in by_bus.items():
             pairs, base = self._pairs(bus, dict(sorted(numbered.items())))
+            powered: dict[int, None] = {}
             for start, end in pairs:
-                name = self.nodes[start] + ("" if end < 0 else "." + self.nodes[end].rpartition(".")[2])
+                name = probe_name(self.nodes, start, end)
                 if abs(self.volts[start] - self.volts[end]) < _ENERGISED_PU * base:
                     self.unpowered.append(name)
                 else:
                     rows.append((name, bus, (start, end), base))
-            if (
-                len(rows) >= 3
-                and rows[-3][1] == bus
-                and (triple := self._rotation([p[0] for p in pairs[:3]]))
-            ):
+                    powered[start] = None
+            if len(powered) >= 3 and (triple := self._rotation(list(powered)[:3])):
                 triples[bus] = triple
         names, buses, ends, bases = zip(*rows, strict=True)
         vuf_nodes = np.array(list(triples.values()), dtype=int).reshape(-1, 3)
@@ -142,7 +145,8 @@ class Survey:
         neutrals = [
             position
             for number, position in numbered.items()
-            if (number > 3 or position in self.returns) and size[position] < _NEUTRAL_PU * scale
+            if size[position]
+            < scale * (_ENERGISED_PU if number > 3 else _NEUTRAL_PU * (position in self.returns))
         ]
         if not grounded and len(size) > 3:  # a floating star point may sit anywhere
             neutrals = [position for number, position in numbered.items() if number > 3]
@@ -150,15 +154,16 @@ class Survey:
         if not phases:
             self.base_volts[bus] = 1000 * self.file_kv[bus] or 1.0
             return [], 1.0
-        # A fourth node that no customer uses, such as a capacitor's star point, is no reference.
+        # Measure to every return that the bus's devices use. A capacitor's star point is none.
         used = [position for position in neutrals if position in self.returns]
-        neutrals = used or ([] if bus in self.earthed else [p for p in neutrals if p in self.wired])
-        star = [(position, neutrals[0] if neutrals else -1) for position in phases]
+        earthed = bus in self.earthed and grounded
+        references = [-1] * earthed + used or [p for p in neutrals if p in self.wired][:1] or [-1]
+        star = [(position, reference) for reference in references for position in phases]
         mesh = list(pairwise([*phases, phases[0]] if len(phases) > 2 else phases))
         across_star, across_mesh = ([abs(self.volts[a] - self.volts[b]) for a, b in p] for p in (star, mesh))
         # On a high-leg or corner-grounded delta only the line-to-line voltages are alike.
         lopsided = len(phases) == 3 and _alike(across_mesh) and not _alike(across_star)
-        if mesh and (lopsided or not (grounded or neutrals)):
+        if mesh and (lopsided or not (grounded or references != [-1])):
             return mesh, self._base(bus, max(across_mesh) / _ROOT3, line_to_line=True) * _ROOT3
         return star, self._base(bus, max(across_star), line_to_line=False)
 

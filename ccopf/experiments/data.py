@@ -39,7 +39,7 @@ def _first_day(feeder: Feeder, samples: Samples) -> pd.DataFrame:
     days = samples.index.normalize()
     day = samples.take(days == days[0])
     driven = day.loads.column >= 0
-    load_kw = day.values[:, day.loads.column[driven]] * day.loads.scale[driven]
+    load_kw = day.load_kw()
     columns = {"time": day.index}
     for kind, kw, names in (
         ("pv", day.pv_kw(feeder.inverters), feeder.inverters.index),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccopf.methods.problem import Problem
+from ccopf.settings import Settings
 
 _SPARE_PU = 0.002
 _SPARE_RISK = 0.02
@@ -36,16 +37,11 @@ def explain(problems: Sequence[Problem]) -> dict[str, Any]:
         }
         for i in broken[np.argsort(-lacking[broken], kind="stable")][:_NODES_LISTED]
     ]
-    low, high = (float(side.max()) for side in np.split(critical, 2))
-    limits = {
-        "v_min": settings.v_min
-        if -low >= settings.v_min
-        else max(math.floor(1000 * (-low - _SPARE_PU)) / 1000, 0.5),
-        "v_max": settings.v_max
-        if high <= settings.v_max
-        else min(math.ceil(1000 * (high + _SPARE_PU)) / 1000, 1.5),
-    }
-    suggestions: list[dict[str, Any]] = [limits]
+    # The tightest limits leave no kvar for unbalance, so first come limits that the first attempt meets too.
+    roomy = np.max([critical, *(problem.first_critical for problem in problems)], axis=0)
+    suggestions = [_limits(roomy, settings)] if np.isfinite(roomy).all() else []
+    if (tightest := _limits(critical, settings)) not in suggestions:
+        suggestions.append(tightest)
     eps = math.ceil(100 * (max(problem.best.risk for problem in problems) + _SPARE_RISK)) / 100
     if eps < 0.5:
         suggestions.append({"eps_v": eps})
@@ -55,3 +51,13 @@ def explain(problems: Sequence[Problem]) -> dict[str, Any]:
         f"The best setpoints found leave {len(broken)} of the {len(lacking)} voltage limits broken too often."
     )
     return {"reason": reason, "nodes": nodes, "suggestions": suggestions}
+
+
+def _limits(critical: np.ndarray, settings: Settings) -> dict[str, Any]:
+    """The study's limits, each widened only if a signed critical voltage lies beyond it."""
+    low, high = (float(side.max()) for side in np.split(critical, 2))
+    v_min, v_max = math.floor(1000 * (-low - _SPARE_PU)) / 1000, math.ceil(1000 * (high + _SPARE_PU)) / 1000
+    return {
+        "v_min": settings.v_min if -low >= settings.v_min else max(v_min, 0.5),
+        "v_max": settings.v_max if high <= settings.v_max else min(v_max, 1.5),
+    }

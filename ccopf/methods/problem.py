@@ -54,6 +54,8 @@ class Problem:
     """The samples of one period. `best` is the cheapest attempt that meets ε, or else the nearest miss."""
 
     best: Attempt
+    first_critical: np.ndarray
+    """Of the attempt with no margins."""
 
     def __init__(self, context: Context, samples: Samples, horizon_days: int = 1, label: str = "") -> None:
         self.context, self.samples, self.label = context, samples, label
@@ -113,7 +115,9 @@ class Problem:
         risk, vuf = evaluation.risk(self.rule), float(evaluation.mean("vuf").sum())
         record = {"objective": cost, "risk": risk, "vuf_total_pct": vuf}
         attempt = Attempt(point, evaluation, risk, critical, np.minimum(needed, _LARGEST_MARGIN_PU), record)
-        self.best = min(self.best, attempt, key=self._rank) if self.history else attempt
+        if not self.history:
+            self.best, self.first_critical = attempt, critical
+        self.best = min(self.best, attempt, key=self._rank)
         self.history.append(record)
         logger.info(
             "%siteration %d: risk %.4f, total VUF %.3f %%", self.label, len(self.history), attempt.risk, vuf

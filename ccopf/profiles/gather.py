@@ -93,7 +93,7 @@ def _stand_in(feeder: Feeder, kind: str, time: pd.DatetimeIndex, settings: Setti
 
 def _check_loads(feeder: Feeder, samples: Samples, notes: Notes) -> None:
     driven = samples.loads.column >= 0
-    mean_kw = samples.values.mean(axis=0)[samples.loads.column[driven]] * samples.loads.scale[driven]
+    mean_kw = samples.mean(feeder.inverters).load_kw()[0]
     file_kw = np.abs(feeder.loads["kw"].to_numpy(float))[driven]
     usual_kw = np.maximum(file_kw, _HOME_KW)  # files often hold a placeholder such as 1 kW
     if (mean_kw > _SUSPICIOUS * usual_kw).any() or mean_kw.sum() > _SUSPICIOUS_TOTAL * usual_kw.sum():
@@ -107,14 +107,4 @@ def _check_pv(feeder: Feeder, samples: Samples, notes: Notes) -> None:
     wiring, inverters = samples.inverters, feeder.inverters
     if names := list(inverters.index[wiring.column < 0]):
         notes.add(f"These inverters have no profile, and give the file's kW day and night: {listing(names)}.")
-    clipped, far_above = {}, False
-    for i in np.flatnonzero(wiring.column >= 0):
-        kw, rating = samples.values[:, wiring.column[i]] * wiring.scale[i], inverters["max_kw"].iat[i]
-        if count := int((kw > rating * (1 + 1e-9)).sum()):
-            clipped[inverters.index[i]] = count
-            far_above |= kw.max() > _SUSPICIOUS * rating
-    if clipped:
-        total, names = sum(clipped.values()), list(clipped)
-        notes.add(f"{total:,} PV values are above the inverter's rating, and are clipped: {listing(names)}.")
-    if far_above:
-        notes.add("The PV profiles look a thousand times too large. If they are in W, give --pv-unit W.")
+    notes.add(*samples.clipping(inverters))

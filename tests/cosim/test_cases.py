@@ -59,6 +59,7 @@ def test_the_optimisers_equations_match_opendss_when_driven(path):
         ("centre_tap", "home", ["home.1", "home.2"]),
         ("neutral", "end", ["end.1.4", "end.2.4", "end.3.4"]),
         ("reactors_and_capacitors", "c", ["c.1", "c.2", "c.3"]),
+        ("two_returns", "b", ["b.1", "b.2", "b.3", "b.1.4", "b.2.4", "b.3.4"]),
         ("blown_fuse", "d", ["d.1", "d.3"]),
         ("dead_section", "d", []),
     ],
@@ -93,5 +94,7 @@ def test_dead_nodes_and_devices_are_named_and_left_out():
 
 @each_case
 def test_a_sound_file_gets_no_warning(path):
-    faulty = path.stem.startswith(("load_model", "dead_section", "blown_fuse", "misrated"))
+    faulty = path.stem.startswith(
+        ("load_model", "dead_section", "blown_fuse", "misrated", "shaped", "generators")
+    )
     assert bool(cosim.Feeder(path).notes) == faulty

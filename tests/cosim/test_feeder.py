@@ -148,6 +148,7 @@ def test_one_feeders_settings_do_not_reach_the_next(tmp_path):
         ("New PVSystem.wrong bus1=b.1 phases=1 kv=0.24 kva=5 pmpp=5", "PVSystem.wrong.*Correct its kV"),
         ("New PVSystem.none bus1=b kv=12.47 kva=0", "PVSystem.none"),
         ("New Load.flat bus1=b kv=0", "Load.flat"),
+        ("Edit Vsource.source frequency=50", "No source gives any voltage.*DefaultBaseFrequency"),
         ("Clear", "defines no circuit"),
     ],
 )
@@ -207,8 +208,34 @@ def test_the_files_inverter_controls_give_way_to_setpoints(tmp_path):
     assert cosim.simulate(feeder, pd.DataFrame(index=[0]), kvar=pd.Series({"roof": 77})).kvar.iat[0, 0] == 77
 
 
+def test_a_volt_watt_control_leaves_no_limit_behind(tmp_path):
+    control = """New XYCurve.c npts=2 xarray=[0.5 1.5] yarray=[0.2 0.2]
+        New InvControl.own mode=voltwatt
+        ~ voltwatt_curve=c"""
+    expected = voltages(plain.tiny(tmp_path, ""))
+    path = plain.tiny(tmp_path, control, "Set VoltageBases=[12.47]\nCalcV\nSolve")
+    pd.testing.assert_series_equal(voltages(path), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "Redirect x(1).dss//why",
+        "Redirect o'x.dss",
+        "Load.town.kw=500// file=absent.csv usermodel=x",
+        "New LoadShape.s npts=2 csv=shape.csv",
+        "New Generator.g bus1=b kv=12.47 kw=0 ShaftModel='' UserModel=none model=1",
+    ],
+)
+def test_odd_lines_that_opendss_takes_are_taken(tmp_path, line):
+    for name, text in {"x(1).dss": "", "o'x.dss": "", "shape.csv": "1\n2\n"}.items():
+        (tmp_path / name).write_text(text)
+    assert list(cosim.Feeder(plain.tiny(tmp_path, line)).loads.index) == ["town"]
+
+
 def test_own_shapes_give_the_power_that_opendss_gives(tmp_path):
     rng = np.random.default_rng(0)
+    rng.uniform(0.2, 1, 48).astype("float32").tofile(tmp_path / "shape.sng")
     path = plain.tiny(
         tmp_path,
         f"""New LoadShape.long npts=240 interval=1 mult={rng.uniform(0.2, 1, 240).round(3).tolist()}
@@ -216,6 +243,12 @@ def test_own_shapes_give_the_power_that_opendss_gives(tmp_path):
         New TShape.air npts=24 interval=1 temp={rng.uniform(10, 60, 24).round(1).tolist()}
         New XYCurve.eff npts=3 xarray=[0.1 0.5 1] yarray=[0.86 0.93 0.97]
         New XYCurve.heat npts=2 xarray=[0 100] yarray=[1.1 0.7]
+        New LoadShape.uneven npts=3 hour=[0 6 18] mult=[0.2 1 0.4]
+        New LoadShape.empty
+        New LoadShape.mapped npts=48 interval=1 memorymapping=yes mult=(sngfile=shape.sng)
+        New Load.uneven bus1=a.1 phases=1 kv=7.2 kw=50 yearly=uneven
+        New Load.empty bus1=a.2 phases=1 kv=7.2 kw=50 yearly=empty
+        New Load.mapped bus1=a.3 phases=1 kv=7.2 kw=50 yearly=mapped
         Edit Load.town yearly=long
         New Load.shop bus1=b.3 phases=1 kv=7.2 daily=day
         Edit PVSystem.roof yearly=long tdaily=air effcurve=eff p-tcurve=heat
@@ -231,4 +264,4 @@ def test_own_shapes_give_the_power_that_opendss_gives(tmp_path):
             assert shapes.columns[column][hour] * scale == pytest.approx(
                 abs(plain.drawn(dss, device).real), rel=1e-6
             )
-    assert len(shapes.follows) == 3
+    assert len(shapes.follows) == 5

@@ -130,6 +130,8 @@ def test_a_sample_that_does_not_converge_is_reported_and_spoils_no_other(tmp_pat
         ({"kvar": pd.Series(0.0, HOUSES[1:])}, "no setpoint for the inverter h01"),
         ({"kvar": pd.Series(0.0, [*HOUSES, "h99"])}, "'h99' is no PVSystem"),
         ({"exclude": ["6500"]}, "no bus 6500"),
+        ({"exclude": "6500"}, "no bus 6500"),
+        ({"load_kw": np.ones((2, 15))}, "load_kw must be a DataFrame"),
         ({"jobs": 0}, "jobs must be"),
     ],
 )
@@ -137,6 +139,20 @@ def test_bad_arguments_are_named(feeder, change, message):
     arguments = dict(zip(("load_kw", "pv_kw", "kvar"), draw(2), strict=True))
     with pytest.raises(cosim.InputError, match=message):
         cosim.simulate(feeder, **arguments | change)
+
+
+def test_what_is_clipped_or_left_out_is_logged(caplog):
+    cosim.simulate(
+        cosim.Feeder(plain.CASES / "dead_section.dss"), pv_kw=pd.DataFrame({"roof": [900.0], "dark": 1.0})
+    )
+    assert "PVSystem.dark" in caplog.text
+    assert "1 PV values are above the rating" in caplog.text
+
+
+def test_a_load_with_kvar_alone_cannot_follow_a_profile(tmp_path):
+    feeder = cosim.Feeder(plain.tiny(tmp_path, "Edit Load.town kw=0 kvar=500"))
+    with pytest.raises(cosim.InputError, match=r"Load\.town has kvar but no kW"):
+        cosim.simulate(feeder, pd.DataFrame({"town": [1.0]}))
 
 
 def test_cosim_stands_without_the_optimiser():
