@@ -1,8 +1,7 @@
 """What the benchmarks share. CCOPF_DATA names a folder with EPRI's test feeders and the measured profiles."""
 
-import gc
 import os
-import timeit
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -30,6 +29,13 @@ def table(rows: list[dict[str, Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
 
 
-def seconds(function: Callable[[], object], repeats: int = 1) -> float:
-    """The shortest of some runs."""
-    return min(timeit.repeat(function, "gc.enable()", repeat=repeats, number=1, globals={"gc": gc}))
+def seconds(function: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def race(rounds: int, **functions: Callable[[], object]) -> dict[str, float]:
+    """The shortest time of each. They take turns, so that a busy spell of the machine hits all alike."""
+    times = [{name: seconds(function) for name, function in functions.items()} for _ in range(rounds)]
+    return {name: min(lap[name] for lap in times) for name in functions}

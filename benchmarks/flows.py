@@ -1,73 +1,60 @@
-"""Three ways to run the same samples: ours, OpenDSS alone, and a plain Python loop."""
+"""Ways to run the same samples: ours, OpenDSS alone, and a plain loop, as functions to time."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from common import seconds
 
 import cosim
 from cosim import edits, montecarlo
 from cosim.samples import Samples
 
-
-def simulate_seconds(
-    feeder: cosim.Feeder,
-    load: pd.DataFrame,
-    pv: pd.DataFrame,
-    kvar: pd.Series,
-    jobs: int,
-    repeats: int,
-    warm: bool = False,
-) -> tuple[float, cosim.Run]:
-    """Unless `warm`, each call compiles its engines anew. Settling the taps is always counted."""
-    runs = []
-
-    def call() -> None:
-        if not warm:
-            montecarlo._idle.clear()
-        runs[:] = [cosim.simulate(feeder, load, pv, kvar, jobs=jobs)]
-
-    return seconds(call, repeats), runs[0]
+Timed = Callable[[], object]
 
 
-def floor_seconds(feeder: cosim.Feeder, samples: Samples, kvar: np.ndarray, repeats: int) -> float:
-    """One Solve command through all samples, with nothing set up or read.
+def first_call(function: Timed) -> Timed:
+    """With no engine left over from an earlier call."""
+    return lambda: (montecarlo._idle.clear(), function())
 
-    It has every advantage that we have: our tolerance, our taps, and a matrix factorised at the mean.
+
+def floors(feeder: cosim.Feeder, samples: Samples, kvar: np.ndarray) -> dict[str, Timed]:
+    """OpenDSS with nothing set up or read, at our tolerance and taps, its matrix factorised at the mean.
+
+    `floor` is one Solve command through all samples. `bare` is the power flows alone, without the sampling
+    of the system meter that Solve does at every step.
     """
     states = montecarlo.MonteCarlo(feeder, samples, feeder.probes(), capping=True).states
-    engine, samples = feeder.script.start(), samples.in_units(samples.units)
+    engine, samples, step = feeder.script.start(), samples.in_units(samples.units), edits.STEP_HOURS
     for column in samples.columns_in_use():
         values = np.append(samples.values[:, column].mean(), samples.values[:, column])
-        engine.command(
-            f"New LoadShape.{edits.shape_name(column)} npts={len(values)} interval={edits.STEP_HOURS}"
-        )
+        engine.command(f"New LoadShape.{edits.shape_name(column)} npts={len(values)} interval={step}")
         engine.dss.LoadShape.PMult(values)
     engine.run([*states, *edits.wiring(feeder.loads, feeder.inverters, samples)])
     engine.run([*edits.setpoints(feeder.inverters.index, kvar), "Solve"])
-    return seconds(lambda: engine.command(f"Solve hour={edits.STEP_HOURS} number={len(samples)}"), repeats)
+
+    def bare() -> None:
+        for row in range(2, len(samples) + 2):
+            engine.dss.dss_lib.Solution_Set_dblHour(step * row)
+            engine.dss.dss_lib.Solution_SolveSnap()
+
+    return {"floor": lambda: engine.command(f"Solve hour={step} number={len(samples)}"), "bare": bare}
 
 
-def loop_seconds(
-    feeder: cosim.Feeder, load: pd.DataFrame, pv: pd.DataFrame, kvar: pd.Series, everything: bool = False
-) -> float:
-    """Edit each device by a text command, solve, and read the voltages, or `everything` that we return."""
+def plain_loop(feeder: cosim.Feeder, load: pd.DataFrame, pv: pd.DataFrame, kvar: pd.Series) -> Timed:
+    """Edit each device by a text command, solve, and read the voltages."""
     engine = feeder.script.start()
     engine.run([f"Set Tolerance={edits.TOLERANCE_PU}", *edits.setpoints(kvar.index, kvar)])
-    dss, sunshine = engine.dss, (pv / feeder.inverters["pmpp_kw"]).to_numpy().tolist()
+    sunshine = (pv / feeder.inverters["pmpp_kw"]).to_numpy().tolist()
+    loads, inverters = load.columns.tolist(), pv.columns.tolist()
 
     def loop() -> None:
+        dss = engine.dss
         for load_row, pv_row in zip(load.to_numpy().tolist(), sunshine, strict=True):
-            for name, kw in zip(load.columns.tolist(), load_row, strict=True):
+            for name, kw in zip(loads, load_row, strict=True):
                 dss.Text.Command(f"Edit Load.{name} kW={kw}")
-            for name, irradiance in zip(pv.columns.tolist(), pv_row, strict=True):
+            for name, irradiance in zip(inverters, pv_row, strict=True):
                 dss.Text.Command(f"Edit PVSystem.{name} irradiance={irradiance}")
             dss.Solution.Solve()
             dss.Circuit.AllBusVolts()
-            if everything:
-                dss.Solution.Converged()
-                dss.Circuit.Losses()
-                for name in pv.columns.tolist():
-                    dss.PVsystems.Name(name)
-                    dss.PVsystems.kvar()
 
-    return seconds(loop, 3)
+    return loop

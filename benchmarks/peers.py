@@ -3,13 +3,14 @@
 import contextlib
 import io
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from common import FEEDERS, seconds
-from flows import loop_seconds, simulate_seconds
+from common import FEEDERS, race
+from flows import first_call, plain_loop
 
 import cosim
 from ccopf.opf import Bounds, Opf
@@ -36,7 +37,6 @@ def power_grid_model(buses: int = 120, rows: int = 2880) -> dict[str, float]:
         Path(folder, "radial.dss").write_text("\n".join([*lines, "Set VoltageBases=[12.47]", "CalcV"]))
         feeder = cosim.Feeder(Path(folder, "radial.dss"))
     load, no_pv = pd.DataFrame(kw, columns=feeder.loads.index), pd.DataFrame(index=range(rows))
-    ours, run = simulate_seconds(feeder, load, no_pv, pd.Series(dtype=float), jobs=1, repeats=3)
 
     def array(dataset: str, kind: str, shape: object, **values: object) -> np.ndarray:
         table = pgm.initialize_array(dataset, kind, shape)
@@ -58,22 +58,20 @@ def power_grid_model(buses: int = 120, rows: int = 2880) -> dict[str, float]:
         },
         system_frequency=60,
     )
-    batch, results = {"asym_load": array("update", "asym_load", (rows, buses), **powers)}, []
+    batch = {"asym_load": array("update", "asym_load", (rows, buses), **powers)}
     options = {"symmetric": False, "calculation_method": "iterative_current", "error_tolerance": 1e-6}
-    theirs = seconds(
-        lambda: results.append(
-            model.calculate_power_flow(
-                update_data=batch, output_component_types={"node": ["u_pu"]}, **options
-            )
-        ),
-        3,
+    theirs = partial(
+        model.calculate_power_flow, update_data=batch, output_component_types={"node": ["u_pu"]}, **options
     )
-    names = [f"n{end}.{phase}" for end in ends for phase in (1, 2, 3)]
+    ours, names = (
+        partial(cosim.simulate, feeder, load),
+        [f"n{end}.{phase}" for end in ends for phase in (1, 2, 3)],
+    )
     apart = np.abs(
-        results[0]["node"]["u_pu"][:, 1:].reshape(rows, -1) - run.voltage_pu[names].to_numpy()
+        theirs()["node"]["u_pu"][:, 1:].reshape(rows, -1) - ours().voltage_pu[names].to_numpy()
     ).max()
-    loop = loop_seconds(feeder, load, no_pv, pd.Series(dtype=float))
-    return {"ours": ours, "theirs": theirs, "loop": loop, "apart_pu": apart}
+    loop = plain_loop(feeder, load, no_pv, pd.Series(dtype=float))
+    return race(5, ours=first_call(ours), theirs=theirs, loop=loop) | {"apart_pu": apart}
 
 
 def distopf() -> dict[str, float]:
@@ -94,7 +92,6 @@ def distopf() -> dict[str, float]:
         np.ones(len(probes.names)),
     )
     bounds = Bounds(0.9 * nodes, 1.1 * nodes, -room, room)
-    ours = seconds(lambda: points.append(Opf(nominal.network, probes).solve(bounds)), 3)
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         commands = [*(text for text, _ in feeder.script.commands), *carlo.states, "Solve"]
@@ -114,7 +111,11 @@ def distopf() -> dict[str, float]:
 
     distopf.pyomo_models.solvers.solve = solve
     with contextlib.redirect_stdout(io.StringIO()):
-        theirs = seconds(lambda: wrapper.solve("loss", model_type="branchflow", raw_result=True), 3)
+        times = race(
+            3,
+            ours=lambda: points.append(Opf(nominal.network, probes).solve(bounds)),
+            theirs=lambda: wrapper.solve("loss", model_type="branchflow", raw_result=True),
+        )
     model, bus, kvar = (
         wrapper.model,
         case.bus_data.set_index("id")["name"],
@@ -138,8 +139,7 @@ def distopf() -> dict[str, float]:
         if bus[i] != "610"
     ]
     return {
-        "ours": ours,
-        "theirs": theirs,
+        **times,
         "our_mismatch_pu": nominal.mismatch_pu(points[0].kvar, points[0].volts),
         "their_mismatch_pu": max(apart),
     }

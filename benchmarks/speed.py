@@ -11,14 +11,16 @@ import sys
 import tempfile
 import tracemalloc
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import FEEDERS, seconds, table
-from flows import floor_seconds, loop_seconds, simulate_seconds
+from common import FEEDERS, race, seconds, table
+from flows import Timed, first_call, floors, plain_loop
 
 import ccopf
+import cosim
 from ccopf.context import Context
 from cosim import montecarlo
 from cosim.workers import Workers
@@ -40,24 +42,24 @@ def some_kvar(study: ccopf.Study) -> pd.Series:
 
 def flows() -> Iterator[Row]:
     for name, options in STUDIES.items():
-        study, repeats = ccopf.Study(**options), 1 if name == "8500-node" else 7
+        study = ccopf.Study(**options)
         feeder, kvar, samples = study.feeder, some_kvar(study), study._inputs.drawn(study.settings)[0].samples
-        load, pv = study.load_kw.loc[samples.index], study.pv_kw.loc[samples.index]
-        floor = floor_seconds(feeder, samples, kvar.to_numpy(), repeats)
-        (one, first), (two, second), (one_again, _), (two_again, _) = (
-            simulate_seconds(feeder, load, pv, kvar, jobs, repeats, warm)
-            for warm in (False, True)
-            for jobs in (1, 2)
+        inputs = (feeder, study.load_kw.loc[samples.index], study.pv_kw.loc[samples.index], kvar)
+        one, two = (partial(cosim.simulate, *inputs, jobs=jobs) for jobs in (1, 2))
+        assert one().voltage_pu.equals(two().voltage_pu)
+        runners = {"one": first_call(one), "two": first_call(two), "one_again": one, "two_again": two}
+        runners |= {"loop": plain_loop(*inputs)} if name == "IEEE 13" else {}
+        t = race(2 if name == "8500-node" else 15, **runners, **floors(feeder, samples, kvar.to_numpy()))
+        measured = (
+            f"{t['floor'] / t['one']:.2f} (floor {t['floor']:.3g} s); of bare, {t['bare'] / t['one']:.2f}"
         )
-        assert first.voltage_pu.equals(second.voltage_pu)
-        measured = f"{floor / one:.2f}; again {floor / one_again:.2f} (floor {floor:.3g} s)"
         yield f"`simulate` against the floor, {name}", "≥ 0.8", measured
-        measured = f"{one / two:.2f}×; again {one_again / two_again:.2f}×"
-        yield f"two jobs against one, {name}", "" if name == "IEEE 13" else "≥ 1.6×", measured
         if name == "IEEE 13":
-            bare, full = (loop_seconds(feeder, load, pv, kvar, everything) for everything in (False, True))
-            measured = f"{bare / one:.1f}× (the floor: {bare / floor:.1f}×); {full / one:.1f}× reading all"
+            measured = f"{t['loop'] / t['one']:.1f}×; bare OpenDSS reaches {t['loop'] / t['bare']:.1f}×"
             yield "against a plain loop, IEEE 13", "≥ 6×", measured
+        else:
+            measured = f"{t['one'] / t['two']:.2f}×; on a second call {t['one_again'] / t['two_again']:.2f}×"
+            yield f"two jobs against one, {name}", "≥ 1.6×", measured
 
 
 def peers() -> Iterator[Row]:
@@ -78,31 +80,31 @@ def peers() -> Iterator[Row]:
     )
 
 
-def scale() -> Iterator[Row]:
+def one_pass(study: ccopf.Study, size: int) -> Timed:
     """One pass of the Monte Carlo with its statistics, which is all that grows with the samples."""
+    inputs, _ = study._inputs.drawn(study.replace(samples=size).settings)
+    context = Context(inputs, study.settings, Workers(1))
+    schedule = montecarlo.Schedule.constant(some_kvar(study).to_numpy())
+    context.evaluate(inputs.samples.take(slice(10)), schedule, "compile")
+    return lambda: context.evaluate(inputs.samples, schedule, "run").tail.worst()
+
+
+def peak_mb(function: Timed) -> float:
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def scale() -> Iterator[Row]:
     for name, options in STUDIES.items():
-        study, costs = ccopf.Study(**options), []
-        schedule = montecarlo.Schedule.constant(some_kvar(study).to_numpy())
-        sizes = (720, 7200) if name == "8500-node" else (2880, 28800)
-        for size in sizes:
-            inputs, _ = study._inputs.drawn(study.replace(samples=size).settings)
-            context = Context(inputs, study.settings, Workers(1))
-            context.evaluate(inputs.samples.take(slice(10)), schedule, "compile")
-
-            def run(context: Context = context, schedule: montecarlo.Schedule = schedule) -> None:
-                context.evaluate(context.inputs.samples, schedule, "run").tail.worst()
-
-            time = seconds(run, 1 if name == "8500-node" else 3)
-            tracemalloc.start()
-            run()
-            costs.append((time, tracemalloc.get_traced_memory()[1] / 1e6))
-            tracemalloc.stop()
-        (time, peak), (more_time, more_peak) = costs
-        yield (
-            f"ten times the samples ({sizes[1]:,}), {name}",
-            "≤ 11×",
-            f"{more_time / time:.1f}× the time; arrays peak at {more_peak:.0f} MB, from {peak:.0f}",
-        )
+        study, size = ccopf.Study(**options), 720 if name == "8500-node" else 2880
+        few, many = one_pass(study, size), one_pass(study, 10 * size)
+        t = race(1 if name == "8500-node" else 5, few=lambda few=few: [few() for _ in range(10)], many=many)
+        memory = f"arrays peak at {peak_mb(many):.0f} MB, from {peak_mb(few):.0f}"
+        measured = f"{10 * t['many'] / t['few']:.1f}×; {memory}"
+        yield f"ten times the samples ({10 * size:,}), {name}", "time ≤ 11×", measured
 
 
 def command(**options: object) -> tuple[float, float, dict]:
@@ -138,16 +140,18 @@ def large() -> Iterator[Row]:
     measured = f"{time:.0f} s, {peak:.0f} MB, {details['status']} ({by_stage(time, details)})"
     yield "8500-node study, 706 inverters, two cores", "< 2 GB; aim 240 s", measured
     time, _, details = command(**LARGE, jobs=1)
-    study, floor = ccopf.Study(**LARGE), 0.0
+    study, counts, least = ccopf.Study(**LARGE), details["power_flows"], {"floor": 0.0, "bare": 0.0}
     inputs, held_out = study._inputs.drawn(study.settings)
-    kvar, counts = np.zeros(len(study.feeder.inverters)), details["power_flows"]
+    total, kvar = sum(counts.values()), np.zeros(len(study.feeder.inverters))
     for samples, count in (
         (inputs.samples, counts["monte_carlo"]),
-        (held_out, counts["validation"] + counts["baselines"]),
+        (held_out, total - counts["monte_carlo"]),
     ):
-        floor += floor_seconds(study.feeder, samples, kvar, 1) * count / len(samples)
-    total = sum(counts.values())
-    measured = f"{time / floor:.2f}× ({time:.0f} s; floor {floor:.0f} s for {total:,} power flows)"
+        for key, value in race(1, **floors(study.feeder, samples, kvar)).items():
+            least[key] += value * count / len(samples)
+    measured = (
+        f"{time / least['floor']:.2f}× ({time:.0f} s, {total:,} flows); of bare, {time / least['bare']:.2f}×"
+    )
     yield "8500-node study on one core against the floor", "≤ 1.5×", measured
 
 

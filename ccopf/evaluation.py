@@ -8,6 +8,7 @@ import pandas as pd
 
 from ccopf.risk import Rule, interval
 from ccopf.settings import Settings
+from ccopf.tail import Tail
 from cosim.devices import kvar_limits
 from cosim.montecarlo import MonteCarlo, Schedule, period_of
 from cosim.samples import Samples
@@ -20,34 +21,6 @@ KINDS = ("v_lower", "v_upper", "q_lower", "q_upper")
 BIN_MINUTES = 15
 _KVAR_TOLERANCE = 1e-7
 """Of the inverter's kVA: a setpoint exactly on its limit must not count as past it."""
-
-
-class Tail:
-    """The `depth` largest values of each column of a stream of rows, and the rows that they came from."""
-
-    def __init__(self, depth: int) -> None:
-        self._depth, self._seen = depth, 0
-        self._values: list[np.ndarray] = []
-        self._rows: list[np.ndarray] = []
-
-    def add(self, values: np.ndarray) -> None:
-        rows = np.arange(self._seen, self._seen + len(values), dtype=np.int32)
-        self._values.append(values)
-        self._rows.append(np.broadcast_to(rows[:, None], values.shape))
-        self._seen += len(values)
-        if sum(map(len, self._values)) > 2 * self._depth:
-            self._keep(np.argpartition(-np.vstack(self._values), self._depth, axis=0))
-
-    def worst(self) -> tuple[np.ndarray, np.ndarray]:
-        """Values and rows, both rank × columns, largest first."""
-        self._keep(np.argsort(-np.vstack(self._values), axis=0, kind="stable"))
-        return self._values[0], self._rows[0]
-
-    def _keep(self, order: np.ndarray) -> None:
-        self._values, self._rows = (
-            [np.take_along_axis(np.vstack(parts), order[: self._depth], axis=0)]
-            for parts in (self._values, self._rows)
-        )
 
 
 class Evaluation:
@@ -64,7 +37,7 @@ class Evaluation:
         self.rows = np.bincount(self.day)
         widths = dict(zip(KINDS, (nodes, nodes, inverters, inverters), strict=True)) | {"v_joint": 1}
         self.counts = {kind: np.zeros((len(self.rows), width), np.int32) for kind, width in widths.items()}
-        self.tail = Tail(Rule(settings.eps_v).most(len(samples)) + 1)
+        self.tail = Tail(Rule(settings.eps_v).most(len(samples)) + 1, 2 * nodes)
         self.failed = self.operations = self._done = 0
         self._sums: dict[str, Any] = dict.fromkeys(("offset", "offset_squared", "vuf", "losses"), 0.0)
         self._by_period = np.zeros((5, len(schedule.starts), inverters))

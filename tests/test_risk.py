@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from ccopf.evaluation import Tail
 from ccopf.risk import Rule, interval
+from ccopf.tail import Tail
 
 
 @pytest.mark.parametrize("days", [5, 20])
@@ -59,7 +59,7 @@ def test_limits_that_break_together_share_their_allowance():
 
 @given(seed=st.integers(0, 999), depth=st.integers(1, 30), blocks=st.integers(1, 12))
 def test_a_tail_equals_a_sort_of_the_whole(seed, depth, blocks):
-    values, tail = np.random.default_rng(seed).normal(size=(100, 3)), Tail(depth)
+    values, tail = np.random.default_rng(seed).normal(size=(300, 3)), Tail(depth, 3)
     for block in np.array_split(values, blocks):
         tail.add(block)
     worst, rows = tail.worst()

@@ -35,6 +35,8 @@ _WARM = {
     "warm_start_mult_bound_push": 1e-5,
     "max_iter": 150,
 }
+# A last resort. Ipopt's default steps can swing for ever across the rounded corner of a capped inverter.
+_CAUTIOUS = {"mu_strategy": "adaptive", "max_soc": 0, "watchdog_shortened_iter_trigger": 0}
 _SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
 
@@ -71,7 +73,8 @@ class BundledIpopt:
         }
         if self._last is not None and self._attempt(self._warm, inputs | self._last) is None:
             return None
-        return self._attempt(self._cold, inputs | {"x0": self._initial})
+        inputs["x0"] = self._initial
+        return self._attempt(self._cold, inputs) and self._attempt(self._solver(_OPTIONS | _CAUTIOUS), inputs)
 
     def _solver(self, ipopt: dict[str, Any]) -> Any:
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
