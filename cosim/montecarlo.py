@@ -2,6 +2,7 @@
 
 import hashlib
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +14,7 @@ from cosim import edits
 from cosim.devices import BAND_PU, Leg, outside_band
 from cosim.errors import InputError
 from cosim.feeder import Feeder
-from cosim.network import Network, Probes, probe_name, read_branches
+from cosim.network import Network, Probes, bus_of, probe_name, read_branches
 from cosim.samples import Samples
 from cosim.stepper import SHAPE_ROWS, Block, Stepper
 from cosim.workers import Workers, stop_signal
@@ -156,12 +157,21 @@ class MonteCarlo:
         self.states = edits.control_states(stepper.engine)
 
     def _terminals(self) -> dict[str, list[tuple[str, float]]]:
-        """What each inverter senses: its legs as OpenDSS bus names, with the nominal voltage across them."""
-        feeder = self.feeder
-        terminals: dict[str, list[tuple[str, float]]] = {name: [] for name in feeder.inverters.index}
-        for leg in (leg for leg in feeder.grid.legs if leg.kind == "PVSystem"):
+        """What each inverter senses: its legs as InvControl's MonBus takes them, with their rated voltage.
+
+        MonBus reads "bus.2" as the second node that the bus was given, not as node 2.
+        """
+        engine, grid = self.feeder.script.start(), self.feeder.grid
+        engine.solve()
+        seen, placed = Counter[str](), {}
+        for node in map(str.lower, engine.dss.Circuit.AllNodeNames()):
+            seen[bus_of(node)] += 1
+            placed[node] = f"{bus_of(node)}.{seen[bus_of(node)]}"
+        nodes = [placed[node] for node in grid.nodes]
+        terminals: dict[str, list[tuple[str, float]]] = {name: [] for name in grid.inverters.index}
+        for leg in (leg for leg in grid.legs if leg.kind == "PVSystem"):
             start, end = (leg.start, leg.end) if leg.start >= 0 else (leg.end, leg.start)
-            terminals[leg.name].append((probe_name(feeder.grid.nodes, start, end), leg.rated_volts))
+            terminals[leg.name].append((probe_name(nodes, start, end), leg.rated_volts))
         return terminals
 
 
