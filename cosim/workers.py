@@ -22,6 +22,9 @@ _PATIENCE_SECONDS = 60
 """How long a Dask cluster may be without workers."""
 
 _thread = threading.local()
+_pools: dict[int, ThreadPoolExecutor] = {}
+if hasattr(os, "register_at_fork"):  # a forked child has none of the threads
+    os.register_at_fork(after_in_child=_pools.clear)
 
 
 def stop_signal() -> threading.Event:
@@ -29,8 +32,33 @@ def stop_signal() -> threading.Event:
     return getattr(_thread, "stop", None) or threading.Event()
 
 
+class _Borrowed(Executor):
+    """One user's tasks on threads that outlive it.
+
+    OpenDSS's memory belongs to the thread that took it, and engines are kept between runs, so the threads
+    that built them must not end.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._pool = _pools.setdefault(count, ThreadPoolExecutor(count, thread_name_prefix="cosim"))
+        self._stop, self._futures = threading.Event(), list[Future[Any]]()
+
+    def submit(self, fn: Callable[..., Answer], /, *args: Any, **kwargs: Any) -> Future[Answer]:
+        def run() -> Answer:
+            _thread.stop = self._stop
+            return fn(*args, **kwargs)
+
+        self._futures = [*(future for future in self._futures if not future.done()), self._pool.submit(run)]
+        return self._futures[-1]
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._stop.set()
+        for future in [future for future in self._futures if not future.cancel()]:
+            future.exception()
+
+
 class Workers:
-    """A context manager over an executor. Leaving it, for any reason, leaves no worker running.
+    """A context manager over an executor. Leaving it, for any reason, leaves no task running.
 
     OpenDSS runs outside Python's lock, so threads suit power flows; `processes` is for tasks in Python.
     """
@@ -41,7 +69,6 @@ class Workers:
         if jobs is not None and jobs < 1:
             raise InputError(f"jobs must be at least 1, not {jobs}.")
         self.count = jobs or loky.cpu_count()
-        self._stop = threading.Event()
         self._executor: Executor | None = None
         self._client: Any = None
         self._unanswered = 0
@@ -55,15 +82,12 @@ class Workers:
                 self.count, initializer=_serve, initargs=(os.getpid(),), env=alone
             )
         elif self.count > 1:
-            self._executor = ThreadPoolExecutor(
-                self.count, initializer=setattr, initargs=(_thread, "stop", self._stop)
-            )
+            self._executor = _Borrowed(self.count)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stop.set()
         if self._client is not None:
             self._client.close()
         elif isinstance(self._executor, loky.ProcessPoolExecutor):
