@@ -64,11 +64,10 @@ def validate(inputs: Inputs, schedule: Schedule, settings: Settings, workers: Wo
     """Judge anyone's setpoints on every sample."""
     context = Context(inputs, settings, workers)
     problems = _problems(context, schedule.starts, 1)
-    points = []
-    for problem, kvar in zip(problems, schedule.kvar, strict=True):
-        opf = problem.opf
-        with context.timed("opf"):
-            points.append(opf.power_flow(np.clip(kvar, *problem.nominal_kvar) if settings.capping else kvar))
+    points = [
+        problem.power_flow(np.clip(kvar, *problem.nominal_kvar) if settings.capping else kvar)
+        for problem, kvar in zip(problems, schedule.kvar, strict=True)
+    ]
     return compose(
         context, _judge(context, problems, points, schedule, inputs.samples, {}), Status.SOLVED, None
     )

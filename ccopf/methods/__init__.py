@@ -1,1 +1,1 @@
-"""The iterative methods. Each tries margins on a `Problem`, which remembers every attempt."""
+"""The iterative methods. Each tries margins on a `Problem`, which keeps the best attempt."""

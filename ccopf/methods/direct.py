@@ -82,8 +82,6 @@ class CappedProblem(Problem):
 
     def nominal_point(self) -> Point:
         """The mean kvar delivered, at the mean injections, between bounds as far off as the samples reach."""
-        opf, delivered = self.opf, self.best.evaluation.inverters()["delivered_kvar"][0]
-        with self.context.timed("opf"):
-            point = opf.power_flow(delivered)
+        point = self.power_flow(self.best.evaluation.inverters()["delivered_kvar"][0])
         margins, _ = super().learn(point, self.best.evaluation, np.minimum(self.best.critical, 2))
         return replace(point, bounds=self.bounds(margins, self.kvar_bounds))

@@ -97,6 +97,12 @@ class Problem:
         with self.context.timed("opf"):
             return opf.solve(self.bounds(np.zeros(len(self.limits)), self.nominal_kvar)).kvar
 
+    def power_flow(self, kvar: np.ndarray) -> Point:
+        """The model's voltages at the mean of the samples when inverters deliver `kvar`."""
+        opf = self.opf
+        with self.context.timed("opf"):
+            return opf.power_flow(kvar)
+
     def nominal_point(self) -> Point:
         """The best attempt as an operating point at the mean of the samples."""
         return self.best.point
