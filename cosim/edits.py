@@ -14,7 +14,6 @@ from cosim.samples import Samples, Wiring
 STEP_HOURS = 240
 """Samples sit this far apart in their shapes, so that adding a time of day does not change the row."""
 TOLERANCE_PU = 1e-6
-INVERTER_CONTROLS = ("InvControl", "ExpControl")
 DISPATCH_CONTROLS = ("StorageController", "GenDispatcher", "ESPVLControl")
 OTHER_CONTROLS = (*DISPATCH_CONTROLS, "Fuse", "Relay", "Recloser", "SwtControl")
 GRID_CONTROLS = ("RegControl", "CapControl")
@@ -33,8 +32,11 @@ def disable(engine: Engine, kinds: Iterable[str]) -> list[str]:
     return [edit(kind, name, "enabled=no") for kind in kinds for name in engine.each(kind)]
 
 
-def behaviour(engine: Engine) -> list[str]:
-    """The three edits: a wide voltage band, inverters that never cut out, and priority for active power."""
+def behaviour(engine: Engine, set_aside: Iterable[str]) -> list[str]:
+    """The three edits: a wide voltage band, inverters that never cut out, and priority for active power.
+
+    The controls that were `set_aside` are switched off too, for when these run after the user's own file.
+    """
     properties = {
         "Load": f"{_BAND} vlowpu={BAND_PU[0]}",
         "PVSystem": f"{_BAND} %cutin=0 %cutout=0 VarFollowInverter=no WattPriority=yes PFPriority=no kvar=0",
@@ -42,7 +44,8 @@ def behaviour(engine: Engine) -> list[str]:
         "Storage": _BAND,
     }
     present = [f"BatchEdit {kind}..* {text}" for kind, text in properties.items() if any(engine.each(kind))]
-    return present + [f"BatchEdit {kind}..* enabled=no" for kind in INVERTER_CONTROLS if engine.names(kind)]
+    controls = dict.fromkeys(name.partition(".")[0] for name in set_aside)
+    return present + [f"BatchEdit {kind}..* enabled=no" for kind in controls]
 
 
 def steady(engine: Engine) -> list[str]:

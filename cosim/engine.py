@@ -1,11 +1,11 @@
 """One private OpenDSS engine. No other module imports OpenDSS."""
 
-import functools
 import re
+import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,24 +16,19 @@ from cosim.errors import InputError
 
 _CONTROLS_UNSETTLED = 485
 _TOLERANCES = (1e-10, 1e-8, 1e-7)
+_BARE = re.compile(r"(?!pi$)[\w.\-]+", re.IGNORECASE)  # pi is a number only within quotes
+_LINE_END = re.compile("[\0\n\r\x1a]")
 
 # OpenDSSDirect.py never frees a context, and is slow to make one, so contexts are cleared and reused.
 _spare_contexts: list[Any] = []
 _creation = threading.Lock()
 
 
-@functools.cache
-def command_names() -> tuple[str, ...]:
-    """OpenDSS's commands, in the order in which it matches abbreviations."""
-    executive = Engine().dss.Executive
-    return tuple(executive.Command(i + 1).lower() for i in range(executive.NumCommands()))
-
-
 def quoted(text: str) -> str:
     """`text` as exactly one token of a command, whatever it holds."""
-    if re.fullmatch(r"[\w.\-]+", text):
+    if _BARE.fullmatch(text):
         return text
-    if text.isprintable():
+    if not _LINE_END.search(text):
         for opening, closing in ('""', "''", "[]", "{}", "()"):
             if closing not in text:
                 return opening + text + closing
@@ -51,10 +46,14 @@ def _context() -> Any:
     return dss
 
 
-def _recycle(dss: Any, folder: tempfile.TemporaryDirectory[str]) -> None:
+def on_release(owner: object, function: Callable[..., object], *arguments: object) -> None:
+    """Free OpenDSS's memory with its `owner`, but not at exit: a daemon thread may still be solving then."""
+    weakref.finalize(owner, function, *arguments).atexit = False
+
+
+def _recycle(dss: Any) -> None:
     dss.Error.Number()  # reading an error clears it
     dss.Text.Command("Clear")
-    folder.cleanup()
     _spare_contexts.append(dss)
 
 
@@ -62,12 +61,13 @@ class Engine:
     """An OpenDSS context that reads `files` from, and writes only to, a temporary folder of its own."""
 
     def __init__(self, files: Mapping[str, bytes] | None = None) -> None:
-        folder = tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True)
+        folder = tempfile.mkdtemp(prefix="cosim-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         self.dss = _context()
-        weakref.finalize(self, _recycle, self.dss, folder)
+        on_release(self, _recycle, self.dss)
         for name, content in (files or {}).items():
-            Path(folder.name, name).write_bytes(content)
-        self.dss.Basic.DataPath(folder.name)
+            Path(folder, name).write_bytes(content)
+        self.dss.Basic.DataPath(folder)
         self.dss.Text.Command("Set DefaultBaseFrequency=60")  # the one default that outlives Clear
 
     def command(self, text: str, place: str = "") -> None:

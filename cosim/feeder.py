@@ -12,7 +12,7 @@ from cosim.engine import Engine
 from cosim.errors import InputError, listing, suggestion
 from cosim.grid import Grid
 from cosim.network import Probes
-from cosim.script import Gatherer, Script
+from cosim.script import ScriptReader
 
 _SOLVER_OPTIONS = (
     "Set Mode=snapshot LoadModel=powerflow Algorithm=normal Year=0 MaxIterations=200 MaxControlIter=500"
@@ -32,12 +32,13 @@ class Feeder:
 
     def __init__(self, path: str | os.PathLike[str], *, commands: Iterable[str] = ()) -> None:
         self.path = Path(path)
-        gathered = Gatherer()
-        gathered.read(self.path)
-        self.notes: list[str] = gathered.notes
-        self.sha256 = gathered.sha256
-        self.unedited = Script(tuple(gathered.commands), gathered.files).then(_as_list(commands))
-        self.script = self.unedited
+        reader = ScriptReader()
+        reader.read_file(self.path)
+        reader.read_commands(_as_list(commands))
+        self.notes: list[str] = reader.notes()
+        self.sha256 = reader.files.sha256
+        self._set_aside = reader.screen.set_aside
+        self.script = self.unedited = reader.script()
         engine = self.script.start()
         if not engine.dss.Basic.NumCircuits():
             raise InputError(f"{self.path}: the file defines no circuit; name the feeder's master file.")
@@ -103,7 +104,7 @@ class Feeder:
             kind: count for kind in dict.fromkeys(kinds) if (count := len(list(engine.each(kind))))
         }
         self._note_what_is_overridden(engine)
-        self.behaviour = edits.behaviour(engine)
+        self.behaviour = edits.behaviour(engine, self._set_aside)
         self._apply(engine, [*self.behaviour, _SOLVER_OPTIONS])
         # Switch controls and storage dispatch act once, in this solve; then they rest.
         if not self.controls_off and any(any(engine.each(kind)) for kind in edits.OTHER_CONTROLS):
@@ -133,7 +134,6 @@ class Feeder:
             self._apply(engine, [fixed])
 
     def _note_what_is_overridden(self, engine: Engine) -> None:
-        inverter = [f"{kind}.{name}" for kind in edits.INVERTER_CONTROLS for name in engine.names(kind)]
         dispatch = [f"{kind}.{name}" for kind in edits.DISPATCH_CONTROLS for name in engine.each(kind)]
         shaped = [
             f"{kind}.{name}"
@@ -141,7 +141,7 @@ class Feeder:
             for name in engine.each(kind)
             if engine.text("yearly") or engine.text("daily")
         ]
-        if inverter:
+        if inverter := self._set_aside:
             self.notes.append(
                 f"Setpoints take the place of {listing(inverter)}. Remove them from your file before you run "
                 "setpoints.dss after it: a volt-watt limit outlasts its control."

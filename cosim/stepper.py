@@ -1,7 +1,6 @@
 """Step one engine through samples, reading results straight from its memory."""
 
 import threading
-import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -11,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim import edits
+from cosim.engine import on_release
 from cosim.errors import RunError
 from cosim.feeder import Feeder
 from cosim.network import Probes, assemble, bus_of, read_branches
@@ -116,7 +116,8 @@ class Stepper:
         def solve(context: Any) -> None:
             if stop.is_set():
                 raise RunError("The run was stopped.")
-            self._lib.ctx_Solution_Solve(context)  # it moves on by one step first
+            # Not Solve: at the end of its time step, one InvControl for each inverter reads out of bounds.
+            self._lib.ctx_Solution_SolveSnap(context)
             if dss.Error.Number():
                 self.engine.resume()
             positions.append(self._positions(regulators, capacitors))
@@ -125,7 +126,7 @@ class Stepper:
         parts = []
         for start in range(0, len(values), SHAPE_ROWS):
             rows = slice(start, start + SHAPE_ROWS)
-            hours = edits.STEP_HOURS * np.arange(len(values[rows])) + hour_of_day[rows]
+            hours = edits.STEP_HOURS * np.arange(1, len(values[rows]) + 1) + hour_of_day[rows]
             parts.append(self._steps(values[rows], kvar, period[rows], hours, solve))
         volts, delivered = zip(*parts, strict=True)
         operations = np.abs(np.diff(np.array([positions[0], *positions], int), axis=0)).sum(axis=1)
@@ -196,7 +197,7 @@ class Stepper:
         lib.Batch_CreateByIndexS(
             self._context, batch, ffi.new("int32_t[4]"), b"PVSystem", self._inverters, count
         )
-        weakref.finalize(self, lambda: (lib.Batch_Dispose(batch[0]), lib.DSS_Dispose_PDouble(result)))
+        on_release(self, lambda: (lib.Batch_Dispose(batch[0]), lib.DSS_Dispose_PDouble(result)))
         self.engine.dss.PVsystems.First()
         kvar = self.engine.dss.CktElement.AllPropertyNames().index("kvar") + 1 if count else 1
         return result, ffi.new("int32_t[4]"), batch[0], count, kvar

@@ -22,9 +22,6 @@ _PATIENCE_SECONDS = 60
 """How long a Dask cluster may be without workers."""
 
 _thread = threading.local()
-_pools: dict[int, ThreadPoolExecutor] = {}
-if hasattr(os, "register_at_fork"):  # a forked child has none of the threads
-    os.register_at_fork(after_in_child=_pools.clear)
 
 
 def stop_signal() -> threading.Event:
@@ -32,29 +29,8 @@ def stop_signal() -> threading.Event:
     return getattr(_thread, "stop", None) or threading.Event()
 
 
-class _Borrowed(Executor):
-    """One user's tasks on threads that outlive it.
-
-    OpenDSS's memory belongs to the thread that took it, and engines are kept between runs, so the threads
-    that built them must not end.
-    """
-
-    def __init__(self, count: int) -> None:
-        self._pool = _pools.setdefault(count, ThreadPoolExecutor(count, thread_name_prefix="cosim"))
-        self._stop, self._futures = threading.Event(), list[Future[Any]]()
-
-    def submit(self, fn: Callable[..., Answer], /, *args: Any, **kwargs: Any) -> Future[Answer]:
-        def run() -> Answer:
-            _thread.stop = self._stop
-            return fn(*args, **kwargs)
-
-        self._futures = [*(future for future in self._futures if not future.done()), self._pool.submit(run)]
-        return self._futures[-1]
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self._stop.set()
-        for future in [future for future in self._futures if not future.cancel()]:
-            future.exception()
+def _listen(stop: threading.Event) -> None:
+    _thread.stop = stop
 
 
 class Workers:
@@ -72,6 +48,7 @@ class Workers:
         self._executor: Executor | None = None
         self._client: Any = None
         self._unanswered = 0
+        self._stop = threading.Event()
         self._died: tuple[type[BaseException], ...] = (BrokenExecutor,)
         self._cut_off: tuple[type[BaseException], ...] = ()
         if scheduler:
@@ -82,7 +59,7 @@ class Workers:
                 self.count, initializer=_serve, initargs=(os.getpid(),), env=alone
             )
         elif self.count > 1:
-            self._executor = _Borrowed(self.count)
+            self._executor = ThreadPoolExecutor(self.count, "cosim", _listen, (self._stop,))
 
     def __enter__(self) -> Self:
         return self
@@ -94,6 +71,7 @@ class Workers:
             # Idle workers leave on their own, and remove their temporary folders.
             self._executor.shutdown(kill_workers=self._unanswered > 0)
         elif self._executor is not None:
+            self._stop.set()
             self._executor.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
