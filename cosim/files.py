@@ -18,7 +18,7 @@ class Files:
         self.folder = Path()
         """The one from which the script's names are found at present."""
         self.variables: dict[str, str] = {}
-        """All that were ever defined. OpenDSS forgets them at Clear, but they still say which file is meant."""
+        """All that were ever defined: OpenDSS forgets them at Clear, but they still name a file."""
 
     def find(self, name: str) -> Path | None:
         path = self._locate(name)

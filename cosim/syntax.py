@@ -91,7 +91,7 @@ class Parser:
         lib, context, text = dss._api_util.lib_unpatched, dss._api_util.ctx, dss.dss_ffi.string
         masked = line.replace(_MASK, " ").replace("@", _MASK)
         lib.ctx_Parser_Set_CmdString(context, masked.encode(errors="replace"))
-        arguments = []
+        arguments: list[Argument] = []
         while True:
             name = text(lib.ctx_Parser_Get_NextParam(context)).decode()
             value = text(lib.ctx_Parser_Get_StrValue(context)).decode()

@@ -19,7 +19,9 @@ _OPTIONS = {
     "sb": "yes",
     "option_file_name": "",  # a stray ipopt.opt must not change results
     "bound_relax_factor": 0.0,
-    "mumps_pivot_order": 0,  # not METIS, whose licence is restrictive
+    # Not METIS, whose licence is restrictive. The environment could choose another solver, which calls it.
+    "linear_solver": "mumps",
+    "mumps_pivot_order": 0,
     "nlp_scaling_method": "none",
     "obj_scaling_factor": 0.01,  # the price of a shortfall would otherwise dwarf the constraints
     "tol": 1e-8,

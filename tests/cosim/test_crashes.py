@@ -58,6 +58,7 @@ logging.disable()
 for path in sys.argv[1:] * 3:
     run = cosim.simulate(cosim.Feeder(path), pd.DataFrame(index=[0]), monitor="all")
     print(run.voltage_pu.at[0, "b.1"], run.voltage_pu.shape[1])
+    assert not cosim.Feeder(path).script.start().dss.Parallel.ActiveParallel()
     gc.collect()
 """
 

@@ -187,16 +187,31 @@ MODELLING = [
 WRITING = [
     [["solve"], ["ex|port", ("", "voltages"), ("", "{out}/made.csv")]],
     [["sa|ve", ("c|lass?", "circuit"), ("d|ir", "{out}/saved")]],
-    [["set", ("da|tapath", "{out}")], ["n|ew", ("", "LoadShape.u{n}"), ("", "1"), ("m|ult", "1"), ("a|ction", "d|blsave")]],
+    [
+        ["set", ("da|tapath", "{out}")],
+        ["n|ew", ("", "LoadShape.u{n}"), ("", "1"), ("m|ult", "1"), ("a|ction", "d|blsave")],
+    ],
     [["n|ew", ("", "LoadShape.{up}/v{n}"), ("", "1"), ("m|ult", "1"), ("a|ction", "s|ngsave")]],
     [["n|ew", ("", "TShape.{up}/w{n}"), ("", "1"), ("t|emp", "1"), ("a|ction", "d|blsave")]],
-    [["set", ("cas|ename", "{up}/case"), ("dem|andinterval", "yes")], ["solve", ("mode", "d|aily"), ("num|ber", "1")]],
+    [
+        ["set", ("cas|ename", "{up}/case"), ("dem|andinterval", "yes")],
+        ["solve", ("mode", "d|aily"), ("num|ber", "1")],
+    ],
     [["cd", ("", "{out}")], ["set", ("rec|order", "yes"), ("tracec|ontrol", "yes"), ("q|uerylog", "yes")]],
     [["n|ew", ("", "Generator./{up}/g{n}"), ("bus|1", "b"), ("deb|ugtrace", "yes")]],
-    [["n|ew", ("", "EnergyMeter.{up}/m{n}"), ("", "Line.first")], ["solve"], ["m|ore", ("a|ction", "z|onedump")]],
-    [["solve"], ["solve", ("mode", "h|armonics")], ["solve", ("mode", "dy|namic")], ["set", ("mode", "snap")]],
+    [
+        ["n|ew", ("", "EnergyMeter.{up}/m{n}"), ("", "Line.first")],
+        ["solve"],
+        ["m|ore", ("a|ction", "z|onedump")],
+    ],
+    [
+        ["solve"],
+        ["solve", ("mode", "h|armonics")],
+        ["solve", ("mode", "dy|namic")],
+        ["set", ("mode", "snap")],
+    ],
     [["al|ignfile", ("", "{out}/../feeder/more.dss")], ["cv|rtloadshapes"], ["du|mp"]],
-]  # fmt: skip
+]
 
 
 @st.composite

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import casadi
 import numpy as np
 import plain
@@ -118,3 +122,15 @@ def test_translation_gives_the_values_that_pyomo_gives():
     function = casadi.Function("f", [symbols], [matrix @ symbols + rest])
     values = function([leaf.value for leaf in leaves]).full().ravel()
     assert values.tolist() == pytest.approx([pyo.value(e) for e in expressions])
+
+
+def test_the_environment_cannot_choose_a_linear_solver_that_calls_metis(tmp_path):
+    code = """
+import sys, ccopf
+from ccopf.opf import solvers
+solvers._OPTIONS |= {"print_level": 5}
+ccopf.check_feeder(sys.argv[1])
+"""
+    environment = os.environ | {"IPOPT_DEFAULT_LINEAR_SOLVER": "spral"}
+    log = subprocess.check_output([sys.executable, "-c", code, plain.tiny(tmp_path, "")], env=environment)
+    assert b"running with linear solver MUMPS" in log
