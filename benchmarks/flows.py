@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import cosim
-from cosim import edits, montecarlo
+from cosim.montecarlo import montecarlo
+from cosim.opendss import edits
 from cosim.samples import Samples
 
 Timed = Callable[[], object]

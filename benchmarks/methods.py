@@ -11,7 +11,7 @@ import pandas as pd
 from common import FEEDERS, MEASURED, table
 
 import ccopf
-from ccopf.report.verdict import LABELS, broken
+from ccopf.results.verdict import LABELS, broken
 
 CASES = {
     "IEEE 13, measured data": MEASURED,

@@ -13,11 +13,11 @@ from common import FEEDERS, race
 from flows import first_call, plain_loop
 
 import cosim
+from ccopf.inputs.added_pv import added_inverters
 from ccopf.opf import Bounds, Opf
 from ccopf.opf.solvers import BundledIpopt
-from ccopf.placement import added_inverters
-from cosim import edits
-from cosim.montecarlo import MonteCarlo
+from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.opendss import edits
 from cosim.samples import Samples
 
 

@@ -21,8 +21,8 @@ from flows import Timed, first_call, floors, plain_loop
 
 import ccopf
 import cosim
-from ccopf.context import Context
-from cosim import montecarlo
+from ccopf.methods.context import Context
+from cosim.montecarlo import montecarlo
 from cosim.workers import Workers
 
 Row = tuple[str, str, str]

@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ccopf.check import check_feeder
-    from ccopf.report.plots import plot_tradeoff
-    from ccopf.result import Result, Status
-    from ccopf.scaffold import init_study
+    from ccopf.inputs.check import check_feeder
+    from ccopf.inputs.init import init_study
+    from ccopf.inputs.study_file import example
+    from ccopf.results.report.plots import plot_tradeoff
+    from ccopf.results.result import Result, Status
     from ccopf.study import Study
-    from ccopf.studyfile import example
     from cosim.errors import Error, InputError, RunError
 
 __all__ = [
@@ -29,14 +29,14 @@ __all__ = [
 _HOMES = {
     "Error": "cosim.errors",
     "InputError": "cosim.errors",
-    "Result": "ccopf.result",
+    "Result": "ccopf.results.result",
     "RunError": "cosim.errors",
-    "Status": "ccopf.result",
+    "Status": "ccopf.results.result",
     "Study": "ccopf.study",
-    "check_feeder": "ccopf.check",
-    "example": "ccopf.studyfile",
-    "init_study": "ccopf.scaffold",
-    "plot_tradeoff": "ccopf.report.plots",
+    "check_feeder": "ccopf.inputs.check",
+    "example": "ccopf.inputs.study_file",
+    "init_study": "ccopf.inputs.init",
+    "plot_tradeoff": "ccopf.results.report.plots",
 }
 
 

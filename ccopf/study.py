@@ -10,12 +10,12 @@ from typing import Any
 
 import pandas as pd
 
-from ccopf import pipeline
-from ccopf.inputs import READ_KEYS, Inputs, fingerprint, read_inputs
-from ccopf.report.verdict import broken
-from ccopf.result import Result
-from ccopf.schedule import read_schedule
-from ccopf.studyfile import checked, read_settings
+from ccopf.inputs.reading import READ_KEYS, Inputs, fingerprint, read_inputs
+from ccopf.inputs.setpoints import read_schedule
+from ccopf.inputs.study_file import checked, read_settings
+from ccopf.methods import pipeline
+from ccopf.results.result import Result
+from ccopf.results.verdict import broken
 from cosim import Feeder, InputError
 from cosim.workers import Workers
 
@@ -108,7 +108,7 @@ class Study:
         self, out: str | os.PathLike[str] = "paper", *, replications: int = 10
     ) -> dict[str, pd.DataFrame]:
         """Run the paper's three case studies, write tables and figures to `out`, and return the tables."""
-        from ccopf.experiments import run_paper
+        from ccopf.paper import run_paper
 
         return run_paper(self._inputs, self.settings, Path(out), replications)
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from cosim import edits
-from cosim.engine import quoted
-from cosim.feeder import Feeder
-from cosim.montecarlo import MonteCarlo, Schedule, period_of
+from cosim.feeder.feeder import Feeder
+from cosim.montecarlo.montecarlo import MonteCarlo, Schedule, period_of
+from cosim.opendss import edits
+from cosim.opendss.engine import quoted
 from cosim.samples import Samples
 
 

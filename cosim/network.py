@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from cosim.devices import Leg
-from cosim.engine import Engine
+from cosim.feeder.devices import Leg
+from cosim.opendss.engine import Engine
 
 _BRANCHES = ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor", "Fault", "GICTransformer")
 _SOURCES = ("Vsource", "Isource")

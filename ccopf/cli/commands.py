@@ -12,10 +12,10 @@ import click
 import ccopf
 from ccopf.cli import display
 from ccopf.cli.options import given, study_options
-from ccopf.report.verdict import failure
+from ccopf.results.verdict import failure
 
 if TYPE_CHECKING:
-    from ccopf.result import Result
+    from ccopf.results.result import Result
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 
@@ -117,7 +117,7 @@ def paper(study_file: Path | None, replications: int, folder: Path, **options: A
 
 def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf.Study"], "Result"]) -> None:
     with display.progress():
-        from ccopf.result import check_folder
+        from ccopf.results.result import check_folder
 
         study = ccopf.Study(study_file, **given(options))
         check_folder(study.settings.out)

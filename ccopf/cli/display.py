@@ -10,10 +10,10 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
-from ccopf.report.verdict import LABELS
+from ccopf.results.verdict import LABELS
 
 if TYPE_CHECKING:
-    from ccopf.result import Result
+    from ccopf.results.result import Result
 
 _SETPOINTS_SHOWN = 30
 _COLUMNS = {

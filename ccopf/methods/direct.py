@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccopf.evaluation import Evaluation
+from ccopf.evaluation.statistics import Evaluation
 from ccopf.methods.margins import headrooms
 from ccopf.methods.problem import Problem, signed
 from ccopf.opf import Opf, Point, Scenario

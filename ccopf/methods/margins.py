@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ccopf.risk import Rule
-from cosim.devices import kvar_limits
+from ccopf.evaluation.risk import Rule
+from cosim.feeder.devices import kvar_limits
 from cosim.samples import Samples
 
 _GROUP = 32

@@ -10,14 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ccopf.context import Context
-from ccopf.evaluation import Evaluation
+from ccopf.evaluation.risk import Rule
+from ccopf.evaluation.statistics import Evaluation
+from ccopf.methods.context import Context
 from ccopf.methods.margins import tightened_kvar
 from ccopf.opf import Bounds, Opf, Point, Scenario
-from ccopf.risk import Rule
-from cosim.devices import kvar_limits
 from cosim.errors import InputError
-from cosim.montecarlo import Schedule
+from cosim.feeder.devices import kvar_limits
+from cosim.montecarlo.montecarlo import Schedule
 from cosim.network import Network
 from cosim.samples import Samples
 

@@ -23,7 +23,7 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from scipy import sparse
 
 from ccopf.opf.equations import per_unit
-from cosim.devices import Law, Leg
+from cosim.feeder.devices import Law, Leg
 from cosim.network import Network, Probes
 
 _SHORTFALL_PRICE = 1e4

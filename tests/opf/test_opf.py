@@ -12,7 +12,7 @@ from scipy import optimize
 import cosim
 from ccopf.opf import Bounds, Opf
 from ccopf.opf.translate import Translator
-from cosim.montecarlo import MonteCarlo
+from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.samples import Samples
 
 

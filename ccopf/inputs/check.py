@@ -1,0 +1,70 @@
+"""What a feeder holds, what looks wrong with it, and how closely the optimiser's equations match OpenDSS."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccopf.opf import Opf, OpfFailed
+from cosim import Feeder, InputError
+from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.samples import Samples
+
+_GOOD_MISMATCH_PU = 1e-6
+_SOLVED_FACTS = (
+    *("voltage_min_pu", "voltage_min_node", "voltage_max_pu", "voltage_max_node"),
+    *("vuf_worst_pct", "model_mismatch_pu"),
+)
+"""None where there is no power flow."""
+
+
+def check_feeder(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Facts about a feeder at the powers that its file gives, with its inverters at unity power factor."""
+    feeder = Feeder(path)
+    probes = feeder.probes("customers" if len(feeder.loads) + len(feeder.inverters) else "all")
+    warnings = list(feeder.notes)
+    if feeder.inverters.empty:
+        warnings.append("There is no inverter (PVSystem); solve needs some, or --add-pv.")
+    if not probes.vuf_buses:
+        warnings.append(
+            "There is no three-phase bus beyond the source, so there is no unbalance to minimise."
+        )
+    facts = {
+        "feeder": str(feeder.path),
+        "frequency_hz": feeder.frequency_hz,
+        "buses": len(feeder.grid.buses),
+        "nodes": len(feeder.grid.nodes),
+        "three_phase_buses": len(probes.vuf_buses),
+        "elements": feeder.elements,
+        "loads": len(feeder.loads),
+        "load_kw": float(feeder.loads["kw"].sum()),
+        "inverters": len(feeder.inverters),
+        "inverter_kva": float(feeder.inverters["kva"].sum()),
+        **dict.fromkeys(_SOLVED_FACTS),
+        "dead_nodes": feeder.grid.dead_nodes,
+        "warnings": warnings,
+    }
+    sample, kvar = Samples.as_written(feeder.loads, feeder.inverters), np.zeros(len(feeder.inverters))
+    carlo = MonteCarlo(feeder, sample, probes, capping=True)
+    warnings += carlo.notes
+    try:
+        nominal = carlo.nominal(sample)
+        voltage_pu = pd.Series(probes.voltage_pu(nominal.unity_volts), probes.names)
+        extremes = (
+            float(voltage_pu.min()),
+            voltage_pu.idxmin(),
+            float(voltage_pu.max()),
+            voltage_pu.idxmax(),
+        )
+        worst_vuf = float(probes.vuf_pct(nominal.unity_volts).max(initial=0))
+        facts |= zip(_SOLVED_FACTS, (*extremes, worst_vuf), strict=False)
+        mismatch = nominal.mismatch_pu(kvar, Opf(nominal.network, probes).power_flow(kvar).volts)
+    except (InputError, OpfFailed) as failure:
+        warnings.append(str(failure))
+        return facts
+    if mismatch > _GOOD_MISMATCH_PU:
+        warnings.append(
+            "The optimiser's equations differ from OpenDSS, so setpoints may be short of the best."
+        )
+    return facts | {"model_mismatch_pu": mismatch}

@@ -1,0 +1,71 @@
+"""Write a study folder for a feeder, ready to be edited."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from ccopf.files.safe_writing import write_whole
+from ccopf.files.tables import csv_text
+from ccopf.inputs.reading import read_feeder
+from ccopf.inputs.study_file import checked
+from ccopf.settings import PATH_KEYS, Settings
+from cosim import InputError
+
+# Shown, commented out, for the options that have no default.
+_EXAMPLES: dict[str, Any] = {
+    **{"load": "load_kw.csv", "pv": "pv_kw.csv", "map": "map.csv", "load_unit": "W", "pv_unit": "W"},
+    **{"date_format": "day-first", "add_pv": 0.3, "confidence": 0.95, "horizon_days": 30, "test_days": 5},
+    **{"baselines": ["unity_pf"], "solver": "ipopt", "jobs": 2, "scheduler": "tcp://127.0.0.1:8786"},
+}
+
+
+def init_study(
+    feeder: str | os.PathLike[str], folder: str | os.PathLike[str] = "study", **options: Any
+) -> Path:
+    """Write study.toml, with `options` set and the rest as comments, and a map.csv to fill in.
+
+    Returns the path of study.toml. Nothing is ever overwritten.
+    """
+    folder, settings = Path(folder), checked({"feeder": feeder, **options})
+    if (folder / "study.toml").exists():
+        raise InputError(f"{folder / 'study.toml'} exists already; edit it, or choose another folder.")
+    if any(isinstance(value, pd.DataFrame) for value in options.values()):
+        raise InputError("A study file can name only files; save the DataFrame as CSV first.")
+    compiled, _ = read_feeder(settings)
+    values, lines = (
+        settings.plain(),
+        ["# A ccopf study. Paths are relative to this file.", "# Run it with: ccopf solve study.toml"],
+    )
+    if compiled.inverters.empty:
+        lines += ["#", "# The feeder has no inverter: add PVSystems to it, or set add_pv below."]
+    for key, field in Settings.model_fields.items():
+        given = key in settings.model_fields_set and values[key] is not None
+        value = _EXAMPLES[key] if values[key] is None else values[key]
+        if given and key in PATH_KEYS:
+            value = _relative(Path(value), folder)
+        entry = tomli_w.dumps({key: value}).rstrip()
+        lines += [
+            "",
+            f"# {field.description}",
+            entry if given else "# " + "".join(map(str.strip, entry.splitlines())).replace(",]", "]"),
+        ]
+    names = [
+        *(("Load", name) for name in compiled.loads.index),
+        *(("PVSystem", name) for name in compiled.inverters.index),
+    ]
+    devices = pd.DataFrame(
+        [(f"{kind}.{name}", name, 1) for kind, name in names], columns=["device", "column", "scale"]
+    )
+    files = {} if (folder / "map.csv").exists() else {"map.csv": csv_text(devices).encode()}
+    write_whole(folder, files | {"study.toml": "\n".join([*lines, ""]).encode()})
+    return folder / "study.toml"
+
+
+def _relative(path: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # another drive, on Windows
+        return path.resolve().as_posix()

@@ -1,0 +1,124 @@
+"""Bring load and PV onto one index."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from ccopf.inputs.meters.clock import HOUR, step_text, time_text, to_index, to_seconds, unfold
+from ccopf.inputs.meters.profile import Profile
+from cosim.errors import InputError
+
+
+def align(
+    load: Profile | None, pv: Profile | None
+) -> tuple[pd.DataFrame | None, pd.DataFrame | None, tuple[str, ...]]:
+    """Load and PV in kW at the times that both cover, and all notes for the user.
+
+    The finer profile is averaged over the intervals of the coarser. Files that both have offsets are
+    matched by instant, and others by their clocks.
+    """
+    given = [profile for profile in (load, pv) if profile is not None]
+    notes = [note for profile in given for note in profile.notes]
+    if given and all(map(_in_utc, given)):
+        notes += [f"{profile.name} is in UTC, which was taken as the local clock." for profile in given]
+    if load is None or pv is None:
+        return None if load is None else load.kw, None if pv is None else pv.kw, tuple(notes)
+
+    times = _on_one_line(load, pv, notes)
+    coarse, fine = (pv, load) if pv.step > load.step else (load, pv)
+    step = _step(coarse)
+    covered, averaged = _average(fine.kw.to_numpy(), times[fine], _step(fine), times[coarse], step)
+    if not covered.any():
+        raise InputError(
+            f"load and PV have no time in common: {_span(load)}, and {_span(pv)}. "
+            "Give files for the same days, and check --date-format"
+        )
+    starts = times[coarse][covered]
+    if fine.step != coarse.step:
+        notes.append(
+            f"{fine.name} was averaged from {step_text(_step(fine))} to {step_text(step)}, "
+            f"the step of {coarse.name}."
+        )
+    elif (starts[0] - times[fine][0]) % step:
+        notes.append(
+            f"{fine.name} was averaged over the intervals of {coarse.name}, which start at other times."
+        )
+    for profile, other in ((load, pv), (pv, load)):
+        unused = len(profile.kw) - math.ceil(len(starts) * step / _step(profile))
+        if unused > 0:
+            notes.append(
+                f"{profile.name}: dropped {unused:,} of {len(profile.kw):,} times, "
+                f"for lack of matching readings here or in {other.name}."
+            )
+
+    clock = to_seconds(coarse.kw.index)[covered]
+    if load.utc is not None and pv.utc is not None:
+        local = pv if _in_utc(load) else load
+        offsets = {profile: _offsets(profile, times[profile], starts) for profile in given}
+        clock = starts + offsets[local]
+        if not np.array_equal(offsets[load], offsets[pv]):
+            notes.append(
+                f"{load.name} and {pv.name} differ in time zone; times follow the clock of {local.name}."
+            )
+    values = {coarse: coarse.kw.to_numpy()[slice(None) if covered.all() else covered], fine: averaged}
+    load_kw, pv_kw = (pd.DataFrame(values[p], to_index(clock), p.kw.columns, copy=False) for p in given)
+    return load_kw, pv_kw, tuple(dict.fromkeys(notes))
+
+
+def _step(profile: Profile) -> int:
+    return int(profile.step.total_seconds())
+
+
+def _in_utc(profile: Profile) -> bool:
+    return profile.utc is not None and profile.utc.equals(profile.kw.index)
+
+
+def _offsets(profile: Profile, instants: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """A profile's offsets from UTC in the intervals that hold the instants `at`."""
+    return (to_seconds(profile.kw.index) - instants)[np.searchsorted(instants, at, side="right") - 1]
+
+
+def _span(profile: Profile) -> str:
+    first, last = to_seconds(profile.kw.index[[0, -1]])
+    return f"{profile.name} runs from {time_text(first)} to {time_text(last)}"
+
+
+def _on_one_line(load: Profile, pv: Profile, notes: list[str]) -> dict[Profile, np.ndarray]:
+    """Each profile's times in seconds, rising, and equal where the two mean the same moment."""
+    if load.utc is not None and pv.utc is not None:
+        return {load: to_seconds(load.utc), pv: to_seconds(pv.utc)}
+    for zoned, plain in ((load, pv), (pv, load)):
+        if zoned.utc is not None:
+            notes.append(
+                f"{zoned.name} {'is in UTC' if _in_utc(zoned) else 'has offsets from UTC'} and {plain.name} "
+                "names no zone, so their times were matched as written; check that they share a clock."
+            )
+    clocks = {profile: to_seconds(profile.kw.index) for profile in (load, pv)}
+    second = {p: np.append(False, c[1:] <= np.maximum.accumulate(c)[:-1]) for p, c in clocks.items()}
+    hours = np.unique(np.concatenate([clock[second[p]] // HOUR for p, clock in clocks.items()]))
+    times = {profile: unfold(clock, second[profile], hours) for profile, clock in clocks.items()}
+    for profile, line in times.items():
+        if (np.diff(line) <= 0).any():
+            raise InputError(f"{profile.name} mixes time zones; give offsets from UTC in both files")
+    return times
+
+
+def _average(
+    kw: np.ndarray, times: np.ndarray, step: int, starts: np.ndarray, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which intervals (`starts`, `length`) the readings cover wholly, and the mean power in those."""
+    if step == length and np.array_equal(times, starts):
+        return np.ones(len(starts), bool), kw
+    from scipy.sparse import csr_array
+
+    first = np.searchsorted(times, starts - step, side="right")
+    counts = np.searchsorted(times, starts + length) - first
+    interval = np.repeat(np.arange(len(starts)), counts)
+    reading = np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
+    shift = times[reading] - starts[interval]
+    overlap = np.minimum(shift + step, length) - np.maximum(shift, 0)
+    covered = np.bincount(interval, overlap, len(starts)) == length
+    # Weights in whole steps keep the usual case, where steps nest, a plain sum and one division.
+    weights = csr_array((overlap / step, (interval, reading)), shape=(len(starts), len(times)))
+    return covered, (weights[covered] @ kw) / (length / step)

@@ -1,0 +1,142 @@
+"""Meter files in delimited text, parsed in bulk."""
+
+import csv
+import io
+import warnings
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from ccopf.files.tables import DELIMITERS, HEAD_ROWS, Faults, Numerals, head, overflow, shown
+from ccopf.inputs.meters.headers import Header, find_header
+from ccopf.inputs.meters.sheet import GAPS, Sheet, check_size
+from cosim.errors import InputError
+from cosim.feeder.encoding import decode
+
+_HEAD_BYTES = 1 << 20
+
+
+def no_header(name: str, first_row: str) -> InputError:
+    if not first_row:
+        return InputError(f"{name} is empty")
+    return InputError(
+        f"{name} has no header above a column of times in its first {HEAD_ROWS} rows (it starts "
+        f"{shown(first_row)}); it needs a row such as 'time,h01,h02', then rows such as "
+        "'2024-06-30 13:45,0.42,1.3', parted by commas, semicolons or tabs"
+    )
+
+
+def text_sheet(data: bytes, name: str) -> Sheet:
+    code_page = None
+    if not data.isascii() or b"\0" in data or data.endswith(b"\x1a"):
+        text, code_page = decode(data, name)
+        data = text.encode()
+        del text
+    if data.count(b"\r", 0, _HEAD_BYTES) != data.count(b"\r\n", 0, _HEAD_BYTES + 1):
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+    start = data[:_HEAD_BYTES].decode(errors="ignore")
+    headers = {mark: find_header(head(start, mark)) for mark in DELIMITERS if mark in start}
+    found = [(mark, header) for mark, header in headers.items() if header]
+    if not found:
+        raise no_header(name, start.strip().partition("\n")[0])
+    delimiter, header = max(found, key=lambda pair: (pair[1].above_dates, len(pair[1].names)))
+    width = len(header.names)
+    check_size(name, 1, width)
+
+    stream = io.BytesIO(data)
+    for _ in range(header.row - 1):
+        stream.readline()
+    origin = stream.tell()
+    seen = _cells_across(data, origin, delimiter)
+    faults = Faults(name)
+
+    def load(labels: list[int], values: list[int]) -> pd.DataFrame:
+        check_size(name, data.count(b"\n", origin), len(labels) + len(values))
+        stream.seek(origin)
+        _check_widths(stream, header, delimiter, faults)
+        stream.seek(origin)
+        frame = _parse(stream, name, width, delimiter, _decimal_mark(seen, delimiter), labels, values)
+        return frame.set_axis(pd.RangeIndex(header.row + 1, header.row + 1 + len(frame)))
+
+    sheet = Sheet(name, header, load, faults, delimiter, seen)
+    if code_page and not all(map(str.isascii, chain(header.names, *header.sample))):
+        sheet.notes.append(
+            f"{name} is not UTF-8 and was read as {code_page}; if its names look wrong, save it as UTF-8."
+        )
+    return sheet
+
+
+def _cells_across(data: bytes, origin: int, delimiter: str) -> list[str]:
+    """Cells from all over the file: its first hours may hold nothing but zeros."""
+    cells: set[str] = set()
+    for position in np.linspace(origin, len(data), 100).astype(int):
+        start = data.find(b"\n", position) + 1
+        if start and len(cells) < 5000:
+            line = data[start : start + 4096].partition(b"\n")[0]
+            for _, row in head(line.decode(errors="ignore"), delimiter):
+                cells.update(row if len(line) < 4096 else row[:-1])
+    return sorted(cells)
+
+
+def _decimal_mark(seen: list[str], delimiter: str) -> str | None:
+    """The mark that pandas may be trusted with, or None if the cells must be weighed one by one."""
+    proven = Numerals(seen, delimiter).proven
+    if len(proven) == 1:
+        return next(iter(proven))
+    return "." if delimiter == "," and not proven else None
+
+
+def _check_widths(stream: io.BytesIO, header: Header, delimiter: str, faults: Faults) -> None:
+    """Find rows wider than the header, which pandas would cut short without a word."""
+    width, mark = len(header.names), delimiter.encode()
+    padding = mark + b" \r\n"
+    wide = {}
+    for row, line in enumerate(stream, header.row):
+        if line.count(mark) >= width and line.rstrip(padding).count(mark) >= width and line[:1] != b"#":
+            try:
+                cells = next(csv.reader([line.decode()], delimiter=delimiter, skipinitialspace=True))
+            except csv.Error:
+                continue
+            if fault := overflow([cell.strip() for cell in cells], width):
+                wide[row] = fault
+    rows = list(wide)
+    for at in faults.first(np.ones(len(rows), bool)):
+        faults.add(rows[at], None, wide[rows[at]])
+
+
+def _parse(
+    stream: io.BytesIO,
+    name: str,
+    width: int,
+    delimiter: str,
+    decimal: str | None,
+    labels: list[int],
+    values: list[int],
+) -> pd.DataFrame:
+    gaps = sorted({spelling for gap in GAPS for spelling in (gap, gap.upper(), gap.title())})
+    try:
+        with warnings.catch_warnings():
+            # Both are about cells that are looked at again afterwards.
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            warnings.simplefilter("ignore", pd.errors.ParserWarning)
+            return pd.read_csv(
+                stream,
+                sep=delimiter,
+                header=0,
+                names=range(width),
+                usecols=labels + values,
+                index_col=False,
+                dtype=dict.fromkeys(labels if decimal else labels + values, object),
+                decimal=decimal or ".",
+                keep_default_na=False,
+                na_values=dict.fromkeys(labels, ("",)) | dict.fromkeys(values, tuple(gaps)),
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+    except (ValueError, IndexError, OverflowError) as error:
+        cause = "a quote is never closed" if "EOF inside" in str(error) else "its rows do not form a table"
+        raise InputError(
+            f"{name} cannot be read: {cause} ({str(error).rpartition(': ')[2].strip()})"
+        ) from None

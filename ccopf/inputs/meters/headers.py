@@ -1,0 +1,136 @@
+"""Where a meter file's header is, and what its names say."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ccopf.files.tables import is_numeral, unguard
+from ccopf.inputs.meters.dates import looks_dated
+
+Rows = Sequence[tuple[int, list[str]]]
+
+# Each unit's size in kW or kWh.
+UNITS = {"kW": 1.0, "W": 1e-3, "MW": 1e3, "kWh": 1.0, "Wh": 1e-3, "MWh": 1e3}
+_SPELLINGS = {unit.lower(): unit for unit in UNITS} | {"watt": "W", "watts": "W", "kilowatts": "kW"}
+_UNIT = "|".join(_SPELLINGS)
+_BRACKETED = re.compile(rf"(.*?)[\s_]*[(\[]\s*(?:in )?({_UNIT})(?:\s*/\s*hh)?\s*[)\]]\s*(.*)")
+_SUFFIXED = re.compile(rf"(?:(.*?)(?:\s+in)?[\s_/,-]+)?({_UNIT})(?:\s*/\s*hh)?(?:\s*\(per [\w -]+\))?")
+_NOT_POWER = re.compile(r"[(\[](?:[km]?varh?|kvah?|v|kv|hz|°[cf]|%|w/m[2²])[)\]]|(?:^|[\s_])kvarh?$")
+_TIME_WORDS = re.compile(
+    r"(?:local|utc|read|reading|start|end)?(?:date|time|datetime|timestamp)(?:utc|local)?|localminute|localhour"
+    r"|tstp|utc|epoch|unix|datum|zeit|uhrzeit|zeitstempel|fecha|hora|heure|horodate|tijd"
+)
+
+
+def words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower())
+
+
+def names_time(name: str) -> bool:
+    return name.lower() in ("local_15min", "ts") or any(_TIME_WORDS.fullmatch(word) for word in words(name))
+
+
+def names_end(name: str) -> bool:
+    """Whether a time column says that it labels intervals by their end."""
+    return bool(
+        {"end", "ending", "ended", "endtime", "enddate", "to", "until", "bis", "ende"} & {*words(name)}
+    )
+
+
+def meter_name(text: str) -> str:
+    """Trimmed and in lower case. A whole number loses the `.0` that a float column gives it."""
+    return re.sub(r"^(\d+)[.,]0$", r"\1", unicodedata.normalize("NFC", unguard(text)).strip().lower())
+
+
+def unit_named(text: str) -> str | None:
+    return _SPELLINGS.get(text.strip("()[] ").lower())
+
+
+def not_power(name: str) -> bool:
+    """Whether a header states a unit, such as kvar or V, that is neither power nor energy."""
+    return bool(_NOT_POWER.search(name.lower()))
+
+
+def split_units(names: Sequence[str]) -> list[tuple[str, str | None]]:
+    """Each header as a meter name and the unit that it states: `h01 (W)`, `h01_kwh`, `kW`."""
+    found: list[tuple[str, str | None]] = []
+    names = [meter_name(name) for name in names]
+    # One name that ends in W among names that do not is more likely "west" than watts.
+    all_suffixed = all(_SUFFIXED.fullmatch(name) for name in names)
+    for name in names:
+        if match := _BRACKETED.fullmatch(name):
+            found.append((f"{match[1]} {match[3]}".strip() or match[2], _SPELLINGS[match[2]]))
+        elif (match := _SUFFIXED.fullmatch(name)) and (all_suffixed or match[2] != "w"):
+            found.append((match[1] or name, _SPELLINGS[match[2]]))
+        else:
+            found.append((name, None))
+    return found
+
+
+@dataclass(frozen=True)
+class Header:
+    """A header row, with a row of units below it folded into its names."""
+
+    names: list[str]
+    row: int
+    last_row: int
+    titles: str
+    sample: list[list[str]]
+    above_dates: bool
+
+
+def find_header(rows: Rows) -> Header | None:
+    """The header among the first rows of a file: the row above the dated ones."""
+    dated = [{place for place, cell in enumerate(cells[:12]) if looks_dated(cell)} for _, cells in rows]
+    for index, (_, cells) in enumerate(rows):
+        below = dated[index + 1 : index + 11]
+        # A title may hold a date too, but the rows under it have none in that column.
+        places = {place for place in dated[index] if 2 * sum(place in row for row in below) >= len(below)}
+        if places and any(map(is_numeral, cells)):
+            found = _above(rows, dated, index, places)
+            return None if found is None else _header(rows, found, above_dates=True)
+    named = [
+        index
+        for index, (_, cells) in enumerate(rows)
+        if sum(map(bool, cells)) > 1 and any(map(names_time, cells)) and not dated[index]
+    ]
+    if not named:
+        return None
+    return _header(rows, max(named, key=lambda index: (sum(map(bool, rows[index][1])), index)), False)
+
+
+def _above(rows: Rows, dated: list[set[int]], first: int, places: set[int]) -> int | None:
+    numbered = None
+    for index in reversed(range(first)):
+        cells = rows[index][1]
+        if dated[index] & places or len(cells) < 2 or (index and _holds_units(cells)):
+            continue
+        if not any(map(is_numeral, cells)) or any(names_time(cells[p]) for p in places if p < len(cells)):
+            return index
+        # Either meters that are numbered, or a first reading whose time is mistyped.
+        if numbered is None and not any(is_numeral(cell) and not cell.isdigit() for cell in cells):
+            numbered = index
+    return numbered
+
+
+def _holds_units(cells: list[str]) -> bool:
+    units = [
+        cell == "-" or unit_named(cell) or not_power(f"({cell.strip('()[]')})") for cell in cells[1:] if cell
+    ]
+    return bool(units) and all(units) and not re.search(r"\d", cells[0]) and not names_time(cells[0])
+
+
+def _header(rows: Rows, index: int, above_dates: bool) -> Header:
+    line, names = rows[index][0], list(rows[index][1])
+    last = index
+    if index + 1 < len(rows) and _holds_units(rows[index + 1][1]):
+        last += 1
+        for place, unit in enumerate(rows[last][1][1 : len(names)], 1):
+            if unit not in ("", "-"):
+                names[place] += f" ({unit.strip('()[]')})"
+    while names and not names[-1]:
+        names.pop()
+    sample = [(cells + [""] * len(names))[: len(names)] for _, cells in rows[last + 1 :]]
+    titles = " ".join(cell for _, cells in rows[:index] for cell in cells)
+    return Header(names, line, rows[last][0], titles, sample, above_dates)

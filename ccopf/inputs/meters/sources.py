@@ -1,0 +1,136 @@
+"""Open a text file, a workbook, a Parquet file or a DataFrame as a sheet."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ccopf.files.tables import HEAD_ROWS, Faults, overflow, read_bytes
+from ccopf.inputs.meters.delimited import no_header, text_sheet
+from ccopf.inputs.meters.headers import Header, find_header, words
+from ccopf.inputs.meters.sheet import Sheet, as_text, check_size
+from cosim.errors import InputError, listing
+
+MAX_FILE_BYTES = 4 * 10**9
+MAX_WORKBOOK_BYTES = 10**9  # unpacked
+
+
+def open_sheet(source: Path | pd.DataFrame, kind: str) -> Sheet:
+    """Tell the format by the content, since extensions are often wrong."""
+    if isinstance(source, pd.DataFrame):
+        return _frame_sheet(source, f"the {'PV' if kind == 'pv' else kind} table")
+    name, data = str(source), read_bytes(Path(source), MAX_FILE_BYTES)
+    if data.startswith(b"PAR1") and b"\0" in data:
+        with _reading(name, "Parquet", "parquet"):
+            frame = _parquet(data, name)
+        return _frame_sheet(frame, name)
+    if data.startswith(b"PK\x03\x04"):
+        with _reading(name, "Excel", "excel"):
+            return _workbook_sheet(data, name, kind)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or password-protected Excel file; save it as .xlsx or CSV")
+    return text_sheet(data, name)
+
+
+@contextmanager
+def _reading(name: str, form: str, extra: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and other things that are not data
+            yield
+    except ImportError:
+        raise InputError(
+            f'{name} needs {form} support: pip install ".[{extra}]", or save it as CSV'
+        ) from None
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # neither library has one root for the errors of a damaged file
+        raise InputError(f"{name} cannot be read as {form} ({error}); save it again, or as CSV") from None
+
+
+def _parquet(data: bytes, name: str) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
+    check_size(name, file.metadata.num_rows, file.metadata.num_columns)
+    return file.read().to_pandas()
+
+
+def _frame_sheet(frame: pd.DataFrame, name: str) -> Sheet:
+    """Rows are numbered from 1. The index counts as columns, unless it only numbers the rows."""
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise InputError(f"{name} has more than one level of column names; keep one, the meter's name")
+    check_size(name, *frame.shape)
+    names = [as_text(column) for column in frame.columns]
+    columns = [frame.iloc[:, place] for place in range(len(names))]
+    for level in reversed(range(frame.index.nlevels)):
+        index = frame.index.get_level_values(level)
+        if index.name not in frame.columns and (index.name is not None or index.dtype.kind not in "iu"):
+            names.insert(0, as_text(index.name))
+            columns.insert(0, index.to_series())
+    if not names or not len(frame):
+        raise InputError(f"{name} is empty")
+    columns = [c.dt.start_time if isinstance(c.dtype, pd.PeriodDtype) else c for c in columns]
+    rows = pd.RangeIndex(1, len(frame) + 1)
+    first = [[as_text(cell) for cell in column.iloc[:HEAD_ROWS]] for column in columns]
+    header = Header(names, 0, 0, "", [list(row) for row in zip(*first, strict=True)], True)
+
+    def load(labels: list[int], values: list[int]) -> pd.DataFrame:
+        return pd.DataFrame({p: columns[p].set_axis(rows) for p in sorted(labels + values)}, copy=False)
+
+    return Sheet(name, header, load, Faults(name))
+
+
+def _workbook_sheet(data: bytes, name: str, kind: str) -> Sheet:
+    parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
+    if not any(part.filename == "xl/workbook.xml" for part in parts):
+        raise InputError(f"{name} is an archive but not an .xlsx workbook; unpack it, or save it as CSV")
+    if sum(part.file_size for part in parts) > MAX_WORKBOOK_BYTES:
+        raise InputError(
+            f"{name} unpacks to more than the limit of {MAX_WORKBOOK_BYTES // 10**6:,} MB for a workbook; "
+            "save it as CSV or Parquet"
+        )
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    page, header = _choose_page(book, name, kind)
+    width, faults, rows = len(header.names), Faults(name), {}
+    for row, cells in enumerate(page.iter_rows(min_row=header.row + 1, values_only=True), header.row + 1):
+        if overflow([as_text(cell) for cell in cells[width:]], 0):
+            faults.add(row, None, "a cell lies past the last named column; name that column or remove it")
+        if any(cell is not None for cell in cells):
+            rows[row] = [*cells[:width], *[None] * (width - len(cells))]
+            check_size(name, len(rows), width)
+    frame = pd.DataFrame(list(rows.values()), index=list(rows), columns=range(width), dtype=object)
+    return Sheet(name, header, lambda labels, values: frame[sorted(labels + values)], faults)
+
+
+def _choose_page(book: Any, name: str, kind: str) -> tuple[Any, Header]:
+    """The only visible worksheet with readings, or else the one named for the kind."""
+    found, first_row = [], ""
+    for page in book.worksheets:
+        if page.sheet_state != "visible":
+            continue
+        page.reset_dimensions()  # some programs record a wrong size, which would cut the data short
+        numbered = enumerate(islice(page.iter_rows(values_only=True), HEAD_ROWS), 1)
+        written = [(row, [as_text(cell) for cell in cells]) for row, cells in numbered]
+        rows = [(row, cells) for row, cells in written if any(cells)]
+        first_row = first_row or (",".join(rows[0][1]) if rows else "")
+        if header := find_header(rows):
+            found.append((page, header))
+    if not found:
+        raise no_header(name, first_row)
+    found = [pair for pair in found if pair[1].above_dates] or found
+    named = [pair for pair in found if kind in words(pair[0].title)]
+    if len(found) > 1 and len(named) != 1:
+        raise InputError(
+            f"{name} has readings on several sheets ({listing([page.title for page, _ in found])}); "
+            f"keep one, or name the one to read '{kind}'"
+        )
+    return (named or found)[0]

@@ -1,0 +1,107 @@
+"""Profiles for devices that have no meter file: the feeder's own LoadShapes, or synthetic ones."""
+
+import numpy as np
+import pandas as pd
+
+from ccopf.inputs.profiles import synthetic
+from ccopf.inputs.profiles.source import Source
+from cosim.feeder.shapes import OwnShapes
+from cosim.samples import Wiring, positions
+
+LEAST_OWN_DAYS = 10
+_SEED = 0  # a study's seed changes its split, never its data
+_HOMES = 64
+_SHAPES_OF_A_SIZE = 24
+_ROOFS = 15
+_SUMMER_PEAK = 0.7
+"""Of the file's kW, which is a design peak that ordinary days do not reach."""
+
+
+def synthetic_time() -> pd.DatetimeIndex:
+    return pd.date_range(
+        synthetic.FIRST_DAY, periods=synthetic.DAYS * synthetic.MINUTES, freq="min", name="time"
+    )
+
+
+def own_time(shapes: OwnShapes) -> pd.DatetimeIndex:
+    """LoadShapes carry no dates, so they are laid on a year from 1 January."""
+    rows = len(next(iter(shapes.columns.values())))
+    return pd.date_range("2025-01-01", periods=rows, freq=f"{round(60 * shapes.step_hours)}min", name="time")
+
+
+def from_own_shapes(shapes: OwnShapes, kind: str, devices: pd.Index) -> Source:
+    wiring, used = Wiring.none(len(devices)), dict[str, int]()
+    for i, name in enumerate(devices):
+        if follows := shapes.follows.get(f"{kind}.{name}"):
+            wiring.column[i], wiring.scale[i] = used.setdefault(follows[0], len(used)), follows[1]
+    if not used:
+        return Source.fixed(own_time(shapes), len(devices))
+    return Source(
+        np.column_stack([shapes.columns[name] for name in used]), wiring, "the feeder's own LoadShapes"
+    )
+
+
+def synthetic_homes(time: pd.DatetimeIndex, homes: tuple[str, ...], kind: str, devices: pd.Index) -> Source:
+    """One home's kW for each named device. Other devices keep the file's power."""
+    if kind == "PVSystem":  # a home need not have an inverter
+        homes = tuple(name for name in homes if name in devices.str.lower())
+    wiring = Wiring.none(len(devices))
+    wiring.column[positions(pd.Index(homes), devices, "homes", kind)] = np.arange(len(homes))
+    if not homes:
+        return Source.fixed(time, len(devices))
+    generate = synthetic.load_kw if kind == "Load" else synthetic.pv_kw
+    return Source(
+        _at(time, generate(_weather(time), len(homes), _SEED)), wiring, "synthetic summer days", True
+    )
+
+
+def synthetic_loads(time: pd.DatetimeIndex, loads: pd.DataFrame) -> Source:
+    """The file's kW is taken as each load's share of the feeder's design peak.
+
+    A load stands for as many homes as that makes, and follows their average, so large loads are smoother.
+    Loads of like size share a few shapes. Loads that draw nothing or generate keep the file's power.
+    """
+    homes = _at(time, synthetic.load_kw(_weather(time), _HOMES, _SEED))
+    peak_kw = np.quantile(homes.mean(axis=1), 0.995) / _SUMMER_PEAK
+    kw, rng = loads["kw"].to_numpy(float), np.random.default_rng(_SEED)
+    size = 2 ** np.clip(np.round(np.log2(np.maximum(kw, 1e-9) / peak_kw)), 0, np.log2(_HOMES)).astype(int)
+    wiring, columns = Wiring(np.full(len(kw), -1), kw / peak_kw), list[np.ndarray]()
+    for count in np.unique(size[kw > 0]):
+        members = np.flatnonzero((size == count) & (kw > 0))
+        shapes = min(len(members), _SHAPES_OF_A_SIZE)
+        wiring.column[members] = len(columns) + rng.permutation(len(members)) % shapes
+        for _ in range(shapes):
+            # Drawn with replacement, so that even the largest loads differ from each other.
+            shape = homes @ np.bincount(rng.integers(_HOMES, size=count), minlength=_HOMES)
+            columns.append(shape * homes.mean() / shape.mean())
+    if not columns:
+        return Source.fixed(time, len(kw))
+    return Source(
+        np.column_stack(columns),
+        wiring,
+        f"synthetic summer days, peaking near {100 * _SUMMER_PEAK:.0f} % of the file's kW",
+        True,
+    )
+
+
+def synthetic_pv(time: pd.DatetimeIndex, inverters: pd.DataFrame) -> Source:
+    """A few roofs' output, scaled to each inverter's kW rating."""
+    roofs = _at(time, synthetic.pv_kw(_weather(time), min(_ROOFS, len(inverters)), _SEED))
+    scale = inverters["max_kw"].to_numpy(float) / synthetic.PV_RATING_KW
+    return Source(roofs, Wiring(np.arange(len(inverters)) % _ROOFS, scale), "synthetic summer days", True)
+
+
+def _weather(time: pd.DatetimeIndex) -> synthetic.Weather:
+    return synthetic.weather(time.normalize().nunique(), _SEED)
+
+
+def _at(time: pd.DatetimeIndex, minutes: np.ndarray) -> np.ndarray:
+    """Averages of the generated minutes over the intervals that start at `time`."""
+    day = pd.factorize(time.normalize())[0]
+    start = day * synthetic.MINUTES + np.asarray(time.hour * 60 + time.minute)
+    step = int(np.median(np.diff(start))) if len(start) > 1 else 1
+    if step <= 1:
+        return minutes[start]
+    total = np.vstack([np.zeros(minutes.shape[1]), np.cumsum(minutes, axis=0)])
+    end = np.minimum(start + step, len(minutes))
+    return np.maximum(total[end] - total[start], 0) / (end - start)[:, None]

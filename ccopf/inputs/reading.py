@@ -1,0 +1,68 @@
+"""Everything that a study reads from disk, in a form that can be sent to another machine."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ccopf.inputs.added_pv import added_inverters
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.gather import gather
+from ccopf.inputs.profiles.split import split
+from ccopf.settings import Settings
+from cosim import Feeder, InputError
+from cosim.samples import Samples
+
+READ_KEYS = (
+    *("feeder", "load", "pv", "map", "in_order", "load_scale", "pv_scale"),
+    *("load_unit", "pv_unit", "date_format", "homes", "add_pv"),
+)
+"""The settings that `read_inputs` depends on, with the seed when inverters are added."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    feeder: Feeder
+    samples: Samples
+    profiles: dict[str, Any]
+    """Where the `load` and the `pv` came from, and whether either is `synthetic`."""
+    files: list[dict[str, str]]
+    """The `name` and `sha256` of each file that was read."""
+    added_pv: list[str]
+    notes: list[str]
+
+    def drawn(self, settings: Settings, draw: int = 0) -> tuple["Inputs", Samples]:
+        """These inputs with only the rows in sample, and the held-out rows."""
+        inside, outside = split(self.samples.index, settings, draw)
+        return replace(self, samples=self.samples.take(inside)), self.samples.take(outside)
+
+
+def read_feeder(settings: Settings) -> tuple[Feeder, list[str]]:
+    """The feeder, and the commands that added inverters to it."""
+    feeder = Feeder(settings.feeder)
+    if settings.add_pv is None:
+        return feeder, []
+    added = added_inverters(feeder, settings.add_pv, settings.seed)
+    return Feeder(settings.feeder, commands=added), added
+
+
+def read_inputs(settings: Settings) -> Inputs:
+    feeder, added = read_feeder(settings)
+    notes = Notes()
+    notes.add(*feeder.notes)
+    if feeder.inverters.empty:
+        raise InputError(
+            f"{feeder.path} has no inverter (no enabled, live PVSystem). Add some to the file, or use "
+            "--add-pv 0.3 to place one on 30 % of the loads."
+        )
+    samples, profiles = gather(feeder, settings, notes)
+    files = [{"name": path.name, "sha256": digest} for path, digest in feeder.sha256.items()]
+    files += [
+        fingerprint(path) for path in (settings.load, settings.pv, settings.map) if isinstance(path, Path)
+    ]
+    return Inputs(feeder, samples, profiles, files, added, list(notes))
+
+
+def fingerprint(path: Path) -> dict[str, str]:
+    with path.open("rb") as file:
+        return {"name": path.name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}

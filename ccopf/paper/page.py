@@ -1,0 +1,41 @@
+"""index.html: every figure and table of the case studies, on one page that runs no script."""
+
+import math
+from importlib import resources
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from ccopf.paper.figures.catalogue import FIGURES
+from ccopf.paper.plan import Case, Plan
+from ccopf.paper.replication import Record
+from ccopf.paper.tables import Records
+from ccopf.results.verdict import broken
+
+
+def render(plan: Plan, records: Records, tables: dict[str, pd.DataFrame], warnings: list[str]) -> bytes:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["number"] = _number
+    template = resources.files("ccopf.paper").joinpath("index.html.jinja").read_text("utf-8")
+    page = environment.from_string(template).render(
+        plan=plan,
+        profiles=plan.inputs.profiles,
+        settings=plan.settings,
+        solves=len(records),
+        unsolved={case.name: record for case, record in records.items() if record["status"] != "solved"},
+        held=sum(_held(plan, case, record) for case, record in records.items()),
+        tables=tables,
+        titles={name: title.replace("$", "") for name, (title, *_) in FIGURES.items()},
+        warnings=warnings,
+        css=resources.files("ccopf.results.report").joinpath("templates/page.css").read_text("utf-8"),
+    )
+    return page.lstrip().encode(errors="replace")
+
+
+def _held(plan: Plan, case: Case, record: Record) -> bool:
+    return record["status"] == "solved" and not broken(record | {"settings": plan.variant(case).plain()})
+
+
+def _number(value: Any, digits: int) -> str:
+    return f"{value:z.{digits}f}" if math.isfinite(value) else "–"

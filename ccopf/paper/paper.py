@@ -1,0 +1,67 @@
+"""The whole job: solve, tabulate, draw and write."""
+
+import logging
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from ccopf.files.tables import csv_text
+from ccopf.inputs.reading import Inputs
+from ccopf.paper.data import data_tables
+from ccopf.paper.figures.catalogue import FIGURES, FORMATS, figure_files
+from ccopf.paper.figures.common import Findings
+from ccopf.paper.page import render
+from ccopf.paper.plan import Plan
+from ccopf.paper.solves import solve_all
+from ccopf.paper.store import Store
+from ccopf.paper.tables import Records, case_tables
+from ccopf.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+TABLES = (
+    *("data_day", "data_feeder", "data_capping", "data_kvar_limit"),
+    *("case1_replications", "case1_in_sample", "case1_out_of_sample", "case1_vuf"),
+    *("case2_solutions", "case2_voltage_margins", "case2_inverter_margins", "case2_boxes"),
+    *("case2_time_of_day", "case3_in_sample", "case3_out_of_sample"),
+    *("case3_voltage_margins", "case3_inverter_margins", "case3_boxes"),
+)
+FILES = [f"{name}.csv" for name in TABLES] + [f"{name}.{kind}" for name in FIGURES for kind in FORMATS]
+FILES += ["index.html"]
+
+
+def run_paper(inputs: Inputs, settings: Settings, out: Path, replications: int) -> dict[str, pd.DataFrame]:
+    """Run the three case studies, write every table and figure to `out`, and return the tables by name.
+
+    Solves that an earlier run of the same study finished in `out` are not repeated.
+    """
+    plan = Plan(inputs, settings, replications)
+    store = Store(out, plan, FILES)
+    records = solve_all(plan, store, settings.jobs, settings.scheduler)
+    warnings = _report(plan, records)
+
+    logger.info("drawing %d figures", len(FIGURES))
+    tables, synthetic = data_tables(plan) | case_tables(plan, records), bool(inputs.profiles["synthetic"])
+    if synthetic:
+        tables = {name: table.assign(data="synthetic") for name, table in tables.items()}
+    files = {f"{name}.csv": csv_text(tables[name]).encode() for name in TABLES}
+    files.update(figure_files(Findings(tables, plan.settings, inputs.feeder.grid.edges), synthetic))
+    store.publish(files | {"index.html": render(plan, records, tables, warnings)})
+    return tables
+
+
+def _report(plan: Plan, records: Records) -> list[str]:
+    """Log how the solves ended, and return their warnings: one of each kind, whatever its numbers."""
+    kinds: dict[str, list[str]] = {}
+    for record in records.values():
+        for warning in (warning for warning in record["warnings"] if warning not in plan.inputs.notes):
+            kinds.setdefault(re.sub(r"\d[\d.e+-]*", "", warning), []).append(warning)
+    warnings = [f"In {len(alike)} of the solves, such as this one: {alike[0]}" for alike in kinds.values()]
+    for warning in warnings:
+        logger.warning(warning)
+    statuses = pd.Series([record["status"] for record in records.values()]).value_counts()
+    level = logging.INFO if statuses.get("solved") == len(records) else logging.WARNING
+    outcomes = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in statuses.items())
+    logger.log(level, "Of %d solves: %s.", len(records), outcomes)
+    return [*plan.inputs.notes, *warnings]

@@ -1,0 +1,68 @@
+"""The output folder: finished solves, kept so that a run resumes, and the tables and figures."""
+
+import hashlib
+import json
+from collections.abc import Collection, Mapping
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+import ccopf
+import cosim
+from ccopf.files.safe_writing import check_writable, write_whole
+from ccopf.paper.plan import Case, Plan
+from ccopf.paper.replication import Record
+
+_CLAIM = "replications/ccopf-paper.txt"
+_CLAIM_TEXT = b"ccopf paper wrote index.html and the tables and figures beside it, and will replace them.\n"
+_ONLY_PRESENT = {"cli", "report", "figures"}
+"""Packages whose code cannot change a solve."""
+
+
+class Store:
+    """Raises at once if `names` cannot be written to `out`, or would replace someone else's files."""
+
+    def __init__(self, out: Path, plan: Plan, names: Collection[str]) -> None:
+        self._out, self._key = out, _key(plan)
+        self._folder = out / "replications" / self._key
+        check_writable(out, names, names if (out / _CLAIM).is_file() else ())
+        check_writable(self._folder, (), ())
+
+    def load(self, case: Case) -> Record | None:
+        """A finished solve, or None if its file is missing or is not as it was written."""
+        try:
+            stored = json.loads((self._folder / f"{case.name}.json").read_bytes())
+            return stored["record"] if stored["sha256"] == self._seal(case, stored["record"]) else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def save(self, case: Case, record: Record) -> None:
+        name, stored = f"{case.name}.json", {"sha256": self._seal(case, record), "record": record}
+        write_whole(self._folder, {name: json.dumps(stored).encode()}, [name])
+
+    def publish(self, files: Mapping[str, bytes]) -> None:
+        if not (self._out / _CLAIM).is_file():
+            # The claim goes first, so that a run killed while it publishes can replace what it left.
+            check_writable(self._out, files, ())
+            write_whole(self._out, {_CLAIM: _CLAIM_TEXT})
+        write_whole(self._out, files, files)
+
+    def _seal(self, case: Case, record: Record) -> str:
+        return hashlib.sha256(json.dumps([self._key, case.name, record]).encode()).hexdigest()
+
+
+def _key(plan: Plan) -> str:
+    """A hash of all that a solve depends on: feeder, settings, data and code."""
+    inputs, samples = plan.inputs, plan.inputs.samples
+    versions = [metadata.version(name) for name in ("opendssdirect.py", "casadi", "pyomo", "numpy")]
+    facts = (inputs.feeder.fingerprint, plan.settings.plain(), samples.values.shape, versions)
+    digest = hashlib.sha256(repr(facts).encode())
+    wirings = (*vars(samples.loads).values(), *vars(samples.inverters).values())
+    for array in (samples.index.as_unit("ns").asi8, samples.values, *wirings):
+        digest.update(np.ascontiguousarray(array).data)
+    for package in (Path(module.__file__ or "").parent for module in (ccopf, cosim)):
+        for path in sorted(package.rglob("*.py")):
+            if _ONLY_PRESENT.isdisjoint(path.relative_to(package).parts):
+                digest.update(path.read_bytes())
+    return digest.hexdigest()[:20]

@@ -1,0 +1,62 @@
+"""Which samples a result is judged on, and which nodes and inverters to show when all would be too many."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from ccopf.results.result import Result
+
+MOST_SHOWN = 40
+
+
+def judged_set(result: "Result") -> str:
+    """The set that the figures by inverter and by time of day describe: "out" if it exists, else "in"."""
+    return "out" if result.details["out_of_sample"] else "in"
+
+
+def set_name(result: "Result", which: str | None = None) -> str:
+    """What to call the samples of a set; by default, of the judged one."""
+    if (which or judged_set(result)) == "in":
+        return "optimisation samples"
+    return "held-out days" if result.details["command"] == "solve" else "validation samples"
+
+
+def ranked_nodes(result: "Result") -> pd.DataFrame:
+    """The judged set's columns of `nodes`, without their prefix, and `risk`, the larger violation share.
+
+    The nodes most often outside a limit come first, then those that came nearest to one.
+    """
+    prefix, settings = f"{judged_set(result)}_", result.details["settings"]
+    nodes = result.nodes.filter(regex=f"^(bus$|{prefix})").rename(columns=lambda c: c.removeprefix(prefix))
+    nodes["risk"] = nodes[["v_lower", "v_upper"]].max(axis=1)
+    room = np.fmin(nodes["min_pu"] - settings["v_min"], settings["v_max"] - nodes["max_pu"])
+    return nodes.iloc[np.lexsort((room, -nodes["risk"]))]
+
+
+def worst_nodes(result: "Result", most: int = MOST_SHOWN) -> pd.DataFrame:
+    """The first of `ranked_nodes`, with a quarter of the places kept for each limit's own worst."""
+    nodes = ranked_nodes(result)
+    lowest = np.lexsort((nodes["min_pu"], -nodes["v_lower"]))[: most // 4]
+    highest = np.lexsort((-nodes["max_pu"], -nodes["v_upper"]))[: most // 4]
+    return nodes.iloc[np.sort(pd.unique(np.concatenate([lowest, highest, np.arange(len(nodes))]))[:most])]
+
+
+def shown_setpoints(result: "Result") -> pd.DataFrame:
+    """The rows of `setpoints` to show, with `at_limit`: the share of samples capped, or else overloaded.
+
+    Of too many inverters, those most often at their limit are kept, then those with the largest setpoints.
+    """
+    table = result.setpoints
+    capping = result.details["settings"]["capping"]
+    table = table.assign(at_limit=table["capped"] if capping else table["q_lower"] + table["q_upper"])
+    peaks = table[["at_limit", "kvar"]].abs().groupby(level=0, sort=False).max()
+    if len(peaks) <= MOST_SHOWN:
+        return table
+    return table.loc[peaks.index[np.lexsort((-peaks["kvar"], -peaks["at_limit"]))[:MOST_SHOWN]]]
+
+
+def by_period(setpoints: pd.DataFrame, column: str) -> pd.DataFrame:
+    """One column of a schedule as inverters × start times, with the inverters in the order given."""
+    return setpoints.pivot(columns="start", values=column).loc[setpoints.index.unique()]

@@ -1,0 +1,218 @@
+"""Read loads, inverters, generators and storage from an engine, as tables and as legs between nodes."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError, listing
+from cosim.opendss.engine import Engine
+
+BAND_PU = (0.5, 1.5)
+"""Outside this band of its own rated voltage, OpenDSS turns a device into an impedance."""
+
+Law = tuple[tuple[float, float], ...]
+"""Power at u pu of rated voltage, over power at 1 pu: the sum of weight · u ** exponent."""
+
+POWER: Law = ((1.0, 0.0),)
+CURRENT: Law = ((1.0, 1.0),)
+IMPEDANCE: Law = ((1.0, 2.0),)
+
+_LOAD_LAWS = {
+    1: (POWER, POWER),
+    2: (IMPEDANCE, IMPEDANCE),
+    3: (POWER, IMPEDANCE),
+    5: (CURRENT, CURRENT),
+    6: (POWER, POWER),
+    7: (POWER, IMPEDANCE),
+}
+_INJECTION_LAWS = {
+    "Generator": {1: _LOAD_LAWS[1], 2: _LOAD_LAWS[2], 4: _LOAD_LAWS[6], 5: _LOAD_LAWS[7], 7: _LOAD_LAWS[1]},
+    "Storage": {1: _LOAD_LAWS[1], 2: _LOAD_LAWS[2]},
+    "PVSystem": {1: _LOAD_LAWS[1]},
+}
+_UNMODELLED = ("VCCS", "UPFC", "IndMach012", "VSConverter", "GICsource", "GICLine")
+_PLACE = ["bus", "phases", "conn", "kv"]
+_LOAD_COLUMNS = [*_PLACE, "model", "kw", "kvar", "kvar_per_kw"]
+_INVERTER_COLUMNS = [*_PLACE, "kw", "kva", "pmpp_kw", "max_kw", "max_kvar", "max_absorbed_kvar"]
+_INVERTER_COLUMNS += ["no_vars_below_kw", "full_vars_from_kw", "efficiency"]
+
+
+@dataclass(frozen=True)
+class Leg:
+    """One phase of a device. It draws current from node `start` and returns it to `end` (-1 is ground)."""
+
+    kind: str
+    name: str
+    start: int
+    end: int
+    rated_volts: float
+    share: float
+    """Its part of the device's power."""
+    kw_law: Law = POWER
+    kvar_law: Law = POWER
+    dropout_pu: float = 0.0
+    """Below this voltage a ZIP load switches off; 0 for never."""
+
+    @property
+    def device(self) -> str:
+        return f"{self.kind}.{self.name}"
+
+
+@dataclass
+class Devices:
+    """`injections` holds generators and storage: kW + j·kvar drawn at rated voltage, by full name."""
+
+    loads: pd.DataFrame
+    inverters: pd.DataFrame
+    legs: list[Leg]
+    injections: dict[str, complex] = field(default_factory=dict)
+
+
+def read_devices(engine: Engine) -> Devices:
+    """Read every device from an engine that has just solved a snapshot; refuse what cannot be modelled."""
+    reader = _Reader(engine)
+    loads = {name: reader.load(name) for name in engine.each("Load") if reader.connected("Load", name)}
+    inverters = {
+        name: reader.inverter(name) for name in engine.each("PVSystem") if reader.connected("PVSystem", name)
+    }
+    injections = {
+        f"{kind}.{name}": reader.injection(kind, name)
+        for kind in ("Generator", "Storage")
+        for name in engine.each(kind)
+        if reader.connected(kind, name)
+    }
+    reader.refused += [f"{kind}.{name}" for kind in _UNMODELLED for name in engine.each(kind)]
+    if reader.refused:
+        raise InputError(
+            f"These elements cannot be modelled: {listing(reader.refused, 12)}. "
+            "Disable them, or replace them with constant-power devices."
+        )
+    return Devices(
+        pd.DataFrame(list(loads.values()), pd.Index(list(loads), name="load"), _LOAD_COLUMNS),
+        pd.DataFrame(list(inverters.values()), pd.Index(list(inverters), name="inverter"), _INVERTER_COLUMNS),
+        reader.legs,
+        injections,
+    )
+
+
+def kvar_limits(inverters: pd.DataFrame, kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest kvar that inverters can deliver beside `kw` (… × inverters).
+
+    That is ±√(s² − p²), narrowed by the limits that the feeder file sets.
+    """
+    kva, most, most_absorbed, dead_band, full = (
+        inverters[["kva", "max_kvar", "max_absorbed_kvar", "no_vars_below_kw", "full_vars_from_kw"]]
+        .to_numpy(float)
+        .T
+    )
+    headroom = np.sqrt(np.maximum(kva**2 - kw**2, 0.0))
+    ramp = np.where(kw < full, kw / np.where(full > 0, full, 1.0), 1.0) * (kw >= dead_band)
+    return -np.minimum(headroom, most_absorbed * ramp), np.minimum(headroom, most * ramp)
+
+
+def outside_band(leg: Leg, pu: float, model: int) -> Leg:
+    """A load's leg as OpenDSS treats it at `pu` of its rating: an impedance, if that is out of the band."""
+    low, high = BAND_PU
+    if pu <= low:
+        return replace(leg, kw_law=IMPEDANCE, kvar_law=IMPEDANCE, dropout_pu=0.0)
+    if pu <= high:
+        return leg
+    # Above the band, models 3 and 4 continue as constant power would, and fixed kvar as a plain reactance.
+    kw, kvar = (sum(w * high ** (e - 2) for w, e in law) for law in (leg.kw_law, leg.kvar_law))
+    kw, kvar = (high**-2, high**-2) if model in (3, 4) else (kw, 1.0) if model == 6 else (kw, kvar)
+    return replace(leg, kw_law=((kw, 2.0),), kvar_law=((kvar, 2.0),))
+
+
+class _Reader:
+    """Each method reads the engine's active element."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.volts = np.append(engine.volts(), 0)
+        self.legs: list[Leg] = []
+        self.refused: list[str] = []
+
+    def connected(self, kind: str, name: str) -> bool:
+        opened = self.engine.dss.CktElement.IsOpen(1, 0)
+        if opened:
+            self.refused.append(f"{kind}.{name} (its terminal is open)")
+        return not opened
+
+    def load(self, name: str) -> list[object]:
+        engine, api = self.engine, self.engine.dss.Loads
+        api.Name(name)
+        model, dropout = int(api.Model()), 0.0
+        if model == 4:
+            laws: tuple[Law, Law] = (((1.0, api.CVRwatts()),), ((1.0, api.CVRvars()),))
+        elif model == 8:
+            *weights, dropout = api.ZipV()
+            terms = list(zip(weights, (2.0, 1.0, 0.0) * 2, strict=True))
+            laws = (tuple(terms[:3]), tuple(terms[3:]))
+        else:
+            laws = _LOAD_LAWS[model]
+        if api.Rneut() >= 0 and not api.IsDelta() and engine.conductors()[0, -1] >= 0:
+            self.refused.append(f"Load.{name} (Rneut; ground its neutral with a Reactor)")
+        place = self._place("Load", name, laws, dropout)
+        kw, kvar, pf = api.kW(), api.kvar(), api.PF()
+        ratio = kvar / kw if kw else np.inf if kvar or not pf else float(np.sqrt(1 / pf**2 - 1) * np.sign(pf))
+        multiplier = engine.dss.Solution.LoadMult() if api.Status() == 0 else 1.0
+        if model in (6, 7):  # their kvar follows neither shapes nor LoadMult
+            ratio = np.nan
+        else:
+            kvar *= multiplier
+        return [*place, model, kw * multiplier, kvar, ratio]
+
+    def inverter(self, name: str) -> list[object]:
+        engine = self.engine
+        place = self._place("PVSystem", name, self._laws("PVSystem", name))
+        engine.dss.PVsystems.Name(name)
+        kva, pmpp = engine.number("kVA"), engine.number("Pmpp")
+        if kva <= 0:
+            self.refused.append(f"PVSystem.{name} (kVA={kva:g})")
+        most_kw = min(kva, pmpp * engine.number("%Pmpp") / 100)
+        limits = [engine.number("kvarMax"), abs(engine.number("kvarMaxAbs"))]
+        ramp = [max(engine.number(prop), 0) * pmpp / 100 for prop in ("%PminNoVars", "%PminkvarMax")]
+        kw, curve, efficiency = engine.dss.PVsystems.kW(), engine.dss.XYCurves, None
+        if curve_name := engine.text("EffCurve"):
+            curve.Name(curve_name)
+            efficiency = (list(curve.XArray()), list(curve.YArray()))
+        return [*place, kw, kva, pmpp, most_kw, *limits, *ramp, efficiency]
+
+    def injection(self, kind: str, name: str) -> complex:
+        """Dispatch, losses and multipliers all shape these devices' power, so it is measured."""
+        laws = self._laws(kind, name)
+        first = len(self.legs)
+        self._place(kind, name, laws)
+        pu = np.array(
+            [abs(self.volts[g.start] - self.volts[g.end]) / g.rated_volts for g in self.legs[first:]]
+        )
+        if pu.max() <= BAND_PU[0] or pu.min() > BAND_PU[1]:
+            laws = (IMPEDANCE, IMPEDANCE)
+            self.legs[first:] = [replace(g, kw_law=IMPEDANCE, kvar_law=IMPEDANCE) for g in self.legs[first:]]
+        drawn = self.engine.drawn_kva()
+        kw_factor, kvar_factor = (np.mean(np.maximum(pu, 1e-9) ** law[0][1]) for law in laws)
+        return complex(drawn.real / kw_factor, drawn.imag / kvar_factor)
+
+    def _laws(self, kind: str, name: str) -> tuple[Law, Law]:
+        model = int(self.engine.number("model"))
+        if model not in _INJECTION_LAWS[kind]:
+            self.refused.append(f"{kind}.{name} (model={model})")
+        if self.engine.flag("balanced") and self.engine.dss.CktElement.NumPhases() == 3:
+            self.refused.append(f"{kind}.{name} (balanced=yes)")
+        if kind != "Generator" and self.engine.text("ControlMode").lower() == "gfm":
+            self.refused.append(f"{kind}.{name} (grid-forming)")
+        return _INJECTION_LAWS[kind].get(model, (POWER, POWER))
+
+    def _place(self, kind: str, name: str, laws: tuple[Law, Law], dropout_pu: float = 0.0) -> list[object]:
+        engine = self.engine
+        nodes, phases = engine.conductors()[0].tolist(), engine.dss.CktElement.NumPhases()
+        kv, delta = engine.number("kV"), engine.text("conn").lower() in ("delta", "ll")
+        if kv <= 0:
+            raise InputError(f"{kind}.{name} has kV={kv:g}; give it the voltage that it is rated for.")
+        # kV is line to line, except across a one-phase device, where it is whatever the terminals see.
+        volts = 1000 * kv / (np.sqrt(3) if phases in (2, 3) and not delta else 1)
+        for i in range(phases):
+            end = nodes[(i + 1) % len(nodes)] if delta else nodes[-1]
+            self.legs.append(Leg(kind, name, nodes[i], end, float(volts), 1 / phases, *laws, dropout_pu))
+        return [engine.dss.CktElement.BusNames()[0].lower(), phases, "delta" if delta else "wye", kv]

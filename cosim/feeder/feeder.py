@@ -1,0 +1,160 @@
+"""A feeder, as OpenDSS compiles it."""
+
+import hashlib
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from cosim.errors import InputError, listing, suggestion
+from cosim.feeder.grid import Grid
+from cosim.feeder.script import ScriptReader
+from cosim.network import Probes
+from cosim.opendss import edits
+from cosim.opendss.engine import Engine
+
+_SOLVER_OPTIONS = (
+    "Set Mode=snapshot LoadModel=powerflow Algorithm=normal Year=0 MaxIterations=200 MaxControlIter=500"
+)
+
+
+def _as_list(texts: Iterable[str]) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts)
+
+
+class Feeder:
+    """A compiled .dss file. It holds no engine, so it can be shared between threads and pickled.
+
+    `commands` are OpenDSS commands to run after the file. The public attributes are `path`, the tables
+    `loads` and `inverters`, and `notes`, which are warnings about the file.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, commands: Iterable[str] = ()) -> None:
+        self.path = Path(path)
+        reader = ScriptReader()
+        reader.read_file(self.path)
+        reader.read_commands(_as_list(commands))
+        self.notes: list[str] = reader.notes()
+        self.sha256 = reader.files.sha256
+        self._set_aside = reader.screen.set_aside
+        self.script = self.unedited = reader.script()
+        engine = self.script.start()
+        if not engine.dss.Basic.NumCircuits():
+            raise InputError(f"{self.path}: the file defines no circuit; name the feeder's master file.")
+        try:
+            self._inspect(engine)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        text = "\n".join(command for command, _ in self.script.commands)
+        self.fingerprint = hashlib.sha256(text.encode()).hexdigest()
+
+    def __repr__(self) -> str:
+        return f"Feeder({str(self.path)!r}: {len(self.grid.nodes)} nodes, {len(self.inverters)} inverters)"
+
+    @property
+    def loads(self) -> pd.DataFrame:
+        """By name: `bus`, `phases`, `kv`, and the `kw` and `kvar` that the file gives, with LoadMult."""
+        return self.grid.loads
+
+    @property
+    def inverters(self) -> pd.DataFrame:
+        """By name: `bus`, `phases`, `kv`, `kva`, and `max_kw`, `max_kvar` and `max_absorbed_kvar`."""
+        return self.grid.inverters
+
+    def probes(self, monitor: str = "customers", exclude: Iterable[str] = ()) -> Probes:
+        """The voltages to hold within limits, and the three-phase buses whose unbalance counts."""
+        if monitor not in ("customers", "all"):
+            raise InputError(f"monitor must be 'customers' or 'all', not {monitor!r}.")
+        excluded = {str(bus).strip().lower() for bus in _as_list(exclude)}
+        if unknown := sorted(excluded.difference(self.grid.buses)):
+            hint = suggestion(unknown[0], self.grid.buses)
+            raise InputError(f"exclude: {self.path} has no bus {listing(unknown)} ({hint}).")
+        every, outside = self.grid.probes, excluded | self.grid.source_buses
+        if monitor == "all":
+            watched = set(every.buses) - outside
+        else:
+            watched = {
+                spec.partition(".")[0] for spec in (*self.loads["bus"], *self.inverters["bus"])
+            } - excluded
+        kept = [i for i, bus in enumerate(every.buses) if bus in watched]
+        three = [i for i, bus in enumerate(every.vuf_buses) if bus not in outside]
+        if not kept:
+            raise InputError(" ".join([f"{self.path}: no live node is left to monitor.", *self.grid.notes]))
+        return Probes(
+            tuple(every.names[i] for i in kept),
+            tuple(every.buses[i] for i in kept),
+            every.nodes[kept],
+            every.base_volts[kept],
+            tuple(every.vuf_buses[i] for i in three),
+            every.vuf_nodes[three],
+        )
+
+    def _apply(self, engine: Engine, commands: list[str]) -> None:
+        engine.run(commands)
+        self.script = self.script.then(commands)
+
+    def _inspect(self, engine: Engine) -> None:
+        dss = engine.dss
+        self.controls_off: bool = dss.Solution.ControlMode() == -1
+        self.frequency_hz: float = dss.Solution.Frequency()
+        self.grid_controls = [(kind, name) for kind in edits.GRID_CONTROLS for name in engine.each(kind)]
+        kinds = [name.partition(".")[0] for name in dss.Circuit.AllElementNames()]
+        self.elements = {
+            kind: count for kind in dict.fromkeys(kinds) if (count := len(list(engine.each(kind))))
+        }
+        self._note_what_is_overridden(engine)
+        self.behaviour = edits.behaviour(engine, self._set_aside)
+        self._apply(engine, [*self.behaviour, _SOLVER_OPTIONS])
+        # Switch controls and storage dispatch act once, in this solve; then they rest.
+        if not self.controls_off and any(any(engine.each(kind)) for kind in edits.OTHER_CONTROLS):
+            self._apply(engine, ["Set ControlMode=static", "Solve"])
+        self._apply(engine, ["Set ControlMode=off"])
+        engine.solve()
+        self._fix_regulating_generators(engine)
+        self._apply(engine, edits.steady(engine))
+        engine.solve()
+        self.file_states = edits.control_states(engine)
+        self.grid = Grid(engine)
+        self.notes += self.grid.notes
+        self._apply(engine, self.grid.commands)
+
+    def _fix_regulating_generators(self, engine: Engine) -> None:
+        for name in [name for name in engine.each("Generator") if engine.number("model") == 3]:
+            engine.dss.Circuit.SetActiveElement(f"Generator.{name}")
+            given = -engine.drawn_kva()
+            self.notes.append(
+                f"Generator.{name} (model=3) does not regulate voltage here. It is fixed at "
+                f"{given.real:,.0f} kW and {given.imag:,.0f} kvar, its output at the file's loads."
+            )
+            fixed = edits.edit(
+                "Generator", name, f"model=1 status=fixed kW={given.real!r} kvar={given.imag!r}"
+            )
+            self.behaviour.append(fixed)
+            self._apply(engine, [fixed])
+
+    def _note_what_is_overridden(self, engine: Engine) -> None:
+        dispatch = [f"{kind}.{name}" for kind in edits.DISPATCH_CONTROLS for name in engine.each(kind)]
+        shaped = [
+            f"{kind}.{name}"
+            for kind in ("Vsource", "Isource", "Generator", "Storage")
+            for name in engine.each(kind)
+            if engine.text("yearly") or engine.text("daily")
+        ]
+        if inverter := self._set_aside:
+            self.notes.append(
+                f"Setpoints take the place of {listing(inverter)}. Remove them from your file before you run "
+                "setpoints.dss after it: a volt-watt limit outlasts its control."
+            )
+        if dispatch:
+            self.notes.append(
+                f"These dispatch controls rest, so their devices keep one power: {listing(dispatch)}."
+            )
+        if shaped:
+            self.notes.append(
+                f"These keep their snapshot value, and do not follow their shapes: {listing(shaped)}."
+            )
+        if engine.dss.Solution.Year() > 1:
+            self.notes.append("The file sets Year, but load growth is not applied; use LoadMult.")
+        if engine.dss.Solution.LoadModel() != 1:
+            self.notes.append("The file sets LoadModel=admittance, but each load's own model is used.")

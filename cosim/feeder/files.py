@@ -1,0 +1,77 @@
+"""Find the files that a script names as Windows would, and keep its data files to travel with it."""
+
+import hashlib
+import re
+from pathlib import Path, PureWindowsPath
+from unicodedata import normalize
+
+from cosim.errors import InputError
+from cosim.feeder.encoding import decode
+
+
+class Files:
+    """`attached` holds the data files under names of our own; `sha256` has every file that was read."""
+
+    def __init__(self) -> None:
+        self.attached: dict[str, bytes] = {}
+        self.sha256: dict[Path, str] = {}
+        self.folder = Path()
+        """The one from which the script's names are found at present."""
+        self.variables: dict[str, str] = {}
+        """All that were ever defined: OpenDSS forgets them at Clear, but they still name a file."""
+
+    def find(self, name: str) -> Path | None:
+        path = self._locate(name)
+        return path if path and path.is_file() else None
+
+    def change_folder(self, name: str) -> None:
+        """A folder that is not there, such as one on the author's machine, changes nothing."""
+        path = self._locate(name)
+        self.folder = path if path and path.is_dir() else self.folder
+
+    def read(self, path: Path) -> bytes:
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"{path}: cannot read the feeder file ({error.strerror}).") from None
+        self.sha256[path] = hashlib.sha256(content).hexdigest()
+        return content
+
+    def attach(self, name: str, binary: bool = False) -> str:
+        """Keep a data file, and return the name by which an engine finds it."""
+        if (path := self.find(name)) is None:
+            raise InputError(f"the data file '{name}' is not found from {self.folder}.")
+        content = self.read(path)
+        ours = f"data_{self.sha256[path][:16]}.{'bin' if binary else 'csv'}"
+        self.attached[ours] = content if binary else decode(content, path)[0].encode()
+        return ours
+
+    def _locate(self, name: str) -> Path | None:
+        expanded = re.sub(r"@\w+", lambda found: self.variables.get(found[0].lower(), found[0]), name)
+        try:
+            return _search(self.folder, name.strip()) or _search(self.folder, expanded.strip())
+        except OSError:  # a name that is too long, or a folder that may not be read
+            return None
+
+
+def _search(folder: Path, name: str) -> Path | None:
+    """The file or folder that `name` means, in any letter case and with either kind of slash."""
+    if (folder / name).exists():
+        return folder / name
+    path = Path("/") if name.startswith("/") else folder
+    for part in PureWindowsPath(name.lstrip("/")).parts:
+        if not path.is_dir():
+            return None
+        found = [path / part]
+        if not found[0].exists():
+            found = sorted(
+                entry
+                for entry in path.iterdir()
+                if normalize("NFC", entry.name).casefold() == part.casefold()
+            )
+        if len(found) > 1:
+            raise InputError(f"{name} could mean {' or '.join(map(str, found))}; spell it exactly.")
+        if not found:
+            return None
+        path = found[0]
+    return path

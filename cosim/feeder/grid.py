@@ -1,0 +1,152 @@
+"""The live part of a compiled feeder: its nodes, what to measure at them, and the devices on them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cosim.errors import InputError, listing
+from cosim.feeder.devices import BAND_PU, Devices, Leg, read_devices
+from cosim.feeder.topology import Survey, idle_volts, read_sections
+from cosim.network import Branch, assemble, bus_of, incidence, read_branches
+from cosim.opendss import edits
+from cosim.opendss.engine import Engine, quoted
+
+_TRACE = 1e-4
+_RATING_MISFIT = 1.12
+_KV_ADVICE = "kV is line to line, except on a one-phase device, where it is the voltage across it"
+
+
+class Grid:
+    """Read from an engine that has solved a snapshot. `commands` bring an engine into line with it."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.notes: list[str] = []
+        self.commands: list[str] = []
+        devices, names = read_devices(engine), engine.node_names()
+        branches, amps = read_branches(engine, names)
+        joined = [list(dict.fromkeys(bus_of(names[i]) for i in branch.nodes)) for branch in branches]
+        self.edges = sorted({(buses[0], bus) for buses in joined for bus in buses[1:]})
+        live, volts = idle_volts(_nearly_unloaded(branches, joined, devices, len(names)), amps)
+        self.nodes: tuple[str, ...] = tuple(names[i] for i in live)
+        self.idle_volts = np.append(volts, 0)
+
+        number = defaultdict(lambda: -1, {int(old): new for new, old in enumerate(live)})
+        legs = [replace(leg, start=number[leg.start], end=number[leg.end]) for leg in devices.legs]
+        grounded, rated_volts = read_sections(engine)
+        survey = Survey(
+            self.nodes,
+            self.idle_volts,
+            grounded,
+            returns={leg.end for leg in legs},
+            earthed={bus_of(names[leg.start]) for leg in devices.legs if leg.end < 0},
+            wired={number[i] for b in branches if not _is_capacitor(b) for i in b.nodes.tolist()},
+            file_kv=self._read_buses(engine),
+            rated_volts=rated_volts,
+        )
+        self.probes = survey.probes()
+        self.base_volts = np.array([survey.base_volts[bus_of(name)] for name in self.nodes])
+        if survey.rebased:
+            self.notes.append(
+                f"Voltage bases are missing or wrong at the buses {listing(survey.rebased)}, "
+                "so the ratings of the source and transformers are used. End the file with "
+                "Set VoltageBases=[...] and CalcVoltageBases."
+            )
+            kv = {quoted(bus): survey.base_volts[bus] / 1000 for bus in survey.rebased}
+            self.commands += [f"SetkVBase bus={bus} kVLN={value!r}" for bus, value in kv.items()]
+        self.dead_nodes = sorted(set(names).difference(self.nodes)) + survey.unpowered
+        if self.dead_nodes:
+            self.notes.append(f"These nodes are dead, and are not monitored: {listing(self.dead_nodes)}.")
+        self._keep_live(devices, legs)
+        if adrift := {g.device: None for g in self.legs if g.end < 0 and self.nodes[g.start] not in grounded}:
+            self.notes.append(
+                f"These devices are grounded, but in an ungrounded section: {listing(list(adrift))}. "
+                "OpenDSS may not converge; connect them between phases."
+            )
+
+    def is_dead(self, kind: str, name: object) -> bool:
+        """Whether the file has this device, but no source reaches it."""
+        return any(device.lower() == f"{kind}.{name}".lower() for device in self.dead_devices)
+
+    def _read_buses(self, engine: Engine) -> dict[str, float]:
+        """Note the buses, and return the file's line-to-neutral base of each."""
+        dss, file_kv = engine.dss, {}
+        self.buses: tuple[str, ...] = tuple(bus.lower() for bus in dss.Circuit.AllBusNames())
+        self.source_buses = {
+            dss.CktElement.BusNames()[0].lower().split(".")[0] for _ in engine.each("Vsource")
+        }
+        self.pv_names = set(engine.names("PVSystem"))
+        self.coordinates: dict[str, tuple[float, float]] = {}
+        for i, bus in enumerate(self.buses):
+            dss.Circuit.SetActiveBusi(i)
+            file_kv[bus] = dss.Bus.kVBase()
+            if dss.Bus.Coorddefined():
+                self.coordinates[bus] = (dss.Bus.X(), dss.Bus.Y())
+        return file_kv
+
+    def _keep_live(self, devices: Devices, legs: Sequence[Leg]) -> None:
+        """A load stays while any voltage reaches it. A source of power needs every one of its phases."""
+        level = dict(zip(self.probes.buses, self.probes.voltage_pu(self.idle_volts), strict=True))
+        sees: dict[str, float] = defaultdict(float)  # its bus's nominal voltage, over its own rating
+        whole: dict[str, bool] = defaultdict(lambda: True)
+        for leg in legs:
+            node, volts = max(leg.start, leg.end), abs(self.idle_volts[leg.start] - self.idle_volts[leg.end])
+            pu = volts / level.get(bus_of(self.nodes[node]), 1.0) / leg.rated_volts
+            sees[leg.device] = max(sees[leg.device], pu)
+            whole[leg.device] &= volts > 0.6 * self.base_volts[node]
+        self.dead_devices = [d for d in sees if not (sees[d] if d.startswith("Load.") else whole[d])]
+        if dead := set(self.dead_devices):
+            self.notes.append(
+                f"These devices see no voltage, and are left out: {listing(self.dead_devices)}."
+            )
+            sources = (device.split(".", 1) for device in self.dead_devices if not device.startswith("Load."))
+            self.commands += [edits.edit(kind, name, "enabled=no") for kind, name in sources]
+        misrated = {d: pu for d, pu in sees.items() if whole[d] and max(pu, 1 / pu) > _RATING_MISFIT}
+        self._check_ratings(misrated)
+
+        loads, inverters = devices.loads, devices.inverters
+        # The kV that each load should have had; NaN where a phase is dead.
+        factors = [misrated.get(f"Load.{n}", 1.0) if whole[f"Load.{n}"] else np.nan for n in loads.index]
+        loads["bus_kv"] = loads["kv"] * factors
+        self.loads: pd.DataFrame = loads.drop([n for n in loads.index if f"Load.{n}" in dead])
+        self.inverters: pd.DataFrame = inverters.drop([n for n in inverters.index if f"PVSystem.{n}" in dead])
+        self.injections = {device: kva for device, kva in devices.injections.items() if device not in dead}
+        self.legs = tuple(leg for leg in legs if leg.device not in dead)
+
+    def _check_ratings(self, misrated: dict[str, float]) -> None:
+        described = {device: f"{device} (sees {pu:.2f} of its kV)" for device, pu in misrated.items()}
+        outside = (device for device, pu in misrated.items() if not 1.1 * BAND_PU[0] < pu < 0.93 * BAND_PU[1])
+        if wrong := [described[device] for device in outside if device.startswith("PVSystem.")]:
+            raise InputError(
+                f"OpenDSS would treat {listing(wrong)} as an impedance. Correct its kV: {_KV_ADVICE}."
+            )
+        if misrated:
+            self.notes.append(
+                f"kV disagrees with the bus: {listing(list(described.values()))}. {_KV_ADVICE}."
+            )
+
+
+def _nearly_unloaded(
+    branches: Sequence[Branch], joined: list[list[str]], devices: Devices, size: int
+) -> sparse.sparray:
+    """The admittances with a trace of each load and capacitor, which keeps every node of theirs defined."""
+    kva = np.hypot(devices.loads["kw"].astype(float), devices.loads["kvar"].astype(float)).to_dict()
+    rated = [
+        (max(kva[leg.name], 1.0) if leg.kind == "Load" else 1.0, leg.rated_volts) for leg in devices.legs
+    ]
+    siemens = np.array([_TRACE * 1000 * power / volts**2 for power, volts in rated], float)
+    idle = (
+        replace(branch, siemens=_TRACE * branch.siemens)
+        if _is_capacitor(branch) and len(buses) == 1
+        else branch
+        for branch, buses in zip(branches, joined, strict=True)
+    )
+    across = incidence(devices.legs, size)
+    return assemble(idle, size) + across.T @ sparse.diags_array(siemens) @ across
+
+
+def _is_capacitor(branch: Branch) -> bool:
+    return branch.name.startswith("Capacitor.")

@@ -1,0 +1,197 @@
+"""Decide what of a user's script reaches OpenDSS. A feeder file is data: it may define a circuit, no more.
+
+Only verbs and options that are known to be harmless pass. Each command is written anew with every name in
+full, so that OpenDSS runs exactly what was screened, however the file spelt it.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from cosim.errors import InputError
+from cosim.feeder.files import Files
+from cosim.opendss.engine import quoted
+from cosim.opendss.syntax import Argument, Parser, vocabulary
+
+_EDITING = frozenset({"new", "edit", "batchedit"})
+_CONTINUING = frozenset({"more", "m", "~"})
+_ON_AN_ELEMENT = frozenset({"select", "enable", "disable", "open", "close"})
+_ON_THE_CIRCUIT = frozenset(
+    """
+    allocateloads buildy calcvoltagebases capacity cleanup clear finishtimestep init interpolate makebuslist
+    makeposseq next reconductor reduce remove reprocessbuses reset rotate sample setbusxy setkvbase
+    setloadandgenkv updatestorage var _docontrolactions _initsnap _samplecontrols _solvedirect
+    _solvenocontrol _solvepflow
+    """.split()  # noqa: SIM905
+)
+_SAME_AS = {"clearall": "clear", "solveall": "solve", "estimate": "allocateloads"}
+_OPTIONS = frozenset(
+    """
+    %growth %mean %normal %stddev addtype algorithm allocationfactors allowduplicates autobuslist
+    basefrequency bus capkvar cfactors circuit cktmodel controlmode defaultbasefrequency defaultdaily
+    defaultyearly earthmodel emergvmaxpu emergvminpu frequency genkw genmult genpf h harmonics hour keeplist
+    keepload ldcurve loadmodel loadmult loadshapeclass longlinecorrection lossregs lossweight maxcontroliter
+    maxiterations miniterations mode neglectloady normvmaxpu normvminpu numallociterations number pricecurve
+    pricesignal random reduceoption sampleenergymeters sec stepsize terminal time tolerance trapezoidal
+    ueregs ueweight voltagebases year zmag zonelock
+    """.split()  # noqa: SIM905
+)
+_HARMLESS_MODE = re.compile(r"(?!dy)[dflmpsty]", re.IGNORECASE)
+"""Not AutoAdd, Dynamic or Harmonic: they write files, whose names the script controls."""
+
+_SET_ASIDE = ("InvControl", "ExpControl")
+"""Setpoints take their place. They are never defined, since a volt-watt limit outlasts its control."""
+_LIBRARIES = frozenset({"usermodel", "shaftmodel", "dynadll"})
+_DATA_FILES = frozenset({"csvfile", "pqcsvfile", "sngfile", "dblfile"})
+_SAVING_CLASSES = frozenset({"LoadShape", "TShape", "PriceShape", "Monitor", "EnergyMeter"})
+"""Some of their actions write a file."""
+_HARMLESS_ACTIONS = {
+    "LoadShape": ("normalize",),
+    "Monitor": ("clear", "reset", "takesample"),
+    "EnergyMeter": ("allocate", "clear", "reduce", "takesample"),
+}
+_FUSE_PHASES = 6
+
+
+class Screen:
+    """Turns a script's commands, one at a time and in order, into those that engines may run."""
+
+    def __init__(self, parser: Parser, files: Files) -> None:
+        self._parser, self._files = parser, files
+        self.set_aside: list[str] = []
+        """The inverter controls that the script defines."""
+        self.skipped: list[str] = []
+        """What was left out of the last command."""
+        self._kind = self._name = ""
+        """The element that the script named last, which `~` goes on editing."""
+        self._editing = False
+        """Whether the last command that passed was an edit of that element."""
+
+    def commands(self, arguments: Sequence[Argument]) -> list[str]:
+        """What to run in place of one line."""
+        self.skipped = []
+        first, *rest = arguments
+        if first.name:
+            return self._assignment(first, rest)
+        verb = vocabulary().verbs.full(first.value)
+        if verb is None:
+            raise InputError(f"'{first.value}' is not a command of OpenDSS.")
+        verb = _SAME_AS.get(verb, verb)
+        if verb in _CONTINUING:
+            return self._edit("~" if self._editing else "edit", rest)
+        if verb in _EDITING or verb in _ON_AN_ELEMENT:
+            return self._on_element(verb, rest)
+        if verb in ("set", "solve"):
+            return self._options(verb, rest)
+        if verb not in _ON_THE_CIRCUIT:
+            self.skipped.append(verb.capitalize())
+            return []
+        self._editing = False
+        if verb == "clear":
+            self._kind, self._name, self.set_aside, rest = "", "", [], []
+        return [" ".join([verb, *map(str, rest)])]
+
+    def _assignment(self, first: Argument, rest: list[Argument]) -> list[str]:
+        """Class.name.property=value, where the class, or both class and name, may be left out."""
+        *element, prop = first.name.split(".", 2)
+        if element:
+            self._select(".".join(element))
+        if not self._kind:
+            raise InputError(f"'{first.name}' names no element to edit.")
+        return self._edit("~" if self._editing else "edit", [Argument(prop, first.value), *rest])
+
+    def _on_element(self, verb: str, arguments: list[Argument]) -> list[str]:
+        if not arguments or not "object".startswith(arguments[0].name.lower()[:6]):
+            raise InputError(f"{verb.capitalize()} needs an element, as Class.name.")
+        element, rest = arguments[0].value, arguments[1:]
+        kind, dot, name = element.partition(".")
+        if kind.lower() == "circuit" and dot:
+            if verb != "new":  # OpenDSS takes these, and does nothing
+                return []
+            self._kind, self._name, self._editing = "Vsource", "source", True
+            return [" ".join(["new", quoted(f"Circuit.{name}"), *self._properties(rest, after="bus1")])]
+        if not dot and verb != "select":
+            raise InputError(f"{verb.capitalize()} needs an element as Class.name, not '{element}'.")
+        self._select(element)
+        if verb == "new" and self._kind in _SET_ASIDE:
+            self.set_aside.append(f"{self._kind}.{name.lower()}")
+        if verb in _EDITING or self._kind not in vocabulary().properties:
+            return self._edit(verb, rest)
+        return [] if self._kind in _SET_ASIDE else [" ".join([verb, self._element, *map(str, rest)])]
+
+    def _select(self, element: str) -> None:
+        kind, dot, name = element.partition(".")
+        if dot:
+            self._kind = vocabulary().classes.get(kind.lower(), kind.lstrip("@"))
+        self._name, self._editing = name if dot else element, False
+
+    @property
+    def _element(self) -> str:
+        return quoted(f"{self._kind}.{self._name}")
+
+    def _edit(self, verb: str, arguments: list[Argument]) -> list[str]:
+        if not self._kind or self._kind in _SET_ASIDE:
+            return []
+        if self._kind not in vocabulary().properties:
+            return [f"edit {self._element}"]  # OpenDSS says that there is no such class
+        self._editing = True
+        return [" ".join([verb, *[self._element] * (verb != "~"), *self._properties(arguments)])]
+
+    def _properties(self, arguments: list[Argument], after: str = "") -> Iterator[str]:
+        kind = self._kind
+        for name, value in vocabulary().properties[kind].spelt_out(arguments, after):
+            if name in _LIBRARIES:
+                if value.strip().lower() not in ("", "none"):
+                    raise InputError(
+                        f"a user-written model ({name}={value} of {kind}.{self._name}) would run a "
+                        "library's code, and cannot be modelled; remove it."
+                    )
+            elif name == "memorymapping":  # OpenDSS cannot give a memory-mapped shape back
+                continue
+            elif name == "debugtrace":
+                self.skipped += [f"{kind} DebugTrace"] * value.lower().startswith(("y", "t"))
+            elif name == "action" and kind in _SAVING_CLASSES:
+                harmless = [
+                    action for action in _HARMLESS_ACTIONS.get(kind, ()) if action[0] == value[0].lower()
+                ]
+                self.skipped += [] if harmless else [f"{kind} Action={value}"]
+                yield from (f"action={action}" for action in harmless)
+            elif name == "action" and kind == "Fuse":  # this action writes past the end of an array
+                yield f"state={quoted(' '.join([value] * _FUSE_PHASES))}"
+            elif name in _DATA_FILES:
+                yield f"{name}={self._files.attach(value, name.startswith(('sng', 'dbl')))}"
+            else:
+                yield str(Argument(name, self._array(value)))
+
+    def _array(self, value: str) -> str:
+        """An array may name the file that holds it, as in (file=day.csv column=2)."""
+        if "=" not in value or not (arguments := self._parser.split(value)) or not arguments[0].name:
+            return value
+        source = arguments[0].name.lower()
+        binary = [name for name in ("dblfile", "sngfile") if name.startswith(source[:7])]
+        if source != "file" and not binary:
+            return value
+        attached = Argument(
+            binary[0] if binary else source, self._files.attach(arguments[0].value, bool(binary))
+        )
+        return " ".join(map(str, [attached, *arguments[1:]]))
+
+    def _options(self, verb: str, arguments: list[Argument]) -> list[str]:
+        passed = []
+        for name, value in vocabulary().options.spelt_out(arguments):
+            if name in ("type", "class"):
+                self._kind = vocabulary().classes.get(value.lower(), self._kind)
+            elif name in ("element", "object"):
+                self._select(value)
+                passed += [f"object={self._element}"] * (self._kind not in _SET_ASIDE)
+            elif name == "datapath":
+                self._files.change_folder(value)
+            elif name == "mode" and not _HARMLESS_MODE.match(value):
+                self.skipped.append(f"Set Mode={value}")
+            elif name in _OPTIONS or (name and vocabulary().options.full(name) is None):
+                passed.append(str(Argument(name, self._array(value))))
+            else:
+                self.skipped.append(f"Set {name or value}")
+        self._editing = False
+        if verb == "solve":  # every engine runs this script, so a year-long run in it must not be repeated
+            return [" ".join([verb, *passed, "number=1"])]
+        return [" ".join([verb, *passed])] if passed else []

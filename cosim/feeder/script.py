@@ -1,0 +1,126 @@
+"""Gather a feeder's files into one list of commands that any engine, on any machine, can run.
+
+The model is never interpreted here. This follows the files that a script names, and passes every other
+command through the `Screen`.
+"""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from cosim.errors import InputError, listing
+from cosim.feeder.encoding import decode
+from cosim.feeder.files import Files
+from cosim.feeder.screen import Screen
+from cosim.opendss.engine import Engine
+from cosim.opendss.syntax import Argument, Parser, vocabulary
+
+_LINE_BREAK = re.compile(r"\r\n|\r|\n")
+_BLANKS = str.maketrans(dict.fromkeys("\xa0\0\x1a\ufeff", " "))
+
+
+@dataclass(frozen=True)
+class Script:
+    """Commands with the place each came from, and the data files that they name."""
+
+    commands: tuple[tuple[str, str], ...]
+    files: dict[str, bytes]
+
+    def start(self) -> Engine:
+        """A new engine that has run every command."""
+        engine = Engine(self.files)
+        for text, place in self.commands:
+            engine.command(text, place)
+        return engine
+
+    def then(self, commands: Iterable[str]) -> "Script":
+        return Script(self.commands + tuple((text, "") for text in commands), self.files)
+
+
+class ScriptReader:
+    """Follows a master file through everything that it names."""
+
+    def __init__(self) -> None:
+        self.files, self._parser = Files(), Parser()
+        self.screen = Screen(self._parser, self.files)
+        self._commands: list[tuple[str, str]] = []
+        self._notes: list[str] = []
+        self._skipped: dict[str, str] = {}
+        """The first place of each kind of command that was left out."""
+        self._open: list[Path] = []
+
+    def script(self) -> Script:
+        return Script(tuple(self._commands), self.files.attached)
+
+    def notes(self) -> list[str]:
+        skipped = listing([f"{what} ({place})" for what, place in self._skipped.items()], 12)
+        note = f"These commands do not define the circuit, and are skipped: {skipped}."
+        return self._notes + [note] * bool(skipped)
+
+    def read_file(self, path: Path) -> None:
+        """Add a script's commands. Its folder stays the current one, as after Compile."""
+        if path.resolve() in self._open:
+            raise InputError(f"{path} redirects to itself.")
+        self._open.append(path.resolve())
+        self.files.folder, in_comment = path.parent, False
+        text, _ = decode(self.files.read(path), path, stray_zeros=True)
+        for number, raw in enumerate(_LINE_BREAK.split(text.translate(_BLANKS)), start=1):
+            in_comment |= raw.lstrip().startswith("/*")
+            if in_comment:
+                in_comment = "*/" not in raw
+            else:
+                self._line(raw, f"{path}, line {number}", f"{path.name}, line {number}")
+        self.files.folder = path.parent
+        self._open.pop()
+
+    def read_commands(self, commands: Iterable[str]) -> None:
+        """Add commands that come from no file. The files that they name are in the working directory."""
+        self.files.folder = Path()
+        for line in _LINE_BREAK.split("\n".join(commands).translate(_BLANKS)):
+            self._line(line, line, "commands")
+
+    def _line(self, line: str, place: str, short_place: str) -> None:
+        if not (arguments := self._parser.split(line)):
+            return
+        verb = None if arguments[0].name else vocabulary().verbs.full(arguments[0].value)
+        name = arguments[1].value if arguments[1:] else ""
+        if verb in ("redirect", "compile"):
+            self._include(name, place, stay=verb == "compile")
+        elif verb == "cd":
+            self.files.change_folder(name)
+        elif verb in ("buscoords", "latlongcoords"):
+            if self.files.find(name):
+                self._commands.append((f"{verb} {self.files.attach(name)}", place))
+            else:
+                self._notes.append(f"{place}: the coordinates file '{name}' is not found, so it is skipped.")
+        else:
+            if verb == "var":
+                arguments = [arguments[0], *self._define(line)]
+            elif verb in ("clear", "clearall"):
+                self._parser.variables.clear()
+            try:
+                self._commands += [(command, place) for command in self.screen.commands(arguments)]
+            except InputError as error:
+                raise InputError(f"{place}: {error}") from None
+            for what in self.screen.skipped:
+                self._skipped.setdefault(what, short_place)
+
+    def _include(self, name: str, place: str, stay: bool) -> None:
+        folder, path = self.files.folder, self.files.find(name) or self.files.find(name + ".dss")
+        if path is None:
+            raise InputError(f"{place}: the file '{name}' is not found from {folder}.")
+        self.read_file(path)
+        if not stay:
+            self.files.folder = folder
+
+    def _define(self, line: str) -> list[Argument]:
+        """Take in a var command. Engines get it too, since they replace the variables inside arrays."""
+        defined: list[Argument] = []
+        # One value may use a variable from earlier in the same line, so the line is read anew for each.
+        while (rest := self._parser.split(line)[1 + len(defined) :]) and rest[0].name:
+            defined.append(rest[0])
+            if rest[0].name.startswith("@"):
+                self._parser.variables[rest[0].name.lower()] = rest[0].value
+        self.files.variables |= self._parser.variables
+        return defined

@@ -1,0 +1,1 @@
+"""OpenDSS itself: one private engine, its parser, and the commands that we add."""

@@ -1,0 +1,164 @@
+"""Every change that is made to a feeder, as OpenDSS commands: engines and exported scripts share them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError
+from cosim.feeder.devices import BAND_PU
+from cosim.opendss.engine import Engine, quoted
+from cosim.samples import Samples, Wiring
+
+STEP_HOURS = 240
+"""Samples sit this far apart in their shapes, so that adding a time of day does not change the row."""
+TOLERANCE_PU = 1e-6
+DISPATCH_CONTROLS = ("StorageController", "GenDispatcher", "ESPVLControl")
+OTHER_CONTROLS = (*DISPATCH_CONTROLS, "Fuse", "Relay", "Recloser", "SwtControl")
+GRID_CONTROLS = ("RegControl", "CapControl")
+
+_BAND = f"vminpu={BAND_PU[0]} vmaxpu={BAND_PU[1]}"
+_LIFT = 100
+_VOLT_VAR_PU = (0.0, 0.92, 0.98, 1.02, 1.08, 2.0)
+_VOLT_VAR_KVA = np.array([0.44, 0.44, 0.0, 0.0, -0.44, -0.44])
+
+
+def edit(kind: str, name: str, properties: str) -> str:
+    return f"Edit {quoted(f'{kind}.{name}')} {properties}"
+
+
+def disable(engine: Engine, kinds: Iterable[str]) -> list[str]:
+    return [edit(kind, name, "enabled=no") for kind in kinds for name in engine.each(kind)]
+
+
+def behaviour(engine: Engine, set_aside: Iterable[str]) -> list[str]:
+    """The three edits: a wide voltage band, inverters that never cut out, and priority for active power.
+
+    The controls that were `set_aside` are switched off too, for when these run after the user's own file.
+    """
+    properties = {
+        "Load": f"{_BAND} vlowpu={BAND_PU[0]}",
+        "PVSystem": f"{_BAND} %cutin=0 %cutout=0 VarFollowInverter=no WattPriority=yes PFPriority=no kvar=0",
+        "Generator": _BAND,
+        "Storage": _BAND,
+    }
+    present = [f"BatchEdit {kind}..* {text}" for kind, text in properties.items() if any(engine.each(kind))]
+    controls = dict.fromkeys(name.partition(".")[0] for name in set_aside)
+    return present + [f"BatchEdit {kind}..* enabled=no" for kind in controls]
+
+
+def steady(engine: Engine) -> list[str]:
+    """Make every device keep its snapshot power through a time series, and stop all recording."""
+    commands = [
+        "New LoadShape.cosim_flat npts=1 interval=24 mult=[1]",
+        "New XYCurve.cosim_flat npts=2 xarray=[0 100] yarray=[1 1]",
+    ]
+    for kind in ("Load", "PVSystem", "Generator", "Storage", "Isource"):
+        commands += [
+            edit(kind, name, "daily=cosim_flat") for name in engine.each(kind) if engine.text("daily")
+        ]
+    for i, name in enumerate(engine.each("Vsource")):
+        if engine.text("daily"):  # a source's shape takes the place of its pu
+            commands.append(f"New LoadShape.cosim_source_{i} npts=1 interval=24 mult=[{engine.number('pu')}]")
+            commands.append(edit("Vsource", name, f"daily=cosim_source_{i}"))
+    for i, name in enumerate(engine.each("PVSystem")):
+        if engine.text("Tdaily"):
+            commands.append(f"New TShape.cosim_{i} npts=1 interval=24 temp=[{engine.number('temperature')}]")
+            commands.append(edit("PVSystem", name, f"Tdaily=cosim_{i}"))
+    for name in engine.each("Storage"):
+        bottomless = f"DispMode=external kWhRated=1e12 %reserve=0 %stored=50 state={engine.text('state')}"
+        commands.append(edit("Storage", name, bottomless))
+    for name in engine.each("Generator"):
+        if engine.number("DispValue"):
+            running = abs(engine.drawn_kva()) > 1e-3 * engine.number("kVA")
+            commands.append(edit("Generator", name, "DispValue=0" if running else "enabled=no"))
+    return commands + disable(engine, (*OTHER_CONTROLS, "Monitor", "EnergyMeter", "Sensor"))
+
+
+def control_states(engine: Engine) -> tuple[str, ...]:
+    """Commands that put taps and capacitors where this engine has them."""
+    regulated = {engine.text("transformer").lower().rpartition(".")[2] for _ in engine.each("RegControl")}
+    commands = []
+    for kind in ("Transformer", "AutoTrans"):
+        commands += [
+            edit(kind, name, f"taps={[round(float(tap), 12) for tap in engine.array('taps')]}")
+            for name in engine.each(kind)
+            if name in regulated
+        ]
+    element = engine.dss.CktElement
+    for name in engine.each("Capacitor"):
+        commands.append(edit("Capacitor", name, f"states={engine.text('states')}"))
+        opened = [element.IsOpen(1, phase + 1) for phase in range(element.NumPhases())]
+        if all(opened) or not any(opened):
+            commands.append(f"{'Open' if opened[0] else 'Close'} {quoted(f'Capacitor.{name}')} term=1")
+    return (*commands, "Set ControlMode=off")
+
+
+def shape_name(column: int) -> str:
+    return f"cosim_column_{column}"
+
+
+def wiring(loads: pd.DataFrame, inverters: pd.DataFrame, samples: Samples) -> list[str]:
+    """Make devices follow their columns' shapes in kW, and start a time series."""
+    commands = [f"Set Mode=daily StepSize={STEP_HOURS}h Number=1 Tolerance={TOLERANCE_PU}"]
+    for name, own_kvar, ratio, column, kw in _driven(loads[["kvar", "kvar_per_kw"]], samples.loads):
+        if np.isinf(ratio):
+            raise InputError(
+                f"Load.{name} has kvar but no kW, so it has no power factor to follow a profile at."
+            )
+        kvar = own_kvar if np.isnan(ratio) else kw * ratio
+        # An exempt load follows its shape but not LoadMult.
+        commands.append(
+            edit("Load", name, f"daily={shape_name(column)} status=exempt kW={kw!r} kvar={kvar!r}")
+        )
+    for name, pmpp, column, kw in _driven(inverters[["pmpp_kw"]], samples.inverters):
+        follow = f"daily={shape_name(column)} irradiance={kw / pmpp if pmpp else 0.0!r}"
+        # Columns are AC power, so the file's efficiency and temperature curves must not act again.
+        commands.append(edit("PVSystem", name, f"{follow} EffCurve=cosim_flat P-TCurve=cosim_flat"))
+    return commands
+
+
+def _driven(devices: pd.DataFrame, wired: Wiring) -> list[tuple[Any, ...]]:
+    """For each device that has a column: its name, its values, the column and the scale."""
+    rows = zip(devices.itertuples(name=None), wired.column.tolist(), wired.scale.tolist(), strict=True)
+    return [(*values, column, scale) for values, column, scale in rows if column >= 0]
+
+
+def uncapped(inverters: pd.DataFrame) -> list[str]:
+    """Lift the kvar and kVA limits, so that inverters overload; their kW stays within the rating."""
+    commands = []
+    for i, (name, row) in enumerate(inverters.iterrows()):
+        kva = _LIFT * float(row["kva"])
+        if row["efficiency"] is not None:  # the curve is read at kW over kVA, so it must shrink as kVA grows
+            x, y = (np.array(row["efficiency"]) / [[_LIFT], [1]]).tolist()
+            commands.append(f"New XYCurve.cosim_efficiency_{i} npts={len(x)} xarray={x} yarray={y}")
+            commands.append(edit("PVSystem", str(name), f"EffCurve=cosim_efficiency_{i}"))
+        lifted = f"kVA={kva!r} kvarMax={kva!r} kvarMaxAbs={kva!r} %PminNoVars=0 %PminkvarMax=0"
+        percent = 100 * float(row["max_kw"] / row["pmpp_kw"]) if row["pmpp_kw"] else 100.0
+        commands.append(edit("PVSystem", str(name), f"{lifted} %Pmpp={percent!r}"))
+    return commands
+
+
+def setpoints(inverters: Iterable[str], kvar: Iterable[float]) -> list[str]:
+    return [
+        edit("PVSystem", name, f"kvar={float(value)!r}") for name, value in zip(inverters, kvar, strict=True)
+    ]
+
+
+def volt_var(inverters: pd.DataFrame, terminals: dict[str, list[tuple[str, float]]]) -> list[str]:
+    """Put inverters on the IEEE 1547-2018 category B default curve, sensing the `terminals` (bus, volts)."""
+    commands = []
+    for i, (name, row) in enumerate(inverters.iterrows()):
+        # InvControl reads its curve in per unit of the kvar limits, the standard in per unit of kVA.
+        limit = np.where(_VOLT_VAR_KVA > 0, row["max_kvar"], row["max_absorbed_kvar"])
+        curve = _VOLT_VAR_KVA * row["kva"] / np.maximum(limit, 1e-9 * row["kva"])
+        buses, volts = zip(*terminals[str(name)], strict=True)
+        commands += [
+            f"New XYCurve.cosim_vv{i} npts=6 xarray={list(_VOLT_VAR_PU)} yarray={curve.tolist()}",
+            f"New InvControl.cosim_vv{i} DERList=[{quoted(f'PVSystem.{name}')}] mode=voltvar "
+            f"vvc_curve1=cosim_vv{i} RefReactivePower=varmax MonVoltageCalc=avg EventLog=no "
+            f"MonBus=[{' '.join(map(quoted, buses))}] MonBusesVbase={list(volts)} "
+            "VarChangeTolerance=0.002 VoltageChangeTolerance=0.0005",
+        ]
+    return commands

@@ -1,0 +1,116 @@
+"""The labelled face of the Monte Carlo: DataFrames in, DataFrames out."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError, listing
+from cosim.feeder.feeder import Feeder
+from cosim.montecarlo.montecarlo import MonteCarlo, Schedule
+from cosim.montecarlo.stepper import Block
+from cosim.samples import Samples, Wiring, finite, positions
+from cosim.workers import Workers
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Run:
+    """What OpenDSS gave, a row a sample. Rows that did not converge hold NaN."""
+
+    voltage_pu: pd.DataFrame
+    vuf_pct: pd.DataFrame
+    kvar: pd.DataFrame
+    """As delivered, after any capping."""
+    losses_kw: pd.Series
+    converged: pd.Series
+
+
+def simulate(
+    feeder: Feeder,
+    load_kw: pd.DataFrame | None = None,
+    pv_kw: pd.DataFrame | None = None,
+    kvar: pd.Series | None = None,
+    *,
+    capping: bool = True,
+    jobs: int | None = 1,
+    monitor: str = "customers",
+    exclude: Iterable[str] = (),
+) -> Run:
+    """Solve one OpenDSS power flow for each row of `load_kw` and `pv_kw`, with the setpoints `kvar`.
+
+    Columns and setpoints go by device name, in any letter case. A device with no column keeps the power
+    that the file gives it; with no `kvar`, inverters run at unity power factor. `jobs=None` uses all cores.
+    """
+    kinds: dict[str, tuple[object, Any]] = {
+        "feeder": (feeder, Feeder),
+        "kvar": (kvar, pd.Series | dict | None),
+    }
+    kinds |= {"load_kw": (load_kw, pd.DataFrame | None), "pv_kw": (pv_kw, pd.DataFrame | None)}
+    for name, (value, kind) in kinds.items():
+        if not isinstance(value, kind):
+            wanted = {"feeder": "a cosim.Feeder", "kvar": "a Series by inverter"}.get(
+                name, "a DataFrame by device"
+            )
+            raise InputError(f"{name} must be {wanted}, not a {type(value).__name__}.")
+    samples = _samples(feeder, load_kw, pv_kw)
+    setpoints = np.zeros(len(feeder.inverters)) if kvar is None else in_order(feeder, pd.Series(kvar), "kvar")
+    carlo = MonteCarlo(feeder, samples, feeder.probes(monitor, exclude), capping)
+    with Workers(jobs) as workers:
+        run = labelled(carlo, samples, carlo.blocks(samples, Schedule.constant(setpoints), workers))
+    for note in (*feeder.notes, *carlo.notes, *samples.clipping(feeder.inverters)):
+        logger.warning(note)
+    if failed := int((~run.converged).sum()):
+        logger.warning(
+            "%d of %d samples did not converge in OpenDSS; their rows hold NaN.", failed, len(samples)
+        )
+    return run
+
+
+def labelled(carlo: MonteCarlo, samples: Samples, blocks: Iterable[Block]) -> Run:
+    block, index = Block.join(list(blocks)), samples.index
+    return Run(
+        pd.DataFrame(block.voltage_pu, index, pd.Index(carlo.probes.names, name="node"), copy=False),
+        pd.DataFrame(block.vuf_pct, index, pd.Index(carlo.probes.vuf_buses, name="bus"), copy=False),
+        pd.DataFrame(block.kvar, index, carlo.feeder.inverters.index, copy=False),
+        pd.Series(block.losses_kw, index, name="losses_kw"),
+        pd.Series(block.converged, index, name="converged"),
+    )
+
+
+def in_order(feeder: Feeder, kvar: pd.Series, what: str) -> np.ndarray:
+    """Setpoints in the order of the feeder's inverters, each of which must have exactly one."""
+    kvar = kvar[~kvar.index.map(lambda name: feeder.grid.is_dead("PVSystem", name)).to_numpy(bool)]
+    ordered = np.full(len(feeder.inverters), np.nan)
+    ordered[positions(kvar.index, feeder.inverters.index, what, "PVSystem")] = finite(
+        kvar.to_frame("kvar"), what
+    )[:, 0]
+    if missing := list(feeder.inverters.index[np.isnan(ordered)]):
+        raise InputError(f"{what}: there is no setpoint for the inverter {listing(missing)}.")
+    return ordered
+
+
+def _samples(feeder: Feeder, load_kw: pd.DataFrame | None, pv_kw: pd.DataFrame | None) -> Samples:
+    given = [frame for frame in (load_kw, pv_kw) if frame is not None]
+    if not given or not len(given[0]):
+        raise InputError("There are no samples: give load_kw, pv_kw or both, with at least one row.")
+    if not given[0].index.equals(given[-1].index):
+        raise InputError("load_kw and pv_kw must have the same index.")
+    values, wirings, width = [], [], 0
+    for what, kind, frame, devices in (
+        ("load_kw", "Load", load_kw, feeder.loads.index),
+        ("pv_kw", "PVSystem", pv_kw, feeder.inverters.index),
+    ):
+        wirings.append(Wiring.none(len(devices)))
+        if frame is not None:
+            frame = frame.drop(columns=[name for name in frame.columns if feeder.grid.is_dead(kind, name)])
+            wirings[-1].column[positions(frame.columns, devices, what, kind)] = width + np.arange(
+                frame.shape[1]
+            )
+            values.append(finite(frame, what) if kind == "Load" else np.maximum(finite(frame, what), 0))
+            width += frame.shape[1]
+    return Samples(given[0].index, np.hstack(values), *wirings)

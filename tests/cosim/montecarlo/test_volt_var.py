@@ -1,0 +1,32 @@
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+
+import cosim
+from cosim.montecarlo.montecarlo import MonteCarlo, Schedule
+from cosim.samples import Samples, Wiring
+from cosim.simulation import labelled
+from cosim.workers import Workers
+
+LATERALS = """
+New Line.spur phases=1 bus1=b.3 bus2=c.3 r1=1 x1=1 r0=1 x0=1
+New Line.pair phases=2 bus1=b.3.1 bus2=d.3.1 r1=1 x1=1 r0=1 x0=1
+New PVSystem.spur bus1=c.3 phases=1 kv=7.2 kva=100 pmpp=50
+New PVSystem.pair bus1=d.1 phases=1 kv=7.2 kva=100 pmpp=50
+Edit Vsource.source pu=1.04"""
+
+
+@pytest.mark.parametrize("case", ["laterals", "ieee13", "neutral"])
+def test_every_inverter_sits_on_the_ieee_1547_curve_at_its_own_voltage(tmp_path, case):
+    paths = {"ieee13": plain.IEEE13 / "houses.dss", "neutral": plain.CASES / "neutral.dss"}
+    feeder = cosim.Feeder(paths.get(case) or plain.tiny(tmp_path, LATERALS))
+    loads, inverters = feeder.loads, feeder.inverters
+    driven = Wiring(np.zeros(len(loads), int), loads["kw"].to_numpy(float))
+    time, level = pd.date_range("2025-01-01", periods=12, freq="h"), np.linspace(0.1, 1.6, 12)[:, None]
+    samples = Samples(time, level, driven, Wiring.none(len(inverters)))
+    carlo, zero = MonteCarlo(feeder, samples, feeder.probes(), True), np.zeros(len(inverters))
+    run = labelled(carlo, samples, carlo.blocks(samples, Schedule.constant(zero), Workers(1), volt_var=True))
+    curve = np.interp(run.voltage_pu[inverters["bus"]], [0.92, 0.98, 1.02, 1.08], [0.44, 0, 0, -0.44])
+    assert (run.kvar / inverters["kva"]).to_numpy() == pytest.approx(curve, abs=0.01)
+    assert np.abs(curve).max() > 0.1

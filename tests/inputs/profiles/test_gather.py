@@ -1,0 +1,121 @@
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+
+import ccopf
+from ccopf.inputs.profiles.split import split
+
+TIME = pd.date_range("2024-06-13", periods=96, freq="30min", name="time")
+HOUSES = plain.IEEE13 / "houses.dss"
+
+
+def frame(**columns):
+    return pd.DataFrame({name: np.full(len(TIME), float(kw)) for name, kw in columns.items()}, TIME)
+
+
+def test_columns_drive_devices_of_the_same_name_in_any_case():
+    study = ccopf.Study(feeder=HOUSES, load=frame(H02=2, h01=1), pv=frame(h03=3), load_scale=10, pv_scale=2)
+    assert study.load_kw.iloc[0].to_dict() == {"h01": 10, "h02": 20}
+    assert study.pv_kw.iloc[0, :4].tolist() == [25, 25, 6, 25]
+
+
+def test_an_unknown_column_suggests_names():
+    with pytest.raises(ccopf.InputError, match=r"'h1x' is no Load.*did you mean h1.*--map"):
+        ccopf.Study(feeder=HOUSES, load=frame(h1x=1)).solve()
+
+
+def test_a_map_lets_devices_share_a_column(tmp_path):
+    (tmp_path / "map.csv").write_text(
+        "Device;Column;Scale\nLoad.h01;A;1,5\nLOAD.634a;a;\npvsystem.h02;sun;4\n"
+    )
+    study = ccopf.Study(feeder=HOUSES, load=frame(a=2, spare=9), pv=frame(sun=3), map=tmp_path / "map.csv")
+    assert study.load_kw.iloc[0].to_dict() == {"634a": 2, "h01": 3}
+    assert study.pv_kw.iloc[0]["h02"] == 12
+
+
+def test_all_faults_of_a_map_come_at_once(tmp_path):
+    rows = [
+        "Load.h99,a,1",
+        "Load.h01,b,1",
+        "PVSystem.h01,a,1",
+        "Load.h02,a,1",
+        "Load.h02,a,1",
+        "Load.h03,a,-1",
+    ]
+    (tmp_path / "map.csv").write_text("\n".join(["device,column,scale", *rows]))
+    with pytest.raises(
+        ccopf.InputError, match=r"(?s)5 faults.*row 2.*row 3.*row 4.*--pv.*row 6.*twice.*row 7"
+    ):
+        ccopf.Study(feeder=HOUSES, load=frame(a=1), map=tmp_path / "map.csv").solve()
+
+
+def test_numbered_homes_go_to_houses_in_order_with_their_own_pv(tmp_path):
+    homes = [(27, 1.0, 0.5), (142, 2.0, ""), (387, 3.0, 1.5)]
+    rows = [f"{home},{time}-05,{grid},{solar}" for time in TIME for home, grid, solar in homes]
+    path = tmp_path / "export.csv"
+    path.write_text("\n".join(["dataid,localminute,grid,solar", *rows]))
+    study = ccopf.Study(feeder=HOUSES, load=path, pv=path)
+    assert study.load_kw.iloc[0].to_dict() == {"h01": 1.5, "h02": 2.0, "h03": 4.5}
+    assert study.pv_kw.iloc[0, :3].tolist() == [0.5, 0, 1.5]
+    assert ccopf.Study(feeder=HOUSES, load=frame(x=1, y=2), in_order=True).load_kw.iloc[0].to_dict() == {
+        "h01": 1,
+        "h02": 2,
+    }
+
+
+def test_values_too_large_get_a_warning_and_pv_is_clipped(caplog):
+    assert ccopf.Study(feeder=HOUSES, load=frame(h01=30), pv=frame(h01=120)).pv_kw["h01"].max() == 100
+    assert "96 PV values are above" in caplog.text
+    assert "thousand" not in caplog.text
+    assert len(ccopf.Study(feeder=HOUSES, load=frame(h01=400), pv=frame(h01=6000)).load_kw) == 96
+    assert "--load-unit W" in caplog.text
+    assert "--pv-unit W" in caplog.text
+
+
+@pytest.mark.parametrize(("days", "origin"), [(9, "synthetic"), (10, "own LoadShapes")])
+def test_the_feeders_own_shapes_are_used_if_they_cover_enough_days(tmp_path, days, origin):
+    shape = np.random.default_rng(0).uniform(0.2, 1, 24 * days).round(3)
+    path = plain.tiny(
+        tmp_path, f"New LoadShape.s npts={len(shape)} interval=1 mult={shape.tolist()}\nLoad.town.yearly=s"
+    )
+    study = ccopf.Study(feeder=path, samples=50, test_days=1, baselines=())
+    profiles = study.solve().details["profiles"]
+    assert origin in profiles["load"]
+    assert "synthetic" in profiles["pv"]
+    assert (study.load_kw["town"][: len(shape)].tolist() == pytest.approx(500 * shape)) == (days == 10)
+
+
+def test_a_large_synthetic_load_is_smoother_than_a_home(tmp_path):
+    load = ccopf.Study(feeder=plain.tiny(tmp_path, "New Load.home bus1=b.3 phases=1 kv=7.2 kw=3")).load_kw
+    roughness = load.diff().std() / load.mean()
+    assert roughness["town"] < roughness["home"] / 3
+    assert load["town"].quantile(0.995) == pytest.approx(0.7 * 500, rel=0.2)
+
+
+def test_synthetic_homes_have_what_makes_real_data_hard(small):
+    load, pv = small.load_kw / 20, small.pv_kw / 20
+    assert load.shape == pv.shape == (25 * 1440, 15)
+    assert (load.quantile(0.99) > 3 * load.mean()).all()
+    assert (
+        load.between_time("18:00", "22:00").mean().mean()
+        > 3 * load.between_time("02:00", "05:00").mean().mean()
+    )
+    assert (pv.between_time("22:00", "05:00") == 0).all().all()
+    assert 0.8 < pv.corr().min().min() < 1
+    daily = pv["h01"].resample("D").sum()
+    assert daily.min() < 0.5 * daily.max()
+    assert load.equals(ccopf.Study(seed=7).load_kw / 20)
+
+
+@pytest.mark.parametrize("sampling", ["random", "days"])
+def test_whole_days_are_held_out_before_the_draw(small, sampling):
+    time = pd.date_range("2025-01-01 20:00", periods=12 * 24, freq="h")
+    settings = small.replace(sampling=sampling, samples=48, test_days=None).settings
+    (inside, outside), (again, same) = split(time, settings), split(time, settings, draw=1)
+    assert time[outside].normalize().value_counts().min() >= 20
+    assert time[outside].normalize().nunique() == 2
+    assert not time[inside].normalize().isin(time[outside].normalize()).any()
+    assert (time[inside].normalize().nunique() == 2) == (sampling == "days")
+    assert outside.tolist() == same.tolist()
+    assert inside.tolist() != again.tolist()
