@@ -14,11 +14,11 @@ from flows import first_call, plain_loop
 
 import cosim
 from ccopf.inputs.added_pv import added_inverters
-from ccopf.opf import Bounds, Opf
+from ccopf.opf.opf import Bounds, Opf
 from ccopf.opf.solvers import BundledIpopt
+from cosim.data.samples import Samples
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.opendss import edits
-from cosim.samples import Samples
 
 
 def power_grid_model(buses: int = 120, rows: int = 2880) -> dict[str, float]:
@@ -85,7 +85,7 @@ def distopf() -> dict[str, float]:
     ]
     feeder = cosim.Feeder(bare.path, commands=added)
     sample, probes = Samples.as_written(feeder.loads, feeder.inverters), feeder.probes("all")
-    carlo = MonteCarlo(feeder, sample, probes, capping=True)
+    carlo = MonteCarlo(feeder, sample, probes)
     nominal, points = carlo.nominal(sample), []
     room, nodes = (
         np.sqrt(feeder.inverters["kva"].to_numpy() ** 2 - nominal.pv_kw**2),

@@ -7,8 +7,9 @@ if TYPE_CHECKING:
     from ccopf.inputs.check import check_feeder
     from ccopf.inputs.init import init_study
     from ccopf.inputs.study_file import example
+    from ccopf.results.facts import Status
     from ccopf.results.report.plots import plot_tradeoff
-    from ccopf.results.result import Result, Status
+    from ccopf.results.result import Result
     from ccopf.study import Study
     from cosim.errors import Error, InputError, RunError
 
@@ -31,7 +32,7 @@ _HOMES = {
     "InputError": "cosim.errors",
     "Result": "ccopf.results.result",
     "RunError": "cosim.errors",
-    "Status": "ccopf.results.result",
+    "Status": "ccopf.results.facts",
     "Study": "ccopf.study",
     "check_feeder": "ccopf.inputs.check",
     "example": "ccopf.inputs.study_file",

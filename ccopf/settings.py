@@ -6,6 +6,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 BASELINES = ("unity_pf", "deterministic", "volt_var")
+PATH_KEYS = ("feeder", "load", "pv", "map", "out")
+ONLY_DIRECT = ("regulators", "taps")
+ONLY_FOR_SOLVING = ("method", *ONLY_DIRECT, "confidence", "horizon_days", "test_days", "sampling", "samples")
 _EPS = 0.05
 
 
@@ -75,8 +78,12 @@ class Settings(BaseModel):
     )
 
     method: Annotated[Literal["quantile", "tuning", "direct"], Lower] = _option(
-        "quantile", "How margins are found."
+        "quantile", "One of the paper's two methods, or direct, which optimises on the samples themselves."
     )
+    regulators: bool = _option(
+        False, "Also choose the regulators' settings: vreg where they act, the tap where they are frozen."
+    )
+    taps: Names = _option((), "Also choose the off-load tap of these transformers, comma-separated.")
     eps_v: Number = _option(_EPS, "Allowed probability of breaking a voltage limit.", gt=0, lt=1)
     eps_q: Number = _option(
         _EPS, "Allowed probability that a setpoint is past an inverter's limit.", gt=0, lt=1
@@ -105,8 +112,9 @@ class Settings(BaseModel):
     )
     samples: Count = _option(2880, "Rows to draw (all, if there are fewer).", ge=1)
     seed: Count = _option(0, "Fixes the held-out days, the draw and the place of added inverters.", ge=0)
-    controls: Annotated[Literal["frozen", "active"], Lower] = _option(
-        "frozen", "Whether regulators and capacitor controls act in validation."
+    controls: Annotated[Literal["frozen", "active"], Lower] | None = _option(
+        None,
+        "Whether regulators and capacitor controls act. By default only with direct, if the file's do.",
     )
     baselines: Baselines | None = _option(
         None,
@@ -122,8 +130,19 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _make_sense_together(self) -> Self:
+        beyond_the_paper = [
+            key for key in ONLY_DIRECT if getattr(self, key) != Settings.model_fields[key].default
+        ]
+        # Defaults that depend on other options. They are not marked as given, so they follow a later change.
+        if beyond_the_paper and "method" not in self.model_fields_set:
+            vars(self)["method"] = "direct"
         direct, no_file = self.method == "direct", self.load is None and self.pv is None
+        if self.controls is None and not direct:
+            vars(self)["controls"] = "frozen"
         conflicts = {
+            f"{' and '.join(beyond_the_paper)} can be used only with method direct, not {self.method}": (
+                bool(beyond_the_paper) and not direct
+            ),
             f"v_min ({self.v_min}) must be below v_max ({self.v_max})": self.v_min >= self.v_max,
             "method direct counts on inverters to cap their kvar, so it needs capping": direct
             and not self.capping,
@@ -141,10 +160,25 @@ class Settings(BaseModel):
             raise ValueError("; ".join(found))
         return self
 
+    def on_feeder(self, controls_act: bool) -> Self:
+        """With the default that depends on the feeder filled in."""
+        return (
+            self
+            if self.controls
+            else self.model_copy(update={"controls": "active" if controls_act else "frozen"})
+        )
+
+    def given(self) -> dict[str, Any]:
+        """The options that were named, and not left to their defaults."""
+        return {key: value for key, value in self if key in self.model_fields_set}
+
     def plain(self) -> dict[str, Any]:
         """The settings as JSON values."""
         frames = {key: "DataFrame" for key in ("load", "pv") if hasattr(getattr(self, key), "columns")}
         return self.model_copy(update=frames).model_dump(mode="json")
 
 
-PATH_KEYS = ("feeder", "load", "pv", "map", "out")
+def for_direct(settings: Settings) -> dict[str, Any]:
+    """The options that must change for a study to run with the direct method."""
+    needed = {"method": "direct", "capping": True, "eps_q": _EPS}
+    return {key: value for key, value in needed.items() if getattr(settings, key) != value}

@@ -10,12 +10,11 @@ from typing import Any
 
 import pandas as pd
 
+from ccopf.inputs.given import given_in_memory, read_given
 from ccopf.inputs.reading import READ_KEYS, Inputs, fingerprint, read_inputs
-from ccopf.inputs.setpoints import read_schedule
 from ccopf.inputs.study_file import checked, read_settings
 from ccopf.methods import pipeline
 from ccopf.results.result import Result
-from ccopf.results.verdict import broken
 from cosim import Feeder, InputError
 from cosim.workers import Workers
 
@@ -39,7 +38,7 @@ class Study:
     def replace(self, **options: Any) -> "Study":
         """The same study with some options changed. It shares the files already read, where it can."""
         study = Study.__new__(Study)
-        study.settings = checked(dict(self.settings) | options)
+        study.settings = checked(self.settings.given() | options)
         reread = {*READ_KEYS, *["seed"] * bool(self.settings.add_pv)}
         if not reread.intersection(options):
             study._inputs = self._inputs
@@ -74,33 +73,36 @@ class Study:
         with Workers(self.settings.jobs, self.settings.scheduler) as workers:
             return _timed(pipeline.solve(inputs, held_out, self.settings, workers), start, read)
 
-    def validate(self, setpoints: str | os.PathLike[str] | pd.Series | pd.DataFrame) -> Result:
-        """Judge setpoints on all samples: a CSV file, a result's `setpoints`, or kvar by inverter."""
+    def validate(self, setpoints: str | os.PathLike[str] | pd.Series | pd.DataFrame | Result) -> Result:
+        """Judge setpoints on all samples: a CSV file, a result's `setpoints`, or kvar by inverter.
+
+        A whole result, or its folder, brings its regulator settings too, and whether the regulators act.
+        """
         start, inputs = time.perf_counter(), self._inputs
-        setpoints = pd.Series(setpoints) if isinstance(setpoints, dict) else setpoints
-        source = setpoints if isinstance(setpoints, pd.Series | pd.DataFrame) else Path(setpoints)
-        schedule = read_schedule(inputs.feeder, source)
-        if isinstance(source, Path):
-            inputs = replace(inputs, files=[*inputs.files, fingerprint(source)])
-        if self.settings.periods not in (1, len(schedule.starts)):
-            raise InputError(
-                f"periods is {self.settings.periods}, but the setpoints have {len(schedule.starts)}."
+        if isinstance(setpoints, Result):
+            given = given_in_memory(
+                inputs.feeder, setpoints.setpoints, setpoints.regulators, setpoints.details
             )
+        elif isinstance(setpoints, pd.Series | pd.DataFrame | dict):
+            given = given_in_memory(inputs.feeder, setpoints)
+        else:
+            given = read_given(inputs.feeder, Path(setpoints))
+        inputs = replace(inputs, files=[*inputs.files, *map(fingerprint, given.files)])
         read = time.perf_counter()
         with Workers(self.settings.jobs, self.settings.scheduler) as workers:
-            return _timed(pipeline.validate(inputs, schedule, self.settings, workers), start, read)
+            return _timed(pipeline.validate(inputs, given, self.settings, workers), start, read)
 
     def tradeoff(self, eps_v: Iterable[float] = (0.01, 0.02, 0.05, 0.1, 0.2)) -> pd.DataFrame:
         """Unbalance against ε: for each `eps_v`, the status and the figures on the same held-out days."""
         rows = {}
         for eps in eps_v if isinstance(eps_v, Iterable) else [eps_v]:
             result = self.replace(eps_v=eps, baselines=(), replay=False).solve()
-            if result.details["out_of_sample"] is None:
+            if result.facts.out_of_sample is None:
                 raise InputError(
                     "The trade-off is judged on held-out days, and there are none; set test_days."
                 )
             figures = result.summary.loc["out_of_sample"].drop("samples").to_dict()
-            verdict = {"status": str(result.status), "held": not broken(result.details)}
+            verdict = {"status": str(result.status), "held": not result.facts.broken}
             rows[eps] = verdict | figures | {"synthetic": result.synthetic}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("eps_v")
 

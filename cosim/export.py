@@ -5,11 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from cosim.data.controls import Controls, Regulation
+from cosim.data.rules import FixedKvar, InverterRule
+from cosim.data.samples import Samples
 from cosim.feeder.feeder import Feeder
-from cosim.montecarlo.montecarlo import MonteCarlo, Schedule, period_of
+from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.opendss import edits
 from cosim.opendss.engine import quoted
-from cosim.samples import Samples
 
 
 def script(comments: Iterable[str], commands: Iterable[str]) -> str:
@@ -18,24 +20,31 @@ def script(comments: Iterable[str], commands: Iterable[str]) -> str:
     return "\n".join([*heading, *commands]) + "\n"
 
 
-def setpoint_commands(carlo: MonteCarlo, kvar: np.ndarray) -> list[str]:
+def setpoint_commands(monte_carlo: MonteCarlo, controls: Controls, period: int) -> list[str]:
     """What to run after the user's master file for the setpoints to act as they did here."""
-    feeder = carlo.feeder
-    return [*feeder.behaviour, *carlo.limits, *edits.setpoints(feeder.inverters.index, kvar)]
+    feeder = monte_carlo.feeder
+    return [*feeder.behaviour, *monte_carlo.capability(controls), *_rule(feeder, controls.rules[period])]
+
+
+def _rule(feeder: Feeder, rule: InverterRule) -> list[str]:
+    assert isinstance(rule, FixedKvar)
+    return edits.setpoints(feeder.inverters.index, rule.kvar)
 
 
 def replay(
-    carlo: MonteCarlo, samples: Samples, schedule: Schedule, active: bool, comments: list[str]
+    monte_carlo: MonteCarlo, samples: Samples, controls: Controls, comments: list[str]
 ) -> tuple[dict[str, bytes], dict[str, pd.DataFrame]]:
     """The files of a folder whose run.dss plays `samples`, and the tables that explain its monitors."""
-    feeder, probes = carlo.feeder, carlo.probes
-    samples = samples.in_units(carlo.around.units)
+    feeder, probes = monte_carlo.feeder, monte_carlo.probes
+    samples = samples.in_units(monte_carlo.around.units)
     files = dict(feeder.script.files)
     files["feeder.dss"] = script(
         ["The feeder's files in one, with the edits that the study made."],
         (text for text, _ in feeder.script.commands),
     ).encode()
-    files["controls.dss"] = script(["Taps and capacitor states."], carlo.states).encode()
+    files["controls.dss"] = script(
+        ["Taps, capacitor states and regulator settings."], monte_carlo.states(controls.grid_settings)
+    ).encode()
     shapes = []
     for column in samples.columns_in_use():
         name = edits.shape_name(column)
@@ -55,9 +64,9 @@ def replay(
         "Redirect feeder.dss",
         *shapes,
         *monitors,
-        *carlo.limits,
+        *monte_carlo.capability(controls),
         *edits.wiring(feeder.loads, feeder.inverters, samples),
-        *_play(feeder, samples.index, schedule, active),
+        *_play(feeder, samples.index, controls),
         "Export Monitors all",
     ]
     files["run.dss"] = script([*comments, clock], commands).encode()
@@ -90,9 +99,10 @@ def _monitors(feeder: Feeder, nodes: np.ndarray) -> tuple[list[str], pd.DataFram
     return commands, pd.DataFrame(rows, columns=["node", "monitor", "conductor"])
 
 
-def _play(feeder: Feeder, time: pd.DatetimeIndex, schedule: Schedule, active: bool) -> list[str]:
+def _play(feeder: Feeder, time: pd.DatetimeIndex, controls: Controls) -> list[str]:
     """Solve each stretch of evenly spaced samples that share a day and a period."""
-    day, period = time.normalize(), period_of(time, schedule.starts)
+    day, period = time.normalize(), controls.period_of(time)
+    active = controls.regulation is Regulation.ACTIVE
     second = np.asarray((time - day).total_seconds())
     step = float(np.median(np.abs(np.diff(second)))) if len(time) > 1 else 0.0
     new_day, new_period = np.append(True, day[1:] != day[:-1]), np.diff(period, prepend=-1) != 0
@@ -102,7 +112,7 @@ def _play(feeder: Feeder, time: pd.DatetimeIndex, schedule: Schedule, active: bo
         if start == 0 or (active and new_day[start]):
             commands += ["Redirect controls.dss", *["Set ControlMode=static"] * active]
         if new_period[start]:
-            commands += edits.setpoints(feeder.inverters.index, schedule.kvar[period[start]])
+            commands += _rule(feeder, controls.rules[period[start]])
         commands.append(
             f"Solve hour={edits.STEP_HOURS * start} sec={second[start] - step} number={end - start}"
         )

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.data.controls import Controls
+from cosim.data.inverters import Capability
+from cosim.data.samples import Samples, Wiring, finite, positions
 from cosim.errors import InputError, listing
 from cosim.feeder.feeder import Feeder
-from cosim.montecarlo.montecarlo import MonteCarlo, Schedule
-from cosim.montecarlo.stepper import Block
-from cosim.samples import Samples, Wiring, finite, positions
+from cosim.montecarlo.block import Block
+from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.workers import Workers
 
 logger = logging.getLogger(__name__)
@@ -59,10 +61,11 @@ def simulate(
             raise InputError(f"{name} must be {wanted}, not a {type(value).__name__}.")
     samples = _samples(feeder, load_kw, pv_kw)
     setpoints = np.zeros(len(feeder.inverters)) if kvar is None else in_order(feeder, pd.Series(kvar), "kvar")
-    carlo = MonteCarlo(feeder, samples, feeder.probes(monitor, exclude), capping)
+    controls = Controls.fixed(setpoints, Capability.FILE if capping else Capability.UNLIMITED)
+    monte_carlo = MonteCarlo(feeder, samples, feeder.probes(monitor, exclude))
     with Workers(jobs) as workers:
-        run = labelled(carlo, samples, carlo.blocks(samples, Schedule.constant(setpoints), workers))
-    for note in (*feeder.notes, *carlo.notes, *samples.clipping(feeder.inverters)):
+        run = labelled_run(monte_carlo, samples, controls, workers)
+    for note in (*feeder.notes, *monte_carlo.notes, *samples.clipping(feeder.inverters)):
         logger.warning(note)
     if failed := int((~run.converged).sum()):
         logger.warning(
@@ -71,12 +74,12 @@ def simulate(
     return run
 
 
-def labelled(carlo: MonteCarlo, samples: Samples, blocks: Iterable[Block]) -> Run:
-    block, index = Block.join(list(blocks)), samples.index
+def labelled_run(monte_carlo: MonteCarlo, samples: Samples, controls: Controls, workers: Workers) -> Run:
+    block, index = Block.join(list(monte_carlo.blocks(samples, controls, workers))), samples.index
     return Run(
-        pd.DataFrame(block.voltage_pu, index, pd.Index(carlo.probes.names, name="node"), copy=False),
-        pd.DataFrame(block.vuf_pct, index, pd.Index(carlo.probes.vuf_buses, name="bus"), copy=False),
-        pd.DataFrame(block.kvar, index, carlo.feeder.inverters.index, copy=False),
+        pd.DataFrame(block.voltage_pu, index, pd.Index(monte_carlo.probes.names, name="node"), copy=False),
+        pd.DataFrame(block.vuf_pct, index, pd.Index(monte_carlo.probes.vuf_buses, name="bus"), copy=False),
+        pd.DataFrame(block.kvar, index, monte_carlo.feeder.inverters.index, copy=False),
         pd.Series(block.losses_kw, index, name="losses_kw"),
         pd.Series(block.converged, index, name="converged"),
     )

@@ -13,16 +13,16 @@ import ccopf
 from ccopf.cli import display
 from ccopf.cli.options import given, study_options
 from ccopf.results.verdict import failure
+from ccopf.settings import ONLY_DIRECT, ONLY_FOR_SOLVING
 
 if TYPE_CHECKING:
     from ccopf.results.result import Result
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 
-_SOLVE_ONLY = ("method", "confidence", "horizon_days", "test_days", "sampling", "samples")
 _FIXED_BY_PAPER = (
     *("method", "capping", "eps_q", "sampling", "samples", "confidence", "horizon_days", "joint"),
-    *("periods", "controls", "baselines", "report", "replay"),
+    *("periods", "controls", "baselines", "report", "replay", *ONLY_DIRECT),
 )
 
 _study_file = click.argument("study_file", metavar="[STUDY.toml]", required=False, type=Path)
@@ -69,9 +69,12 @@ def solve(study_file: Path | None, **options: Any) -> None:
 @main.command()
 @_study_file
 @click.option(
-    "--setpoints", required=True, type=Path, help="CSV of inverter,kvar and, for a schedule, start."
+    "--setpoints",
+    required=True,
+    type=Path,
+    help="CSV of inverter,kvar and, for a schedule, start; or a result folder, with its regulator settings.",
 )
-@study_options(idle=_SOLVE_ONLY)
+@study_options(idle=ONLY_FOR_SOLVING)
 def validate(study_file: Path | None, setpoints: Path, **options: Any) -> None:
     """Run anyone's setpoints through OpenDSS over all samples."""
     _run(study_file, options, lambda study: study.validate(setpoints))
@@ -117,13 +120,13 @@ def paper(study_file: Path | None, replications: int, folder: Path, **options: A
 
 def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf.Study"], "Result"]) -> None:
     with display.progress():
-        from ccopf.results.result import check_folder
+        from ccopf.results.folder import check_folder
 
         study = ccopf.Study(study_file, **given(options))
         check_folder(study.settings.out)
         result = job(study)
     display.show_result(result)
     click.echo(f"\nWrote {result.save()}")
-    if result.status != "solved":
-        click.echo(f"error: status {result.status}. {failure(result.details)[-1]}", err=True)
+    if explanation := result.facts.explanation:
+        click.echo(f"error: status {result.status}. {failure(result.status, explanation)[-1]}", err=True)
         sys.exit(NOT_SOLVED)

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
-from ccopf.results.verdict import LABELS
+from ccopf.results.verdict import LABELS, was_and_now
 
 if TYPE_CHECKING:
     from ccopf.results.result import Result
@@ -57,11 +57,11 @@ def progress() -> Iterator[None]:
 
 
 def show_result(result: "Result") -> None:
-    profiles, solved = result.details["profiles"], result.details["command"] == "solve"
-    click.echo(f"Load: {profiles['load']}. PV: {profiles['pv']}.\n")
+    facts = result.facts
+    click.echo(f"Load: {facts.profiles.load}. PV: {facts.profiles.pv}.\n")
     table = result.summary[list(_COLUMNS)].astype(float)
     table.iloc[:, :5] *= 100
-    where = "" if not solved else ", held out" if result.details["out_of_sample"] else ", in sample"
+    where = "" if facts.command != "solve" else ", held out" if facts.out_of_sample else ", in sample"
     labels = {name: label + where for name, label in LABELS.items()}
     labels |= {"in_sample": "setpoints, in sample", "out_of_sample": "setpoints" + where}
     table = table.rename(index=labels, columns=_COLUMNS).rename_axis(None).rename_axis("all in %", axis=1)
@@ -78,6 +78,9 @@ def show_result(result: "Result") -> None:
     click.echo("\n" + shown.head(_SETPOINTS_SHOWN).to_string(float_format="{:.1f}".format))
     if len(shown) > _SETPOINTS_SHOWN:
         click.echo(f"... and {len(shown) - _SETPOINTS_SHOWN} more in setpoints.csv")
+    if facts.regulators:
+        width = max(len(change.name) for change in facts.regulators)
+        click.echo("\n" + "\n".join(f"{c.name:<{width}}  {was_and_now(c)}" for c in facts.regulators))
     click.echo("\n" + result.verdict)
 
 

@@ -1,12 +1,35 @@
-"""Exact order statistics of a stream, without keeping the stream."""
+"""Exact order statistics: the worst samples of each limit."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 _COLUMNS_AT_ONCE = 256
 
 
-class Tail:
-    """The `depth` largest values of each of `width` columns, and the rows that they came from."""
+class Ranked(NamedTuple):
+    """Both are rank × columns, with the largest value first."""
+
+    values: np.ndarray
+    rows: np.ndarray
+    """The sample that each value came from."""
+
+    def at(self, ranks: np.ndarray) -> np.ndarray:
+        """Each column's value at its own rank."""
+        return self.values[ranks, np.arange(len(ranks))]
+
+
+def ranked(columns: np.ndarray, depth: int) -> Ranked:
+    """The `depth` largest values of each of `columns` (columns × samples), which are all at hand."""
+    first = max(columns.shape[1] - depth, 0)
+    rows = np.argpartition(columns, first)[:, first:]
+    values = np.take_along_axis(columns, rows, axis=1)
+    order = np.argsort(-values, kind="stable")
+    return Ranked(*(np.take_along_axis(array, order, axis=1).T for array in (values, rows)))
+
+
+class WorstSamples:
+    """The `depth` largest values of each of `width` columns of a stream, without keeping the stream."""
 
     def __init__(self, depth: int, width: int) -> None:
         self._depth, self._held, self._seen = depth, 0, 0
@@ -22,10 +45,9 @@ class Tail:
             self._rows[:, self._held : self._held + count] = np.arange(self._seen, self._seen + count)
             self._held, self._seen, values = self._held + count, self._seen + count, values[count:]
 
-    def worst(self) -> tuple[np.ndarray, np.ndarray]:
-        """Values and rows, both rank × columns, largest first."""
+    def ranked(self) -> Ranked:
         self._prune(in_order=True)
-        return self._values[:, : self._held].T, self._rows[:, : self._held].T
+        return Ranked(self._values[:, : self._held].T, self._rows[:, : self._held].T)
 
     def _prune(self, in_order: bool) -> None:
         kept = min(self._depth, self._held)

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from ccopf.evaluation.order_statistics import Ranked
+
 INTERVAL_LEVEL = 0.95
 
 
 @dataclass(frozen=True)
-class Rule:
-    """A chance constraint: the `risk` of each limit, or with `joint` of all together, is at most `eps`."""
+class ChanceConstraint:
+    """The `risk` of each limit, or with `joint` of all together, is at most `eps`."""
 
     eps: float
     confidence: float | None = None
@@ -27,6 +29,17 @@ class Rule:
         """
         daily = counts / rows[:, None]
         return self._bound(counts.sum(axis=0), daily.sum(axis=0), (daily**2).sum(axis=0), rows)
+
+    def critical_ranks(self, worst: Ranked, day: np.ndarray, binding: np.ndarray) -> np.ndarray:
+        """For each limit, the rank of the worst sample that must still be within it, given each sample's day.
+
+        `worst` ranks the excesses. A `binding` limit holds the optimiser back, so under a joint constraint it
+        will use up whatever it is allowed; the others are expected to stay as they are.
+        """
+        if not self.joint:
+            return self.allowed(day[worst.rows], np.bincount(day))
+        breaking = np.where(binding, len(worst.values), (worst.values > 0).sum(axis=0))
+        return np.full(len(breaking), self.allowed_jointly(worst.rows, breaking, day))
 
     def allowed(self, worst_days: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """How many of its worst samples may break each limit, given their days (rank × constraints)."""
@@ -44,7 +57,7 @@ class Rule:
         return allowed
 
     def allowed_jointly(self, worst_rows: np.ndarray, breaking: np.ndarray, day: np.ndarray) -> int:
-        """The most samples that each limit may lose, so that all those samples together meet the rule.
+        """The most samples that each limit may lose, so that all those samples together are within ε.
 
         `worst_rows` is rank × constraints; limit c is expected to lose no more than `breaking[c]` anyway.
         """

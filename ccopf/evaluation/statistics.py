@@ -1,166 +1,184 @@
-"""Reduce a Monte Carlo run to statistics, block by block, so that no run is ever held whole."""
+"""Reduce a Monte Carlo run to statistics, block by block, so that no run need be held whole."""
 
-import logging
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.order_statistics import Tail
-from ccopf.evaluation.risk import Rule, interval
-from ccopf.settings import Settings
-from cosim.feeder.devices import kvar_limits
-from cosim.montecarlo.montecarlo import MonteCarlo, Schedule, period_of
-from cosim.montecarlo.stepper import Block
-from cosim.samples import Samples
-from cosim.workers import Workers
+from ccopf.evaluation.figures import KINDS, Figures
+from ccopf.evaluation.limits import VoltageLimits
+from ccopf.evaluation.order_statistics import WorstSamples
+from ccopf.evaluation.risk import ChanceConstraint, interval
+from cosim.data.controls import Controls
+from cosim.data.inverters import Capability, kvar_limits
+from cosim.data.samples import Samples
+from cosim.montecarlo.block import Block
 
-progress = logging.getLogger("ccopf.progress")
-
-KINDS = ("v_lower", "v_upper", "q_lower", "q_upper")
 BIN_MINUTES = 15
+_BINS = 1440 // BIN_MINUTES
 _KVAR_TOLERANCE = 1e-7
 """Of the inverter's kVA: a setpoint exactly on its limit must not count as past it."""
 
 
+class _Violations:
+    """How often the limits of one kind are broken: by day for each, and by time of day for all."""
+
+    def __init__(self, days: int, limits: int) -> None:
+        self.by_day = np.zeros((days, limits), np.int32)
+        self.samples_with_any, self.share_of_limits, self.largest_excess = np.zeros((3, _BINS))
+
+    def add(self, excess: np.ndarray, broken: np.ndarray, day: np.ndarray, bins: np.ndarray) -> None:
+        starts = np.flatnonzero(np.diff(day, prepend=-1))
+        np.add.at(self.by_day, day[starts], np.add.reduceat(broken, starts, dtype=np.int32))
+        np.add.at(self.samples_with_any, bins, broken.any(axis=1))
+        np.add.at(self.share_of_limits, bins, broken.mean(axis=1))
+        np.fmax.at(self.largest_excess, bins, excess.max(axis=1))
+
+
 class Evaluation:
-    """What OpenDSS made of a schedule. A sample that did not converge breaks every voltage limit.
+    """What OpenDSS made of some controls. A sample that did not converge breaks every voltage limit."""
 
-    `tail` treats both voltage limits as upper ones: its columns are −V for each node, then +V.
-    """
-
-    def __init__(self, carlo: MonteCarlo, samples: Samples, schedule: Schedule, settings: Settings) -> None:
-        self._samples, self._schedule, self._settings = samples, schedule, settings
-        self._inverters = carlo.feeder.inverters
-        nodes, inverters = len(carlo.probes.names), len(self._inverters)
+    def __init__(
+        self, samples: Samples, controls: Controls, inverters: pd.DataFrame, limits: VoltageLimits, eps: float
+    ) -> None:
+        self._samples, self._controls, self._inverters, self._limits = samples, controls, inverters, limits
         self.day = pd.factorize(samples.index.normalize())[0]
-        self.rows = np.bincount(self.day)
-        widths = dict(zip(KINDS, (nodes, nodes, inverters, inverters), strict=True)) | {"v_joint": 1}
-        self.counts = {kind: np.zeros((len(self.rows), width), np.int32) for kind, width in widths.items()}
-        self.tail = Tail(Rule(settings.eps_v).most(len(samples)) + 1, 2 * nodes)
-        self.failed = self.operations = self._done = 0
-        self._sums: dict[str, Any] = dict.fromkeys(("offset", "offset_squared", "vuf", "losses"), 0.0)
-        self._by_period = np.zeros((5, len(schedule.starts), inverters))
-        self._extent = np.full(2 * nodes, -np.inf)
+        self.samples_by_day = np.bincount(self.day)
+        self.worst = WorstSamples(ChanceConstraint(eps).most(len(samples)) + 1, len(limits))
+        """The largest excesses over each voltage limit."""
+        self.failed = self.unsettled = self._operations = self._done = 0
+        days = len(self.samples_by_day)
+        self._violations = {
+            kind: _Violations(days, len(limits.nodes if kind.startswith("v") else inverters))
+            for kind in KINDS
+        }
+        self._broken_anywhere = np.zeros((days, 1), np.int32)
+        self._sums: dict[str, Any] = defaultdict(float)
+        self._sums_by_period: dict[str, np.ndarray] = {}
+        self._largest_excess = np.full(len(limits), -np.inf)
         self._bin = np.asarray(samples.index.hour * 60 + samples.index.minute) // BIN_MINUTES
-        self._by_bin = {kind: np.zeros((3, 1440 // BIN_MINUTES)) for kind in KINDS}
 
     def add(self, block: Block) -> None:
-        rows = slice(self._done, self._done + len(block.converged))
-        self._done, good, volts = rows.stop, block.converged, block.voltage_pu
+        rows = slice(self._done, self._done + len(block))
+        self._done, good = rows.stop, block.converged
         samples, day, bins = self._samples.take(rows), self.day[rows], self._bin[rows]
         low, high = kvar_limits(self._inverters, samples.pv_kw(self._inverters))
         tolerance = _KVAR_TOLERANCE * self._inverters["kva"].to_numpy(float)
-        excesses = [self._settings.v_min - volts, volts - self._settings.v_max]
-        excesses += [low - tolerance - block.kvar, block.kvar - high - tolerance]
-        starts, anywhere = np.flatnonzero(np.diff(day, prepend=-1)), np.zeros((len(day), 1), bool)
-        for kind, excess in zip(KINDS, excesses, strict=True):
-            broken = excess > 0
-            if kind.startswith("v"):
-                broken[~good] = True
-                anywhere |= broken.any(axis=1, keepdims=True)
-            np.add.at(self.counts[kind], day[starts], np.add.reduceat(broken, starts, dtype=np.int32))
-            np.add.at(self._by_bin[kind][0], bins, broken.any(axis=1))
-            np.add.at(self._by_bin[kind][1], bins, broken.mean(axis=1))
-            np.fmax.at(self._by_bin[kind][2], bins, excess.max(axis=1))
-        np.add.at(self.counts["v_joint"], day, anywhere)
+        voltage_excess = self._limits.excess(block.voltage_pu)
+        too_low, too_high = self._limits.sides(voltage_excess)
+        excess = {
+            "v_lower": too_low,
+            "v_upper": too_high,
+            "q_lower": low - tolerance - block.kvar,
+            "q_upper": block.kvar - high - tolerance,
+        }
+        broken = {kind: values > 0 for kind, values in excess.items()}
+        broken["v_lower"][~good] = broken["v_upper"][~good] = True
+        for kind, violations in self._violations.items():
+            violations.add(excess[kind], broken[kind], day, bins)
+        anywhere = (broken["v_lower"] | broken["v_upper"]).any(axis=1, keepdims=True)
+        np.add.at(self._broken_anywhere, day, anywhere)
 
-        signed = np.hstack([-volts, volts])
-        self._extent = np.fmax(self._extent, np.fmax.reduce(signed, axis=0))
-        signed[~good] = np.inf
-        self.tail.add(signed)
+        self._largest_excess = np.fmax(self._largest_excess, np.fmax.reduce(voltage_excess, axis=0))
+        voltage_excess[~good] = np.inf
+        self.worst.add(voltage_excess)
         self.failed += int((~good).sum())
-        self.operations += int(block.operations.sum())
-        offset = volts - 1
-        for key, values in zip(self._sums, (offset, offset**2, block.vuf_pct, block.losses_kw), strict=True):
+        self.unsettled += int(block.unsettled.sum())
+        self._operations += int(block.operations.sum())
+        offset = block.voltage_pu - 1
+        summed = {"offset": offset, "offset²": offset**2, "vuf": block.vuf_pct, "losses": block.losses_kw}
+        for key, values in summed.items():
             self._sums[key] += values[good].sum(axis=0)
-        period = period_of(samples.index, self._schedule.starts)
-        capped = np.abs(block.kvar - self._schedule.kvar[period]) > tolerance
-        tallied = np.stack([np.ones_like(capped), block.kvar, capped, excesses[2] > 0, excesses[3] > 0])
-        for i in np.unique(period):
-            self._by_period[:, i] += tallied[:, good & (period == i)].sum(axis=1)
 
-    def mean(self, key: str) -> np.ndarray:
-        """The mean of "vuf" (by bus) or "losses" over the samples that converged."""
+        by_inverter = {
+            "samples": np.ones_like(block.kvar),
+            "delivered_kvar": block.kvar,
+            "capped": np.abs(block.kvar - block.requested_kvar) > tolerance,
+            "q_lower": broken["q_lower"],
+            "q_upper": broken["q_upper"],
+        }
+        period, shape = self._controls.period_of(samples.index), (len(self._controls.starts), len(tolerance))
+        for key, values in by_inverter.items():
+            sums = self._sums_by_period.setdefault(key, np.zeros(shape))
+            for i in np.unique(period):
+                sums[i] += values[good & (period == i)].sum(axis=0)
+
+    def _mean(self, key: str) -> np.ndarray:
+        """Over the samples that converged."""
         return self._sums[key] / (self._done - self.failed or np.nan)
 
     @property
+    def vuf_pct(self) -> np.ndarray:
+        """The mean of each three-phase bus."""
+        return self._mean("vuf")
+
+    @property
     def deviation_pu(self) -> np.ndarray:
-        return np.sqrt(np.maximum(self.mean("offset_squared") - self.mean("offset") ** 2, 0))
+        """The standard deviation of each node's voltage."""
+        return np.sqrt(np.maximum(self._mean("offset²") - self._mean("offset") ** 2, 0))
 
-    def shares(self, kind: str) -> np.ndarray:
-        """Each constraint's share of violating samples."""
-        return self.counts[kind].sum(axis=0) / self._done
+    def risk(self, chance: ChanceConstraint) -> float:
+        """The voltage risk that `chance` holds to ε."""
+        each = self._limits.by_limit(self._violations["v_lower"].by_day, self._violations["v_upper"].by_day)
+        counts = self._broken_anywhere if chance.joint else each
+        return float(chance.risk(counts, self.samples_by_day).max())
 
-    def risk(self, rule: Rule) -> float:
-        """The voltage risk that `rule` holds to ε."""
-        kinds = ("v_joint",) if rule.joint else ("v_lower", "v_upper")
-        return max(float(rule.risk(self.counts[kind], self.rows).max()) for kind in kinds)
-
-    def figures(self) -> dict[str, Any]:
-        """The headline numbers, as result.json holds them."""
-        worst = {kind: counts[:, counts.sum(axis=0).argmax()] for kind, counts in self.counts.items()}
-        means = (self.mean("vuf").sum(), self.mean("vuf").max(initial=0), self.mean("losses"))
-        intervals = {kind: list(interval(counts, self.rows)) for kind, counts in worst.items()}
-        if self._settings.capping:  # then an overload is impossible, not merely unseen
-            intervals |= {kind: [0.0, 0.0] for kind in KINDS[2:] if not worst[kind].any()}
-        return {
-            "samples": self._done,
-            "days": len(self.rows),
-            **{kind: float(counts.sum() / self._done) for kind, counts in worst.items()},
-            **{
-                key: float(value) if np.isfinite(value) else None
-                for key, value in zip(("vuf_total_pct", "vuf_worst_pct", "losses_kw"), means, strict=True)
-            },
-            "not_converged": self.failed,
-            "tap_operations": self.operations,
-            "intervals": intervals,
-        }
+    def figures(self) -> Figures:
+        counts = {kind: violations.by_day for kind, violations in self._violations.items()}
+        counts["v_joint"] = self._broken_anywhere
+        worst = {kind: by_day[:, by_day.sum(axis=0).argmax()] for kind, by_day in counts.items()}
+        intervals = {kind: interval(by_day, self.samples_by_day) for kind, by_day in worst.items()}
+        if (
+            self._controls.capability is not Capability.UNLIMITED
+        ):  # an overload is impossible, not just unseen
+            intervals |= {kind: (0.0, 0.0) for kind in ("q_lower", "q_upper") if not worst[kind].any()}
+        return Figures(
+            samples=self._done,
+            days=len(self.samples_by_day),
+            **{kind: float(by_day.sum() / self._done) for kind, by_day in worst.items()},
+            vuf_total_pct=_finite(self.vuf_pct.sum()),
+            vuf_worst_pct=_finite(self.vuf_pct.max(initial=0)),
+            losses_kw=_finite(self._mean("losses")),
+            not_converged=self.failed,
+            tap_operations=self._operations,
+            intervals=intervals,
+        )
 
     def nodes(self) -> dict[str, np.ndarray]:
         """By node: the extremes, the ε and 1 − ε quantiles, the mean, and the shares of violations."""
-        quantiles = self.tail.worst()[0][-1]
-        (least, most), (low, high) = (
-            np.split(np.where(np.isinf(a), np.nan, a), 2) for a in (self._extent, quantiles)
+        extremes, quantiles = (
+            self._limits.voltages(np.where(np.isinf(excess), np.nan, excess))
+            for excess in (self._largest_excess, self.worst.ranked().values[-1])
         )
         spread = {
-            "min_pu": -least,
-            "low_pu": -low,
-            "mean_pu": 1 + self.mean("offset"),
-            "high_pu": high,
-            "max_pu": most,
+            "min_pu": extremes.lower,
+            "low_pu": quantiles.lower,
+            "mean_pu": 1 + self._mean("offset"),
+            "high_pu": quantiles.upper,
+            "max_pu": extremes.upper,
         }
-        return spread | {kind: self.shares(kind) for kind in KINDS[:2]}
+        return spread | {
+            kind: self._violations[kind].by_day.sum(axis=0) / self._done for kind in ("v_lower", "v_upper")
+        }
 
     def inverters(self) -> dict[str, np.ndarray]:
         """Periods × inverters: the mean kvar delivered, and the shares of samples capped and overloaded."""
-        count, *sums = self._by_period
-        keys = ("delivered_kvar", "capped", "q_lower", "q_upper")
-        return {key: total / np.where(count, count, np.nan) for key, total in zip(keys, sums, strict=True)}
+        sums = dict(self._sums_by_period)
+        count = sums.pop("samples")
+        return {key: total / np.where(count, count, np.nan) for key, total in sums.items()}
 
     def time_of_day(self) -> pd.DataFrame:
         """By quarter hour: the share of samples with any violation, of limits broken, and the largest."""
-        samples = np.bincount(self._bin, minlength=1440 // BIN_MINUTES)
+        samples = np.bincount(self._bin, minlength=_BINS)
         used, columns = np.flatnonzero(samples), {}
-        for kind, (anywhere, each, largest) in self._by_bin.items():
-            columns[f"{kind}_any"] = anywhere[used] / samples[used]
-            columns[f"{kind}_each"] = each[used] / samples[used]
-            columns[f"{kind}_largest_{'pu' if kind.startswith('v') else 'kvar'}"] = largest[used]
+        for kind, violations in self._violations.items():
+            columns[f"{kind}_any"] = violations.samples_with_any[used] / samples[used]
+            columns[f"{kind}_each"] = violations.share_of_limits[used] / samples[used]
+            unit = "pu" if kind.startswith("v") else "kvar"
+            columns[f"{kind}_largest_{unit}"] = violations.largest_excess[used]
         return pd.DataFrame(columns, pd.Index(used * BIN_MINUTES / 60, name="hour"))
 
 
-def evaluate(
-    carlo: MonteCarlo,
-    samples: Samples,
-    schedule: Schedule,
-    settings: Settings,
-    workers: Workers,
-    **controls: bool,
-) -> Evaluation:
-    """Run every sample in OpenDSS; `controls` are those of `MonteCarlo.blocks`."""
-    evaluation, done = Evaluation(carlo, samples, schedule, settings), 0
-    for block in carlo.blocks(samples, schedule, workers, **controls):
-        evaluation.add(block)
-        done += len(block.converged)
-        progress.debug("OpenDSS: %d of %d samples", done, len(samples))
-    return evaluation
+def _finite(value: Any) -> float | None:
+    return float(value) if np.isfinite(value) else None

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccopf.opf import Opf, OpfFailed
+from ccopf.opf.power_flow import PowerFlow, PowerFlowFailed
 from cosim import Feeder, InputError
+from cosim.data.samples import Samples
 from cosim.montecarlo.montecarlo import MonteCarlo
-from cosim.samples import Samples
 
 _GOOD_MISMATCH_PU = 1e-6
 _SOLVED_FACTS = (
@@ -46,10 +46,10 @@ def check_feeder(path: str | os.PathLike[str]) -> dict[str, Any]:
         "warnings": warnings,
     }
     sample, kvar = Samples.as_written(feeder.loads, feeder.inverters), np.zeros(len(feeder.inverters))
-    carlo = MonteCarlo(feeder, sample, probes, capping=True)
-    warnings += carlo.notes
+    monte_carlo = MonteCarlo(feeder, sample, probes)
+    warnings += monte_carlo.notes
     try:
-        nominal = carlo.nominal(sample)
+        nominal = monte_carlo.nominal(sample)
         voltage_pu = pd.Series(probes.voltage_pu(nominal.unity_volts), probes.names)
         extremes = (
             float(voltage_pu.min()),
@@ -59,8 +59,8 @@ def check_feeder(path: str | os.PathLike[str]) -> dict[str, Any]:
         )
         worst_vuf = float(probes.vuf_pct(nominal.unity_volts).max(initial=0))
         facts |= zip(_SOLVED_FACTS, (*extremes, worst_vuf), strict=False)
-        mismatch = nominal.mismatch_pu(kvar, Opf(nominal.network, probes).power_flow(kvar).volts)
-    except (InputError, OpfFailed) as failure:
+        mismatch = nominal.mismatch_pu(kvar, PowerFlow(nominal.network, kvar).volts)
+    except (InputError, PowerFlowFailed) as failure:
         warnings.append(str(failure))
         return facts
     if mismatch > _GOOD_MISMATCH_PU:

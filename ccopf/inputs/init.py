@@ -17,7 +17,14 @@ from cosim import InputError
 # Shown, commented out, for the options that have no default.
 _EXAMPLES: dict[str, Any] = {
     **{"load": "load_kw.csv", "pv": "pv_kw.csv", "map": "map.csv", "load_unit": "W", "pv_unit": "W"},
-    **{"date_format": "day-first", "add_pv": 0.3, "confidence": 0.95, "horizon_days": 30, "test_days": 5},
+    **{
+        "controls": "active",
+        "date_format": "day-first",
+        "add_pv": 0.3,
+        "confidence": 0.95,
+        "horizon_days": 30,
+        "test_days": 5,
+    },
     **{"baselines": ["unity_pf"], "solver": "ipopt", "jobs": 2, "scheduler": "tcp://127.0.0.1:8786"},
 }
 

@@ -11,7 +11,7 @@ from ccopf.inputs.profiles.gather import gather
 from ccopf.inputs.profiles.split import split
 from ccopf.settings import Settings
 from cosim import Feeder, InputError
-from cosim.samples import Samples
+from cosim.data.samples import Samples
 
 READ_KEYS = (
     *("feeder", "load", "pv", "map", "in_order", "load_scale", "pv_scale"),

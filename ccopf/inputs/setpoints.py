@@ -2,13 +2,15 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ccopf.files.tables import read_table
 from cosim import Feeder, InputError
-from cosim.montecarlo.montecarlo import Schedule
+from cosim.data.controls import Controls
+from cosim.data.rules import FixedKvar, InverterRule
 from cosim.simulation import in_order
 
 
@@ -16,7 +18,13 @@ def clock(minute: int) -> str:
     return f"{minute // 60:02}:{minute % 60:02}"
 
 
-def read_schedule(feeder: Feeder, source: Path | pd.Series | pd.DataFrame) -> Schedule:
+def rule_columns(rule: InverterRule) -> dict[str, Any]:
+    """A rule as the columns of setpoints.csv."""
+    assert isinstance(rule, FixedKvar)
+    return {"kvar": rule.kvar}
+
+
+def read_setpoints(feeder: Feeder, source: Path | pd.Series | pd.DataFrame) -> Controls:
     """From a CSV file or frame of `inverter`, `kvar` and perhaps `start`, or a Series of kvar by inverter."""
     what = str(source) if isinstance(source, Path) else "setpoints"
     if isinstance(source, Path):
@@ -33,7 +41,7 @@ def read_schedule(feeder: Feeder, source: Path | pd.Series | pd.DataFrame) -> Sc
         in_order(feeder, kvar[minutes == minute], place)
         for minute, place in zip(periods, places, strict=True)
     ]
-    return Schedule(np.array(rows), periods)
+    return Controls(tuple(map(FixedKvar, rows)), tuple(periods.tolist()))
 
 
 def _minute(text: str, place: str) -> int:

@@ -1,1 +1,4 @@
-"""The iterative methods. Each tries margins on a `Problem`, which keeps the best attempt."""
+"""From inputs to a result. `pipeline` runs one of the methods, then has its outcome judged.
+
+The paper's two methods, `quantile` and `tuning`, try margins on an OPF; `direct` optimises on the samples.
+"""

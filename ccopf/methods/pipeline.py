@@ -1,27 +1,36 @@
-"""The two jobs, from inputs to a result: find setpoints, and validate given ones."""
+"""The two jobs, from inputs to a result: find settings, and validate given ones."""
 
 import logging
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
+from ccopf.evaluation.evaluator import Effort, Evaluator, Stage
+from ccopf.evaluation.limits import VoltageLimits
+from ccopf.evaluation.risk import ChanceConstraint
 from ccopf.evaluation.statistics import Evaluation
+from ccopf.inputs.given import Given
+from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.setpoints import clock
-from ccopf.methods.context import Context
-from ccopf.methods.direct import CappedProblem
+from ccopf.methods.direct.search import direct
 from ccopf.methods.infeasibility import explain
-from ccopf.methods.problem import Problem
-from ccopf.methods.quantile import quantile
-from ccopf.methods.tuning import tuning
-from ccopf.opf import OpfFailed, Point
-from ccopf.results.build import Judged, compose
-from ccopf.results.result import Result, Status
+from ccopf.methods.outcome import Outcome
+from ccopf.methods.period import Period
+from ccopf.methods.remedies import remedies
+from ccopf.results.build import build_result
+from ccopf.results.facts import Status
+from ccopf.results.findings import Findings
+from ccopf.results.result import Result
 from ccopf.settings import BASELINES, Settings
-from cosim.errors import InputError
-from cosim.montecarlo.montecarlo import Schedule, period_of
-from cosim.samples import Samples
+from cosim.data.controls import Controls, Regulation
+from cosim.data.inverters import Capability
+from cosim.data.regulators import Regulator
+from cosim.data.rules import FixedKvar, VoltVar
+from cosim.data.samples import Samples
+from cosim.errors import InputError, listing
+from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.workers import Workers
 
 logger = logging.getLogger(__name__)
@@ -31,65 +40,170 @@ _LEAST_DAYS_FOR_CONFIDENCE = 3
 _DEFAULT_HORIZON_DAYS = 5
 
 
-def solve(inputs: Inputs, held_out: Samples, settings: Settings, workers: Workers) -> Result:
-    """Find setpoints from `inputs.samples` alone, then judge them on `held_out`."""
-    context, samples = Context(inputs, settings, workers), inputs.samples
+def solve(
+    inputs: Inputs, held_out: Samples, settings: Settings, workers: Workers, advise: bool = True
+) -> Result:
+    """Find settings from `inputs.samples` alone, then judge them on `held_out`.
+
+    With `advise`, limits that cannot be met lead to a search for regulator settings and taps that would help.
+    """
+    asked, settings = settings, settings.on_feeder(inputs.feeder.controls_act)
+    (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
     if not len(held_out):
-        if settings.controls == "active":
-            raise InputError(
-                "controls = active is judged on whole held-out days, and there are none; set test_days."
-            )
-        why = "test_days is 0" if settings.test_days == 0 else "There are too few days to hold any out"
-        context.notes.add(f"{why}, so every figure is in sample only, and will flatter the setpoints.")
-    starts = np.arange(settings.periods) * (1440 // settings.periods)
+        _note_that_nothing_is_held_out(settings, notes)
+    periods = _periods(range(0, 1440, 1440 // settings.periods), samples, settings, evaluator)
     horizon = settings.horizon_days or held_out.index.normalize().nunique() or _DEFAULT_HORIZON_DAYS
-    problems = _problems(context, starts, horizon)
+    chance = ChanceConstraint(settings.eps_v, settings.confidence, horizon, settings.joint)
     if settings.confidence is not None:
-        _require_days(problems)
-    outcomes = [_run_method(problem) for problem in problems]
-    status, explanation = _status(problems, outcomes)
+        _require_days(periods)
 
-    schedule = Schedule(np.array([problem.best.point.kvar for problem in problems]), starts)
-    inside = (
-        problems[0].best.evaluation
-        if len(problems) == 1
-        else context.evaluate(samples, schedule, "monte_carlo")
+    outcome = _run_method(samples, periods, chance, settings, evaluator)
+    status, explanation = Status.SOLVED, None
+    if not outcome.standing.meets:
+        helpful = remedies(outcome, samples, periods, chance, asked, evaluator) if advise else []
+        status, explanation = explain(outcome, evaluator.limits, settings, helpful)
+
+    controls, out_of_sample = replace(outcome.controls, regulation=Regulation(str(settings.controls))), None
+    if len(held_out):
+        logger.info("validating on %d samples", len(held_out))
+        out_of_sample = evaluator.evaluate(held_out, controls, Stage.VALIDATION)
+    findings = Findings(
+        controls=controls,
+        points=outcome.points,
+        held_out=held_out,
+        out_of_sample=out_of_sample,
+        baselines=_baselines(held_out if len(held_out) else samples, controls, periods, settings, evaluator),
+        in_sample=outcome.in_sample,
+        unity_in_sample=outcome.unity,
+        unity_meets_eps=outcome.first.meets if outcome.unity else None,
+        history=tuple(outcome.history),
+        status=status,
+        explanation=explanation,
     )
-    points = [problem.nominal_point() for problem in problems]
-    judged = _judge(context, problems, points, schedule, held_out, {"in": inside})
-    return compose(context, judged, status, explanation)
+    return build_result(findings, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
 
 
-def validate(inputs: Inputs, schedule: Schedule, settings: Settings, workers: Workers) -> Result:
-    """Judge anyone's setpoints on every sample."""
-    context = Context(inputs, settings, workers)
-    problems = _problems(context, schedule.starts, 1)
-    points = [
-        problem.power_flow(np.clip(kvar, *problem.nominal_kvar) if settings.capping else kvar)
-        for problem, kvar in zip(problems, schedule.kvar, strict=True)
-    ]
-    return compose(
-        context, _judge(context, problems, points, schedule, inputs.samples, {}), Status.SOLVED, None
+def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers) -> Result:
+    """Judge anyone's settings on every sample."""
+    if settings.periods not in (1, len(given.controls.starts)):
+        raise InputError(
+            f"periods is {settings.periods}, but the setpoints have {len(given.controls.starts)}."
+        )
+    carried_over = {key: value for key, value in given.options.items() if key not in settings.given()}
+    settings = settings.model_copy(update=carried_over).on_feeder(inputs.feeder.controls_act)
+    (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
+    notes.add(*given.notes)
+    monte_carlo = evaluator.monte_carlo
+    controls = replace(
+        given.controls,
+        capability=Capability.FILE if settings.capping else Capability.UNLIMITED,
+        regulation=Regulation(str(settings.controls)),
+        grid_settings=tuple(
+            replace(s, was=monte_carlo.setting_of(s.device)) for s in given.controls.grid_settings
+        ),
     )
+    _check_grid_settings(controls, monte_carlo, notes)
+    periods, points = _periods(controls.starts, samples, settings, evaluator), []
+    for period, rule in zip(periods, controls.rules, strict=True):
+        assert isinstance(rule, FixedKvar)
+        kvar = np.clip(rule.kvar, *period.kvar_limits) if settings.capping else rule.kvar
+        points.append(period.operating_point(kvar, controls.grid_settings))
+    logger.info("validating on %d samples", len(samples))
+    findings = Findings(
+        controls=controls,
+        points=points,
+        held_out=samples,
+        out_of_sample=evaluator.evaluate(samples, controls, Stage.VALIDATION),
+        baselines=_baselines(samples, controls, periods, settings, evaluator),
+    )
+    return build_result(findings, inputs, settings, monte_carlo, notes, evaluator.effort)
 
 
-def _problems(context: Context, starts: np.ndarray, horizon_days: int) -> list[Problem]:
-    samples = context.inputs.samples
-    kind = CappedProblem if context.settings.method == "direct" else Problem
-    if len(starts) == 1:
-        return [kind(context, samples, horizon_days)]
-    period, problems = period_of(samples.index, starts), []
+def prepare(inputs: Inputs, settings: Settings, workers: Workers) -> tuple[Evaluator, Notes]:
+    """Settle the taps and capacitors at the mean of `inputs.samples`."""
+    feeder, effort, notes = inputs.feeder, Effort(), Notes(inputs.notes)
+    probes = feeder.probes(settings.monitor, settings.exclude)
+    if not probes.vuf_buses:
+        raise InputError(
+            f"{feeder.path}: no three-phase bus is left beyond the source, so there is no unbalance."
+        )
+    with effort.timed(Stage.MODEL):
+        monte_carlo = MonteCarlo(feeder, inputs.samples, probes)
+    notes.add(*monte_carlo.notes)
+    if settings.controls == "active" and not feeder.grid_controls:
+        notes.add("The feeder has no regulator or capacitor control, so controls = active changes nothing.")
+    if settings.solver:
+        from ccopf.opf.opf import require_solver
+
+        require_solver(settings.solver)
+    limits = VoltageLimits(settings.v_min, settings.v_max, probes.names)
+    return Evaluator(monte_carlo, limits, settings.eps_v, workers, effort), notes
+
+
+def _run_method(
+    samples: Samples,
+    periods: list[Period],
+    chance: ChanceConstraint,
+    settings: Settings,
+    evaluator: Evaluator,
+) -> Outcome:
+    if settings.method == "direct":
+        return direct(samples, periods, chance, settings, evaluator)
+    from ccopf.methods.with_margins import with_margins  # it needs Pyomo, which is slow to import
+
+    return with_margins(samples, periods, chance, settings, evaluator)
+
+
+def _periods(
+    starts: Sequence[int], samples: Samples, settings: Settings, evaluator: Evaluator
+) -> list[Period]:
+    which, periods = Controls((), tuple(starts)).period_of(samples.index), []
     for i, start in enumerate(starts):
-        if not (period == i).any():
+        if not (which == i).any():
             raise InputError(
                 f"No sample falls in the period from {clock(start)}; use fewer periods or more samples."
             )
-        problems.append(kind(context, samples.take(period == i), horizon_days, f"from {clock(start)}, "))
-    return problems
+        own = samples if len(starts) == 1 else samples.take(which == i)
+        periods.append(Period(start, own, evaluator.monte_carlo, settings.solver, evaluator.effort))
+    return periods
 
 
-def _require_days(problems: list[Problem]) -> None:
-    days = min(problem.samples.index.normalize().nunique() for problem in problems)
+def _baselines(
+    samples: Samples, ours: Controls, periods: list[Period], settings: Settings, evaluator: Evaluator
+) -> dict[str, Evaluation]:
+    """Each rival is another `Controls`. It keeps the regulator settings and taps that the feeder has."""
+    feeder, limits = evaluator.monte_carlo.feeder, evaluator.limits
+    inverters, rival = len(feeder.inverters), replace(ours, starts=(0,), grid_settings=())
+
+    def controls_of(name: str) -> Controls:
+        if name == "unity_pf":
+            return replace(rival, rules=(FixedKvar(np.zeros(inverters)),))
+        if name == "volt_var":
+            capability = Capability.FILE if ours.capability is Capability.UNLIMITED else ours.capability
+            return replace(rival, rules=(VoltVar.default(inverters),), capability=capability)
+        no_margins = limits.tightened(np.zeros(len(limits)))
+        rules = tuple(FixedKvar(period.solve_opf(no_margins, period.kvar_limits).kvar) for period in periods)
+        return replace(rival, rules=rules, starts=ours.starts)
+
+    affordable = BASELINES if len(feeder.grid.nodes) <= _VOLT_VAR_NODES else BASELINES[:2]
+    baselines = {}
+    for name in dict.fromkeys(affordable if settings.baselines is None else settings.baselines):
+        logger.info("baseline %s", name)
+        baselines[name] = evaluator.evaluate(samples, controls_of(name), Stage.BASELINES)
+    return baselines
+
+
+def _note_that_nothing_is_held_out(settings: Settings, notes: Notes) -> None:
+    if settings.controls == "active" and settings.method != "direct":
+        raise InputError(
+            "controls = active is judged on whole held-out days, and there are none; set test_days."
+        )
+    why = "test_days is 0" if settings.test_days == 0 else "There are too few days to hold any out"
+    notes.add(f"{why}, so every figure is in sample only, and will flatter the setpoints.")
+
+
+def _require_days(periods: list[Period]) -> None:
+    days = min(period.samples.index.normalize().nunique() for period in periods)
     if days < _LEAST_DAYS_FOR_CONFIDENCE:
         raise InputError(
             f"confidence rests on the spread between days, so it needs samples from at least "
@@ -97,73 +211,17 @@ def _require_days(problems: list[Problem]) -> None:
         )
 
 
-def _run_method(problem: Problem) -> str | None:
-    """Returns None if the method ran its course, or else why it did not."""
-    try:
-        if problem.context.settings.method == "tuning":
-            tuning(problem)
-            if problem.meets(problem.best):
-                return None
-            # Only margins set node by node can tell whether the limits themselves are at fault.
-            best, history = problem.best, list(problem.history)
-            quantile(problem)
-            if problem.meets(problem.best):
-                problem.best, problem.history = best, history
-                return "No single factor on the margins meets eps_v, but the quantile method does."
-            return None
-        return None if quantile(problem) else "The margins did not settle."
-    except OpfFailed as failure:
-        if not problem.history:
-            raise
-        return str(failure)
-
-
-def _status(problems: list[Problem], outcomes: list[str | None]) -> tuple[Status, dict[str, Any] | None]:
-    failed = [
-        outcome
-        for problem, outcome in zip(problems, outcomes, strict=True)
-        if not problem.meets(problem.best)
-    ]
-    if not failed:
-        return Status.SOLVED, None
-    explanation = explain(problems)
-    if None in failed and explanation["nodes"]:
-        return Status.INFEASIBLE, explanation
-    explanation["reason"] = failed[0] or explanation["reason"]
-    if problems[0].context.settings.method == "tuning" and explanation["nodes"]:
-        explanation["suggestions"] = [{"method": "quantile"}]
-    return Status.NOT_CONVERGED, explanation
-
-
-def _judge(
-    context: Context,
-    problems: list[Problem],
-    points: list[Point],
-    schedule: Schedule,
-    held_out: Samples,
-    sets: dict[str, Evaluation],
-) -> Judged:
-    """Run the setpoints and the baselines on the held-out samples, or in sample if there are none."""
-    settings, feeder = context.settings, context.carlo.feeder
-    active = settings.controls == "active"
-    if active and not feeder.grid_controls:
-        context.notes.add(
-            "The feeder has no regulator or capacitor control, so controls = active changes nothing."
-        )
-    samples = held_out if len(held_out) else context.inputs.samples
-    if len(held_out):
-        logger.info("validating on %d samples", len(held_out))
-        sets = sets | {"out": context.evaluate(held_out, schedule, "validation", active=active)}
-    affordable = BASELINES if len(feeder.grid.nodes) <= _VOLT_VAR_NODES else BASELINES[:2]
-    names: Sequence[str] = affordable if settings.baselines is None else settings.baselines
-    baselines = {}
-    for name in dict.fromkeys(names):
-        logger.info("baseline %s", name)
-        kvar = np.zeros_like(schedule.kvar)
-        if name == "deterministic":
-            kvar = np.array([problem.without_margins() for problem in problems])
-        rival = Schedule(kvar, schedule.starts)
-        baselines[name] = context.evaluate(
-            samples, rival, "baselines", active=active, volt_var=name == "volt_var"
-        )
-    return Judged(problems, points, schedule, held_out, sets, baselines)
+def _check_grid_settings(controls: Controls, monte_carlo: MonteCarlo, notes: Notes) -> None:
+    """A vreg means nothing to a frozen regulator, and a tap little to one that acts."""
+    devices = [setting.device for setting in controls.grid_settings]
+    if controls.regulation is Regulation.FROZEN:
+        if names := [device.name for device in devices if isinstance(device, Regulator)]:
+            raise InputError(
+                f"The vreg of {listing(names)} has no effect on frozen taps; use --controls active."
+            )
+    else:
+        moving = {regulator.changer for regulator in monte_carlo.feeder.grid.regulators if regulator.moves}
+        if names := [device.name for device in devices if device in moving]:
+            notes.add(
+                f"The regulators act, so each day only starts from the taps given for {listing(names)}."
+            )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccopf.methods.problem import Problem, binding
+from ccopf.methods.problem import Attempts, Problem
 
 _MOST_ITERATIONS = 30
 _FREE_ITERATIONS = 8
@@ -11,33 +11,40 @@ _CUSHION_PU = 2e-5
 """Added to the margins, so that the loop settles inside ε and not astride it."""
 
 
-def quantile(problem: Problem) -> bool:
-    """Iterate to a fixed point of the margins. Returns False if the iterations ran out first."""
+def quantile(problem: Problem) -> Attempts:
+    """Iterate to a fixed point of the margins."""
+    attempts = Attempts(problem)
     # 1. Start with no voltage margins.
     margins = last_change = np.zeros(len(problem.limits))
     step, cushion = 1.0, _CUSHION_PU
-    for iteration in range(1, _MOST_ITERATIONS + 1):
-        # 2, 3. Solve the OPF, and run every sample through OpenDSS.
-        attempt = problem.judge(problem.solve(margins))
-        point, miss = attempt.point, attempt.critical - problem.limits
-        if iteration >= 3 and point.feasible and not problem.meets(attempt):
-            cushion = min(2 * cushion, 10 * _TOLERANCE_PU)
-        # 4. Take margins from the quantiles.
-        change = attempt.needed + cushion - margins
-        # 5. Stop when the margins that matter have settled.
-        matters = binding(point) | (miss > 0)
-        largest = np.abs(change[matters]).max(initial=0)
-        if problem.meets(attempt) and largest < _TOLERANCE_PU + cushion:
-            return True
-        if iteration >= _FREE_ITERATIONS and problem.meets(problem.best):
-            return True
-        lacking = -min(room.min() for room in point.room_pu)
-        if iteration > 1 and not point.feasible and largest < max(_TOLERANCE_PU / 10, lacking / 20):
-            return True  # the margins stand still, and no setpoints fit between them
-        # A secant step damps a loop that swings and hurries one that creeps. In the end, margins only grow.
-        if iteration >= 3 and (size := np.sum(last_change[matters] ** 2)):
-            left = change[matters] @ last_change[matters] / size
-            step = float(np.clip(step / max(1 - left, 0.5), 0.25, 2))
-        growing = iteration >= _FREE_ITERATIONS and point.feasible
-        margins, last_change = margins + (np.maximum(change, 0) if growing else step * change), change
-    return False
+    with attempts.until_the_solver_fails():
+        for iteration in range(1, _MOST_ITERATIONS + 1):
+            # 2, 3. Solve the OPF, and run every sample through OpenDSS.
+            attempt = attempts.judge(problem.solve(margins))
+            point, meets = attempt.point, attempt.standing.meets
+            if iteration >= 3 and point.feasible and not meets:
+                cushion = min(2 * cushion, 10 * _TOLERANCE_PU)
+            # 4. Take margins from the quantiles.
+            change = attempt.needed + cushion - margins
+            # 5. Stop when the margins that matter have settled.
+            matters = attempt.binding | (attempt.standing.excess > 0)
+            largest = np.abs(change[matters]).max(initial=0)
+            if meets and largest < _TOLERANCE_PU + cushion:
+                break
+            if iteration >= _FREE_ITERATIONS and attempts.best.standing.meets:
+                break
+            if (
+                iteration > 1
+                and not point.feasible
+                and largest < max(_TOLERANCE_PU / 10, point.shortfall_pu / 20)
+            ):
+                break  # the margins stand still, and no setpoints fit between them
+            # A secant step damps a loop that swings and hurries one that creeps. At last, margins only grow.
+            if iteration >= 3 and (size := np.sum(last_change[matters] ** 2)):
+                left = change[matters] @ last_change[matters] / size
+                step = float(np.clip(step / max(1 - left, 0.5), 0.25, 2))
+            growing = iteration >= _FREE_ITERATIONS and point.feasible
+            margins, last_change = margins + (np.maximum(change, 0) if growing else step * change), change
+        else:
+            attempts.stopped = "The margins did not settle."
+    return attempts

@@ -1,6 +1,4 @@
-"""The deterministic AC OPF. The only package that imports Pyomo or CasADi."""
+"""The optimiser's own physics: the network's equations, the paper's OPF on them, and their sensitivities.
 
-from ccopf.opf.model import Scenario
-from ccopf.opf.opf import Bounds, Opf, OpfFailed, Point
-
-__all__ = ["Bounds", "Opf", "OpfFailed", "Point", "Scenario"]
+This is the only package that imports Pyomo or CasADi.
+"""

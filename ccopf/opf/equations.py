@@ -6,8 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from cosim.network import Branch, Network, assemble, incidence
+from cosim.data.network import Branch, Network, assemble, incidence
 
+DROPOUT_STEEPNESS = 500
+"""A ZIP load switches off along tanh(this × pu from its cut-off), as in OpenDSS."""
 _STIFF_PU = 100.0
 """On the feeder's own load. At 1e5, Ipopt takes the 8500-node feeder's Jacobian for singular."""
 
@@ -24,6 +26,8 @@ class Equations:
     linear: sparse.csr_array
     drawn_from: sparse.csr_array
     source: np.ndarray
+    per_amp: np.ndarray
+    """By node: what one ampere into it adds to `source`."""
     across: sparse.csr_array
     """legs × x: the voltage across each leg, in per unit of its own rating."""
     leg_power: np.ndarray
@@ -60,9 +64,19 @@ def per_unit(network: Network) -> Equations:
         @ sparse.diags_array(np.pad(base_volts, padding))
     )
     power = network.leg_kva / base_kva
-    source = np.pad(network.source_amps * base_volts / (1000 * base_kva), padding)
+    per_amp = base_volts / (1000 * base_kva)
+    source = np.pad(network.source_amps * per_amp, padding)
     loaded = linear + across.T @ sparse.diags_array(power.conj()) @ across
     scale = sparse.diags_array(1 / abs(loaded).max(axis=1).toarray().ravel())
     start = splu(sparse.csc_array(scale @ loaded)).solve(scale @ source)
     linear, drawn_from = sparse.csr_array(scale @ linear), sparse.csr_array(scale @ across.T)
-    return Equations(linear, drawn_from, scale @ source, sparse.csr_array(across), power, base_kva, start)
+    return Equations(
+        linear=linear,
+        drawn_from=drawn_from,
+        source=scale @ source,
+        per_amp=scale.diagonal()[:nodes] * per_amp,
+        across=sparse.csr_array(across),
+        leg_power=power,
+        base_kva=base_kva,
+        start=start,
+    )

@@ -37,7 +37,7 @@ _WARM = {
     "warm_start_mult_bound_push": 1e-5,
     "max_iter": 150,
 }
-# A last resort. Ipopt's default steps can swing for ever across the rounded corner of a capped inverter.
+# A last resort. Ipopt's default steps can swing for ever across a sharp bend, such as a load's cut-off.
 _CAUTIOUS = {"mu_strategy": "adaptive", "max_soc": 0, "watchdog_shortened_iter_trigger": 0}
 _SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
@@ -100,14 +100,7 @@ class PyomoSolver:
     """A solver from Pyomo's own registry."""
 
     def __init__(self, model: pyo.ConcreteModel, name: str) -> None:
-        self._model = model
-        with LoggingIntercept(module="pyomo"):
-            if name == "pounce":
-                _register_pounce()
-            self._solver = pyo.SolverFactory(name)
-            available = self._solver.available(exception_flag=False)
-        if not available:
-            raise InputError(f"solver: Pyomo cannot find '{name}'. Install it, or leave the option out.")
+        self._model, self._solver = model, find_solver(name)
 
     def solve(self) -> str | None:
         try:
@@ -118,6 +111,17 @@ class PyomoSolver:
             return str(results.solver.termination_condition)
         self._model.solutions.load_from(results)
         return None
+
+
+def find_solver(name: str) -> Any:
+    with LoggingIntercept(module="pyomo"):
+        if name == "pounce":
+            _register_pounce()
+        solver = pyo.SolverFactory(name)
+        available = solver.available(exception_flag=False)
+    if not available:
+        raise InputError(f"solver: Pyomo cannot find '{name}'. Install it, or leave the option out.")
+    return solver
 
 
 def _register_pounce() -> None:

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.risk import Rule
-from ccopf.methods.margins import tightened_kvar
+from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.methods.inverter_margins import tightened_kvar
 from ccopf.paper.plan import EPS_Q, Case, Plan
-from cosim.feeder.devices import kvar_limits
+from cosim.data.inverters import kvar_limits
+from cosim.data.samples import Samples
 from cosim.feeder.feeder import Feeder
-from cosim.samples import Samples
 
 _DEVICES_SHOWN = 15
 _BINS = 40
@@ -19,7 +19,7 @@ def data_tables(plan: Plan) -> dict[str, pd.DataFrame]:
     drawn, held_out = plan.inputs.drawn(plan.variant(Case()))
     feeder, samples, inverters = drawn.feeder, drawn.samples, drawn.feeder.inverters
     nominal = kvar_limits(inverters, samples.mean(inverters).pv_kw(inverters)[0])
-    tightened = tightened_kvar(samples, inverters, nominal, Rule(EPS_Q))[1]
+    tightened = tightened_kvar(samples, inverters, nominal, ChanceConstraint(EPS_Q))[1]
     i = int(np.argmax((nominal[1] - tightened) / inverters["kva"].to_numpy(float)))
     inverter = inverters.iloc[i : i + 1]
     limits = kvar_limits(inverter, samples.pv_kw(inverters, slice(i, i + 1)))[1]

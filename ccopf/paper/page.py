@@ -7,11 +7,12 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from ccopf.evaluation.figures import Figures
 from ccopf.paper.figures.catalogue import FIGURES
 from ccopf.paper.plan import Case, Plan
 from ccopf.paper.replication import Record
 from ccopf.paper.tables import Records
-from ccopf.results.verdict import broken
+from ccopf.results.facts import over_allowance
 
 
 def render(plan: Plan, records: Records, tables: dict[str, pd.DataFrame], warnings: list[str]) -> bytes:
@@ -34,7 +35,9 @@ def render(plan: Plan, records: Records, tables: dict[str, pd.DataFrame], warnin
 
 
 def _held(plan: Plan, case: Case, record: Record) -> bool:
-    return record["status"] == "solved" and not broken(record | {"settings": plan.variant(case).plain()})
+    if record["status"] != "solved":
+        return False
+    return not over_allowance(Figures(**record["out_of_sample"]), plan.variant(case))
 
 
 def _number(value: Any, digits: int) -> str:

@@ -6,7 +6,7 @@ from itertools import product
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import READ_KEYS, Inputs
 from ccopf.inputs.study_file import checked
-from ccopf.settings import Settings
+from ccopf.settings import ONLY_DIRECT, Settings
 from cosim.errors import InputError
 
 METHODS = ("quantile", "tuning")
@@ -16,7 +16,7 @@ EPS_Q, WIDER_EPS_Q = 0.05, 0.15
 
 _FIXED = (
     *("method", "capping", "eps_q", "sampling", "samples"),
-    *("confidence", "horizon_days", "joint", "periods", "controls"),
+    *("confidence", "horizon_days", "joint", "periods", "controls", *ONLY_DIRECT),
 )
 _UNUSED = ("jobs", "scheduler", "out", "report", "replay")
 
@@ -66,7 +66,8 @@ class Plan:
         self.replications = replications
         self.cases = [*sampling_cases(replications), *CAPPED.values()]
         notes = Notes(inputs.notes)
-        if changed := [k for k in _FIXED if getattr(settings, k) != Settings.model_fields[k].default]:
+        defaults = checked({"feeder": settings.feeder})
+        if changed := [k for k in _FIXED if getattr(settings, k) not in (getattr(defaults, k), None)]:
             notes.add(f"The paper fixes these settings, so the study's are not used: {', '.join(changed)}.")
         self.inputs = replace(inputs, notes=list(notes))
         # What named the files is dropped too: they are read, and a DataFrame would travel with every task.

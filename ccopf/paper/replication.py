@@ -15,10 +15,12 @@ from ccopf.methods import pipeline
 from ccopf.paper.plan import Case, Plan
 from ccopf.results.result import Result
 from ccopf.settings import Settings
+from cosim.data.controls import Controls
+from cosim.data.inverters import Capability
+from cosim.data.samples import Samples
 from cosim.errors import Error
-from cosim.montecarlo.montecarlo import MonteCarlo, Schedule
-from cosim.samples import Samples
-from cosim.simulation import labelled
+from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.simulation import labelled_run
 from cosim.workers import Workers
 
 Record = dict[str, Any]
@@ -47,7 +49,7 @@ def replicate(task: Task) -> tuple[Case, Record]:
     """Solve one case. An error of the solver is an outcome like any other."""
     try:
         with _hush():
-            result = pipeline.solve(task.inputs, task.held_out, task.settings, Workers(1))
+            result = pipeline.solve(task.inputs, task.held_out, task.settings, Workers(1), advise=False)
     except Error as error:
         return task.case, {"status": FAILED, "reason": str(error), "warnings": []}
     details = result.details
@@ -65,10 +67,11 @@ def _boxes(task: Task, result: Result) -> pd.DataFrame:
     """Quantiles of each voltage, and of each inverter's apparent power in percent of its rating."""
     feeder, settings = task.inputs.feeder, task.settings
     probes = feeder.probes(settings.monitor, settings.exclude)
-    carlo = MonteCarlo(feeder, task.inputs.samples, probes, settings.capping)
-    schedule, boxes = Schedule.constant(result.setpoints["kvar"].to_numpy()), {}
+    monte_carlo = MonteCarlo(feeder, task.inputs.samples, probes)
+    capability = Capability.FILE if settings.capping else Capability.UNLIMITED
+    controls, boxes = Controls.fixed(result.setpoints["kvar"].to_numpy(), capability), {}
     for name, samples in (("in_sample", task.inputs.samples), ("out_of_sample", task.held_out)):
-        run = labelled(carlo, samples, carlo.blocks(samples, schedule, Workers(1)))
+        run = labelled_run(monte_carlo, samples, controls, Workers(1))
         kva = np.hypot(run.kvar, samples.pv_kw(feeder.inverters))
         loading_pct = 100 * kva / feeder.inverters["kva"].astype(float)
         for quantity, values in (("voltage_pu", run.voltage_pu), ("apparent_power_pct", loading_pct)):

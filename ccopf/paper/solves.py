@@ -2,8 +2,9 @@
 
 import logging
 
-from ccopf.methods.context import Context
-from ccopf.methods.problem import Problem
+from ccopf.evaluation.evaluator import Effort
+from ccopf.methods.period import Period
+from ccopf.methods.pipeline import prepare
 from ccopf.paper.plan import Case, Plan
 from ccopf.paper.replication import FAILED, Record, Task, replicate
 from ccopf.paper.store import Store
@@ -31,6 +32,5 @@ def solve_all(plan: Plan, store: Store, jobs: int | None, scheduler: str | None)
 
 def _require_a_model(plan: Plan) -> None:
     """Raise here, once, what is wrong with the study itself and would fail every solve."""
-    context = Context(plan.inputs, plan.settings, Workers(1))
-    problem = Problem(context, plan.inputs.samples)
-    problem.build_opf(problem.nominal.network)
+    evaluator, _ = prepare(plan.inputs, plan.settings, Workers(1))
+    _ = Period(0, plan.inputs.samples, evaluator.monte_carlo, plan.settings.solver, Effort()).opf

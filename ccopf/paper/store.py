@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-import ccopf
 import cosim
 from ccopf.files.safe_writing import check_writable, write_whole
 from ccopf.paper.plan import Case, Plan
@@ -61,7 +60,7 @@ def _key(plan: Plan) -> str:
     wirings = (*vars(samples.loads).values(), *vars(samples.inverters).values())
     for array in (samples.index.as_unit("ns").asi8, samples.values, *wirings):
         digest.update(np.ascontiguousarray(array).data)
-    for package in (Path(module.__file__ or "").parent for module in (ccopf, cosim)):
+    for package in (Path(__file__).parents[1], Path(cosim.__file__).parent):
         for path in sorted(package.rglob("*.py")):
             if _ONLY_PRESENT.isdisjoint(path.relative_to(package).parts):
                 digest.update(path.read_bytes())

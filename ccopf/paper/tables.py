@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from ccopf.evaluation.statistics import KINDS
+from ccopf.evaluation.figures import KINDS
 from ccopf.paper.plan import BY_CAPPING, BY_METHOD, CAPPED, Case, Plan, sampling_cases
 from ccopf.paper.replication import BOX, FAILED, Record
-from ccopf.results.result import Status
+from ccopf.results.facts import Status
 
 Records = Mapping[Case, Record]
 

@@ -1,194 +1,165 @@
-"""Lay the outcome of a run out as a `Result`."""
+"""Lay the findings of a run out as a `Result`."""
 
 import platform
-from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.statistics import Evaluation
-from ccopf.files.tables import csv_text
-from ccopf.inputs.setpoints import clock
-from ccopf.methods.context import Context
-from ccopf.methods.problem import Problem
-from ccopf.opf import Point
-from ccopf.results.result import FORMAT, Result, Status
-from cosim import export
-from cosim.montecarlo.montecarlo import Schedule
-from cosim.samples import Samples
+from ccopf.evaluation.evaluator import Effort
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.reading import Inputs
+from ccopf.inputs.setpoints import clock, rule_columns
+from ccopf.results.facts import Facts, GridChange, InputFile, NominalFigures, Profiles
+from ccopf.results.findings import Findings, Iteration
+from ccopf.results.result import Result
+from ccopf.results.scripts import scripts
+from ccopf.settings import Settings
+from cosim import Feeder
+from cosim.data.controls import GridSetting
+from cosim.data.network import Probes
+from cosim.data.regulators import TapChanger
+from cosim.montecarlo.montecarlo import MonteCarlo
 
 _MISMATCH_WARNING_PU = 1e-5
 
 
-@dataclass(frozen=True)
-class Judged:
-    """Setpoints, a problem and an operating point for each period, and what OpenDSS made of them."""
-
-    problems: list[Problem]
-    points: list[Point]
-    schedule: Schedule
-    held_out: Samples
-    sets: dict[str, Evaluation]
-    """Under "in" and "out", where they exist."""
-    baselines: dict[str, Evaluation]
-
-    @property
-    def latest(self) -> Evaluation:
-        return self.sets.get("out") or self.sets["in"]
-
-
-def compose(context: Context, judged: Judged, status: Status, explanation: dict[str, Any] | None) -> Result:
-    inputs, probes, solved = context.inputs, context.carlo.probes, "in" in judged.sets
-    nominal = _nominal(context, judged)
-    for name, evaluation in (judged.sets | judged.baselines).items():
-        if evaluation.failed:
-            run = {"in": "in sample", "out": "in validation"}.get(name, f"in the {name} baseline")
-            context.notes.add(
-                f"OpenDSS did not converge on {evaluation.failed} of {evaluation.rows.sum()} samples {run}. "
-                "They count as voltage violations, and are left out of the means."
-            )
-    history = _history(judged)
-    details = {
-        "format": FORMAT,
-        "status": str(status),
-        "command": "solve" if solved else "validate",
-        "profiles": inputs.profiles,
-        "nominal": nominal,
-        "in_sample": judged.sets["in"].figures() if solved else None,
-        "out_of_sample": judged.sets["out"].figures() if "out" in judged.sets else None,
-        "baselines": {name: evaluation.figures() for name, evaluation in judged.baselines.items()},
-        "explanation": explanation,
-        "warnings": list(context.notes),
-        "settings": context.settings.plain(),
-        "versions": _versions(),
-        "inputs": inputs.files,
-        "iterations": len(history),
-        "seconds": dict(context.seconds),
-        "power_flows": dict(context.power_flows),
-        "monitored_nodes": list(probes.names),
-        "vuf_buses": list(probes.vuf_buses),
+def build_result(
+    findings: Findings,
+    inputs: Inputs,
+    settings: Settings,
+    monte_carlo: MonteCarlo,
+    notes: Notes,
+    effort: Effort,
+) -> Result:
+    feeder, probes = inputs.feeder, monte_carlo.probes
+    nominal = _nominal(findings, notes)
+    _note_failed_samples(findings, notes)
+    in_sample, out_of_sample, unity = (
+        run.figures() if run else None
+        for run in (findings.in_sample, findings.out_of_sample, findings.unity_in_sample)
+    )
+    facts = Facts(
+        status=findings.status,
+        command="solve" if in_sample else "validate",
+        profiles=Profiles(**inputs.profiles),
+        nominal=nominal,
+        in_sample=in_sample,
+        out_of_sample=out_of_sample,
+        baselines={name: evaluation.figures() for name, evaluation in findings.baselines.items()},
+        unity_pf_in_sample=unity,
+        unity_pf_meets_eps=findings.unity_meets_eps,
+        regulators=[_grid_change(setting) for setting in findings.controls.grid_settings],
+        feeder_controls_act=feeder.controls_act,
+        explanation=findings.explanation,
+        warnings=list(notes),
+        settings=settings,
+        versions=_versions(),
+        inputs=[InputFile(**file) for file in inputs.files],
+        iterations=len(findings.history),
+        seconds=effort.seconds,
+        power_flows=effort.power_flows,
+        monitored_nodes=list(probes.names),
+        vuf_buses=list(probes.vuf_buses),
+    )
+    used = {
+        "in": inputs.samples.index[: len(inputs.samples) if in_sample else 0],
+        "out": findings.held_out.index,
     }
-    used = {"in": inputs.samples.index[: len(inputs.samples) * solved], "out": judged.held_out.index}
     samples = pd.concat(
         pd.DataFrame({"time": time.as_unit("ns"), "set": name}) for name, time in used.items()
     )
     return Result(
-        details,
-        _setpoints(context, judged),
-        _nodes(context, judged),
-        _buses(context, judged),
-        pd.DataFrame(inputs.feeder.grid.edges, columns=["bus1", "bus2"]),
-        judged.latest.time_of_day(),
-        history,
-        samples.sort_values("time", kind="stable", ignore_index=True),
-        _scripts(context, judged, status),
+        details=facts.model_dump(mode="json"),
+        setpoints=_setpoints(findings, feeder.inverters),
+        nodes=_nodes(findings, probes),
+        buses=_buses(findings, feeder, probes),
+        branches=pd.DataFrame(feeder.grid.edges, columns=["bus1", "bus2"]),
+        time_of_day=findings.judged.time_of_day(),
+        history=_history(findings),
+        samples=samples.sort_values("time", kind="stable", ignore_index=True),
+        _files=scripts(findings, inputs, monte_carlo, settings.replay),
     )
 
 
-def _nominal(context: Context, judged: Judged) -> dict[str, float | None]:
-    pairs = zip(judged.problems, judged.points, strict=True)
-    mismatch = max(problem.nominal.mismatch_pu(point.kvar, point.volts) for problem, point in pairs)
+def _note_failed_samples(findings: Findings, notes: Notes) -> None:
+    for name, evaluation in (findings.sets | findings.baselines).items():
+        run = {"in": "in sample", "out": "in validation"}.get(name, f"in the {name} baseline")
+        causes = {
+            "OpenDSS did not converge": evaluation.failed - evaluation.unsettled,
+            "The Volt-VAR curves did not settle": evaluation.unsettled,
+        }
+        for cause, count in causes.items():
+            if count:
+                notes.add(
+                    f"{cause} on {count} of {len(evaluation.day)} samples {run}. "
+                    "They count as voltage violations, and are left out of the means."
+                )
+
+
+def _nominal(findings: Findings, notes: Notes) -> NominalFigures:
+    mismatch = max(point.mismatch_pu for point in findings.points)
     if mismatch > _MISMATCH_WARNING_PU:
-        context.notes.add(
+        notes.add(
             f"The optimiser's equations are {mismatch:.1e} pu from OpenDSS, so the setpoints may "
             "be short of the best. The violations and VUF come from OpenDSS, and stand."
         )
-    return {
-        "vuf_total_pct": float(np.mean([point.vuf_pct.sum() for point in judged.points])),
-        "model_mismatch_pu": mismatch if np.isfinite(mismatch) else None,
-    }
+    return NominalFigures(
+        vuf_total_pct=float(np.mean([point.vuf_total_pct for point in findings.points])),
+        model_mismatch_pu=mismatch if np.isfinite(mismatch) else None,
+    )
 
 
-def _setpoints(context: Context, judged: Judged) -> pd.DataFrame:
-    inverters, schedule, frames = context.carlo.feeder.inverters, judged.schedule, []
-    for i, (problem, kvar) in enumerate(zip(judged.problems, schedule.kvar, strict=True)):
-        columns: dict[str, Any] = {"kvar": kvar}
-        if len(schedule.starts) > 1:
-            columns["start"] = clock(schedule.starts[i])
+def _grid_change(setting: GridSetting) -> GridChange:
+    winding = setting.device.winding if isinstance(setting.device, TapChanger) else None
+    return GridChange(
+        name=setting.device.name, setting=setting.kind, was=setting.was, value=setting.value, winding=winding
+    )
+
+
+def _setpoints(findings: Findings, inverters: pd.DataFrame) -> pd.DataFrame:
+    controls, delivery, frames = findings.controls, findings.judged.inverters(), []
+    for i, (start, rule, point) in enumerate(
+        zip(controls.starts, controls.rules, findings.points, strict=True)
+    ):
+        columns = rule_columns(rule)
+        if len(controls.starts) > 1:
+            columns["start"] = clock(start)
         columns |= {"bus": inverters["bus"], "kva": inverters["kva"].astype(float)}
-        columns |= dict(zip(("limit_low_kvar", "limit_high_kvar"), problem.nominal_kvar, strict=True))
-        if "in" in judged.sets and context.settings.method != "direct":
-            columns |= dict(zip(("bound_low_kvar", "bound_high_kvar"), problem.kvar_bounds, strict=True))
-        columns |= {key: values[i] for key, values in judged.latest.inverters().items()}
+        columns |= {"limit_low_kvar": point.kvar_limits.lower, "limit_high_kvar": point.kvar_limits.upper}
+        if point.kvar_bounds:
+            columns |= {"bound_low_kvar": point.kvar_bounds.lower, "bound_high_kvar": point.kvar_bounds.upper}
+        columns |= {key: by_period[i] for key, by_period in delivery.items()}
         frames.append(pd.DataFrame(columns, inverters.index))
     return pd.concat(frames)
 
 
-def _nodes(context: Context, judged: Judged) -> pd.DataFrame:
-    probes, points = context.carlo.probes, judged.points
-    columns: dict[str, Any] = {
-        "bus": probes.buses,
-        "nominal_pu": np.mean([p.voltage_pu for p in points], axis=0),
-    }
-    if "in" in judged.sets:
-        columns["bound_low_pu"] = np.max([point.bounds.v_low for point in points], axis=0)
-        columns["bound_high_pu"] = np.min([point.bounds.v_high for point in points], axis=0)
-    for name, evaluation in judged.sets.items():
+def _nodes(findings: Findings, probes: Probes) -> pd.DataFrame:
+    columns: dict[str, Any] = {"bus": probes.buses}
+    columns["nominal_pu"] = np.mean([point.voltage_pu for point in findings.points], axis=0)
+    if bounds := [point.voltage_bounds for point in findings.points if point.voltage_bounds]:
+        columns["bound_low_pu"] = np.max([bound.lower for bound in bounds], axis=0)
+        columns["bound_high_pu"] = np.min([bound.upper for bound in bounds], axis=0)
+    for name, evaluation in findings.sets.items():
         columns |= {f"{name}_{key}": values for key, values in evaluation.nodes().items()}
     return pd.DataFrame(columns, pd.Index(probes.names, name="node"))
 
 
-def _buses(context: Context, judged: Judged) -> pd.DataFrame:
-    feeder, index = context.carlo.feeder, pd.Index(context.carlo.feeder.grid.buses, name="bus")
-    buses = pd.DataFrame(
-        [feeder.grid.coordinates.get(bus, (np.nan, np.nan)) for bus in index], index, ["x", "y"]
-    )
+def _buses(findings: Findings, feeder: Feeder, probes: Probes) -> pd.DataFrame:
+    index = pd.Index(feeder.grid.buses, name="bus")
+    places = [feeder.grid.coordinates.get(bus, (np.nan, np.nan)) for bus in index]
+    buses = pd.DataFrame(places, index, ["x", "y"])
     buses["source"] = index.isin(feeder.grid.source_buses)
-    for name, evaluation in (judged.sets | judged.baselines).items():
-        buses[f"{name}_vuf_pct"] = pd.Series(evaluation.mean("vuf"), context.carlo.probes.vuf_buses)
+    for name, evaluation in (findings.sets | findings.baselines).items():
+        buses[f"{name}_vuf_pct"] = pd.Series(evaluation.vuf_pct, probes.vuf_buses)
     return buses
 
 
-def _history(judged: Judged) -> pd.DataFrame:
-    rows = [
-        {"start": clock(start), "iteration": i, **attempt, "chosen": attempt is problem.best.record}
-        for start, problem in zip(judged.schedule.starts, judged.problems, strict=True)
-        for i, attempt in enumerate(problem.history, start=1)
-    ]
-    types = {
-        "start": str,
-        "iteration": int,
-        "objective": float,
-        "risk": float,
-        "vuf_total_pct": float,
-        "chosen": bool,
-    }
+def _history(findings: Findings) -> pd.DataFrame:
+    rows = [row._asdict() | {"start": clock(row.start)} for row in findings.history]
+    types = Iteration.__annotations__ | {"start": str}
     return pd.DataFrame(rows, columns=list(types)).astype(types)
-
-
-def _scripts(context: Context, judged: Judged, status: Status) -> dict[str, bytes]:
-    carlo, inputs, schedule = context.carlo, context.inputs, judged.schedule
-    origin = [f"Load: {inputs.profiles['load']}. PV: {inputs.profiles['pv']}."]
-    if status != Status.SOLVED:
-        origin.append(f"Status {status}: these setpoints do NOT meet the limits.")
-    after = inputs.feeder.path.name + (" and added_pv.dss" if inputs.added_pv else "")
-    texts = {
-        "controls.dss": export.script(
-            [f"Taps and capacitor states; run after {after}.", *origin], carlo.states
-        )
-    }
-    if inputs.added_pv:
-        texts["added_pv.dss"] = export.script(
-            [f"Inverters for {inputs.feeder.path.name}, placed by seed."], inputs.added_pv
-        )
-    for i, (start, kvar) in enumerate(zip(schedule.starts, schedule.kvar, strict=True)):
-        name = f"setpoints_{clock(start).replace(':', '')}.dss" if i else "setpoints.dss"
-        when = f" from {clock(start)}" if len(schedule.starts) > 1 else ""
-        texts[name] = export.script(
-            [f"Setpoints{when}; run after {after}.", *origin], export.setpoint_commands(carlo, kvar)
-        )
-    files = {name: text.encode() for name, text in texts.items()}
-    if context.settings.replay:
-        samples = judged.held_out if len(judged.held_out) else inputs.samples
-        heading = ["Plays the samples that the result was judged on.", *origin]
-        replay, tables = export.replay(
-            carlo, samples, schedule, context.settings.controls == "active", heading
-        )
-        replay |= {name: csv_text(table).encode() for name, table in tables.items()}
-        files |= {f"replay/{name}": content for name, content in replay.items()}
-    return files
 
 
 def _versions() -> dict[str, str]:

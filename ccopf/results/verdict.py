@@ -1,6 +1,11 @@
 """The outcome in plain words, for the terminal and the report alike."""
 
+import shlex
+from collections.abc import Mapping
 from typing import Any
+
+from ccopf.results.facts import Explanation, Facts, GridChange, Status, allowances, over_allowance
+from ccopf.settings import for_direct
 
 LABELS = {
     "unity_pf": "unity power factor",
@@ -17,101 +22,155 @@ LIMITS = {
     "v_joint": "voltage limits, taken together,",
 }
 _PAST = {"v_min": "too low", "v_max": "too high"}
+_LITTLE_GAIN = 0.02
 
 
 def percent(share: float) -> str:
     return f"{100 * share:.1f} %"
 
 
-def allowances(settings: dict[str, Any]) -> dict[str, float]:
-    """The violation share that the study allows for each figure that it bounds."""
-    voltage = ("v_joint",) if settings["joint"] else ("v_lower", "v_upper")
-    return dict.fromkeys(voltage, settings["eps_v"]) | dict.fromkeys(
-        ("q_lower", "q_upper"), settings["eps_q"]
-    )
-
-
-def broken(details: dict[str, Any]) -> list[str]:
-    """The figures that exceed their allowance out of sample."""
-    figures = details["out_of_sample"]
-    return [kind for kind, eps in allowances(details["settings"]).items() if figures and figures[kind] > eps]
-
-
-def verdict(details: dict[str, Any]) -> list[str]:
+def verdict(facts: Facts) -> list[str]:
     """Sentences, the most important first."""
-    sentences = failure(details) if details["explanation"] else []
-    sentences += _limits(details) + _unbalance(details)
-    figures = details["out_of_sample"]
-    if figures and details["settings"]["controls"] == "active":
-        rival = details["baselines"].get("unity_pf")
-        against = f", against {rival['tap_operations']} at unity power factor" if rival else ""
-        sentences.append(f"Regulators and capacitors operated {figures['tap_operations']} times{against}.")
-    if details["profiles"]["synthetic"]:
+    sentences = failure(facts.status, facts.explanation) if facts.explanation else []
+    sentences += _limits(facts) + _frozen_taps(facts) + _unbalance(facts) + _against_unity(facts)
+    sentences += _regulators(facts)
+    if facts.profiles.synthetic:
         sentences.append("These figures rest on synthetic profiles, not on measurements of this feeder.")
     return sentences
 
 
-def failure(details: dict[str, Any]) -> list[str]:
-    explanation = details["explanation"]
-    opening = (
-        "The limits cannot be met." if details["status"] == "infeasible" else "The method did not converge."
-    )
-    sentences = [
-        f"{opening} {explanation['reason']} The setpoints given are those that miss the limits least."
-    ]
-    if nodes := explanation["nodes"]:
-        worst = ", ".join(f"{n['node']} is {n['lacks_pu']:.4f} pu {_PAST[n['limit']]}" for n in nodes[:5])
+def failure(status: Status, explanation: Explanation) -> list[str]:
+    opening = "The limits cannot be met." if status == Status.INFEASIBLE else "The method did not converge."
+    sentences = [f"{opening} {explanation.reason} The setpoints given are those that miss the limits least."]
+    if nodes := explanation.nodes:
+        worst = ", ".join(f"{n.node} is {n.lacks_pu:.4f} pu {_PAST[n.limit]}" for n in nodes[:5])
         sentences.append(f"Worst nodes: {worst}.")
-    if suggestions := explanation["suggestions"]:
-        flags = (
-            " ".join(f"--{key.replace('_', '-')} {value}" for key, value in s.items()) for s in suggestions
-        )
-        sentences.append(f"This can be met: {' or '.join(flags)}")
+    if explanation.suggestions:
+        sentences.append(f"This can be met: {' or '.join(map(flags, explanation.suggestions))}")
     return sentences
 
 
-def _limits(details: dict[str, Any]) -> list[str]:
-    figures, settings = details["out_of_sample"], details["settings"]
+def flags(options: Mapping[str, Any]) -> str:
+    """Options as they are typed on the command line."""
+    words = []
+    for key, value in options.items():
+        flag = key.replace("_", "-")
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            words += [f"--{flag}", ",".join(value) if isinstance(value, list | tuple) else str(value)]
+    return shlex.join(words)
+
+
+def was_and_now(change: GridChange) -> str:
+    if change.setting == "vreg":
+        return f"vreg {change.was:g} → {change.value:g} V"
+    return f"tap {change.was:g} → {change.value:g} pu, on winding {change.winding}"
+
+
+def _limits(facts: Facts) -> list[str]:
+    figures, settings = facts.out_of_sample, facts.settings
     if figures is None:
         return ["No days were held out, so nothing is known about how these setpoints fare on unseen days."]
-    solved, allowed, over = details["command"] == "solve", allowances(settings), broken(details)
-    count, which = figures["days"], "held-out " * solved
+    solved, allowed, over = facts.command == "solve", allowances(settings), facts.broken
+    count, which = figures.days, "held-out " * solved
     days = f"the {count} {which}days" if count > 1 else f"the one {which}day"
     sentences = [f"The limits were NOT held on {days}." if over else f"The limits were held on {days}."]
-    for kind in over or [max(allowed, key=lambda kind: figures[kind] / allowed[kind])]:
-        if figures[kind]:
-            low, high = figures["intervals"][kind]
+    for kind in over or [max(allowed, key=lambda kind: figures.share(kind) / allowed[kind])]:
+        if share := figures.share(kind):
+            low, high = figures.intervals[kind]
             subject = f"The {LIMITS[kind]} were" if kind == "v_joint" else f"The worst {LIMITS[kind]} was"
             spread = f" (95 % interval over days: {percent(low)} to {percent(high)})" * (count > 1)
             sentences.append(
-                f"{subject} broken {percent(figures[kind])} of the time{spread}, "
+                f"{subject} broken {percent(share)} of the time{spread}, "
                 f"where {percent(allowed[kind])} is allowed."
             )
-    if over and solved and details["status"] == "solved":
-        if settings["controls"] == "active":
-            sentences.append(
-                "The setpoints were found with frozen taps, and the controls may work against them."
-            )
+    if over and solved and facts.status == Status.SOLVED:
         sentences.append(
             "To hold the limits on days not yet seen, use --confidence 0.95."
-            if settings["confidence"] is None
+            if settings.confidence is None
             else "The bound behind --confidence is approximate: raise it, or give more days of data."
         )
     return sentences
 
 
-def _unbalance(details: dict[str, Any]) -> list[str]:
-    own = details["out_of_sample"] or details["in_sample"]
-    if (vuf := own["vuf_total_pct"]) is None:
+def _frozen_taps(facts: Facts) -> list[str]:
+    settings = facts.settings
+    if settings.controls == "frozen" and facts.feeder_controls_act:
+        caution = (
+            "The taps were frozen, but this feeder's regulators act, and the figures may not survive them."
+        )
+    elif settings.controls == "active" and facts.found_with_frozen_taps:
+        caution = (
+            "The setpoints were found with the taps frozen. The regulators act against them, and the "
+            "figures in sample may not survive that."
+        )
+    else:
         return []
-    buses = len(details["vuf_buses"])
+    options = {"controls": "active"}
+    if facts.command == "solve":
+        options = {"method": "direct"} | for_direct(settings) | options
+    return [f"{caution} To take them in, run: ccopf {facts.command} ... {flags(options)}"]
+
+
+def _unbalance(facts: Facts) -> list[str]:
+    own, buses = facts.judged, len(facts.vuf_buses)
+    if (vuf := own.vuf_total_pct) is None:
+        return []
     sentences = [
-        f"Unbalance (VUF) is {own['vuf_worst_pct']:.2f} % at the worst bus, "
+        f"Unbalance (VUF) is {own.vuf_worst_pct:.2f} % at the worst bus, "
         f"and {vuf:.2f} % summed over {buses} bus{'es' * (buses != 1)}."
     ]
     changes = [
         f"{abs(100 * (1 - vuf / rival)):.0f} % {'below' if vuf <= rival else 'above'} {LABELS[name]}"
-        for name, figures in details["baselines"].items()
-        if (rival := figures["vuf_total_pct"])
+        for name, figures in facts.baselines.items()
+        if (rival := figures.vuf_total_pct)
     ]
     return sentences + [f"That sum is {', '.join(changes)}."] * bool(changes)
+
+
+def _against_unity(facts: Facts) -> list[str]:
+    """Why a result is no better than doing nothing, if it is not."""
+    own, unity = facts.judged, facts.baselines.get("unity_pf")
+    if unity is None and facts.in_sample:
+        own, unity = facts.in_sample, facts.unity_pf_in_sample
+    if facts.command != "solve" or unity is None or not unity.vuf_total_pct or own.vuf_total_pct is None:
+        return []
+    gain = 1 - own.vuf_total_pct / unity.vuf_total_pct
+    # The method saw only its own samples, so those say whether it had limits to mend.
+    seen = facts.unity_pf_in_sample or unity
+    broken = over_allowance(seen, facts.settings)
+    must_mend = bool(broken) or facts.unity_pf_meets_eps is False
+    if gain < 0 and must_mend:
+        share = max(seen.share(kind) for kind in broken or ("v_lower", "v_upper"))
+        return [
+            "There is more unbalance than at unity power factor because the kvar went to hold the limits, "
+            f"which unity power factor breaks {percent(share)} of the time."
+        ]
+    if gain < -_LITTLE_GAIN:
+        return [
+            "There is more unbalance than at unity power factor, which holds the limits: do not apply these."
+        ]
+    if gain < _LITTLE_GAIN and not must_mend:
+        return [
+            "There is little to gain: unity power factor holds the limits too, with unbalance within "
+            f"{100 * _LITTLE_GAIN:.0f} % of this. The inverters may be left alone."
+        ]
+    return []
+
+
+def _regulators(facts: Facts) -> list[str]:
+    sentences, figures = [], facts.judged
+    if facts.regulators:
+        changed = sum(change.value != change.was for change in facts.regulators)
+        sentences.append(
+            f"These figures need {changed} of {len(facts.regulators)} regulator and tap settings changed, as "
+            "in regulators.csv. The baselines keep the old ones."
+            if changed
+            else "The regulator and tap settings stay as they are."
+        )
+    if facts.settings.controls == "active":
+        rival = facts.baselines.get("unity_pf")
+        against = f", against {rival.tap_operations} at unity power factor" if rival else ""
+        sentences.append(f"Regulators and capacitors operated {figures.tap_operations} times{against}.")
+    return sentences

@@ -5,18 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from cosim.data.network import CURRENT, IMPEDANCE, POWER, Law, Leg
 from cosim.errors import InputError, listing
+from cosim.opendss.edits import BAND_PU
 from cosim.opendss.engine import Engine
-
-BAND_PU = (0.5, 1.5)
-"""Outside this band of its own rated voltage, OpenDSS turns a device into an impedance."""
-
-Law = tuple[tuple[float, float], ...]
-"""Power at u pu of rated voltage, over power at 1 pu: the sum of weight · u ** exponent."""
-
-POWER: Law = ((1.0, 0.0),)
-CURRENT: Law = ((1.0, 1.0),)
-IMPEDANCE: Law = ((1.0, 2.0),)
 
 _LOAD_LAWS = {
     1: (POWER, POWER),
@@ -36,27 +28,6 @@ _PLACE = ["bus", "phases", "conn", "kv"]
 _LOAD_COLUMNS = [*_PLACE, "model", "kw", "kvar", "kvar_per_kw"]
 _INVERTER_COLUMNS = [*_PLACE, "kw", "kva", "pmpp_kw", "max_kw", "max_kvar", "max_absorbed_kvar"]
 _INVERTER_COLUMNS += ["no_vars_below_kw", "full_vars_from_kw", "efficiency"]
-
-
-@dataclass(frozen=True)
-class Leg:
-    """One phase of a device. It draws current from node `start` and returns it to `end` (-1 is ground)."""
-
-    kind: str
-    name: str
-    start: int
-    end: int
-    rated_volts: float
-    share: float
-    """Its part of the device's power."""
-    kw_law: Law = POWER
-    kvar_law: Law = POWER
-    dropout_pu: float = 0.0
-    """Below this voltage a ZIP load switches off; 0 for never."""
-
-    @property
-    def device(self) -> str:
-        return f"{self.kind}.{self.name}"
 
 
 @dataclass
@@ -94,21 +65,6 @@ def read_devices(engine: Engine) -> Devices:
         reader.legs,
         injections,
     )
-
-
-def kvar_limits(inverters: pd.DataFrame, kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and highest kvar that inverters can deliver beside `kw` (… × inverters).
-
-    That is ±√(s² − p²), narrowed by the limits that the feeder file sets.
-    """
-    kva, most, most_absorbed, dead_band, full = (
-        inverters[["kva", "max_kvar", "max_absorbed_kvar", "no_vars_below_kw", "full_vars_from_kw"]]
-        .to_numpy(float)
-        .T
-    )
-    headroom = np.sqrt(np.maximum(kva**2 - kw**2, 0.0))
-    ramp = np.where(kw < full, kw / np.where(full > 0, full, 1.0), 1.0) * (kw >= dead_band)
-    return -np.minimum(headroom, most_absorbed * ramp), np.minimum(headroom, most * ramp)
 
 
 def outside_band(leg: Leg, pu: float, model: int) -> Leg:

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from cosim.data.network import Probes
 from cosim.errors import InputError, listing, suggestion
 from cosim.feeder.grid import Grid
 from cosim.feeder.script import ScriptReader
-from cosim.network import Probes
 from cosim.opendss import edits
 from cosim.opendss.engine import Engine
 
@@ -61,6 +61,13 @@ class Feeder:
     def inverters(self) -> pd.DataFrame:
         """By name: `bus`, `phases`, `kv`, `kva`, and `max_kw`, `max_kvar` and `max_absorbed_kvar`."""
         return self.grid.inverters
+
+    @property
+    def controls_act(self) -> bool:
+        """Whether regulators or capacitor controls act when OpenDSS runs the file as it is."""
+        moving = [regulator for regulator in self.grid.regulators if regulator.moves]
+        switching = [name for kind, name in self.grid_controls if kind == "CapControl"]
+        return bool(moving or switching) and not self.controls_off
 
     def probes(self, monitor: str = "customers", exclude: Iterable[str] = ()) -> Probes:
         """The voltages to hold within limits, and the three-phase buses whose unbalance counts."""
@@ -114,7 +121,7 @@ class Feeder:
         self._fix_regulating_generators(engine)
         self._apply(engine, edits.steady(engine))
         engine.solve()
-        self.file_states = edits.control_states(engine)
+        self.file_states, self.file_taps = edits.control_states(engine), engine.all_taps()
         self.grid = Grid(engine)
         self.notes += self.grid.notes
         self._apply(engine, self.grid.commands)

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cosim.data.network import Branch, Leg, Sensors, assemble, bus_of, incidence
 from cosim.errors import InputError, listing
-from cosim.feeder.devices import BAND_PU, Devices, Leg, read_devices
+from cosim.feeder.devices import Devices, read_devices
+from cosim.feeder.regulators import read_off_load_taps, read_regulators
 from cosim.feeder.topology import Survey, idle_volts, read_sections
-from cosim.network import Branch, assemble, bus_of, incidence, read_branches
 from cosim.opendss import edits
+from cosim.opendss.branches import read_branches
+from cosim.opendss.edits import BAND_PU
 from cosim.opendss.engine import Engine, quoted
 
 _TRACE = 1e-4
@@ -61,11 +64,20 @@ class Grid:
         if self.dead_nodes:
             self.notes.append(f"These nodes are dead, and are not monitored: {listing(self.dead_nodes)}.")
         self._keep_live(devices, legs)
+        self.sensors = Sensors.of(self.legs)
         if adrift := {g.device: None for g in self.legs if g.end < 0 and self.nodes[g.start] not in grounded}:
             self.notes.append(
                 f"These devices are grounded, but in an ungrounded section: {listing(list(adrift))}. "
                 "OpenDSS may not converge; connect them between phases."
             )
+        self.regulators = read_regulators(engine, self.nodes)
+        self.off_load_taps = read_off_load_taps(engine)
+        self.transformer_buses = {
+            branch.name.partition(".")[2]: buses
+            for branch, buses in zip(branches, joined, strict=True)
+            if branch.name.startswith(("Transformer.", "AutoTrans."))
+            and any(number[node] >= 0 for node in branch.nodes.tolist())
+        }
 
     def is_dead(self, kind: str, name: object) -> bool:
         """Whether the file has this device, but no source reaches it."""

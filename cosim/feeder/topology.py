@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from cosim.data.network import Probes, bus_of, probe_name
 from cosim.errors import InputError
-from cosim.network import Probes, bus_of, probe_name
 from cosim.opendss.engine import Engine
 
 _ROOT3 = float(np.sqrt(3))

@@ -1,51 +1,44 @@
-"""Step one engine through samples, reading results straight from its memory."""
+"""Step one engine through samples."""
 
 import threading
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from cosim.data.network import Probes
+from cosim.data.rules import InverterRule, VoltVar
+from cosim.data.samples import Samples
 from cosim.errors import RunError
 from cosim.feeder.feeder import Feeder
-from cosim.network import Probes, assemble, bus_of, read_branches
+from cosim.montecarlo.block import Block
+from cosim.montecarlo.flows import Flows
 from cosim.opendss import edits
-from cosim.opendss.engine import on_release
-from cosim.samples import Samples
+from cosim.opendss.fast import FastEngine, share_shape
 
 SHAPE_ROWS = 360
 
+_SETTLED = 5e-4
+"""Of its kVA: how near to its Volt-VAR curve an inverter must come."""
+_MOST_CURVE_STEPS = 60
+_MOST_CONTROL_STEPS = 500
+
 
 @dataclass(frozen=True)
-class Block:
-    """What OpenDSS gave for consecutive samples. A sample that did not converge holds NaN."""
+class Stretch:
+    """Consecutive samples, and what the inverters are asked for in them."""
 
-    converged: np.ndarray
-    voltage_pu: np.ndarray
-    """samples × probes"""
-    vuf_pct: np.ndarray
-    """samples × three-phase buses"""
-    kvar: np.ndarray
-    """samples × inverters, as delivered"""
-    losses_kw: np.ndarray
-    operations: np.ndarray
-    """Tap steps and capacitor switchings since the sample before."""
+    samples: Samples
+    rules: tuple[InverterRule, ...]
+    period: np.ndarray
+    """For each sample, the position of its rule."""
+    hour_of_day: np.ndarray | None = None
+    """Given if regulators and capacitor controls act. They then keep their state from sample to sample."""
 
-    @classmethod
-    def of(
-        cls, volts: np.ndarray, kvar: np.ndarray, watts: np.ndarray, operations: np.ndarray, probes: Probes
-    ) -> "Block":
-        converged = ~np.isnan(volts[0])
-        with np.errstate(invalid="ignore"):
-            measured = probes.voltage_pu(volts.T), probes.vuf_pct(volts.T)
-        return cls(converged, *measured, kvar, np.where(converged, watts / 1000, np.nan), operations)
 
-    @classmethod
-    def join(cls, blocks: Sequence["Block"]) -> "Block":
-        return cls(*(np.concatenate([getattr(block, f.name) for block in blocks]) for f in fields(cls)))
+class _Unsettled(Exception):
+    """The inverters keep moving along their curves."""
 
 
 class Stepper:
@@ -56,159 +49,143 @@ class Stepper:
     """
 
     def __init__(self, feeder: Feeder, around: Samples, commands: Sequence[str]) -> None:
+        self._feeder, self._units = feeder, around.units
         self.engine = engine = feeder.script.start()
-        dss = engine.dss
-        # The wrappers cost as much as a small feeder's power flow, so the loop calls the C API itself.
-        self._ffi, self._lib, self._context = dss.dss_ffi, dss._api_util.lib_unpatched, dss._api_util.ctx
-        self._units = around.units
         around = around.in_units(self._units)
         self._shapes = np.tile(around.values, (SHAPE_ROWS, 1))
-        first, null, width = self._pointer(self._shapes), self._ffi.NULL, self._shapes.shape[1]
         for column in around.columns_in_use():
             engine.command(
                 f"New LoadShape.{edits.shape_name(column)} npts=1 interval={edits.STEP_HOURS} mult=[1]"
             )
-            dss.dss_lib.LoadShapes_Set_Points(SHAPE_ROWS, null, first + column, null, True, False, width)
+            share_shape(engine, self._shapes, column)
         engine.run([*commands, *edits.wiring(feeder.loads, feeder.inverters, around)])
-        dss.Solution.BuildYMatrix(2, True)
+        engine.dss.Solution.BuildYMatrix(2, True)
+        self._fast = FastEngine(engine, feeder.inverters.index)
+        self._kva = feeder.inverters["kva"].to_numpy(float)
 
         number = {name: i + 1 for i, name in enumerate(engine.node_names())}
         self._order = np.array([*(number.get(name, 0) for name in feeder.grid.nodes), 0])
         self._start = np.zeros(len(number) + 1, complex)
         self._start[self._order] = feeder.grid.idle_volts
         self._start[0] = 0
-        self._restart()
-        dss.YMatrix.SolutionInitialized(True)
-
-        defined = {name: i + 1 for i, name in enumerate(dss.PVsystems.AllNames())}
-        self._inverters = [defined[name] for name in feeder.inverters.index]
-        self._kvar_reader = self._batch_reader()
-        self._nodes = feeder.grid.nodes
+        self._fast.volts[:] = self._start
+        engine.dss.YMatrix.SolutionInitialized(True)
+        self._sensors = feeder.grid.sensors.renumbered(self._order)
 
     def solve_once(self, kvar: np.ndarray) -> np.ndarray | None:
         """Node voltages (with a last zero for ground) at `around`, or None if the solve failed."""
-        self._set_kvar(kvar)
-        return self._solution()[self._order] if self.engine.solve() else None
+        self._fast.request(kvar)
+        return self._fast.volts[self._order] if self.engine.solve() else None
 
-    def run(self, values: np.ndarray, kvar: np.ndarray, period: np.ndarray, probes: Probes) -> Block:
-        """Solve up to SHAPE_ROWS samples with the controls at rest; sample i has kvar[period[i]]."""
-        self._restart()
-        hours = edits.STEP_HOURS * np.arange(1.0, len(values) + 1)
-        volts, delivered = self._steps(values, kvar, period, hours, self._lib.ctx_Solution_SolveSnap)
-        parts = volts[:-1].view(float)
-        watts = np.einsum("ij,ij->j", parts, self._conductance @ parts).reshape(-1, 2).sum(axis=1)
-        return Block.of(volts, delivered, watts, np.zeros(len(values), int), probes)
+    def run(self, stretch: Stretch, probes: Probes, stop: threading.Event) -> Block:
+        """Solve the samples in order."""
+        fast, flows, count = self._fast, self._flows, len(stretch.samples)
+        acting = stretch.hour_of_day is not None
+        hours = edits.STEP_HOURS * (np.arange(count) % SHAPE_ROWS + 1.0)
+        hours += 0 if stretch.hour_of_day is None else stretch.hour_of_day
+        requested = self._requests(stretch)
+        is_new = np.append(True, (requested[1:] != requested[:-1]).any(axis=1))
+        volts, delivered = (
+            np.full((count, len(self._start)), np.nan, complex),
+            np.full_like(requested, np.nan),
+        )
+        unsettled, taps, steps = np.zeros(count, bool), [], []
+        capacitors = self._switched_capacitors if acting else []
 
-    def run_controlled(
-        self,
-        values: np.ndarray,
-        kvar: np.ndarray,
-        period: np.ndarray,
-        probes: Probes,
-        hour_of_day: np.ndarray,
-        stop: threading.Event,
-    ) -> Block:
-        """Solve samples in order while controls act and keep their state from one sample to the next."""
-        dss, positions, watts = self.engine.dss, [], []
-        regulators = list(self.engine.each("RegControl"))
-        capacitors = list(self.engine.each("Capacitor")) if any(self.engine.each("CapControl")) else []
-
-        def solve(context: Any) -> None:
-            if stop.is_set():
-                raise RunError("The run was stopped.")
-            # Not Solve: at the end of its time step, one InvControl for each inverter reads out of bounds.
-            self._lib.ctx_Solution_SolveSnap(context)
-            if dss.Error.Number():
-                self.engine.resume()
-            positions.append(self._positions(regulators, capacitors))
-            watts.append(dss.Circuit.Losses()[0])
-
-        parts = []
-        for start in range(0, len(values), SHAPE_ROWS):
-            rows = slice(start, start + SHAPE_ROWS)
-            hours = edits.STEP_HOURS * np.arange(1, len(values[rows]) + 1) + hour_of_day[rows]
-            parts.append(self._steps(values[rows], kvar, period[rows], hours, solve))
-        volts, delivered = zip(*parts, strict=True)
-        operations = np.abs(np.diff(np.array([positions[0], *positions], int), axis=0)).sum(axis=1)
-        return Block.of(np.hstack(volts), np.vstack(delivered), np.array(watts), operations, probes)
-
-    def _steps(
-        self,
-        values: np.ndarray,
-        kvar: np.ndarray,
-        period: np.ndarray,
-        hours: np.ndarray,
-        solve: Callable[[Any], None],
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Volts (nodes and ground × samples) and kvar (samples × inverters); NaN where a solve failed."""
-        count, size, inverters = len(values), len(self._start), len(self._inverters)
-        self._shapes[:count] = values / self._units
-        volts, delivered = np.empty((count, size), complex), np.empty((count, inverters))
-        changes = set(np.flatnonzero(np.diff(period, prepend=-1)).tolist())
-
-        lib, context, copy, reader = self._lib, self._context, self._ffi.memmove, self._kvar_reader
-        set_hour, converged = lib.ctx_Solution_Set_dblHour, lib.ctx_Solution_Get_Converged
-        read_kvar, kvar_read, error = lib.Batch_GetFloat64, reader[0], self.engine.dss._api_util._errorPtr
-        solution, to_volts, to_kvar = (self._pointer(a) for a in (self._solution(), volts, delivered))
-        for i, hour in enumerate(hours.tolist()):
-            if i in changes:
-                self._set_kvar(kvar[period[i]])
-            set_hour(context, hour)
-            solve(context)
-            # The last test is there because OpenDSS takes NaN for converged.
-            if converged(context) and not error[0] and abs(solution[2]) < 1e30:
-                copy(to_volts + 2 * size * i, solution, 16 * size)
-                read_kvar(*reader)
-                copy(to_kvar + inverters * i, kvar_read[0], 8 * inverters)
+        fast.volts[:], self._damping = self._start, 1.0
+        rows = zip(hours.tolist(), stretch.period.tolist(), is_new.tolist(), strict=True)
+        for i, (hour, period, new_request) in enumerate(rows):
+            if i % SHAPE_ROWS == 0:
+                values = stretch.samples.values[i : i + SHAPE_ROWS]
+                self._shapes[: len(values)] = values / self._units
+            fast.set_hour(hour)
+            if isinstance(rule := stretch.rules[period], VoltVar):
+                requested[i] = requested[max(i - 1, 0)]
+                try:
+                    solved = self._follow_curves(rule, requested[i], acting)
+                except _Unsettled:
+                    solved, unsettled[i], requested[i] = False, True, 0
             else:
-                volts[i] = delivered[i] = np.nan
+                if new_request:
+                    fast.request(requested[i])
+                solved = fast.solve()
+            if solved:
+                volts[i] = fast.volts
+                fast.read_kvar(delivered[i])
+            else:
                 self.engine.resume()
-                self._restart()
-        return np.ascontiguousarray(volts.T[self._order]), delivered
+                fast.volts[:] = self._start
+            if acting:
+                if stop.is_set():
+                    raise RunError("The run was stopped.")
+                taps.append(flows.present_taps())
+                steps.append([state for index in capacitors for state in fast.capacitor_states(index)])
+
+        volts = np.ascontiguousarray(volts.T[self._order])
+        converged = ~np.isnan(volts[0])
+        measured = flows.measure(volts, taps or [flows.present_taps()] * count)
+        sizes = [regulator.changer.step or np.inf for regulator in self._feeder.grid.regulators]
+        moved = np.abs(np.diff(measured.taps, axis=0) / sizes).round().sum(axis=1)
+        switched = np.abs(np.diff(np.array(steps, int), axis=0)).sum(axis=1) if capacitors else 0
+        with np.errstate(invalid="ignore"):
+            return Block(
+                converged=converged,
+                unsettled=unsettled,
+                voltage_pu=probes.voltage_pu(volts.T),
+                unbalance_pct=probes.unbalance_pct(volts.T),
+                requested_kvar=requested,
+                kvar=delivered,
+                sensed_pu=self._feeder.grid.sensors.voltage_pu(volts.T),
+                **measured._asdict(),
+                operations=np.append(0, moved + switched).astype(int),
+            )
+
+    def _requests(self, stretch: Stretch) -> np.ndarray:
+        """samples × inverters. What a Volt-VAR curve asks for is not known yet, and starts from 0."""
+        inverters = self._feeder.inverters
+        kw = stretch.samples.pv_kw(inverters)
+        requested = np.zeros_like(kw)
+        for period in np.unique(stretch.period).tolist():
+            if not isinstance(rule := stretch.rules[period], VoltVar):
+                rows = stretch.period == period
+                requested[rows] = rule.request(inverters, kw[rows])
+        return requested
+
+    def _follow_curves(self, rule: VoltVar, kvar: np.ndarray, acting: bool) -> bool:
+        """Inverters act in seconds and regulators in tens of seconds, so the curves settle first."""
+        for _ in range(_MOST_CONTROL_STEPS):
+            if not self._settle(rule, kvar):
+                return False
+            if not acting or self._fast.controls_rest():
+                return True
+        return False
+
+    def _settle(self, rule: VoltVar, kvar: np.ndarray) -> bool:
+        """Move `kvar` until every inverter is on its curve. Returns False if a power flow fails.
+
+        Inverters overshoot together, so each step is damped by a factor that a secant finds.
+        """
+        fast, last_gap = self._fast, None
+        for _ in range(_MOST_CURVE_STEPS):
+            fast.request(kvar)
+            if not fast.power_flow():
+                return False
+            gap = rule.curves.at(self._sensors.voltage_pu(fast.volts)) - kvar / self._kva
+            if np.abs(gap).max(initial=0) < _SETTLED:
+                return True
+            if last_gap is not None:
+                closed = 1 - (gap @ last_gap) / (last_gap @ last_gap)
+                self._damping = min(max(self._damping / max(closed, 0.5), 0.01), 1.0)
+            kvar += self._damping * gap * self._kva
+            last_gap = gap
+        raise _Unsettled
 
     @cached_property
-    def _conductance(self) -> sparse.csr_array:
-        """G such that the losses are Vᴴ·G·V. OpenDSS's own sum costs up to half as much as the power flow."""
-        branches, _ = read_branches(self.engine, self._nodes, ("Line", "Transformer", "AutoTrans", "Reactor"))
-        series = (b for b in branches if len({bus_of(self._nodes[i]) for i in b.nodes.tolist()}) > 1)
-        g = assemble(series, len(self._nodes)).real
-        return sparse.csr_array(sparse.triu(g) + sparse.triu(g, 1))
+    def _flows(self) -> Flows:
+        return Flows(self._fast, self._feeder.grid)
 
-    def _pointer(self, array: np.ndarray) -> Any:
-        return self._ffi.cast("double*", array.ctypes.data)
-
-    def _solution(self) -> np.ndarray:
-        """The engine's own voltage vector, ground first: a view, not a copy."""
-        return np.frombuffer(self._ffi.buffer(self.engine.dss.YMatrix.VVector(), self._start.nbytes), complex)
-
-    def _restart(self) -> None:
-        self._solution()[:] = self._start
-
-    def _set_kvar(self, kvar: np.ndarray) -> None:
-        """Unlike an Edit command, these calls do not make OpenDSS rebuild its matrix."""
-        for index, value in zip(self._inverters, kvar.tolist(), strict=True):
-            self._lib.ctx_PVSystems_Set_idx(self._context, index)
-            self._lib.ctx_PVSystems_Set_kvar(self._context, value)
-
-    def _batch_reader(self) -> tuple[Any, ...]:
-        """The arguments with which one call reads the kvar that every inverter delivers."""
-        ffi, lib, count = self._ffi, self._lib, len(self._inverters)
-        batch, result = ffi.new("void***"), ffi.new("double**")
-        lib.Batch_CreateByIndexS(
-            self._context, batch, ffi.new("int32_t[4]"), b"PVSystem", self._inverters, count
-        )
-        on_release(self, lambda: (lib.Batch_Dispose(batch[0]), lib.DSS_Dispose_PDouble(result)))
-        self.engine.dss.PVsystems.First()
-        kvar = self.engine.dss.CktElement.AllPropertyNames().index("kvar") + 1 if count else 1
-        return result, ffi.new("int32_t[4]"), batch[0], count, kvar
-
-    def _positions(self, regulators: list[str], capacitors: list[str]) -> list[int]:
-        """Every regulator's tap number, then the state of every capacitor step."""
-        dss, positions = self.engine.dss, []
-        for name in regulators:
-            dss.RegControls.Name(name)
-            positions.append(dss.RegControls.TapNumber())
-        for name in capacitors:
-            dss.Capacitors.Name(name)
-            positions += dss.Capacitors.States()
-        return positions
+    @cached_property
+    def _switched_capacitors(self) -> list[int]:
+        """Their positions in OpenDSS's list, counted from 1."""
+        enabled = set(self.engine.each("Capacitor")) if any(self.engine.each("CapControl")) else set()
+        return [i + 1 for i, name in enumerate(self.engine.names("Capacitor")) if name in enabled]

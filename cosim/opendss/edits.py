@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.data.controls import GridSetting
+from cosim.data.regulators import Regulator, TapChanger
+from cosim.data.samples import Samples, Wiring
 from cosim.errors import InputError
-from cosim.feeder.devices import BAND_PU
 from cosim.opendss.engine import Engine, quoted
-from cosim.samples import Samples, Wiring
 
+BAND_PU = (0.5, 1.5)
+"""Outside this band of its own rated voltage, OpenDSS turns a device into an impedance."""
 STEP_HOURS = 240
 """Samples sit this far apart in their shapes, so that adding a time of day does not change the row."""
 TOLERANCE_PU = 1e-6
@@ -20,8 +23,6 @@ GRID_CONTROLS = ("RegControl", "CapControl")
 
 _BAND = f"vminpu={BAND_PU[0]} vmaxpu={BAND_PU[1]}"
 _LIFT = 100
-_VOLT_VAR_PU = (0.0, 0.92, 0.98, 1.02, 1.08, 2.0)
-_VOLT_VAR_KVA = np.array([0.44, 0.44, 0.0, 0.0, -0.44, -0.44])
 
 
 def edit(kind: str, name: str, properties: str) -> str:
@@ -82,7 +83,7 @@ def control_states(engine: Engine) -> tuple[str, ...]:
     commands = []
     for kind in ("Transformer", "AutoTrans"):
         commands += [
-            edit(kind, name, f"taps={[round(float(tap), 12) for tap in engine.array('taps')]}")
+            edit(kind, name, f"taps={engine.taps(f'{kind}.{name}')}")
             for name in engine.each(kind)
             if name in regulated
         ]
@@ -92,7 +93,20 @@ def control_states(engine: Engine) -> tuple[str, ...]:
         opened = [element.IsOpen(1, phase + 1) for phase in range(element.NumPhases())]
         if all(opened) or not any(opened):
             commands.append(f"{'Open' if opened[0] else 'Close'} {quoted(f'Capacitor.{name}')} term=1")
-    return (*commands, "Set ControlMode=off")
+    return tuple(commands)
+
+
+def tap(changer: TapChanger, value: float) -> str:
+    return edit(changer.kind, changer.name, f"wdg={changer.winding} tap={float(value)!r}")
+
+
+def grid_settings(settings: Iterable[GridSetting]) -> list[str]:
+    return [
+        edit("RegControl", setting.device.name, f"vreg={float(setting.value)!r}")
+        if isinstance(setting.device, Regulator)
+        else tap(setting.device, setting.value)
+        for setting in settings
+    ]
 
 
 def shape_name(column: int) -> str:
@@ -144,21 +158,3 @@ def setpoints(inverters: Iterable[str], kvar: Iterable[float]) -> list[str]:
     return [
         edit("PVSystem", name, f"kvar={float(value)!r}") for name, value in zip(inverters, kvar, strict=True)
     ]
-
-
-def volt_var(inverters: pd.DataFrame, terminals: dict[str, list[tuple[str, float]]]) -> list[str]:
-    """Put inverters on the IEEE 1547-2018 category B default curve, sensing the `terminals` (bus, volts)."""
-    commands = []
-    for i, (name, row) in enumerate(inverters.iterrows()):
-        # InvControl reads its curve in per unit of the kvar limits, the standard in per unit of kVA.
-        limit = np.where(_VOLT_VAR_KVA > 0, row["max_kvar"], row["max_absorbed_kvar"])
-        curve = _VOLT_VAR_KVA * row["kva"] / np.maximum(limit, 1e-9 * row["kva"])
-        buses, volts = zip(*terminals[str(name)], strict=True)
-        commands += [
-            f"New XYCurve.cosim_vv{i} npts=6 xarray={list(_VOLT_VAR_PU)} yarray={curve.tolist()}",
-            f"New InvControl.cosim_vv{i} DERList=[{quoted(f'PVSystem.{name}')}] mode=voltvar "
-            f"vvc_curve1=cosim_vv{i} RefReactivePower=varmax MonVoltageCalc=avg EventLog=no "
-            f"MonBus=[{' '.join(map(quoted, buses))}] MonBusesVbase={list(volts)} "
-            "VarChangeTolerance=0.002 VoltageChangeTolerance=0.0005",
-        ]
-    return commands

@@ -13,6 +13,9 @@ import numpy as np
 import opendssdirect
 
 from cosim.errors import InputError
+from cosim.opendss.environment import pin_environment
+
+pin_environment()
 
 _CONTROLS_UNSETTLED = 485
 _TOLERANCES = (1e-10, 1e-8, 1e-7)
@@ -126,6 +129,15 @@ class Engine:
 
     def flag(self, prop: str) -> bool:
         return self.text(prop).lower().startswith(("y", "t"))
+
+    def taps(self, element: str) -> list[float]:
+        """The tap of each winding of a transformer."""
+        self.dss.Circuit.SetActiveElement(element)
+        return [round(float(tap), 12) for tap in self.array("taps")]
+
+    def all_taps(self) -> dict[str, list[float]]:
+        elements = [f"{kind}.{name}" for kind in ("Transformer", "AutoTrans") for name in self.each(kind)]
+        return {element: self.taps(element) for element in elements}
 
     def drawn_kva(self) -> complex:
         """kW + j·kvar into the active element."""

@@ -49,8 +49,10 @@ def test_limits_out_of_reach_exit_3_and_the_advice_works(run):
     failed = run(f"solve {QUICK} --no-report --v-min 0.99 --v-max 1.03")
     assert failed.exit_code == 3
     assert ccopf.Result.load("results").status == "infeasible"
-    advice = re.search(r"This can be met: (--v-min \S+ --v-max \S+)", failed.stderr)[1]
-    assert run(f"solve {QUICK} --no-report {advice}").exit_code == 0
+    advice = re.search(r"This can be met: (.*)", failed.stderr)[1].split(" or ")
+    assert advice[0].startswith("--method direct --regulators") and advice[1].startswith("--v-min")
+    for options in advice:
+        assert run(f"solve {QUICK} --no-report --v-min 0.99 --v-max 1.03 {options}").exit_code == 0
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cosim
-from cosim.feeder.devices import kvar_limits
+from cosim.data.inverters import kvar_limits
 
 HOUSES = [f"h{i:02}" for i in range(1, 16)]
 

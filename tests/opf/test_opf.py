@@ -10,16 +10,16 @@ import pytest
 from scipy import optimize
 
 import cosim
-from ccopf.opf import Bounds, Opf
+from ccopf.opf.opf import Bounds, Opf
 from ccopf.opf.translate import Translator
+from cosim.data.samples import Samples
 from cosim.montecarlo.montecarlo import MonteCarlo
-from cosim.samples import Samples
 
 
 def at_file_powers(path, **probing):
     feeder = cosim.Feeder(path)
     sample, probes = Samples.as_written(feeder.loads, feeder.inverters), feeder.probes(**probing)
-    return MonteCarlo(feeder, sample, probes, capping=True).nominal(sample).network, probes
+    return MonteCarlo(feeder, sample, probes).nominal(sample).network, probes
 
 
 def bounds(network, probes, v_min, v_max, kvar):
@@ -129,7 +129,7 @@ def test_the_environment_cannot_choose_a_linear_solver_that_calls_metis(tmp_path
 import sys, ccopf
 from ccopf.opf import solvers
 solvers._OPTIONS |= {"print_level": 5}
-ccopf.check_feeder(sys.argv[1])
+ccopf.Study(feeder=sys.argv[1], samples=9, test_days=0, v_min=0.8, baselines=()).solve()
 """
     environment = os.environ | {"IPOPT_DEFAULT_LINEAR_SOLVER": "spral"}
     log = subprocess.check_output([sys.executable, "-c", code, plain.tiny(tmp_path, "")], env=environment)

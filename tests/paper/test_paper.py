@@ -8,7 +8,7 @@ import pytest
 from matplotlib.text import Text
 
 from ccopf import InputError, Study
-from ccopf.evaluation.statistics import KINDS
+from ccopf.evaluation.figures import KINDS
 from ccopf.paper.figures.catalogue import FIGURES, draw
 from ccopf.paper.figures.common import Findings
 from ccopf.paper.page import render

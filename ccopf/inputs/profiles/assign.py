@@ -11,8 +11,8 @@ from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.source import Source
 from ccopf.settings import Settings
 from cosim import Feeder
+from cosim.data.samples import Wiring, positions
 from cosim.errors import InputError, listing, suggestion
-from cosim.samples import Wiring, positions
 
 KINDS = ("Load", "PVSystem")
 

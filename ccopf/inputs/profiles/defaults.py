@@ -5,8 +5,8 @@ import pandas as pd
 
 from ccopf.inputs.profiles import synthetic
 from ccopf.inputs.profiles.source import Source
+from cosim.data.samples import Wiring, positions
 from cosim.feeder.shapes import OwnShapes
-from cosim.samples import Wiring, positions
 
 LEAST_OWN_DAYS = 10
 _SEED = 0  # a study's seed changes its split, never its data

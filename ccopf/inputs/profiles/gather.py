@@ -10,9 +10,9 @@ from ccopf.inputs.profiles.assign import KINDS, assign, devices_of
 from ccopf.inputs.profiles.source import Source
 from ccopf.settings import Settings
 from cosim import Feeder
+from cosim.data.samples import Samples, Wiring
 from cosim.errors import listing
 from cosim.feeder.shapes import own_shapes
-from cosim.samples import Samples, Wiring
 
 _SUSPICIOUS = 50
 _SUSPICIOUS_TOTAL = 12

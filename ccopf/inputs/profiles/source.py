@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cosim.samples import Wiring
+from cosim.data.samples import Wiring
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The feeder's wiring, with each bus coloured by how often its voltage breaks a limit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
+from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.layout import is_mapped, positions
 from ccopf.results.report.selection import ranked_nodes, set_name
-
-if TYPE_CHECKING:
-    from ccopf.results.result import Result
 
 _ALL_NAMED = 30
 _WORST_NAMED = 6
@@ -23,14 +21,14 @@ _RISK_COLOURS = ("#b9c4cc", style.SKY, style.ORANGE, "#9c2a00")
 _MARKERS = {"v": "mostly too low", "^": "mostly too high"}
 
 
-def draw_feeder(result: "Result", ax: Axes) -> None:
+def draw_feeder(result: Record, ax: Axes) -> None:
     at = positions(result.buses, result.branches)
     area = float(np.clip(3000 / len(at) ** 0.65, 14, 90))
     wires = np.stack([at.loc[result.branches[end]].to_numpy() for end in ("bus1", "bus2")], axis=1)
     ax.add_collection(LineCollection(list(wires), colors=style.GREY, linewidths=0.5 + area / 100, zorder=1))
 
     worst = ranked_nodes(result).drop_duplicates("bus").set_index("bus")
-    keys = _draw_risk(ax, at, worst, result.details["settings"]["eps_v"], area)
+    keys = _draw_risk(ax, at, worst, result.facts.settings.eps_v, area)
     inverters = at[at.index.isin(result.setpoints["bus"].str.split(".").str[0])]
     ring: dict[str, Any] = {"facecolors": "none", "edgecolors": style.GREEN, "linewidths": 0.4 + area / 100}
     ax.scatter(inverters["x"], inverters["y"], 3 * area, zorder=2, **ring)

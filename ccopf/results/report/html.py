@@ -3,42 +3,40 @@
 import base64
 import math
 from functools import cache
-from pathlib import PureWindowsPath
-from typing import TYPE_CHECKING, Any
+from pathlib import Path, PureWindowsPath
 
 import jinja2
 
+from ccopf.evaluation.figures import Figures
+from ccopf.results.facts import Facts, Status, allowances
+from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.layout import is_mapped
 from ccopf.results.report.plots import PLOTS, SIZES_INCHES
-from ccopf.results.report.selection import by_period, judged_set, set_name, shown_setpoints, worst_nodes
-from ccopf.results.verdict import LABELS, allowances, broken, verdict
-from ccopf.settings import PATH_KEYS, Settings
-
-if TYPE_CHECKING:
-    from ccopf.results.result import Result
+from ccopf.results.report.selection import by_period, set_name, shown_setpoints, worst_nodes
+from ccopf.results.verdict import LABELS, verdict, was_and_now
+from ccopf.settings import ONLY_FOR_SOLVING, PATH_KEYS, Settings
 
 _MOST_NODES = 10
 _MOST_NAMES = 20
 _NO_BEARING = {"jobs", "scheduler", "out", "report", "replay"}
-_ONLY_FOR_SOLVING = {"method", "confidence", "horizon_days", "periods", "test_days", "sampling", "samples"}
 
 
-def render(result: "Result") -> str:
+def render(result: Record) -> str:
     """The page. It holds no date, timing or folder, so the same study gives the same bytes."""
-    details, setpoints = result.details, shown_setpoints(result)
+    facts, setpoints = result.facts, shown_setpoints(result)
     schedule = "start" in setpoints
     page = _template().render(
-        details=details,
-        settings=details["settings"],
-        feeder=_file_name(details["settings"]["feeder"]),
-        solved=details["command"] == "solve",
-        outcome=_outcome(details),
-        sentences=verdict(details),
-        judged=details["out_of_sample"] or details["in_sample"],
+        facts=facts,
+        settings=facts.settings,
+        feeder=_file_name(facts.settings.feeder),
+        solved=facts.command == "solve",
+        outcome=_outcome(facts),
+        sentences=verdict(facts),
+        judged=facts.judged,
         judged_on=set_name(result),
         runs=_runs(result),
-        allowed=allowances(details["settings"]),
+        allowed=allowances(facts.settings),
         inverters=result.setpoints.index.nunique(),
         setpoints=setpoints,
         schedule={key: by_period(setpoints, key) for key in ("kvar", "at_limit")} if schedule else None,
@@ -48,7 +46,7 @@ def render(result: "Result") -> str:
         nodes=len(result.nodes),
         worst=worst_nodes(result, _MOST_NODES),
         history=result.history,
-        options=_options(details),
+        options=_options(facts),
         image=lambda kind: _image(result, kind),
     )
     # A file name that is not valid UTF-8 reaches Python with surrogates, which cannot be written out.
@@ -64,7 +62,7 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": _number, "share": _share}
+    environment.filters |= {"number": _number, "share": _share, "was_and_now": was_and_now}
     return environment.get_template("page.html")
 
 
@@ -79,35 +77,36 @@ def _share(value: float | None, digits: int = 2) -> str:
     return _number(None if value is None else 100 * value, digits)
 
 
-def _outcome(details: dict[str, Any]) -> str:
-    if details["status"] != "solved":
-        return details["status"]
-    if details["out_of_sample"] is None:
+def _outcome(facts: Facts) -> str:
+    if facts.status != Status.SOLVED:
+        return facts.status
+    if facts.out_of_sample is None:
         return "untested"
-    return "not_held" if broken(details) else "held"
+    return "not_held" if facts.broken else "held"
 
 
-def _runs(result: "Result") -> list[dict[str, Any]]:
-    """The rows of the comparison. The baselines ran on the same samples as the first."""
-    details, judged = result.details, judged_set(result)
-    ours = {"out": details["out_of_sample"], "in": details["in_sample"]}
-    runs = {"These setpoints": ours[judged]}
-    for name, figures in details["baselines"].items():
+def _runs(result: Record) -> dict[str, Figures]:
+    """The rows of the comparison, by their labels. The baselines ran on the same samples as the first."""
+    facts = result.facts
+    runs = {"These setpoints": facts.judged}
+    for name, figures in facts.baselines.items():
         runs[LABELS[name][0].upper() + LABELS[name][1:]] = figures
-    if judged == "out" and ours["in"]:
-        runs[f"These setpoints, on the {set_name(result, 'in')}"] = ours["in"] | {"tap_operations": None}
-    return [{"label": label, **figures} for label, figures in runs.items()]
+    if facts.out_of_sample and facts.in_sample:
+        # Its operations are of other days, so they do not compare.
+        in_sample = facts.in_sample.model_copy(update={"tap_operations": None})
+        runs[f"These setpoints, on the {set_name(result, 'in')}"] = in_sample
+    return runs
 
 
-def _options(details: dict[str, Any]) -> list[tuple[str, str, str | None]]:
+def _options(facts: Facts) -> list[tuple[str, str, str | None]]:
     """The name, value and meaning of each option that bears on the figures."""
-    solved = details["command"] == "solve"
-    hidden = _NO_BEARING if solved else _NO_BEARING | _ONLY_FOR_SOLVING
+    solved = facts.command == "solve"
+    hidden = _NO_BEARING if solved else {*_NO_BEARING, *ONLY_FOR_SOLVING, "periods"}
     meanings = {} if solved else {"seed": "Fixes the place of added inverters."}
     rows = []
     for key, field in Settings.model_fields.items():
-        value = details["settings"].get(key)
-        if key in hidden or value is None or value == []:
+        value = getattr(facts.settings, key)
+        if key in hidden or value is None or value in ([], ()):
             continue
         if key in PATH_KEYS:
             value = _file_name(value)
@@ -120,12 +119,12 @@ def _options(details: dict[str, Any]) -> list[tuple[str, str, str | None]]:
     return rows
 
 
-def _file_name(path: str) -> str:
+def _file_name(path: str | Path) -> str:
     """A result may come from another system, and Windows paths take either separator."""
     return PureWindowsPath(path).name
 
 
-def _image(result: "Result", kind: str) -> str:
+def _image(result: Record, kind: str) -> str:
     """PNG, since matplotlib's SVG is repeatable only through a global setting, and grows with the feeder."""
     with style.LOCK:
         figure = style.figure(*SIZES_INCHES.get(kind, style.SIZE_INCHES))

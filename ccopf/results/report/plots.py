@@ -1,7 +1,7 @@
 """The plots of a result. Each draws on the axes given, or on new ones from pyplot, and returns them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,15 +9,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.feeder import draw_feeder
 from ccopf.results.report.selection import MOST_SHOWN, by_period, set_name, shown_setpoints, worst_nodes
 from ccopf.results.verdict import LIMITS
 
-if TYPE_CHECKING:
-    from ccopf.results.result import Result
-
-Plot = Callable[["Result", Axes | None], Axes]
+Plot = Callable[[Record, Axes | None], Axes]
 
 SIZES_INCHES = {
     "feeder": (9.0, 5.6),
@@ -32,8 +30,8 @@ _HOURS = {hour: f"{hour:02}:00" for hour in range(0, 25, 3)}
 _LIMIT_LINE: dict[str, Any] = {"color": style.VERMILION, "linestyle": "--", "linewidth": 1.1}
 
 
-def _voltages(result: "Result", ax: Axes) -> None:
-    settings, total = result.details["settings"], len(result.nodes)
+def _voltages(result: Record, ax: Axes) -> None:
+    settings, total = result.facts.settings, len(result.nodes)
     nodes = result.nodes.loc[worst_nodes(result).index] if total > MOST_SHOWN else result.nodes
     sets = [name for name in ("in", "out") if f"{name}_mean_pu" in nodes]
     for i, name in enumerate(sets):
@@ -45,17 +43,17 @@ def _voltages(result: "Result", ax: Axes) -> None:
         ax.vlines(x, least, most, color=colour, linewidth=0.8)
         ax.vlines(x, low, high, color=colour, linewidth=4, label=label)
         ax.plot(x, mean, "_", color=style.INK, markersize=4, label="mean" if name == sets[-1] else None)
-    ax.axhline(settings["v_min"], label="limits", **_LIMIT_LINE)
-    ax.axhline(settings["v_max"], **_LIMIT_LINE)
+    ax.axhline(settings.v_min, label="limits", **_LIMIT_LINE)
+    ax.axhline(settings.v_max, **_LIMIT_LINE)
     _name_columns(ax, nodes.index)
     ax.set_ylabel("Voltage (pu)")
     ax.set_title(f"Voltages{_among(len(nodes), total, 'worst', 'nodes')}", loc="left")
-    eps = 100 * settings["eps_v"]
+    eps = 100 * settings.eps_v
     key = f"thick: {eps:g} % to {100 - eps:g} %\nthin: all samples"
     style.legend(ax, title=key, title_fontsize=9, alignment="left")
 
 
-def _setpoints(result: "Result", ax: Axes) -> None:
+def _setpoints(result: Record, ax: Axes) -> None:
     table = shown_setpoints(result)
     among = _among(table.index.nunique(), result.setpoints.index.nunique(), "busiest", "inverters")
     ax.set_title(f"Setpoints{among}", loc="left")
@@ -88,7 +86,7 @@ def _schedule(kvar: pd.DataFrame, ax: Axes) -> None:
     ax.grid(visible=False)
 
 
-def _time_of_day(result: "Result", ax: Axes) -> None:
+def _time_of_day(result: Record, ax: Axes) -> None:
     table = result.time_of_day
     lines = {"v_lower": "-", "v_upper": "-", "q_lower": "--", "q_upper": ":"}
     for kind, line in lines.items():
@@ -105,8 +103,8 @@ def _time_of_day(result: "Result", ax: Axes) -> None:
     ax.set_title(f"Violations, {set_name(result)}", loc="left")
 
 
-def _convergence(result: "Result", ax: Axes) -> None:
-    history, settings = result.history, result.details["settings"]
+def _convergence(result: Record, ax: Axes) -> None:
+    history, settings = result.history, result.facts.settings
     ax.set_title("Convergence", loc="left")
     if history.empty:
         _say(ax, "These setpoints were given, so there are no iterations.")
@@ -121,10 +119,10 @@ def _convergence(result: "Result", ax: Axes) -> None:
     chosen = history[history["chosen"]]
     ring: dict[str, Any] = {"color": style.INK, "markersize": 11, "markerfacecolor": "none"}
     ax.plot(chosen["iteration"], 100 * chosen["risk"], "o", label="chosen", clip_on=False, **ring)
-    ax.axhline(100 * settings["eps_v"], label=f"allowed, ε = {100 * settings['eps_v']:g} %", **_LIMIT_LINE)
+    ax.axhline(100 * settings.eps_v, label=f"allowed, ε = {100 * settings.eps_v:g} %", **_LIMIT_LINE)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlim=(0.5, history["iteration"].max() + 0.5), ylim=(0, None), xlabel="Iteration")
-    ax.set_ylabel("Voltage risk (%)" if settings["confidence"] is None else "Bound on voltage risk (%)")
+    ax.set_ylabel("Voltage risk (%)" if settings.confidence is None else "Bound on voltage risk (%)")
     style.legend(ax)
 
 
@@ -194,8 +192,8 @@ def _say(ax: Axes, sentence: str) -> None:
     ax.text(0.5, 0.5, sentence, transform=ax.transAxes, ha="center", va="center")
 
 
-def _plot(kind: str, draw: Callable[["Result", Axes], None]) -> Plot:
-    def plot(result: "Result", ax: Axes | None = None) -> Axes:
+def _plot(kind: str, draw: Callable[[Record, Axes], None]) -> Plot:
+    def plot(result: Record, ax: Axes | None = None) -> Axes:
         ax = ax or _new_axes(SIZES_INCHES.get(kind, style.SIZE_INCHES))
         style.tidy(ax)
         draw(result, ax)

@@ -1,41 +1,38 @@
 """Which samples a result is judged on, and which nodes and inverters to show when all would be too many."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from ccopf.results.result import Result
+from ccopf.results.record import Record
 
 MOST_SHOWN = 40
 
 
-def judged_set(result: "Result") -> str:
+def judged_set(result: Record) -> str:
     """The set that the figures by inverter and by time of day describe: "out" if it exists, else "in"."""
-    return "out" if result.details["out_of_sample"] else "in"
+    return "out" if result.facts.out_of_sample else "in"
 
 
-def set_name(result: "Result", which: str | None = None) -> str:
+def set_name(result: Record, which: str | None = None) -> str:
     """What to call the samples of a set; by default, of the judged one."""
     if (which or judged_set(result)) == "in":
         return "optimisation samples"
-    return "held-out days" if result.details["command"] == "solve" else "validation samples"
+    return "held-out days" if result.facts.command == "solve" else "validation samples"
 
 
-def ranked_nodes(result: "Result") -> pd.DataFrame:
+def ranked_nodes(result: Record) -> pd.DataFrame:
     """The judged set's columns of `nodes`, without their prefix, and `risk`, the larger violation share.
 
     The nodes most often outside a limit come first, then those that came nearest to one.
     """
-    prefix, settings = f"{judged_set(result)}_", result.details["settings"]
+    prefix, settings = f"{judged_set(result)}_", result.facts.settings
     nodes = result.nodes.filter(regex=f"^(bus$|{prefix})").rename(columns=lambda c: c.removeprefix(prefix))
     nodes["risk"] = nodes[["v_lower", "v_upper"]].max(axis=1)
-    room = np.fmin(nodes["min_pu"] - settings["v_min"], settings["v_max"] - nodes["max_pu"])
+    room = np.fmin(nodes["min_pu"] - settings.v_min, settings.v_max - nodes["max_pu"])
     return nodes.iloc[np.lexsort((room, -nodes["risk"]))]
 
 
-def worst_nodes(result: "Result", most: int = MOST_SHOWN) -> pd.DataFrame:
+def worst_nodes(result: Record, most: int = MOST_SHOWN) -> pd.DataFrame:
     """The first of `ranked_nodes`, with a quarter of the places kept for each limit's own worst."""
     nodes = ranked_nodes(result)
     lowest = np.lexsort((nodes["min_pu"], -nodes["v_lower"]))[: most // 4]
@@ -43,13 +40,13 @@ def worst_nodes(result: "Result", most: int = MOST_SHOWN) -> pd.DataFrame:
     return nodes.iloc[np.sort(pd.unique(np.concatenate([lowest, highest, np.arange(len(nodes))]))[:most])]
 
 
-def shown_setpoints(result: "Result") -> pd.DataFrame:
+def shown_setpoints(result: Record) -> pd.DataFrame:
     """The rows of `setpoints` to show, with `at_limit`: the share of samples capped, or else overloaded.
 
     Of too many inverters, those most often at their limit are kept, then those with the largest setpoints.
     """
     table = result.setpoints
-    capping = result.details["settings"]["capping"]
+    capping = result.facts.settings.capping
     table = table.assign(at_limit=table["capped"] if capping else table["q_lower"] + table["q_upper"])
     peaks = table[["at_limit", "kvar"]].abs().groupby(level=0, sort=False).max()
     if len(peaks) <= MOST_SHOWN:

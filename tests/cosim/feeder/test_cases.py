@@ -7,9 +7,10 @@ import pytest
 
 import ccopf
 import cosim
-from ccopf.opf import Opf
+from ccopf.opf.opf import Bounds, Opf
+from ccopf.opf.power_flow import PowerFlow
+from cosim.data.samples import Samples, Wiring
 from cosim.montecarlo.montecarlo import MonteCarlo
-from cosim.samples import Samples, Wiring
 
 CASES = sorted(plain.CASES.glob("*.dss"))
 each_case = pytest.mark.parametrize("path", CASES, ids=lambda path: path.stem)
@@ -42,9 +43,11 @@ def test_the_optimisers_equations_match_opendss_when_driven(path):
     loads = Wiring(np.zeros(len(feeder.loads), int), feeder.loads["kw"].to_numpy(float) + 1)
     inverters = Wiring(np.ones(len(feeder.inverters), int), feeder.inverters["kva"].to_numpy(float))
     samples = Samples(pd.RangeIndex(9), rng.uniform(0.2, 1.1, (9, 2)), loads, inverters)
-    nominal = MonteCarlo(feeder, samples, feeder.probes(), capping=True).nominal(samples)
+    nominal = MonteCarlo(feeder, samples, feeder.probes()).nominal(samples)
     kvar = rng.uniform(-0.4, 0.4, len(feeder.inverters)) * inverters.scale
-    point = Opf(nominal.network, feeder.probes()).power_flow(kvar)
+    nodes = np.ones(len(feeder.probes().names))
+    point = Opf(nominal.network, feeder.probes()).solve(Bounds(0 * nodes, 10 * nodes, kvar, kvar))
+    assert nominal.mismatch_pu(kvar, PowerFlow(nominal.network, kvar).volts) < 1e-7
     assert nominal.mismatch_pu(kvar, point.volts) < 1e-7
 
 

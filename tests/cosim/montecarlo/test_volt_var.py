@@ -4,9 +4,11 @@ import plain
 import pytest
 
 import cosim
-from cosim.montecarlo.montecarlo import MonteCarlo, Schedule
-from cosim.samples import Samples, Wiring
-from cosim.simulation import labelled
+from cosim.data.controls import Controls
+from cosim.data.rules import VoltVar
+from cosim.data.samples import Samples, Wiring
+from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.simulation import labelled_run
 from cosim.workers import Workers
 
 LATERALS = """
@@ -25,8 +27,8 @@ def test_every_inverter_sits_on_the_ieee_1547_curve_at_its_own_voltage(tmp_path,
     driven = Wiring(np.zeros(len(loads), int), loads["kw"].to_numpy(float))
     time, level = pd.date_range("2025-01-01", periods=12, freq="h"), np.linspace(0.1, 1.6, 12)[:, None]
     samples = Samples(time, level, driven, Wiring.none(len(inverters)))
-    carlo, zero = MonteCarlo(feeder, samples, feeder.probes(), True), np.zeros(len(inverters))
-    run = labelled(carlo, samples, carlo.blocks(samples, Schedule.constant(zero), Workers(1), volt_var=True))
+    controls = Controls((VoltVar.default(len(inverters)),))
+    run = labelled_run(MonteCarlo(feeder, samples, feeder.probes()), samples, controls, Workers(1))
     curve = np.interp(run.voltage_pu[inverters["bus"]], [0.92, 0.98, 1.02, 1.08], [0.44, 0, 0, -0.44])
-    assert (run.kvar / inverters["kva"]).to_numpy() == pytest.approx(curve, abs=0.01)
+    assert (run.kvar / inverters["kva"]).to_numpy() == pytest.approx(curve, abs=0.001)
     assert np.abs(curve).max() > 0.1

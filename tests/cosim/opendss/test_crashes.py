@@ -52,6 +52,19 @@ print("left")
     assert run(code, plain.IEEE13 / "houses.dss") == ["left"]
 
 
+@pytest.mark.parametrize("first", ["cosim", "opendssdirect"])
+def test_a_new_thread_after_the_environment_has_grown(first):
+    code = f"""
+import os, sys
+os.environ["BEFORE"] = "1"
+import {first}
+os.environ.update({{f"AFTER_{{i}}": "1" for i in range(200)}})
+import cosim, pandas as pd
+print(cosim.simulate(cosim.Feeder(sys.argv[1]), pd.DataFrame(index=range(999)), jobs=2).converged.sum())
+"""
+    assert run(code, plain.IEEE13 / "houses.dss") == ["999"]
+
+
 VOLTAGES = """
 import gc, logging, sys, cosim, pandas as pd
 logging.disable()

@@ -75,7 +75,7 @@ def test_the_verdict_comes_first(page, solved):
         "inputs",
     ]
     assert "banner held" in page.values("class")
-    assert all(sentence in page.text for sentence in verdict(solved.details))
+    assert all(sentence in page.text for sentence in verdict(solved.facts))
     assert "synthetic" not in page.text
 
 

@@ -1,16 +1,38 @@
 """The feeder as numbers for an optimiser: admittances, source currents and device legs, in volts and amps."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from cosim.feeder.devices import Leg
-from cosim.opendss.engine import Engine
+Law = tuple[tuple[float, float], ...]
+"""Power at u pu of rated voltage, over power at 1 pu: the sum of weight · u ** exponent."""
 
-_BRANCHES = ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor", "Fault", "GICTransformer")
-_SOURCES = ("Vsource", "Isource")
+POWER: Law = ((1.0, 0.0),)
+CURRENT: Law = ((1.0, 1.0),)
+IMPEDANCE: Law = ((1.0, 2.0),)
+
+
+@dataclass(frozen=True)
+class Leg:
+    """One phase of a device. It draws current from node `start` and returns it to `end` (-1 is ground)."""
+
+    kind: str
+    name: str
+    start: int
+    end: int
+    rated_volts: float
+    share: float
+    """Its part of the device's power."""
+    kw_law: Law = POWER
+    kvar_law: Law = POWER
+    dropout_pu: float = 0.0
+    """Below this voltage a ZIP load switches off; 0 for never."""
+
+    @property
+    def device(self) -> str:
+        return f"{self.kind}.{self.name}"
 
 
 @dataclass(frozen=True)
@@ -39,11 +61,19 @@ class Probes:
         """Magnitudes (… × probes) from complex node voltages (… × nodes, with a last zero for ground)."""
         return np.abs(volts[..., self.nodes[:, 0]] - volts[..., self.nodes[:, 1]]) / self.base_volts
 
-    def vuf_pct(self, volts: np.ndarray) -> np.ndarray:
-        """100·|V−|/|V+| (… × three-phase buses) from complex node voltages."""
+    def sequences(self, volts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """3·V+ and 3·V− (… × three-phase buses) from complex node voltages."""
         a, b, c = (volts[..., nodes] for nodes in self.vuf_nodes.T)
         mean, swing = a - (b + c) / 2, (b - c) * (0.5j * np.sqrt(3))
-        return 100 * np.abs(mean - swing) / np.abs(mean + swing)
+        return mean + swing, mean - swing
+
+    def unbalance_pct(self, volts: np.ndarray) -> np.ndarray:
+        """100·V−/V+, which is complex. Its magnitude is the VUF."""
+        positive, negative = self.sequences(volts)
+        return 100 * negative / positive
+
+    def vuf_pct(self, volts: np.ndarray) -> np.ndarray:
+        return np.abs(self.unbalance_pct(volts))
 
 
 @dataclass(frozen=True)
@@ -64,6 +94,42 @@ class Network:
     def y(self) -> sparse.csr_array:
         """The admittance matrix of lines, transformers, shunts and source impedances, without devices."""
         return assemble(self.branches, len(self.nodes))
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """What inverters sense: the mean voltage across their legs, in per unit of their own rating."""
+
+    starts: np.ndarray
+    ends: np.ndarray
+    weights: np.ndarray
+    """For each leg: its share of its inverter, over its rated volts."""
+    first_legs: np.ndarray
+    """For each inverter; its other legs follow."""
+
+    @classmethod
+    def of(cls, legs: Sequence[Leg]) -> "Sensors":
+        own = [leg for leg in legs if leg.kind == "PVSystem"]
+        first = [i for i, leg in enumerate(own) if i == 0 or leg.name != own[i - 1].name]
+        return cls(
+            np.array([leg.start for leg in own], int),
+            np.array([leg.end for leg in own], int),
+            np.array([leg.share / leg.rated_volts for leg in own], float),
+            np.array(first, int),
+        )
+
+    def voltage_pu(self, volts: np.ndarray) -> np.ndarray:
+        """… × inverters, from complex node voltages (… × nodes, with a last zero for ground)."""
+        return self.by_inverter(np.abs(volts[..., self.starts] - volts[..., self.ends]))
+
+    def renumbered(self, position: np.ndarray) -> "Sensors":
+        """For voltages in another order, in which node i stands at `position[i]`."""
+        return replace(self, starts=position[self.starts], ends=position[self.ends])
+
+    def by_inverter(self, leg_volts: np.ndarray) -> np.ndarray:
+        weighted = leg_volts * self.weights
+        one_each = len(self.weights) == len(self.first_legs)
+        return weighted if one_each else np.add.reduceat(weighted, self.first_legs, axis=-1)
 
 
 def bus_of(node: str) -> str:
@@ -91,30 +157,3 @@ def incidence(legs: Sequence[Leg], size: int) -> sparse.csr_array:
     ends = np.array([(leg.start, leg.end) for leg in legs], dtype=int).reshape(-1, 2)
     rows, side = np.nonzero(ends >= 0)
     return sparse.csr_array((1.0 - 2 * side, (rows, ends[rows, side])), shape=(len(legs), size))
-
-
-def read_branches(
-    engine: Engine, nodes: Sequence[str], kinds: Sequence[str] = _BRANCHES + _SOURCES
-) -> tuple[tuple[Branch, ...], np.ndarray]:
-    """The linear elements between `nodes`, and the sources' Norton currents into them.
-
-    OpenDSS's own system matrix is of no use here: it includes the loads and inverters.
-    """
-    number = {name: i for i, name in enumerate(nodes)}
-    position = np.array([*(number.get(name, -1) for name in engine.node_names()), -1])
-    element, branches, amps = engine.dss.CktElement, [], np.zeros(len(nodes), complex)
-    for kind in kinds:
-        for name in engine.each(kind):
-            at = position[engine.conductors().ravel()]
-            siemens = _complex(element.YPrim()).reshape(len(at), len(at), order="F")
-            kept = at >= 0
-            if kind in _SOURCES:
-                norton = siemens @ _complex(element.Voltages()) - _complex(element.Currents())
-                np.add.at(amps, at[kept], norton[kept])
-            if kept.any():
-                branches.append(Branch(f"{kind}.{name}", at[kept], siemens[kept][:, kept]))
-    return tuple(branches), amps
-
-
-def _complex(pairs: Sequence[float]) -> np.ndarray:
-    return np.array(pairs, dtype=float).view(complex)

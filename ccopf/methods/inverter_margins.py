@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.risk import Rule
-from cosim.feeder.devices import kvar_limits
-from cosim.samples import Samples
+from ccopf.evaluation.risk import ChanceConstraint
+from cosim.data.inverters import kvar_limits
+from cosim.data.samples import Samples
 
 _GROUP = 32
 
@@ -21,18 +21,21 @@ def headrooms(samples: Samples, inverters: pd.DataFrame) -> Iterator[np.ndarray]
 
 
 def tightened_kvar(
-    samples: Samples, inverters: pd.DataFrame, nominal: tuple[np.ndarray, np.ndarray], rule: Rule
+    samples: Samples,
+    inverters: pd.DataFrame,
+    nominal: tuple[np.ndarray, np.ndarray],
+    chance: ChanceConstraint,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `nominal` limits less their margins: ∓f(ε), the ε quantile of each inverter's headroom.
 
     Margins are never negative, so a limit never widens.
     """
-    day, depth = pd.factorize(samples.index.normalize())[0], rule.most(len(samples)) + 1
+    day, depth = pd.factorize(samples.index.normalize())[0], chance.most(len(samples)) + 1
     least, days = [], []
     for headroom in headrooms(samples, inverters):
         order = np.argsort(headroom, axis=1, kind="stable")[:, :depth]
         least.append(np.take_along_axis(headroom, order, axis=1))
         days.append(day[order])
-    allowed = rule.allowed(np.vstack(days).T, np.bincount(day))
+    allowed = chance.allowed(np.vstack(days).T, np.bincount(day))
     absorbed, injected = np.vstack(least)[np.arange(len(allowed)), allowed].reshape(-1, 2).T
     return np.maximum(nominal[0], -absorbed), np.minimum(nominal[1], injected)

@@ -1,0 +1,81 @@
+"""Have OpenDSS judge controls, and keep count of the effort."""
+
+import logging
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from ccopf.evaluation.limits import VoltageLimits
+from ccopf.evaluation.statistics import Evaluation
+from cosim.data.controls import Controls
+from cosim.data.samples import Samples
+from cosim.montecarlo.block import Block
+from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.workers import Workers
+
+progress = logging.getLogger("ccopf.progress")
+
+_ROWS_AT_ONCE = 360
+
+
+class Stage(StrEnum):
+    """What time is spent on, as result.json names it."""
+
+    MODEL = "model"
+    OPF = "opf"
+    MONTE_CARLO = "monte_carlo"
+    VALIDATION = "validation"
+    BASELINES = "baselines"
+
+
+@dataclass
+class Effort:
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    power_flows: Counter[str] = field(default_factory=Counter)
+
+    @contextmanager
+    def timed(self, stage: Stage) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[str(stage)] += time.perf_counter() - start
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    monte_carlo: MonteCarlo
+    limits: VoltageLimits
+    eps_v: float
+    workers: Workers
+    effort: Effort
+
+    def evaluate(self, samples: Samples, controls: Controls, stage: Stage) -> Evaluation:
+        """Run every sample in OpenDSS, and keep only the statistics."""
+        with self.effort.timed(stage):
+            return self._statistics(samples, controls, self._blocks(samples, controls, stage))
+
+    def run(self, samples: Samples, controls: Controls, stage: Stage) -> Block:
+        """Run every sample in OpenDSS, and keep all that it gave."""
+        with self.effort.timed(stage):
+            return Block.join(list(self._blocks(samples, controls, stage)))
+
+    def summarise(self, samples: Samples, controls: Controls, run: Block) -> Evaluation:
+        """The statistics of what `run` returned."""
+        parts = (run.take(slice(start, start + _ROWS_AT_ONCE)) for start in range(0, len(run), _ROWS_AT_ONCE))
+        return self._statistics(samples, controls, parts)
+
+    def _statistics(self, samples: Samples, controls: Controls, blocks: Iterable[Block]) -> Evaluation:
+        evaluation = Evaluation(samples, controls, self.monte_carlo.feeder.inverters, self.limits, self.eps_v)
+        for block in blocks:
+            evaluation.add(block)
+        return evaluation
+
+    def _blocks(self, samples: Samples, controls: Controls, stage: Stage) -> Iterator[Block]:
+        self.effort.power_flows[str(stage)] += len(samples)
+        done = 0
+        for block in self.monte_carlo.blocks(samples, controls, self.workers):
+            done += len(block)
+            progress.debug("OpenDSS: %d of %d samples", done, len(samples))
+            yield block

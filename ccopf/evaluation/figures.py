@@ -1,0 +1,26 @@
+"""The headline numbers of one run, as result.json holds them. docs/reference.md describes each."""
+
+from pydantic import BaseModel
+
+KINDS = ("v_lower", "v_upper", "q_lower", "q_upper")
+"""The kinds of limit."""
+
+
+class Figures(BaseModel, frozen=True):
+    samples: int
+    days: int
+    v_lower: float
+    v_upper: float
+    q_lower: float
+    q_upper: float
+    v_joint: float
+    vuf_total_pct: float | None
+    vuf_worst_pct: float | None
+    losses_kw: float | None
+    not_converged: int
+    tap_operations: int
+    intervals: dict[str, tuple[float, float]]
+
+    def share(self, kind: str) -> float:
+        """The violation share of one of `KINDS`, or of "v_joint"."""
+        return float(getattr(self, kind))

@@ -1,0 +1,130 @@
+"""The feeder's sensitivities, and how acting regulators answer a change."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ccopf.methods.direct.levers import Lever
+from ccopf.opf.sensitivity import Response
+from cosim.data.regulators import Regulator, Reverse, TapChanger
+from cosim.montecarlo.block import Block
+
+FLOAT = np.float32
+"""Predictions need no more, and are twice as fast with it."""
+
+_DETAIL = 2e-3
+"""Patterns of unbalance that are weaker than this share of the strongest are left out."""
+_TAP_WEIGHT_PU = 0.01
+
+
+@dataclass(frozen=True)
+class TapAnswer:
+    """How the taps move, in each of some samples: `per_relay_volt` · Δrelay volts + `per_lever` · Δlevers."""
+
+    per_relay_volt: np.ndarray
+    """samples × taps × relays"""
+    per_lever: np.ndarray
+    """samples × taps × levers"""
+
+    def take(self, rows: np.ndarray) -> "TapAnswer":
+        return TapAnswer(self.per_relay_volt[rows], self.per_lever[rows])
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """Its *causes* are each inverter's kvar, then each of `changers`' taps."""
+
+    to_power: Response
+    to_taps: Response
+    changers: Sequence[TapChanger]
+    acting: Sequence[Regulator]
+    """The regulators that move, in the order of the responses' relays."""
+    columns: Sequence[int]
+    """Where each of them stands in a `Block`."""
+    levers: Sequence[Lever]
+    kva: np.ndarray
+
+    @cached_property
+    def voltage(self) -> np.ndarray:
+        """causes × nodes"""
+        return np.vstack([self.to_power.voltage_pu, self.to_taps.voltage_pu]).astype(FLOAT)
+
+    @cached_property
+    def unbalance(self) -> list[np.ndarray]:
+        """Matrices whose product is causes × (real, imaginary) parts of each bus's unbalance.
+
+        On a large feeder a few patterns describe it, and two thin matrices are faster than one.
+        """
+        whole = np.ascontiguousarray(
+            np.vstack([self.to_power.unbalance_pct, self.to_taps.unbalance_pct])
+        ).view(float)
+        size = np.append(
+            np.resize(self.kva, len(self.to_power.voltage_pu)), [_TAP_WEIGHT_PU] * len(self.changers)
+        )
+        scaled = whole * size[:, None]
+        strengths, patterns = np.linalg.eigh(scaled @ scaled.T)
+        kept = patterns[:, strengths >= _DETAIL**2 * strengths[-1]]
+        if kept.shape[1] * sum(whole.shape) >= whole.size:
+            return [whole.astype(FLOAT)]
+        return [(kept / size[:, None]).astype(FLOAT), (kept.T @ scaled).astype(FLOAT)]
+
+    @cached_property
+    def relays(self) -> np.ndarray:
+        """Inverters' causes × relays: each acting regulator's forward, then each one's reverse."""
+        return np.hstack([self.to_power.relay_volts, self.to_power.reverse_relay_volts]).astype(FLOAT)
+
+    def tap_answer(self, run: Block) -> TapAnswer:
+        """A regulator holds its relay at vreg, so Δtaps = R_tap⁻¹ · (Δvreg − Δrelay volts).
+
+        It does not answer in a sample in which it has run out of taps, or has let go in reverse flow. Dead
+        bands and switched capacitors are not in this model; they come back with the next run.
+        """
+        taps, backward = run.taps[:, self.columns], run.reversed[:, self.columns]
+        lowest, highest = (
+            np.array([getattr(r.changer, end) for r in self.acting]) for end in ("lowest", "highest")
+        )
+        lets_go = backward & np.array([r.reverse is Reverse.LETS_GO for r in self.acting], bool)
+        answers = (taps > lowest + 1e-6) & (taps < highest - 1e-6) & ~lets_go
+        cases, case = np.unique(np.hstack([answers, backward & answers]), axis=0, return_inverse=True)
+        per_relay_volt, per_lever = zip(*(self._answer(*np.split(flags, 2)) for flags in cases), strict=True)
+        return TapAnswer(np.array(per_relay_volt, FLOAT), np.array(per_lever, FLOAT)).take(case.ravel())
+
+    def unbalance_from_any_start(self, run: Block, levers: np.ndarray) -> np.ndarray:
+        """The run's unbalance, but in every other sample as if each relay stood exactly at its vreg.
+
+        Where a regulator rests within its dead band depends partly on the tap that its day started from.
+        Settings fitted to those places alone would owe some of their gain to that start.
+        """
+        if not self.acting:
+            return run.unbalance_pct
+        chosen = {lever.device: value for lever, value in zip(self.levers, levers, strict=True)}
+        vreg = [chosen.get(r, r.vreg) for r in self.acting] + [r.backward.vreg for r in self.acting]
+        band = np.array([r.forward.band for r in self.acting] + [r.backward.band for r in self.acting])
+        off = np.tile(run.relay_volts[:, self.columns], 2) - vreg
+        # Outside its band something else holds a regulator, such as its voltage limit or too coarse a tap.
+        off = np.where(np.abs(off) <= band / 2, off, 0)
+        off[::2] = 0
+        taps = np.einsum("str,sr->st", self.tap_answer(run).per_relay_volt, off)
+        return run.unbalance_pct + taps @ self.to_taps.unbalance_pct
+
+    def _answer(self, answers: np.ndarray, backward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        regulators = np.flatnonzero(answers)
+        relays = regulators + len(self.acting) * backward[regulators]
+        own_taps = [self.changers.index(self.acting[i].changer) for i in regulators.tolist()]
+        volts_per_tap = np.hstack([self.to_taps.relay_volts, self.to_taps.reverse_relay_volts]).T
+        per_relay_volt = np.zeros((len(self.changers), 2 * len(self.acting)))
+        if len(regulators):
+            # Regulators that share a winding, or work in parallel, make this singular.
+            inverse = np.linalg.pinv(volts_per_tap[np.ix_(relays, own_taps)], rcond=1e-3)
+            np.subtract.at(per_relay_volt, np.ix_(own_taps, relays), inverse)
+        per_lever = np.zeros((len(self.changers), len(self.levers)))
+        for i, lever in enumerate(self.levers):
+            if isinstance(lever.device, Regulator):  # a higher vreg is as if the relay saw less
+                per_lever[:, i] = -per_relay_volt[:, self.acting.index(lever.device)]
+            else:
+                tap = self.changers.index(lever.device)
+                per_lever[:, i] = per_relay_volt @ volts_per_tap[:, tap]
+                per_lever[tap, i] += 1
+        return per_relay_volt, per_lever

@@ -1,0 +1,185 @@
+"""Run a choice of settings in OpenDSS, judge it, and prepare the next step from it."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccopf.evaluation.evaluator import Evaluator, Stage
+from ccopf.evaluation.limits import Sides
+from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.methods.direct.choice import Choice, Region
+from ccopf.methods.direct.goal import Constraints, Cost
+from ccopf.methods.direct.levers import Lever, find_levers
+from ccopf.methods.direct.linear_model import FLOAT, LinearModel
+from ccopf.methods.direct.prediction import Prediction
+from ccopf.methods.direct.step import Step
+from ccopf.methods.outcome import LARGEST_EXCESS_PU, Standing
+from ccopf.methods.period import Period
+from ccopf.opf.power_flow import PowerFlow
+from ccopf.opf.sensitivity import Sensitivities
+from ccopf.results.findings import Iteration, OperatingPoint
+from ccopf.settings import Settings
+from cosim.data.controls import Controls, GridSetting, Regulation
+from cosim.data.inverters import kvar_limits
+from cosim.data.regulators import TapChanger
+from cosim.data.rules import FixedKvar
+from cosim.data.samples import Samples
+from cosim.errors import InputError
+from cosim.montecarlo.block import Block
+
+logger = logging.getLogger(__name__)
+
+_LEAST_VUF_PCT = 0.01
+"""For each bus. On a balanced feeder, no kvar is worth its price."""
+
+
+@dataclass(frozen=True)
+class Round:
+    """Some settings, and what OpenDSS made of them."""
+
+    number: int
+    choice: Choice
+    controls: Controls
+    run: Block
+    vuf_pct: float
+    cost: float
+    periods: list[Standing]
+    prices: np.ndarray
+    """periods × limits: the multipliers with which the settings were found."""
+
+    @property
+    def standing(self) -> Standing:
+        return Standing.worst_of(self.periods)
+
+    @property
+    def lack_pu(self) -> float:
+        return sum(period.lack_pu for period in self.periods if not period.meets)
+
+
+class Rounds:
+    """The `first` is unity power factor, with the feeder's own settings. The levers start locked."""
+
+    def __init__(
+        self,
+        samples: Samples,
+        periods: Sequence[Period],
+        chance: ChanceConstraint,
+        settings: Settings,
+        evaluator: Evaluator,
+    ) -> None:
+        self._samples, self._periods, self._evaluator = samples, periods, evaluator
+        self.effort, monte_carlo = evaluator.effort, evaluator.monte_carlo
+        regulation, inverters = Regulation(str(settings.controls)), monte_carlo.feeder.inverters
+        self.all_levers = find_levers(monte_carlo, regulation, settings.regulators, settings.taps)
+        self.levers: list[Lever] = []
+        """Those that are free at present."""
+        self._blank = Controls((), tuple(period.start for period in periods), regulation=regulation)
+        period_of_sample = self._blank.period_of(samples.index)
+        self._constraints = Constraints(evaluator.limits, chance, samples.index, period_of_sample)
+        regulators = monte_carlo.feeder.grid.regulators if regulation is Regulation.ACTIVE else ()
+        self.acting = {column: regulator for column, regulator in enumerate(regulators) if regulator.moves}
+        self._kva = inverters["kva"].to_numpy(float)
+        self._kvar_limits = Sides(*kvar_limits(inverters, samples.pv_kw(inverters)))
+        self.history: list[Iteration] = []
+
+        unity = Choice(np.zeros((len(periods), len(inverters))), np.empty(0))
+        run = evaluator.run(samples, self._controls(unity), Stage.MONTE_CARLO)
+        if not run.converged.any():
+            raise InputError("OpenDSS found no power flow for any sample: check the loads' units and scales.")
+        with self.effort.timed(Stage.MODEL):
+            self._model = self._linearise(run.take(run.converged))
+        least = _LEAST_VUF_PCT * run.unbalance_pct.shape[1]
+        self._cost = Cost(max(_total_vuf(run.unbalance_pct), least), self._kva, self.levers)
+        self.first = self._judge(unity, run, np.zeros((len(periods), len(evaluator.limits))))
+
+    def with_free_levers(self, found: Round) -> Round:
+        """From now on the levers are chosen too. Returns the same round, in those terms."""
+        self.levers, self._cost = self.all_levers, replace(self._cost, levers=self.all_levers)
+        with self.effort.timed(Stage.MODEL):
+            self._model = self._linearise(found.run.take(found.run.converged))
+        choice = found.choice._replace(levers=np.array([lever.was for lever in self.levers]))
+        return replace(found, choice=choice, controls=self._controls(choice))
+
+    def run(self, choice: Choice, prices: np.ndarray) -> Round:
+        return self._judge(
+            choice, self._evaluator.run(self._samples, self._controls(choice), Stage.MONTE_CARLO), prices
+        )
+
+    def step_from(self, centre: Round, cushion: float) -> Step:
+        run, levers = centre.run, centre.choice.levers
+        prediction = Prediction(
+            model=self._model,
+            levers=levers,
+            period=self._constraints.period,
+            kvar_limits=Sides(*(side.astype(FLOAT) for side in self._kvar_limits)),
+            kvar=np.nan_to_num(run.kvar).astype(FLOAT),
+            taps=self._model.tap_answer(run),
+        )
+        fair = replace(run, unbalance_pct=self._model.unbalance_from_any_start(run, levers))
+        return Step(fair, prediction, self._cost, self._constraints, cushion)
+
+    def region(self) -> Region:
+        """Past an inverter's greatest limit nothing changes, so a search that went there would stick."""
+        low = np.array([self._kvar_limits.lower[rows].min(axis=0) for rows in self._constraints.rows])
+        high = np.array([self._kvar_limits.upper[rows].max(axis=0) for rows in self._constraints.rows])
+        first, last = (np.array([lever.positions[end] for lever in self.levers]) for end in (0, -1))
+        return Region(Choice(low / self._kva, first), Choice(high / self._kva, last))
+
+    def operating_points(self, found: Round) -> list[OperatingPoint]:
+        """The mean kvar and taps, at the mean injections, between bounds as far off as the samples reach."""
+        limits, points = self._evaluator.limits, []
+        for period, rows, standing in zip(self._periods, self._constraints.rows, found.periods, strict=True):
+            good = rows[found.run.converged[rows]]
+            run = found.run.take(good if len(good) else found.run.converged)
+            taps = [*found.controls.grid_settings, *self._mean_taps(run)]
+            point = period.operating_point(run.kvar.mean(axis=0), taps)
+            margins = np.clip(standing.excess - limits.excess(point.voltage_pu), 0, LARGEST_EXCESS_PU)
+            points.append(replace(point, voltage_bounds=limits.tightened(margins)))
+        return points
+
+    def _controls(self, choice: Choice) -> Controls:
+        settings = tuple(lever.at(value) for lever, value in zip(self.levers, choice.levers, strict=True))
+        rules = tuple(FixedKvar(share * self._kva) for share in choice.inverters)
+        return replace(self._blank, rules=rules, grid_settings=settings)
+
+    def _judge(self, choice: Choice, run: Block, prices: np.ndarray) -> Round:
+        number, vuf, cost = len(self.history) // len(self._periods) + 1, _total_vuf(run.unbalance_pct), np.inf
+        with self.effort.timed(Stage.OPF):
+            if run.converged.any():
+                cost = (
+                    _total_vuf(self._model.unbalance_from_any_start(run, choice.levers))
+                    / self._cost.unity_vuf_pct
+                )
+                cost += (
+                    self._cost.of_kvar(run.kvar[run.converged])[0] + self._cost.of_levers(choice.levers)[0]
+                )
+            standings = self._constraints.standings(run.voltage_pu.T, prices > 0)
+        for period, rows, standing in zip(self._periods, self._constraints.rows, standings, strict=True):
+            own = _total_vuf(run.unbalance_pct[rows])
+            self.history.append(Iteration(period.start, number, cost, standing.risk, own))
+        risk = max(standing.risk for standing in standings)
+        logger.info("iteration %d: risk %.4f, total VUF %.3f %%", number, risk, vuf)
+        return Round(number, choice, self._controls(choice), run, vuf, cost, standings, prices)
+
+    def _mean_taps(self, run: Block) -> list[GridSetting]:
+        means = {regulator.changer: float(run.taps[:, i].mean()) for i, regulator in self.acting.items()}
+        return [GridSetting(changer, tap, tap) for changer, tap in means.items()]
+
+    def _linearise(self, run: Block) -> LinearModel:
+        monte_carlo, acting = self._evaluator.monte_carlo, list(self.acting.values())
+        devices = [*(regulator.changer for regulator in acting), *(lever.device for lever in self.levers)]
+        changers = [device for device in dict.fromkeys(devices) if isinstance(device, TapChanger)]
+        nominal = monte_carlo.nominal(self._samples, self._mean_taps(run))
+        flow, sensors = PowerFlow(nominal.network, run.kvar.mean(axis=0)), monte_carlo.feeder.grid.sensors
+        found = Sensitivities(flow, monte_carlo.probes, sensors, acting, nominal.tap_models(changers))
+        return LinearModel(
+            found.to_kvar(), found.to_taps(), changers, acting, list(self.acting), self.levers, self._kva
+        )
+
+
+def _total_vuf(unbalance_pct: np.ndarray) -> float:
+    """The mean over the samples that converged."""
+    totals = np.abs(unbalance_pct).sum(axis=1)
+    return float(np.nansum(totals) / (np.isfinite(totals).sum() or np.nan))

@@ -1,0 +1,134 @@
+"""The direct method's loop: predict better settings from a run in OpenDSS, run those, and keep the best."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ccopf.evaluation.evaluator import Evaluator, Stage
+from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.methods.direct.rounds import Round, Rounds
+from ccopf.methods.outcome import LARGEST_EXCESS_PU, Outcome, Standing
+from ccopf.methods.period import Period
+from ccopf.settings import Settings
+from cosim.data.controls import Controls
+from cosim.data.samples import Samples
+
+_MOST_ROUNDS = 12
+"""Of each stage."""
+_PATIENCE = 2
+"""Rounds that meet ε and are no better than the best."""
+_WORTHWHILE = 0.002
+"""A round must promise to lower the cost by this share."""
+_WORTHWHILE_LACK = 0.03
+"""While the limits are out of reach, it must promise to lower what they lack by this share."""
+_WORTHWHILE_WITH_ACTING = 0.05
+"""Dead bands scatter the unbalance by a few percent from week to week, so a smaller gain would not show."""
+_NEAR_PU = 1e-3
+"""A miss this small can be mended."""
+_MISS_PRICE = 50
+"""Per pu: about what mending it costs."""
+_LEVER_REACH_PU = 0.05
+_LEAST_TRUST = 0.03
+_CUSHION_PU = 2e-5
+_LARGEST_CUSHION_PU = 2e-3
+
+
+def direct(
+    samples: Samples,
+    periods: Sequence[Period],
+    chance: ChanceConstraint,
+    settings: Settings,
+    evaluator: Evaluator,
+) -> Outcome:
+    # Threads slow products of this size down, and would make their rounding depend on the machine's cores.
+    with threadpool_limits(1, "blas"):
+        rounds = Rounds(samples, periods, chance, settings, evaluator)
+        # 1. The inverters alone, so that choosing the levers as well can only improve on that.
+        *_, best = _improve(rounds, rounds.first)
+        # 2. The inverters and the levers together.
+        if rounds.all_levers:
+            least_gain = _WORTHWHILE_WITH_ACTING if rounds.acting else _WORTHWHILE
+            *_, best = _improve(rounds, rounds.with_free_levers(best), least_gain)
+        return Outcome(
+            controls=best.controls,
+            in_sample=evaluator.summarise(samples, best.controls, best.run),
+            standing=best.standing,
+            first=rounds.first.standing,
+            points=rounds.operating_points(best),
+            history=sorted(row._replace(chosen=row.iteration == best.number) for row in rounds.history),
+            stopped=None,
+            unity=evaluator.summarise(samples, rounds.first.controls, rounds.first.run),
+        )
+
+
+def nearest_to_the_limits(
+    samples: Samples,
+    periods: Sequence[Period],
+    chance: ChanceConstraint,
+    settings: Settings,
+    evaluator: Evaluator,
+) -> tuple[Controls, Standing]:
+    """The first settings found that meet ε, or else the nearest miss."""
+    with threadpool_limits(1, "blas"):
+        rounds = Rounds(samples, periods, chance, settings, evaluator)
+        for best in _improve(rounds, rounds.with_free_levers(rounds.first)):
+            if best.standing.meets:
+                break
+    return best.controls, best.standing
+
+
+def _improve(rounds: Rounds, start: Round, least_gain: float = _WORTHWHILE) -> Iterator[Round]:
+    """Yield `start`, then each round that is better than all before it.
+
+    If `start` meets ε, they all have no more unbalance than it, and cost `least_gain` less.
+    """
+    yield start
+    best, centre, region = start, start, rounds.region()
+    ceiling = (1 - least_gain) * start.cost if start.standing.meets else np.inf
+    lever_reach = [_LEVER_REACH_PU * lever.per_unit for lever in rounds.levers]
+    reach = np.append(np.ones(start.choice.inverters.size), lever_reach)
+    trust, cushion, patience = 1.0, _CUSHION_PU, _PATIENCE
+    for count in range(_MOST_ROUNDS):
+        # 1. Find the best settings that the prediction allows, near those of the centre.
+        with rounds.effort.timed(Stage.OPF):
+            step = rounds.step_from(centre, cushion)
+            present = step.forecast(centre.choice, centre.prices)
+            promised = step.best(present, region.around(centre.choice, trust * reach))
+        cost = centre.cost + promised.cost - present.cost
+        lack = float(np.clip(promised.excess, 0, LARGEST_EXCESS_PU).sum())
+        in_reach = promised.excess.max() < _NEAR_PU
+        # 2. Stop if they promise too little.
+        if best.standing.meets and cost > min((1 - _WORTHWHILE) * best.cost, ceiling):
+            return
+        if not best.standing.meets and not in_reach and lack > (1 - _WORTHWHILE_LACK) * best.lack_pu:
+            return
+        # 3. Run them in OpenDSS, and keep them if they are the best so far.
+        latest = rounds.run(promised.choice, promised.prices)
+        harmless = not start.standing.meets or (latest.vuf_pct <= start.vuf_pct and latest.cost <= ceiling)
+        if harmless and _rank(latest) < _rank(best):
+            yield (best := latest)
+        elif latest.standing.meets and not (patience := patience - 1):
+            return
+        # 4. After a miss that was not foreseen, aim further inside the limits.
+        if in_reach and count > 0 and not latest.standing.meets:
+            miss = float(latest.standing.excess.max())
+            cushion = min(float(np.clip(miss / 2, 2 * cushion, 10 * cushion)), _LARGEST_CUSHION_PU)
+        # 5. Go on from the better of the two, with shorter steps if the prediction was poor.
+        if in_reach:
+            before, hoped, got = _merit(centre), cost, _merit(latest)
+        else:
+            before, hoped, got = centre.lack_pu, lack, latest.lack_pu
+        if before - got < (before - hoped) / 4:
+            trust = max(min(latest.choice.distance(centre.choice, reach), trust) / 2, _LEAST_TRUST)
+        centre = latest if got < before else centre
+
+
+def _rank(found: Round) -> tuple[bool, float]:
+    """The least is the best: the cheapest that meets ε, or else the nearest miss."""
+    return (False, found.cost) if found.standing.meets else (True, found.lack_pu)
+
+
+def _merit(found: Round) -> float:
+    miss = 0.0 if found.standing.meets else float(np.clip(found.standing.excess.max(), 0, LARGEST_EXCESS_PU))
+    return found.cost + _MISS_PRICE * miss

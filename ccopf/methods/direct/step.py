@@ -1,0 +1,242 @@
+"""Find the settings that the prediction likes best, within a trust region.
+
+The chance constraints go into an augmented Lagrangian, which L-BFGS-B minimises. A quantile jumps from sample
+to sample, so each is replaced by the mean over a *window* of the samples ranked near it. A *pass* minimises
+with fixed windows; the next one ranks the predicted samples anew.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import optimize, sparse
+
+from ccopf.methods.direct.choice import Choice, Region
+from ccopf.methods.direct.goal import WINDOW, Constraints, Cost, Tails
+from ccopf.methods.direct.linear_model import FLOAT
+from ccopf.methods.direct.prediction import Prediction
+from cosim.montecarlo.block import Block
+
+_PENALTY = 1e5
+"""Per pu²."""
+_HIGHEST_PRICE = 1e3
+"""Of a limit, per pu. It is far above any gain in unbalance, and keeps limits out of reach from being fatal."""
+_MOST_PASSES = 12
+_PASSES_AFTER_ROUNDING = 4
+_FIRST_REACH = 0.1
+"""Of the region, for each pass, until it is known which limits bind. A longer stride lands on plateaus where
+the sun caps an inverter in every sample of a window, and the search sticks there.
+"""
+_MOST_ITERATIONS = 40
+_SETTLED = 2e-4
+"""A pass that changes the cost by less has found nothing."""
+_MOST_LIMITS = 400
+_REACH_PU = 0.03
+"""A limit that is further off than this is not watched."""
+_WINDOW_SAMPLES = 24
+_UNBALANCE_VALUES = 100_000
+"""The cost is the mean over as many samples as give about this many numbers."""
+_LEAST_SAMPLES = 200
+_LEAST_SAMPLES_A_PERIOD = 30
+_SMOOTHING_PCT = 1e-3
+_COARSE_PU = 0.01
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What the prediction makes of a choice, on every sample."""
+
+    choice: Choice
+    cost: float
+    tails: list[Tails]
+    prices: np.ndarray
+    """periods × limits: the multipliers of the limits, per pu."""
+
+    @property
+    def excess(self) -> np.ndarray:
+        """periods × limits"""
+        return np.array([tails.excess for tails in self.tails], float)
+
+
+class Step:
+    """From one run in OpenDSS. Each limit is held `cushion` pu inside."""
+
+    def __init__(
+        self, run: Block, prediction: Prediction, cost: Cost, constraints: Constraints, cushion: float
+    ) -> None:
+        self._prediction, self._cost, self._constraints, self._cushion = (
+            prediction,
+            cost,
+            constraints,
+            cushion,
+        )
+        self._voltage_pu = np.ascontiguousarray(run.voltage_pu.T)
+        model, periods = prediction.model, len(constraints.rows)
+        width = len(model.voltage) + 2 * run.unbalance_pct.shape[1]
+        count = max(_UNBALANCE_VALUES // width, _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD * periods)
+        shuffled = np.random.default_rng(0).permutation(len(run))
+        self._cost_rows = np.sort(shuffled[run.converged[shuffled]][:count])
+        self._for_cost = prediction.take(self._cost_rows)
+        self._unbalance = np.ascontiguousarray(run.unbalance_pct[self._cost_rows]).view(float).astype(FLOAT)
+
+    def forecast(self, choice: Choice, prices: np.ndarray) -> Forecast:
+        causes = self._prediction.at(choice).causes
+        voltage_pu = self._voltage_pu + self._prediction.model.voltage.T @ causes.T
+        return Forecast(
+            choice, self._cost_of(choice)[0], self._constraints.tails(voltage_pu, prices > 0), prices
+        )
+
+    def best(self, start: Forecast, region: Region) -> Forecast:
+        """The best choice whose levers stand at real positions.
+
+        The levers are rounded, those nearest to a position first, and all else is optimised again after that.
+        """
+        found, levers, held = self._passes(start, region), self._prediction.model.levers, dict[int, float]()
+        free = [i for i in range(len(levers)) if region.low.levers[i] < region.high.levers[i]]
+        nearest: dict[int, np.ndarray] = {}
+        while free:
+            nearest |= {i: levers[i].nearest(found.choice.levers[i]) for i in free}
+            off_pu = {i: abs(nearest[i][0] - found.choice.levers[i]) / levers[i].per_unit for i in free}
+            free.sort(key=off_pu.__getitem__)
+            count = max(len(free) // 2, 1, sum(off < _COARSE_PU / 20 for off in off_pu.values()))
+            held |= {i: nearest[i][0] for i in free[:count]}
+            found, free = self._held(found, region, held), free[count:]
+        # A coarse tap may be better on its other side, above all if this side breaks a limit.
+        for i, positions in nearest.items():
+            if np.ptp(positions) / levers[i].per_unit > _COARSE_PU:
+                other = self._held(found, region, held | {i: positions[-1]})
+                if self._worth(other) < self._worth(found):
+                    found, held[i] = other, positions[-1]
+        return found
+
+    def _held(self, start: Forecast, region: Region, held: dict[int, float]) -> Forecast:
+        region = region.holding(held)
+        levers = np.clip(start.choice.levers, region.low.levers, region.high.levers)
+        rounded = self.forecast(start.choice._replace(levers=levers), start.prices)
+        return self._passes(rounded, region, _PASSES_AFTER_ROUNDING)
+
+    def _worth(self, forecast: Forecast) -> float:
+        """The least is the best. A miss that the next round can mend is not counted."""
+        return forecast.cost + _HIGHEST_PRICE * float(np.clip(forecast.excess - 1e-4, 0, 1).sum())
+
+    def _passes(self, present: Forecast, region: Region, most: int = _MOST_PASSES) -> Forecast:
+        reach, feared = region.high.flat - region.low.flat, present.excess
+        reach *= 1 if present.prices.any() else _FIRST_REACH
+        for _ in range(most):
+            watched = self._watched(np.maximum(present.excess, feared), present)
+            choice, prices = self._minimise(present, watched, region.around(present.choice, reach))
+            trial = self.forecast(choice, present.prices)
+            gain, feared = self._merit(present) - self._merit(trial), trial.excess
+            if gain < -_SETTLED / 10:  # the windows were misleading that far off
+                reach = reach * choice.distance(present.choice, reach) / 2
+                continue
+            settled = gain < _SETTLED and np.abs(prices - present.prices).max() < _PENALTY * self._cushion / 2
+            present = Forecast(choice, trial.cost, trial.tails, prices)
+            if settled:
+                break
+        return present
+
+    def _merit(self, forecast: Forecast) -> float:
+        return forecast.cost + _penalty(forecast.excess + self._cushion, forecast.prices)[0]
+
+    def _watched(self, feared: np.ndarray, present: Forecast) -> np.ndarray:
+        """periods × limits: those that are nearest to being broken."""
+        feared = np.where(np.isfinite(present.excess), feared + present.prices / _PENALTY, -np.inf)
+        most = min(max(_MOST_LIMITS // len(feared), 40), feared.shape[1])
+        return (feared >= -np.sort(-feared, axis=1)[:, [most - 1]]) & (feared > -_REACH_PU)
+
+    def _minimise(self, present: Forecast, watched: np.ndarray, region: Region) -> tuple[Choice, np.ndarray]:
+        """One pass. Returns the choice, and the new prices of the limits."""
+        excess_of, prices = self._smoothed(present, watched), present.prices[watched]
+        scale = self._scale(present.choice)
+
+        def merit(x: np.ndarray) -> tuple[float, np.ndarray]:
+            choice = present.choice.shaped(x * scale)
+            (cost, of_cost), (excess, of_limits) = self._cost_of(choice), excess_of(choice)
+            penalty, pull = _penalty(excess, prices)
+            return cost + penalty, (of_cost.flat + of_limits(pull).flat) * scale
+
+        found = optimize.minimize(
+            merit,
+            present.choice.flat / scale,
+            jac=True,
+            bounds=optimize.Bounds(region.low.flat / scale, region.high.flat / scale),
+            method="L-BFGS-B",
+            options={"maxiter": _MOST_ITERATIONS, "ftol": 1e-7, "gtol": 1e-9, "maxcor": 20},
+        )
+        choice, new_prices = region.nearest(found.x * scale), np.zeros_like(present.prices)
+        new_prices[watched] = _penalty(excess_of(choice)[0], prices)[1]
+        return choice, new_prices
+
+    def _scale(self, like: Choice) -> np.ndarray:
+        """Units in which each variable moves the voltages by about as much as any other."""
+        model = self._prediction.model
+        of_inverters = np.linalg.norm(model.to_power.voltage_pu, axis=1) * model.kva
+        typical = np.median(of_inverters) or 1.0
+        # A lever moves about a third of the nodes by as much as itself.
+        of_levers = np.array([np.sqrt(model.voltage.shape[1] / 3) / lever.per_unit for lever in model.levers])
+        inverters = np.clip(typical / np.maximum(of_inverters, 1e-12), 0.1, 10)
+        return Choice(np.broadcast_to(inverters, like.inverters.shape), typical / of_levers).flat
+
+    def _cost_of(self, choice: Choice) -> tuple[float, Choice]:
+        predicted, factors = self._for_cost.at(choice), self._prediction.model.unbalance
+        unbalance = (reduce(np.matmul, factors, predicted.causes) + self._unbalance).reshape(
+            len(self._unbalance), -1, 2
+        )
+        vuf = np.sqrt(unbalance[..., 0] ** 2 + unbalance[..., 1] ** 2 + _SMOOTHING_PCT**2)
+        weight = 1 / (len(vuf) * self._cost.unity_vuf_pct)
+        unbalance *= (weight / vuf)[..., None]
+        by_causes = reduce(
+            np.matmul, [factor.T for factor in reversed(factors)], unbalance.reshape(len(vuf), -1)
+        )
+        (kvar_price, by_kvar), (lever_price, by_levers) = (
+            self._cost.of_kvar(predicted.kvar),
+            self._cost.of_levers(choice.levers),
+        )
+        gradient = predicted.gradient(by_kvar, by_causes)
+        total = weight * float(vuf.sum(dtype=float)) + kvar_price + lever_price
+        return total, gradient._replace(levers=gradient.levers + by_levers)
+
+    def _smoothed(
+        self, present: Forecast, watched: np.ndarray
+    ) -> Callable[[Choice], tuple[np.ndarray, Callable[[np.ndarray], Choice]]]:
+        """The watched limits' excess, with the cushion, as a smooth function that is exact at `present`."""
+        limits, windows = self._constraints.limits, []
+        for tails, which in zip(present.tails, map(np.flatnonzero, watched), strict=True):
+            rank = tails.critical[which, None]
+            ranks = np.round(
+                rank + np.maximum(WINDOW * rank, 1) * np.linspace(-1, 1, _WINDOW_SAMPLES)
+            ).astype(int)
+            failed = np.isinf(tails.worst.values[:, which]).sum(axis=0)[:, None]
+            windows.append(
+                tails.worst.rows[np.clip(ranks, failed, len(tails.worst.rows) - 1), which[:, None]]
+            )
+        rows, place = np.unique(np.concatenate(windows), return_inverse=True)
+        count = int(watched.sum())
+        entries = (np.repeat(np.arange(count), _WINDOW_SAMPLES), place.ravel())
+        means = sparse.csr_array(
+            (np.full(place.size, 1 / _WINDOW_SAMPLES, FLOAT), entries), shape=(count, len(rows))
+        )
+        spread = sparse.csr_array(means.T)
+        which = np.nonzero(watched)[1]
+        slopes = (self._prediction.model.voltage[:, limits.node[which]] * limits.direction[which]).T.astype(
+            FLOAT, order="C"
+        )
+        prediction = self._prediction.take(rows)
+        before = prediction.at(present.choice).causes
+        start = present.excess[watched] + self._cushion
+
+        def excess_of(choice: Choice) -> tuple[np.ndarray, Callable[[np.ndarray], Choice]]:
+            predicted = prediction.at(choice)
+            excess = start + np.einsum("lc,lc->l", means @ (predicted.causes - before), slopes)
+            return excess, lambda pull: predicted.gradient(0, spread @ (slopes * pull[:, None].astype(FLOAT)))
+
+        return excess_of
+
+
+def _penalty(excess: np.ndarray, prices: np.ndarray) -> tuple[float, np.ndarray]:
+    """The augmented Lagrangian's term for these limits, and its derivative by each excess."""
+    excess = np.minimum(excess, 1.0)
+    pull = np.clip(prices + _PENALTY * excess, 0, _HIGHEST_PRICE)
+    return float(np.sum(pull * excess - (pull - prices) ** 2 / (2 * _PENALTY))), pull

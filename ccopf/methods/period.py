@@ -1,0 +1,69 @@
+"""One period of the day: its samples, and the optimiser's model at their mean."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ccopf.evaluation.evaluator import Effort, Stage
+from ccopf.evaluation.limits import Sides
+from ccopf.opf.power_flow import PowerFlow
+from ccopf.results.findings import OperatingPoint
+from cosim.data.controls import GridSetting
+from cosim.data.inverters import kvar_limits
+from cosim.data.samples import Samples
+from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.montecarlo.nominal import Nominal
+
+if TYPE_CHECKING:
+    from ccopf.opf.opf import Opf, Point
+
+
+class Period:
+    """`start` is a minute of the day. The models are built when they are first needed."""
+
+    def __init__(
+        self, start: int, samples: Samples, monte_carlo: MonteCarlo, solver: str | None, effort: Effort
+    ) -> None:
+        self.start, self.samples = start, samples
+        self._monte_carlo, self._solver, self._effort = monte_carlo, solver, effort
+        inverters = monte_carlo.feeder.inverters
+        self.kvar_limits = Sides(*kvar_limits(inverters, samples.mean(inverters).pv_kw(inverters)[0]))
+        """At the mean PV."""
+
+    @cached_property
+    def nominal(self) -> Nominal:
+        with self._effort.timed(Stage.MODEL):
+            return self._monte_carlo.nominal(self.samples)
+
+    @cached_property
+    def opf(self) -> "Opf":
+        network = self.nominal.network
+        with self._effort.timed(Stage.MODEL):
+            from ccopf.opf.opf import Opf  # Pyomo is slow to import, and not every run needs it
+
+            return Opf(network, self._monte_carlo.probes, self._solver)
+
+    def solve_opf(self, voltage_pu: Sides, kvar: Sides) -> "Point":
+        opf = self.opf
+        from ccopf.opf.opf import Bounds
+
+        with self._effort.timed(Stage.OPF):
+            return opf.solve(Bounds(*voltage_pu, *kvar))
+
+    def operating_point(
+        self, kvar: np.ndarray, taps: Sequence[GridSetting] = (), volts: np.ndarray | None = None
+    ) -> OperatingPoint:
+        """The model at the mean of the samples when inverters deliver `kvar`. An OPF's `volts` are kept."""
+        nominal = None if taps else self.nominal
+        with self._effort.timed(Stage.MODEL):
+            nominal = nominal or self._monte_carlo.nominal(self.samples, taps)
+            volts = PowerFlow(nominal.network, kvar).volts if volts is None else volts
+            probes = self._monte_carlo.probes
+            return OperatingPoint(
+                voltage_pu=probes.voltage_pu(volts),
+                vuf_total_pct=float(probes.vuf_pct(volts).sum()),
+                mismatch_pu=nominal.mismatch_pu(kvar, volts),
+                kvar_limits=self.kvar_limits,
+            )

@@ -1,0 +1,75 @@
+"""Run one of the paper's methods on each period, with the taps frozen."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ccopf.evaluation.evaluator import Evaluator, Stage
+from ccopf.evaluation.limits import Sides
+from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.evaluation.statistics import Evaluation
+from ccopf.inputs.setpoints import clock
+from ccopf.methods.inverter_margins import tightened_kvar
+from ccopf.methods.outcome import Outcome, Standing
+from ccopf.methods.period import Period
+from ccopf.methods.problem import Attempts, Problem
+from ccopf.methods.quantile import quantile
+from ccopf.methods.tuning import tuning
+from ccopf.results.findings import OperatingPoint
+from ccopf.settings import Settings
+from cosim.data.controls import Controls
+from cosim.data.inverters import Capability
+from cosim.data.rules import FixedKvar
+from cosim.data.samples import Samples
+
+_METHODS = {"quantile": quantile, "tuning": tuning}
+
+
+def with_margins(
+    samples: Samples,
+    periods: Sequence[Period],
+    chance: ChanceConstraint,
+    settings: Settings,
+    evaluator: Evaluator,
+) -> Outcome:
+    capability = Capability.FILE if settings.capping else Capability.UNLIMITED
+    # A capped inverter breaks no limit, so a confidence applies to it only without capping.
+    confidence = None if settings.capping else chance.confidence
+    kvar_chance = ChanceConstraint(settings.eps_q, confidence, chance.horizon_days)
+
+    def run(period: Period) -> Attempts:
+        def evaluate(kvar: np.ndarray) -> Evaluation:
+            return evaluator.evaluate(period.samples, Controls.fixed(kvar, capability), Stage.MONTE_CARLO)
+
+        inverters = evaluator.monte_carlo.feeder.inverters
+        kvar_bounds = Sides(*tightened_kvar(period.samples, inverters, period.kvar_limits, kvar_chance))
+        label = f"from {clock(period.start)}, " if len(periods) > 1 else ""
+        return _METHODS[settings.method](
+            Problem(period, evaluator.limits, kvar_bounds, chance, evaluate, label)
+        )
+
+    runs = [run(period) for period in periods]
+    rules = tuple(FixedKvar(attempts.best.point.kvar) for attempts in runs)
+    controls = Controls(rules, tuple(period.start for period in periods), capability)
+    reasons = [attempts.stopped for attempts in runs if not attempts.best.standing.meets]
+    return Outcome(
+        controls=controls,
+        in_sample=(
+            evaluator.evaluate(samples, controls, Stage.MONTE_CARLO) if runs[1:] else runs[0].best.evaluation
+        ),
+        standing=Standing.worst_of([attempts.best.standing for attempts in runs]),
+        first=Standing.worst_of([attempts.first for attempts in runs]),
+        points=[_operating_point(*pair) for pair in zip(periods, runs, strict=True)],
+        history=[row for attempts in runs for row in attempts.history],
+        stopped=reasons[0] if reasons and all(reasons) else None,
+    )
+
+
+def _operating_point(period: Period, attempts: Attempts) -> OperatingPoint:
+    point = attempts.best.point
+    return replace(
+        period.operating_point(point.kvar, volts=point.volts),
+        voltage_bounds=Sides(point.bounds.v_low, point.bounds.v_high),
+        kvar_bounds=Sides(point.bounds.kvar_low, point.bounds.kvar_high),
+    )

@@ -1,0 +1,67 @@
+"""What a run hands over to be made into a result."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ccopf.evaluation.limits import Sides
+from ccopf.evaluation.statistics import Evaluation
+from ccopf.results.facts import Explanation, Status
+from cosim.data.controls import Controls
+from cosim.data.samples import Samples
+
+
+class Iteration(NamedTuple):
+    """A row of history.csv."""
+
+    start: int
+    """The minute of the day at which its period starts."""
+    iteration: int
+    objective: float
+    risk: float
+    vuf_total_pct: float
+    chosen: bool = False
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """The optimiser's model at the mean of one period's samples."""
+
+    voltage_pu: np.ndarray
+    vuf_total_pct: float
+    mismatch_pu: float
+    """Its distance from OpenDSS."""
+    kvar_limits: Sides
+    voltage_bounds: Sides | None = None
+    """The limits less their margins, if a method set any."""
+    kvar_bounds: Sides | None = None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Some controls, and what OpenDSS made of them and of their rivals."""
+
+    controls: Controls
+    points: list[OperatingPoint]
+    """By period."""
+    held_out: Samples
+    """In a validation: all the samples."""
+    out_of_sample: Evaluation | None
+    baselines: dict[str, Evaluation]
+    in_sample: Evaluation | None = None
+    unity_in_sample: Evaluation | None = None
+    unity_meets_eps: bool | None = None
+    history: tuple[Iteration, ...] = ()
+    status: Status = Status.SOLVED
+    explanation: Explanation | None = None
+
+    @property
+    def sets(self) -> dict[str, Evaluation]:
+        """Under "in" and "out", where they exist."""
+        return {name: run for name, run in (("in", self.in_sample), ("out", self.out_of_sample)) if run}
+
+    @property
+    def judged(self) -> Evaluation:
+        """The run that the verdict rests on."""
+        return list(self.sets.values())[-1]

@@ -1,0 +1,99 @@
+"""The result folder on disk."""
+
+import io
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ccopf.files.safe_writing import check_writable, is_inside, write_whole
+from ccopf.files.tables import csv_text, unguard
+from ccopf.results.facts import FORMAT, Facts
+from ccopf.results.record import Record
+from cosim.errors import InputError
+
+# Each table's file is its name with ".csv"; the value is its index column.
+_TABLES = {
+    "setpoints": "inverter",
+    "nodes": "node",
+    "buses": "bus",
+    "branches": None,
+    "time_of_day": "hour",
+    "history": None,
+    "samples": None,
+}
+# How to read a cell of each column that does not hold floats, and the column's type.
+_COLUMN_TYPES: dict[str, tuple[Callable[[str], Any], Any]] = {
+    **dict.fromkeys(("inverter", "node", "bus", "bus1", "bus2", "start", "set"), (unguard, str)),
+    **dict.fromkeys(("chosen", "source"), (lambda cell: cell.lower() == "true", bool)),
+    "iteration": (int, int),
+    "time": (str, "datetime64[ns]"),
+}
+_SYNTHETIC_COLUMN = "data"
+
+
+def check_folder(folder: Path) -> None:
+    """Find out before a long run whether its result could be saved."""
+    names = [*(f"{name}.csv" for name in _TABLES), "setpoints.dss", "controls.dss", "result.json"]
+    check_writable(folder, names, _written(folder))
+
+
+def write_folder(folder: Path, record: Record, more: Mapping[str, bytes]) -> None:
+    tables = {name: getattr(record, name).reset_index(drop=index is None) for name, index in _TABLES.items()}
+    if len(regulators := record.regulators):
+        tables["regulators"] = regulators.reset_index()
+    for name, table in tables.items():
+        if record.synthetic and name not in ("branches", "samples"):
+            table[_SYNTHETIC_COLUMN] = "synthetic"
+    files = {f"{name}.csv": csv_text(table).encode() for name, table in tables.items()}
+    files |= {**record._files, **more}
+    stored = record.details | {"files": [*files, "result.json"]}
+    files["result.json"] = (json.dumps(stored, indent=1, allow_nan=False) + "\n").encode()
+    write_whole(folder, files, _written(folder))
+
+
+def read_folder(folder: Path) -> Record:
+    path = folder / "result.json"
+    try:
+        details = json.loads(path.read_bytes())
+        if details["format"] > FORMAT:
+            raise InputError(
+                f"{path} has format {details['format']}, from a newer ccopf; upgrade to open it."
+            )
+        Facts.model_validate(details)
+        tables, files = {}, {}
+        for name in filter(is_inside, details.pop("files")):
+            if name.endswith(".dss") or "/" in name:
+                path = folder / name
+                files[name] = path.read_bytes()
+        for name, index in _TABLES.items():
+            path = folder / f"{name}.csv"
+            tables[name] = _table(path.read_bytes(), index)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"{path}: cannot read this part of the result ({error.strerror}).") from None
+    except (ValueError, KeyError, TypeError) as error:
+        reason = " ".join(str(error).splitlines()[:3])
+        raise InputError(f"{path} is not as ccopf wrote it ({reason}).") from None
+    return Record(details, **tables, _files=files)
+
+
+def _written(folder: Path) -> list[str]:
+    """The files of the result that a folder holds already."""
+    try:
+        return list(filter(is_inside, json.loads((folder / "result.json").read_bytes())["files"]))
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def _table(content: bytes, index: str | None) -> pd.DataFrame:
+    """Cells are read as text and converted here, because pandas would round floats and guess at names."""
+    cells = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
+    table = pd.DataFrame(index=cells.index)
+    for key in cells.columns.drop(_SYNTHETIC_COLUMN, errors="ignore"):
+        convert, dtype = _COLUMN_TYPES.get(key, (lambda cell: float(cell or "nan"), float))
+        table[key] = pd.Series([convert(cell) for cell in cells[key]], dtype=dtype)
+    return table.set_index(index) if index else table

@@ -1,0 +1,134 @@
+"""Read regulator controls and tap changers from an engine."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.data.regulators import Regulator, Relay, Reverse, TapChanger
+from cosim.opendss import edits
+from cosim.opendss.branches import node_positions
+from cosim.opendss.engine import Engine
+
+_UNSTATED_RANGE, _UNSTATED_STEPS = (0.9, 1.1), 32
+"""OpenDSS's defaults, which describe a step regulator."""
+_OFF_LOAD_RANGE, _OFF_LOAD_STEP = (0.95, 1.05), 0.025
+
+
+def read_regulators(engine: Engine, nodes: Sequence[str]) -> tuple[Regulator, ...]:
+    """The enabled RegControls whose transformers are live."""
+    position = node_positions(engine, nodes)
+    found = (_regulator(engine, name, position) for name in list(engine.each("RegControl")))
+    return tuple(regulator for regulator in found if regulator)
+
+
+def read_off_load_taps(engine: Engine) -> dict[str, TapChanger]:
+    """For each transformer, the tap changer that it would be given by hand.
+
+    It is on the winding whose taps the file describes, or else has moved, or else that of the highest kV.
+    """
+    changers = {}
+    for kind in ("Transformer", "AutoTrans"):
+        for name in list(engine.each(kind)):
+            windings = [
+                (_describes_taps(engine), engine.number("tap") != 1, engine.number("kV"), changer)
+                for changer in _windings(engine, kind, name)
+            ]
+            changers[name] = _off_load(max(windings, key=lambda winding: winding[:3])[3])
+    return changers
+
+
+def _windings(engine: Engine, kind: str, name: str) -> Iterator[TapChanger]:
+    """Make each winding of a transformer the active one, and yield its taps as OpenDSS has them."""
+    engine.dss.Circuit.SetActiveElement(f"{kind}.{name}")
+    for winding in range(1, engine.dss.CktElement.NumTerminals() + 1):
+        if kind == "Transformer":  # unlike an Edit, this leaves the matrix as it is
+            engine.dss.Transformers.Name(name)
+            engine.dss.Transformers.Wdg(winding)
+        else:
+            engine.command(edits.edit(kind, name, f"wdg={winding}"))
+        lowest, highest = engine.number("MinTap"), engine.number("MaxTap")
+        step = (highest - lowest) / max(engine.number("NumTaps"), 1)
+        yield TapChanger(kind, name, winding, lowest, highest, step)
+
+
+def _describes_taps(engine: Engine) -> bool:
+    stated = [engine.number(prop) for prop in ("MinTap", "MaxTap", "NumTaps")]
+    return not np.allclose(stated, [*_UNSTATED_RANGE, _UNSTATED_STEPS])
+
+
+def _off_load(changer: TapChanger) -> TapChanger:
+    span = changer.highest - changer.lowest
+    if not np.isclose(span, _UNSTATED_STEPS * changer.step):
+        return changer
+    if np.allclose((changer.lowest, changer.highest), _UNSTATED_RANGE):
+        return replace(changer, lowest=_OFF_LOAD_RANGE[0], highest=_OFF_LOAD_RANGE[1], step=_OFF_LOAD_STEP)
+    return replace(changer, step=span / max(round(span / _OFF_LOAD_STEP), 1))
+
+
+def _regulator(engine: Engine, name: str, position: np.ndarray) -> Regulator | None:
+    dss, number = engine.dss, engine.number
+    dss.Circuit.SetActiveElement(f"RegControl.{name}")
+    transformer = engine.text("transformer").lower()
+    transformer = transformer.removeprefix("transformer.").removeprefix("autotrans.")
+    kind = "Transformer" if transformer in engine.names("Transformer") else "AutoTrans"
+    changers = list(_windings(engine, kind, transformer))
+    if not dss.CktElement.Enabled():
+        return None
+    terminals, phases = position[engine.conductors()], dss.CktElement.NumPhases()
+    conns, turn = engine.array("conns"), _delta_direction(engine)
+
+    dss.Circuit.SetActiveElement(f"RegControl.{name}")
+    terminal, remote = int(number("winding")), bool(engine.text("bus"))
+    own = terminals[terminal - 1]
+    if own.max() < 0:
+        return None
+    sensing = position[engine.conductors()[0]] if remote else own
+    choice = engine.text("PTphase").lower()
+    picked = range(phases) if choice in ("max", "min") else [min(int(choice), phases) - 1]
+
+    def other_end(phase: int) -> int:
+        if conns[terminal - 1].lower() in ("delta", "ll"):
+            return int(sensing[((phase + turn) % 3 if phases > 1 else 1) % len(sensing)])
+        return -1 if remote else int(own[phase + phases if kind == "AutoTrans" else -1])
+
+    def relay(prefix: str, magnitude: str) -> Relay:
+        settings = Relay(number(prefix + "Vreg"), number(prefix + "Band"))
+        # OpenDSS compensates in reverse only if the forward settings ask for compensation.
+        if remote or not any(number(prop) for prop in ("R", "X", "LDC_Z")):
+            return settings
+        if number("LDC_Z"):
+            return replace(settings, magnitude=number(magnitude) / number("CTprim"))
+        return replace(
+            settings, impedance=complex(number(prefix + "R"), number(prefix + "X")) / number("CTprim")
+        )
+
+    reverse = Reverse.AS_FORWARD
+    if not remote and (engine.flag("cogen") or engine.flag("reversible")):
+        regulates = engine.flag("cogen") and not engine.flag("revNeutral")
+        reverse = Reverse.COGEN if regulates else Reverse.LETS_GO
+    return Regulator(
+        name=name,
+        changer=changers[int(number("TapWinding")) - 1],
+        moves=number("MaxTapChange") > 0,
+        sensed=tuple((int(sensing[phase % len(sensing)]), other_end(phase)) for phase in picked),
+        picks_highest=choice == "max",
+        pt_ratio=number("RemotePTRatio" if remote else "PTratio"),
+        terminal=terminal,
+        conductors=tuple((terminal - 1) * len(own) + phase for phase in picked),
+        forward=relay("", "LDC_Z"),
+        backward=relay("rev", "rev_Z"),
+        reverse=reverse,
+        reverse_kw=number("revThreshold"),
+    )
+
+
+def _delta_direction(engine: Engine) -> int:
+    """Whether the active transformer's delta windings run to the next phase (1) or the one before (-1)."""
+    first, second = (conn.lower() in ("delta", "ll") for conn in engine.array("conns")[:2])
+    if first == second:
+        return 1
+    kvs = [float(kv) for kv in engine.array("kVs")]
+    high_side_is_delta = first if kvs[0] >= kvs[1] else second
+    leads = engine.text("LeadLag").lower() in ("lead", "euro")
+    return 1 if high_side_is_delta == leads else -1

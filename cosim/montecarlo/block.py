@@ -1,0 +1,48 @@
+"""What OpenDSS gave for consecutive samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Block:
+    """Each array has a row for each sample. A sample that did not converge holds NaN."""
+
+    converged: np.ndarray
+    unsettled: np.ndarray
+    """Whether it failed because the inverters kept moving along their Volt-VAR curves."""
+    voltage_pu: np.ndarray
+    """samples × probes"""
+    unbalance_pct: np.ndarray
+    """samples × three-phase buses: 100·V−/V+, which is complex."""
+    requested_kvar: np.ndarray
+    """samples × inverters, as their rule asks"""
+    kvar: np.ndarray
+    """samples × inverters, as delivered"""
+    sensed_pu: np.ndarray
+    """samples × inverters"""
+    losses_kw: np.ndarray
+    taps: np.ndarray
+    """samples × regulators, in per unit"""
+    reversed: np.ndarray
+    """samples × regulators: whether it has changed over to its settings for reverse flow."""
+    relay_volts: np.ndarray
+    """samples × regulators: the compensated voltage that each compares with its vreg."""
+    operations: np.ndarray
+    """Tap steps and capacitor switchings since the sample before."""
+
+    def __len__(self) -> int:
+        return len(self.converged)
+
+    @property
+    def vuf_pct(self) -> np.ndarray:
+        return np.abs(self.unbalance_pct)
+
+    def take(self, rows: np.ndarray | slice) -> "Block":
+        return Block(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @classmethod
+    def join(cls, blocks: Sequence["Block"]) -> "Block":
+        return cls(*(np.concatenate([getattr(block, f.name) for block in blocks]) for f in fields(cls)))

@@ -1,0 +1,100 @@
+"""Losses and flows, worked out from OpenDSS's node voltages and its own admittances.
+
+Asking OpenDSS for them at every sample would cost half as much again as the power flow.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cosim.data.network import assemble, bus_of
+from cosim.data.regulators import Regulator, Reverse
+from cosim.feeder.grid import Grid
+from cosim.opendss.branches import admittance, node_positions, read_branches
+from cosim.opendss.fast import FastEngine
+
+_SERIES = ("Line", "Transformer", "AutoTrans", "Reactor")
+
+
+class Measured(NamedTuple):
+    """As in a `Block`."""
+
+    losses_kw: np.ndarray
+    taps: np.ndarray
+    reversed: np.ndarray
+    relay_volts: np.ndarray
+
+
+class Flows:
+    """Follows one engine. A regulator's admittance changes with its tap, so each one seen is kept."""
+
+    def __init__(self, fast: FastEngine, grid: Grid) -> None:
+        self._fast, self._regulators, engine = fast, grid.regulators, fast.engine
+        self._tapped = list(dict.fromkeys(regulator.changer.element for regulator in grid.regulators))
+        self._taps_of = [fast.locate(element, "taps") for element in self._tapped]
+        self._admittances: list[dict[tuple[float, ...], np.ndarray]] = [{} for _ in self._tapped]
+        position, self._terminals = node_positions(engine, grid.nodes), []
+        for element in self._tapped:
+            engine.dss.Circuit.SetActiveElement(element)
+            self._terminals.append(position[engine.conductors()])
+
+        branches = [
+            branch
+            for branch in read_branches(engine, grid.nodes, _SERIES)[0]
+            if len({bus_of(grid.nodes[i]) for i in branch.nodes.tolist()}) > 1
+            and branch.name not in self._tapped
+        ]
+        conductance = assemble(branches, len(grid.nodes)).real
+        self._conductance = sparse.csr_array(sparse.triu(conductance) + sparse.triu(conductance, 1))
+
+    def present_taps(self) -> list[tuple[float, ...]]:
+        """The taps of all windings of each regulated transformer. Call it after a solve."""
+        taps = [tuple(self._fast.array(*located)) for located in self._taps_of]
+        for element, known, key in zip(self._tapped, self._admittances, taps, strict=True):
+            if key not in known:
+                self._fast.engine.dss.Circuit.SetActiveElement(element)
+                known[key] = admittance(self._fast.engine)
+        return taps
+
+    def measure(self, volts: np.ndarray, taps: list[list[tuple[float, ...]]]) -> Measured:
+        """From volts (nodes and ground × samples), and the `present_taps` of each sample."""
+        parts = volts[:-1].view(float)
+        watts = np.einsum("ij,ij->j", parts, self._conductance @ parts).reshape(-1, 2).sum(axis=1)
+        shape = (len(taps), len(self._regulators))
+        found = Measured(watts / 1000, np.empty(shape), np.empty(shape, bool), np.empty(shape))
+        for i, element in enumerate(self._tapped):
+            keys = [sample[i] for sample in taps]
+            across = volts[self._terminals[i].ravel()].T
+            amps = np.einsum("sij,sj->si", np.array([self._admittances[i][key] for key in keys]), across)
+            drawn_kw = (across * amps.conj()).real.reshape(-1, *self._terminals[i].shape).sum(axis=2) / 1000
+            found.losses_kw[:] += drawn_kw.sum(axis=1)
+            for j, regulator in enumerate(self._regulators):
+                if regulator.changer.element == element:
+                    found.taps[:, j] = [key[regulator.changer.winding - 1] for key in keys]
+                    found.reversed[:, j] = backward = _reversed(
+                        regulator, -drawn_kw[:, regulator.terminal - 1]
+                    )
+                    found.relay_volts[:, j] = _relay_volts(regulator, volts.T, amps, backward)
+        return found
+
+
+def _reversed(regulator: Regulator, passed_kw: np.ndarray) -> np.ndarray:
+    """A regulator changes over when the flow passes its threshold, in either direction."""
+    decisive = (np.abs(passed_kw) > regulator.reverse_kw) & (regulator.reverse is not Reverse.AS_FORWARD)
+    last = np.maximum.accumulate(decisive * np.arange(len(passed_kw)))
+    return (decisive & (passed_kw < 0))[last]
+
+
+def _relay_volts(
+    regulator: Regulator, volts: np.ndarray, amps: np.ndarray, backward: np.ndarray
+) -> np.ndarray:
+    phase, each = regulator.phase(volts), np.arange(len(volts))
+    starts, ends = np.array(regulator.sensed)[phase].T
+    sensed = (volts[each, starts] - volts[each, ends]) / regulator.pt_ratio
+    current = amps[each, np.array(regulator.conductors)[phase]]
+    in_reverse, forward = (
+        np.abs(sensed + relay.impedance * current) - relay.magnitude * np.abs(current)
+        for relay in (regulator.backward, regulator.forward)
+    )
+    return np.where(backward, in_reverse, forward)

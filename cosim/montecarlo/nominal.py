@@ -1,0 +1,89 @@
+"""One operating point twice: as a network for an optimiser, and in OpenDSS to check it against."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.data.network import Leg, Network
+from cosim.data.regulators import TapChanger, TapModel
+from cosim.data.samples import Samples
+from cosim.errors import InputError
+from cosim.feeder.devices import outside_band
+from cosim.feeder.feeder import Feeder
+from cosim.montecarlo.stepper import Stepper
+from cosim.opendss import edits
+from cosim.opendss.branches import admittance, node_positions, read_branches
+
+_TAP_NUDGE = 1e-5
+
+
+class Nominal:
+    """The feeder at one `sample`, after `commands`. Its inverters deliver whatever they are asked for."""
+
+    def __init__(self, feeder: Feeder, sample: Samples, commands: Sequence[str]) -> None:
+        self._stepper = Stepper(feeder, sample, [*commands, *edits.uncapped(feeder.inverters)])
+        self.pv_kw = sample.pv_kw(feeder.inverters)[0]
+        volts = self._stepper.solve_once(np.zeros(len(feeder.inverters)))
+        if volts is None or feeder.grid.probes.voltage_pu(volts).min() < edits.BAND_PU[0]:
+            raise InputError(
+                f"{feeder.path}: the feeder cannot carry its mean load; OpenDSS finds no power flow, or only "
+                f"one below {edits.BAND_PU[0]} pu. Check the loads' units and scales, and any warnings."
+            )
+        self.unity_volts, self._probes = volts, feeder.grid.probes
+        loads, driven = feeder.loads, sample.loads.column >= 0
+        kw, kvar, ratio = (loads[key].to_numpy(float, copy=True) for key in ("kw", "kvar", "kvar_per_kw"))
+        kw[driven] = sample.load_kw()[0]
+        kvar = np.where(driven & np.isfinite(ratio), kw * np.nan_to_num(ratio, posinf=0), kvar)
+        drawn = (
+            feeder.grid.injections
+            | {f"Load.{name}": kva for name, kva in zip(loads.index, kw + 1j * kvar, strict=True)}
+            | {f"PVSystem.{name}": -p for name, p in zip(feeder.inverters.index, self.pv_kw, strict=True)}
+        )
+        model = loads["model"].to_dict()
+
+        def as_solved(leg: Leg) -> Leg:
+            pu = abs(volts[leg.start] - volts[leg.end]) / leg.rated_volts
+            return outside_band(leg, pu, model[leg.name]) if leg.kind == "Load" else leg
+
+        self.network = Network(
+            feeder.grid.nodes,
+            feeder.grid.base_volts,
+            *read_branches(self._stepper.engine, feeder.grid.nodes),
+            tuple(map(as_solved, feeder.grid.legs)),
+            np.array([drawn[leg.device] * leg.share for leg in feeder.grid.legs], complex),
+            tuple(feeder.inverters.index),
+            feeder.inverters["kva"].to_numpy(float),
+        )
+
+    def mismatch_pu(self, kvar: np.ndarray, volts: np.ndarray) -> float:
+        """The largest distance, as phasors, of `volts` from OpenDSS's when inverters deliver `kvar`."""
+        solved = self._stepper.solve_once(kvar)
+        return np.inf if solved is None else float(self._probes.voltage_pu(volts - solved).max())
+
+    def tap_models(self, changers: Sequence[TapChanger]) -> list[TapModel]:
+        """How OpenDSS's admittance of each transformer changes with its tap, by central differences."""
+        engine, models = self._stepper.engine, {}
+        position = node_positions(engine, self.network.nodes)
+        # Rebuilding the matrix is slow, so the taps of different transformers are all moved at once.
+        for winding in {changer.winding for changer in changers}:
+            group = {c: engine.taps(c.element)[winding - 1] for c in changers if c.winding == winding}
+            above, below, present = (self._admittances(group, by) for by in (_TAP_NUDGE, -_TAP_NUDGE, 0))
+            for changer in group:
+                engine.dss.Circuit.SetActiveElement(changer.element)
+                nodes = position[engine.conductors().ravel()]
+                slope = (above[changer] - below[changer]) / (2 * _TAP_NUDGE)
+                live = np.flatnonzero(nodes >= 0)
+                square = np.ix_(live, live)
+                models[changer] = TapModel(
+                    changer, live, nodes[live], present[changer][square], slope[square]
+                )
+        return [models[changer] for changer in changers]
+
+    def _admittances(self, taps: dict[TapChanger, float], nudge: float) -> dict[TapChanger, np.ndarray]:
+        engine, found = self._stepper.engine, {}
+        engine.run(edits.tap(changer, tap + nudge) for changer, tap in taps.items())
+        engine.dss.Solution.BuildYMatrix(2, False)
+        for changer in taps:
+            engine.dss.Circuit.SetActiveElement(changer.element)
+            found[changer] = admittance(engine)
+        return found
