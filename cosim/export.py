@@ -43,7 +43,7 @@ def replay(
         (text for text, _ in feeder.script.commands),
     ).encode()
     files["controls.dss"] = script(
-        ["Taps, capacitor states and regulator settings."], monte_carlo.states(controls.grid_settings)
+        ["Taps, capacitor states and regulator settings."], monte_carlo.new_day(controls)
     ).encode()
     shapes = []
     for column in samples.columns_in_use():

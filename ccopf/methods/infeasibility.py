@@ -11,6 +11,8 @@ from ccopf.results.facts import BrokenLimit, Explanation, Status
 from ccopf.settings import Settings
 
 _SPARE_PU = 0.002
+_SPARE_FOR_TAPS_PU = 0.004
+"""A new run may round a tap the other way."""
 _SPARE_RISK = 0.02
 _NODES_LISTED = 50
 
@@ -39,7 +41,7 @@ def explain(
         for i in broken[np.argsort(-excess[broken], kind="stable")][:_NODES_LISTED]
     ]
     suggestions = [
-        options if standing.meets else options | _wide_enough(standing.excess, limits)
+        options if standing.meets else options | _wide_enough(standing.excess, limits, _SPARE_FOR_TAPS_PU)
         for options, standing in remedies
     ]
     suggestions += _concessions(outcome, limits, settings)
@@ -70,11 +72,11 @@ def _concessions(outcome: Outcome, limits: VoltageLimits, settings: Settings) ->
     return suggestions
 
 
-def _wide_enough(excess: np.ndarray, limits: VoltageLimits) -> dict[str, Any]:
+def _wide_enough(excess: np.ndarray, limits: VoltageLimits, spare_pu: float = _SPARE_PU) -> dict[str, Any]:
     """The study's limits, each widened only if some excess lies beyond it."""
     reached = limits.voltages(excess)
     low, high = float(reached.lower.min()), float(reached.upper.max())
-    v_min, v_max = math.floor(1000 * (low - _SPARE_PU)) / 1000, math.ceil(1000 * (high + _SPARE_PU)) / 1000
+    v_min, v_max = math.floor(1000 * (low - spare_pu)) / 1000, math.ceil(1000 * (high + spare_pu)) / 1000
     return {
         "v_min": limits.v_min if low >= limits.v_min else max(v_min, 0.5),
         "v_max": limits.v_max if high <= limits.v_max else min(v_max, 1.5),

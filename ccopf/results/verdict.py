@@ -143,8 +143,9 @@ def _against_unity(facts: Facts) -> list[str]:
     must_mend = bool(broken) or facts.unity_pf_meets_eps is False
     if gain < 0 and must_mend:
         share = max(seen.share(kind) for kind in broken or ("v_lower", "v_upper"))
+        what = "the kvar" + " and the new settings" * any(c.value != c.was for c in facts.regulators)
         return [
-            "There is more unbalance than at unity power factor because the kvar went to hold the limits, "
+            f"There is more unbalance than at unity power factor because {what} went to hold the limits, "
             f"which unity power factor breaks {percent(share)} of the time."
         ]
     if gain < -_LITTLE_GAIN:

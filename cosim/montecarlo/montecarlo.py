@@ -31,6 +31,8 @@ class _Task:
     feeder: Feeder
     around: Samples
     commands: tuple[str, ...]
+    new_day: tuple[str, ...]
+    """Where controls act: the commands that put them back to where each day starts."""
     probes: Probes
     stretch: Stretch
 
@@ -40,16 +42,17 @@ _idle_lock = threading.Lock()
 
 
 def _run(task: _Task) -> Block:
-    if task.stretch.hour_of_day is not None:  # controls remember, so each day needs an engine of its own
-        return Stepper(task.feeder, task.around, task.commands).run(task.stretch, task.probes, stop_signal())
     with _idle_lock:
         idle = _idle[task.key] = _idle.pop(task.key, [])
         while len(_idle) > _SETUPS_KEPT:
             del _idle[next(iter(_idle))]
         spare = idle.pop() if idle else None
     stepper = spare or Stepper(task.feeder, task.around, task.commands)
+    stepper.engine.run(task.new_day)
     block = stepper.run(task.stretch, task.probes, stop_signal())
-    idle.append(stepper)
+    # No command takes a regulator out of reverse, or clears what a failed solve has left in the controls.
+    if not task.new_day or (block.converged.all() and not block.reversed[-1].any()):
+        idle.append(stepper)
     return block
 
 
@@ -76,6 +79,11 @@ class MonteCarlo:
         """Commands that set the starting taps and capacitors, then `settings`, with the controls off."""
         return [*self._states, *edits.grid_settings(settings), "Set ControlMode=off"]
 
+    def new_day(self, controls: Controls) -> list[str]:
+        """Commands that make the controls forget the day before, and then set `states`."""
+        forget = [edits.edit(kind, name, "reset=yes") for kind, name in self.feeder.grid_controls]
+        return [*forget, *self.states(controls.grid_settings)]
+
     def capability(self, controls: Controls) -> list[str]:
         """Commands that give the inverters the capability that `controls` asks for."""
         return edits.uncapped(self.feeder.inverters) if controls.capability is Capability.UNLIMITED else []
@@ -84,14 +92,15 @@ class MonteCarlo:
         """Results for `samples`, in order. Where regulators act, each day starts anew from `states`."""
         commands, hours = [*self.states(controls.grid_settings), *self.capability(controls)], None
         size = np.clip(_BLOCK_VOLTAGES // len(self.feeder.grid.nodes), 20, SHAPE_ROWS)
-        starts = np.arange(0, len(samples), size)
+        starts, new_day = np.arange(0, len(samples), size), []
         if controls.regulation is Regulation.ACTIVE and self.feeder.grid_controls:
-            commands.append("Set ControlMode=static")
+            new_day = [*self.new_day(controls), "Set ControlMode=static"]
             day = samples.index.normalize()
             hours = np.asarray((samples.index - day) / pd.Timedelta(hours=1))
             starts = np.flatnonzero(np.append(True, day[1:] != day[:-1]))
         period = controls.period_of(samples.index)
-        shared = (self._key(commands), self.feeder, self.around, tuple(commands), self.probes)
+        key = self._key(commands + new_day)
+        shared = (key, self.feeder, self.around, tuple(commands), tuple(new_day), self.probes)
         stretches = (
             Stretch(samples.take(rows), controls.rules, period[rows], None if hours is None else hours[rows])
             for rows in map(slice, starts, [*starts[1:], len(samples)])

@@ -40,7 +40,9 @@ _UNBALANCE_VALUES = 100_000
 _LEAST_SAMPLES = 200
 _LEAST_SAMPLES_A_PERIOD = 30
 _SMOOTHING_PCT = 1e-3
-_COARSE_PU = 0.01
+_FINE_PU = 5e-4
+"""Rounding a lever by less than this hardly matters."""
+_ROUNDING_LOSS = 0.01
 
 
 @dataclass(frozen=True)
@@ -93,21 +95,20 @@ class Step:
         The levers are rounded, those nearest to a position first, and all else is optimised again after that.
         """
         found, levers, held = self._passes(start, region), self._prediction.model.levers, dict[int, float]()
-        free = [i for i in range(len(levers)) if region.low.levers[i] < region.high.levers[i]]
-        nearest: dict[int, np.ndarray] = {}
+        free = list(range(len(levers)))
         while free:
-            nearest |= {i: levers[i].nearest(found.choice.levers[i]) for i in free}
+            nearest = {i: levers[i].nearest(found.choice.levers[i]) for i in free}
             off_pu = {i: abs(nearest[i][0] - found.choice.levers[i]) / levers[i].per_unit for i in free}
             free.sort(key=off_pu.__getitem__)
-            count = max(len(free) // 2, 1, sum(off < _COARSE_PU / 20 for off in off_pu.values()))
+            count = max(len(free) // 2, 1, sum(off < _FINE_PU for off in off_pu.values()))
             held |= {i: nearest[i][0] for i in free[:count]}
-            found, free = self._held(found, region, held), free[count:]
-        # A coarse tap may be better on its other side, above all if this side breaks a limit.
-        for i, positions in nearest.items():
-            if np.ptp(positions) / levers[i].per_unit > _COARSE_PU:
-                other = self._held(found, region, held | {i: positions[-1]})
-                if self._worth(other) < self._worth(found):
-                    found, held[i] = other, positions[-1]
+            rounded, last, free = self._held(found, region, held), free[count - 1], free[count:]
+            # The lever that had furthest to go may be better on its other side, if this one costs much.
+            if off_pu[last] > _FINE_PU and self._worth(rounded) > self._worth(found) + _ROUNDING_LOSS:
+                other = self._held(found, region, held | {last: nearest[last][-1]})
+                if self._worth(other) < self._worth(rounded):
+                    rounded, held[last] = other, nearest[last][-1]
+            found = rounded
         return found
 
     def _held(self, start: Forecast, region: Region, held: dict[int, float]) -> Forecast:
