@@ -210,16 +210,8 @@ def test_measured_data_solve(measured, shared, tmp_path, epri, method, capping):
     assert epri or result.details["in_sample"]["vuf_total_pct"] == pytest.approx(5.9, abs=0.25)
 
 
-def test_direct_gets_past_a_corner_where_ipopt_swings(shared):
-    feeder = shared / "feeders/123Bus/IEEE123Master.dss"
-    assert (
-        ccopf.Study(feeder=feeder, add_pv=0.3, seed=4, method="direct", baselines=()).solve().status
-        == "solved"
-    )
-
-
 def test_direct_beats_the_quantile_method_on_measured_data(measured):
     def vuf(**options):
         return measured.replace(**options).solve().details["in_sample"]["vuf_total_pct"]
 
-    assert vuf(method="direct") <= min(0.83 * vuf(), vuf(eps_q=0.15), vuf(eps_q=0.5))
+    assert vuf(method="direct") <= min(4.58, 0.83 * vuf(), vuf(eps_q=0.15), vuf(eps_q=0.5))

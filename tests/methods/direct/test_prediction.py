@@ -1,0 +1,65 @@
+"""The closed loop of acting regulators, against plain OpenDSS with nearly continuous taps."""
+
+import numpy as np
+import plain
+import pytest
+import regulated
+
+import ccopf
+from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.methods.direct.rounds import Rounds
+from ccopf.methods.period import Period
+from ccopf.methods.pipeline import prepare
+from cosim.workers import Workers
+
+
+def start(study):
+    inputs, settings = study._inputs, study.settings.on_feeder(True)
+    evaluator, _ = prepare(inputs, settings, Workers(1))
+    periods = [Period(0, inputs.samples, evaluator.monte_carlo, None, evaluator.effort)]
+    rounds = Rounds(inputs.samples, periods, ChanceConstraint(0.05), settings, evaluator)
+    return rounds, rounds.with_free_levers(rounds.first), evaluator.limits.nodes
+
+
+@pytest.mark.parametrize("change", ["kvar", "vreg"])
+@pytest.mark.parametrize("kind", [kind for kind in regulated.KINDS if kind != "with a capacitor"])
+def test_the_predicted_voltages_are_opendsss(tmp_path, kind, change):
+    """At noon, when the second phase exports."""
+    path, noon = regulated.feeder(tmp_path, kind, fine=True), slice(24, 26)
+    profiles = {key: frame[noon] for key, frame in regulated.profiles(1).items()}
+    study = ccopf.Study(feeder=path, regulators=True, monitor="all", **profiles)
+    rounds, first, nodes = start(study)
+    assert first.run.reversed.any() == (kind in ("cogen", "neutral in reverse"))
+    kvar, more = np.array([30, -15, 20]) * (change == "kvar"), 0.4 * (change == "vreg")
+    choice = first.choice._replace(
+        inverters=first.choice.inverters + kvar / 420, levers=first.choice.levers + more
+    )
+    prediction = rounds.step_from(first, 0)._prediction
+    predicted = prediction.at(choice).causes[0] @ prediction.model.voltage
+
+    dss = plain.engine(path, commands=plain.WIDE_BAND)
+    for name in ("h1", "h2", "h3"):
+        dss(f"Edit Load.{name} kw={study.load_kw[name].iloc[0]} pf=0.95")
+        dss(f"Edit PVSystem.{name} irradiance={study.pv_kw[name].iloc[0] / 400}")
+    before = plain.solve(dss)
+    dss("\n".join(f"Edit PVSystem.h{i} kvar={value}" for i, value in enumerate(kvar, 1)))
+    for regulator in dss.RegControls:
+        regulator.ForwardVreg(regulator.ForwardVreg() + more)
+    after, bases = plain.solve(dss), study.feeder.probes("all").base_volts
+    actual = np.array([plain.across(after, name) - plain.across(before, name) for name in nodes]) / bases
+    assert np.abs(actual).max() > 4e-4
+    assert predicted == pytest.approx(actual, abs=0.04 * np.abs(actual).max() + 2e-5)
+
+
+def test_the_gradient_is_that_of_the_cost(tmp_path):
+    study = ccopf.Study(
+        feeder=regulated.feeder(tmp_path, "compensated"), regulators=True, **regulated.profiles(2)
+    )
+    rounds, first, _ = start(study)
+    step, rng = rounds.step_from(first, 0), np.random.default_rng(0)
+    offset, along = rng.uniform(-0.5, 0.5, (2, first.choice.flat.size))
+    at = first.choice.flat + offset
+    above, below = (step._cost_of(first.choice.shaped(at + size * along))[0] for size in (2e-3, -2e-3))
+    assert step._cost_of(first.choice.shaped(at))[1].flat @ along == pytest.approx(
+        (above - below) / 4e-3, rel=0.01
+    )
