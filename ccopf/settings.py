@@ -7,7 +7,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 BASELINES = ("unity_pf", "deterministic", "volt_var")
 PATH_KEYS = ("feeder", "load", "pv", "map", "out")
-ONLY_DIRECT = ("regulators", "taps")
+ONLY_DIRECT = ("mode", "per", "regulators", "taps")
+"""So is `inverters` when solving; but it applies to a validation too, whatever the method."""
 ONLY_FOR_SOLVING = ("method", *ONLY_DIRECT, "confidence", "horizon_days", "test_days", "sampling", "samples")
 _EPS = 0.05
 
@@ -43,6 +44,7 @@ def _no_truth_value(value: Any) -> Any:
 
 
 Lower = BeforeValidator(_lowered)
+Mode = BeforeValidator(lambda value: _lowered(value).replace("-", "_") if isinstance(value, str) else value)
 Number = Annotated[float, BeforeValidator(_no_truth_value)]
 Count = Annotated[int, BeforeValidator(_no_truth_value)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
@@ -79,6 +81,16 @@ class Settings(BaseModel):
 
     method: Annotated[Literal["quantile", "tuning", "direct"], Lower] = _option(
         "quantile", "One of the paper's two methods, or direct, which optimises on the samples themselves."
+    )
+    mode: Annotated[Literal["kvar", "pf", "watt_var", "volt_var"], Mode] = _option(
+        "kvar", "What inverters are given: a fixed kvar, a power factor, or a curve against power or voltage."
+    )
+    per: Annotated[Literal["inverter", "phase", "feeder"], Lower] = _option(
+        "inverter",
+        "One setting, in per unit of rating, for each inverter, each phase connection or the feeder.",
+    )
+    inverters: Annotated[Literal["file", "ieee1547"], Lower] = _option(
+        "file", "What inverters can do: as the feeder file has it, or only what IEEE 1547 guarantees."
     )
     regulators: bool = _option(
         False, "Also choose the regulators' settings: vreg where they act, the tap where they are frozen."
@@ -134,7 +146,7 @@ class Settings(BaseModel):
             key for key in ONLY_DIRECT if getattr(self, key) != Settings.model_fields[key].default
         ]
         # Defaults that depend on other options. They are not marked as given, so they follow a later change.
-        if beyond_the_paper and "method" not in self.model_fields_set:
+        if (beyond_the_paper or self.inverters != "file") and "method" not in self.model_fields_set:
             vars(self)["method"] = "direct"
         direct, no_file = self.method == "direct", self.load is None and self.pv is None
         if self.controls is None and not direct:
@@ -146,6 +158,9 @@ class Settings(BaseModel):
             f"v_min ({self.v_min}) must be below v_max ({self.v_max})": self.v_min >= self.v_max,
             "method direct counts on inverters to cap their kvar, so it needs capping": direct
             and not self.capping,
+            "inverters = ieee1547 sets limits that inverters hold, so it needs capping": (
+                self.inverters != "file" and not self.capping
+            ),
             "method direct has no inverter margins, so eps_q does not apply": direct and self.eps_q != _EPS,
             "horizon_days says how long a confidence must hold; give confidence too": (
                 self.horizon_days is not None and self.confidence is None

@@ -22,7 +22,7 @@ BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 
 _FIXED_BY_PAPER = (
     *("method", "capping", "eps_q", "sampling", "samples", "confidence", "horizon_days", "joint"),
-    *("periods", "controls", "baselines", "report", "replay", *ONLY_DIRECT),
+    *("periods", "controls", "baselines", "report", "replay", "inverters", *ONLY_DIRECT),
 )
 
 _study_file = click.argument("study_file", metavar="[STUDY.toml]", required=False, type=Path)
@@ -72,7 +72,7 @@ def solve(study_file: Path | None, **options: Any) -> None:
     "--setpoints",
     required=True,
     type=Path,
-    help="CSV of inverter,kvar and, for a schedule, start; or a result folder, with its regulator settings.",
+    help="A setpoints.csv of any mode, or a result folder, whose regulator settings then apply too.",
 )
 @study_options(idle=ONLY_FOR_SOLVING)
 def validate(study_file: Path | None, setpoints: Path, **options: Any) -> None:

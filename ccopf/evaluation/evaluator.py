@@ -67,7 +67,7 @@ class Evaluator:
         return self._statistics(samples, controls, parts)
 
     def _statistics(self, samples: Samples, controls: Controls, blocks: Iterable[Block]) -> Evaluation:
-        evaluation = Evaluation(samples, controls, self.monte_carlo.feeder.inverters, self.limits, self.eps_v)
+        evaluation = Evaluation(samples, controls, self.monte_carlo.feeder.grid, self.limits, self.eps_v)
         for block in blocks:
             evaluation.add(block)
         return evaluation
@@ -75,7 +75,9 @@ class Evaluator:
     def _blocks(self, samples: Samples, controls: Controls, stage: Stage) -> Iterator[Block]:
         self.effort.power_flows[str(stage)] += len(samples)
         done = 0
-        for block in self.monte_carlo.blocks(samples, controls, self.workers):
+        # Loading is reported only where settings stand beside their baselines.
+        loading = stage in (Stage.VALIDATION, Stage.BASELINES)
+        for block in self.monte_carlo.blocks(samples, controls, self.workers, loading):
             done += len(block)
             progress.debug("OpenDSS: %d of %d samples", done, len(samples))
             yield block

@@ -20,6 +20,15 @@ class Figures(BaseModel, frozen=True):
     not_converged: int
     tap_operations: int
     intervals: dict[str, tuple[float, float]]
+    # Results of the first release lack these.
+    not_settled: int = 0
+    kvarh_per_day: float | None = None
+    kvar_outside_ieee1547: float | None = None
+    curtailed_kwh_per_day: float | None = None
+    curtailed_worst_kwh_per_day: float | None = None
+    curtailed_worst_inverter: str | None = None
+    loading_peak_pct: float | None = None
+    loading_peak_element: str | None = None
 
     def share(self, kind: str) -> float:
         """The violation share of one of `KINDS`, or of "v_joint"."""

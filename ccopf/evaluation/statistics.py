@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.figures import KINDS, Figures
+from ccopf.evaluation.inverters import InverterTally
 from ccopf.evaluation.limits import VoltageLimits
 from ccopf.evaluation.order_statistics import WorstSamples
 from ccopf.evaluation.risk import ChanceConstraint, interval
 from cosim.data.controls import Controls
-from cosim.data.inverters import Capability, kvar_limits
+from cosim.data.inverters import Capability
 from cosim.data.samples import Samples
+from cosim.feeder.grid import Grid
 from cosim.montecarlo.block import Block
 
 BIN_MINUTES = 15
 _BINS = 1440 // BIN_MINUTES
-_KVAR_TOLERANCE = 1e-7
-"""Of the inverter's kVA: a setpoint exactly on its limit must not count as past it."""
 
 
 class _Violations:
@@ -40,8 +40,13 @@ class Evaluation:
     """What OpenDSS made of some controls. A sample that did not converge breaks every voltage limit."""
 
     def __init__(
-        self, samples: Samples, controls: Controls, inverters: pd.DataFrame, limits: VoltageLimits, eps: float
+        self, samples: Samples, controls: Controls, grid: Grid, limits: VoltageLimits, eps: float
     ) -> None:
+        inverters, self._rated = grid.inverters, list(grid.ratings)
+        self.inverters, self._peak_loading = (
+            InverterTally(inverters, controls),
+            np.full(len(self._rated), np.nan),
+        )
         self._samples, self._controls, self._inverters, self._limits = samples, controls, inverters, limits
         self.day = pd.factorize(samples.index.normalize())[0]
         self.samples_by_day = np.bincount(self.day)
@@ -55,7 +60,6 @@ class Evaluation:
         }
         self._broken_anywhere = np.zeros((days, 1), np.int32)
         self._sums: dict[str, Any] = defaultdict(float)
-        self._sums_by_period: dict[str, np.ndarray] = {}
         self._largest_excess = np.full(len(limits), -np.inf)
         self._bin = np.asarray(samples.index.hour * 60 + samples.index.minute) // BIN_MINUTES
 
@@ -63,16 +67,11 @@ class Evaluation:
         rows = slice(self._done, self._done + len(block))
         self._done, good = rows.stop, block.converged
         samples, day, bins = self._samples.take(rows), self.day[rows], self._bin[rows]
-        low, high = kvar_limits(self._inverters, samples.pv_kw(self._inverters))
-        tolerance = _KVAR_TOLERANCE * self._inverters["kva"].to_numpy(float)
+        period = self._controls.period_of(samples.index)
+        kvar_excess = self.inverters.add(block, samples.pv_kw(self._inverters), period)
         voltage_excess = self._limits.excess(block.voltage_pu)
         too_low, too_high = self._limits.sides(voltage_excess)
-        excess = {
-            "v_lower": too_low,
-            "v_upper": too_high,
-            "q_lower": low - tolerance - block.kvar,
-            "q_upper": block.kvar - high - tolerance,
-        }
+        excess = {"v_lower": too_low, "v_upper": too_high, **kvar_excess}
         broken = {kind: values > 0 for kind, values in excess.items()}
         broken["v_lower"][~good] = broken["v_upper"][~good] = True
         for kind, violations in self._violations.items():
@@ -90,19 +89,9 @@ class Evaluation:
         summed = {"offset": offset, "offset²": offset**2, "vuf": block.vuf_pct, "losses": block.losses_kw}
         for key, values in summed.items():
             self._sums[key] += values[good].sum(axis=0)
-
-        by_inverter = {
-            "samples": np.ones_like(block.kvar),
-            "delivered_kvar": block.kvar,
-            "capped": np.abs(block.kvar - block.requested_kvar) > tolerance,
-            "q_lower": broken["q_lower"],
-            "q_upper": broken["q_upper"],
-        }
-        period, shape = self._controls.period_of(samples.index), (len(self._controls.starts), len(tolerance))
-        for key, values in by_inverter.items():
-            sums = self._sums_by_period.setdefault(key, np.zeros(shape))
-            for i in np.unique(period):
-                sums[i] += values[good & (period == i)].sum(axis=0)
+        if block.loading_pct.size and good.any():
+            self._peak_loading = np.fmax(self._peak_loading, block.loading_pct[good].max(axis=0))
+            self._sums["overloaded"] += (block.loading_pct[good] > 100).sum(axis=0)
 
     def _mean(self, key: str) -> np.ndarray:
         """Over the samples that converged."""
@@ -133,16 +122,22 @@ class Evaluation:
             self._controls.capability is not Capability.UNLIMITED
         ):  # an overload is impossible, not just unseen
             intervals |= {kind: (0.0, 0.0) for kind in ("q_lower", "q_upper") if not worst[kind].any()}
+        shares: dict[str, Any] = {kind: by_day.sum() / self._done for kind, by_day in worst.items()}
+        peaks = self.loading()["peak_pct"]
         return Figures(
             samples=self._done,
             days=len(self.samples_by_day),
-            **{kind: float(by_day.sum() / self._done) for kind, by_day in worst.items()},
+            **shares,
             vuf_total_pct=_finite(self.vuf_pct.sum()),
             vuf_worst_pct=_finite(self.vuf_pct.max(initial=0)),
             losses_kw=_finite(self._mean("losses")),
             not_converged=self.failed,
             tap_operations=self._operations,
             intervals=intervals,
+            not_settled=self.unsettled,
+            **self.inverters.figures(),
+            loading_peak_pct=peaks.max() if len(peaks) else None,
+            loading_peak_element=peaks.idxmax() if len(peaks) else None,
         )
 
     def nodes(self) -> dict[str, np.ndarray]:
@@ -162,11 +157,10 @@ class Evaluation:
             kind: self._violations[kind].by_day.sum(axis=0) / self._done for kind in ("v_lower", "v_upper")
         }
 
-    def inverters(self) -> dict[str, np.ndarray]:
-        """Periods × inverters: the mean kvar delivered, and the shares of samples capped and overloaded."""
-        sums = dict(self._sums_by_period)
-        count = sums.pop("samples")
-        return {key: total / np.where(count, count, np.nan) for key, total in sums.items()}
+    def loading(self) -> pd.DataFrame:
+        """By rated element, if that was measured: its `peak_pct`, and the share of samples `overloaded`."""
+        columns = {"peak_pct": self._peak_loading, "overloaded": self._mean("overloaded")}
+        return pd.DataFrame(columns, pd.Index(self._rated, name="element", dtype=str)).dropna()
 
     def time_of_day(self) -> pd.DataFrame:
         """By quarter hour: the share of samples with any violation, of limits broken, and the largest."""

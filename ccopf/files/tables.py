@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from datetime import date
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,10 +35,10 @@ class Faults:
 
     def __init__(self, name: object) -> None:
         self.name = name
-        self._found: list[tuple[int, str]] = []
+        self._found: list[tuple[Any, str]] = []
         self._unlisted = 0
 
-    def add(self, row: int, column: str | None, text: str) -> None:
+    def add(self, row: Any, column: str | None, text: str) -> None:
         place = f"row {row}" if column is None else f"row {row}, column {shown(column)}"
         self._found.append((row, f"{place}: {text}"))
 

@@ -14,7 +14,7 @@ from cosim.data.controls import Controls, GridSetting
 from cosim.data.regulators import Regulator, TapChanger
 from cosim.errors import InputError, suggestion
 
-_CARRIED_OVER = ("controls",)
+_CARRIED_OVER = ("controls", "inverters")
 """The options of a result that say what its settings mean."""
 _PLAUSIBLE = 0.25
 """How far a setting may be from the file's vreg, or from a tap of 1, as a share of that."""
@@ -35,11 +35,13 @@ def read_given(feeder: Feeder, path: Path) -> Given:
     if not path.is_dir():
         left_out = path.name == "setpoints.csv" and path.with_name("regulators.csv").is_file()
         note = "The regulators.csv beside these setpoints is not applied. To apply it, give their folder."
-        return Given(read_setpoints(feeder, path), files=(path,), notes=(note,) * left_out)
+        controls, notes = read_setpoints(feeder, path)
+        return Given(controls, files=(path,), notes=(*notes, *[note] * left_out))
     setpoints, regulators, details = (
         path / name for name in ("setpoints.csv", "regulators.csv", "result.json")
     )
-    given = Given(read_setpoints(feeder, setpoints), _options(_details(details)), (setpoints,))
+    controls, notes = read_setpoints(feeder, setpoints)
+    given = Given(controls, _options(_details(details)), (setpoints,), tuple(notes))
     if not regulators.is_file():
         return given
     table = read_table(regulators, text=["name", "setting"], numbers=["value"])
@@ -53,11 +55,13 @@ def given_in_memory(
     regulators: pd.DataFrame | None = None,
     details: dict[str, Any] | None = None,
 ) -> Given:
-    controls = read_setpoints(feeder, pd.Series(setpoints) if isinstance(setpoints, dict) else setpoints)
+    controls, notes = read_setpoints(
+        feeder, pd.Series(setpoints) if isinstance(setpoints, dict) else setpoints
+    )
     if regulators is not None:
         table = regulators.reset_index().set_axis(range(1, len(regulators) + 1))
         controls = replace(controls, grid_settings=_grid_settings(feeder, table, "regulators"))
-    return Given(controls, _options(details or {}))
+    return Given(controls, _options(details or {}), notes=tuple(notes))
 
 
 def _details(path: Path) -> dict[str, Any]:

@@ -51,5 +51,7 @@ class Outcome:
     history: list[Iteration]
     stopped: str | None
     """Why the method did not run its course. If it did, a miss means that the limits are out of reach."""
+    loop_gain: float | None = None
+    """Of Volt-VAR curves."""
     unity: Evaluation | None = None
     """Unity power factor on the same samples, if the method ran it."""

@@ -9,9 +9,10 @@ import numpy as np
 from ccopf.evaluation.evaluator import Effort, Stage
 from ccopf.evaluation.limits import Sides
 from ccopf.opf.power_flow import PowerFlow
+from ccopf.opf.sensitivity import Sensitivities
 from ccopf.results.findings import OperatingPoint
 from cosim.data.controls import GridSetting
-from cosim.data.inverters import kvar_limits
+from cosim.data.inverters import Capability, kvar_limits, with_capability
 from cosim.data.samples import Samples
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.montecarlo.nominal import Nominal
@@ -24,11 +25,17 @@ class Period:
     """`start` is a minute of the day. The models are built when they are first needed."""
 
     def __init__(
-        self, start: int, samples: Samples, monte_carlo: MonteCarlo, solver: str | None, effort: Effort
+        self,
+        start: int,
+        samples: Samples,
+        monte_carlo: MonteCarlo,
+        solver: str | None,
+        effort: Effort,
+        capability: Capability = Capability.FILE,
     ) -> None:
         self.start, self.samples = start, samples
         self._monte_carlo, self._solver, self._effort = monte_carlo, solver, effort
-        inverters = monte_carlo.feeder.inverters
+        inverters = with_capability(monte_carlo.feeder.inverters, capability)
         self.kvar_limits = Sides(*kvar_limits(inverters, samples.mean(inverters).pv_kw(inverters)[0]))
         """At the mean PV."""
 
@@ -51,6 +58,11 @@ class Period:
 
         with self._effort.timed(Stage.OPF):
             return opf.solve(Bounds(*voltage_pu, *kvar))
+
+    def sensed_per_kvar(self, kvar: np.ndarray) -> np.ndarray:
+        """How each inverter's kvar moves the voltage that each senses, with the taps still."""
+        flow, monte_carlo = PowerFlow(self.nominal.network, kvar), self._monte_carlo
+        return Sensitivities(flow, monte_carlo.probes, monte_carlo.feeder.grid.sensors).to_kvar().sensed_pu
 
     def operating_point(
         self, kvar: np.ndarray, taps: Sequence[GridSetting] = (), volts: np.ndarray | None = None

@@ -19,11 +19,12 @@ from ccopf.methods.infeasibility import explain
 from ccopf.methods.outcome import Outcome
 from ccopf.methods.period import Period
 from ccopf.methods.remedies import remedies
+from ccopf.opf.stability import loop_gain
 from ccopf.results.build import build_result
 from ccopf.results.facts import Status
 from ccopf.results.findings import Findings
 from ccopf.results.result import Result
-from ccopf.settings import BASELINES, Settings
+from ccopf.settings import BASELINES, ONLY_DIRECT, Settings
 from cosim.data.controls import Controls, Regulation
 from cosim.data.inverters import Capability
 from cosim.data.regulators import Regulator
@@ -47,6 +48,10 @@ def solve(
 
     With `advise`, limits that cannot be met lead to a search for regulator settings and taps that would help.
     """
+    if settings.inverters != "file" and settings.method != "direct":
+        raise InputError(
+            f"inverters (--inverters) can be used only with method direct, not {settings.method}."
+        )
     asked, settings = settings, settings.on_feeder(inputs.feeder.controls_act)
     (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
     if not len(held_out):
@@ -67,6 +72,8 @@ def solve(
     if len(held_out):
         logger.info("validating on %d samples", len(held_out))
         out_of_sample = evaluator.evaluate(held_out, controls, Stage.VALIDATION)
+    else:  # once more, for the loading
+        outcome = replace(outcome, in_sample=evaluator.evaluate(samples, controls, Stage.VALIDATION))
     findings = Findings(
         controls=controls,
         points=outcome.points,
@@ -76,6 +83,7 @@ def solve(
         in_sample=outcome.in_sample,
         unity_in_sample=outcome.unity,
         unity_meets_eps=outcome.first.meets if outcome.unity else None,
+        loop_gain=outcome.loop_gain,
         history=tuple(outcome.history),
         status=status,
         explanation=explanation,
@@ -89,31 +97,48 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
         raise InputError(
             f"periods is {settings.periods}, but the setpoints have {len(given.controls.starts)}."
         )
-    carried_over = {key: value for key, value in given.options.items() if key not in settings.given()}
-    settings = settings.model_copy(update=carried_over).on_feeder(inputs.feeder.controls_act)
+    asked_for = settings.given()
+    carried_over = {key: value for key, value in given.options.items() if key not in asked_for}
+    settings = settings.model_copy(update=carried_over | {"mode": given.controls.rules[0].mode})
+    # Direct's default for the controls is for studies that solve with it, not for any that names inverters.
+    solves_directly = bool({"method", *ONLY_DIRECT} & set(asked_for))
+    settings = settings.on_feeder(inputs.feeder.controls_act and solves_directly)
     (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
     notes.add(*given.notes)
     monte_carlo = evaluator.monte_carlo
     controls = replace(
         given.controls,
-        capability=Capability.FILE if settings.capping else Capability.UNLIMITED,
+        capability=_capability(settings),
         regulation=Regulation(str(settings.controls)),
         grid_settings=tuple(
             replace(s, was=monte_carlo.setting_of(s.device)) for s in given.controls.grid_settings
         ),
     )
     _check_grid_settings(controls, monte_carlo, notes)
-    periods, points = _periods(controls.starts, samples, settings, evaluator), []
-    for period, rule in zip(periods, controls.rules, strict=True):
-        assert isinstance(rule, FixedKvar)
-        kvar = np.clip(rule.kvar, *period.kvar_limits) if settings.capping else rule.kvar
-        points.append(period.operating_point(kvar, controls.grid_settings))
+    periods, points, gains = _periods(controls.starts, samples, settings, evaluator), [], []
+    _ = [period.nominal for period in periods]  # a feeder with no power flow is refused before the long run
     logger.info("validating on %d samples", len(samples))
+    evaluation = evaluator.evaluate(samples, controls, Stage.VALIDATION)
+    delivered = np.nan_to_num(evaluation.inverters.columns()["delivered_kvar"])
+    for period, rule, kvar in zip(periods, controls.rules, delivered, strict=True):
+        if isinstance(rule, FixedKvar):
+            kvar = np.clip(rule.kvar, *period.kvar_limits) if settings.capping else rule.kvar
+        points.append(period.operating_point(kvar, controls.grid_settings))
+        if isinstance(rule, VoltVar):
+            gains.append(
+                loop_gain(rule.curves, period.nominal.network.inverter_kva, period.sensed_per_kvar(kvar))
+            )
+    if max(gains, default=0) >= 1:
+        notes.add(
+            f"The Volt-VAR curves may be unstable: their loop gain is {max(gains):.2f}, and only one below 1 "
+            "assures that they do not oscillate. The figures assume inverters slow enough to settle."
+        )
     findings = Findings(
         controls=controls,
         points=points,
         held_out=samples,
-        out_of_sample=evaluator.evaluate(samples, controls, Stage.VALIDATION),
+        out_of_sample=evaluation,
+        loop_gain=max(gains, default=None),
         baselines=_baselines(samples, controls, periods, settings, evaluator),
     )
     return build_result(findings, inputs, settings, monte_carlo, notes, evaluator.effort)
@@ -140,6 +165,10 @@ def prepare(inputs: Inputs, settings: Settings, workers: Workers) -> tuple[Evalu
     return Evaluator(monte_carlo, limits, settings.eps_v, workers, effort), notes
 
 
+def _capability(settings: Settings) -> Capability:
+    return Capability(settings.inverters) if settings.capping else Capability.UNLIMITED
+
+
 def _run_method(
     samples: Samples,
     periods: list[Period],
@@ -164,7 +193,11 @@ def _periods(
                 f"No sample falls in the period from {clock(start)}; use fewer periods or more samples."
             )
         own = samples if len(starts) == 1 else samples.take(which == i)
-        periods.append(Period(start, own, evaluator.monte_carlo, settings.solver, evaluator.effort))
+        periods.append(
+            Period(
+                start, own, evaluator.monte_carlo, settings.solver, evaluator.effort, _capability(settings)
+            )
+        )
     return periods
 
 

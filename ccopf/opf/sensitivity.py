@@ -27,6 +27,11 @@ class Response:
     reverse_relay_volts: np.ndarray
     """The same, with its settings for reverse flow."""
 
+    @classmethod
+    def stacked(cls, parts: Sequence["Response"]) -> "Response":
+        """The causes of one part after those of another."""
+        return cls(*(np.vstack([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
 
 class Sensitivities:
     """At one power flow. `taps` must hold the tap of each of `regulators`."""
@@ -61,8 +66,7 @@ class Sensitivities:
         changes = (
             self._flow.volts_per_power(slice(start, start + _INVERTERS_AT_ONCE), kva) for start in starts
         )
-        parts = [self._response(change) for change in changes]
-        return Response(*(np.vstack([getattr(part, f.name) for part in parts]) for f in fields(Response)))
+        return Response.stacked([self._response(change) for change in changes])
 
     def _response(self, change: np.ndarray, causes_are_taps: bool = False) -> Response:
         """From the `change` in node volts for each cause."""

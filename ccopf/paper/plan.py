@@ -16,7 +16,7 @@ EPS_Q, WIDER_EPS_Q = 0.05, 0.15
 
 _FIXED = (
     *("method", "capping", "eps_q", "sampling", "samples"),
-    *("confidence", "horizon_days", "joint", "periods", "controls", *ONLY_DIRECT),
+    *("confidence", "horizon_days", "joint", "periods", "controls", "inverters", *ONLY_DIRECT),
 )
 _UNUSED = ("jobs", "scheduler", "out", "report", "replay")
 

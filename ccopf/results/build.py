@@ -10,8 +10,9 @@ import pandas as pd
 from ccopf.evaluation.evaluator import Effort
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
-from ccopf.inputs.setpoints import clock, rule_columns
-from ccopf.results.facts import Facts, GridChange, InputFile, NominalFigures, Profiles
+from ccopf.inputs.rule_columns import rule_columns
+from ccopf.inputs.setpoints import clock
+from ccopf.results.facts import Facts, GridChange, InputFile, NominalFigures, Overload, Profiles
 from ccopf.results.findings import Findings, Iteration
 from ccopf.results.result import Result
 from ccopf.results.scripts import scripts
@@ -52,6 +53,8 @@ def build_result(
         unity_pf_meets_eps=findings.unity_meets_eps,
         regulators=[_grid_change(setting) for setting in findings.controls.grid_settings],
         feeder_controls_act=feeder.controls_act,
+        volt_var_gain=findings.loop_gain,
+        overloaded=_overloaded(findings),
         explanation=findings.explanation,
         warnings=list(notes),
         settings=settings,
@@ -79,6 +82,7 @@ def build_result(
         time_of_day=findings.judged.time_of_day(),
         history=_history(findings),
         samples=samples.sort_values("time", kind="stable", ignore_index=True),
+        loading=_loading(findings),
         _files=scripts(findings, inputs, monte_carlo, settings.replay),
     )
 
@@ -119,7 +123,7 @@ def _grid_change(setting: GridSetting) -> GridChange:
 
 
 def _setpoints(findings: Findings, inverters: pd.DataFrame) -> pd.DataFrame:
-    controls, delivery, frames = findings.controls, findings.judged.inverters(), []
+    controls, delivery, frames = findings.controls, findings.judged.inverters.columns(), []
     for i, (start, rule, point) in enumerate(
         zip(controls.starts, controls.rules, findings.points, strict=True)
     ):
@@ -154,6 +158,26 @@ def _buses(findings: Findings, feeder: Feeder, probes: Probes) -> pd.DataFrame:
     for name, evaluation in (findings.sets | findings.baselines).items():
         buses[f"{name}_vuf_pct"] = pd.Series(evaluation.vuf_pct, probes.vuf_buses)
     return buses
+
+
+def _loading(findings: Findings) -> pd.DataFrame:
+    runs = {list(findings.sets)[-1]: findings.judged} | findings.baselines
+    return pd.concat([run.loading().add_prefix(f"{name}_") for name, run in runs.items()], axis=1)
+
+
+def _overloaded(findings: Findings) -> list[Overload]:
+    """Without that baseline, every overloaded element."""
+    peaks = findings.judged.loading()["peak_pct"].sort_values(ascending=False, kind="stable")
+    unity = (
+        findings.baselines["unity_pf"].loading()["peak_pct"].to_dict()
+        if "unity_pf" in findings.baselines
+        else {}
+    )
+    return [
+        Overload(element=str(element), peak_pct=peak, unity_pf_peak_pct=unity.get(element))
+        for element, peak in peaks[peaks > 100].items()
+        if unity.get(element, 0) <= 100
+    ]
 
 
 def _history(findings: Findings) -> pd.DataFrame:

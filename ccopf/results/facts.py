@@ -56,6 +56,14 @@ class GridChange(BaseModel, frozen=True):
     winding: int | None = None
 
 
+class Overload(BaseModel, frozen=True):
+    """An element that the settings take past its rating, and unity power factor does not."""
+
+    element: str
+    peak_pct: float
+    unity_pf_peak_pct: float | None
+
+
 def _as_stored(values: Any) -> Settings:
     """Unchecked, so that no later rule can shut out a stored result. Options that it lacks get defaults."""
     return values if isinstance(values, Settings) else Settings.model_construct(**values)
@@ -76,6 +84,8 @@ class Facts(BaseModel, frozen=True):
     unity_pf_meets_eps: bool | None = None
     regulators: list[GridChange] = []
     feeder_controls_act: bool = False
+    volt_var_gain: float | None = None
+    overloaded: list[Overload] = []
     explanation: Explanation | None
     warnings: list[str]
     settings: Annotated[Settings, PlainValidator(_as_stored), PlainSerializer(lambda value: value.plain())]

@@ -52,6 +52,8 @@ class Findings:
     in_sample: Evaluation | None = None
     unity_in_sample: Evaluation | None = None
     unity_meets_eps: bool | None = None
+    loop_gain: float | None = None
+    """Of Volt-VAR curves."""
     history: tuple[Iteration, ...] = ()
     status: Status = Status.SOLVED
     explanation: Explanation | None = None

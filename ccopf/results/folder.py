@@ -26,7 +26,9 @@ _TABLES = {
 }
 # How to read a cell of each column that does not hold floats, and the column's type.
 _COLUMN_TYPES: dict[str, tuple[Callable[[str], Any], Any]] = {
-    **dict.fromkeys(("inverter", "node", "bus", "bus1", "bus2", "start", "set"), (unguard, str)),
+    **dict.fromkeys(
+        ("inverter", "node", "bus", "bus1", "bus2", "start", "set", "mode", "element"), (unguard, str)
+    ),
     **dict.fromkeys(("chosen", "source"), (lambda cell: cell.lower() == "true", bool)),
     "iteration": (int, int),
     "time": (str, "datetime64[ns]"),
@@ -44,6 +46,8 @@ def write_folder(folder: Path, record: Record, more: Mapping[str, bytes]) -> Non
     tables = {name: getattr(record, name).reset_index(drop=index is None) for name, index in _TABLES.items()}
     if len(regulators := record.regulators):
         tables["regulators"] = regulators.reset_index()
+    if len(record.loading):
+        tables["loading"] = record.loading.reset_index()
     for name, table in tables.items():
         if record.synthetic and name not in ("branches", "samples"):
             table[_SYNTHETIC_COLUMN] = "synthetic"
@@ -63,8 +67,11 @@ def read_folder(folder: Path) -> Record:
                 f"{path} has format {details['format']}, from a newer ccopf; upgrade to open it."
             )
         Facts.model_validate(details)
-        tables, files = {}, {}
+        tables, files = {"loading": pd.DataFrame(index=pd.Index([], name="element", dtype=str))}, {}
         for name in filter(is_inside, details.pop("files")):
+            if name == "loading.csv":
+                path = folder / name
+                tables["loading"] = _table(path.read_bytes(), "element")
             if name.endswith(".dss") or "/" in name:
                 path = folder / name
                 files[name] = path.read_bytes()

@@ -24,6 +24,7 @@ class Record:
     time_of_day: pd.DataFrame
     history: pd.DataFrame
     samples: pd.DataFrame
+    loading: pd.DataFrame
     _files: dict[str, bytes]
     """Scripts and settings for other tools, by their names in the folder."""
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from ccopf.results.facts import Explanation, Facts, GridChange, Status, allowances, over_allowance
 from ccopf.settings import for_direct
+from cosim.errors import listing
 
 LABELS = {
     "unity_pf": "unity power factor",
@@ -23,6 +24,7 @@ LIMITS = {
 }
 _PAST = {"v_min": "too low", "v_max": "too high"}
 _LITTLE_GAIN = 0.02
+_ELEMENTS_NAMED = 10
 
 
 def percent(share: float) -> str:
@@ -33,7 +35,7 @@ def verdict(facts: Facts) -> list[str]:
     """Sentences, the most important first."""
     sentences = failure(facts.status, facts.explanation) if facts.explanation else []
     sentences += _limits(facts) + _frozen_taps(facts) + _unbalance(facts) + _against_unity(facts)
-    sentences += _regulators(facts)
+    sentences += _regulators(facts) + _inverters(facts) + _overloads(facts)
     if facts.profiles.synthetic:
         sentences.append("These figures rest on synthetic profiles, not on measurements of this feeder.")
     return sentences
@@ -175,3 +177,37 @@ def _regulators(facts: Facts) -> list[str]:
         against = f", against {rival.tap_operations} at unity power factor" if rival else ""
         sentences.append(f"Regulators and capacitors operated {figures.tap_operations} times{against}.")
     return sentences
+
+
+def _inverters(facts: Facts) -> list[str]:
+    sentences, figures, gain = [], facts.judged, facts.volt_var_gain
+    if gain is not None:
+        sentences.append(
+            f"The curves are stable: their loop gain is {gain:.2f}, a margin of {100 * (1 - gain):.0f} % below 1."
+            if gain < 1
+            else f"The curves may be unstable: their loop gain is {gain:.2f}, and should be below 1."
+        )
+    if figures.not_settled:
+        sentences.append(f"They did not settle in {figures.not_settled} of {figures.samples} samples.")
+    if facts.settings.inverters == "file" and (outside := figures.kvar_outside_ieee1547):
+        sentences.append(
+            f"{percent(outside)} of the kvar is outside what IEEE 1547 guarantees: 44 % of the kVA, and none "
+            "in the dark. To count on no more than that, use --inverters ieee1547."
+        )
+    if (worst := figures.curtailed_worst_inverter) is not None:
+        sentences.append(
+            f"The kvar curtails {figures.curtailed_kwh_per_day:,.1f} kWh of PV a day, "
+            f"of which {figures.curtailed_worst_kwh_per_day:,.1f} at {worst}."
+        )
+    return sentences
+
+
+def _overloads(facts: Facts) -> list[str]:
+    if not facts.overloaded:
+        return []
+    named = listing([f"{item.element} ({item.peak_pct:.0f} %)" for item in facts.overloaded], _ELEMENTS_NAMED)
+    if "unity_pf" in facts.baselines:
+        return [f"These settings overload {named}, which unity power factor does not."]
+    return [
+        f"These are overloaded: {named}. The unity_pf baseline would show whether the settings are the cause."
+    ]

@@ -45,6 +45,14 @@ class Branch:
 
 
 @dataclass(frozen=True)
+class Rating:
+    """The normal current of each phase at an element's first terminal."""
+
+    amps: float
+    phases: int
+
+
+@dataclass(frozen=True)
 class Probes:
     """Where voltages are measured. Node numbers are positions in `Network.nodes`; -1 is ground."""
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -28,24 +29,63 @@ class Curves:
 
 @dataclass(frozen=True)
 class FixedKvar:
+    mode: ClassVar[str] = "kvar"
     kvar: np.ndarray
 
     def request(self, inverters: pd.DataFrame, kw: np.ndarray) -> np.ndarray:
-        """The kvar asked for beside `kw` (… × inverters)."""
+        """The kvar asked for when the sun offers `kw` (… × inverters)."""
         return np.broadcast_to(self.kvar, kw.shape)
+
+
+@dataclass(frozen=True)
+class PowerFactor:
+    mode: ClassVar[str] = "pf"
+    pf: np.ndarray
+    """Positive if it injects."""
+
+    def request(self, inverters: pd.DataFrame, kw: np.ndarray) -> np.ndarray:
+        """Where kvar has priority, kW and kvar are cut back together, so that the power factor holds."""
+        most_kw = np.where(
+            inverters["kvar_priority"], np.abs(self.pf) * inverters["kva"].to_numpy(float), np.inf
+        )
+        return np.minimum(kw, most_kw) * np.sqrt(1 - self.pf**2) / self.pf
+
+
+@dataclass(frozen=True)
+class WattVar:
+    """kvar in per unit of kVA, against kW in per unit of the rated kW."""
+
+    mode: ClassVar[str] = "watt_var"
+    curves: Curves
+
+    def request(self, inverters: pd.DataFrame, kw: np.ndarray) -> np.ndarray:
+        """Where kvar has priority, an inverter follows its curve only as far as its kVA allows."""
+        kva, rated_kw = (
+            inverters["kva"].to_numpy(float),
+            np.maximum(inverters["max_kw"].to_numpy(float), 1e-9),
+        )
+        within, beyond = np.zeros(len(kva)), kva / rated_kw
+        for _ in range(30 if inverters["kvar_priority"].any() else 0):
+            middle = (within + beyond) / 2
+            fits = np.hypot(middle * rated_kw / kva, self.curves.at(middle)) <= 1
+            within, beyond = np.where(fits, middle, within), np.where(fits, beyond, middle)
+        return kva * self.curves.at(np.minimum(kw / rated_kw, beyond))
 
 
 @dataclass(frozen=True)
 class VoltVar:
     """kvar in per unit of kVA, against the voltage in per unit of the inverter's own rating."""
 
+    mode: ClassVar[str] = "volt_var"
     curves: Curves
+    vref: np.ndarray
+    """The voltage that IEEE 1547 measures a curve's points from. It does not shift them here."""
 
     @classmethod
     def default(cls, inverters: int) -> "VoltVar":
         """The default curve of IEEE 1547-2018, category B."""
         points = np.array([[0.92, 0.98, 1.02, 1.08], [0.44, 0.0, 0.0, -0.44]])
-        return cls(Curves(*np.repeat(points[:, :, None], inverters, axis=2)))
+        return cls(Curves(*np.repeat(points[:, :, None], inverters, axis=2)), np.ones(inverters))
 
 
-InverterRule = FixedKvar | VoltVar
+InverterRule = FixedKvar | PowerFactor | WattVar | VoltVar

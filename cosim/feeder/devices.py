@@ -27,7 +27,7 @@ _UNMODELLED = ("VCCS", "UPFC", "IndMach012", "VSConverter", "GICsource", "GICLin
 _PLACE = ["bus", "phases", "conn", "kv"]
 _LOAD_COLUMNS = [*_PLACE, "model", "kw", "kvar", "kvar_per_kw"]
 _INVERTER_COLUMNS = [*_PLACE, "kw", "kva", "pmpp_kw", "max_kw", "max_kvar", "max_absorbed_kvar"]
-_INVERTER_COLUMNS += ["no_vars_below_kw", "full_vars_from_kw", "efficiency"]
+_INVERTER_COLUMNS += ["no_vars_below_kw", "full_vars_from_kw", "kvar_priority", "efficiency"]
 
 
 @dataclass
@@ -133,7 +133,7 @@ class _Reader:
         if curve_name := engine.text("EffCurve"):
             curve.Name(curve_name)
             efficiency = (list(curve.XArray()), list(curve.YArray()))
-        return [*place, kw, kva, pmpp, most_kw, *limits, *ramp, efficiency]
+        return [*place, kw, kva, pmpp, most_kw, *limits, *ramp, False, efficiency]
 
     def injection(self, kind: str, name: str) -> complex:
         """Dispatch, losses and multipliers all shape these devices' power, so it is measured."""

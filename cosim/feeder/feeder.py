@@ -37,7 +37,7 @@ class Feeder:
         reader.read_commands(_as_list(commands))
         self.notes: list[str] = reader.notes()
         self.sha256 = reader.files.sha256
-        self._set_aside = reader.screen.set_aside
+        self.set_aside = reader.screen.set_aside
         self.script = self.unedited = reader.script()
         engine = self.script.start()
         if not engine.dss.Basic.NumCircuits():
@@ -111,7 +111,7 @@ class Feeder:
             kind: count for kind in dict.fromkeys(kinds) if (count := len(list(engine.each(kind))))
         }
         self._note_what_is_overridden(engine)
-        self.behaviour = edits.behaviour(engine, self._set_aside)
+        self.behaviour = edits.behaviour(engine, self.set_aside)
         self._apply(engine, [*self.behaviour, _SOLVER_OPTIONS])
         # Switch controls and storage dispatch act once, in this solve; then they rest.
         if not self.controls_off and any(any(engine.each(kind)) for kind in edits.OTHER_CONTROLS):
@@ -148,7 +148,7 @@ class Feeder:
             for name in engine.each(kind)
             if engine.text("yearly") or engine.text("daily")
         ]
-        if inverter := self._set_aside:
+        if inverter := self.set_aside:
             self.notes.append(
                 f"Setpoints take the place of {listing(inverter)}. Remove them from your file before you run "
                 "setpoints.dss after it: a volt-watt limit outlasts its control."

@@ -14,7 +14,7 @@ from cosim.feeder.devices import Devices, read_devices
 from cosim.feeder.regulators import read_off_load_taps, read_regulators
 from cosim.feeder.topology import Survey, idle_volts, read_sections
 from cosim.opendss import edits
-from cosim.opendss.branches import read_branches
+from cosim.opendss.branches import read_branches, read_ratings
 from cosim.opendss.edits import BAND_PU
 from cosim.opendss.engine import Engine, quoted
 
@@ -70,6 +70,7 @@ class Grid:
                 f"These devices are grounded, but in an ungrounded section: {listing(list(adrift))}. "
                 "OpenDSS may not converge; connect them between phases."
             )
+        self.ratings = read_ratings(engine)
         self.regulators = read_regulators(engine, self.nodes)
         self.off_load_taps = read_off_load_taps(engine)
         self.transformer_buses = {

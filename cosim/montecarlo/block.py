@@ -24,6 +24,8 @@ class Block:
     sensed_pu: np.ndarray
     """samples × inverters"""
     losses_kw: np.ndarray
+    loading_pct: np.ndarray
+    """samples × rated elements, or no columns: the highest phase current, in percent of the rating."""
     taps: np.ndarray
     """samples × regulators, in per unit"""
     reversed: np.ndarray

@@ -3,6 +3,7 @@
 Asking OpenDSS for them at every sample would cost half as much again as the power flow.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class Measured(NamedTuple):
     """As in a `Block`."""
 
     losses_kw: np.ndarray
+    loading_pct: np.ndarray
     taps: np.ndarray
     reversed: np.ndarray
     relay_volts: np.ndarray
@@ -30,7 +32,7 @@ class Flows:
     """Follows one engine. A regulator's admittance changes with its tap, so each one seen is kept."""
 
     def __init__(self, fast: FastEngine, grid: Grid) -> None:
-        self._fast, self._regulators, engine = fast, grid.regulators, fast.engine
+        self._fast, self._grid, self._regulators, engine = fast, grid, grid.regulators, fast.engine
         self._tapped = list(dict.fromkeys(regulator.changer.element for regulator in grid.regulators))
         self._taps_of = [fast.locate(element, "taps") for element in self._tapped]
         self._admittances: list[dict[tuple[float, ...], np.ndarray]] = [{} for _ in self._tapped]
@@ -57,18 +59,22 @@ class Flows:
                 known[key] = admittance(self._fast.engine)
         return taps
 
-    def measure(self, volts: np.ndarray, taps: list[list[tuple[float, ...]]]) -> Measured:
+    def measure(self, volts: np.ndarray, taps: list[list[tuple[float, ...]]], loading: bool) -> Measured:
         """From volts (nodes and ground × samples), and the `present_taps` of each sample."""
         parts = volts[:-1].view(float)
         watts = np.einsum("ij,ij->j", parts, self._conductance @ parts).reshape(-1, 2).sum(axis=1)
         shape = (len(taps), len(self._regulators))
-        found = Measured(watts / 1000, np.empty(shape), np.empty(shape, bool), np.empty(shape))
+        loading_pct = self._loading_pct(volts) if loading else np.empty((len(taps), 0))
+        found = Measured(watts / 1000, loading_pct, np.empty(shape), np.empty(shape, bool), np.empty(shape))
         for i, element in enumerate(self._tapped):
             keys = [sample[i] for sample in taps]
             across = volts[self._terminals[i].ravel()].T
             amps = np.einsum("sij,sj->si", np.array([self._admittances[i][key] for key in keys]), across)
             drawn_kw = (across * amps.conj()).real.reshape(-1, *self._terminals[i].shape).sum(axis=2) / 1000
             found.losses_kw[:] += drawn_kw.sum(axis=1)
+            if loading and (rating := self._grid.ratings.get(element)):
+                column = list(self._grid.ratings).index(element)
+                loading_pct[:, column] = 100 * np.abs(amps[:, : rating.phases]).max(axis=1) / rating.amps
             for j, regulator in enumerate(self._regulators):
                 if regulator.changer.element == element:
                     found.taps[:, j] = [key[regulator.changer.winding - 1] for key in keys]
@@ -77,6 +83,29 @@ class Flows:
                     )
                     found.relay_volts[:, j] = _relay_volts(regulator, volts.T, amps, backward)
         return found
+
+    def _loading_pct(self, volts: np.ndarray) -> np.ndarray:
+        """With every tap where the engine was built; `measure` corrects that for the regulators."""
+        currents, first_rows = self._rated_currents
+        if not len(first_rows):
+            return np.empty((volts.shape[1], 0))
+        return np.maximum.reduceat(np.abs(currents @ volts), first_rows).T
+
+    @cached_property
+    def _rated_currents(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """What gives each rated element's phase currents in percent, from the volts; and its first row."""
+        engine, ratings = self._fast.engine, self._grid.ratings
+        position, size = node_positions(engine, self._grid.nodes), len(self._grid.nodes) + 1
+        values, columns, lengths = [np.empty(0, complex)], [np.empty(0, int)], [0]
+        for element, rating in ratings.items():
+            engine.dss.Circuit.SetActiveElement(element)
+            nodes = position[engine.conductors().ravel()] % size
+            values.append(100 / rating.amps * admittance(engine)[: rating.phases].ravel())
+            columns.append(np.tile(nodes, rating.phases))
+            lengths += [len(nodes)] * rating.phases
+        entries = (np.concatenate(values), np.concatenate(columns), np.cumsum(lengths))
+        first_rows = np.cumsum([0, *(rating.phases for rating in ratings.values())])[:-1]
+        return sparse.csr_array(entries, shape=(len(lengths) - 1, size)), first_rows
 
 
 def _reversed(regulator: Regulator, passed_kw: np.ndarray) -> np.ndarray:

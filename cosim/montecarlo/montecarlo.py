@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.data.controls import Controls, GridSetting, Regulation
-from cosim.data.inverters import Capability
+from cosim.data.inverters import Capability, with_capability
 from cosim.data.network import Probes
 from cosim.data.regulators import Regulator, TapChanger
 from cosim.data.samples import Samples
@@ -86,10 +86,18 @@ class MonteCarlo:
 
     def capability(self, controls: Controls) -> list[str]:
         """Commands that give the inverters the capability that `controls` asks for."""
-        return edits.uncapped(self.feeder.inverters) if controls.capability is Capability.UNLIMITED else []
+        inverters = with_capability(self.feeder.inverters, controls.capability)
+        if controls.capability is Capability.IEEE1547:
+            return edits.ieee_1547(inverters)
+        return edits.uncapped(inverters) if controls.capability is Capability.UNLIMITED else []
 
-    def blocks(self, samples: Samples, controls: Controls, workers: Workers) -> Iterator[Block]:
-        """Results for `samples`, in order. Where regulators act, each day starts anew from `states`."""
+    def blocks(
+        self, samples: Samples, controls: Controls, workers: Workers, loading: bool = False
+    ) -> Iterator[Block]:
+        """Results for `samples`, in order. Where regulators act, each day starts anew from `states`.
+
+        The `loading` of lines and transformers is worked out only if it is asked for.
+        """
         commands, hours = [*self.states(controls.grid_settings), *self.capability(controls)], None
         size = np.clip(_BLOCK_VOLTAGES // len(self.feeder.grid.nodes), 20, SHAPE_ROWS)
         starts, new_day = np.arange(0, len(samples), size), []
@@ -98,11 +106,21 @@ class MonteCarlo:
             day = samples.index.normalize()
             hours = np.asarray((samples.index - day) / pd.Timedelta(hours=1))
             starts = np.flatnonzero(np.append(True, day[1:] != day[:-1]))
-        period = controls.period_of(samples.index)
+        period, inverters = (
+            controls.period_of(samples.index),
+            with_capability(self.feeder.inverters, controls.capability),
+        )
         key = self._key(commands + new_day)
         shared = (key, self.feeder, self.around, tuple(commands), tuple(new_day), self.probes)
         stretches = (
-            Stretch(samples.take(rows), controls.rules, period[rows], None if hours is None else hours[rows])
+            Stretch(
+                samples.take(rows),
+                inverters,
+                controls.rules,
+                period[rows],
+                None if hours is None else hours[rows],
+                loading,
+            )
             for rows in map(slice, starts, [*starts[1:], len(samples)])
         )
         return workers.map(_run, (_Task(*shared, stretch) for stretch in stretches))

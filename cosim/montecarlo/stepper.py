@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from cosim.data.network import Probes
 from cosim.data.rules import InverterRule, VoltVar
@@ -30,11 +31,14 @@ class Stretch:
     """Consecutive samples, and what the inverters are asked for in them."""
 
     samples: Samples
+    inverters: pd.DataFrame
+    """With the capability that the engine gives them."""
     rules: tuple[InverterRule, ...]
     period: np.ndarray
     """For each sample, the position of its rule."""
-    hour_of_day: np.ndarray | None = None
+    hour_of_day: np.ndarray | None
     """Given if regulators and capacitor controls act. They then keep their state from sample to sample."""
+    loading: bool
 
 
 class _Unsettled(Exception):
@@ -123,7 +127,7 @@ class Stepper:
 
         volts = np.ascontiguousarray(volts.T[self._order])
         converged = ~np.isnan(volts[0])
-        measured = flows.measure(volts, taps or [flows.present_taps()] * count)
+        measured = flows.measure(volts, taps or [flows.present_taps()] * count, stretch.loading)
         sizes = [regulator.changer.step or np.inf for regulator in self._feeder.grid.regulators]
         moved = np.abs(np.diff(measured.taps, axis=0) / sizes).round().sum(axis=1)
         switched = np.abs(np.diff(np.array(steps, int), axis=0)).sum(axis=1) if capacitors else 0
@@ -142,7 +146,7 @@ class Stepper:
 
     def _requests(self, stretch: Stretch) -> np.ndarray:
         """samples × inverters. What a Volt-VAR curve asks for is not known yet, and starts from 0."""
-        inverters = self._feeder.inverters
+        inverters = stretch.inverters
         kw = stretch.samples.pv_kw(inverters)
         requested = np.zeros_like(kw)
         for period in np.unique(stretch.period).tolist():

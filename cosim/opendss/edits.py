@@ -22,7 +22,8 @@ OTHER_CONTROLS = (*DISPATCH_CONTROLS, "Fuse", "Relay", "Recloser", "SwtControl")
 GRID_CONTROLS = ("RegControl", "CapControl")
 
 _BAND = f"vminpu={BAND_PU[0]} vmaxpu={BAND_PU[1]}"
-_LIFT = 100
+LIFT = 100
+"""`uncapped` multiplies each inverter's kVA by this, and makes that its kvar limit too."""
 
 
 def edit(kind: str, name: str, properties: str) -> str:
@@ -143,14 +144,29 @@ def uncapped(inverters: pd.DataFrame) -> list[str]:
     """Lift the kvar and kVA limits, so that inverters overload; their kW stays within the rating."""
     commands = []
     for i, (name, row) in enumerate(inverters.iterrows()):
-        kva = _LIFT * float(row["kva"])
+        kva = LIFT * float(row["kva"])
         if row["efficiency"] is not None:  # the curve is read at kW over kVA, so it must shrink as kVA grows
-            x, y = (np.array(row["efficiency"]) / [[_LIFT], [1]]).tolist()
+            x, y = (np.array(row["efficiency"]) / [[LIFT], [1]]).tolist()
             commands.append(f"New XYCurve.cosim_efficiency_{i} npts={len(x)} xarray={x} yarray={y}")
             commands.append(edit("PVSystem", str(name), f"EffCurve=cosim_efficiency_{i}"))
         lifted = f"kVA={kva!r} kvarMax={kva!r} kvarMaxAbs={kva!r} %PminNoVars=0 %PminkvarMax=0"
         percent = 100 * float(row["max_kw"] / row["pmpp_kw"]) if row["pmpp_kw"] else 100.0
         commands.append(edit("PVSystem", str(name), f"{lifted} %Pmpp={percent!r}"))
+    return commands
+
+
+def ieee_1547(inverters: pd.DataFrame) -> list[str]:
+    """Give OpenDSS the limits of `inverters`, a table with that standard's capability."""
+    commands = []
+    for name, row in inverters.iterrows():
+        pmpp = float(row["pmpp_kw"]) or 1.0
+        none, full = (100 * float(row[key]) / pmpp for key in ("no_vars_below_kw", "full_vars_from_kw"))
+        limits = f"kvarMax={float(row['max_kvar'])!r} kvarMaxAbs={float(row['max_absorbed_kvar'])!r}"
+        commands.append(
+            edit(
+                "PVSystem", str(name), f"{limits} %PminNoVars={none!r} %PminkvarMax={full!r} WattPriority=no"
+            )
+        )
     return commands
 
 

@@ -10,7 +10,7 @@ class Choice(NamedTuple):
     """Everything that the method chooses. The same shape holds a gradient, or a reach."""
 
     inverters: np.ndarray
-    """periods × inverters, in per unit of kVA"""
+    """The fleet's settings: parameters × periods × groups."""
     levers: np.ndarray
     """In volts or per unit, as each lever has it."""
 
@@ -37,6 +37,12 @@ class Region:
 
     def around(self, centre: Choice, reach: np.ndarray) -> "Region":
         return Region(self.nearest(centre.flat - reach), self.nearest(centre.flat + reach))
+
+    def with_settings_of(self, choice: Choice, parameters: tuple[int, ...]) -> "Region":
+        """With those of the inverters' parameters held where `choice` has them."""
+        low, high, held = self.low.inverters.copy(), self.high.inverters.copy(), list(parameters)
+        low[held] = high[held] = choice.inverters[held]
+        return Region(self.low._replace(inverters=low), self.high._replace(inverters=high))
 
     def holding(self, levers: dict[int, float]) -> "Region":
         low, high = self.low.levers.copy(), self.high.levers.copy()

@@ -17,6 +17,8 @@ _KVAR_PRICE = 0.01
 """The whole rating of every inverter, as kvar, must buy this share of the unbalance."""
 _KVAR_ROUNDING = 0.05
 """Of the kVA. Below about this, the price is quadratic, which keeps the cost smooth."""
+_CURTAILMENT_PRICE = 1.0
+"""Each percent of the PV energy that is given up must buy a percent of the unbalance."""
 _LEVER_PRICE = 0.2
 """For each lever moved by 1 pu; so one volt of vreg must buy 0.17 % of the unbalance."""
 _LEVER_ROUNDING_PU = 0.001
@@ -26,11 +28,17 @@ WINDOW = 1 / 3
 
 @dataclass(frozen=True)
 class Cost:
-    """The mean total VUF over that of unity power factor, plus small prices on kvar and on moved levers."""
+    """The mean total VUF over that of unity power factor, plus small prices on kvar, lost kW and moved levers."""
 
     unity_vuf_pct: float
     kva: np.ndarray
+    sun_kw: float
+    """The mean that the sun offers all inverters together."""
     levers: Sequence[Lever]
+
+    @property
+    def per_curtailed_kw(self) -> float:
+        return _CURTAILMENT_PRICE / max(self.sun_kw, 1e-9)
 
     def of_kvar(self, kvar: np.ndarray) -> tuple[float, np.ndarray]:
         """The price of kvar (samples × inverters), and its gradient."""

@@ -34,7 +34,7 @@ class TapAnswer:
 
 @dataclass(frozen=True)
 class LinearModel:
-    """Its *causes* are each inverter's kvar, then each of `changers`' taps."""
+    """Its *causes* are each inverter's kvar, then its kW if it `curtails`, then each of `changers`' taps."""
 
     to_power: Response
     to_taps: Response
@@ -45,6 +45,20 @@ class LinearModel:
     """Where each of them stands in a `Block`."""
     levers: Sequence[Lever]
     kva: np.ndarray
+
+    @property
+    def powers(self) -> int:
+        """How many of the causes are kvar and kW."""
+        return len(self.to_power.voltage_pu)
+
+    @property
+    def curtails(self) -> bool:
+        return self.powers > len(self.kva)
+
+    @cached_property
+    def sensed(self) -> np.ndarray:
+        """causes × inverters"""
+        return np.vstack([self.to_power.sensed_pu, self.to_taps.sensed_pu]).astype(FLOAT)
 
     @cached_property
     def voltage(self) -> np.ndarray:
@@ -60,9 +74,7 @@ class LinearModel:
         whole = np.ascontiguousarray(
             np.vstack([self.to_power.unbalance_pct, self.to_taps.unbalance_pct])
         ).view(float)
-        size = np.append(
-            np.resize(self.kva, len(self.to_power.voltage_pu)), [_TAP_WEIGHT_PU] * len(self.changers)
-        )
+        size = np.append(np.resize(self.kva, self.powers), [_TAP_WEIGHT_PU] * len(self.changers))
         scaled = whole * size[:, None]
         strengths, patterns = np.linalg.eigh(scaled @ scaled.T)
         kept = patterns[:, strengths >= _DETAIL**2 * strengths[-1]]

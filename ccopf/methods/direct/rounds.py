@@ -10,21 +10,25 @@ from ccopf.evaluation.evaluator import Evaluator, Stage
 from ccopf.evaluation.limits import Sides
 from ccopf.evaluation.risk import ChanceConstraint
 from ccopf.methods.direct.choice import Choice, Region
+from ccopf.methods.direct.fleet import Fleet, groups
 from ccopf.methods.direct.goal import Constraints, Cost
 from ccopf.methods.direct.levers import Lever, find_levers
 from ccopf.methods.direct.linear_model import FLOAT, LinearModel
-from ccopf.methods.direct.prediction import Prediction
+from ccopf.methods.direct.modes import MODES, KvarMode
+from ccopf.methods.direct.prediction import Prediction, Seen
+from ccopf.methods.direct.steadiness import Steadiness
 from ccopf.methods.direct.step import Step
 from ccopf.methods.outcome import LARGEST_EXCESS_PU, Standing
 from ccopf.methods.period import Period
 from ccopf.opf.power_flow import PowerFlow
-from ccopf.opf.sensitivity import Sensitivities
+from ccopf.opf.sensitivity import Response, Sensitivities
+from ccopf.opf.stability import loop_gain
 from ccopf.results.findings import Iteration, OperatingPoint
 from ccopf.settings import Settings
 from cosim.data.controls import Controls, GridSetting, Regulation
-from cosim.data.inverters import kvar_limits
+from cosim.data.inverters import Capability, curtailed_kw, kvar_limits, with_capability
 from cosim.data.regulators import TapChanger
-from cosim.data.rules import FixedKvar
+from cosim.data.rules import VoltVar
 from cosim.data.samples import Samples
 from cosim.errors import InputError
 from cosim.montecarlo.block import Block
@@ -59,7 +63,7 @@ class Round:
 
 
 class Rounds:
-    """The `first` is unity power factor, with the feeder's own settings. The levers start locked."""
+    """The `first` is unity power factor, with the feeder's own settings. The mode starts as fixed kvar, and the levers locked."""
 
     def __init__(
         self,
@@ -71,27 +75,38 @@ class Rounds:
     ) -> None:
         self._samples, self._periods, self._evaluator = samples, periods, evaluator
         self.effort, monte_carlo = evaluator.effort, evaluator.monte_carlo
-        regulation, inverters = Regulation(str(settings.controls)), monte_carlo.feeder.inverters
+        regulation, capability = Regulation(str(settings.controls)), Capability(settings.inverters)
+        self._inverters = inverters = with_capability(monte_carlo.feeder.inverters, capability)
+        self.fleet = Fleet(KvarMode(inverters), groups(monte_carlo.feeder.grid, settings.per))
         self.all_levers = find_levers(monte_carlo, regulation, settings.regulators, settings.taps)
         self.levers: list[Lever] = []
         """Those that are free at present."""
-        self._blank = Controls((), tuple(period.start for period in periods), regulation=regulation)
+        self._blank = Controls(
+            (), tuple(period.start for period in periods), capability=capability, regulation=regulation
+        )
         period_of_sample = self._blank.period_of(samples.index)
         self._constraints = Constraints(evaluator.limits, chance, samples.index, period_of_sample)
         regulators = monte_carlo.feeder.grid.regulators if regulation is Regulation.ACTIVE else ()
         self.acting = {column: regulator for column, regulator in enumerate(regulators) if regulator.moves}
         self._kva = inverters["kva"].to_numpy(float)
-        self._kvar_limits = Sides(*kvar_limits(inverters, samples.pv_kw(inverters)))
+        self._sun_kw = samples.pv_kw(inverters)
+        self._kvar_limits = Sides(*kvar_limits(inverters, self._sun_kw))
+        self._curtails = capability is Capability.IEEE1547
         self.history: list[Iteration] = []
 
-        unity = Choice(np.zeros((len(periods), len(inverters))), np.empty(0))
+        unity = Choice(np.zeros((1, len(periods), self.fleet.group.max() + 1)), np.empty(0))
         run = evaluator.run(samples, self._controls(unity), Stage.MONTE_CARLO)
         if not run.converged.any():
             raise InputError("OpenDSS found no power flow for any sample: check the loads' units and scales.")
         with self.effort.timed(Stage.MODEL):
             self._model = self._linearise(run.take(run.converged))
         least = _LEAST_VUF_PCT * run.unbalance_pct.shape[1]
-        self._cost = Cost(max(_total_vuf(run.unbalance_pct), least), self._kva, self.levers)
+        self._cost = Cost(
+            max(_total_vuf(run.unbalance_pct), least),
+            self._kva,
+            float(self._sun_kw.sum(axis=1).mean()),
+            self.levers,
+        )
         self.first = self._judge(unity, run, np.zeros((len(periods), len(evaluator.limits))))
 
     def with_free_levers(self, found: Round) -> Round:
@@ -107,25 +122,63 @@ class Rounds:
             choice, self._evaluator.run(self._samples, self._controls(choice), Stage.MONTE_CARLO), prices
         )
 
+    def in_mode(self, mode: str, found: Round) -> tuple[Round, Choice]:
+        """From now on the inverters get this mode.
+
+        Returns the `first` round in its terms, and the choice that comes nearest to the fixed kvar of `found`.
+        """
+        self.fleet = replace(self.fleet, mode=MODES[mode](self._inverters))
+        (kvar,), was = found.choice.inverters, np.array([lever.was for lever in self.levers])
+        idle = Choice(self.fleet.mode.holding(0 * kvar), was)
+        holding = self.region().nearest(Choice(self.fleet.mode.holding(kvar), found.choice.levers).flat)
+        if steadiness := self._steadiness():
+            holding = holding._replace(inverters=steadiness.enforced(holding.inverters))
+        return replace(self.first, choice=idle, controls=self._controls(idle)), holding
+
     def step_from(self, centre: Round, cushion: float) -> Step:
-        run, levers = centre.run, centre.choice.levers
-        prediction = Prediction(
-            model=self._model,
-            levers=levers,
-            period=self._constraints.period,
-            kvar_limits=Sides(*(side.astype(FLOAT) for side in self._kvar_limits)),
-            kvar=np.nan_to_num(run.kvar).astype(FLOAT),
-            taps=self._model.tap_answer(run),
+        run, levers, mode = centre.run, centre.choice.levers, self.fleet.mode
+        kvar = np.nan_to_num(run.kvar).astype(FLOAT)
+        along = (
+            run.sensed_pu if mode.against_voltage else self._sun_kw / np.maximum(mode.rated * mode.kva, 1e-9)
         )
+        seen = Seen(
+            period=self._constraints.period,
+            sun_kw=self._sun_kw.astype(FLOAT),
+            least_kvar=self._kvar_limits.lower.astype(FLOAT),
+            most_kvar=self._kvar_limits.upper.astype(FLOAT),
+            kvar=kvar,
+            curtailed_kw=self._curtailed_kw(kvar).astype(FLOAT),
+            along_curve=np.nan_to_num(along, nan=1.0).astype(FLOAT),
+            guess=kvar,
+        )
+        prediction = Prediction(self._model, self.fleet, levers, seen, self._model.tap_answer(run))
         fair = replace(run, unbalance_pct=self._model.unbalance_from_any_start(run, levers))
-        return Step(fair, prediction, self._cost, self._constraints, cushion)
+        return Step(fair, prediction, self._cost, self._constraints, cushion, self._steadiness())
 
     def region(self) -> Region:
-        """Past an inverter's greatest limit nothing changes, so a search that went there would stick."""
-        low = np.array([self._kvar_limits.lower[rows].min(axis=0) for rows in self._constraints.rows])
-        high = np.array([self._kvar_limits.upper[rows].max(axis=0) for rows in self._constraints.rows])
+        (lower, upper), kva = self._kvar_limits, self._kva
+        reached = [
+            Sides(lower[rows].min(axis=0) / kva, upper[rows].max(axis=0) / kva)
+            for rows in self._constraints.rows
+        ]
+        low, high = self.fleet.bounds(reached)
         first, last = (np.array([lever.positions[end] for lever in self.levers]) for end in (0, -1))
-        return Region(Choice(low / self._kva, first), Choice(high / self._kva, last))
+        return Region(Choice(low, first), Choice(high, last))
+
+    def loop_gain(self, controls: Controls) -> float | None:
+        """Of Volt-VAR curves, in their least steady period."""
+        curves = [rule.curves for rule in controls.rules if isinstance(rule, VoltVar)]
+        return max((loop_gain(own, self._kva, self._sensed_per_kvar) for own in curves), default=None)
+
+    @property
+    def _sensed_per_kvar(self) -> np.ndarray:
+        return self._model.to_power.sensed_pu[: len(self._kva)]
+
+    def _steadiness(self) -> Steadiness | None:
+        return Steadiness(self.fleet, self._sensed_per_kvar) if self.fleet.mode.against_voltage else None
+
+    def _curtailed_kw(self, kvar: np.ndarray) -> np.ndarray:
+        return curtailed_kw(self._kva, self._sun_kw, kvar) if self._curtails else np.zeros_like(kvar)
 
     def operating_points(self, found: Round) -> list[OperatingPoint]:
         """The mean kvar and taps, at the mean injections, between bounds as far off as the samples reach."""
@@ -141,8 +194,7 @@ class Rounds:
 
     def _controls(self, choice: Choice) -> Controls:
         settings = tuple(lever.at(value) for lever, value in zip(self.levers, choice.levers, strict=True))
-        rules = tuple(FixedKvar(share * self._kva) for share in choice.inverters)
-        return replace(self._blank, rules=rules, grid_settings=settings)
+        return replace(self._blank, rules=self.fleet.rules(choice.inverters), grid_settings=settings)
 
     def _judge(self, choice: Choice, run: Block, prices: np.ndarray) -> Round:
         number, vuf, cost = len(self.history) // len(self._periods) + 1, _total_vuf(run.unbalance_pct), np.inf
@@ -154,6 +206,10 @@ class Rounds:
                 )
                 cost += (
                     self._cost.of_kvar(run.kvar[run.converged])[0] + self._cost.of_levers(choice.levers)[0]
+                )
+                cost += (
+                    self._cost.per_curtailed_kw
+                    * self._curtailed_kw(run.kvar)[run.converged].sum(axis=1).mean()
                 )
             standings = self._constraints.standings(run.voltage_pu.T, prices > 0)
         for period, rows, standing in zip(self._periods, self._constraints.rows, standings, strict=True):
@@ -174,8 +230,9 @@ class Rounds:
         nominal = monte_carlo.nominal(self._samples, self._mean_taps(run))
         flow, sensors = PowerFlow(nominal.network, run.kvar.mean(axis=0)), monte_carlo.feeder.grid.sensors
         found = Sensitivities(flow, monte_carlo.probes, sensors, acting, nominal.tap_models(changers))
+        to_power = Response.stacked([found.to_kvar(), *([found.to_kw()] if self._curtails else [])])
         return LinearModel(
-            found.to_kvar(), found.to_taps(), changers, acting, list(self.acting), self.levers, self._kva
+            to_power, found.to_taps(), changers, acting, list(self.acting), self.levers, self._kva
         )
 
 

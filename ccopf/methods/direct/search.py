@@ -44,12 +44,7 @@ def direct(
     # Threads slow products of this size down, and would make their rounding depend on the machine's cores.
     with threadpool_limits(1, "blas"):
         rounds = Rounds(samples, periods, chance, settings, evaluator)
-        # 1. The inverters alone, so that choosing the levers as well can only improve on that.
-        *_, best = _improve(rounds, rounds.first)
-        # 2. The inverters and the levers together.
-        if rounds.all_levers:
-            least_gain = _WORTHWHILE_WITH_ACTING if rounds.acting else _WORTHWHILE
-            *_, best = _improve(rounds, rounds.with_free_levers(best), least_gain)
+        *_, best = _stages(rounds, settings.mode, only_meet=False)
         return Outcome(
             controls=best.controls,
             in_sample=evaluator.summarise(samples, best.controls, best.run),
@@ -58,6 +53,7 @@ def direct(
             points=rounds.operating_points(best),
             history=sorted(row._replace(chosen=row.iteration == best.number) for row in rounds.history),
             stopped=None,
+            loop_gain=rounds.loop_gain(best.controls),
             unity=evaluator.summarise(samples, rounds.first.controls, rounds.first.run),
         )
 
@@ -72,22 +68,51 @@ def nearest_to_the_limits(
     """The first settings found that meet ε, or else the nearest miss."""
     with threadpool_limits(1, "blas"):
         rounds = Rounds(samples, periods, chance, settings, evaluator)
-        for best in _improve(rounds, rounds.with_free_levers(rounds.first)):
+        for best in _stages(rounds, settings.mode, only_meet=True):
             if best.standing.meets:
                 break
     return best.controls, best.standing
 
 
-def _improve(rounds: Rounds, start: Round, least_gain: float = _WORTHWHILE) -> Iterator[Round]:
+def _stages(rounds: Rounds, mode: str, only_meet: bool) -> Iterator[Round]:
+    """The best round so far, after each that OpenDSS runs. Every stage starts from the best of the one before,
+    so that more freedom never ends worse. With `only_meet`, the levers are free from the start.
+    """
+    best, has_levers = rounds.first, bool(rounds.all_levers)
+    if mode == "pf":  # it cannot hold a fixed kvar
+        best, _ = rounds.in_mode(mode, best)
+    unity = best
+    # 1. The inverters alone.
+    if not only_meet:
+        *_, best = _improve(rounds, best, give_up=has_levers)
+    # 2. The inverters and the levers together.
+    if has_levers:
+        start = rounds.with_free_levers(best if best.standing.meets else unity)
+        for best in _improve(rounds, start, _WORTHWHILE_WITH_ACTING if rounds.acting else _WORTHWHILE):
+            yield from [best] * (mode in ("kvar", "pf"))
+    if mode in ("kvar", "pf"):
+        yield best
+        return
+    # 3. Curves, from those that hold the fixed kvar. If stability forbids that, no curve may be better still.
+    unity, holding = rounds.in_mode(mode, best)
+    for best in _improve(rounds, rounds.run(holding, best.prices)):
+        is_harmful = unity.standing.meets and best.vuf_pct > unity.vuf_pct
+        yield unity if is_harmful else min(best, unity, key=_rank)
+
+
+def _improve(
+    rounds: Rounds, start: Round, least_gain: float = _WORTHWHILE, give_up: bool = False
+) -> Iterator[Round]:
     """Yield `start`, then each round that is better than all before it.
 
-    If `start` meets ε, they all have no more unbalance than it, and cost `least_gain` less.
+    If `start` meets ε, they all have no more unbalance than it, and cost `least_gain` less. With
+    `give_up`, limits that are out of reach end the search at once.
     """
     yield start
     best, centre, region = start, start, rounds.region()
     ceiling = (1 - least_gain) * start.cost if start.standing.meets else np.inf
     lever_reach = [_LEVER_REACH_PU * lever.per_unit for lever in rounds.levers]
-    reach = np.append(np.ones(start.choice.inverters.size), lever_reach)
+    reach = np.append((region.high.inverters - region.low.inverters) / 2, lever_reach)
     trust, cushion, patience = 1.0, _CUSHION_PU, _PATIENCE
     for count in range(_MOST_ROUNDS):
         # 1. Find the best settings that the prediction allows, near those of the centre.
@@ -101,7 +126,8 @@ def _improve(rounds: Rounds, start: Round, least_gain: float = _WORTHWHILE) -> I
         # 2. Stop if they promise too little.
         if best.standing.meets and cost > min((1 - _WORTHWHILE) * best.cost, ceiling):
             return
-        if not best.standing.meets and not in_reach and lack > (1 - _WORTHWHILE_LACK) * best.lack_pu:
+        hopeless = give_up or lack > (1 - _WORTHWHILE_LACK) * best.lack_pu
+        if not best.standing.meets and not in_reach and hopeless:
             return
         # 3. Run them in OpenDSS, and keep them if they are the best so far.
         latest = rounds.run(promised.choice, promised.prices)

@@ -6,7 +6,7 @@ with fixed windows; the next one ranks the predicted samples anew.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -16,6 +16,7 @@ from ccopf.methods.direct.choice import Choice, Region
 from ccopf.methods.direct.goal import WINDOW, Constraints, Cost, Tails
 from ccopf.methods.direct.linear_model import FLOAT
 from ccopf.methods.direct.prediction import Prediction
+from ccopf.methods.direct.steadiness import Steadiness
 from cosim.montecarlo.block import Block
 
 _PENALTY = 1e5
@@ -51,6 +52,8 @@ class Forecast:
 
     choice: Choice
     cost: float
+    kvar: np.ndarray
+    """samples × inverters"""
     tails: list[Tails]
     prices: np.ndarray
     """periods × limits: the multipliers of the limits, per pu."""
@@ -65,7 +68,13 @@ class Step:
     """From one run in OpenDSS. Each limit is held `cushion` pu inside."""
 
     def __init__(
-        self, run: Block, prediction: Prediction, cost: Cost, constraints: Constraints, cushion: float
+        self,
+        run: Block,
+        prediction: Prediction,
+        cost: Cost,
+        constraints: Constraints,
+        cushion: float,
+        steadiness: Steadiness | None,
     ) -> None:
         self._prediction, self._cost, self._constraints, self._cushion = (
             prediction,
@@ -79,21 +88,34 @@ class Step:
         count = max(_UNBALANCE_VALUES // width, _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD * periods)
         shuffled = np.random.default_rng(0).permutation(len(run))
         self._cost_rows = np.sort(shuffled[run.converged[shuffled]][:count])
-        self._for_cost = prediction.take(self._cost_rows)
+        self._steadiness = steadiness
         self._unbalance = np.ascontiguousarray(run.unbalance_pct[self._cost_rows]).view(float).astype(FLOAT)
 
     def forecast(self, choice: Choice, prices: np.ndarray) -> Forecast:
-        causes = self._prediction.at(choice).causes
-        voltage_pu = self._voltage_pu + self._prediction.model.voltage.T @ causes.T
-        return Forecast(
-            choice, self._cost_of(choice)[0], self._constraints.tails(voltage_pu, prices > 0), prices
-        )
+        prediction = self._prediction
+        predicted = prediction.at(choice)
+        if prediction.fleet.mode.against_voltage:  # more steps of the loop, since the choice may be far off
+            predicted = replace(prediction, seen=replace(prediction.seen, guess=predicted.kvar)).at(choice)
+        voltage_pu = self._voltage_pu + prediction.model.voltage.T @ predicted.causes.T
+        cost = self._cost_near(choice, predicted.kvar)(choice)[0]
+        return Forecast(choice, cost, predicted.kvar, self._constraints.tails(voltage_pu, prices > 0), prices)
 
     def best(self, start: Forecast, region: Region) -> Forecast:
-        """The best choice whose levers stand at real positions.
+        """The best choice that devices can take. After each rounding, what is still free is optimised again."""
+        found, region = self._with_real_levers(start, region)
+        mode = self._prediction.fleet.mode
+        if mode.placing:
+            placed = found.choice._replace(inverters=mode.published(found.choice.inverters))
+            region = region.with_settings_of(placed, mode.placing)
+            found = self._passes(
+                self.forecast(region.nearest(placed.flat), found.prices), region, _PASSES_AFTER_ROUNDING
+            )
+        settings = mode.published(found.choice.inverters)
+        settings = self._steadiness.enforced(settings) if self._steadiness else settings
+        return self.forecast(found.choice._replace(inverters=settings), found.prices)
 
-        The levers are rounded, those nearest to a position first, and all else is optimised again after that.
-        """
+    def _with_real_levers(self, start: Forecast, region: Region) -> tuple[Forecast, Region]:
+        """Round the levers, first those that are nearest to a position. The region returned holds them."""
         found, levers, held = self._passes(start, region), self._prediction.model.levers, dict[int, float]()
         free = list(range(len(levers)))
         while free:
@@ -109,7 +131,7 @@ class Step:
                 if self._worth(other) < self._worth(rounded):
                     rounded, held[last] = other, nearest[last][-1]
             found = rounded
-        return found
+        return found, region.holding(held)
 
     def _held(self, start: Forecast, region: Region, held: dict[int, float]) -> Forecast:
         region = region.holding(held)
@@ -133,7 +155,7 @@ class Step:
                 reach = reach * choice.distance(present.choice, reach) / 2
                 continue
             settled = gain < _SETTLED and np.abs(prices - present.prices).max() < _PENALTY * self._cushion / 2
-            present = Forecast(choice, trial.cost, trial.tails, prices)
+            present = replace(trial, prices=prices)
             if settled:
                 break
         return present
@@ -150,11 +172,12 @@ class Step:
     def _minimise(self, present: Forecast, watched: np.ndarray, region: Region) -> tuple[Choice, np.ndarray]:
         """One pass. Returns the choice, and the new prices of the limits."""
         excess_of, prices = self._smoothed(present, watched), present.prices[watched]
+        cost_of = self._cost_near(present.choice, present.kvar)
         scale = self._scale(present.choice)
 
         def merit(x: np.ndarray) -> tuple[float, np.ndarray]:
             choice = present.choice.shaped(x * scale)
-            (cost, of_cost), (excess, of_limits) = self._cost_of(choice), excess_of(choice)
+            (cost, of_cost), (excess, of_limits) = cost_of(choice), excess_of(choice)
             penalty, pull = _penalty(excess, prices)
             return cost + penalty, (of_cost.flat + of_limits(pull).flat) * scale
 
@@ -172,32 +195,48 @@ class Step:
 
     def _scale(self, like: Choice) -> np.ndarray:
         """Units in which each variable moves the voltages by about as much as any other."""
-        model = self._prediction.model
-        of_inverters = np.linalg.norm(model.to_power.voltage_pu, axis=1) * model.kva
-        typical = np.median(of_inverters) or 1.0
+        model, fleet = self._prediction.model, self._prediction.fleet
+        of_groups = fleet.summed(
+            np.linalg.norm(model.to_power.voltage_pu[: len(model.kva)], axis=1) * model.kva
+        )
+        typical = np.median(of_groups) or 1.0
         # A lever moves about a third of the nodes by as much as itself.
         of_levers = np.array([np.sqrt(model.voltage.shape[1] / 3) / lever.per_unit for lever in model.levers])
-        inverters = np.clip(typical / np.maximum(of_inverters, 1e-12), 0.1, 10)
-        return Choice(np.broadcast_to(inverters, like.inverters.shape), typical / of_levers).flat
+        groups = np.clip(typical / np.maximum(of_groups, 1e-12), 0.1, 10) * np.reshape(
+            fleet.mode.unit, (-1, 1, 1)
+        )
+        return Choice(np.broadcast_to(groups, like.inverters.shape), typical / of_levers).flat
 
-    def _cost_of(self, choice: Choice) -> tuple[float, Choice]:
-        predicted, factors = self._for_cost.at(choice), self._prediction.model.unbalance
-        unbalance = (reduce(np.matmul, factors, predicted.causes) + self._unbalance).reshape(
-            len(self._unbalance), -1, 2
+    def _cost_near(self, near: Choice, kvar: np.ndarray) -> Callable[[Choice], tuple[float, Choice]]:
+        """The cost and its gradient, for choices `near` one with which the samples deliver `kvar`."""
+        prediction, cost, steadiness = (
+            self._prediction.take(self._cost_rows, kvar),
+            self._cost,
+            self._steadiness,
         )
-        vuf = np.sqrt(unbalance[..., 0] ** 2 + unbalance[..., 1] ** 2 + _SMOOTHING_PCT**2)
-        weight = 1 / (len(vuf) * self._cost.unity_vuf_pct)
-        unbalance *= (weight / vuf)[..., None]
-        by_causes = reduce(
-            np.matmul, [factor.T for factor in reversed(factors)], unbalance.reshape(len(vuf), -1)
-        )
-        (kvar_price, by_kvar), (lever_price, by_levers) = (
-            self._cost.of_kvar(predicted.kvar),
-            self._cost.of_levers(choice.levers),
-        )
-        gradient = predicted.gradient(by_kvar, by_causes)
-        total = weight * float(vuf.sum(dtype=float)) + kvar_price + lever_price
-        return total, gradient._replace(levers=gradient.levers + by_levers)
+        model, count = prediction.model, len(self._cost_rows)
+        patterns = steadiness.patterns(near.inverters) if steadiness else []
+        kw, weight = slice(len(model.kva), model.powers), 1 / (count * cost.unity_vuf_pct)
+
+        def cost_of(choice: Choice) -> tuple[float, Choice]:
+            predicted = prediction.at(choice)
+            unbalance = reduce(np.matmul, model.unbalance, predicted.causes) + self._unbalance
+            parts = unbalance.reshape(count, -1, 2)
+            vuf = np.sqrt(parts[..., 0] ** 2 + parts[..., 1] ** 2 + _SMOOTHING_PCT**2)
+            parts *= (weight / vuf)[..., None]
+            by_causes = reduce(np.matmul, [factor.T for factor in reversed(model.unbalance)], unbalance)
+            by_causes[:, kw] -= cost.per_curtailed_kw / count
+            kvar_price, by_kvar = cost.of_kvar(predicted.kvar)
+            lever_price, by_levers = cost.of_levers(choice.levers)
+            gain_price, by_settings = (
+                steadiness.price(choice.inverters, patterns) if steadiness else (0.0, 0.0)
+            )
+            kw_price = -cost.per_curtailed_kw * float(predicted.causes[:, kw].sum(dtype=float)) / count
+            total = weight * float(vuf.sum(dtype=float)) + kvar_price + kw_price + lever_price + gain_price
+            gradient = predicted.gradient(by_kvar, by_causes)
+            return total, Choice(gradient.inverters + by_settings, gradient.levers + by_levers)
+
+        return cost_of
 
     def _smoothed(
         self, present: Forecast, watched: np.ndarray
@@ -224,7 +263,7 @@ class Step:
         slopes = (self._prediction.model.voltage[:, limits.node[which]] * limits.direction[which]).T.astype(
             FLOAT, order="C"
         )
-        prediction = self._prediction.take(rows)
+        prediction = self._prediction.take(rows, present.kvar)
         before = prediction.at(present.choice).causes
         start = present.excess[watched] + self._cushion
 

@@ -1,34 +1,15 @@
-"""Scripts with which plain OpenDSS applies setpoints, or replays a run, without this package."""
-
-from collections.abc import Iterable
+"""A folder in which plain OpenDSS plays a run again."""
 
 import numpy as np
 import pandas as pd
 
 from cosim.data.controls import Controls, Regulation
-from cosim.data.rules import FixedKvar, InverterRule
 from cosim.data.samples import Samples
+from cosim.export.setpoints import inv_controls, needs_inv_control, rule_commands, script
 from cosim.feeder.feeder import Feeder
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.opendss import edits
 from cosim.opendss.engine import quoted
-
-
-def script(comments: Iterable[str], commands: Iterable[str]) -> str:
-    """A .dss file. Comments are flattened to one line each, so that no text in them can become a command."""
-    heading = ("! " + "".join(c if c.isprintable() else " " for c in comment) for comment in comments)
-    return "\n".join([*heading, *commands]) + "\n"
-
-
-def setpoint_commands(monte_carlo: MonteCarlo, controls: Controls, period: int) -> list[str]:
-    """What to run after the user's master file for the setpoints to act as they did here."""
-    feeder = monte_carlo.feeder
-    return [*feeder.behaviour, *monte_carlo.capability(controls), *_rule(feeder, controls.rules[period])]
-
-
-def _rule(feeder: Feeder, rule: InverterRule) -> list[str]:
-    assert isinstance(rule, FixedKvar)
-    return edits.setpoints(feeder.inverters.index, rule.kvar)
 
 
 def replay(
@@ -66,6 +47,7 @@ def replay(
         *monitors,
         *monte_carlo.capability(controls),
         *edits.wiring(feeder.loads, feeder.inverters, samples),
+        *(inv_controls(feeder, controls) if needs_inv_control(controls) else ()),
         *_play(feeder, samples.index, controls),
         "Export Monitors all",
     ]
@@ -110,9 +92,12 @@ def _play(feeder: Feeder, time: pd.DatetimeIndex, controls: Controls) -> list[st
     commands = [f"Set StepSize={3600 * edits.STEP_HOURS + step}s"]
     for start, end in zip(starts, [*starts[1:], len(time)], strict=True):
         if start == 0 or (active and new_day[start]):
-            commands += ["Redirect controls.dss", *["Set ControlMode=static"] * active]
+            commands += [
+                "Redirect controls.dss",
+                *["Set ControlMode=static"] * (active or needs_inv_control(controls)),
+            ]
         if new_period[start]:
-            commands += _rule(feeder, controls.rules[period[start]])
+            commands += rule_commands(feeder, controls, period[start])
         commands.append(
             f"Solve hour={edits.STEP_HOURS * start} sec={second[start] - step} number={end - start}"
         )

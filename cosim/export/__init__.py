@@ -1,0 +1,1 @@
+"""Files with which others apply or replay controls without this package: .dss scripts and DER settings."""

@@ -1,0 +1,70 @@
+"""An inverter's settings in EPRI's common file format, as rows of parameter and value."""
+
+import hashlib
+import re
+from urllib.parse import quote
+
+import pandas as pd
+
+from cosim.data.rules import FixedKvar, InverterRule, PowerFactor, WattVar
+
+_MODES = {"kvar": "CONST_Q", "pf": "CONST_PF", "watt_var": "QP", "volt_var": "QV"}
+_LONGEST_COMMENT = 512
+_LONGEST_NAME = 100
+_RESERVED_BY_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+
+
+def file_name(inverter: str) -> str:
+    """A name that is safe on any system, and differs for any two inverters. It escapes as a URL does."""
+    name = quote(inverter, safe="")
+    if _RESERVED_BY_WINDOWS.match(name) or name.startswith((".", "-", "~")):
+        name = f"%{ord(name[0]):02X}{name[1:]}"
+    if len(name) > _LONGEST_NAME:
+        name = f"{name[:_LONGEST_NAME]}+{hashlib.sha256(inverter.encode()).hexdigest()[:16]}"
+    return f"{name}.csv"
+
+
+def der_settings(inverters: pd.DataFrame, rule: InverterRule, i: int, comment: str) -> pd.DataFrame:
+    """For the ith of `inverters`. The nameplate is in W, VA, var and V; the settings are in per unit."""
+    inverter = inverters.iloc[i]
+    nameplate = {
+        "NP_P_MAX": inverter["max_kw"],
+        "NP_VA_MAX": inverter["kva"],
+        "NP_Q_MAX_INJ": min(inverter["max_kvar"], inverter["kva"]),
+        "NP_Q_MAX_ABS": min(inverter["max_absorbed_kvar"], inverter["kva"]),
+        "NP_AC_V_NOM": inverter["kv"],
+    }
+    enabled = {
+        f"{prefix}_MODE_ENABLE": "ENABLED" if mode == rule.mode else "DISABLED"
+        for mode, prefix in _MODES.items()
+    }
+    rows = {
+        "MT_FILE_INFO_TYPE": "SS",
+        "COMMENT": " ".join(f"Inverter {inverters.index[i]}. {comment}".split())[:_LONGEST_COMMENT],
+        **{key: round(1000 * float(value), 6) for key, value in nameplate.items()},
+        "NP_NORMAL_OP_CAT": "CAT_B",
+        **{f"{key}-SS": value for key, value in (enabled | _of_rule(rule, i, inverter["kva"])).items()},
+    }
+    return pd.DataFrame({"PARAMETER": list(rows), "VALUE": list(rows.values())})
+
+
+def _of_rule(rule: InverterRule, i: int, kva: float) -> dict[str, object]:
+    def tidy(value: float) -> float:
+        return round(float(value), 9) + 0.0
+
+    if isinstance(rule, FixedKvar):
+        return {"CONST_Q": tidy(rule.kvar[i] / kva)}
+    if isinstance(rule, PowerFactor):
+        return {"CONST_PF": tidy(abs(rule.pf[i])), "CONST_PF_EXCITATION": "INJ" if rule.pf[i] > 0 else "ABS"}
+    points = list(enumerate(zip(rule.curves.x[:, i], rule.curves.y[:, i], strict=True), start=1))
+    settings: dict[str, object] = {}
+    if isinstance(rule, WattVar):
+        # A device runs its curve on from P1 to the points for charging. These keep it level down to no power.
+        for k, (p, q) in points:
+            settings |= {f"QP_CURVE_P{k}_GEN": tidy(p), f"QP_CURVE_Q{k}_GEN": tidy(q)}
+            settings[f"QP_CURVE_Q{k}_LOAD"] = tidy(rule.curves.y[0, i])
+        return settings
+    settings |= {"QV_VREF": tidy(rule.vref[i]), "QV_VREF_AUTO_MODE": "DISABLED"}
+    for k, (v, q) in points:  # the file holds the voltages for a VRef of 1, and a device shifts them
+        settings |= {f"QV_CURVE_V{k}": tidy(v - rule.vref[i] + 1), f"QV_CURVE_Q{k}": tidy(q)}
+    return settings

@@ -1,0 +1,112 @@
+"""Commands that make the inverters of plain OpenDSS follow a rule."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from cosim.data.controls import Controls, Regulation
+from cosim.data.inverters import Capability, with_capability
+from cosim.data.network import bus_of, probe_name
+from cosim.data.rules import Curves, FixedKvar, PowerFactor, VoltVar, WattVar
+from cosim.feeder.feeder import Feeder
+from cosim.opendss import edits
+from cosim.opendss.engine import quoted
+
+_FILLER = "Storage.cosim_idle"
+_TOLERANCES = "VarChangeTolerance=0.0005 VoltageChangeTolerance=0.0001 EventLog=no"
+_FAR = 10.0
+"""OpenDSS extends a curve's last slope, so each gets a level end this far out."""
+
+
+def script(comments: Iterable[str], commands: Iterable[str]) -> str:
+    """A .dss file. Comments are flattened to one line each, so that no text in them can become a command."""
+    heading = ("! " + "".join(c if c.isprintable() else " " for c in comment) for comment in comments)
+    return "\n".join([*heading, *commands]) + "\n"
+
+
+def needs_inv_control(controls: Controls) -> bool:
+    return isinstance(controls.rules[0], VoltVar | WattVar)
+
+
+def rule_commands(feeder: Feeder, controls: Controls, period: int) -> list[str]:
+    """Switch the inverters to one period's rule. Curves need `inv_controls` first."""
+    rule, names = controls.rules[period], feeder.inverters.index
+    if isinstance(rule, FixedKvar):
+        return edits.setpoints(names, rule.kvar)
+    if isinstance(rule, PowerFactor):
+        priority = " PFPriority=yes" * (controls.capability is Capability.IEEE1547)
+        pairs = zip(names, rule.pf.tolist(), strict=True)
+        return [edits.edit("PVSystem", name, f"pf={pf!r}{priority}") for name, pf in pairs]
+    points = _as_opendss_reads_them(feeder, controls, rule.curves, isinstance(rule, WattVar))
+    return [
+        f"Edit XYCurve.cosim_curve_{i} npts={len(x)} xarray={x} yarray={y}" for i, (x, y) in enumerate(points)
+    ]
+
+
+def inv_controls(feeder: Feeder, controls: Controls, earlier: int = 0) -> list[str]:
+    """An InvControl for each inverter, after `earlier` ones of the user's own, with the controls on.
+
+    At the end of a time step, the nth InvControl reads the nth entry of its own list of devices, and crashes
+    OpenDSS if that list is shorter. So each list is filled up with a device that is off and draws nothing.
+    """
+    inverters, sensed = feeder.inverters, _sensed_terminals(feeder)
+    first = inverters.iloc[0]
+    commands = [
+        f"! {_FILLER} is off. It only fills up the lists below: OpenDSS reads past the end of a shorter one.",
+        f"New {_FILLER} phases={first['phases']} conn={first['conn']} bus1={quoted(first['bus'])} kV={first['kv']} "
+        "kWRated=1e-9 kVA=1e-9 %IdlingkW=0 %CutIn=50 %CutOut=50 VarFollowInverter=yes DispMode=external",
+    ]
+    for i, name in enumerate(inverters.index):
+        if isinstance(controls.rules[0], VoltVar):
+            buses, volts = zip(*sensed[name], strict=True)
+            mode = f"mode=voltvar vvc_curve1=cosim_curve_{i} MonVoltageCalc=avg "
+            mode += f"MonBus=[{' '.join(map(quoted, buses))}] MonBusesVbase={list(volts)}"
+        else:
+            mode = f"mode=wattvar wattvar_curve=cosim_curve_{i}"
+        devices = " ".join([quoted(f"PVSystem.{name}"), *[_FILLER] * (earlier + i)])
+        commands += [
+            f"New XYCurve.cosim_curve_{i} npts=2 xarray=[0 1] yarray=[0 0]",
+            f"New InvControl.cosim_{i} DERList=[{devices}] {mode} RefReactivePower=varmax {_TOLERANCES}",
+        ]
+    if controls.regulation is Regulation.FROZEN:
+        commands += [edits.edit(kind, name, "enabled=no") for kind, name in feeder.grid_controls]
+    return [*commands, "Set ControlMode=static MaxControlIter=2000"]
+
+
+def _as_opendss_reads_them(
+    feeder: Feeder, controls: Controls, curves: Curves, against_power: bool
+) -> list[tuple[list[float], list[float]]]:
+    """InvControl takes kW in per unit of Pmpp, and kvar in per unit of the limit on the side that it is on."""
+    inverters, points = with_capability(feeder.inverters, controls.capability), []
+    for x, y, (_, row) in zip(curves.x.T, curves.y.T, inverters.iterrows(), strict=True):
+        if against_power:
+            x = x * row["max_kw"] / (row["pmpp_kw"] or 1.0)
+        changes = np.flatnonzero(y[:-1] * y[1:] < 0)
+        zeros = x[changes] - y[changes] * np.diff(x)[changes] / np.diff(y)[changes]
+        corners = np.unique([-_FAR, *x, *zeros, _FAR])
+        kvar = np.interp(corners, x, y) * row["kva"]
+        limit = np.where(kvar > 0, row["max_kvar"], row["max_absorbed_kvar"])
+        if controls.capability is Capability.UNLIMITED:
+            limit = np.full(len(kvar), edits.LIFT * row["kva"])
+        points.append((corners.tolist(), (kvar / np.maximum(limit, 1e-9 * row["kva"])).round(12).tolist()))
+    return points
+
+
+def _sensed_terminals(feeder: Feeder) -> dict[str, list[tuple[str, float]]]:
+    """What each inverter senses: its legs as InvControl's MonBus takes them, with their rated voltage.
+
+    MonBus reads "bus.2" as the second node that the bus was given, not as node 2.
+    """
+    engine, grid = feeder.script.start(), feeder.grid
+    engine.solve()
+    seen, placed = Counter[str](), {}
+    for node in map(str.lower, engine.dss.Circuit.AllNodeNames()):
+        seen[bus_of(node)] += 1
+        placed[node] = f"{bus_of(node)}.{seen[bus_of(node)]}"
+    nodes = [placed[node] for node in grid.nodes]
+    terminals: dict[str, list[tuple[str, float]]] = {name: [] for name in grid.inverters.index}
+    for leg in (leg for leg in grid.legs if leg.kind == "PVSystem"):
+        start, end = (leg.start, leg.end) if leg.start >= 0 else (leg.end, leg.start)
+        terminals[leg.name].append((probe_name(nodes, start, end), leg.rated_volts))
+    return terminals
