@@ -34,7 +34,8 @@ def play(folder):
     return volts, monitors
 
 
-def assert_replay_agrees(result, folder):
+def assert_replay_agrees(result, folder, slack=1):
+    """With `slack`, for curves: InvControl settles only to its own tolerance."""
     volts, monitors = play(result.save(folder))
     stored = json.loads((folder / "result.json").read_text())
     figures, settings = stored["out_of_sample"], stored["settings"]
@@ -44,16 +45,16 @@ def assert_replay_agrees(result, folder):
     )
     assert table["voltage"].tolist() == stored["monitored_nodes"]
     assert pu.shape[1] == figures["samples"]
-    one_sample = 1.01 / figures["samples"]
+    one_sample = 1.01 * slack**0.5 / figures["samples"]
     assert (pu < settings["v_min"]).mean(axis=1).max() == pytest.approx(figures["v_lower"], abs=one_sample)
     assert (pu > settings["v_max"]).mean(axis=1).max() == pytest.approx(figures["v_upper"], abs=one_sample)
-    assert pu.mean(axis=1).tolist() == pytest.approx(result.nodes["out_mean_pu"].tolist(), abs=2e-6)
+    assert pu.mean(axis=1).tolist() == pytest.approx(result.nodes["out_mean_pu"].tolist(), abs=2e-6 * slack)
     turn, vuf = np.exp(2j * np.pi / 3), 0
     for bus in stored["vuf_buses"]:
         a, b, c = (volts[f"{bus}.{phase}"] for phase in (1, 2, 3))
         vuf += np.mean(100 * abs(a + turn**2 * b + turn * c) / abs(a + turn * b + turn**2 * c))
-    assert vuf == pytest.approx(figures["vuf_total_pct"], abs=1e-3)
+    assert vuf == pytest.approx(figures["vuf_total_pct"], abs=1e-3 * slack**0.5)
     if settings["periods"] == 1:
         assert -monitors["inverter_1"][:, 1::2].sum(axis=1).mean() == pytest.approx(
-            result.setpoints["delivered_kvar"].iloc[0], abs=1e-3
+            result.setpoints["delivered_kvar"].iloc[0], abs=1e-3 * slack
         )

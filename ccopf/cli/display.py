@@ -67,21 +67,30 @@ def show_result(result: "Result") -> None:
     table = table.rename(index=labels, columns=_COLUMNS).rename_axis(None).rename_axis("all in %", axis=1)
     click.echo(table.to_string(float_format="{:.2f}".format))
 
-    setpoints = result.setpoints
-    if "start" in setpoints:
-        shown = (
-            setpoints.pivot(columns="start", values="kvar").loc[setpoints.index.unique()].add_prefix("kvar ")
-        )
-    else:
-        shown = setpoints[["bus", "kvar"]].assign(**{"capped %": 100 * setpoints["capped"]})
-    shown = shown.rename_axis(None).rename_axis("inverter", axis=1)
-    click.echo("\n" + shown.head(_SETPOINTS_SHOWN).to_string(float_format="{:.1f}".format))
-    if len(shown) > _SETPOINTS_SHOWN:
-        click.echo(f"... and {len(shown) - _SETPOINTS_SHOWN} more in setpoints.csv")
+    click.echo("\n" + _setpoints_text(result))
     if facts.regulators:
         width = max(len(change.name) for change in facts.regulators)
         click.echo("\n" + "\n".join(f"{c.name:<{width}}  {was_and_now(c)}" for c in facts.regulators))
     click.echo("\n" + result.verdict)
+
+
+def _setpoints_text(result: "Result") -> str:
+    from ccopf.inputs.rule_columns import COLUMNS
+
+    setpoints, mode = result.setpoints, result.facts.settings.mode
+    if mode == "kvar" and "start" in setpoints:
+        shown = (
+            setpoints.pivot(columns="start", values="kvar").loc[setpoints.index.unique()].add_prefix("kvar ")
+        )
+    else:
+        shown = setpoints[["start" if "start" in setpoints else "bus", *COLUMNS[mode]]]
+        shown = shown.assign(**{"capped %": (100 * setpoints["capped"]).map("{:.1f}".format)})
+    shown = shown.rename_axis(None).rename_axis("inverter", axis=1)
+    text = shown.head(_SETPOINTS_SHOWN).to_string(
+        float_format=("{:.1f}" if mode == "kvar" else "{:.3f}").format
+    )
+    hidden = len(shown) - _SETPOINTS_SHOWN
+    return text + f"\n... and {hidden} more in setpoints.csv" * (hidden > 0)
 
 
 def show_check(facts: dict[str, Any]) -> None:

@@ -162,7 +162,8 @@ def _buses(findings: Findings, feeder: Feeder, probes: Probes) -> pd.DataFrame:
 
 def _loading(findings: Findings) -> pd.DataFrame:
     runs = {list(findings.sets)[-1]: findings.judged} | findings.baselines
-    return pd.concat([run.loading().add_prefix(f"{name}_") for name, run in runs.items()], axis=1)
+    table = pd.concat([run.loading().add_prefix(f"{name}_") for name, run in runs.items()], axis=1)
+    return table if len(table) else table[[]]
 
 
 def _overloaded(findings: Findings) -> list[Overload]:

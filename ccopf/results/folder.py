@@ -67,7 +67,10 @@ def read_folder(folder: Path) -> Record:
                 f"{path} has format {details['format']}, from a newer ccopf; upgrade to open it."
             )
         Facts.model_validate(details)
-        tables, files = {"loading": pd.DataFrame(index=pd.Index([], name="element", dtype=str))}, {}
+        tables, files = (
+            {"loading": pd.DataFrame([], pd.Index([], name="element", dtype=str), pd.Index([], dtype=str))},
+            {},
+        )
         for name in filter(is_inside, details.pop("files")):
             if name == "loading.csv":
                 path = folder / name

@@ -59,17 +59,22 @@ class WattVar:
     curves: Curves
 
     def request(self, inverters: pd.DataFrame, kw: np.ndarray) -> np.ndarray:
+        share = kw / np.maximum(inverters["max_kw"].to_numpy(float), 1e-9)
+        return inverters["kva"].to_numpy(float) * self.followed(inverters).at(share)
+
+    def followed(self, inverters: pd.DataFrame) -> Curves:
         """Where kvar has priority, an inverter follows its curve only as far as its kVA allows."""
-        kva, rated_kw = (
-            inverters["kva"].to_numpy(float),
-            np.maximum(inverters["max_kw"].to_numpy(float), 1e-9),
-        )
-        within, beyond = np.zeros(len(kva)), kva / rated_kw
-        for _ in range(30 if inverters["kvar_priority"].any() else 0):
+        if not inverters["kvar_priority"].any():
+            return self.curves
+        rated = inverters["max_kw"].to_numpy(float) / inverters["kva"].to_numpy(float)
+        most = inverters["max_kvar"].to_numpy(float) / inverters["kva"].to_numpy(float)
+        within, beyond = np.zeros(len(rated)), np.ones(len(rated))
+        for _ in range(30):
             middle = (within + beyond) / 2
-            fits = np.hypot(middle * rated_kw / kva, self.curves.at(middle)) <= 1
+            fits = np.hypot(middle * rated, np.clip(self.curves.at(middle), -most, most)) <= 1
             within, beyond = np.where(fits, middle, within), np.where(fits, beyond, middle)
-        return kva * self.curves.at(np.minimum(kw / rated_kw, beyond))
+        corners = np.minimum(self.curves.x, beyond)
+        return Curves(corners, self.curves.at(corners))
 
 
 @dataclass(frozen=True)

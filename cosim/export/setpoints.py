@@ -8,7 +8,7 @@ import numpy as np
 from cosim.data.controls import Controls, Regulation
 from cosim.data.inverters import Capability, with_capability
 from cosim.data.network import bus_of, probe_name
-from cosim.data.rules import Curves, FixedKvar, PowerFactor, VoltVar, WattVar
+from cosim.data.rules import FixedKvar, PowerFactor, VoltVar, WattVar
 from cosim.feeder.feeder import Feeder
 from cosim.opendss import edits
 from cosim.opendss.engine import quoted
@@ -38,7 +38,7 @@ def rule_commands(feeder: Feeder, controls: Controls, period: int) -> list[str]:
         priority = " PFPriority=yes" * (controls.capability is Capability.IEEE1547)
         pairs = zip(names, rule.pf.tolist(), strict=True)
         return [edits.edit("PVSystem", name, f"pf={pf!r}{priority}") for name, pf in pairs]
-    points = _as_opendss_reads_them(feeder, controls, rule.curves, isinstance(rule, WattVar))
+    points = _as_opendss_reads_them(feeder, controls, rule)
     return [
         f"Edit XYCurve.cosim_curve_{i} npts={len(x)} xarray={x} yarray={y}" for i, (x, y) in enumerate(points)
     ]
@@ -75,12 +75,13 @@ def inv_controls(feeder: Feeder, controls: Controls, earlier: int = 0) -> list[s
 
 
 def _as_opendss_reads_them(
-    feeder: Feeder, controls: Controls, curves: Curves, against_power: bool
+    feeder: Feeder, controls: Controls, rule: VoltVar | WattVar
 ) -> list[tuple[list[float], list[float]]]:
     """InvControl takes kW in per unit of Pmpp, and kvar in per unit of the limit on the side that it is on."""
     inverters, points = with_capability(feeder.inverters, controls.capability), []
+    curves = rule.followed(inverters) if isinstance(rule, WattVar) else rule.curves
     for x, y, (_, row) in zip(curves.x.T, curves.y.T, inverters.iterrows(), strict=True):
-        if against_power:
+        if isinstance(rule, WattVar):
             x = x * row["max_kw"] / (row["pmpp_kw"] or 1.0)
         changes = np.flatnonzero(y[:-1] * y[1:] < 0)
         zeros = x[changes] - y[changes] * np.diff(x)[changes] / np.diff(y)[changes]

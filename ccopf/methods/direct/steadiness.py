@@ -9,7 +9,7 @@ from ccopf.methods.direct.modes import STEP_PU
 from ccopf.opf.stability import MOST_GAIN, loop_gain
 from cosim.data.rules import Curves
 
-_AIM = MOST_GAIN - 0.02
+_AIM = MOST_GAIN - 0.01
 _PRICE = 5.0
 """Of the square of the gain past that aim."""
 _PATTERNS = 16

@@ -38,6 +38,8 @@ _REACH_PU = 0.03
 _WINDOW_SAMPLES = 24
 _UNBALANCE_VALUES = 100_000
 """The cost is the mean over as many samples as give about this many numbers."""
+_WORK_OF_A_CORNER = 2
+"""Each corner of an inverter's curve counts as so many of those numbers."""
 _LEAST_SAMPLES = 200
 _LEAST_SAMPLES_A_PERIOD = 30
 _SMOOTHING_PCT = 1e-3
@@ -85,6 +87,7 @@ class Step:
         self._voltage_pu = np.ascontiguousarray(run.voltage_pu.T)
         model, periods = prediction.model, len(constraints.rows)
         width = len(model.voltage) + 2 * run.unbalance_pct.shape[1]
+        width += _WORK_OF_A_CORNER * len(prediction.fleet.mode.placing) * len(model.kva)
         count = max(_UNBALANCE_VALUES // width, _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD * periods)
         shuffled = np.random.default_rng(0).permutation(len(run))
         self._cost_rows = np.sort(shuffled[run.converged[shuffled]][:count])

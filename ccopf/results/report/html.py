@@ -8,11 +8,12 @@ from pathlib import Path, PureWindowsPath
 import jinja2
 
 from ccopf.evaluation.figures import Figures
+from ccopf.inputs.rule_columns import COLUMNS
 from ccopf.results.facts import Facts, Status, allowances
 from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.layout import is_mapped
-from ccopf.results.report.plots import PLOTS, SIZES_INCHES
+from ccopf.results.report.plots import PLOTS, size_inches
 from ccopf.results.report.selection import by_period, set_name, shown_setpoints, worst_nodes
 from ccopf.results.verdict import LABELS, verdict, was_and_now
 from ccopf.settings import ONLY_FOR_SOLVING, PATH_KEYS, Settings
@@ -25,7 +26,7 @@ _NO_BEARING = {"jobs", "scheduler", "out", "report", "replay"}
 def render(result: Record) -> str:
     """The page. It holds no date, timing or folder, so the same study gives the same bytes."""
     facts, setpoints = result.facts, shown_setpoints(result)
-    schedule = "start" in setpoints
+    schedule = "start" in setpoints and "kvar" in setpoints
     page = _template().render(
         facts=facts,
         settings=facts.settings,
@@ -40,6 +41,7 @@ def render(result: Record) -> str:
         inverters=result.setpoints.index.nunique(),
         setpoints=setpoints,
         schedule={key: by_period(setpoints, key) for key in ("kvar", "at_limit")} if schedule else None,
+        mode_columns=COLUMNS[facts.settings.mode],
         buses=len(result.buses),
         mapped=is_mapped(result.buses),
         unmapped=int(result.buses["x"].isna().sum()),
@@ -127,6 +129,6 @@ def _file_name(path: str | Path) -> str:
 def _image(result: Record, kind: str) -> str:
     """PNG, since matplotlib's SVG is repeatable only through a global setting, and grows with the feeder."""
     with style.LOCK:
-        figure = style.figure(*SIZES_INCHES.get(kind, style.SIZE_INCHES))
+        figure = style.figure(*size_inches(result, kind))
         PLOTS[kind](result, figure.subplots())
         return "data:image/png;base64," + base64.b64encode(style.png(figure)).decode()

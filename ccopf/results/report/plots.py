@@ -11,23 +11,32 @@ from matplotlib.ticker import MaxNLocator
 
 from ccopf.results.record import Record
 from ccopf.results.report import style
+from ccopf.results.report.curves import draw_curves, sharing_inverters
 from ccopf.results.report.feeder import draw_feeder
 from ccopf.results.report.selection import MOST_SHOWN, by_period, set_name, shown_setpoints, worst_nodes
 from ccopf.results.verdict import LIMITS
 
 Plot = Callable[[Record, Axes | None], Axes]
 
-SIZES_INCHES = {
+_SIZES_INCHES = {
     "feeder": (9.0, 5.6),
     "voltages": (9.0, 4.4),
     "setpoints": (9.0, 4.2),
     "convergence": (9.0, 3.0),
 }
 """For the plots that do not suit `style.SIZE_INCHES`."""
+_MANY_CURVES_INCHES = (9.0, 6.2)
 
 _MOST_PERIODS_NAMED = 8
 _HOURS = {hour: f"{hour:02}:00" for hour in range(0, 25, 3)}
 _LIMIT_LINE: dict[str, Any] = {"color": style.VERMILION, "linestyle": "--", "linewidth": 1.1}
+
+
+def size_inches(result: Record, kind: str) -> tuple[float, float]:
+    mode = result.facts.settings.mode
+    if kind == "setpoints" and mode != "kvar" and len(sharing_inverters(result.setpoints, mode)) > 10:
+        return _MANY_CURVES_INCHES
+    return _SIZES_INCHES.get(kind, style.SIZE_INCHES)
 
 
 def _voltages(result: Record, ax: Axes) -> None:
@@ -54,6 +63,9 @@ def _voltages(result: Record, ax: Axes) -> None:
 
 
 def _setpoints(result: Record, ax: Axes) -> None:
+    if result.facts.settings.mode != "kvar":
+        draw_curves(result, ax)
+        return
     table = shown_setpoints(result)
     among = _among(table.index.nunique(), result.setpoints.index.nunique(), "busiest", "inverters")
     ax.set_title(f"Setpoints{among}", loc="left")
@@ -194,7 +206,7 @@ def _say(ax: Axes, sentence: str) -> None:
 
 def _plot(kind: str, draw: Callable[[Record, Axes], None]) -> Plot:
     def plot(result: Record, ax: Axes | None = None) -> Axes:
-        ax = ax or _new_axes(SIZES_INCHES.get(kind, style.SIZE_INCHES))
+        ax = ax or _new_axes(size_inches(result, kind))
         style.tidy(ax)
         draw(result, ax)
         if result.synthetic:

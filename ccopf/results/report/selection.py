@@ -48,10 +48,11 @@ def shown_setpoints(result: Record) -> pd.DataFrame:
     table = result.setpoints
     capping = result.facts.settings.capping
     table = table.assign(at_limit=table["capped"] if capping else table["q_lower"] + table["q_upper"])
-    peaks = table[["at_limit", "kvar"]].abs().groupby(level=0, sort=False).max()
+    size = "kvar" if "kvar" in table else "delivered_kvar"
+    peaks = table[["at_limit", size]].abs().groupby(level=0, sort=False).max()
     if len(peaks) <= MOST_SHOWN:
         return table
-    return table.loc[peaks.index[np.lexsort((-peaks["kvar"], -peaks["at_limit"]))[:MOST_SHOWN]]]
+    return table.loc[peaks.index[np.lexsort((-peaks[size], -peaks["at_limit"]))[:MOST_SHOWN]]]
 
 
 def by_period(setpoints: pd.DataFrame, column: str) -> pd.DataFrame:

@@ -4,8 +4,11 @@ import os
 import subprocess
 import sys
 
+import pandas as pd
 import plain
 import pytest
+
+import ccopf
 
 
 def run(code, *arguments):
@@ -104,3 +107,24 @@ def test_a_fuse_with_an_action(tmp_path, fuse, state):
 )
 def test_a_script_that_solves_in_parallel(tmp_path, text):
     assert_like_plain(tmp_path, text, "")
+
+
+def test_exported_curves_in_a_time_series_of_plain_opendss(tmp_path):
+    names = [f"p{i}" for i in range(200)]
+    many = (
+        f"New PVSystem.{name} bus1=b.{i % 3 + 1} phases=1 kv=7.2 kva=5 pmpp=4" for i, name in enumerate(names)
+    )
+    path, time = plain.tiny(tmp_path, "\n".join(many)), pd.date_range("2025-01-01", periods=2, freq="h")
+    study = ccopf.Study(feeder=path, load=pd.DataFrame({"town": 500.0}, time), baselines=(), report=False)
+    curve = {"v1": 0.92, "v2": 0.98, "v3": 1.02, "v4": 1.08, "q1": 0.44, "q2": 0, "q3": 0, "q4": -0.44}
+    folder = study.validate(pd.DataFrame(curve, ["roof", *names])).save(tmp_path / "out")
+    code = """
+import sys, opendssdirect
+dss = opendssdirect.NewContext()
+dss([f'Redirect "{path}"' for path in sys.argv[1:]] + ["Solve mode=daily number=3"])
+for number, name in enumerate(dss.Circuit.SetActiveClass("InvControl") and dss.ActiveClass.AllNames(), 1):
+    dss(f"? InvControl.{name}.DERList")
+    assert len(dss.Text.Result().split(",")) >= number
+print(dss.Solution.Converged(), number)
+"""
+    assert run(code, path, folder / "controls.dss", folder / "setpoints.dss") == ["True", "201"]

@@ -51,15 +51,23 @@ def test_the_predicted_voltages_are_opendsss(tmp_path, kind, change):
     assert predicted == pytest.approx(actual, abs=0.04 * np.abs(actual).max() + 2e-5)
 
 
-def test_the_gradient_is_that_of_the_cost(tmp_path):
-    study = ccopf.Study(
-        feeder=regulated.feeder(tmp_path, "compensated"), regulators=True, **regulated.profiles(2)
+@pytest.mark.parametrize("inverters", ["file", "ieee1547"])
+@pytest.mark.parametrize("mode", ["kvar", "pf", "watt_var", "volt_var"])
+def test_the_gradient_is_that_of_the_cost(tmp_path, mode, inverters):
+    path, rng = regulated.feeder(tmp_path, "compensated"), np.random.default_rng(0)
+    rounds, first, _ = start(
+        ccopf.Study(feeder=path, regulators=True, inverters=inverters, **regulated.profiles(2))
     )
-    rounds, first, _ = start(study)
-    step, rng = rounds.step_from(first, 0), np.random.default_rng(0)
-    offset, along = rng.uniform(-0.5, 0.5, (2, first.choice.flat.size))
-    at = first.choice.flat + offset
-    above, below = (step._cost_of(first.choice.shaped(at + size * along))[0] for size in (2e-3, -2e-3))
-    assert step._cost_of(first.choice.shaped(at))[1].flat @ along == pytest.approx(
-        (above - below) / 4e-3, rel=0.01
+    first, _ = rounds.in_mode(mode, first)
+    step, region = rounds.step_from(first, 0), rounds.region()
+    span = np.minimum(region.high.flat - region.low.flat, 1)
+    at = region.nearest(first.choice.flat + span * rng.uniform(-0.3, 0.3, len(span))).flat + 0.02 * span
+    cost_of = step._cost_near(
+        first.choice.shaped(at), step.forecast(first.choice.shaped(at), first.prices).kvar
     )
+    gradient = cost_of(first.choice.shaped(at))[1].flat * span
+    slopes = [
+        (cost_of(first.choice.shaped(at + nudge))[0] - cost_of(first.choice.shaped(at - nudge))[0]) / 4e-3
+        for nudge in np.diag(2e-3 * span)
+    ]
+    assert gradient == pytest.approx(slopes, abs=0.02 * np.abs(slopes).max())
