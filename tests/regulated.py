@@ -21,7 +21,8 @@ KINDS = {
     "magnitude": _bank("ldc_z=2"),
     "remote": _bank("bus=b.# remoteptratio=60"),
     "ganged": _THREE_PHASE
-    + "New RegControl.reg transformer=reg winding=2 vreg=121 band={band} ptratio=60 ctprim=100 r=1 x=3 ptphase=2",
+    + "New RegControl.reg transformer=reg winding=2 vreg=121 band={band} ptratio=60 ctprim=100 "
+    "r=1 x=3 ptphase=2",
     "ganged on the highest": _THREE_PHASE
     + "New RegControl.reg transformer=reg winding=2 vreg=121 band={band} ptratio=60 bus=b ptphase=max",
     "autotransformer": "New Transformer.up buses=[a high] kvs=[12.47 24.94] kvas=[9000 9000] xhl=0.1\n"
@@ -29,8 +30,8 @@ KINDS = {
     "New RegControl.reg transformer=reg winding=2 vreg=120 band={band} ptratio=60",
     "open delta": "".join(
         f"New Transformer.reg{i} phases=1 buses=[a.{i}.2 r.{i}.2] conns=[delta delta] kvs=[12.47 12.47] "
-        f"kvas=[3000 3000] xhl=0.05 wdg=2 {{taps}}\nNew RegControl.reg{i} transformer=reg{i} winding=2 vreg=121 "
-        "band={band} ptratio=104 ctprim=100 r=1 x=2\n"
+        f"kvas=[3000 3000] xhl=0.05 wdg=2 {{taps}}\nNew RegControl.reg{i} transformer=reg{i} "
+        "winding=2 vreg=121 band={band} ptratio=104 ctprim=100 r=1 x=2\n"
         for i in (1, 3)
     )
     + "New Line.common phases=1 bus1=a.2 bus2=r.2 r1=1e-3 r0=1e-3 x1=0 x0=0 c1=0 c0=0",
@@ -39,7 +40,8 @@ KINDS = {
     "cogen": _bank("r=2 x=4 cogen=yes revvreg=120 revband={band} revr=1 revx=1 revthreshold=20"),
     "neutral in reverse": _bank("r=2 x=4 reversible=yes revneutral=yes revthreshold=20"),
     "with a capacitor": _bank("r=2 x=4") + "New Capacitor.bank bus1=b kv=12.47 kvar=300\n"
-    "New CapControl.bank capacitor=bank element=line.second type=current ctratio=1 onsetting=75 offsetting=30",
+    "New CapControl.bank capacitor=bank element=line.second type=current ctratio=1 "
+    "onsetting=75 offsetting=30",
 }
 
 

@@ -20,7 +20,7 @@ def clock(minute: int) -> str:
 
 
 def read_setpoints(feeder: Feeder, source: Path | pd.Series | pd.DataFrame) -> tuple[Controls, list[str]]:
-    """From a CSV file or frame with the columns of one mode, or a Series of kvar by inverter; and warnings."""
+    """From a CSV file or frame with one mode's columns, or a Series of kvar by inverter; and warnings."""
     what = str(source) if isinstance(source, Path) else "setpoints"
     table = _read(source) if isinstance(source, Path) else _from_memory(source)
     mode = _mode(table, what)

@@ -32,7 +32,7 @@ def remedies(
     settings: Settings,
     evaluator: Evaluator,
 ) -> list[Remedy]:
-    """The options that help, if any: the regulators, or failing that the taps as well. OpenDSS has tried them."""
+    """The options that help in OpenDSS, if any: the regulators, or failing that the taps as well."""
     excess, monte_carlo = outcome.standing.excess, evaluator.monte_carlo
     if outcome.stopped or not np.isfinite(excess).all():
         return []

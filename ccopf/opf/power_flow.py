@@ -57,7 +57,7 @@ class PowerFlow:
         return self._in_volts(self._solve((self._equations.drawn_from @ legs).toarray()).T)
 
     def volts_per_current(self, amps: np.ndarray) -> np.ndarray:
-        """cases × nodes and ground: the change in volts as `amps` (cases × nodes) more flow into the nodes."""
+        """cases × nodes and ground: the change in volts as `amps` (cases × nodes) more flow in."""
         right_side = np.zeros((len(self._x), len(amps)), complex)
         right_side[: amps.shape[1]] = (amps * self._equations.per_amp).T
         return self._in_volts(self._solve(right_side).T)

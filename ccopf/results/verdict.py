@@ -183,7 +183,7 @@ def _inverters(facts: Facts) -> list[str]:
     sentences, figures, gain = [], facts.judged, facts.volt_var_gain
     if gain is not None:
         sentences.append(
-            f"The curves are stable: their loop gain is {gain:.2f}, a margin of {100 * (1 - gain):.0f} % below 1."
+            f"The curves are stable: their loop gain is {gain:.2f}, a margin of {100 * (1 - gain):.0f} %."
             if gain < 1
             else f"The curves may be unstable: their loop gain is {gain:.2f}, and should be below 1."
         )

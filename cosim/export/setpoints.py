@@ -3,20 +3,17 @@
 from collections import Counter
 from collections.abc import Iterable
 
-import numpy as np
-
 from cosim.data.controls import Controls, Regulation
-from cosim.data.inverters import Capability, with_capability
+from cosim.data.inverters import Capability
 from cosim.data.network import bus_of, probe_name
 from cosim.data.rules import FixedKvar, PowerFactor, VoltVar, WattVar
+from cosim.export.curve_points import curve_points
 from cosim.feeder.feeder import Feeder
 from cosim.opendss import edits
 from cosim.opendss.engine import quoted
 
 _FILLER = "Storage.cosim_idle"
-_TOLERANCES = "VarChangeTolerance=0.0005 VoltageChangeTolerance=0.0001 EventLog=no"
-_FAR = 10.0
-"""OpenDSS extends a curve's last slope, so each gets a level end this far out."""
+_COMMON = "RefReactivePower=varmax VoltageChangeTolerance=0.0001 EventLog=no"
 
 
 def script(comments: Iterable[str], commands: Iterable[str]) -> str:
@@ -38,9 +35,9 @@ def rule_commands(feeder: Feeder, controls: Controls, period: int) -> list[str]:
         priority = " PFPriority=yes" * (controls.capability is Capability.IEEE1547)
         pairs = zip(names, rule.pf.tolist(), strict=True)
         return [edits.edit("PVSystem", name, f"pf={pf!r}{priority}") for name, pf in pairs]
-    points = _as_opendss_reads_them(feeder, controls, rule)
     return [
-        f"Edit XYCurve.cosim_curve_{i} npts={len(x)} xarray={x} yarray={y}" for i, (x, y) in enumerate(points)
+        f"Edit XYCurve.cosim_curve_{i} npts={len(x)} xarray={x.tolist()} yarray={y.tolist()}"
+        for i, (x, y) in enumerate(curve_points(feeder.inverters, controls.capability, rule))
     ]
 
 
@@ -54,44 +51,27 @@ def inv_controls(feeder: Feeder, controls: Controls, earlier: int = 0) -> list[s
     first = inverters.iloc[0]
     commands = [
         f"! {_FILLER} is off. It only fills up the lists below: OpenDSS reads past the end of a shorter one.",
-        f"New {_FILLER} phases={first['phases']} conn={first['conn']} bus1={quoted(first['bus'])} kV={first['kv']} "
-        "kWRated=1e-9 kVA=1e-9 %IdlingkW=0 %CutIn=50 %CutOut=50 VarFollowInverter=yes DispMode=external",
+        f"New {_FILLER} phases={first['phases']} conn={first['conn']} bus1={quoted(first['bus'])} "
+        f"kV={first['kv']} kWRated=1e-9 kVA=1e-9 %IdlingkW=0 %CutIn=50 %CutOut=50 VarFollowInverter=yes "
+        "DispMode=external",
     ]
     for i, name in enumerate(inverters.index):
         if isinstance(controls.rules[0], VoltVar):
             buses, volts = zip(*sensed[name], strict=True)
-            mode = f"mode=voltvar vvc_curve1=cosim_curve_{i} MonVoltageCalc=avg "
+            mode = f"mode=voltvar vvc_curve1=cosim_curve_{i} VarChangeTolerance=0.0005 MonVoltageCalc=avg "
             mode += f"MonBus=[{' '.join(map(quoted, buses))}] MonBusesVbase={list(volts)}"
-        else:
-            mode = f"mode=wattvar wattvar_curve=cosim_curve_{i}"
+        else:  # this mode tests the kvar that Volt-VAR would keep, so it never meets a real tolerance
+            mode = f"mode=wattvar wattvar_curve=cosim_curve_{i} VarChangeTolerance=10"
+            if inverters["pmpp_share"].iloc[i] < 1:
+                commands.append("! Warning: in this mode OpenDSS ignores the next inverter's %Pmpp limit.")
         devices = " ".join([quoted(f"PVSystem.{name}"), *[_FILLER] * (earlier + i)])
         commands += [
             f"New XYCurve.cosim_curve_{i} npts=2 xarray=[0 1] yarray=[0 0]",
-            f"New InvControl.cosim_{i} DERList=[{devices}] {mode} RefReactivePower=varmax {_TOLERANCES}",
+            f"New InvControl.cosim_{i} DERList=[{devices}] {mode} {_COMMON}",
         ]
     if controls.regulation is Regulation.FROZEN:
         commands += [edits.edit(kind, name, "enabled=no") for kind, name in feeder.grid_controls]
     return [*commands, "Set ControlMode=static MaxControlIter=2000"]
-
-
-def _as_opendss_reads_them(
-    feeder: Feeder, controls: Controls, rule: VoltVar | WattVar
-) -> list[tuple[list[float], list[float]]]:
-    """InvControl takes kW in per unit of Pmpp, and kvar in per unit of the limit on the side that it is on."""
-    inverters, points = with_capability(feeder.inverters, controls.capability), []
-    curves = rule.followed(inverters) if isinstance(rule, WattVar) else rule.curves
-    for x, y, (_, row) in zip(curves.x.T, curves.y.T, inverters.iterrows(), strict=True):
-        if isinstance(rule, WattVar):
-            x = x * row["max_kw"] / (row["pmpp_kw"] or 1.0)
-        changes = np.flatnonzero(y[:-1] * y[1:] < 0)
-        zeros = x[changes] - y[changes] * np.diff(x)[changes] / np.diff(y)[changes]
-        corners = np.unique([-_FAR, *x, *zeros, _FAR])
-        kvar = np.interp(corners, x, y) * row["kva"]
-        limit = np.where(kvar > 0, row["max_kvar"], row["max_absorbed_kvar"])
-        if controls.capability is Capability.UNLIMITED:
-            limit = np.full(len(kvar), edits.LIFT * row["kva"])
-        points.append((corners.tolist(), (kvar / np.maximum(limit, 1e-9 * row["kva"])).round(12).tolist()))
-    return points
 
 
 def _sensed_terminals(feeder: Feeder) -> dict[str, list[tuple[str, float]]]:

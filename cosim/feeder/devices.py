@@ -27,7 +27,7 @@ _UNMODELLED = ("VCCS", "UPFC", "IndMach012", "VSConverter", "GICsource", "GICLin
 _PLACE = ["bus", "phases", "conn", "kv"]
 _LOAD_COLUMNS = [*_PLACE, "model", "kw", "kvar", "kvar_per_kw"]
 _INVERTER_COLUMNS = [*_PLACE, "kw", "kva", "pmpp_kw", "max_kw", "max_kvar", "max_absorbed_kvar"]
-_INVERTER_COLUMNS += ["no_vars_below_kw", "full_vars_from_kw", "kvar_priority", "efficiency"]
+_INVERTER_COLUMNS += ["no_vars_below_kw", "full_vars_from_kw", "kvar_priority", "pmpp_share", "efficiency"]
 
 
 @dataclass
@@ -126,14 +126,14 @@ class _Reader:
         kva, pmpp = engine.number("kVA"), engine.number("Pmpp")
         if kva <= 0:
             self.refused.append(f"PVSystem.{name} (kVA={kva:g})")
-        most_kw = min(kva, pmpp * engine.number("%Pmpp") / 100)
+        share = engine.number("%Pmpp") / 100
         limits = [engine.number("kvarMax"), abs(engine.number("kvarMaxAbs"))]
         ramp = [max(engine.number(prop), 0) * pmpp / 100 for prop in ("%PminNoVars", "%PminkvarMax")]
         kw, curve, efficiency = engine.dss.PVsystems.kW(), engine.dss.XYCurves, None
         if curve_name := engine.text("EffCurve"):
             curve.Name(curve_name)
             efficiency = (list(curve.XArray()), list(curve.YArray()))
-        return [*place, kw, kva, pmpp, most_kw, *limits, *ramp, False, efficiency]
+        return [*place, kw, kva, pmpp, min(kva, pmpp * share), *limits, *ramp, False, share, efficiency]
 
     def injection(self, kind: str, name: str) -> complex:
         """Dispatch, losses and multipliers all shape these devices' power, so it is measured."""

@@ -96,7 +96,7 @@ def test_costs_are_those_of_a_plain_loop(tmp_path):
     path = plain.tiny(
         tmp_path,
         """Edit Line.second normamps=90
-        New Transformer.t buses=[b low] conns=[delta wye] kvs=[12.47 0.48] kvas=[93 93]
+        New Transformer.t buses=[b low] conns=[delta wye] kvs=[12.47 0.48] kvas=[90.3 90.3]
         New PVSystem.small bus1=low kv=0.48 kva=100 pmpp=100
         New Transformer.reg buses=[a r] kvs=[12.47 12.47] kvas=[900 900] xhl=0.1
         New RegControl.reg transformer=reg winding=2 vreg=122 band=0.9 ptratio=60
@@ -126,7 +126,7 @@ def test_costs_are_those_of_a_plain_loop(tmp_path):
     assert (figures["curtailed_worst_inverter"], curtailed.idxmax()) == ("small", "small")
     peaks = pd.DataFrame(loading).max().drop("Line.first")
     assert result.loading["out_peak_pct"].to_dict() == pytest.approx(peaks.to_dict(), rel=1e-4)
-    assert [item["element"] for item in result.details["overloaded"]] == ["Transformer.t"], result.loading
+    assert [item["element"] for item in result.details["overloaded"]] == ["Transformer.t"]
     assert "overload Transformer.t" in result.verdict
     assert "What the settings cost" in (folder / "report.html").read_text()
 

@@ -28,7 +28,7 @@ WINDOW = 1 / 3
 
 @dataclass(frozen=True)
 class Cost:
-    """The mean total VUF over that of unity power factor, plus small prices on kvar, lost kW and moved levers."""
+    """The mean total VUF over unity power factor's, plus small prices on kvar, lost kW and moved levers."""
 
     unity_vuf_pct: float
     kva: np.ndarray

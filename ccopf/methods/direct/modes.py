@@ -152,7 +152,7 @@ class VoltVarMode(Mode):
         return Sides(*np.repeat(ranges.T[:, :, None], len(self.kva), axis=2))
 
     def holding(self, kvar: np.ndarray) -> np.ndarray:
-        """The standard asks for Q1 ≥ 0 ≥ Q4, so the curve must cross zero: as gently and far off as it can."""
+        """The standard asks for Q1 ≥ 0 ≥ Q4, so the curve must cross zero: gently, and far off."""
         vref = np.where(kvar == 0, 1.0, np.where(kvar > 0, self._WIDTHS[0][1], self._WIDTHS[0][0]))
         return np.array(
             [vref, *(np.full_like(kvar, high) for _, high in self._WIDTHS[1:]), kvar, *[0 * kvar] * 3]

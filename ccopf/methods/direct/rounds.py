@@ -63,7 +63,10 @@ class Round:
 
 
 class Rounds:
-    """The `first` is unity power factor, with the feeder's own settings. The mode starts as fixed kvar, and the levers locked."""
+    """The `first` is unity power factor, with the feeder's own settings.
+
+    The mode starts as fixed kvar, and the levers locked.
+    """
 
     def __init__(
         self,
@@ -125,7 +128,7 @@ class Rounds:
     def in_mode(self, mode: str, found: Round) -> tuple[Round, Choice]:
         """From now on the inverters get this mode.
 
-        Returns the `first` round in its terms, and the choice that comes nearest to the fixed kvar of `found`.
+        Returns the `first` round in its terms, and the choice that is nearest to the fixed kvar of `found`.
         """
         self.fleet = replace(self.fleet, mode=MODES[mode](self._inverters))
         (kvar,), was = found.choice.inverters, np.array([lever.was for lever in self.levers])

@@ -75,8 +75,10 @@ def nearest_to_the_limits(
 
 
 def _stages(rounds: Rounds, mode: str, only_meet: bool) -> Iterator[Round]:
-    """The best round so far, after each that OpenDSS runs. Every stage starts from the best of the one before,
-    so that more freedom never ends worse. With `only_meet`, the levers are free from the start.
+    """The best round so far, after each that OpenDSS runs.
+
+    Every stage starts from the best of the one before, so that more freedom never ends worse. With
+    `only_meet`, the levers are free from the start.
     """
     best, has_levers = rounds.first, bool(rounds.all_levers)
     if mode == "pf":  # it cannot hold a fixed kvar
@@ -95,9 +97,9 @@ def _stages(rounds: Rounds, mode: str, only_meet: bool) -> Iterator[Round]:
         return
     # 3. Curves, from those that hold the fixed kvar. If stability forbids that, no curve may be better still.
     unity, holding = rounds.in_mode(mode, best)
-    for best in _improve(rounds, rounds.run(holding, best.prices)):
-        is_harmful = unity.standing.meets and best.vuf_pct > unity.vuf_pct
-        yield unity if is_harmful else min(best, unity, key=_rank)
+    for curved in _improve(rounds, rounds.run(holding, best.prices)):
+        is_harmful = unity.standing.meets and curved.vuf_pct > unity.vuf_pct
+        yield unity if is_harmful else min(curved, unity, key=_rank)
 
 
 def _improve(

@@ -22,7 +22,7 @@ from cosim.montecarlo.block import Block
 _PENALTY = 1e5
 """Per pu²."""
 _HIGHEST_PRICE = 1e3
-"""Of a limit, per pu. It is far above any gain in unbalance, and keeps limits out of reach from being fatal."""
+"""Of a limit, per pu. Far above any gain in unbalance, it keeps limits out of reach from being fatal."""
 _MOST_PASSES = 12
 _PASSES_AFTER_ROUNDING = 4
 _FIRST_REACH = 0.1
@@ -104,7 +104,7 @@ class Step:
         return Forecast(choice, cost, predicted.kvar, self._constraints.tails(voltage_pu, prices > 0), prices)
 
     def best(self, start: Forecast, region: Region) -> Forecast:
-        """The best choice that devices can take. After each rounding, what is still free is optimised again."""
+        """The best choice that devices can take. After each rounding, what is still free is tuned again."""
         found, region = self._with_real_levers(start, region)
         mode = self._prediction.fleet.mode
         if mode.placing:

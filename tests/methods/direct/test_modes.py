@@ -58,7 +58,8 @@ def test_each_mode_solves_and_plain_opendss_agrees(solved, tmp_path, mode, inver
     assert_within_the_standard(result)
     assert_replay_agrees(result, tmp_path, slack=100 if mode.endswith("_var") else 1)
     assert (tmp_path / "der_settings").is_dir() == (mode != "kvar" or inverters != "file")
-    assert ("outside what IEEE 1547 guarantees" in result.verdict) == (inverters == "file")
+    outside = inverters == "file" and result.details["out_of_sample"]["kvar_outside_ieee1547"] > 0
+    assert ("outside what IEEE 1547 guarantees" in result.verdict) == outside
 
 
 @pytest.mark.parametrize("inverters", ["file", "ieee1547"])
