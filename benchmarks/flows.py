@@ -24,7 +24,7 @@ def floors(feeder: cosim.Feeder, samples: Samples, kvar: np.ndarray) -> dict[str
     `floor` is one Solve command through all samples. `bare` is the power flows alone, without the sampling
     of the system meter that Solve does at every step.
     """
-    states = montecarlo.MonteCarlo(feeder, samples, feeder.probes()).states
+    states = montecarlo.MonteCarlo(feeder, samples, feeder.probes()).states()
     engine, samples, step = feeder.script.start(), samples.in_units(samples.units), edits.STEP_HOURS
     for column in samples.columns_in_use():
         values = np.append(samples.values[:, column].mean(), samples.values[:, column])

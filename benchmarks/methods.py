@@ -8,47 +8,50 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import pandas as pd
-from common import FEEDERS, MEASURED, table
+from common import MEASURED, table
 
 import ccopf
-from ccopf.results.verdict import LABELS, broken
+from ccopf.results.facts import over_allowance
+from ccopf.results.verdict import LABELS
 
-CASES = {
-    "IEEE 13, measured data": MEASURED,
-    "IEEE 13, synthetic data": {},
-    "IEEE 123, synthetic data": {"feeder": FEEDERS["IEEE 123"], "add_pv": 0.3},
+SAFE = {"method": "direct", "confidence": 0.95}
+# The first method of each table brings the baselines.
+TABLES = {
+    "frozen": {
+        "quantile": {},
+        "tuning": {"method": "tuning"},
+        "quantile, ε_q 0.5": {"eps_q": 0.5},
+        "quantile, confidence 0.95": {"confidence": 0.95},
+        "direct": {"method": "direct"},
+        "direct, confidence 0.95": SAFE,
+        "direct, joint": {"method": "direct", "joint": True},
+        "Volt-VAR, regulators, confidence 0.95": SAFE | {"mode": "volt_var", "regulators": True},
+    },
+    "active": {
+        "quantile": {},
+        "direct, confidence 0.95": SAFE,
+        "direct, regulators, confidence 0.95": SAFE | {"regulators": True},
+    },
 }
-METHODS = {
-    "quantile": {},
-    "tuning": {"method": "tuning"},
-    "quantile, ε_q 0.15": {"eps_q": 0.15},
-    "quantile, ε_q 0.5": {"eps_q": 0.5},
-    "quantile, confidence 0.95": {"confidence": 0.95},
-    "direct": {"method": "direct"},
-    "direct, confidence 0.95": {"method": "direct", "confidence": 0.95},
-    "direct, joint": {"method": "direct", "joint": True},
-    "direct, 4 periods": {"method": "direct", "periods": 4},
-    "direct, 4 periods, confidence 0.95": {"method": "direct", "periods": 4, "confidence": 0.95},
-}
 
 
-def one_split(options: dict) -> list[dict]:
+def one_split(controls: str, seed: int) -> list[dict]:
     logging.getLogger("ccopf").setLevel(logging.ERROR)
-    study, rows = ccopf.Study(**options, jobs=1, baselines=()), []
-    for name, changes in METHODS.items():
-        details = study.replace(**changes or {"baselines": None}).solve().details
-        time = sum(details["seconds"][stage] for stage in ("model", "opf", "monte_carlo"))
-        for rival, figures in details["baselines"].items():
-            rows.append(
-                {"name": LABELS[rival], "held": not broken(details | {"out_of_sample": figures}), **figures}
-            )
+    study, rows = ccopf.Study(**MEASURED, controls=controls, seed=seed, jobs=1, baselines=()), []
+    for name, changes in TABLES[controls].items():
+        result = study.replace(**changes or {"baselines": None}).solve()
+        facts, seconds = result.facts, result.details["seconds"]
+        for rival, figures in facts.baselines.items():
+            held = not over_allowance(figures, facts.settings)
+            rows.append({"name": LABELS[rival], "held": held, **figures.model_dump()})
         own = {
             "name": name,
-            "held": not broken(details),
-            "solved": details["status"] == "solved",
-            "seconds": time,
+            "held": not facts.broken,
+            "solved": result.status == "solved",
+            "seconds": sum(seconds[stage] for stage in ("model", "opf", "monte_carlo")),
+            "inside": facts.in_sample.vuf_total_pct,
         }
-        rows.append(own | details["out_of_sample"] | {"inside": details["in_sample"]["vuf_total_pct"]})
+        rows.append(own | result.details["out_of_sample"])
     return rows
 
 
@@ -69,13 +72,10 @@ def summarised(name: str, runs: pd.DataFrame) -> dict[str, str]:
 
 def main(seeds: int) -> None:
     with ProcessPoolExecutor() as pool:
-        for title, options in CASES.items():
-            count = seeds if "feeder" not in options else max(seeds // 3, 1)
-            splits = pool.map(one_split, [options | {"seed": seed} for seed in range(count)])
+        for controls in TABLES:
+            splits = pool.map(one_split, [controls] * seeds, range(seeds))
             runs = pd.DataFrame([row for rows in splits for row in rows]).groupby("name", sort=False)
-            print(
-                f"### {title}, {count} seeds\n\n{table([summarised(*group) for group in runs])}", flush=True
-            )
+            print(f"### Controls {controls}\n\n{table([summarised(*group) for group in runs])}", flush=True)
 
 
 if __name__ == "__main__":

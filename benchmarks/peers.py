@@ -94,7 +94,7 @@ def distopf() -> dict[str, float]:
     bounds = Bounds(0.9 * nodes, 1.1 * nodes, -room, room)
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        commands = [*(text for text, _ in feeder.script.commands), *carlo.states, "Solve"]
+        commands = [*(text for text, _ in feeder.script.commands), *carlo.states(), "Solve"]
         Path("frozen.dss").write_text("\n".join(c for c in commands if not c.startswith("buscoords")))
         case = distopf.create_case(Path(folder, "frozen.dss"))
     case.bus_data[["v_min", "v_max"]] = [0.9, 1.1]
@@ -130,7 +130,7 @@ def distopf() -> dict[str, float]:
         ]
         kvar[name] = 1000 * sum(model.q_gen[key].value for key in keys)
     engine = feeder.script.start()
-    engine.run([*carlo.states, *carlo.limits, *edits.setpoints(kvar.index, kvar)])
+    engine.run([*carlo.states(), *edits.setpoints(kvar.index, kvar)])
     engine.solve()
     solved = dict(zip(engine.dss.Circuit.AllNodeNames(), engine.dss.Circuit.AllBusMagPu(), strict=True))
     apart = [

@@ -1,45 +1,38 @@
-"""Solve public feeders with inverters on 30 % of their loads, and follow the advice where limits fail.
+"""Solve public feeders by the direct method, with inverters on 30 % of their loads.
 
 Run: python benchmarks/public_feeders.py [NAME ...]
 """
 
+import logging
 import sys
 
 from common import FEEDERS, table
 
 import ccopf
 
+# A feeder with no regulator has the off-load tap of its supply transformer instead.
+TAPS = {"European LV": "tr1", "ckt5": "mdv_sub_1"}
 
-def main(names: list[str]) -> None:
-    rows = []
-    for name in names:
-        facts = ccopf.check_feeder(FEEDERS[name])
-        study = ccopf.Study(feeder=FEEDERS[name], add_pv=0.3, baselines="unity_pf")
-        advice = [{}]
-        while advice:
-            changes = advice.pop(0)
-            result = study.replace(**changes).solve()
-            if not changes and result.details["explanation"]:
-                advice = result.details["explanation"]["suggestions"]
-            settings, vuf = result.details["settings"], result.summary["vuf_total_pct"]
-            held_out = result.details["out_of_sample"]
-            rows.append(
-                {
-                    "feeder": name,
-                    "nodes": facts["nodes"],
-                    "inverters": len(result.setpoints),
-                    "mismatch, pu": f"{facts['model_mismatch_pu']:.0e}",
-                    "limits, pu": f"{settings['v_min']}–{settings['v_max']}",
-                    "ε_v": settings["eps_v"],
-                    "status": str(result.status),
-                    "worst held-out share": f"{max(held_out['v_lower'], held_out['v_upper']):.3f}",
-                    "held-out VUF, %": f"{vuf['out_of_sample']:.2f}",
-                    "at unity power factor": f"{vuf['unity_pf']:.2f}",
-                }
-            )
-            print(rows[-1], file=sys.stderr)
-    print(table(rows))
+
+def one_row(name: str) -> dict[str, object]:
+    facts = ccopf.check_feeder(FEEDERS[name])
+    lever = {"taps": TAPS[name]} if name in TAPS else {"regulators": True}
+    result = ccopf.Study(feeder=FEEDERS[name], add_pv=0.3, baselines="unity_pf", **lever).solve()
+    print(result.verdict, result.regulators, result.details["seconds"], sep="\n", file=sys.stderr)
+    runs = (result.details["out_of_sample"], result.details["baselines"]["unity_pf"])
+    return {
+        "Feeder": name,
+        "Nodes": facts["nodes"],
+        "Inverters": len(result.setpoints),
+        "Mismatch, pu": f"{facts['model_mismatch_pu']:.0e}",
+        "Status": str(result.status),
+        "Settings changed": f"{(result.regulators['value'] != result.regulators['was']).sum()} "
+        f"of {len(result.regulators)}",
+        "Worst limit, %": "{:.1f} ({:.1f})".format(*(100 * max(r["v_lower"], r["v_upper"]) for r in runs)),
+        "VUF, %": "{:.2f} ({:.2f})".format(*(run["vuf_total_pct"] for run in runs)),
+    }
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(FEEDERS))
+    logging.basicConfig(level="INFO", format="%(asctime)s %(message)s")
+    print(table([one_row(name) for name in sys.argv[1:] or FEEDERS]))

@@ -21,11 +21,13 @@ from flows import Timed, first_call, floors, plain_loop
 
 import ccopf
 import cosim
-from ccopf.methods.context import Context
-from cosim.montecarlo import montecarlo
+from ccopf.evaluation.evaluator import Stage
+from ccopf.methods.pipeline import prepare
+from cosim.data.controls import Controls
+from cosim.data.rules import FixedKvar
 from cosim.workers import Workers
 
-Row = tuple[str, str, str]
+Row = tuple[str, str]
 LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3, "v_min": 0.9, "v_max": 1.1, "baselines": "unity_pf"}
 STUDIES = {"IEEE 13": {}, "IEEE 123": {"feeder": FEEDERS["IEEE 123"], "add_pv": 0.3}, "8500-node": LARGE}
 WITH_PEAK_MEMORY = """
@@ -53,13 +55,13 @@ def flows() -> Iterator[Row]:
         measured = (
             f"{t['floor'] / t['one']:.2f} (floor {t['floor']:.3g} s); of bare, {t['bare'] / t['one']:.2f}"
         )
-        yield f"`simulate` against the floor, {name}", "≥ 0.8", measured
+        yield f"`simulate` against the floor, {name}", measured
         if name == "IEEE 13":
             measured = f"{t['loop'] / t['one']:.1f}×; bare OpenDSS reaches {t['loop'] / t['bare']:.1f}×"
-            yield "against a plain loop, IEEE 13", "≥ 6×", measured
+            yield "against a plain loop, IEEE 13", measured
         else:
             measured = f"{t['one'] / t['two']:.2f}×; on a second call {t['one_again'] / t['two_again']:.2f}×"
-            yield f"two jobs against one, {name}", "≥ 1.6×", measured
+            yield f"two jobs against one, {name}", measured
 
 
 def peers() -> Iterator[Row]:
@@ -68,13 +70,11 @@ def peers() -> Iterator[Row]:
     grid, opf = peers.power_grid_model(), peers.distopf()
     yield (
         "against power-grid-model, 120 buses",
-        "report",
         f"{grid['theirs'] / grid['ours']:.2f}× its speed "
         f"(it is {grid['loop'] / grid['theirs']:.1f}× a plain loop); {grid['apart_pu']:.0e} pu apart",
     )
     yield (
         "one OPF against distopf, IEEE 123",
-        "faster, ≥ 1,000× closer",
         f"{opf['theirs'] / opf['ours']:.1f}× faster ({opf['ours']:.2f} s, {opf['theirs']:.2f} s); "
         f"{opf['our_mismatch_pu']:.0e} against {opf['their_mismatch_pu']:.0e} pu from OpenDSS",
     )
@@ -83,10 +83,10 @@ def peers() -> Iterator[Row]:
 def one_pass(study: ccopf.Study, size: int) -> Timed:
     """One pass of the Monte Carlo with its statistics, which is all that grows with the samples."""
     inputs, _ = study._inputs.drawn(study.replace(samples=size).settings)
-    context = Context(inputs, study.settings, Workers(1))
-    schedule = montecarlo.Schedule.constant(some_kvar(study).to_numpy())
-    context.evaluate(inputs.samples.take(slice(10)), schedule, "compile")
-    return lambda: context.evaluate(inputs.samples, schedule, "run").tail.worst()
+    evaluator, _ = prepare(inputs, study.settings, Workers(1))
+    controls = Controls((FixedKvar(some_kvar(study).to_numpy()),))
+    evaluator.evaluate(inputs.samples.take(slice(10)), controls, Stage.MONTE_CARLO)
+    return lambda: evaluator.evaluate(inputs.samples, controls, Stage.MONTE_CARLO).nodes()
 
 
 def peak_mb(function: Timed) -> float:
@@ -104,7 +104,7 @@ def scale() -> Iterator[Row]:
         t = race(1 if name == "8500-node" else 5, few=lambda few=few: [few() for _ in range(10)], many=many)
         memory = f"arrays peak at {peak_mb(many):.0f} MB, from {peak_mb(few):.0f}"
         measured = f"{10 * t['many'] / t['few']:.1f}×; {memory}"
-        yield f"ten times the samples ({10 * size:,}), {name}", "time ≤ 11×", measured
+        yield f"ten times the samples ({10 * size:,}), {name}", measured
 
 
 def command(**options: object) -> tuple[float, float, dict]:
@@ -126,33 +126,18 @@ def bundled() -> Iterator[Row]:
     time, peak, details = min((command() for _ in range(3)), key=lambda run: run[0])
     yield (
         "`ccopf solve`, bundled study",
-        "about 5 s, < 500 MB",
         f"{time:.1f} s, {peak:.0f} MB ({by_stage(time, details)})",
     )
     line = [sys.executable, "-X", "importtime", "-m", "ccopf", "--help"]
     imports = subprocess.run(line, capture_output=True, text=True, check=True).stderr
     heavy = [name for name in ("pyomo", "opendssdirect", "matplotlib") if name in imports]
-    yield "`ccopf --help` imports of Pyomo, OpenDSS, matplotlib", "none", ", ".join(heavy) or "none"
+    yield "`ccopf --help` imports of Pyomo, OpenDSS, matplotlib", ", ".join(heavy) or "none"
 
 
 def large() -> Iterator[Row]:
     time, peak, details = command(**LARGE, jobs=2)
     measured = f"{time:.0f} s, {peak:.0f} MB, {details['status']} ({by_stage(time, details)})"
-    yield "8500-node study, 706 inverters, two cores", "< 2 GB; aim 240 s", measured
-    time, _, details = command(**LARGE, jobs=1)
-    study, counts, least = ccopf.Study(**LARGE), details["power_flows"], {"floor": 0.0, "bare": 0.0}
-    inputs, held_out = study._inputs.drawn(study.settings)
-    total, kvar = sum(counts.values()), np.zeros(len(study.feeder.inverters))
-    for samples, count in (
-        (inputs.samples, counts["monte_carlo"]),
-        (held_out, total - counts["monte_carlo"]),
-    ):
-        for key, value in race(1, **floors(study.feeder, samples, kvar)).items():
-            least[key] += value * count / len(samples)
-    measured = (
-        f"{time / least['floor']:.2f}× ({time:.0f} s, {total:,} flows); of bare, {time / least['bare']:.2f}×"
-    )
-    yield "8500-node study on one core against the floor", "≤ 1.5×", measured
+    yield "8500-node study, 706 inverters, two cores", measured
 
 
 def main(names: list[str]) -> None:
@@ -160,7 +145,7 @@ def main(names: list[str]) -> None:
     for name in names or parts:
         for row in parts[name]():
             print(*row, sep=" | ", file=sys.stderr)
-            rows.append(dict(zip(("Measure", "Target", "Measured"), row, strict=True)))
+            rows.append(dict(zip(("Measure", "Measured"), row, strict=True)))
     print(table(rows))
     print(
         os.cpu_count(), "cores,", platform.machine(), platform.system(), "Python", platform.python_version()
