@@ -12,7 +12,6 @@ import click
 import ccopf
 from ccopf.cli import display
 from ccopf.cli.options import given, study_options
-from ccopf.results.verdict import failure
 from ccopf.settings import ONLY_DIRECT, ONLY_FOR_SOLVING
 
 if TYPE_CHECKING:
@@ -121,6 +120,7 @@ def paper(study_file: Path | None, replications: int, folder: Path, **options: A
 def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf.Study"], "Result"]) -> None:
     with display.progress():
         from ccopf.results.folder import check_folder
+        from ccopf.results.verdict import failure
 
         study = ccopf.Study(study_file, **given(options))
         check_folder(study.settings.out)

@@ -10,8 +10,6 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
-from ccopf.results.verdict import LABELS, was_and_now
-
 if TYPE_CHECKING:
     from ccopf.results.result import Result
 
@@ -57,6 +55,8 @@ def progress() -> Iterator[None]:
 
 
 def show_result(result: "Result") -> None:
+    from ccopf.results.verdict import LABELS, was_and_now
+
     facts = result.facts
     click.echo(f"Load: {facts.profiles.load}. PV: {facts.profiles.pv}.\n")
     table = result.summary[list(_COLUMNS)].astype(float)

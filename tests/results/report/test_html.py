@@ -65,9 +65,10 @@ def page(solved):
 
 def test_the_verdict_comes_first(page, solved):
     sections = [found["id"] for tag, found in page.elements if tag == "section"]
-    assert sections[:7] == [
+    assert sections[:8] == [
         "verdict",
         "setpoints",
+        "costs",
         "feeder",
         "voltages",
         "time-of-day",
