@@ -12,6 +12,7 @@ DROPOUT_STEEPNESS = 500
 """A ZIP load switches off along tanh(this × pu from its cut-off), as in OpenDSS."""
 _STIFF_PU = 100.0
 """On the feeder's own load. At 1e5, Ipopt takes the 8500-node feeder's Jacobian for singular."""
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ def per_unit(network: Network) -> Equations:
         # With y = U·Σ·Vᴴ, each large singular value σ becomes an unknown current w = σ·(Vᴴ·v).
         left, values, right = np.linalg.svd(y)
         k = int((values > _STIFF_PU / 100).sum())
+        values[values < _ROUNDING * values[0]] = 0  # or it would stand as a shunt
         rest = (left[:, k:] * values[k:]) @ right[k:]
         block = np.block([[rest, left[:, :k]], [right[:k], -np.diag(1 / values[:k])]])
         branches.append(Branch(branch.name, np.append(branch.nodes, size + np.arange(k)), block))
