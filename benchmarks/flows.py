@@ -26,11 +26,11 @@ def floors(feeder: cosim.Feeder, samples: Samples, kvar: np.ndarray) -> dict[str
     """
     states = montecarlo.MonteCarlo(feeder, samples, feeder.probes()).states()
     engine, samples, step = feeder.script.start(), samples.in_units(samples.units), edits.STEP_HOURS
-    for column in samples.columns_in_use():
+    for name, (column, _) in edits.shapes_in_use(samples).items():
         values = np.append(samples.values[:, column].mean(), samples.values[:, column])
-        engine.command(f"New LoadShape.{edits.shape_name(column)} npts={len(values)} interval={step}")
+        engine.command(f"New LoadShape.{name} npts={len(values)} interval={step}")
         engine.dss.LoadShape.PMult(values)
-    engine.run([*states, *edits.wiring(feeder.loads, feeder.inverters, samples)])
+    engine.run([*states, *edits.wiring(feeder.loads, feeder.inverters, feeder.grid.sources, samples)])
     engine.run([*edits.setpoints(feeder.inverters.index, kvar), "Solve"])
 
     def bare() -> None:

@@ -78,6 +78,15 @@ class Settings(BaseModel):
     add_pv: Number | None = _option(
         None, "Share of the loads that get an inverter, placed by seed.", gt=0, le=1
     )
+    pv_generators: Names = _option(
+        (), "Generators, comma-separated or all, that are solar: they become inverters that take settings."
+    )
+    nominal_volts: Number | None = _option(
+        None,
+        "The nominal voltage of low-voltage customers, such as 230. Default: from the file.",
+        gt=50,
+        le=1000,
+    )
 
     method: Annotated[Literal["quantile", "tuning", "direct"], Lower] = _option(
         "quantile", "One of the paper's two methods, or direct, which optimises on the samples themselves."

@@ -1,5 +1,6 @@
 """The five commands, and their exit codes. The library is imported only when one of them runs."""
 
+import functools
 import io
 import json
 import sys
@@ -11,8 +12,8 @@ import click
 
 import ccopf
 from ccopf.cli import display
-from ccopf.cli.options import given, study_options
-from ccopf.settings import ONLY_DIRECT, ONLY_FOR_SOLVING
+from ccopf.cli.options import Command, given, study_options
+from ccopf.settings import ONLY_DIRECT, ONLY_FOR_SOLVING, Settings
 
 if TYPE_CHECKING:
     from ccopf.results.result import Result
@@ -24,7 +25,24 @@ _FIXED_BY_PAPER = (
     *("periods", "controls", "baselines", "report", "replay", "inverters", *ONLY_DIRECT),
 )
 
-_study_file = click.argument("study_file", metavar="[STUDY.toml]", required=False, type=Path)
+_FOR_CHECKING = ("nominal_volts", "pv_generators")
+
+
+def _study_file(command: Command) -> Command:
+    """The command gets `study_file`, from its argument or from --example."""
+
+    @functools.wraps(command)
+    def with_example(study_file: Path | None, example: str | None, **options: Any) -> None:
+        if example is not None and study_file is not None:
+            raise click.UsageError("Give a study file or --example, not both.")
+        command(study_file if example is None else ccopf.example(example.lower()), **options)
+
+    option = click.option(
+        "--example", metavar="ieee13|street", help="A bundled study, in place of STUDY.toml."
+    )
+    return click.argument("study_file", metavar="[STUDY.toml]", required=False, type=Path)(
+        option(with_example)
+    )
 
 
 class _Commands(click.Group):
@@ -82,10 +100,11 @@ def validate(study_file: Path | None, setpoints: Path, **options: Any) -> None:
 @main.command()
 @click.argument("feeder", metavar="FEEDER.dss", type=Path)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def check(feeder: Path, as_json: bool) -> None:
+@study_options(without=Settings.model_fields.keys() - _FOR_CHECKING)
+def check(feeder: Path, as_json: bool, **options: Any) -> None:
     """Show what a feeder holds, what looks wrong, and the model's mismatch against OpenDSS."""
     with display.progress():
-        facts = ccopf.check_feeder(feeder)
+        facts = ccopf.check_feeder(feeder, **given(options))
     if as_json:
         click.echo(json.dumps(facts, indent=1))
     else:

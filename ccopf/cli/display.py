@@ -94,12 +94,16 @@ def _setpoints_text(result: "Result") -> str:
 
 
 def show_check(facts: dict[str, Any]) -> None:
+    from ccopf.inputs.wording import limits_in_volts, what_devices_follow
+
     rows = {
         "Feeder": f"{facts['feeder']}, {facts['frequency_hz']:g} Hz",
         "Size": f"{facts['buses']} buses ({facts['three_phase_buses']} three-phase), {facts['nodes']} nodes",
         "Elements": ", ".join(f"{count} {kind}" for kind, count in facts["elements"].items()),
         "Loads": f"{facts['loads']}, {facts['load_kw']:,.1f} kW",
         "Inverters": f"{facts['inverters']}, {facts['inverter_kva']:,.1f} kVA",
+        "Without meters": what_devices_follow(facts["profiles"]["devices"]),
+        "Default limits": limits_in_volts(facts["base_volts"], *facts["limits_pu"]),
     }
     if facts["vuf_worst_pct"] is not None:
         ends = (

@@ -1,18 +1,23 @@
-"""Place inverters on a feeder that has none."""
+"""Give a feeder inverters: on some of its loads, or in place of its generators."""
+
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from cosim import Feeder, InputError
+from cosim.errors import suggestion
+from cosim.feeder.shapes import USES, peak_multiplier
+from cosim.opendss import edits
 from cosim.opendss.engine import quoted
 
 _SMALLEST_KW = 4.0
 _KVA_PER_KW = 1.1  # leaves 42 % of the kVA for kvar at full sun
 
 
-def added_inverters(feeder: Feeder, share: float, seed: int) -> list[str]:
+def added_inverters(feeder: Feeder, share: float, seed: int, taken: Collection[str] = ()) -> list[str]:
     """Commands that give a share of the loads a PVSystem of the same name, on the same terminals.
 
-    Its panels match the load's kW, and are no smaller than a house's.
+    Its panels match the load's kW, and are no smaller than a house's. A name that is `taken` gets a suffix.
     """
     if len(feeder.inverters):
         raise InputError(
@@ -25,9 +30,59 @@ def added_inverters(feeder: Feeder, share: float, seed: int) -> list[str]:
     commands = []
     for name, load in loads.iloc[np.sort(chosen)].iterrows():
         kw, kv = max(load["kw"], _SMALLEST_KW), load["bus_kv"]
-        name = f"{name}_added" if name in feeder.grid.pv_names else name
+        name = f"{name}_added" if name in feeder.grid.pv_names or name in taken else name
         commands.append(
             f"New {quoted(f'PVSystem.{name}')} phases={load['phases']} conn={load['conn']} "
             f"bus1={quoted(load['bus'])} kV={kv:.6g} kVA={_KVA_PER_KW * kw:.6g} Pmpp={kw:.6g}"
         )
+    return commands
+
+
+def chosen_generators(feeder: Feeder, names: Sequence[str]) -> list[str]:
+    """The generators that `pv_generators` names."""
+    known = [
+        name.removeprefix("Generator.") for name in feeder.grid.sources.index if name.startswith("Generator.")
+    ]
+    if names and not known:
+        raise InputError(f"pv_generators (--pv-generators): {feeder.path} has no enabled, live Generator.")
+    if "all" in names and "all" not in known:
+        return known
+    wanted = list(dict.fromkeys(name.removeprefix("generator.") for name in names))
+    if unknown := [name for name in wanted if name not in known]:
+        raise InputError(
+            f"pv_generators (--pv-generators): {feeder.path} has no enabled, live Generator '{unknown[0]}' "
+            f"({suggestion(unknown[0], known)})."
+        )
+    return wanted
+
+
+def inverters_from_generators(feeder: Feeder, generators: Sequence[str]) -> list[str]:
+    """Commands that replace each generator by a PVSystem of the same name, terminals, shapes and kW.
+
+    It keeps the generator's kVA, unless that is less than its peak kW, as where the kW is a placeholder.
+    """
+    engine, commands = feeder.unedited.start(), []
+    for name in generators:
+        row, (peak, in_kw) = (
+            feeder.grid.sources.loc[f"Generator.{name}"],
+            peak_multiplier(engine, name) or (0, False),
+        )
+        engine.dss.Circuit.SetActiveElement(f"Generator.{name}")
+        is_fixed = engine.text("status").lower() == "fixed"
+        kw = 1.0 if in_kw else engine.number("kW") * (1.0 if is_fixed else engine.dss.Solution.GenMult())
+        if (pmpp := kw * max(peak, 1.0)) <= 0:
+            raise InputError(
+                f"pv_generators (--pv-generators): Generator.{name} has kW={kw:g}, so it is no PV."
+            )
+        kva = engine.number("kVA") if engine.number("kVA") >= pmpp else _KVA_PER_KW * pmpp
+        shapes = [
+            f"{use}={quoted(shape)}" for use in (*USES, "DutyStart") if peak and (shape := engine.text(use))
+        ]
+        inverter = f"{name}_added" if name in feeder.grid.pv_names else name
+        commands += [
+            edits.edit("Generator", name, "enabled=no"),
+            f"New {quoted(f'PVSystem.{inverter}')} phases={row['phases']} conn={row['conn']} "
+            f"bus1={quoted(row['bus'])} kV={row['kv']:.9g} kVA={kva:.9g} Pmpp={pmpp:.9g} "
+            + " ".join([f"irradiance={kw / pmpp:.12g}", *shapes]),
+        ]
     return commands

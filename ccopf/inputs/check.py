@@ -1,14 +1,20 @@
 """What a feeder holds, what looks wrong with it, and how closely the optimiser's equations match OpenDSS."""
 
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.gather import gather
+from ccopf.inputs.reading import read_feeder
+from ccopf.inputs.study_file import checked
 from ccopf.opf.power_flow import PowerFlow, PowerFlowFailed
-from cosim import Feeder, InputError
+from cosim import InputError
 from cosim.data.samples import Samples
+from cosim.feeder.diagnosis import rounding_cause
 from cosim.montecarlo.montecarlo import MonteCarlo
 
 _GOOD_MISMATCH_PU = 1e-6
@@ -19,13 +25,20 @@ _SOLVED_FACTS = (
 """None where there is no power flow."""
 
 
-def check_feeder(path: str | os.PathLike[str]) -> dict[str, Any]:
+def check_feeder(
+    path: str | os.PathLike[str],
+    *,
+    nominal_volts: float | None = None,
+    pv_generators: str | Iterable[str] = (),
+) -> dict[str, Any]:
     """Facts about a feeder at the powers that its file gives, with its inverters at unity power factor."""
-    feeder = Feeder(path)
+    settings = checked({"feeder": path, "nominal_volts": nominal_volts, "pv_generators": pv_generators})
+    feeder, _ = read_feeder(settings)
     probes = feeder.probes("customers" if len(feeder.loads) + len(feeder.inverters) else "all")
-    warnings = list(feeder.notes)
+    warnings = Notes(feeder.notes, quiet=True)
+    _, profiles = gather(feeder, settings, warnings)
     if feeder.inverters.empty:
-        warnings.append("There is no inverter (PVSystem); solve needs some, or --add-pv.")
+        warnings.append("There is no inverter (PVSystem); solve needs some, or --add-pv or --pv-generators.")
     if not probes.vuf_buses:
         warnings.append(
             "There is no three-phase bus beyond the source, so there is no unbalance to minimise."
@@ -41,9 +54,11 @@ def check_feeder(path: str | os.PathLike[str]) -> dict[str, Any]:
         "load_kw": float(feeder.loads["kw"].sum()),
         "inverters": len(feeder.inverters),
         "inverter_kva": float(feeder.inverters["kva"].sum()),
+        "profiles": profiles,
+        "base_volts": probes.distinct_bases(),
+        "limits_pu": [settings.v_min, settings.v_max],
         **dict.fromkeys(_SOLVED_FACTS),
         "dead_nodes": feeder.grid.dead_nodes,
-        "warnings": warnings,
     }
     sample, kvar = Samples.as_written(feeder.loads, feeder.inverters), np.zeros(len(feeder.inverters))
     monte_carlo = MonteCarlo(feeder, sample, probes)
@@ -62,9 +77,10 @@ def check_feeder(path: str | os.PathLike[str]) -> dict[str, Any]:
         mismatch = nominal.mismatch_pu(kvar, PowerFlow(nominal.network, kvar).volts)
     except (InputError, PowerFlowFailed) as failure:
         warnings.append(str(failure))
-        return facts
+        return facts | {"warnings": list(warnings)}
     if mismatch > _GOOD_MISMATCH_PU:
         warnings.append(
             "The optimiser's equations differ from OpenDSS, so setpoints may be short of the best."
+            + rounding_cause(nominal.network.branches)
         )
-    return facts | {"model_mismatch_pu": mismatch}
+    return facts | {"model_mismatch_pu": mismatch, "warnings": list(warnings)}

@@ -21,6 +21,7 @@ _EXAMPLES: dict[str, Any] = {
         "controls": "active",
         "date_format": "day-first",
         "add_pv": 0.3,
+        "nominal_volts": 230,
         "confidence": 0.95,
         "horizon_days": 30,
         "test_days": 5,

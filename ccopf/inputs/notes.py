@@ -1,13 +1,18 @@
 """Warnings for the user: logged when they arise, and kept for the result."""
 
 import logging
+from collections.abc import Iterable
 
 logger = logging.getLogger("ccopf")
 
 
 class Notes(list[str]):
+    def __init__(self, texts: Iterable[str] = (), *, quiet: bool = False) -> None:
+        super().__init__(texts)
+        self._level = logging.NOTSET if quiet else logging.WARNING
+
     def add(self, *texts: str) -> None:
         for text in texts:
             if text not in self:
-                logger.warning(text)
+                logger.log(self._level, text)
                 self.append(text)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ccopf.inputs.added_pv import added_inverters
+from ccopf.inputs.added_pv import added_inverters, chosen_generators, inverters_from_generators
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.gather import gather
 from ccopf.inputs.profiles.split import split
@@ -15,7 +15,7 @@ from cosim.data.samples import Samples
 
 READ_KEYS = (
     *("feeder", "load", "pv", "map", "in_order", "load_scale", "pv_scale"),
-    *("load_unit", "pv_unit", "date_format", "homes", "add_pv"),
+    *("load_unit", "pv_unit", "date_format", "homes", "add_pv", "pv_generators", "nominal_volts"),
 )
 """The settings that `read_inputs` depends on, with the seed when inverters are added."""
 
@@ -25,7 +25,7 @@ class Inputs:
     feeder: Feeder
     samples: Samples
     profiles: dict[str, Any]
-    """Where the `load` and the `pv` came from, and whether either is `synthetic`."""
+    """Where the `load` and the `pv` came from, whether any is `synthetic`, and what `devices` follow."""
     files: list[dict[str, str]]
     """The `name` and `sha256` of each file that was read."""
     added_pv: list[str]
@@ -39,11 +39,14 @@ class Inputs:
 
 def read_feeder(settings: Settings) -> tuple[Feeder, list[str]]:
     """The feeder, and the commands that added inverters to it."""
-    feeder = Feeder(settings.feeder)
-    if settings.add_pv is None:
-        return feeder, []
-    added = added_inverters(feeder, settings.add_pv, settings.seed)
-    return Feeder(settings.feeder, commands=added), added
+    feeder, added = Feeder(settings.feeder, nominal_volts=settings.nominal_volts), []
+    if generators := chosen_generators(feeder, settings.pv_generators):
+        added += inverters_from_generators(feeder, generators)
+    if settings.add_pv is not None:
+        added += added_inverters(feeder, settings.add_pv, settings.seed, taken=generators)
+    if added:
+        feeder = Feeder(settings.feeder, commands=added, nominal_volts=settings.nominal_volts)
+    return feeder, added
 
 
 def read_inputs(settings: Settings) -> Inputs:
@@ -54,6 +57,8 @@ def read_inputs(settings: Settings) -> Inputs:
         raise InputError(
             f"{feeder.path} has no inverter (no enabled, live PVSystem). Add some to the file, or use "
             "--add-pv 0.3 to place one on 30 % of the loads."
+            + " If its generators are solar, use --pv-generators all."
+            * ("Generator" in feeder.elements)
         )
     samples, profiles = gather(feeder, settings, notes)
     files = [{"name": path.name, "sha256": digest} for path, digest in feeder.sha256.items()]

@@ -14,6 +14,7 @@ from ccopf.results.findings import OperatingPoint
 from cosim.data.controls import GridSetting
 from cosim.data.inverters import Capability, kvar_limits, with_capability
 from cosim.data.samples import Samples
+from cosim.feeder.diagnosis import rounding_cause
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.montecarlo.nominal import Nominal
 
@@ -34,7 +35,7 @@ class Period:
         capability: Capability = Capability.FILE,
     ) -> None:
         self.start, self.samples = start, samples
-        self._monte_carlo, self._solver, self._effort = monte_carlo, solver, effort
+        self.monte_carlo, self._solver, self._effort = monte_carlo, solver, effort
         inverters = with_capability(monte_carlo.feeder.inverters, capability)
         self.kvar_limits = Sides(*kvar_limits(inverters, samples.mean(inverters).pv_kw(inverters)[0]))
         """At the mean PV."""
@@ -42,7 +43,7 @@ class Period:
     @cached_property
     def nominal(self) -> Nominal:
         with self._effort.timed(Stage.MODEL):
-            return self._monte_carlo.nominal(self.samples)
+            return self.monte_carlo.nominal(self.samples)
 
     @cached_property
     def opf(self) -> "Opf":
@@ -50,7 +51,7 @@ class Period:
         with self._effort.timed(Stage.MODEL):
             from ccopf.opf.opf import Opf  # Pyomo is slow to import, and not every run needs it
 
-            return Opf(network, self._monte_carlo.probes, self._solver)
+            return Opf(network, self.monte_carlo.probes, self._solver)
 
     def solve_opf(self, voltage_pu: Sides, kvar: Sides) -> "Point":
         opf = self.opf
@@ -61,7 +62,7 @@ class Period:
 
     def sensed_per_kvar(self, kvar: np.ndarray) -> np.ndarray:
         """How each inverter's kvar moves the voltage that each senses, with the taps still."""
-        flow, monte_carlo = PowerFlow(self.nominal.network, kvar), self._monte_carlo
+        flow, monte_carlo = PowerFlow(self.nominal.network, kvar), self.monte_carlo
         return Sensitivities(flow, monte_carlo.probes, monte_carlo.feeder.grid.sensors).to_kvar().sensed_pu
 
     def operating_point(
@@ -70,12 +71,13 @@ class Period:
         """The model at the mean of the samples when inverters deliver `kvar`. An OPF's `volts` are kept."""
         nominal = None if taps else self.nominal
         with self._effort.timed(Stage.MODEL):
-            nominal = nominal or self._monte_carlo.nominal(self.samples, taps)
+            nominal = nominal or self.monte_carlo.nominal(self.samples, taps)
             volts = PowerFlow(nominal.network, kvar).volts if volts is None else volts
-            probes = self._monte_carlo.probes
+            probes = self.monte_carlo.probes
             return OperatingPoint(
                 voltage_pu=probes.voltage_pu(volts),
                 vuf_total_pct=float(probes.vuf_pct(volts).sum()),
                 mismatch_pu=nominal.mismatch_pu(kvar, volts),
                 kvar_limits=self.kvar_limits,
+                mismatch_cause=rounding_cause(nominal.network.branches),
             )

@@ -62,6 +62,7 @@ def solve(
     if settings.confidence is not None:
         _require_days(periods)
 
+    _ = [period.nominal for period in periods]  # a feeder with no power flow is refused before the long run
     outcome = _run_method(samples, periods, chance, settings, evaluator)
     status, explanation = Status.SOLVED, None
     if not outcome.standing.meets:

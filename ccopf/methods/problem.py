@@ -14,7 +14,6 @@ from ccopf.methods.outcome import LARGEST_EXCESS_PU, Standing
 from ccopf.methods.period import Period
 from ccopf.opf.opf import OpfFailed, Point
 from ccopf.results.findings import Iteration
-from cosim.errors import InputError
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +52,7 @@ class Problem:
     def judge(self, point: Point) -> Attempt:
         evaluation = self.evaluate(point.kvar)
         if evaluation.failed == len(self.period.samples):
-            raise InputError("OpenDSS found no power flow for any sample: check the loads' units and scales.")
+            raise self.period.monte_carlo.no_power_flow()
         room = self.limits.by_limit(
             point.voltage_pu - point.bounds.v_low, point.bounds.v_high - point.voltage_pu
         )

@@ -64,6 +64,7 @@ def build_result(
         seconds=effort.seconds,
         power_flows=effort.power_flows,
         monitored_nodes=list(probes.names),
+        base_volts=probes.distinct_bases(),
         vuf_buses=list(probes.vuf_buses),
     )
     used = {
@@ -103,11 +104,13 @@ def _note_failed_samples(findings: Findings, notes: Notes) -> None:
 
 
 def _nominal(findings: Findings, notes: Notes) -> NominalFigures:
-    mismatch = max(point.mismatch_pu for point in findings.points)
+    worst = max(findings.points, key=lambda point: point.mismatch_pu)
+    mismatch = worst.mismatch_pu
     if mismatch > _MISMATCH_WARNING_PU:
         notes.add(
             f"The optimiser's equations are {mismatch:.1e} pu from OpenDSS, so the setpoints may "
             "be short of the best. The violations and VUF come from OpenDSS, and stand."
+            + worst.mismatch_cause
         )
     return NominalFigures(
         vuf_total_pct=float(np.mean([point.vuf_total_pct for point in findings.points])),
@@ -140,7 +143,7 @@ def _setpoints(findings: Findings, inverters: pd.DataFrame) -> pd.DataFrame:
 
 
 def _nodes(findings: Findings, probes: Probes) -> pd.DataFrame:
-    columns: dict[str, Any] = {"bus": probes.buses}
+    columns: dict[str, Any] = {"bus": probes.buses, "base_volts": probes.base_volts}
     columns["nominal_pu"] = np.mean([point.voltage_pu for point in findings.points], axis=0)
     if bounds := [point.voltage_bounds for point in findings.points if point.voltage_bounds]:
         columns["bound_low_pu"] = np.max([bound.lower for bound in bounds], axis=0)

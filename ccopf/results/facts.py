@@ -34,6 +34,8 @@ class Profiles(BaseModel, frozen=True):
     load: str
     pv: str
     synthetic: bool
+    devices: dict[str, dict[str, int]] = {}
+    """For each kind of device, how many follow each origin."""
 
 
 class NominalFigures(BaseModel, frozen=True):
@@ -95,6 +97,7 @@ class Facts(BaseModel, frozen=True):
     seconds: dict[str, float]
     power_flows: dict[str, int]
     monitored_nodes: list[str]
+    base_volts: list[float] = []
     vuf_buses: list[str]
 
     @property

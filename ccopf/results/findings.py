@@ -36,6 +36,7 @@ class OperatingPoint:
     voltage_bounds: Sides | None = None
     """The limits less their margins, if a method set any."""
     kvar_bounds: Sides | None = None
+    mismatch_cause: str = ""
 
 
 @dataclass(frozen=True)

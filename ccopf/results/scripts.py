@@ -26,7 +26,7 @@ def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay:
     texts = {"controls.dss": setpoints.script(heading, monte_carlo.states(controls.grid_settings))}
     if inputs.added_pv:
         texts["added_pv.dss"] = setpoints.script(
-            [f"Inverters for {master}, placed by seed."], inputs.added_pv
+            [f"The inverters that the study added to {master}."], inputs.added_pv
         )
     for period, start in enumerate(controls.starts):
         suffix = f"_{clock(start).replace(':', '')}" if period else ""

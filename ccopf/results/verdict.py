@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
+from ccopf.inputs.wording import limits_in_volts, what_devices_follow
 from ccopf.results.facts import Explanation, Facts, GridChange, Status, allowances, over_allowance
 from ccopf.settings import for_direct
 from cosim.errors import listing
@@ -33,9 +34,16 @@ def percent(share: float) -> str:
 
 def verdict(facts: Facts) -> list[str]:
     """Sentences, the most important first."""
+    settings = facts.settings
     sentences = failure(facts.status, facts.explanation) if facts.explanation else []
     sentences += _limits(facts) + _frozen_taps(facts) + _unbalance(facts) + _against_unity(facts)
     sentences += _regulators(facts) + _inverters(facts) + _overloads(facts)
+    if facts.base_volts:
+        sentences.append(
+            f"The limits are {limits_in_volts(facts.base_volts, settings.v_min, settings.v_max)}."
+        )
+    if facts.profiles.devices:
+        sentences.append(f"What the devices follow: {what_devices_follow(facts.profiles.devices)}.")
     if facts.profiles.synthetic:
         sentences.append("These figures rest on synthetic profiles, not on measurements of this feeder.")
     return sentences

@@ -69,6 +69,9 @@ class Probes:
         """Magnitudes (… × probes) from complex node voltages (… × nodes, with a last zero for ground)."""
         return np.abs(volts[..., self.nodes[:, 0]] - volts[..., self.nodes[:, 1]]) / self.base_volts
 
+    def distinct_bases(self) -> list[float]:
+        return np.unique(self.base_volts.round(1)).tolist()
+
     def sequences(self, volts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """3·V+ and 3·V− (… × three-phase buses) from complex node voltages."""
         a, b, c = (volts[..., nodes] for nodes in self.vuf_nodes.T)

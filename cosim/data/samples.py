@@ -1,6 +1,6 @@
 """Load and PV samples, and which device follows which column."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,41 @@ class Wiring:
 
     column: np.ndarray
     scale: np.ndarray
+    kvar: "Wiring | None" = None
+    """The same for kvar. A load that has no column there keeps its power factor."""
 
     @classmethod
     def none(cls, devices: int) -> "Wiring":
         return cls(np.full(devices, -1), np.ones(devices))
+
+    @property
+    def kvar_or_none(self) -> "Wiring":
+        return self.kvar or Wiring.none(len(self.column))
+
+    def shifted(self, by: int) -> "Wiring":
+        """For when `by` other columns come first."""
+        column = np.where(self.column >= 0, self.column + by, -1)
+        return Wiring(column, self.scale, self.kvar and self.kvar.shifted(by))
+
+    def scaled(self, of_column: np.ndarray) -> "Wiring":
+        """With each scale multiplied by a factor for its column."""
+        scale = self.scale * np.append(of_column, 1.0)[self.column]
+        return Wiring(self.column, scale, self.kvar and self.kvar.scaled(of_column))
+
+    def filled_from(self, other: "Wiring") -> "Wiring":
+        """Devices that have no column here are wired as in `other`."""
+        own = self.column >= 0
+
+        def mixed(first: Wiring, second: Wiring) -> tuple[np.ndarray, np.ndarray]:
+            return np.where(own, first.column, second.column), np.where(own, first.scale, second.scale)
+
+        return Wiring(*mixed(self, other), Wiring(*mixed(self.kvar_or_none, other.kvar_or_none)))
+
+    def driven(self) -> list[tuple[int, int, float, int, float]]:
+        """For each device that has a column: its position, then the column and scale of its kW and kvar."""
+        kvar, which = self.kvar_or_none, np.flatnonzero(self.column >= 0)
+        parts = (part[which].tolist() for part in (self.column, self.scale, kvar.column, kvar.scale))
+        return list(zip(which.tolist(), *parts, strict=True))
 
 
 @dataclass(frozen=True)
@@ -30,6 +61,8 @@ class Samples:
     values: np.ndarray
     loads: Wiring
     inverters: Wiring
+    sources: Wiring = field(default_factory=lambda: Wiring.none(0))
+    """Generators and storage, as the power that they draw. Each that has a column has one for kvar too."""
 
     @classmethod
     def as_written(cls, loads: pd.DataFrame, inverters: pd.DataFrame) -> "Samples":
@@ -54,14 +87,35 @@ class Samples:
         OpenDSS scales a load's kvar by its shape when it builds its matrix, even for load models whose
         kvar is fixed. A shape in kW would put an absurd admittance there.
         """
-        factor = np.append(units, 1.0)
-        loads, inverters = (
-            Wiring(w.column, w.scale * factor[w.column]) for w in (self.loads, self.inverters)
-        )
-        return Samples(self.index, self.values / units, loads, inverters)
+        return Samples(self.index, self.values / units, *(wiring.scaled(units) for wiring in self.wirings))
 
-    def columns_in_use(self) -> list[int]:
-        return sorted({*self.loads.column.tolist(), *self.inverters.column.tolist()} - {-1})
+    @property
+    def wirings(self) -> tuple[Wiring, ...]:
+        return self.loads, self.inverters, self.sources
+
+    def columns_in_use(self) -> list[tuple[int, int]]:
+        """Each pair of a kW column and a kvar column (or -1) that some device follows."""
+        return sorted({(kw, kvar) for wiring in self.wirings for _, kw, _, kvar, _ in wiring.driven()})
+
+    def drawn_kva(
+        self, loads: pd.DataFrame, inverters: pd.DataFrame, sources: pd.DataFrame
+    ) -> dict[str, complex]:
+        """kW + j·kvar into each device in the first sample, at its rated voltage, by Class.name."""
+        drawn = {
+            f"PVSystem.{name}": -kw
+            for name, kw in zip(inverters.index, self.pv_kw(inverters)[0], strict=True)
+        }
+        values, ratios = self.values[0], loads["kvar_per_kw"].to_numpy(float)
+        for prefix, table, wiring in (("Load.", loads, self.loads), ("", sources, self.sources)):
+            kva = table["kw"].to_numpy(float) + 1j * table["kvar"].to_numpy(float)
+            for i, column, scale, kvar_column, kvar_scale in wiring.driven():
+                kw = values[column] * scale
+                if kvar_column >= 0:
+                    kva[i] = kw + 1j * values[kvar_column] * kvar_scale
+                else:
+                    kva[i] = kw + 1j * (kw * ratios[i] if np.isfinite(ratios[i]) else kva[i].imag)
+            drawn |= zip((prefix + name for name in table.index), kva, strict=True)
+        return drawn
 
     def load_kw(self) -> np.ndarray:
         """samples × the loads that have a column."""
@@ -103,7 +157,9 @@ class Samples:
         pv_kw = np.sum([chunk.pv_kw(inverters).sum(axis=0) for chunk in chunks], axis=0) / len(self)
         own = np.where(self.inverters.column >= 0, self.values.shape[1] + np.arange(len(inverters)), -1)
         values = np.concatenate([self.values.mean(axis=0), pv_kw])[None]
-        return Samples(pd.RangeIndex(1), values, self.loads, Wiring(own, np.ones(len(inverters))))
+        return Samples(
+            pd.RangeIndex(1), values, self.loads, Wiring(own, np.ones(len(inverters))), self.sources
+        )
 
 
 def positions(names: pd.Index, devices: pd.Index, what: str, kind: str) -> np.ndarray:

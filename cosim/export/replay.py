@@ -27,14 +27,13 @@ def replay(
         ["Taps, capacitor states and regulator settings."], monte_carlo.new_day(controls)
     ).encode()
     shapes = []
-    for column in samples.columns_in_use():
-        name = edits.shape_name(column)
-        files[f"{name}.csv"] = "".join(
-            f"{value!r}\n" for value in samples.values[:, column].tolist()
-        ).encode()
-        shapes.append(
-            f"New LoadShape.{name} npts={len(samples)} interval={edits.STEP_HOURS} mult=(file={name}.csv)"
-        )
+    for name, columns in edits.shapes_in_use(samples).items():
+        shapes.append(f"New LoadShape.{name} npts={len(samples)} interval={edits.STEP_HOURS}")
+        for array, column in zip(("mult", "qmult"), columns, strict=True):
+            if column is not None:
+                file = f"{edits.shape_name(column)}.csv"
+                files[file] = "".join(f"{value!r}\n" for value in samples.values[:, column].tolist()).encode()
+                shapes[-1] += f" {array}=(file={file})"
     monitors, channels = _monitors(feeder, np.union1d(probes.nodes, probes.vuf_nodes))
     monitors += [
         f"New Monitor.inverter_{i + 1} element={quoted(f'PVSystem.{name}')} mode=1 ppolar=no"
@@ -46,7 +45,7 @@ def replay(
         *shapes,
         *monitors,
         *monte_carlo.capability(controls),
-        *edits.wiring(feeder.loads, feeder.inverters, samples),
+        *edits.wiring(feeder.loads, feeder.inverters, feeder.grid.sources, samples),
         *(inv_controls(feeder, controls) if needs_inv_control(controls) else ()),
         *_play(feeder, samples.index, controls),
         "Export Monitors all",

@@ -1,6 +1,6 @@
 """Read loads, inverters, generators and storage from an engine, as tables and as legs between nodes."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,7 @@ _LOAD_LAWS = {
     6: (POWER, POWER),
     7: (POWER, IMPEDANCE),
 }
-_INJECTION_LAWS = {
-    "Generator": {1: _LOAD_LAWS[1], 2: _LOAD_LAWS[2], 4: _LOAD_LAWS[6], 5: _LOAD_LAWS[7], 7: _LOAD_LAWS[1]},
-    "Storage": {1: _LOAD_LAWS[1], 2: _LOAD_LAWS[2]},
-    "PVSystem": {1: _LOAD_LAWS[1]},
-}
+_AS_LOAD_MODEL = {"Generator": {1: 1, 2: 2, 4: 6, 5: 7, 7: 1}, "Storage": {1: 1, 2: 2}, "PVSystem": {1: 1}}
 _UNMODELLED = ("VCCS", "UPFC", "IndMach012", "VSConverter", "GICsource", "GICLine")
 _PLACE = ["bus", "phases", "conn", "kv"]
 _LOAD_COLUMNS = [*_PLACE, "model", "kw", "kvar", "kvar_per_kw"]
@@ -32,12 +28,12 @@ _INVERTER_COLUMNS += ["no_vars_below_kw", "full_vars_from_kw", "kvar_priority", 
 
 @dataclass
 class Devices:
-    """`injections` holds generators and storage: kW + j·kvar drawn at rated voltage, by full name."""
+    """`sources` holds generators and storage by Class.name, each as the load that would act like it."""
 
     loads: pd.DataFrame
     inverters: pd.DataFrame
     legs: list[Leg]
-    injections: dict[str, complex] = field(default_factory=dict)
+    sources: pd.DataFrame
 
 
 def read_devices(engine: Engine) -> Devices:
@@ -47,8 +43,8 @@ def read_devices(engine: Engine) -> Devices:
     inverters = {
         name: reader.inverter(name) for name in engine.each("PVSystem") if reader.connected("PVSystem", name)
     }
-    injections = {
-        f"{kind}.{name}": reader.injection(kind, name)
+    sources = {
+        f"{kind}.{name}": reader.source(kind, name)
         for kind in ("Generator", "Storage")
         for name in engine.each(kind)
         if reader.connected(kind, name)
@@ -63,7 +59,7 @@ def read_devices(engine: Engine) -> Devices:
         pd.DataFrame(list(loads.values()), pd.Index(list(loads), name="load"), _LOAD_COLUMNS),
         pd.DataFrame(list(inverters.values()), pd.Index(list(inverters), name="inverter"), _INVERTER_COLUMNS),
         reader.legs,
-        injections,
+        pd.DataFrame(list(sources.values()), pd.Index(list(sources)), _LOAD_COLUMNS[:-1]),
     )
 
 
@@ -121,7 +117,7 @@ class _Reader:
 
     def inverter(self, name: str) -> list[object]:
         engine = self.engine
-        place = self._place("PVSystem", name, self._laws("PVSystem", name))
+        place = self._place("PVSystem", name, _LOAD_LAWS[self._load_model("PVSystem", name)])
         engine.dss.PVsystems.Name(name)
         kva, pmpp = engine.number("kVA"), engine.number("Pmpp")
         if kva <= 0:
@@ -135,30 +131,27 @@ class _Reader:
             efficiency = (list(curve.XArray()), list(curve.YArray()))
         return [*place, kw, kva, pmpp, min(kva, pmpp * share), *limits, *ramp, False, share, efficiency]
 
-    def injection(self, kind: str, name: str) -> complex:
+    def source(self, kind: str, name: str) -> list[object]:
         """Dispatch, losses and multipliers all shape these devices' power, so it is measured."""
-        laws = self._laws(kind, name)
-        first = len(self.legs)
-        self._place(kind, name, laws)
+        model, first = self._load_model(kind, name), len(self.legs)
+        place = self._place(kind, name, laws := _LOAD_LAWS[model])
         pu = np.array(
             [abs(self.volts[g.start] - self.volts[g.end]) / g.rated_volts for g in self.legs[first:]]
         )
         if pu.max() <= BAND_PU[0] or pu.min() > BAND_PU[1]:
-            laws = (IMPEDANCE, IMPEDANCE)
+            model, laws = 2, _LOAD_LAWS[2]
             self.legs[first:] = [replace(g, kw_law=IMPEDANCE, kvar_law=IMPEDANCE) for g in self.legs[first:]]
         drawn = self.engine.drawn_kva()
         kw_factor, kvar_factor = (np.mean(np.maximum(pu, 1e-9) ** law[0][1]) for law in laws)
-        return complex(drawn.real / kw_factor, drawn.imag / kvar_factor)
+        return [*place, model, drawn.real / kw_factor, drawn.imag / kvar_factor]
 
-    def _laws(self, kind: str, name: str) -> tuple[Law, Law]:
+    def _load_model(self, kind: str, name: str) -> int:
         model = int(self.engine.number("model"))
-        if model not in _INJECTION_LAWS[kind]:
+        if model not in _AS_LOAD_MODEL[kind]:
             self.refused.append(f"{kind}.{name} (model={model})")
-        if self.engine.flag("balanced") and self.engine.dss.CktElement.NumPhases() == 3:
-            self.refused.append(f"{kind}.{name} (balanced=yes)")
         if kind != "Generator" and self.engine.text("ControlMode").lower() == "gfm":
             self.refused.append(f"{kind}.{name} (grid-forming)")
-        return _INJECTION_LAWS[kind].get(model, (POWER, POWER))
+        return _AS_LOAD_MODEL[kind].get(model, 1)
 
     def _place(self, kind: str, name: str, laws: tuple[Law, Law], dropout_pu: float = 0.0) -> list[object]:
         engine = self.engine

@@ -26,24 +26,31 @@ def _as_list(texts: Iterable[str]) -> list[str]:
 class Feeder:
     """A compiled .dss file. It holds no engine, so it can be shared between threads and pickled.
 
-    `commands` are OpenDSS commands to run after the file. The public attributes are `path`, the tables
-    `loads` and `inverters`, and `notes`, which are warnings about the file.
+    `commands` are OpenDSS commands to run after the file, and `nominal_volts` is the base of low-voltage
+    customers. The public attributes are `path`, the tables `loads` and `inverters`, and `notes`, which are
+    warnings about the file.
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, commands: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        commands: Iterable[str] = (),
+        nominal_volts: float | None = None,
+    ) -> None:
         self.path = Path(path)
         reader = ScriptReader()
         reader.read_file(self.path)
         reader.read_commands(_as_list(commands))
+        self.script, engine = reader.compiled()
+        self.unedited = self.script
         self.notes: list[str] = reader.notes()
         self.sha256 = reader.files.sha256
         self.set_aside = reader.screen.set_aside
-        self.script = self.unedited = reader.script()
-        engine = self.script.start()
         if not engine.dss.Basic.NumCircuits():
             raise InputError(f"{self.path}: the file defines no circuit; name the feeder's master file.")
         try:
-            self._inspect(engine)
+            self._inspect(engine, nominal_volts)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         text = "\n".join(command for command, _ in self.script.commands)
@@ -101,7 +108,7 @@ class Feeder:
         engine.run(commands)
         self.script = self.script.then(commands)
 
-    def _inspect(self, engine: Engine) -> None:
+    def _inspect(self, engine: Engine, nominal_volts: float | None) -> None:
         dss = engine.dss
         self.controls_off: bool = dss.Solution.ControlMode() == -1
         self.frequency_hz: float = dss.Solution.Frequency()
@@ -111,7 +118,7 @@ class Feeder:
             kind: count for kind in dict.fromkeys(kinds) if (count := len(list(engine.each(kind))))
         }
         self._note_what_is_overridden(engine)
-        self.behaviour = edits.behaviour(engine, self.set_aside)
+        self.behaviour = edits.behaviour(engine, self.set_aside) + self._unbalance(engine)
         self._apply(engine, [*self.behaviour, _SOLVER_OPTIONS])
         # Switch controls and storage dispatch act once, in this solve; then they rest.
         if not self.controls_off and any(any(engine.each(kind)) for kind in edits.OTHER_CONTROLS):
@@ -122,9 +129,27 @@ class Feeder:
         self._apply(engine, edits.steady(engine))
         engine.solve()
         self.file_states, self.file_taps = edits.control_states(engine), engine.all_taps()
-        self.grid = Grid(engine)
+        states_bases = any(
+            " voltagebases=" in text or text.startswith("setkvbase") for text, _ in self.unedited.commands
+        )
+        self.grid = Grid(engine, states_bases, nominal_volts)
         self.notes += self.grid.notes
         self._apply(engine, self.grid.commands)
+
+    def _unbalance(self, engine: Engine) -> list[str]:
+        """Commands that let devices with balanced=yes give equal power on each phase instead."""
+        devices = [
+            (kind, name)
+            for kind in ("PVSystem", "Generator", "Storage")
+            for name in engine.each(kind)
+            if engine.flag("balanced") and engine.dss.CktElement.NumPhases() == 3
+        ]
+        if devices:
+            self.notes.append(
+                "These are set to balanced=no, so they give equal power on each phase, not equal current: "
+                f"{listing([f'{kind}.{name}' for kind, name in devices])}."
+            )
+        return [edits.edit(kind, name, "balanced=no") for kind, name in devices]
 
     def _fix_regulating_generators(self, engine: Engine) -> None:
         for name in [name for name in engine.each("Generator") if engine.number("model") == 3]:
@@ -132,11 +157,9 @@ class Feeder:
             given = -engine.drawn_kva()
             self.notes.append(
                 f"Generator.{name} (model=3) does not regulate voltage here. It is fixed at "
-                f"{given.real:,.0f} kW and {given.imag:,.0f} kvar, its output at the file's loads."
+                f"{given.imag:,.0f} kvar, which it gives with {given.real:,.0f} kW at the file's loads."
             )
-            fixed = edits.edit(
-                "Generator", name, f"model=1 status=fixed kW={given.real!r} kvar={given.imag!r}"
-            )
+            fixed = edits.edit("Generator", name, f"model=4 kW={engine.number('kW')!r} kvar={given.imag!r}")
             self.behaviour.append(fixed)
             self._apply(engine, [fixed])
 
@@ -144,7 +167,7 @@ class Feeder:
         dispatch = [f"{kind}.{name}" for kind in edits.DISPATCH_CONTROLS for name in engine.each(kind)]
         shaped = [
             f"{kind}.{name}"
-            for kind in ("Vsource", "Isource", "Generator", "Storage")
+            for kind in ("Vsource", "Isource")
             for name in engine.each(kind)
             if engine.text("yearly") or engine.text("daily")
         ]

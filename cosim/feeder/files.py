@@ -9,6 +9,10 @@ from cosim.errors import InputError
 from cosim.feeder.encoding import decode
 
 
+class MissingFile(InputError):
+    """A data file that the script names is not there."""
+
+
 class Files:
     """`attached` holds the data files under names of our own; `sha256` has every file that was read."""
 
@@ -40,7 +44,7 @@ class Files:
     def attach(self, name: str, binary: bool = False) -> str:
         """Keep a data file, and return the name by which an engine finds it."""
         if (path := self.find(name)) is None:
-            raise InputError(f"the data file '{name}' is not found from {self.folder}.")
+            raise MissingFile(f"the data file '{name}' is not found from {self.folder}.")
         content = self.read(path)
         ours = f"data_{self.sha256[path][:16]}.{'bin' if binary else 'csv'}"
         self.attached[ours] = content if binary else decode(content, path)[0].encode()

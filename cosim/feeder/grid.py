@@ -10,6 +10,7 @@ from scipy import sparse
 
 from cosim.data.network import Branch, Leg, Sensors, assemble, bus_of, incidence
 from cosim.errors import InputError, listing
+from cosim.feeder.bases import Bases
 from cosim.feeder.devices import Devices, read_devices
 from cosim.feeder.regulators import read_off_load_taps, read_regulators
 from cosim.feeder.topology import Survey, idle_volts, read_sections
@@ -20,26 +21,35 @@ from cosim.opendss.engine import Engine, quoted
 
 _TRACE = 1e-4
 _RATING_MISFIT = 1.12
-_KV_ADVICE = "kV is line to line, except on a one-phase device, where it is the voltage across it"
+KV_ADVICE = "kV is line to line, except on a one-phase device, where it is the voltage across it"
 
 
 class Grid:
     """Read from an engine that has solved a snapshot. `commands` bring an engine into line with it."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, states_bases: bool, nominal_volts: float | None) -> None:
         self.notes: list[str] = []
         self.commands: list[str] = []
         devices, names = read_devices(engine), engine.node_names()
         branches, amps = read_branches(engine, names)
         joined = [list(dict.fromkeys(bus_of(names[i]) for i in branch.nodes)) for branch in branches]
         self.edges = sorted({(buses[0], bus) for buses in joined for bus in buses[1:]})
-        live, volts = idle_volts(_nearly_unloaded(branches, joined, devices, len(names)), amps)
+        siemens = _nearly_unloaded(branches, joined, devices, len(names))
+        live, volts = idle_volts(siemens, amps)
+        self.idle_siemens = siemens[live][:, live]
         self.nodes: tuple[str, ...] = tuple(names[i] for i in live)
         self.idle_volts = np.append(volts, 0)
 
         number = defaultdict(lambda: -1, {int(old): new for new, old in enumerate(live)})
         legs = [replace(leg, start=number[leg.start], end=number[leg.end]) for leg in devices.legs]
-        grounded, rated_volts = read_sections(engine)
+        grounded, sections = read_sections(engine)
+        bases = Bases(self._read_buses(engine), states_bases, sections, nominal_volts)
+        for kind in ("Load", "PVSystem"):
+            bases.add_customers(
+                (bus_of(self.nodes[max(g.start, g.end)]), g.rated_volts, self._idle_across(g))
+                for g in legs
+                if g.kind == kind
+            )
         survey = Survey(
             self.nodes,
             self.idle_volts,
@@ -47,28 +57,26 @@ class Grid:
             returns={leg.end for leg in legs},
             earthed={bus_of(names[leg.start]) for leg in devices.legs if leg.end < 0},
             wired={number[i] for b in branches if not _is_capacitor(b) for i in b.nodes.tolist()},
-            file_kv=self._read_buses(engine),
-            rated_volts=rated_volts,
+            bases=bases,
         )
         self.probes = survey.probes()
-        self.base_volts = np.array([survey.base_volts[bus_of(name)] for name in self.nodes])
-        if survey.rebased:
-            self.notes.append(
-                f"Voltage bases are missing or wrong at the buses {listing(survey.rebased)}, "
-                "so the ratings of the source and transformers are used. End the file with "
-                "Set VoltageBases=[...] and CalcVoltageBases."
-            )
-            kv = {quoted(bus): survey.base_volts[bus] / 1000 for bus in survey.rebased}
-            self.commands += [f"SetkVBase bus={bus} kVLN={value!r}" for bus, value in kv.items()]
+        self.base_volts = np.array([bases.volts[bus_of(name)] for name in self.nodes])
+        self.notes += bases.notes()
+        changed = {bus: volts for bus, volts in bases.volts.items() if volts != bases.in_file[bus]}
+        self.commands += [
+            f"SetkVBase bus={quoted(bus)} kVLN={volts / 1000!r}" for bus, volts in changed.items()
+        ]
         self.dead_nodes = sorted(set(names).difference(self.nodes)) + survey.unpowered
         if self.dead_nodes:
             self.notes.append(f"These nodes are dead, and are not monitored: {listing(self.dead_nodes)}.")
         self._keep_live(devices, legs)
         self.sensors = Sensors.of(self.legs)
-        if adrift := {g.device: None for g in self.legs if g.end < 0 and self.nodes[g.start] not in grounded}:
+        adrift = (g.device for g in self.legs if g.end < 0 and self.nodes[g.start] not in grounded)
+        self.adrift = list(dict.fromkeys(adrift))
+        if self.adrift:
             self.notes.append(
-                f"These devices are grounded, but in an ungrounded section: {listing(list(adrift))}. "
-                "OpenDSS may not converge; connect them between phases."
+                f"These devices are grounded, but in an ungrounded section: {listing(self.adrift)}. "
+                "OpenDSS may not converge; connect them between phases, with conn=delta."
             )
         self.ratings = read_ratings(engine)
         self.regulators = read_regulators(engine, self.nodes)
@@ -85,8 +93,8 @@ class Grid:
         return any(device.lower() == f"{kind}.{name}".lower() for device in self.dead_devices)
 
     def _read_buses(self, engine: Engine) -> dict[str, float]:
-        """Note the buses, and return the file's line-to-neutral base of each."""
-        dss, file_kv = engine.dss, {}
+        """Note the buses, and return the file's line-to-neutral base of each, in volts."""
+        dss, bases = engine.dss, {}
         self.buses: tuple[str, ...] = tuple(bus.lower() for bus in dss.Circuit.AllBusNames())
         self.source_buses = {
             dss.CktElement.BusNames()[0].lower().split(".")[0] for _ in engine.each("Vsource")
@@ -95,10 +103,13 @@ class Grid:
         self.coordinates: dict[str, tuple[float, float]] = {}
         for i, bus in enumerate(self.buses):
             dss.Circuit.SetActiveBusi(i)
-            file_kv[bus] = dss.Bus.kVBase()
+            bases[bus] = 1000 * dss.Bus.kVBase()
             if dss.Bus.Coorddefined():
                 self.coordinates[bus] = (dss.Bus.X(), dss.Bus.Y())
-        return file_kv
+        return bases
+
+    def _idle_across(self, leg: Leg) -> float:
+        return float(abs(self.idle_volts[leg.start] - self.idle_volts[leg.end]))
 
     def _keep_live(self, devices: Devices, legs: Sequence[Leg]) -> None:
         """A load stays while any voltage reaches it. A source of power needs every one of its phases."""
@@ -106,7 +117,7 @@ class Grid:
         sees: dict[str, float] = defaultdict(float)  # its bus's nominal voltage, over its own rating
         whole: dict[str, bool] = defaultdict(lambda: True)
         for leg in legs:
-            node, volts = max(leg.start, leg.end), abs(self.idle_volts[leg.start] - self.idle_volts[leg.end])
+            node, volts = max(leg.start, leg.end), self._idle_across(leg)
             pu = volts / level.get(bus_of(self.nodes[node]), 1.0) / leg.rated_volts
             sees[leg.device] = max(sees[leg.device], pu)
             whole[leg.device] &= volts > 0.6 * self.base_volts[node]
@@ -119,6 +130,7 @@ class Grid:
             self.commands += [edits.edit(kind, name, "enabled=no") for kind, name in sources]
         misrated = {d: pu for d, pu in sees.items() if whole[d] and max(pu, 1 / pu) > _RATING_MISFIT}
         self._check_ratings(misrated)
+        self.misrated = set(misrated)
 
         loads, inverters = devices.loads, devices.inverters
         # The kV that each load should have had; NaN where a phase is dead.
@@ -126,7 +138,7 @@ class Grid:
         loads["bus_kv"] = loads["kv"] * factors
         self.loads: pd.DataFrame = loads.drop([n for n in loads.index if f"Load.{n}" in dead])
         self.inverters: pd.DataFrame = inverters.drop([n for n in inverters.index if f"PVSystem.{n}" in dead])
-        self.injections = {device: kva for device, kva in devices.injections.items() if device not in dead}
+        self.sources: pd.DataFrame = devices.sources.drop(list(dead), errors="ignore")
         self.legs = tuple(leg for leg in legs if leg.device not in dead)
 
     def _check_ratings(self, misrated: dict[str, float]) -> None:
@@ -134,12 +146,10 @@ class Grid:
         outside = (device for device, pu in misrated.items() if not 1.1 * BAND_PU[0] < pu < 0.93 * BAND_PU[1])
         if wrong := [described[device] for device in outside if device.startswith("PVSystem.")]:
             raise InputError(
-                f"OpenDSS would treat {listing(wrong)} as an impedance. Correct its kV: {_KV_ADVICE}."
+                f"OpenDSS would treat {listing(wrong)} as an impedance. Correct its kV: {KV_ADVICE}."
             )
         if misrated:
-            self.notes.append(
-                f"kV disagrees with the bus: {listing(list(described.values()))}. {_KV_ADVICE}."
-            )
+            self.notes.append(f"kV disagrees with the bus: {listing(list(described.values()))}. {KV_ADVICE}.")
 
 
 def _nearly_unloaded(

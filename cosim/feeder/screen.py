@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from cosim.errors import InputError
 from cosim.feeder.files import Files
+from cosim.feeder.repairs import Repairs
 from cosim.opendss.engine import quoted
 from cosim.opendss.syntax import Argument, Parser, vocabulary
 
@@ -26,7 +27,7 @@ _ON_THE_CIRCUIT = frozenset(
 _SAME_AS = {"clearall": "clear", "solveall": "solve", "estimate": "allocateloads"}
 _OPTIONS = frozenset(
     """
-    %growth %mean %normal %stddev addtype algorithm allocationfactors allowduplicates autobuslist
+    %growth %mean %normal %stddev addtype algorithm allocationfactors autobuslist
     basefrequency bus capkvar cfactors circuit cktmodel controlmode defaultbasefrequency defaultdaily
     defaultyearly earthmodel emergvmaxpu emergvminpu frequency genkw genmult genpf h harmonics hour keeplist
     keepload ldcurve loadmodel loadmult loadshapeclass longlinecorrection lossregs lossweight maxcontroliter
@@ -55,8 +56,10 @@ _FUSE_PHASES = 6
 class Screen:
     """Turns a script's commands, one at a time and in order, into those that engines may run."""
 
-    def __init__(self, parser: Parser, files: Files) -> None:
-        self._parser, self._files = parser, files
+    def __init__(self, parser: Parser, files: Files, repairs: Repairs) -> None:
+        self._parser, self._files, self._repairs = parser, files, repairs
+        self._defined: set[tuple[str, str]] = set()
+        self._duplicates_allowed = False
         self.set_aside: list[str] = []
         """The inverter controls that the script defines."""
         self.skipped: list[str] = []
@@ -65,6 +68,11 @@ class Screen:
         """The element that the script named last, which `~` goes on editing."""
         self._editing = False
         """Whether the last command that passed was an edit of that element."""
+
+    @property
+    def element(self) -> str:
+        """The one that the script named last, as Class.name."""
+        return f"{self._kind}.{self._name.lower()}"
 
     def commands(self, arguments: Sequence[Argument]) -> list[str]:
         """What to run in place of one line."""
@@ -88,6 +96,7 @@ class Screen:
         self._editing = False
         if verb == "clear":
             self._kind, self._name, self.set_aside, rest = "", "", [], []
+            self._defined, self._duplicates_allowed = set(), False
         return [" ".join([verb, *map(str, rest)])]
 
     def _assignment(self, first: Argument, rest: list[Argument]) -> list[str]:
@@ -108,15 +117,32 @@ class Screen:
             if verb != "new":  # OpenDSS takes these, and does nothing
                 return []
             self._kind, self._name, self._editing = "Vsource", "source", True
+            self._defined = {("Vsource", "source")}
             return [" ".join(["new", quoted(f"Circuit.{name}"), *self._properties(rest, after="bus1")])]
         if not dot and verb != "select":
             raise InputError(f"{verb.capitalize()} needs an element as Class.name, not '{element}'.")
         self._select(element)
         if verb == "new" and self._kind in _SET_ASIDE:
             self.set_aside.append(f"{self._kind}.{name.lower()}")
+        elif verb == "new":
+            verb = self._defining()
         if verb in _EDITING or self._kind not in vocabulary().properties:
             return self._edit(verb, rest)
         return [] if self._kind in _SET_ASIDE else [" ".join([verb, self._element, *map(str, rest)])]
+
+    def _defining(self) -> str:
+        """The verb for a New. An element that is defined again is edited, as in EPRI's OpenDSS."""
+        first_name, count = self._name, 1
+        while (self._kind, self._name.lower()) in self._defined:
+            if not self._duplicates_allowed:
+                self._repairs.note("These are defined twice, and the later values count", self.element)
+                return "edit"
+            count += 1
+            self._name = f"{first_name}_{count}"
+        if count > 1:
+            self._repairs.note("These shared their name with another element, and are numbered", self.element)
+        self._defined.add((self._kind, self._name.lower()))
+        return "new"
 
     def _select(self, element: str) -> None:
         kind, dot, name = element.partition(".")
@@ -138,7 +164,9 @@ class Screen:
 
     def _properties(self, arguments: list[Argument], after: str = "") -> Iterator[str]:
         kind = self._kind
-        for name, value in vocabulary().properties[kind].spelt_out(arguments, after):
+        for name, value in (
+            vocabulary().properties[kind].spelt_out(self._repairs.renamed(kind, arguments), after)
+        ):
             if name in _LIBRARIES:
                 if value.strip().lower() not in ("", "none"):
                     raise InputError(
@@ -183,6 +211,8 @@ class Screen:
             elif name in ("element", "object"):
                 self._select(value)
                 passed += [f"object={self._element}"] * (self._kind not in _SET_ASIDE)
+            elif name == "allowduplicates":
+                self._duplicates_allowed = value.lower().startswith(("y", "t"))
             elif name == "datapath":
                 self._files.change_folder(value)
             elif name == "mode" and not _HARMLESS_MODE.match(value):

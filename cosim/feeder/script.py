@@ -11,12 +11,14 @@ from pathlib import Path
 
 from cosim.errors import InputError, listing
 from cosim.feeder.encoding import decode
-from cosim.feeder.files import Files
+from cosim.feeder.files import Files, MissingFile
+from cosim.feeder.repairs import DISPENSABLE, Command, Repairs
 from cosim.feeder.screen import Screen
 from cosim.opendss.engine import Engine
 from cosim.opendss.syntax import Argument, Parser, vocabulary
 
 _LINE_BREAK = re.compile(r"\r\n|\r|\n")
+_ON_AN_ELEMENT = ("new ", "edit ", "~", "select ", "enable ", "disable ", "open ", "close ")
 _BLANKS = str.maketrans(dict.fromkeys("\xa0\0\x1a\ufeff", " "))
 
 
@@ -43,20 +45,40 @@ class ScriptReader:
 
     def __init__(self) -> None:
         self.files, self._parser = Files(), Parser()
-        self.screen = Screen(self._parser, self.files)
-        self._commands: list[tuple[str, str]] = []
+        self._repairs = Repairs()
+        self.screen = Screen(self._parser, self.files, self._repairs)
+        self._commands: list[Command] = []
         self._notes: list[str] = []
         self._skipped: dict[str, str] = {}
         """The first place of each kind of command that was left out."""
         self._open: list[Path] = []
 
-    def script(self) -> Script:
-        return Script(tuple(self._commands), self.files.attached)
+    def compiled(self) -> tuple[Script, Engine]:
+        """The script, repaired, and an engine that has run it."""
+        repairs = self._repairs
+        commands = repairs.at_one_frequency([c for c in self._commands if c.element not in repairs.faulty])
+        try:
+            return (script := self._script(commands)), script.start()
+        except InputError:
+            script = self._script(repairs.without_faulty(commands, Engine(self.files.attached)))
+        try:
+            return script, script.start()
+        except InputError as error:
+            # An element may have failed only for want of one that was left out.
+            lacking = (
+                why
+                for name, why in repairs.faulty.items()
+                if f'"{name.partition(".")[2]}"' in str(error).lower()
+            )
+            raise InputError(next(lacking, str(error))) from None
+
+    def _script(self, commands: Iterable[Command]) -> Script:
+        return Script(tuple((text, place) for text, place, _ in commands), self.files.attached)
 
     def notes(self) -> list[str]:
         skipped = listing([f"{what} ({place})" for what, place in self._skipped.items()], 12)
         note = f"These commands do not define the circuit, and are skipped: {skipped}."
-        return self._notes + [note] * bool(skipped)
+        return self._notes + self._repairs.notes() + [note] * bool(skipped)
 
     def read_file(self, path: Path) -> None:
         """Add a script's commands. Its folder stays the current one, as after Compile."""
@@ -91,7 +113,7 @@ class ScriptReader:
             self.files.change_folder(name)
         elif verb in ("buscoords", "latlongcoords"):
             if self.files.find(name):
-                self._commands.append((f"{verb} {self.files.attach(name)}", place))
+                self._commands.append(Command(f"{verb} {self.files.attach(name)}", place))
             else:
                 self._notes.append(f"{place}: the coordinates file '{name}' is not found, so it is skipped.")
         else:
@@ -100,7 +122,13 @@ class ScriptReader:
             elif verb in ("clear", "clearall"):
                 self._parser.variables.clear()
             try:
-                self._commands += [(command, place) for command in self.screen.commands(arguments)]
+                for text in self.screen.commands(arguments):
+                    on_element = text.startswith(_ON_AN_ELEMENT)
+                    self._commands.append(Command(text, place, self.screen.element * on_element))
+            except MissingFile as error:
+                if self.screen.element.partition(".")[0] not in DISPENSABLE:
+                    raise InputError(f"{place}: {error}") from None
+                self._repairs.faulty[self.screen.element] = f"{place}: {error}"
             except InputError as error:
                 raise InputError(f"{place}: {error}") from None
             for what in self.screen.skipped:

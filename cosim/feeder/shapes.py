@@ -1,95 +1,216 @@
-"""The time series that a feeder file itself holds, as kW."""
+"""The time series that a feeder file itself holds, and the devices that follow them."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from cosim.errors import listing
 from cosim.feeder.feeder import Feeder
+from cosim.feeder.storage import follows_its_shape, play_storage
 from cosim.opendss.engine import Engine
+
+USES = ("yearly", "daily", "duty")
+"""A device follows the first of these that it has."""
+_NAMES_A_SHAPE = re.compile(r"LoadShape\.| (yearly|daily|duty)=")
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """`values` at `hours`. It starts again after its last hour."""
+
+    hours: np.ndarray
+    values: np.ndarray
+    is_regular: bool = True
+
+    @classmethod
+    def regular(cls, step_hours: float, values: np.ndarray) -> "Shape":
+        return cls(step_hours * np.arange(1, len(values) + 1), values)
+
+    @property
+    def step_hours(self) -> float:
+        return float(np.median(np.diff(self.hours))) if len(self.hours) > 1 else np.inf
+
+    def at(self, hours: np.ndarray) -> np.ndarray:
+        """As in OpenDSS: the nearest point of a regular shape, and a line between the points of any other."""
+        if self.is_regular or len(self.values) == 1:
+            points = np.round((hours / (self.hours[0] or 1.0)).round(9)).astype(int)
+            return self.values[(points - 1) % len(self.values)]
+        return np.interp(
+            np.where(hours > self.hours[-1], hours % self.hours[-1], hours), self.hours, self.values
+        )
+
+
+Series = Callable[[np.ndarray], np.ndarray]
+"""Values by hour of the year. Devices that have equal series can share a column."""
 
 
 @dataclass(frozen=True)
+class Follower:
+    """A device's power is `kw_scale` × `kw`: drawn, or for an inverter given. Likewise its kvar."""
+
+    kw: Series
+    kw_scale: float
+    kvar: Series | None = None
+    kvar_scale: float = 1.0
+
+
+@dataclass
 class OwnShapes:
-    """`columns` hold kW or multipliers, one every `step_hours`; `follows` is (column, scale) by device."""
+    followers: dict[str, Follower] = field(default_factory=dict)
+    """By Class.name."""
+    shape_of: dict[str, str] = field(default_factory=dict)
+    """The name of each follower's LoadShape."""
+    shapes: dict[str, Shape] = field(default_factory=dict)
+    """Every LoadShape that the file defines with points."""
+    notes: list[str] = field(default_factory=list)
 
-    step_hours: float
-    columns: dict[str, np.ndarray]
-    follows: dict[str, tuple[str, float]]
-    has_kvar_shapes: bool
+
+def own_shapes(feeder: Feeder) -> OwnShapes:
+    """What each load, inverter, generator and store of the feeder follows in OpenDSS."""
+    if not any(_NAMES_A_SHAPE.search(text) for text, _ in feeder.unedited.commands):
+        return OwnShapes()
+    reader = _Reader(feeder)
+    tables = {"Load": feeder.loads.index, "PVSystem": feeder.inverters.index}
+    for kind, read in (("Load", reader.load), ("PVSystem", reader.inverter), ("Generator", reader.generator)):
+        for name in reader.engine.each(kind):
+            device = f"{kind}.{name}"
+            is_live = name in tables[kind] if kind in tables else device in feeder.grid.sources.index
+            if is_live and (shape := reader.shape_name(kind)):
+                reader.own.followers[device], reader.own.shape_of[device] = read(name, shape), shape
+    reader.storage()
+    return reader.own
 
 
-def own_shapes(feeder: Feeder, least_days: float) -> OwnShapes | None:
-    """The yearly (else daily) shapes of loads and inverters, or None if none covers `least_days`.
-
-    Shorter shapes repeat, as they do in OpenDSS.
-    """
-    engine = feeder.unedited.start()
-    named = {
-        f"{kind}.{name}": shape
-        for kind, table in (("Load", feeder.loads), ("PVSystem", feeder.inverters))
-        for name in engine.each(kind)
-        if name in table.index
-        and (shape := engine.text("yearly") or engine.text("daily"))
-        and not (kind == "Load" and (engine.text("status").lower() == "fixed" or not table.at[name, "kw"]))
-    }
-    api, series, actual, has_kvar = engine.dss.LoadShape, {}, {}, False
-    for shape in dict.fromkeys(named.values()):
-        api.Name(shape)
-        if not api.Npts():
-            named = {device: its for device, its in named.items() if its != shape}
-            continue
-        values, step = np.array(api.PMult()), api.HrInterval()
-        series[shape] = (step * np.arange(1, len(values) + 1) if step else np.array(api.TimeArray()), values)
-        actual[shape] = api.UseActual()
-        has_kvar |= len(api.QMult()) > 1
-    longest = max((hours for hours, _ in series.values()), key=lambda hours: hours[-1], default=np.zeros(1))
-    if longest[-1] < 24 * least_days - 1e-6 or len(longest) < 2:
+def peak_multiplier(engine: Engine, generator: str) -> tuple[float, bool] | None:
+    """The largest value in a generator's shape, and whether it is in kW; None if it follows no shape."""
+    engine.dss.Circuit.SetActiveElement(f"Generator.{generator}")
+    names = [name for use in USES if (name := engine.text(use))]
+    if not names or engine.text("status").lower() == "fixed":
         return None
-    step = max(round(60 * min(float(np.median(np.diff(longest))), 1.0)), 1) / 60
-    grid = step * np.arange(1, round(longest[-1] / step) + 1)
-    columns = {shape: _repeated(grid, hours, values) for shape, (hours, values) in series.items()}
-    follows = {}
-    for device, shape in named.items():
-        kind, name = device.split(".", 1)
-        if kind == "Load":
-            follows[device] = (shape, 1.0 if actual[shape] else float(feeder.loads.at[name, "kw"]))
-        else:
-            columns[device], follows[device] = _ac_kw(engine, device, columns[shape], grid), (device, 1.0)
-    return OwnShapes(step, columns, follows, has_kvar)
+    api = engine.dss.LoadShape
+    api.Name(names[0])
+    return (peak, api.UseActual()) if (peak := float(np.max(api.PMult()))) > 0 else None
 
 
-def _repeated(grid: np.ndarray, hours: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A shape's values on `grid`. It starts again after its last hour."""
-    wrapped = (
-        (grid - 1e-9) % hours[-1] + 1e-9 if hours[0] else np.where(grid > hours[-1], grid % hours[-1], grid)
-    )
-    return np.interp(wrapped, hours, values)
+def _constant(hours: np.ndarray) -> np.ndarray:
+    return np.ones(len(hours))
 
 
-def _ac_kw(engine: Engine, device: str, sunshine: np.ndarray, hours: np.ndarray) -> np.ndarray:
-    """An inverter's shape is irradiance: pass it through the file's temperature and efficiency curves."""
-    engine.dss.Circuit.SetActiveElement(device)
-    kva, kw = engine.number("kVA"), sunshine * engine.number("irradiance") * engine.number("Pmpp")
-    temperature = np.full(len(hours), engine.number("temperature"))
-    derating, efficiency = engine.text("P-TCurve"), engine.text("EffCurve")
-    if shape := engine.text("Tyearly") or engine.text("Tdaily"):
+class _Reader:
+    """Each method that takes a device reads the engine's active element."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self._feeder, self.engine, self.own = feeder, feeder.unedited.start(), OwnShapes()
+        self._kvar: dict[str, Shape] = {}
+        self._actual: dict[str, bool] = {}
+        self._shared: dict[tuple[object, ...], Series] = {}
+        api, empty = self.engine.dss.LoadShape, []
+        for name in self.engine.names("LoadShape"):
+            api.Name(name)
+            kw, kvar, step = np.array(api.PMult()), np.array(api.QMult()), api.HrInterval()
+            hours = step * np.arange(1, api.Npts() + 1) if step else np.array(api.TimeArray())
+            if not api.Npts() or not len(kw) == len(hours) == api.Npts():
+                empty.append(name)
+                continue
+            self.own.shapes[name], self._actual[name] = Shape(hours, kw, bool(step)), api.UseActual()
+            if len(kvar) == len(kw) and (len(kvar) > 1 or kvar[0]):
+                self._kvar[name] = Shape(hours, kvar, bool(step))
+        if empty:
+            self.own.notes.append(
+                f"These LoadShapes hold no points, and are not used: {listing(empty)}. Give npts before mult."
+            )
+
+    def shape_name(self, kind: str) -> str:
+        if kind in ("Load", "Generator") and self.engine.text("status").lower() == "fixed":
+            return ""
+        return next((name for use in USES if (name := self.engine.text(use).lower()) in self.own.shapes), "")
+
+    def load(self, name: str, shape: str) -> Follower:
+        load, kw = self._feeder.loads.loc[name], self.own.shapes[shape].at
+        kvar = self._kvar[shape].at if shape in self._kvar else None
+        kw_scale, kvar_scale = (1.0, 1.0) if self._actual[shape] else (load["kw"], load["kvar"])
+        if np.isnan(load["kvar_per_kw"]):  # its model has a fixed kvar
+            return Follower(kw, kw_scale)
+        if kvar is None and self._actual[shape]:
+            kvar_scale = np.nan_to_num(load["kvar_per_kw"], posinf=0)
+        return Follower(kw, kw_scale, kvar or kw, kvar_scale)
+
+    def generator(self, name: str, shape: str) -> Follower:
+        engine, source = self.engine, self._feeder.grid.sources.loc[f"Generator.{name}"]
+        multiplier = -engine.dss.Solution.GenMult()
+        kw_scale, kvar_scale = multiplier * engine.number("kW"), multiplier * engine.number("kvar")
+        if self._actual[shape]:
+            kw_scale, kvar_scale = -1.0, -1.0 * (shape in self._kvar)
+        kw, kvar = (
+            self._started(s) for s in (self.own.shapes[shape], self._kvar.get(shape, self.own.shapes[shape]))
+        )
+        if engine.number("model") in (3, 4, 5):  # their kvar follows no shape
+            return Follower(kw, kw_scale, _constant, source["kvar"])
+        return Follower(kw, kw_scale, kvar, kvar_scale)
+
+    def inverter(self, name: str, shape: str) -> Follower:
+        """Its shape is irradiance, which passes through the file's temperature and efficiency curves."""
+        engine = self.engine
+        sunshine, dc_kw = (
+            self._started(self.own.shapes[shape]),
+            engine.number("irradiance") * engine.number("Pmpp"),
+        )
+        derating, efficiency = engine.text("P-TCurve"), engine.text("EffCurve")
+        air = next((air for use in USES if (air := engine.text(f"T{use}"))), "")
+        fixed_celsius, loading = engine.number("temperature"), dc_kw / engine.number("kVA")
+
+        def share_of_dc_kw(hours: np.ndarray) -> np.ndarray:
+            celsius = self._temperature(air).at(hours) if air else np.full(len(hours), fixed_celsius)
+            share = sunshine(hours) * self._curve(derating, celsius)
+            return share * self._curve(efficiency, share * loading)
+
+        key = (sunshine, derating, air, fixed_celsius, efficiency, efficiency and round(loading, 9))
+        return Follower(self._shared.setdefault(key, share_of_dc_kw), dc_kw)
+
+    def storage(self) -> None:
+        engine, live = self.engine, self._feeder.grid.sources.index
+        named = {
+            f"Storage.{name}": shape
+            for name in engine.each("Storage")
+            if f"Storage.{name}" in live
+            and (shape := self.shape_name("Storage"))
+            and follows_its_shape(engine)
+        }
+        for shape in dict.fromkeys(named.values()):
+            own, devices = self.own.shapes[shape], [device for device in named if named[device] == shape]
+            step, days = float(np.clip(own.step_hours, 1 / 60, 1)), np.ceil(own.hours[-1] / 24 - 1e-9)
+            drawn = play_storage(self._feeder.unedited.start(), devices, shape, step, round(24 * days / step))
+            for device, kva in zip(devices, drawn.T, strict=True):
+                kw, kvar = (Shape.regular(step, part).at for part in (kva.real, kva.imag))
+                self.own.followers[device], self.own.shape_of[device] = Follower(kw, 1.0, kvar), shape
+
+    def _started(self, shape: Shape) -> Series:
+        """A duty shape starts at the device's DutyStart."""
+        engine = self.engine
+        start = 0.0 if engine.text("yearly") or engine.text("daily") else engine.number("DutyStart")
+        return self._shared.setdefault((shape, start), lambda hours: shape.at(hours + start))
+
+    def _temperature(self, name: str) -> Shape:
+        engine = self.engine
         engine.dss.Circuit.SetActiveClass("TShape")
-        engine.dss.ActiveClass.Name(shape)
+        engine.dss.ActiveClass.Name(name)
         values, step = np.array(engine.array("temp"), float), engine.number("interval")
-        at = step * np.arange(1, len(values) + 1) if step else np.array(engine.array("hour"), float)
-        temperature = _repeated(hours, at, values)
-    kw = kw * _curve(engine, derating, temperature)
-    return kw * _curve(engine, efficiency, kw / kva)
+        return (
+            Shape.regular(step, values)
+            if step
+            else Shape(np.array(engine.array("hour"), float), values, False)
+        )
 
-
-def _curve(engine: Engine, name: str, x: np.ndarray) -> np.ndarray:
-    if not name:
-        return np.ones(len(x))
-    api = engine.dss.XYCurves
-    api.Name(name)
-    distinct, back = np.unique(x, return_inverse=True)
-    y = []
-    for value in distinct.tolist():
-        api.X(value)
-        y.append(api.Y())
-    return np.array(y)[back]
+    def _curve(self, name: str, x: np.ndarray) -> np.ndarray:
+        if not name:
+            return np.ones(len(x))
+        api = self.engine.dss.XYCurves
+        api.Name(name)
+        distinct, back = np.unique(x, return_inverse=True)
+        y = []
+        for value in distinct.tolist():
+            api.X(value)
+            y.append(api.Y())
+        return np.array(y)[back]

@@ -12,13 +12,12 @@ from scipy.sparse.linalg import splu
 
 from cosim.data.network import Probes, bus_of, probe_name
 from cosim.errors import InputError
+from cosim.feeder.bases import Bases, Section
 from cosim.opendss.engine import Engine
 
 _ROOT3 = float(np.sqrt(3))
 _ENERGISED_PU = 0.7
 _NEUTRAL_PU = 0.2
-_SAME_LEVEL = 1.12
-"""13.8 and 12.47 kV count as one level; 240 V over √3 and 120 V do not."""
 _STRAY_VOLTS = 50
 
 
@@ -27,7 +26,7 @@ def idle_volts(y: sparse.sparray, amps: np.ndarray) -> tuple[np.ndarray, np.ndar
     if not np.abs(amps).max(initial=0) > 0:
         raise InputError(
             "No source gives any voltage. Check that a Vsource is enabled, that its pu is above 0, and "
-            "that it runs at the circuit's frequency: for 50 Hz, put Set DefaultBaseFrequency=50 first."
+            "that it runs at the circuit's frequency."
         )
     _, island = connected_components(abs(y) > 1e-11, directed=False)
     live = np.flatnonzero(np.isin(island, island[amps != 0]))
@@ -40,11 +39,8 @@ def idle_volts(y: sparse.sparray, amps: np.ndarray) -> tuple[np.ndarray, np.ndar
         ) from None
 
 
-def read_sections(engine: Engine) -> tuple[set[str], dict[str, list[float]]]:
-    """The nodes that conductors tie to ground, and the line-to-neutral volts that each bus may be rated at.
-
-    A bus takes those from the sources and windings that lines join it to.
-    """
+def read_sections(engine: Engine) -> tuple[set[str], dict[str, Section]]:
+    """The nodes that conductors tie to ground, and each bus's section."""
     element, wires, windings, ratings = engine.dss.CktElement, [], list[tuple[int, int]](), []
     for kind in ("Line", "Reactor", "Vsource", "Fault"):
         for _ in engine.each(kind):
@@ -78,7 +74,8 @@ def read_sections(engine: Engine) -> tuple[set[str], dict[str, list[float]]]:
     for node, rated_kv in ratings:
         rated[section[bus_at[node]]].add(1000 * rated_kv)
     grounded = {names[i] for i in np.flatnonzero(tied[:-1] == tied[-1])}
-    return grounded, {str(bus): sorted(rated[part]) for bus, part in zip(buses, section, strict=True)}
+    sections = {part: Section(tuple(sorted(rated[part])), int(part)) for part in set(section)}
+    return grounded, {str(bus): sections[part] for bus, part in zip(buses, section, strict=True)}
 
 
 def _components(pairs: np.ndarray, size: int) -> np.ndarray:
@@ -107,11 +104,7 @@ class Survey:
     """Buses where a device returns its current to ground."""
     wired: set[int]
     """Nodes that a line or a transformer reaches."""
-    file_kv: dict[str, float]
-    """The file's line-to-neutral base of each bus; 0 where it has none."""
-    rated_volts: dict[str, list[float]]
-    base_volts: dict[str, float] = field(default_factory=dict)
-    rebased: list[str] = field(default_factory=list)
+    bases: Bases
     unpowered: list[str] = field(default_factory=list)
 
     def probes(self) -> Probes:
@@ -141,7 +134,7 @@ class Survey:
         size = {position: abs(self.volts[position]) for position in numbered.values()}
         top = max(size.values())
         grounded = any(self.nodes[position] in self.grounded for position in size)
-        scale = max(top, 1000 * self.file_kv[bus] * (top < _STRAY_VOLTS))
+        scale = max(top, self.bases.in_file[bus] * (top < _STRAY_VOLTS))
         neutrals = [
             position
             for number, position in numbered.items()
@@ -152,7 +145,7 @@ class Survey:
             neutrals = [position for number, position in numbered.items() if number > 3]
         phases = [position for position in size if position not in neutrals]
         if not phases:
-            self.base_volts[bus] = 1000 * self.file_kv[bus] or 1.0
+            self.bases.volts[bus] = self.bases.in_file[bus] or 1.0
             return [], 1.0
         # Measure to every return that the bus's devices use. A capacitor's star point is none.
         used = [position for position in neutrals if position in self.returns]
@@ -164,22 +157,8 @@ class Survey:
         # On a high-leg or corner-grounded delta only the line-to-line voltages are alike.
         lopsided = len(phases) == 3 and _alike(across_mesh) and not _alike(across_star)
         if mesh and (lopsided or not (grounded or references != [-1])):
-            return mesh, self._base(bus, max(across_mesh) / _ROOT3, line_to_line=True) * _ROOT3
-        return star, self._base(bus, max(across_star), line_to_line=False)
-
-    def _base(self, bus: str, volts: float, line_to_line: bool) -> float:
-        """The line-to-neutral base: the file's, unless it is missing or a nameplate says otherwise.
-
-        CalcVoltageBases looks only at one voltage to ground, so on a delta a wrong base is no mistake.
-        """
-        base = 1000 * self.file_kv[bus]
-        rated = min(self.rated_volts[bus], key=lambda v: _misfit(v, volts), default=base or max(volts, 1.0))
-        fits_better = _misfit(rated, volts) < min(_misfit(base, volts), 1 / _ENERGISED_PU)
-        if not base or (fits_better and _misfit(rated, base) > _SAME_LEVEL):
-            self.rebased += [bus] * (not base or not line_to_line)
-            base = rated
-        self.base_volts[bus] = base
-        return base
+            return mesh, self.bases.choose(bus, max(across_mesh) / _ROOT3, line_to_line=True) * _ROOT3
+        return star, self.bases.choose(bus, max(across_star), line_to_line=False)
 
     def _rotation(self, triple: list[int]) -> list[int] | None:
         """Three nodes in positive-sequence order, or None if they do not carry three phases."""
@@ -193,7 +172,3 @@ class Survey:
 
 def _alike(values: Sequence[float]) -> bool:
     return max(values) < 1.25 * min(values)
-
-
-def _misfit(a: float, b: float) -> float:
-    return max(a, b) / max(min(a, b), 1e-9)

@@ -13,6 +13,8 @@ from cosim.data.inverters import Capability, with_capability
 from cosim.data.network import Probes
 from cosim.data.regulators import Regulator, TapChanger
 from cosim.data.samples import Samples
+from cosim.errors import InputError
+from cosim.feeder.diagnosis import likely_cause
 from cosim.feeder.feeder import Feeder
 from cosim.montecarlo.block import Block
 from cosim.montecarlo.nominal import Nominal
@@ -61,9 +63,7 @@ class MonteCarlo:
 
     def __init__(self, feeder: Feeder, samples: Samples, probes: Probes) -> None:
         self.feeder, self.probes = feeder, probes
-        self.around = Samples(
-            pd.RangeIndex(1), samples.values.mean(axis=0)[None], samples.loads, samples.inverters
-        )
+        self.around = Samples(pd.RangeIndex(1), samples.values.mean(axis=0)[None], *samples.wirings)
         self.notes: list[str] = []
         self._states, self._taps = feeder.file_states, feeder.file_taps
         if feeder.grid_controls and not feeder.controls_off:
@@ -129,11 +129,16 @@ class MonteCarlo:
         """The operating point at the mean of `samples`."""
         return Nominal(self.feeder, samples.mean(self.feeder.inverters), self.states(settings))
 
+    def no_power_flow(self) -> InputError:
+        """The error for when no sample converges."""
+        cause = likely_cause(self.feeder.grid, self.around)
+        return InputError(f"{self.feeder.path}: OpenDSS found no power flow for any sample. {cause}")
+
     def _key(self, commands: list[str]) -> str:
         around = self.around
         digest = hashlib.sha256(repr((self.feeder.fingerprint, commands)).encode())
-        for array in (around.values, *vars(around.loads).values(), *vars(around.inverters).values()):
-            digest.update(array.tobytes())
+        digest.update(around.values.tobytes())
+        digest.update(repr([wiring.driven() for wiring in around.wirings]).encode())
         return digest.hexdigest()
 
     def _settle(self, samples: Samples) -> None:

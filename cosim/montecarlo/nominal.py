@@ -9,12 +9,24 @@ from cosim.data.regulators import TapChanger, TapModel
 from cosim.data.samples import Samples
 from cosim.errors import InputError
 from cosim.feeder.devices import outside_band
+from cosim.feeder.diagnosis import likely_cause
 from cosim.feeder.feeder import Feeder
 from cosim.montecarlo.stepper import Stepper
 from cosim.opendss import edits
 from cosim.opendss.branches import admittance, node_positions, read_branches
 
 _TAP_NUDGE = 1e-5
+
+
+def _is_sound(feeder: Feeder, volts: np.ndarray) -> bool:
+    """A grounded device that is adrift may lose its voltage while those between phases look right."""
+    grid = feeder.grid
+    adrift = [
+        abs(volts[leg.start]) / leg.rated_volts
+        for leg in grid.legs
+        if leg.kind != "Load" and leg.device in grid.adrift
+    ]
+    return bool(min([grid.probes.voltage_pu(volts).min(), *adrift]) >= edits.BAND_PU[0])
 
 
 class Nominal:
@@ -24,22 +36,14 @@ class Nominal:
         self._stepper = Stepper(feeder, sample, [*commands, *edits.uncapped(feeder.inverters)])
         self.pv_kw = sample.pv_kw(feeder.inverters)[0]
         volts = self._stepper.solve_once(np.zeros(len(feeder.inverters)))
-        if volts is None or feeder.grid.probes.voltage_pu(volts).min() < edits.BAND_PU[0]:
+        if volts is None or not _is_sound(feeder, volts):
             raise InputError(
                 f"{feeder.path}: the feeder cannot carry its mean load; OpenDSS finds no power flow, or only "
-                f"one below {edits.BAND_PU[0]} pu. Check the loads' units and scales, and any warnings."
+                f"one below {edits.BAND_PU[0]} pu. {likely_cause(feeder.grid, sample)}"
             )
         self.unity_volts, self._probes = volts, feeder.grid.probes
-        loads, driven = feeder.loads, sample.loads.column >= 0
-        kw, kvar, ratio = (loads[key].to_numpy(float, copy=True) for key in ("kw", "kvar", "kvar_per_kw"))
-        kw[driven] = sample.load_kw()[0]
-        kvar = np.where(driven & np.isfinite(ratio), kw * np.nan_to_num(ratio, posinf=0), kvar)
-        drawn = (
-            feeder.grid.injections
-            | {f"Load.{name}": kva for name, kva in zip(loads.index, kw + 1j * kvar, strict=True)}
-            | {f"PVSystem.{name}": -p for name, p in zip(feeder.inverters.index, self.pv_kw, strict=True)}
-        )
-        model = loads["model"].to_dict()
+        drawn = sample.drawn_kva(feeder.loads, feeder.inverters, feeder.grid.sources)
+        model = feeder.loads["model"].to_dict()
 
         def as_solved(leg: Leg) -> Leg:
             pu = abs(volts[leg.start] - volts[leg.end]) / leg.rated_volts

@@ -57,12 +57,10 @@ class Stepper:
         self.engine = engine = feeder.script.start()
         around = around.in_units(self._units)
         self._shapes = np.tile(around.values, (SHAPE_ROWS, 1))
-        for column in around.columns_in_use():
-            engine.command(
-                f"New LoadShape.{edits.shape_name(column)} npts=1 interval={edits.STEP_HOURS} mult=[1]"
-            )
-            share_shape(engine, self._shapes, column)
-        engine.run([*commands, *edits.wiring(feeder.loads, feeder.inverters, around)])
+        for name, columns in edits.shapes_in_use(around).items():
+            engine.command(f"New LoadShape.{name} npts=1 interval={edits.STEP_HOURS} mult=[1]")
+            share_shape(engine, self._shapes, *columns)
+        engine.run([*commands, *edits.wiring(feeder.loads, feeder.inverters, feeder.grid.sources, around)])
         engine.dss.Solution.BuildYMatrix(2, True)
         self._fast = FastEngine(engine, feeder.inverters.index)
         self._kva = feeder.inverters["kva"].to_numpy(float)

@@ -1,14 +1,13 @@
 """Every change that is made to a feeder, as OpenDSS commands: engines and exported scripts share them."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cosim.data.controls import GridSetting
 from cosim.data.regulators import Regulator, TapChanger
-from cosim.data.samples import Samples, Wiring
+from cosim.data.samples import Samples
 from cosim.errors import InputError
 from cosim.opendss.engine import Engine, quoted
 
@@ -110,34 +109,54 @@ def grid_settings(settings: Iterable[GridSetting]) -> list[str]:
     ]
 
 
-def shape_name(column: int) -> str:
-    return f"cosim_column_{column}"
+def shape_name(kw_column: int, kvar_column: int = -1) -> str:
+    return f"cosim_column_{kw_column}" + f"_{kvar_column}" * (kvar_column not in (-1, kw_column))
 
 
-def wiring(loads: pd.DataFrame, inverters: pd.DataFrame, samples: Samples) -> list[str]:
+def shapes_in_use(samples: Samples) -> dict[str, tuple[int, int | None]]:
+    """The LoadShapes that `wiring` needs: the column of each one's mult, and of its qmult if it has one."""
+    return {
+        shape_name(kw, kvar): (kw, None if kvar in (-1, kw) else kvar)
+        for kw, kvar in samples.columns_in_use()
+    }
+
+
+def wiring(
+    loads: pd.DataFrame, inverters: pd.DataFrame, sources: pd.DataFrame, samples: Samples
+) -> list[str]:
     """Make devices follow their columns' shapes in kW, and start a time series."""
     commands = [f"Set Mode=daily StepSize={STEP_HOURS}h Number=1 Tolerance={TOLERANCE_PU}"]
-    for name, own_kvar, ratio, column, kw in _driven(loads[["kvar", "kvar_per_kw"]], samples.loads):
-        if np.isinf(ratio):
-            raise InputError(
-                f"Load.{name} has kvar but no kW, so it has no power factor to follow a profile at."
-            )
-        kvar = own_kvar if np.isnan(ratio) else kw * ratio
-        # An exempt load follows its shape but not LoadMult.
-        commands.append(
-            edit("Load", name, f"daily={shape_name(column)} status=exempt kW={kw!r} kvar={kvar!r}")
-        )
-    for name, pmpp, column, kw in _driven(inverters[["pmpp_kw"]], samples.inverters):
-        follow = f"daily={shape_name(column)} irradiance={kw / pmpp if pmpp else 0.0!r}"
+    own_kvar, ratios = loads["kvar"].tolist(), loads["kvar_per_kw"].tolist()
+    for i, column, kw, kvar_column, kvar in samples.loads.driven():
+        if kvar_column < 0:
+            if np.isinf(ratios[i]):
+                raise InputError(
+                    f"Load.{loads.index[i]} has kvar but no kW, so no power factor to follow a profile at."
+                )
+            kvar = own_kvar[i] if np.isnan(ratios[i]) else kw * ratios[i]
+        commands.append(edit("Load", loads.index[i], _following(column, kw, kvar_column, kvar)))
+    pmpp = inverters["pmpp_kw"].tolist()
+    for i, column, kw, _, _ in samples.inverters.driven():
+        follow = f"daily={shape_name(column)} irradiance={kw / pmpp[i] if pmpp[i] else 0.0!r}"
         # Columns are AC power, so the file's efficiency and temperature curves must not act again.
-        commands.append(edit("PVSystem", name, f"{follow} EffCurve=cosim_flat P-TCurve=cosim_flat"))
+        commands.append(
+            edit("PVSystem", inverters.index[i], f"{follow} EffCurve=cosim_flat P-TCurve=cosim_flat")
+        )
+    # A load stands in for a generator or a store, which would dispatch itself.
+    for i, column, kw, kvar_column, kvar in samples.sources.driven():
+        row = sources.iloc[i]
+        place = f"phases={row['phases']} conn={row['conn']} bus1={quoted(row['bus'])} kV={float(row['kv'])!r}"
+        commands += [
+            f"Edit {quoted(sources.index[i])} enabled=no",
+            f"New Load.cosim_source_{i} {place} model={row['model']} {_BAND} vlowpu={BAND_PU[0]} "
+            + _following(column, kw, kvar_column, kvar),
+        ]
     return commands
 
 
-def _driven(devices: pd.DataFrame, wired: Wiring) -> list[tuple[Any, ...]]:
-    """For each device that has a column: its name, its values, the column and the scale."""
-    rows = zip(devices.itertuples(name=None), wired.column.tolist(), wired.scale.tolist(), strict=True)
-    return [(*values, column, scale) for values, column, scale in rows if column >= 0]
+def _following(column: int, kw: float, kvar_column: int, kvar: float) -> str:
+    """An exempt load follows its shape but not LoadMult."""
+    return f"daily={shape_name(column, kvar_column)} status=exempt kW={kw!r} kvar={kvar!r}"
 
 
 def uncapped(inverters: pd.DataFrame) -> list[str]:

@@ -93,11 +93,12 @@ class FastEngine:
         return bool(converged) and abs(self._first_volts[0]) < 1e30  # OpenDSS takes NaN for converged
 
 
-def share_shape(engine: Engine, shapes: np.ndarray, column: int) -> None:
-    """Make the active LoadShape read its values from a column of `shapes`, which must outlive its use."""
+def share_shape(engine: Engine, shapes: np.ndarray, mult: int, qmult: int | None) -> None:
+    """Make the active LoadShape read its values from columns of `shapes`, which must outlive its use."""
     ffi, (rows, width) = engine.dss.dss_ffi, shapes.shape
-    first = ffi.cast("double*", shapes.ctypes.data) + column
-    engine.dss.dss_lib.LoadShapes_Set_Points(rows, ffi.NULL, first, ffi.NULL, True, False, width)
+    first = ffi.cast("double*", shapes.ctypes.data)
+    kvar = ffi.NULL if qmult is None else first + qmult
+    engine.dss.dss_lib.LoadShapes_Set_Points(rows, ffi.NULL, first + mult, kvar, True, False, width)
 
 
 def _dispose(lib: Any, batch: Any, numbers: Any) -> None:

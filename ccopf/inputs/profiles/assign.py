@@ -8,7 +8,7 @@ import pandas as pd
 from ccopf.files.tables import Faults, read_table
 from ccopf.inputs.meters import Profile
 from ccopf.inputs.notes import Notes
-from ccopf.inputs.profiles.source import Source
+from ccopf.inputs.profiles.source import Origin, Source
 from ccopf.settings import Settings
 from cosim import Feeder
 from cosim.data.samples import Wiring, positions
@@ -46,7 +46,10 @@ def assign(
         wirings = {k: _in_order(feeder, k, f.columns, profiles[k].name, notes) for k, f in frames.items()}
     else:
         wirings = {k: _by_name(feeder, k, f.columns, profiles[k].name) for k, f in frames.items()}
-    return {k: Source(f.to_numpy(), wirings[k], Path(profiles[k].name).name) for k, f in frames.items()}
+    return {
+        k: Source.of(Origin.METERS, f.to_numpy(), wirings[k], Path(profiles[k].name).name)
+        for k, f in frames.items()
+    }
 
 
 def _by_name(feeder: Feeder, kind: str, columns: pd.Index, file: str) -> Wiring:

@@ -1,14 +1,12 @@
-"""Profiles for devices that have no meter file: the feeder's own LoadShapes, or synthetic ones."""
+"""Synthetic profiles for devices that have no meter and no shape."""
 
 import numpy as np
 import pandas as pd
 
 from ccopf.inputs.profiles import synthetic
-from ccopf.inputs.profiles.source import Source
+from ccopf.inputs.profiles.source import Origin, Source
 from cosim.data.samples import Wiring, positions
-from cosim.feeder.shapes import OwnShapes
 
-LEAST_OWN_DAYS = 10
 _SEED = 0  # a study's seed changes its split, never its data
 _HOMES = 64
 _SHAPES_OF_A_SIZE = 24
@@ -23,24 +21,6 @@ def synthetic_time() -> pd.DatetimeIndex:
     )
 
 
-def own_time(shapes: OwnShapes) -> pd.DatetimeIndex:
-    """LoadShapes carry no dates, so they are laid on a year from 1 January."""
-    rows = len(next(iter(shapes.columns.values())))
-    return pd.date_range("2025-01-01", periods=rows, freq=f"{round(60 * shapes.step_hours)}min", name="time")
-
-
-def from_own_shapes(shapes: OwnShapes, kind: str, devices: pd.Index) -> Source:
-    wiring, used = Wiring.none(len(devices)), dict[str, int]()
-    for i, name in enumerate(devices):
-        if follows := shapes.follows.get(f"{kind}.{name}"):
-            wiring.column[i], wiring.scale[i] = used.setdefault(follows[0], len(used)), follows[1]
-    if not used:
-        return Source.fixed(own_time(shapes), len(devices))
-    return Source(
-        np.column_stack([shapes.columns[name] for name in used]), wiring, "the feeder's own LoadShapes"
-    )
-
-
 def synthetic_homes(time: pd.DatetimeIndex, homes: tuple[str, ...], kind: str, devices: pd.Index) -> Source:
     """One home's kW for each named device. Other devices keep the file's power."""
     if kind == "PVSystem":  # a home need not have an inverter
@@ -50,9 +30,8 @@ def synthetic_homes(time: pd.DatetimeIndex, homes: tuple[str, ...], kind: str, d
     if not homes:
         return Source.fixed(time, len(devices))
     generate = synthetic.load_kw if kind == "Load" else synthetic.pv_kw
-    return Source(
-        _at(time, generate(_weather(time), len(homes), _SEED)), wiring, "synthetic summer days", True
-    )
+    kw = _at(time, generate(_weather(time), len(homes), _SEED))
+    return Source.of(Origin.SYNTHETIC, kw, wiring, "synthetic summer days")
 
 
 def synthetic_loads(time: pd.DatetimeIndex, loads: pd.DataFrame) -> Source:
@@ -76,19 +55,22 @@ def synthetic_loads(time: pd.DatetimeIndex, loads: pd.DataFrame) -> Source:
             columns.append(shape * homes.mean() / shape.mean())
     if not columns:
         return Source.fixed(time, len(kw))
-    return Source(
+    return Source.of(
+        Origin.SYNTHETIC,
         np.column_stack(columns),
         wiring,
         f"synthetic summer days, peaking near {100 * _SUMMER_PEAK:.0f} % of the file's kW",
-        True,
     )
 
 
 def synthetic_pv(time: pd.DatetimeIndex, inverters: pd.DataFrame) -> Source:
     """A few roofs' output, scaled to each inverter's kW rating."""
+    if inverters.empty:
+        return Source.fixed(time, 0)
     roofs = _at(time, synthetic.pv_kw(_weather(time), min(_ROOFS, len(inverters)), _SEED))
     scale = inverters["max_kw"].to_numpy(float) / synthetic.PV_RATING_KW
-    return Source(roofs, Wiring(np.arange(len(inverters)) % _ROOFS, scale), "synthetic summer days", True)
+    wiring = Wiring(np.arange(len(inverters)) % _ROOFS, scale)
+    return Source.of(Origin.SYNTHETIC, roofs, wiring, "synthetic summer days")
 
 
 def _weather(time: pd.DatetimeIndex) -> synthetic.Weather:

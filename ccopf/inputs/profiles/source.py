@@ -1,11 +1,21 @@
 """Profiles of one kind of device, wherever they come from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import StrEnum
 
 import numpy as np
 import pandas as pd
 
 from cosim.data.samples import Wiring
+
+
+class Origin(StrEnum):
+    """What a device follows, as result.json names it."""
+
+    METERS = "meters"
+    OWN_SHAPES = "own_shapes"
+    SYNTHETIC = "synthetic"
+    NOTHING = "nothing"
 
 
 @dataclass(frozen=True)
@@ -15,22 +25,37 @@ class Source:
     values: np.ndarray
     wiring: Wiring
     description: str
-    synthetic: bool = False
+    origins: np.ndarray
+    """By device."""
+    synthetic: bool
+
+    @classmethod
+    def of(cls, origin: Origin, values: np.ndarray, wiring: Wiring, description: str) -> "Source":
+        origins = np.where(wiring.column >= 0, origin, Origin.NOTHING)
+        return cls(values, wiring, description, origins, origin is Origin.SYNTHETIC)
 
     @classmethod
     def fixed(cls, time: pd.DatetimeIndex, devices: int) -> "Source":
-        return cls(np.empty((len(time), 0)), Wiring.none(devices), "constant, as in the feeder file")
+        nothing = np.empty((len(time), 0)), Wiring.none(devices)
+        return cls.of(Origin.NOTHING, *nothing, "constant, as in the feeder file")
 
-    def filled_from(self, other: "Source", what: str) -> "Source":
+    def times(self, scale: float) -> "Source":
+        if scale == 1 or not self.values.size:
+            return self
+        wiring = self.wiring.scaled(np.full(self.values.shape[1], scale))
+        return replace(self, wiring=wiring, description=f"{self.description} × {scale:g}")
+
+    def filled_from(self, other: "Source") -> "Source":
         """Devices that have no column here take `other`'s."""
         own = self.wiring.column >= 0
-        if own.all() or not own.any():
-            return self if own.any() else other
-        shifted = np.where(other.wiring.column >= 0, other.wiring.column + self.values.shape[1], -1)
-        wiring = Wiring(
-            np.where(own, self.wiring.column, shifted), np.where(own, self.wiring.scale, other.wiring.scale)
-        )
-        description = f"{self.description}; {other.description} for {what}"
+        if (other.wiring.column[~own] < 0).all():
+            return self
+        if not own.any():
+            return other
         return Source(
-            np.hstack([self.values, other.values]), wiring, description, self.synthetic or other.synthetic
+            np.hstack([self.values, other.values]),
+            self.wiring.filled_from(other.wiring.shifted(self.values.shape[1])),
+            f"{self.description}; for others, {other.description}",
+            np.where(own, self.origins, other.origins),
+            self.synthetic or other.synthetic,
         )

@@ -40,13 +40,13 @@ def weather(days: int, seed: int) -> Weather:
     cover = np.choose(kind, [np.zeros(days), rng.uniform(0.2, 0.7, days), rng.uniform(0.9, 1.0, days)])[
         :, None
     ]
-    clouds = 0.75 * _wander(rng, (days, MINUTES), 12) + 0.66 * _wander(rng, (days, MINUTES), 150)
+    clouds = 0.75 * wander(rng, (days, MINUTES), 12) + 0.66 * wander(rng, (days, MINUTES), 150)
     shade = 1 / (1 + np.exp(np.clip(8 * (clouds - 4.5 * (cover - 0.5)), -50, 50)))
     through_cloud = rng.uniform(0.2, 0.45, (days, 1))
     edge_gain = 1 + 0.15 * (kind == 1)[:, None]  # light off nearby clouds outshines a clear sky
     haze = rng.uniform(0.8, 0.88, (days, 1))
     sunshine = clear_sky * haze * (shade * through_cloud + (1 - shade) * edge_gain)
-    warmth = 24 + 2.5 * _wander(rng, (1, days), 3).T - 3 * cover
+    warmth = 24 + 2.5 * wander(rng, (1, days), 3).T - 3 * cover
     celsius = warmth + (6 - 2 * cover) * np.cos((_HOUR - 16) / 12 * np.pi)
     return Weather(sunshine, celsius, rng.lognormal(0, 0.15, days))
 
@@ -77,8 +77,7 @@ def _home(sky: Weather, rng: np.random.Generator) -> np.ndarray:
         + 1.5 * _bump(19 + rng.normal(0, 0.7), 2.2)
     )
     kw = size * (
-        0.15
-        + 0.25 * np.outer(sky.bustle, awake).ravel() * np.exp(0.4 * _wander(rng, (1, len(minute)), 40)[0])
+        0.15 + 0.25 * np.outer(sky.bustle, awake).ravel() * np.exp(0.4 * wander(rng, (1, len(minute)), 40)[0])
     )
     kw += 0.12 * ((minute / rng.uniform(35, 55)) % 1 < 0.4)
 
@@ -104,7 +103,7 @@ def _bump(hour: float, width: float) -> np.ndarray:
     return np.exp(-0.5 * (((_HOUR - hour + 12) % 24 - 12) / width) ** 2)
 
 
-def _wander(rng: np.random.Generator, shape: tuple[int, int], memory: float) -> np.ndarray:
+def wander(rng: np.random.Generator, shape: tuple[int, int], memory: float) -> np.ndarray:
     """Standard normal noise that stays correlated for about `memory` steps along each row."""
     keep = np.exp(-1 / memory)
     first = keep * rng.standard_normal((shape[0], 1))

@@ -30,7 +30,6 @@ from cosim.data.inverters import Capability, curtailed_kw, kvar_limits, with_cap
 from cosim.data.regulators import TapChanger
 from cosim.data.rules import VoltVar
 from cosim.data.samples import Samples
-from cosim.errors import InputError
 from cosim.montecarlo.block import Block
 
 logger = logging.getLogger(__name__)
@@ -100,7 +99,7 @@ class Rounds:
         unity = Choice(np.zeros((1, len(periods), self.fleet.group.max() + 1)), np.empty(0))
         run = evaluator.run(samples, self._controls(unity), Stage.MONTE_CARLO)
         if not run.converged.any():
-            raise InputError("OpenDSS found no power flow for any sample: check the loads' units and scales.")
+            raise monte_carlo.no_power_flow()
         with self.effort.timed(Stage.MODEL):
             self._model = self._linearise(run.take(run.converged))
         least = _LEAST_VUF_PCT * run.unbalance_pct.shape[1]

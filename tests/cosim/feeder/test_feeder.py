@@ -3,14 +3,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import plain
 import pytest
 
 import ccopf
 import cosim
-from cosim.feeder.shapes import own_shapes
 
 PUBLISHED = {
     "632": (1.0210, 1.0420, 1.0174),
@@ -231,37 +229,3 @@ def test_odd_lines_that_opendss_takes_are_taken(tmp_path, line):
     for name, text in {"x(1).dss": "", "o'x.dss": "", "shape.csv": "1\n2\n"}.items():
         (tmp_path / name).write_text(text)
     assert list(cosim.Feeder(plain.tiny(tmp_path, line)).loads.index) == ["town"]
-
-
-def test_own_shapes_give_the_power_that_opendss_gives(tmp_path):
-    rng = np.random.default_rng(0)
-    rng.uniform(0.2, 1, 48).astype("float32").tofile(tmp_path / "shape.sng")
-    path = plain.tiny(
-        tmp_path,
-        f"""New LoadShape.long npts=240 interval=1 mult={rng.uniform(0.2, 1, 240).round(3).tolist()}
-        New LoadShape.day npts=24 interval=1 mult={rng.uniform(20, 90, 24).round(1).tolist()} useactual=yes
-        New TShape.air npts=24 interval=1 temp={rng.uniform(10, 60, 24).round(1).tolist()}
-        New XYCurve.eff npts=3 xarray=[0.1 0.5 1] yarray=[0.86 0.93 0.97]
-        New XYCurve.heat npts=2 xarray=[0 100] yarray=[1.1 0.7]
-        New LoadShape.uneven npts=3 hour=[0 6 18] mult=[0.2 1 0.4]
-        New LoadShape.empty
-        New LoadShape.mapped npts=48 interval=1 memorymapping=yes mult=(sngfile=shape.sng)
-        New Load.uneven bus1=a.1 phases=1 kv=7.2 kw=50 yearly=uneven
-        New Load.empty bus1=a.2 phases=1 kv=7.2 kw=50 yearly=empty
-        New Load.mapped bus1=a.3 phases=1 kv=7.2 kw=50 yearly=mapped
-        Edit Load.town yearly=long
-        New Load.shop bus1=b.3 phases=1 kv=7.2 daily=day
-        Edit PVSystem.roof yearly=long tdaily=air effcurve=eff p-tcurve=heat
-        Set LoadMult=0.7""",
-    )
-    feeder = cosim.Feeder(path)
-    assert own_shapes(feeder, least_days=11) is None
-    shapes = own_shapes(feeder, least_days=10)
-    dss = plain.engine(path, commands=plain.WIDE_BAND + "Set Mode=yearly StepSize=1h Number=1")
-    for hour in range(50):
-        plain.solve(dss)
-        for device, (column, scale) in shapes.follows.items():
-            assert shapes.columns[column][hour] * scale == pytest.approx(
-                abs(plain.drawn(dss, device).real), rel=1e-6
-            )
-    assert len(shapes.follows) == 5

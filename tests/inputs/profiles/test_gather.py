@@ -73,19 +73,6 @@ def test_values_too_large_get_a_warning_and_pv_is_clipped(caplog):
     assert "--pv-unit W" in caplog.text
 
 
-@pytest.mark.parametrize(("days", "origin"), [(9, "synthetic"), (10, "own LoadShapes")])
-def test_the_feeders_own_shapes_are_used_if_they_cover_enough_days(tmp_path, days, origin):
-    shape = np.random.default_rng(0).uniform(0.2, 1, 24 * days).round(3)
-    path = plain.tiny(
-        tmp_path, f"New LoadShape.s npts={len(shape)} interval=1 mult={shape.tolist()}\nLoad.town.yearly=s"
-    )
-    study = ccopf.Study(feeder=path, samples=50, test_days=1, baselines=())
-    profiles = study.solve().details["profiles"]
-    assert origin in profiles["load"]
-    assert "synthetic" in profiles["pv"]
-    assert (study.load_kw["town"][: len(shape)].tolist() == pytest.approx(500 * shape)) == (days == 10)
-
-
 def test_a_large_synthetic_load_is_smoother_than_a_home(tmp_path):
     load = ccopf.Study(feeder=plain.tiny(tmp_path, "New Load.home bus1=b.3 phases=1 kv=7.2 kw=3")).load_kw
     roughness = load.diff().std() / load.mean()

@@ -1,0 +1,24 @@
+"""What a study rests on, in the same words for `check` and for a result."""
+
+from collections.abc import Mapping, Sequence
+
+_ORIGINS = {
+    "meters": "meters",
+    "own_shapes": "their own shapes",
+    "synthetic": "synthetic profiles",
+    "nothing": "nothing (constant)",
+}
+
+
+def limits_in_volts(base_volts: Sequence[float], v_min: float, v_max: float) -> str:
+    return "; ".join(
+        f"{v_min * base:,.1f} to {v_max * base:,.1f} V where 1 pu is {base:,.1f} V" for base in base_volts
+    )
+
+
+def what_devices_follow(devices: Mapping[str, Mapping[str, int]]) -> str:
+    by_kind = {
+        kind.replace("_", " "): ", ".join(f"{n:,} on {_ORIGINS[origin]}" for origin, n in counts.items() if n)
+        for kind, counts in devices.items()
+    }
+    return "; ".join(f"{kind}, {text}" for kind, text in by_kind.items() if text)

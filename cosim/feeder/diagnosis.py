@@ -1,0 +1,52 @@
+"""Name the device that is likely to be at fault when a feeder has no power flow, and its remedy."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from cosim.data.network import Branch, incidence
+from cosim.data.samples import Samples
+from cosim.errors import listing
+from cosim.feeder.grid import KV_ADVICE, Grid
+
+_CANDIDATES = 300
+_ROUNDED_OHMS = 1e-5
+
+
+def likely_cause(grid: Grid, mean: Samples) -> str:
+    """Sentences, from one sample of the `mean` powers."""
+    if grid.adrift:
+        return (
+            f"The likely cause is {listing(grid.adrift)}: connected to ground, in an ungrounded section. "
+            "Give it conn=delta, or ground the winding. Plain OpenDSS may converge there, but only because "
+            "the neutral drifts until the device leaves its voltage band, and turns into an impedance."
+        )
+    drawn = mean.drawn_kva(grid.loads, grid.inverters, grid.sources)
+    kva = np.array([abs(drawn[leg.device]) * leg.share for leg in grid.legs])
+    largest = np.argsort(-kva / np.array([leg.rated_volts for leg in grid.legs]) ** 2)[:_CANDIDATES]
+    legs = [grid.legs[i] for i in largest]
+    across = incidence(legs, len(grid.nodes)).toarray().T.astype(complex)
+    ohms = np.abs((across * splu(sparse.csc_array(grid.idle_siemens)).solve(across)).sum(axis=0))
+    volts = np.array([abs(grid.idle_volts[leg.start] - grid.idle_volts[leg.end]) for leg in legs])
+    strain = 1000 * kva[largest] * ohms / np.maximum(volts, 1e-9) ** 2
+    device = legs[int(strain.argmax())].device
+    remedy = "Check its kW and its bus, the units and scales of the profiles, and the lengths of the lines."
+    return (
+        f"The likely cause is {device}, which strains the feeder most: its {abs(drawn[device]):,.0f} kVA are "
+        f"{100 * strain.max():,.0f} % of the short-circuit power at its terminals. "
+        + (f"Correct its kV: {KV_ADVICE}." if device in grid.misrated else remedy)
+    )
+
+
+def rounding_cause(branches: tuple[Branch, ...]) -> str:
+    """A sentence to add on the branch, if any, that is short enough to cost OpenDSS digits."""
+    ohms = {branch.name: 1 / max(np.abs(branch.siemens).max(), 1e-30) for branch in branches}
+    shortest = min(
+        (name for name in ohms if not name.startswith("Vsource.")), key=ohms.__getitem__, default=""
+    )
+    if not shortest or ohms[shortest] > _ROUNDED_OHMS:
+        return ""
+    return (
+        f" The likely cause is rounding in OpenDSS, at {shortest} ({ohms[shortest]:.0e} Ω): "
+        "give it switch=yes, or join its buses."
+    )
