@@ -43,7 +43,7 @@ def from_shapes(own: OwnShapes, devices: Sequence[str], time: pd.DatetimeIndex, 
     step = float(np.median(np.diff(time.to_numpy())) / np.timedelta64(1, "h")) if len(time) > 1 else 1.0
     span = time[: len(time) // repeats]
     # OpenDSS's first solve of a year is one step in, so each interval takes the value at its end.
-    hours = np.asarray(24 * (span.dayofyear - 1) + (span - span.normalize()) / pd.Timedelta(hours=1) + step)
+    hours = np.asarray(24 * (span.day_of_year - 1) + (span - span.normalize()) / pd.Timedelta(hours=1) + step)
     columns, kw, kvar = _Columns(hours, repeats, step), Wiring.none(len(devices)), Wiring.none(len(devices))
     for i, device in enumerate(devices):
         if follower := own.followers.get(device):
