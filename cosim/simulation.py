@@ -67,6 +67,10 @@ def simulate(
         run = labelled_run(monte_carlo, samples, controls, workers)
     for note in (*feeder.notes, *monte_carlo.notes, *samples.clipping(feeder.inverters)):
         logger.warning(note)
+    if feeder.shaped_sources:
+        logger.warning(
+            "These keep their snapshot power, whatever their shapes: %s.", listing(feeder.shaped_sources)
+        )
     if failed := int((~run.converged).sum()):
         logger.warning(
             "%d of %d samples did not converge in OpenDSS; their rows hold NaN.", failed, len(samples)

@@ -9,6 +9,8 @@ import numpy as np
 from cosim.errors import InputError, listing
 
 _ROOT3 = float(np.sqrt(3))
+_ROUNDED = 1.001
+"""7.2 kV stands for 12.47 kV over √3."""
 _BORNE_OUT = 1.05
 """460 V motors bear out a base of 480 V. 230 V customers do not bear out 250 V."""
 _SAME_LEVEL = 1.12
@@ -101,7 +103,10 @@ class Bases:
             volts = rated * _nearest(_CONNECTIONS, idle_volts / idle)
             if _misfit(volts, _nearest(levels, volts)) <= _CUSTOMERS_LEVEL:
                 votes[volts] += count
-        return votes.most_common(1)[0][0] if votes else None
+        if not votes:
+            return None
+        volts = votes.most_common(1)[0][0]
+        return _nearest(levels, volts) if _misfit(volts, _nearest(levels, volts)) < _ROUNDED else volts
 
     def _given(self, base: float) -> float | None:
         """`nominal_volts` may be line to neutral or line to line. It applies to the levels near it."""

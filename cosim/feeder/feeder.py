@@ -23,6 +23,15 @@ def _as_list(texts: Iterable[str]) -> list[str]:
     return [texts] if isinstance(texts, str) else list(texts)
 
 
+def _with_shapes(engine: Engine, *kinds: str) -> list[str]:
+    return [
+        f"{kind}.{name}"
+        for kind in kinds
+        for name in engine.each(kind)
+        if any(engine.text(use) for use in ("yearly", "daily", "duty"))
+    ]
+
+
 class Feeder:
     """A compiled .dss file. It holds no engine, so it can be shared between threads and pickled.
 
@@ -165,12 +174,7 @@ class Feeder:
 
     def _note_what_is_overridden(self, engine: Engine) -> None:
         dispatch = [f"{kind}.{name}" for kind in edits.DISPATCH_CONTROLS for name in engine.each(kind)]
-        shaped = [
-            f"{kind}.{name}"
-            for kind in ("Vsource", "Isource")
-            for name in engine.each(kind)
-            if engine.text("yearly") or engine.text("daily")
-        ]
+        self.shaped_sources = _with_shapes(engine, "Generator", "Storage")
         if inverter := self.set_aside:
             self.notes.append(
                 f"Setpoints take the place of {listing(inverter)}. Remove them from your file before you run "
@@ -180,7 +184,7 @@ class Feeder:
             self.notes.append(
                 f"These dispatch controls rest, so their devices keep one power: {listing(dispatch)}."
             )
-        if shaped:
+        if shaped := _with_shapes(engine, "Vsource", "Isource"):
             self.notes.append(
                 f"These keep their snapshot value, and do not follow their shapes: {listing(shaped)}."
             )

@@ -126,7 +126,7 @@ class ScriptReader:
                     on_element = text.startswith(_ON_AN_ELEMENT)
                     self._commands.append(Command(text, place, self.screen.element * on_element))
             except MissingFile as error:
-                if self.screen.element.partition(".")[0] not in DISPENSABLE:
+                if verb in ("set", "solve") or self.screen.element.partition(".")[0] not in DISPENSABLE:
                     raise InputError(f"{place}: {error}") from None
                 self._repairs.faulty[self.screen.element] = f"{place}: {error}"
             except InputError as error:

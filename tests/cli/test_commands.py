@@ -115,3 +115,16 @@ def test_help_imports_nothing_heavy(line):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Usage" in done.stdout
     assert not re.search(r"\b(pyomo|casadi|opendssdirect|dss|matplotlib|pandas)\b", done.stderr)
+
+
+def test_a_bundled_study_is_reached_by_name(run):
+    assert run(f"solve --example street {QUICK} --no-report").exit_code == 0
+    assert ccopf.Result.load("results").details["settings"]["feeder"].endswith("street.dss")
+    assert "no bundled study 'stret'" in run("validate --example stret --setpoints results").stderr
+    assert "not both" in run("solve study.toml --example street").stderr
+
+
+def test_check_says_what_devices_follow_and_the_limits_in_volts(run):
+    shown = run("check --nominal-volts 240", ccopf.example("street").with_name("street.dss")).stdout
+    assert "228.0 to 252.0 V where 1 pu is 240.0 V" in shown
+    assert "loads, 40 on synthetic profiles" in shown

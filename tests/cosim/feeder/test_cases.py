@@ -97,7 +97,5 @@ def test_dead_nodes_and_devices_are_named_and_left_out():
 
 @each_case
 def test_a_sound_file_gets_no_warning(path):
-    faulty = path.stem.startswith(
-        ("load_model", "dead_section", "blown_fuse", "misrated", "shaped", "generators")
-    )
+    faulty = path.stem.startswith(("load_model", "dead_section", "blown_fuse", "misrated", "shaped"))
     assert bool(cosim.Feeder(path).notes) == faulty

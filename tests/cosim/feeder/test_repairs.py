@@ -56,6 +56,7 @@ def test_the_old_kvar_limit_holds_in_both_directions(tmp_path):
         ("New LoadShape.day npts=2 mult=(file=gone.csv)\nEdit Load.town daily=day", "line 9.*gone.csv"),
         ("New XYCurve.eff colour=red\nEdit PVSystem.roof effcurve=eff", "line 9.*colour"),
         ("New Monitor.m element=Line.gone\nNew Load.x colour=red", "line 10.*colour"),
+        ("New Monitor.m element=Line.first\nSet VoltageBases=(file=gone.csv)", "line 10.*gone.csv"),
         ("New EnergyMeter.e Line.gone\nAllocateLoads", "line 9"),
     ],
 )

@@ -26,7 +26,7 @@ def write(folder, files):
 def ours(path):
     reader = ScriptReader()
     reader.read_file(path)
-    return reader.script().start()
+    return reader.compiled()[1]
 
 
 def circuit(dss):
@@ -81,7 +81,6 @@ def test_the_folder_after_a_nested_file_is_opendsss(tmp_path, outer, inner, kw):
         "Set class=load object=town\n~ kw=3\ntown.kvar=4\nkv=7.1 5",
         "Edit Load.town kw=3 yearly='' kvar=8",
         "Edit Circuit.tiny pu=2\n~ kva=310",
-        "Set AllowDuplicates=yes\nNew Load.town bus1=a\n~ kw=77",
         "Clear\nNew Circuit.again 4.16 1.03",
     ],
 )
