@@ -15,7 +15,10 @@ DISPENSABLE = frozenset(
     | {"XYcurve", "LoadShape", "TShape", "PriceShape", "GrowthShape", "Spectrum", "TCC_Curve"}
 )
 """Elements that a study sets aside, and data that matter only if an element names them."""
+_PROTECTION = ("Fuse", "Relay", "Recloser")
+"""These are dispensable too, unless they are set open."""
 _OLD_NAMES = {"kvarlimit": "kvarmax", "kvarlimitneg": "kvarmaxabs"}
+_OPENS = re.compile(r" (action|state|normal)=(\W?[^=]*\b)?(o|t|open|trip)\b", re.IGNORECASE)
 _FREQUENCY = re.compile(r"\b(default)?(?:base)?frequency=([\d.]+)")
 
 
@@ -90,7 +93,11 @@ class Repairs:
                 engine.command(text, place)
             except InputError as error:
                 kind = element.partition(".")[0]
-                if kind not in DISPENSABLE or (allocates and kind in ("EnergyMeter", "Sensor")):
+                if kind in _PROTECTION:
+                    matters = any(_OPENS.search(c.text) for c in commands if c.element == element)
+                else:
+                    matters = kind not in DISPENSABLE or (allocates and kind in ("EnergyMeter", "Sensor"))
+                if matters:
                     break
                 self.faulty[element] = str(error)
         return [command for command in commands if command.element not in self.faulty]

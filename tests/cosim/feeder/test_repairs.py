@@ -34,6 +34,7 @@ SHOP = "New Load.shop bus1=a kv=12.47 kw=100\n"
         ("New EnergyMeter.e Line.gone\nNew Sensor.s element=Line.gone", "", "EnergyMeter.e.*Sensor.s"),
         ("New StorageController.c element=Line.first %RateKvar=20\nSolve", "", "StorageController.c"),
         ("New LoadShape.unused npts=2 mult=(file=gone.csv)", "", "LoadShape.unused .*gone.csv"),
+        ("New Fuse.f MonitoredObj=Line.first FuseCurve=gone action=close\nSolve", "", "Fuse.f"),
         ("New XYCurve.vv npts=2 colour=red", "", "XYcurve.vv"),
     ],
 )
@@ -57,6 +58,7 @@ def test_the_old_kvar_limit_holds_in_both_directions(tmp_path):
         ("New XYCurve.eff colour=red\nEdit PVSystem.roof effcurve=eff", "line 9.*colour"),
         ("New Monitor.m element=Line.gone\nNew Load.x colour=red", "line 10.*colour"),
         ("New Monitor.m element=Line.first\nSet VoltageBases=(file=gone.csv)", "line 10.*gone.csv"),
+        ("New Relay.r MonitoredObj=Line.first PhaseCurve=gone\n~ state=open", "line 9.*gone"),
         ("New EnergyMeter.e Line.gone\nAllocateLoads", "line 9"),
     ],
 )
