@@ -1,5 +1,7 @@
 """Every option of a study, once: the command line, study.toml and Python are all made from this table."""
 
+import re
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -7,6 +9,12 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 BASELINES = ("unity_pf", "deterministic", "volt_var")
 PATH_KEYS = ("feeder", "load", "pv", "map", "out")
+READ_KEYS = (
+    *("feeder", "load", "pv", "map", "in_order", "load_scale", "pv_scale"),
+    *("load_unit", "pv_unit", "date_format", "homes", "add_pv", "pv_generators", "nominal_volts"),
+    *("share_meters", "gaps", "start", "step", "time_label"),
+)
+"""The settings that a study's inputs depend on, with the seed when inverters are added or meters shared."""
 ONLY_DIRECT = ("mode", "per", "regulators", "taps")
 """So is `inverters` when solving; but it applies to a validation too, whatever the method."""
 ONLY_FOR_SOLVING = ("method", *ONLY_DIRECT, "confidence", "horizon_days", "test_days", "sampling", "samples")
@@ -43,6 +51,24 @@ def _no_truth_value(value: Any) -> Any:
     return value
 
 
+def _start(value: Any) -> Any:
+    try:
+        start = datetime.fromisoformat(str(value).strip())
+    except ValueError:
+        raise ValueError("should be a date such as 2024-06-30, or a time such as 2024-06-30 13:45") from None
+    return start.replace(tzinfo=None).isoformat(" ")
+
+
+def _step(value: Any) -> Any:
+    """A bare number is minutes."""
+    text = f"{value.total_seconds():g}s" if hasattr(value, "total_seconds") else str(value).strip().lower()
+    found = re.fullmatch(r"(\d*\.?\d+) ?(?:(s)(?:ec(?:ond)?s?)?|(h)(?:ours?|rs?)?|m(?:in(?:ute)?s?)?)?", text)
+    seconds = float(found[1]) * (1 if found[2] else 3600 if found[3] else 60) if found else 0
+    if not 1 <= seconds <= 86400 or abs(seconds - round(seconds)) > 1e-6:
+        raise ValueError("should be a length of time of up to a day, such as 30min, 1h or 10s")
+    return f"{round(seconds) // 60}min" if round(seconds) % 60 == 0 else f"{round(seconds)}s"
+
+
 Lower = BeforeValidator(_lowered)
 Mode = BeforeValidator(lambda value: _lowered(value).replace("-", "_") if isinstance(value, str) else value)
 Number = Annotated[float, BeforeValidator(_no_truth_value)]
@@ -63,10 +89,27 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     feeder: Path = _option(..., "The feeder's master .dss file.")
-    load: Profile = _option(None, "Meter file of loads, a column or meter for each Load.")
-    pv: Profile = _option(None, "Meter file of PV output (AC), a column or meter for each PVSystem.")
+    load: Profile = _option(None, "Meter file or folder of loads, a column or meter for each Load.")
+    pv: Profile = _option(
+        None, "Meter file or folder of PV output (AC), a column or meter for each PVSystem."
+    )
     map: Path | None = _option(None, "CSV of device,column,scale that replaces matching by name.")
     in_order: bool = _option(False, "Assign columns to devices in order, not by name.")
+    share_meters: bool = _option(
+        False, "Give loads with no profile the load file's meters, drawn by seed and scaled to their kW."
+    )
+    gaps: Annotated[Literal["drop", "fill"], Lower] = _option(
+        "drop", "Drop each time at which a meter in use has a gap, or fill gaps from like days."
+    )
+    start: Annotated[str, BeforeValidator(_start)] | None = _option(
+        None, "The first date or time of a meter file that has no dates."
+    )
+    step: Annotated[str, BeforeValidator(_step)] | None = _option(
+        None, "The step of a meter file that has no times, such as 30min."
+    )
+    time_label: Annotated[Literal["start", "end"], Lower] | None = _option(
+        None, "Whether a meter file's times start or end their intervals. Default: as it shows, else start."
+    )
     load_scale: Number = _option(1.0, "Multiplier on the load profiles.", ge=0)
     pv_scale: Number = _option(1.0, "Multiplier on the PV profiles.", ge=0)
     load_unit: Unit | None = _option(None, "Unit of the load file. Default: what it states, else kW.")
@@ -176,6 +219,8 @@ class Settings(BaseModel):
             ),
             f"periods ({self.periods}) must divide the day into whole minutes": 1440 % self.periods != 0,
             "map and in_order both assign columns; choose one": self.map is not None and self.in_order,
+            "share_meters shares the meters of a load file; give one": self.share_meters
+            and self.load is None,
             "map and in_order assign the columns of load and pv files; give one": (
                 no_file and (self.map is not None or self.in_order)
             ),

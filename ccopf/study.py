@@ -11,10 +11,11 @@ from typing import Any
 import pandas as pd
 
 from ccopf.inputs.given import given_in_memory, read_given
-from ccopf.inputs.reading import READ_KEYS, Inputs, fingerprint, read_inputs
+from ccopf.inputs.reading import Inputs, fingerprint, read_inputs
 from ccopf.inputs.study_file import checked, read_settings
 from ccopf.methods import pipeline
 from ccopf.results.result import Result
+from ccopf.settings import READ_KEYS
 from cosim import Feeder, InputError
 from cosim.workers import Workers
 
@@ -39,7 +40,7 @@ class Study:
         """The same study with some options changed. It shares the files already read, where it can."""
         study = Study.__new__(Study)
         study.settings = checked(self.settings.given() | options)
-        reread = {*READ_KEYS, *["seed"] * bool(self.settings.add_pv)}
+        reread = {*READ_KEYS, *["seed"] * bool(self.settings.add_pv or self.settings.share_meters)}
         if not reread.intersection(options):
             study._inputs = self._inputs
         return study

@@ -13,7 +13,7 @@ import click
 import ccopf
 from ccopf.cli import display
 from ccopf.cli.options import Command, given, study_options
-from ccopf.settings import ONLY_DIRECT, ONLY_FOR_SOLVING, Settings
+from ccopf.settings import ONLY_DIRECT, ONLY_FOR_SOLVING, READ_KEYS, Settings
 
 if TYPE_CHECKING:
     from ccopf.results.result import Result
@@ -25,7 +25,7 @@ _FIXED_BY_PAPER = (
     *("periods", "controls", "baselines", "report", "replay", "inverters", *ONLY_DIRECT),
 )
 
-_FOR_CHECKING = ("nominal_volts", "pv_generators")
+_FOR_CHECKING = (*READ_KEYS[1:], "seed", "v_min", "v_max")
 
 
 def _study_file(command: Command) -> Command:
@@ -52,6 +52,11 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             sys.exit(INTERRUPTED)
+        except MemoryError:
+            click.echo(
+                "error: out of memory. Use fewer days, meters or --samples, or fewer --jobs.", err=True
+            )
+            sys.exit(NOT_SOLVED)
         except (click.ClickException, click.exceptions.Exit):
             raise  # before the next clause imports the library
         except ccopf.Error as error:
@@ -98,13 +103,17 @@ def validate(study_file: Path | None, setpoints: Path, **options: Any) -> None:
 
 
 @main.command()
-@click.argument("feeder", metavar="FEEDER.dss", type=Path)
+@click.argument("feeder", metavar="[FEEDER.dss]", required=False, type=Path)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @study_options(without=Settings.model_fields.keys() - _FOR_CHECKING)
-def check(feeder: Path, as_json: bool, **options: Any) -> None:
-    """Show what a feeder holds, what looks wrong, and the model's mismatch against OpenDSS."""
+def check(feeder: Path | None, as_json: bool, **options: Any) -> None:
+    """Show what a feeder and meter files hold, and what looks wrong, before any long run."""
+    if feeder is None and options["load"] is None and options["pv"] is None:
+        raise click.UsageError("Give a feeder, or --load or --pv, or both.")
     with display.progress():
-        facts = ccopf.check_feeder(feeder, **given(options))
+        from ccopf.inputs.check import check_feeder, check_meters
+
+        facts = check_feeder(feeder, **given(options)) if feeder else check_meters(**given(options))
     if as_json:
         click.echo(json.dumps(facts, indent=1))
     else:

@@ -94,6 +94,16 @@ def _setpoints_text(result: "Result") -> str:
 
 
 def show_check(facts: dict[str, Any]) -> None:
+    rows = _feeder_rows(facts) if "feeder" in facts else []
+    for kind, read in facts["profiles"].get("meters", {}).items():
+        rows += _meter_rows("PV" if kind == "pv" else "Load", read)
+    for label, text in rows:
+        click.echo(f"{label:<19}{text}")
+    for warning in facts["warnings"]:
+        click.echo(f"warning: {warning}")
+
+
+def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
     from ccopf.inputs.wording import limits_in_volts, what_devices_follow
 
     rows = {
@@ -102,8 +112,8 @@ def show_check(facts: dict[str, Any]) -> None:
         "Elements": ", ".join(f"{count} {kind}" for kind, count in facts["elements"].items()),
         "Loads": f"{facts['loads']}, {facts['load_kw']:,.1f} kW",
         "Inverters": f"{facts['inverters']}, {facts['inverter_kva']:,.1f} kVA",
-        "Without meters": what_devices_follow(facts["profiles"]["devices"]),
-        "Default limits": limits_in_volts(facts["base_volts"], *facts["limits_pu"]),
+        "Profiles": what_devices_follow(facts["profiles"].get("devices", {})),
+        "Limits": limits_in_volts(facts["base_volts"], *facts["limits_pu"]),
     }
     if facts["vuf_worst_pct"] is not None:
         ends = (
@@ -112,7 +122,20 @@ def show_check(facts: dict[str, Any]) -> None:
         rows |= {"Customer voltages": " to ".join(ends), "Worst VUF": f"{facts['vuf_worst_pct']:.2f} %"}
     if facts["model_mismatch_pu"] is not None:
         rows["Model mismatch"] = f"{facts['model_mismatch_pu']:.1e} pu from OpenDSS"
-    for label, text in rows.items():
-        click.echo(f"{label:<19}{text}")
-    for warning in facts["warnings"]:
-        click.echo(f"warning: {warning}")
+    return [(label, text) for label, text in rows.items() if text]
+
+
+def _meter_rows(kind: str, read: dict[str, Any]) -> list[tuple[str, str]]:
+    from cosim.errors import listing
+
+    with_kvar = f"; {read['meters_with_kvar']:,} with kvar" * bool(read["meters_with_kvar"])
+    return [
+        (f"{kind} file", f"{read['file']}, read in {listing(read['units'])}"),
+        (
+            "  meters",
+            f"{read['meters']:,} of {read['meters_in_file']:,} ({listing(read['names'])}){with_kvar}",
+        ),
+        ("  times", f"{read['times']:,}, from {read['first']} to {read['last']}, every {read['step']}"),
+        ("  gaps", f"{read['dropped_times']:,} times dropped, {read['filled_readings']:,} readings filled"),
+        ("  kW of a meter", f"mean {read['mean_kw']:,.3f}, peak {read['peak_kw']:,.3f}, before any scale"),
+    ]

@@ -1,13 +1,14 @@
 """What a feeder holds, what looks wrong with it, and how closely the optimiser's equations match OpenDSS."""
 
 import os
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.assign import NothingMatches
+from ccopf.inputs.profiles.from_meters import every_meter
 from ccopf.inputs.profiles.gather import gather
 from ccopf.inputs.reading import read_feeder
 from ccopf.inputs.study_file import checked
@@ -25,18 +26,27 @@ _SOLVED_FACTS = (
 """None where there is no power flow."""
 
 
-def check_feeder(
-    path: str | os.PathLike[str],
-    *,
-    nominal_volts: float | None = None,
-    pv_generators: str | Iterable[str] = (),
-) -> dict[str, Any]:
-    """Facts about a feeder at the powers that its file gives, with its inverters at unity power factor."""
-    settings = checked({"feeder": path, "nominal_volts": nominal_volts, "pv_generators": pv_generators})
+def check_meters(**options: Any) -> dict[str, Any]:
+    """What the `load` and `pv` files hold, for no feeder in particular."""
+    warnings = Notes(quiet=True)
+    summaries = every_meter(checked({"feeder": ""} | options), warnings).summaries
+    return {"profiles": {"meters": summaries}, "warnings": list(warnings)}
+
+
+def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
+    """Facts about a feeder at the powers that its file gives, with its inverters at unity power factor.
+
+    With a study's `options`, such as `load` and `pv`, also what its devices would follow.
+    """
+    settings = checked(options | {"feeder": path})
     feeder, _ = read_feeder(settings)
     probes = feeder.probes("customers" if len(feeder.loads) + len(feeder.inverters) else "all")
     warnings = Notes(feeder.notes, quiet=True)
-    _, profiles = gather(feeder, settings, warnings)
+    try:
+        _, profiles = gather(feeder, settings, warnings)
+    except NothingMatches as error:  # what was read shows how to mend that
+        profiles = {"meters": every_meter(settings, warnings).summaries}
+        warnings.add(str(error))
     if feeder.inverters.empty:
         warnings.append("There is no inverter (PVSystem); solve needs some, or --add-pv or --pv-generators.")
     if not probes.vuf_buses:

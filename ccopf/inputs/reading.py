@@ -6,18 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from ccopf.inputs.added_pv import added_inverters, chosen_generators, inverters_from_generators
+from ccopf.inputs.meters.folder import files_in
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.gather import gather
 from ccopf.inputs.profiles.split import split
 from ccopf.settings import Settings
 from cosim import Feeder, InputError
 from cosim.data.samples import Samples
-
-READ_KEYS = (
-    *("feeder", "load", "pv", "map", "in_order", "load_scale", "pv_scale"),
-    *("load_unit", "pv_unit", "date_format", "homes", "add_pv", "pv_generators", "nominal_volts"),
-)
-"""The settings that `read_inputs` depends on, with the seed when inverters are added."""
 
 
 @dataclass(frozen=True)
@@ -62,9 +57,9 @@ def read_inputs(settings: Settings) -> Inputs:
         )
     samples, profiles = gather(feeder, settings, notes)
     files = [{"name": path.name, "sha256": digest} for path, digest in feeder.sha256.items()]
-    files += [
-        fingerprint(path) for path in (settings.load, settings.pv, settings.map) if isinstance(path, Path)
-    ]
+    for path in (settings.load, settings.pv, settings.map):
+        if isinstance(path, Path):
+            files += map(fingerprint, files_in(path) if path.is_dir() else [path])
     return Inputs(feeder, samples, profiles, files, added, list(notes))
 
 

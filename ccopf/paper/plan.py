@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 from ccopf.inputs.notes import Notes
-from ccopf.inputs.reading import READ_KEYS, Inputs
+from ccopf.inputs.reading import Inputs
 from ccopf.inputs.study_file import checked
-from ccopf.settings import ONLY_DIRECT, Settings
+from ccopf.settings import ONLY_DIRECT, READ_KEYS, Settings
 from cosim.errors import InputError
 
 METHODS = ("quantile", "tuning")

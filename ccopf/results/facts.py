@@ -36,6 +36,9 @@ class Profiles(BaseModel, frozen=True):
     synthetic: bool
     devices: dict[str, dict[str, int]] = {}
     """For each kind of device, how many follow each origin."""
+    meters: dict[str, dict[str, Any]] = {}
+    cautions: list[str] = []
+    mean_day: dict[str, list[float]] = {}
 
 
 class NominalFigures(BaseModel, frozen=True):

@@ -27,7 +27,7 @@ class Result(Record):
         return "\n".join(verdict(self.facts))
 
     def plot(self, kind: str = "voltages", ax: "Axes | None" = None) -> "Axes":
-        """Draw "voltages", "setpoints", "feeder", "time_of_day" or "convergence"."""
+        """Draw "voltages", "setpoints", "feeder", "time_of_day", "convergence" or "mean_day"."""
         from ccopf.results.report.plots import PLOTS
 
         if kind not in PLOTS:

@@ -36,7 +36,13 @@ def verdict(facts: Facts) -> list[str]:
     """Sentences, the most important first."""
     settings = facts.settings
     sentences = failure(facts.status, facts.explanation) if facts.explanation else []
-    sentences += _limits(facts) + _frozen_taps(facts) + _unbalance(facts) + _against_unity(facts)
+    sentences += (
+        _limits(facts)
+        + facts.profiles.cautions
+        + _frozen_taps(facts)
+        + _unbalance(facts)
+        + _against_unity(facts)
+    )
     sentences += _regulators(facts) + _inverters(facts) + _overloads(facts)
     if facts.base_volts:
         sentences.append(

@@ -1,11 +1,12 @@
 """Bring load and PV onto one index."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ccopf.inputs.meters.clock import HOUR, step_text, time_text, to_index, to_seconds, unfold
+from ccopf.inputs.meters.clock import on_one_line, step_text, time_text, to_index, to_seconds
 from ccopf.inputs.meters.profile import Profile
 from cosim.errors import InputError
 
@@ -13,7 +14,7 @@ from cosim.errors import InputError
 def align(
     load: Profile | None, pv: Profile | None
 ) -> tuple[pd.DataFrame | None, pd.DataFrame | None, tuple[str, ...]]:
-    """Load and PV in kW at the times that both cover, and all notes for the user.
+    """The tables of load and PV at the times that both cover, and all notes for the user.
 
     The finer profile is averaged over the intervals of the coarser. Files that both have offsets are
     matched by instant, and others by their clocks.
@@ -23,16 +24,20 @@ def align(
     if given and all(map(_in_utc, given)):
         notes += [f"{profile.name} is in UTC, which was taken as the local clock." for profile in given]
     if load is None or pv is None:
-        return None if load is None else load.kw, None if pv is None else pv.kw, tuple(notes)
+        return None if load is None else load.table, None if pv is None else pv.table, tuple(notes)
 
+    load_times, pv_times = _comparable(load, pv)
+    if pv_times[0] >= load_times[-1] + load.step or pv_times[-1] + pv.step <= load_times[0]:
+        pv = _in_the_years_of(load, pv, notes)
+        given = [load, pv]
     times = _on_one_line(load, pv, notes)
     coarse, fine = (pv, load) if pv.step > load.step else (load, pv)
     step = _step(coarse)
-    covered, averaged = _average(fine.kw.to_numpy(), times[fine], _step(fine), times[coarse], step)
+    covered, averaged = _average(fine.table.to_numpy(), times[fine], _step(fine), times[coarse], step)
     if not covered.any():
         raise InputError(
             f"load and PV have no time in common: {_span(load)}, and {_span(pv)}. "
-            "Give files for the same days, and check --date-format"
+            "Give files for the same days of the year, and check --date-format"
         )
     starts = times[coarse][covered]
     if fine.step != coarse.step:
@@ -45,14 +50,14 @@ def align(
             f"{fine.name} was averaged over the intervals of {coarse.name}, which start at other times."
         )
     for profile, other in ((load, pv), (pv, load)):
-        unused = len(profile.kw) - math.ceil(len(starts) * step / _step(profile))
+        unused = len(profile.table) - math.ceil(len(starts) * step / _step(profile))
         if unused > 0:
             notes.append(
-                f"{profile.name}: dropped {unused:,} of {len(profile.kw):,} times, "
+                f"{profile.name}: dropped {unused:,} of {len(profile.table):,} times, "
                 f"for lack of matching readings here or in {other.name}."
             )
 
-    clock = to_seconds(coarse.kw.index)[covered]
+    clock = to_seconds(coarse.table.index)[covered]
     if load.utc is not None and pv.utc is not None:
         local = pv if _in_utc(load) else load
         offsets = {profile: _offsets(profile, times[profile], starts) for profile in given}
@@ -61,9 +66,41 @@ def align(
             notes.append(
                 f"{load.name} and {pv.name} differ in time zone; times follow the clock of {local.name}."
             )
-    values = {coarse: coarse.kw.to_numpy()[slice(None) if covered.all() else covered], fine: averaged}
-    load_kw, pv_kw = (pd.DataFrame(values[p], to_index(clock), p.kw.columns, copy=False) for p in given)
+    values = {coarse: coarse.table.to_numpy()[slice(None) if covered.all() else covered], fine: averaged}
+    load_kw, pv_kw = (pd.DataFrame(values[p], to_index(clock), p.table.columns, copy=False) for p in given)
     return load_kw, pv_kw, tuple(dict.fromkeys(notes))
+
+
+def _comparable(load: Profile, pv: Profile) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    if load.utc is not None and pv.utc is not None:
+        return load.utc, pv.utc
+    return load.table.index, pv.table.index
+
+
+def _in_the_years_of(load: Profile, pv: Profile, notes: list[str]) -> Profile:
+    """The PV of the same month, day and time in each of the load's years, from the first year that has it."""
+    by_instant = load.utc is not None and pv.utc is not None
+    wanted, own = _comparable(load, pv)
+    moved = []
+    for year in range(wanted[0].year, wanted[-1].year + 1):
+        for own_year in np.unique(own.year).tolist():
+            rows = np.flatnonzero(own.year == own_year)
+            times = own[rows] + pd.DateOffset(years=year - own_year)
+            moved.append(pd.Series(rows, times)[times.day == own[rows].day])  # not 29 February
+    rows = pd.concat(moved)
+    rows = rows[
+        ~rows.index.duplicated() & (rows.index > wanted[0] - pv.step) & (rows.index < wanted[-1] + load.step)
+    ]
+    if rows.empty:
+        return pv
+    rows = rows.sort_index()
+    notes.append(
+        f"Load and PV have no time in common ({_span(load)}, and {_span(pv)}), so they were matched by "
+        "month, day and time. The load does not follow that weather."
+    )
+    clock = rows.index + (pv.table.index - own)[rows.to_numpy()]
+    utc = rows.index if by_instant else clock if _in_utc(pv) else None
+    return replace(pv, table=pv.table.iloc[rows.to_numpy()].set_axis(clock), utc=utc)
 
 
 def _step(profile: Profile) -> int:
@@ -71,16 +108,16 @@ def _step(profile: Profile) -> int:
 
 
 def _in_utc(profile: Profile) -> bool:
-    return profile.utc is not None and profile.utc.equals(profile.kw.index)
+    return profile.utc is not None and profile.utc.equals(profile.table.index)
 
 
 def _offsets(profile: Profile, instants: np.ndarray, at: np.ndarray) -> np.ndarray:
     """A profile's offsets from UTC in the intervals that hold the instants `at`."""
-    return (to_seconds(profile.kw.index) - instants)[np.searchsorted(instants, at, side="right") - 1]
+    return (to_seconds(profile.table.index) - instants)[np.searchsorted(instants, at, side="right") - 1]
 
 
 def _span(profile: Profile) -> str:
-    first, last = to_seconds(profile.kw.index[[0, -1]])
+    first, last = to_seconds(profile.table.index[[0, -1]])
     return f"{profile.name} runs from {time_text(first)} to {time_text(last)}"
 
 
@@ -94,10 +131,8 @@ def _on_one_line(load: Profile, pv: Profile, notes: list[str]) -> dict[Profile, 
                 f"{zoned.name} {'is in UTC' if _in_utc(zoned) else 'has offsets from UTC'} and {plain.name} "
                 "names no zone, so their times were matched as written; check that they share a clock."
             )
-    clocks = {profile: to_seconds(profile.kw.index) for profile in (load, pv)}
-    second = {p: np.append(False, c[1:] <= np.maximum.accumulate(c)[:-1]) for p, c in clocks.items()}
-    hours = np.unique(np.concatenate([clock[second[p]] // HOUR for p, clock in clocks.items()]))
-    times = {profile: unfold(clock, second[profile], hours) for profile, clock in clocks.items()}
+    clocks = {profile: to_seconds(profile.table.index) for profile in (load, pv)}
+    times = dict(zip(clocks, on_one_line(list(clocks.values())), strict=True))
     for profile, line in times.items():
         if (np.diff(line) <= 0).any():
             raise InputError(f"{profile.name} mixes time zones; give offsets from UTC in both files")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 HOUR = 3600
+_JITTER_SECONDS = 5
 
 
 def to_index(seconds: np.ndarray) -> pd.DatetimeIndex:
@@ -79,8 +80,30 @@ def unfold(clock: np.ndarray, second: np.ndarray, repeated_hours: np.ndarray) ->
     return clock + HOUR * (np.searchsorted(repeated_hours, clock // HOUR) + second)
 
 
-def skipped_steps(clock: np.ndarray, step: int) -> int:
-    """How many of the steps missing from sorted clock times are the hour that clocks skip."""
+def on_one_line(clocks: list[np.ndarray]) -> list[np.ndarray]:
+    """Several files' clock times, in time order, on a line that makes room for each hour that any repeats."""
+    second = [np.append(False, clock[1:] <= np.maximum.accumulate(clock)[:-1]) for clock in clocks]
+    hours = np.unique(
+        np.concatenate([clock[again] // HOUR for clock, again in zip(clocks, second, strict=True)])
+    )
+    return [unfold(clock, again, hours) for clock, again in zip(clocks, second, strict=True)]
+
+
+def skipped_times(clock: np.ndarray, step: int) -> np.ndarray:
+    """Of the times missing from sorted clock times, those in the hour that clocks skip."""
     missing_from = clock[:-1][np.diff(clock) == HOUR + step] + step
     on_the_hour = missing_from[missing_from % HOUR == 0]
-    return int(_on_change_night(on_the_hour, (308, 314), (325, 331), (924, 1007)).sum()) * (HOUR // step)
+    hours = on_the_hour[_on_change_night(on_the_hour, (308, 314), (325, 331), (924, 1007))]
+    return (hours[:, None] + step * np.arange(HOUR // step)).ravel()
+
+
+def jitter(times: np.ndarray) -> np.ndarray:
+    """The few seconds by which each time misses its minute, if the times are a minute or more apart."""
+    distinct = np.unique(times)
+    if len(distinct) < 3 or np.quantile(np.diff(distinct), 0.9) < 60 - 2 * _JITTER_SECONDS:
+        return np.zeros_like(times)
+    seconds = times % 60
+    usual = np.bincount(seconds).argmax()
+    usual *= (seconds == usual).all() or _JITTER_SECONDS < usual < 60 - _JITTER_SECONDS
+    off = (seconds - usual + 30) % 60 - 30
+    return np.where(np.abs(off) <= _JITTER_SECONDS, off, 0)

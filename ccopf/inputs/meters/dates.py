@@ -21,7 +21,7 @@ _STAMP = re.compile(
     | (?:19|20|21)\d{6}
     | \d{1,4}(?:st|nd|rd|th)?[-/.\ ]*[a-z]{3,9}[-/.,\ ]*\d{1,4}
     | [a-z]{3,9}[-/.\ ]+\d{1,2}(?:st|nd|rd|th)?[-/,\ ]+\d{2,4}
-    ) (?:[t\s,_]+|$|(?<=\d{8})) (.*)""",
+    ) (?:[t\s,_]+|$|(?<=\d{8}):?) (.*)""",
     re.VERBOSE | re.IGNORECASE | re.DOTALL,
 )
 _TIME = re.compile(

@@ -2,14 +2,17 @@
 
 import csv
 import io
+import re
 import warnings
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from ccopf.files.tables import DELIMITERS, HEAD_ROWS, Faults, Numerals, head, overflow, shown
-from ccopf.inputs.meters.headers import Header, find_header
+from ccopf.inputs.meters.dates import looks_dated
+from ccopf.inputs.meters.headers import Header, find_header, undated_header
 from ccopf.inputs.meters.sheet import GAPS, Sheet, check_size
 from cosim.errors import InputError
 from cosim.feeder.encoding import decode
@@ -39,25 +42,26 @@ def text_sheet(data: bytes, name: str) -> Sheet:
     start = data[:_HEAD_BYTES].decode(errors="ignore")
     headers = {mark: find_header(head(start, mark)) for mark in DELIMITERS if mark in start}
     found = [(mark, header) for mark, header in headers.items() if header]
-    if not found:
-        raise no_header(name, start.strip().partition("\n")[0])
+    found = found or _undated(start, name)
     delimiter, header = max(found, key=lambda pair: (pair[1].above_dates, len(pair[1].names)))
+    comments = [line for line in start.split("\n", header.row)[: header.row] if line.startswith("#")]
+    header = replace(header, titles=" ".join([header.titles, *comments]))
     width = len(header.names)
     check_size(name, 1, width)
 
     stream = io.BytesIO(data)
-    for _ in range(header.row - 1):
+    for _ in range(header.row - header.is_named):
         stream.readline()
     origin = stream.tell()
     seen = _cells_across(data, origin, delimiter)
     faults = Faults(name)
 
     def load(labels: list[int], values: list[int]) -> pd.DataFrame:
-        check_size(name, data.count(b"\n", origin), len(labels) + len(values))
+        check_size(name, data.count(b"\n", origin), len(labels) + len(values), len(data))
         stream.seek(origin)
         _check_widths(stream, header, delimiter, faults)
         stream.seek(origin)
-        frame = _parse(stream, name, width, delimiter, _decimal_mark(seen, delimiter), labels, values)
+        frame = _parse(stream, name, header, delimiter, _decimal_mark(seen, delimiter), labels, values)
         return frame.set_axis(pd.RangeIndex(header.row + 1, header.row + 1 + len(frame)))
 
     sheet = Sheet(name, header, load, faults, delimiter, seen)
@@ -66,6 +70,23 @@ def text_sheet(data: bytes, name: str) -> Sheet:
             f"{name} is not UTF-8 and was read as {code_page}; if its names look wrong, save it as UTF-8."
         )
     return sheet
+
+
+def _undated(start: str, name: str) -> list[tuple[str, Header]]:
+    """A comma parts the cells only if no other mark does, since it may be the decimal mark."""
+    mark = next((mark for mark in ";\t|," if mark in start), ",")
+    rows = head(start, mark)
+    header = undated_header(rows)
+    if header is None or (not header.is_named and any(looks_dated(cell) for _, row in rows for cell in row)):
+        raise no_header(name, start.strip().partition("\n")[0])
+    if mark == "," and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row)) for row in header.sample):
+        if len(header.names) == 1 and header.is_named:
+            return [(";", undated_header(head(start, ";")) or header)]
+        if not header.is_named and any(len(row) > 1 for _, row in rows):
+            raise InputError(
+                f"{name} may hold two meters, or one with decimal commas; add a first row that names them"
+            )
+    return [(mark, header)]
 
 
 def _cells_across(data: bytes, origin: int, delimiter: str) -> list[str]:
@@ -93,7 +114,7 @@ def _check_widths(stream: io.BytesIO, header: Header, delimiter: str, faults: Fa
     width, mark = len(header.names), delimiter.encode()
     padding = mark + b" \r\n"
     wide = {}
-    for row, line in enumerate(stream, header.row):
+    for row, line in enumerate(stream, header.row + (not header.is_named)):
         if line.count(mark) >= width and line.rstrip(padding).count(mark) >= width and line[:1] != b"#":
             try:
                 cells = next(csv.reader([line.decode()], delimiter=delimiter, skipinitialspace=True))
@@ -109,13 +130,13 @@ def _check_widths(stream: io.BytesIO, header: Header, delimiter: str, faults: Fa
 def _parse(
     stream: io.BytesIO,
     name: str,
-    width: int,
+    header: Header,
     delimiter: str,
     decimal: str | None,
     labels: list[int],
     values: list[int],
 ) -> pd.DataFrame:
-    gaps = sorted({spelling for gap in GAPS for spelling in (gap, gap.upper(), gap.title())})
+    gaps = sorted({spelling for gap in GAPS for spelling in (gap, gap.upper(), gap.title())} | {"NaN"})
     try:
         with warnings.catch_warnings():
             # Both are about cells that are looked at again afterwards.
@@ -124,8 +145,8 @@ def _parse(
             return pd.read_csv(
                 stream,
                 sep=delimiter,
-                header=0,
-                names=range(width),
+                header=0 if header.is_named else None,
+                names=range(len(header.names)),
                 usecols=labels + values,
                 index_col=False,
                 dtype=dict.fromkeys(labels if decimal else labels + values, object),
@@ -136,6 +157,8 @@ def _parse(
                 skipinitialspace=True,
             )
     except (ValueError, IndexError, OverflowError) as error:
+        if "out of memory" in str(error):
+            raise MemoryError from None
         cause = "a quote is never closed" if "EOF inside" in str(error) else "its rows do not form a table"
         raise InputError(
             f"{name} cannot be read: {cause} ({str(error).rpartition(': ')[2].strip()})"

@@ -16,7 +16,7 @@ _SPELLINGS = {unit.lower(): unit for unit in UNITS} | {"watt": "W", "watts": "W"
 _UNIT = "|".join(_SPELLINGS)
 _BRACKETED = re.compile(rf"(.*?)[\s_]*[(\[]\s*(?:in )?({_UNIT})(?:\s*/\s*hh)?\s*[)\]]\s*(.*)")
 _SUFFIXED = re.compile(rf"(?:(.*?)(?:\s+in)?[\s_/,-]+)?({_UNIT})(?:\s*/\s*hh)?(?:\s*\(per [\w -]+\))?")
-_NOT_POWER = re.compile(r"[(\[](?:[km]?varh?|kvah?|v|kv|hz|°[cf]|%|w/m[2²])[)\]]|(?:^|[\s_])kvarh?$")
+_NOT_POWER = re.compile(r"[(\[](?:[km]?varh?|kvah?|v|kv|hz|°[cf]|%|w/m\^?[2²]|m/s)[)\]]")
 _TIME_WORDS = re.compile(
     r"(?:local|utc|read|reading|start|end)?(?:date|time|datetime|timestamp)(?:utc|local)?|localminute|localhour"
     r"|tstp|utc|epoch|unix|datum|zeit|uhrzeit|zeitstempel|fecha|hora|heure|horodate|tijd"
@@ -29,6 +29,15 @@ def words(name: str) -> list[str]:
 
 def names_time(name: str) -> bool:
     return name.lower() in ("local_15min", "ts") or any(_TIME_WORDS.fullmatch(word) for word in words(name))
+
+
+def date_parts(names: Sequence[str]) -> dict[str, int]:
+    """The positions of columns such as Month, Day and Hour, if between them they give the time."""
+    lowered = [name.lower() for name in names]
+    parts: dict[str, int] = {
+        part: lowered.index(part) for part in ("year", "month", "day", "hour", "minute") if part in lowered
+    }
+    return parts if {"month", "day", "hour"} <= parts.keys() else {}
 
 
 def names_end(name: str) -> bool:
@@ -78,6 +87,8 @@ class Header:
     titles: str
     sample: list[list[str]]
     above_dates: bool
+    is_named: bool = True
+    """If not, the file has no header, and the names only number its columns."""
 
 
 def find_header(rows: Rows) -> Header | None:
@@ -93,11 +104,25 @@ def find_header(rows: Rows) -> Header | None:
     named = [
         index
         for index, (_, cells) in enumerate(rows)
-        if sum(map(bool, cells)) > 1 and any(map(names_time, cells)) and not dated[index]
+        if sum(map(bool, cells)) > 1
+        and (any(map(names_time, cells)) or date_parts(cells))
+        and not dated[index]
     ]
     if not named:
         return None
     return _header(rows, max(named, key=lambda index: (sum(map(bool, rows[index][1])), index)), False)
+
+
+def undated_header(rows: Rows) -> Header | None:
+    """For rows of numbers with no time: the row above them, or else numbers for the columns."""
+    first = next((i for i, (_, cells) in enumerate(rows) if any(map(is_numeral, cells))), None)
+    if first is None or first > 1:
+        return None
+    if first:
+        return _header(rows, 0, False)
+    names = [str(place + 1) for place in range(len(rows[0][1]))]
+    sample = [(cells + [""] * len(names))[: len(names)] for _, cells in rows]
+    return Header(names, rows[0][0] - 1, rows[0][0] - 1, "", sample, False, is_named=False)
 
 
 def _above(rows: Rows, dated: list[set[int]], first: int, places: set[int]) -> int | None:

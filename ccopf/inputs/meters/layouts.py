@@ -2,194 +2,199 @@
 
 import re
 from collections import Counter
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import is_numeral, shown
+from ccopf.files.tables import shown
+from ccopf.inputs.meters.columns import KVAR, Column, Meter, choose, describe
 from ccopf.inputs.meters.grid import Readings, arrange
-from ccopf.inputs.meters.headers import meter_name, not_power, split_units, unit_named, words
+from ccopf.inputs.meters.headers import UNITS, split_units, words
+from ccopf.inputs.meters.labels import Channels, find_channels, is_id, is_label, meter_column, meter_numbers
+from ccopf.inputs.meters.request import Request
 from ccopf.inputs.meters.sheet import GAPS, Sheet, texts
 from ccopf.inputs.meters.stamps import Stamps, TimeColumns, find_time_columns, read_stamps
+from ccopf.inputs.meters.units import undo_running_totals
 from cosim.errors import InputError, listing
 
-_OWNERS = "meter|house|home|household|customer|device|site|building|account|sensor|inverter|system|bus"
-_ID = re.compile(rf"(?:.* )?id|(?:{_OWNERS}|load|pv|data|lcl) ?(?:id|no|number|name)|name|nmi|mpan|variable")
-_OWNER = re.compile(rf"{_OWNERS}|load|pv|series")
-_KINDS = {
-    "load": {"load", "demand", "consumption", "usage", "use"},
-    "pv": {"pv", "solar", "generation", "gen", "production"},
-}
-_QUANTITIES = {"value", "reading", "power", "energy", "p", *_KINDS["load"], *_KINDS["pv"]}
+_QUANTITIES = {"value", "reading", "power", "energy", "p", "q"}
 _BOOKKEEPING = re.compile(
     r"unnamed \d+|index|row|no|nr|year|month|day|weekday|minute|totals?|sum|temp(erature)?"
+    r"|notes?|comments?|remarks?|status|flags?|quality"
 )
-_NUMBER_LIKE = re.compile(r"[-+−<>(=$~']*[.,]?\d.*|[-+]?(nan|inf|infinity)|#.*", re.IGNORECASE)
+_NUMBER_LIKE = re.compile(r"[-+−<>(=~']*[.,]?\d[^$€£]*|[-+]?(nan|inf|infinity)|#.*", re.IGNORECASE)
 
 
-def meter_numbers(sheet: Sheet, frame: pd.DataFrame, place: int) -> tuple[np.ndarray, list[str]]:
-    """Each row's meter as a position in the naturally sorted names; -1 and a fault if it has none."""
-    codes, cells = texts(frame[place])
-    cells = [meter_name(cell) for cell in cells]
-
-    def natural(name: str) -> tuple[list[str], str]:
-        return [part.zfill(40) if part.isdigit() else part for part in re.split(r"(\d+)", name)], name
-
-    names = sorted(set(cells) - {""}, key=natural)
-    positions = {name: position for position, name in enumerate(names)}
-    series = np.array([positions.get(cell, -1) for cell in cells])[codes]
-    for at in sheet.faults.first(series < 0):
-        sheet.faults.add(frame.index[at], sheet.header.names[place], "the meter's name is missing")
-    return series, names
-
-
-def read_general(
-    sheet: Sheet, kind: str, date_format: str | None
-) -> tuple[Literal["wide", "long"], Readings]:
+def read_general(sheet: Sheet, request: Request) -> tuple[Literal["wide", "long"], Readings]:
     names, time = sheet.header.names, find_time_columns(sheet)
     # A first column without a name is the row numbers that pandas and R write.
     others = [p for p in range(len(names)) if p not in time.every and (names[p] or p > time.main)]
-    labels = [p for p in others if _is_text(sheet.sample(p)) or _may_name_meters(sheet, p)]
+    labels = [p for p in others if is_label(sheet, p, request)]
     frame = sheet.body(time.main, time.used + labels, [p for p in others if p not in labels])
-    stamps = read_stamps(sheet, frame, time, date_format)
-    meter = _meter_column(sheet, stamps, labels, others)
-    if meter is None:
-        return "wide", _wide(sheet, frame, stamps, time, others, kind)
-    return "long", _long(sheet, frame, stamps, meter, [p for p in others if p != meter], kind)
+    stamps = read_stamps(sheet, frame, time, request)
+    meter = meter_column(sheet, stamps.clock, labels, others, request)
+    channels = find_channels(sheet, frame, [p for p in labels if p != meter])
+    others = [p for p in others if p != meter and p not in channels.places]
+    if meter is None and len(channels.titles) == 1:
+        return "wide", _wide(sheet, frame, stamps, time, others, channels, request)
+
+    numeric = [p for p in others if p not in labels]
+    places = numeric or [p for p in others if not is_id(sheet, p)]
+    described = dict(zip(places, describe([names[p] for p in places]), strict=True))
+    places = [p for p, column in described.items() if not column.other]
+    valued = [p for p, c in described.items() if c.unit or c.flow or _QUANTITIES & {*words(c.title)}]
+    places = [p for p in valued if p in places] or places
+    series, meters = (None, None) if meter is None else meter_numbers(sheet, frame, meter)
+    rows = Rows(stamps, frame.index.to_numpy(), series, meters, channels)
+    titles = [names[p] for p in places]
+    chosen = choose_in_rows(sheet, titles, channels, request)
+    used = sorted({i % len(titles) for pick in chosen[1] for i in pick[1:] if i is not None})
+    values = np.full((len(frame), len(titles)), np.nan)
+    values[:, used] = sheet.numbers(frame, [places[i] for i in used])
+    return "long", from_rows(sheet, rows, values, titles, *chosen, request)
 
 
-def _is_text(cells: list[str]) -> bool:
-    return bool(cells) and not any(map(is_numeral, cells))
+@dataclass(frozen=True)
+class Rows:
+    """What each row of a long table is of: its time, its meter (if the table names any) and its channel."""
+
+    stamps: Stamps
+    numbers: np.ndarray
+    series: np.ndarray | None
+    meters: list[str] | None
+    channels: Channels
 
 
-def _title(sheet: Sheet, place: int) -> str:
-    return " ".join(words(sheet.header.names[place]))
+def choose_in_rows(
+    sheet: Sheet, titles: list[str], channels: Channels, request: Request
+) -> tuple[list[Column], list[Meter]]:
+    """Each channel's each column, described; and those that make the kW, then any kvar, of every meter."""
+    if len(channels.titles) > 1:
+        columns = [column for column in describe(channels.titles) for _ in titles]
+        stated = [column.unit for column in describe(titles)] * len(channels.titles)
+        columns = [replace(c, unit=c.unit or unit) for c, unit in zip(columns, stated, strict=True)]
+    else:
+        columns = _in_unit_of(sheet, describe(titles), channels)
+    chosen = choose(sheet, columns, replace(request, known_names=()))
+    if sum(not meter.name.endswith(KVAR) for meter in chosen) != 1:
+        if len(channels.titles) > 1 and len(titles) == 1:
+            raise InputError(
+                f"{sheet.name} has rows of {listing([shown(title) for title in channels.titles])}; "
+                f"keep rows of one unit, kW, W, kWh or Wh, that hold the {request.kind}"
+            )
+        raise InputError(
+            f"{sheet.name} has a row for each meter and time, so it needs exactly one column of readings; "
+            f"found {listing([shown(title) for title in titles]) or 'none'}. Keep the one of {request.kind}"
+        )
+    return columns, chosen
 
 
-def _may_name_meters(sheet: Sheet, place: int) -> bool:
-    title = _title(sheet, place)
-    fractions = any(is_numeral(c) and not re.fullmatch(r"\d+(\.0)?", c) for c in sheet.sample(place))
-    return bool(_ID.fullmatch(title) or (_OWNER.fullmatch(title) and not fractions))
+def from_rows(
+    sheet: Sheet,
+    rows: Rows,
+    values: np.ndarray,
+    titles: list[str],
+    columns: list[Column],
+    chosen: list[Meter],
+    request: Request,
+) -> Readings:
+    meters, width = rows.meters or [chosen[0].name], len(rows.channels.titles)
+    series = np.zeros(len(values), int) if rows.series is None else rows.series
+    series = np.where(series < 0, -1, series * width + rows.channels.codes)
+    timeline, table, _ = arrange(
+        sheet, rows.stamps, values, rows.numbers, titles, series, len(meters) * width
+    )
+    table = table.reshape(len(table), len(meters), -1)
+    for i in sorted({i for pick in chosen for i in pick[1:] if i is not None}):
+        undo_running_totals(sheet, timeline, table[:, :, i], meters, [columns[i].unit] * len(meters), request)
+    parts, names, units = [], list[str](), list[str | None]()
+    for pick in chosen:
+        part = _net(sheet, table, columns, pick)
+        kept = ~np.isnan(part).all(axis=0) if pick.name.endswith(KVAR) else np.ones(len(meters), bool)
+        parts.append(part if kept.all() else part[:, kept])
+        names += [meter + KVAR * pick.name.endswith(KVAR) for meter in np.array(meters)[kept].tolist()]
+        units += [columns[pick.added].unit] * int(kept.sum())
+    return Readings(timeline, parts[0] if len(parts) == 1 else np.hstack(parts), names, units)
 
 
-def _meter_column(sheet: Sheet, stamps: Stamps, labels: list[int], others: list[int]) -> int | None:
-    """The column that names the meter of each row, if the layout is long."""
-    if len(others) < 2:
-        return None
-    times_repeat = len(np.unique(stamps.clock)) < 0.75 * len(stamps.clock)
-    ranked = []
-    for place in labels:
-        title, sample = _title(sheet, place), sheet.sample(place)
-        constant = len(set(sample)) == 1 and len(others) == 2
-        if _ID.fullmatch(title) and (times_repeat or _is_text(sample) or len(set(sample)) < len(sample)):
-            ranked.append((title == "id", 0, place))
-        elif _OWNER.fullmatch(title) and (times_repeat or _is_text(sample) or constant):
-            ranked.append((False, 1, place))
-        elif times_repeat and len(others) <= 4 and not any(map(unit_named, sample)):
-            ranked.append((True, 2, place))
-    return min(ranked)[2] if ranked else None
+def _net(sheet: Sheet, table: np.ndarray, columns: list[Column], pick: Meter) -> np.ndarray:
+    """From a table whose last axis is the `columns`. A meter that never has an export has none."""
+    added = table[..., pick.added]
+    if pick.taken_off is None:
+        return added
+    units = [columns[i].unit or "kW" for i in (pick.added, pick.taken_off)]
+    if units[0].endswith("h") != units[1].endswith("h"):
+        raise InputError(f"{sheet.name} has import in {units[0]} and export in {units[1]}; give both in one")
+    taken_off = table[..., pick.taken_off] * UNITS[units[1]] / UNITS[units[0]]
+    return added - np.where(np.isnan(taken_off).all(axis=0), 0, taken_off)
 
 
-def _of_kind(sheet: Sheet, places: list[int], kind: str) -> list[int]:
-    """Where some columns are named for load and all the rest for PV, those of the wanted kind."""
-    kinds = [[k for k in _KINDS if _KINDS[k] & {*words(sheet.header.names[p])}] for p in places]
-    if all(len(found) == 1 for found in kinds) and len({found[0] for found in kinds}) == 2:
-        return [place for place, found in zip(places, kinds, strict=True) if found == [kind]]
-    return places
-
-
-def _unit_column(sheet: Sheet, frame: pd.DataFrame, places: list[int]) -> tuple[int | None, str | None]:
-    """A column that states the unit in each row, and that unit."""
-    for place in places:
-        if _title(sheet, place) in ("unit", "units", "uom", "unit of measure") and _is_text(
-            sheet.sample(place)
-        ):
-            cells = sorted(set(texts(frame[place])[1]) - {""})
-            units = {unit_named(cell) for cell in cells}
-            if len(units) > 1 or None in units:
-                raise InputError(
-                    f"{sheet.name}, column {shown(sheet.header.names[place])}: found {listing(cells)}; "
-                    "keep rows of one unit, kW, W, kWh or Wh"
-                )
-            return place, units.pop()
-    return None, None
-
-
-def _named_units(sheet: Sheet, places: list[int], in_rows: str | None) -> tuple[list[str], list[str | None]]:
-    split = split_units([sheet.header.names[place] for place in places])
-    if in_rows and (stated := {unit for _, unit in split} - {None, in_rows}):
+def _in_unit_of(sheet: Sheet, columns: list[Column], channels: Channels) -> list[Column]:
+    """The columns, with the unit that every row states."""
+    in_rows = describe(channels.titles)[0].unit
+    if in_rows and (stated := {c.unit for c in columns if not (c.reactive or c.other)} - {None, in_rows}):
         raise InputError(
             f"{sheet.name} says {stated.pop()} in its header but {in_rows} in its rows; keep one"
         )
-    return [name for name, _ in split], [unit or in_rows for _, unit in split]
+    return [replace(column, unit=column.unit or in_rows) for column in columns]
 
 
 def _wide(
-    sheet: Sheet, frame: pd.DataFrame, stamps: Stamps, time: TimeColumns, others: list[int], kind: str
+    sheet: Sheet,
+    frame: pd.DataFrame,
+    stamps: Stamps,
+    time: TimeColumns,
+    others: list[int],
+    channels: Channels,
+    request: Request,
 ) -> Readings:
     names = sheet.header.names
-    unit_place, row_unit = _unit_column(sheet, frame, others)
     bare = [name for name, _ in split_units(names)]
-    places, left_out = [], []
+    others = [p for p in others if names[p] or not frame[p].isna().all()]
+    places = []
     for place in others:
         cells = [] if frame[place].dtype.kind in "fiu" else texts(frame[place])[1]
         cells = [cell for cell in cells if cell.lower() not in GAPS]
         remarks = cells and not any(map(_NUMBER_LIKE.fullmatch, cells))
-        if place == unit_place or (not names[place] and frame[place].isna().all()):
-            continue
         bookkeeping = names[place] == "#" or _BOOKKEEPING.fullmatch(" ".join(words(bare[place])))
-        if (
-            remarks
-            or (bookkeeping and len(others) > 1)
-            or not_power(names[place])
-            or _ID.fullmatch(_title(sheet, place))
-        ):
-            left_out.append(place)
-        else:
+        is_other = (bookkeeping and len(others) > 1) or is_id(sheet, place)
+        if not remarks and (not is_other or bare[place] in request.known_names):
             places.append(place)
-    if not places:
-        sheet.numbers(frame, left_out)
+    columns = _in_unit_of(sheet, describe([names[p] for p in places]), channels)
+    chosen = choose(sheet, columns, request)
+    if not chosen:
+        sheet.numbers(frame, [p for p in others if p not in places])
         sheet.faults.check()
-        raise InputError(f"{sheet.name} has no column of power or energy beside {shown(names[time.main])}")
-    chosen = _of_kind(sheet, places, kind)
-    if left_out := sorted({*left_out, *places} - {*chosen}):
+        raise InputError(
+            f"{sheet.name} has no column of {request.kind} power or energy beside {shown(names[time.main])}"
+        )
+    used = sorted({i for pick in chosen for i in pick[1:] if i is not None})
+    if left_out := sorted({*others} - {places[i] for i in used}):
         sheet.notes.append(
-            f"{sheet.name}: left out columns that are not {kind} readings: "
+            f"{sheet.name}: left out columns that are not {request.kind} readings: "
             f"{listing([shown(names[place]) for place in left_out])}."
         )
-    meters, units = _named_units(sheet, chosen, row_unit)
-    for place, meter in zip(chosen, meters, strict=True):
-        if not meter:
-            sheet.faults.add(sheet.header.row, None, f"column {place + 1} has readings but no name")
-    for meter, count in Counter(meters).items():
+    for pick in chosen:
+        if not pick.name:
+            sheet.faults.add(
+                sheet.header.row, None, f"column {places[pick.added] + 1} has readings but no name"
+            )
+    for meter, count in Counter(pick.name for pick in chosen).items():
         if meter and count > 1:
             sheet.faults.add(
                 sheet.header.row, meter, f"{count} columns have this name; rename or remove some"
             )
-    titles = [names[place] for place in chosen]
+    values = sheet.numbers(frame, [places[i] for i in used])
     timeline, table, rows = arrange(
-        sheet, stamps, sheet.numbers(frame, chosen), frame.index.to_numpy(), titles
+        sheet, stamps, values, frame.index.to_numpy(), [columns[i].title for i in used]
     )
-    return Readings(timeline, table[:, 0, :], meters, units, rows)
-
-
-def _long(
-    sheet: Sheet, frame: pd.DataFrame, stamps: Stamps, meter: int, others: list[int], kind: str
-) -> Readings:
-    names = sheet.header.names
-    _, row_unit = _unit_column(sheet, frame, others)
-    places = [p for p in others if not not_power(names[p]) and not _ID.fullmatch(_title(sheet, p))]
-    places = [p for p in places if not _is_text(sheet.sample(p))] or places
-    valued = [p for p in places if split_units([names[p]])[0][1] or _QUANTITIES & {*words(names[p])}]
-    places = _of_kind(sheet, valued or places, kind)
-    if len(places) != 1:
-        raise InputError(
-            f"{sheet.name} names its meters in column {shown(names[meter])}, so it needs exactly one column "
-            f"of readings; found {listing([shown(names[p]) for p in places or others])}. Keep one, named kw"
-        )
-    _, (unit,) = _named_units(sheet, places, row_unit)
-    series, meters = meter_numbers(sheet, frame, meter)
-    values = sheet.numbers(frame, places)
-    timeline, table, _ = arrange(sheet, stamps, values, frame.index.to_numpy(), [names[places[0]]], series)
-    return Readings(timeline, table[:, :, 0], meters, [unit] * len(meters))
+    table, meters = table[:, 0, :], [pick.name for pick in chosen]
+    units, kept = [columns[pick.added].unit for pick in chosen], [columns[i] for i in used]
+    undo_running_totals(sheet, timeline, table, [c.name for c in kept], [c.unit for c in kept], request)
+    if [pick[1:] for pick in chosen] != [(i, None) for i in used]:
+        at = {i: k for k, i in enumerate(used)}
+        picks = (Meter(name, at[added], None if off is None else at[off]) for name, added, off in chosen)
+        table = np.column_stack([_net(sheet, table, kept, pick) for pick in picks])
+    return Readings(timeline, table, meters, units, rows)

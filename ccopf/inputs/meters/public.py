@@ -1,13 +1,15 @@
-"""The layouts of two public data sets, each of which holds load and PV in one file."""
+"""Public sources whose files do not say what their columns mean."""
 
 import numpy as np
 
 from ccopf.files.tables import shown
+from ccopf.inputs.meters.clock import HOUR
 from ccopf.inputs.meters.dates import DAY, time_of_day
 from ccopf.inputs.meters.grid import Readings, Timeline, arrange, merge_repeats
-from ccopf.inputs.meters.layouts import meter_numbers
+from ccopf.inputs.meters.labels import meter_numbers
+from ccopf.inputs.meters.request import Request
 from ccopf.inputs.meters.sheet import Sheet, check_size, texts
-from ccopf.inputs.meters.stamps import TimeColumns, find_time_columns, read_stamps
+from ccopf.inputs.meters.stamps import Stamps, TimeColumns, find_time_columns, read_stamps
 from cosim.errors import InputError, listing
 
 _CIRCUITS = ("use", "grid", "gen", "solar", "solar2")
@@ -35,9 +37,26 @@ def is_ausgrid(sheet: Sheet) -> bool:
     return {"customer", "consumption category", "date"} <= set(_places(sheet))
 
 
-def read_pecan_street(sheet: Sheet, kind: str, date_format: str | None) -> Readings:
+def is_pvgis(sheet: Sheet) -> bool:
+    return {"time", "h sun"} <= set(_places(sheet))
+
+
+def read_pvgis(sheet: Sheet, request: Request) -> Readings:
+    """P is in W. Each hour is stamped, in UTC, with the minute of its satellite image."""
+    places = _places(sheet)
+    if "p" not in places:
+        raise InputError(f"{sheet.name} is from PVGIS, but has no column P; download it with PV power")
+    time = places["time"]
+    frame = sheet.body(time, [time], [places["p"]])
+    hours = read_stamps(sheet, frame, TimeColumns(time, None, [time]), request).clock // HOUR * HOUR
+    stamps, rows = Stamps(hours, np.zeros(len(hours)), "start"), frame.index.to_numpy()
+    timeline, table, rows = arrange(sheet, stamps, sheet.numbers(frame, [places["p"]]), rows, ["P"])
+    return Readings(timeline, table[:, 0], ["p"], ["W"], rows)
+
+
+def read_pecan_street(sheet: Sheet, request: Request) -> Readings:
     """PV is solar + solar2, or else gen. Load is use, or else grid + PV."""
-    places, time = _places(sheet), find_time_columns(sheet)
+    places, time, kind = _places(sheet), find_time_columns(sheet), request.kind
     wanted = _CIRCUITS if kind == "load" else _CIRCUITS[2:]
     circuits = [circuit for circuit in wanted if circuit in places]
     needed = wanted[:2] if kind == "load" else wanted
@@ -46,10 +65,10 @@ def read_pecan_street(sheet: Sheet, kind: str, date_format: str | None) -> Readi
     columns = [places[circuit] for circuit in circuits]
     _check_once(sheet, columns)
     frame = sheet.body(time.main, [*time.used, places["dataid"]], columns)
-    stamps = read_stamps(sheet, frame, time, date_format)
+    stamps = read_stamps(sheet, frame, time, request)
     series, homes = meter_numbers(sheet, frame, places["dataid"])
     values = sheet.numbers(frame, columns)
-    timeline, table, _ = arrange(sheet, stamps, values, frame.index.to_numpy(), circuits, series)
+    timeline, table, _ = arrange(sheet, stamps, values, frame.index.to_numpy(), circuits, series, len(homes))
 
     absent = np.full(table.shape[:2], np.nan)
     kw = {name: table[:, :, circuits.index(name)] if name in circuits else absent for name in _CIRCUITS}
@@ -98,12 +117,12 @@ def _half_hours(sheet: Sheet) -> list[int]:
     return places
 
 
-def read_ausgrid(sheet: Sheet, kind: str, date_format: str | None) -> Readings:
+def read_ausgrid(sheet: Sheet, request: Request) -> Readings:
     """Load is general consumption (GC) plus controlled load (CL). PV is gross generation (GG)."""
-    places, slots, names = _places(sheet), _half_hours(sheet), sheet.header.names
+    places, slots, names, kind = _places(sheet), _half_hours(sheet), sheet.header.names, request.kind
     date, customer, category = places["date"], places["customer"], places["consumption category"]
     frame = sheet.body(date, [date, customer, category], slots)
-    clock = read_stamps(sheet, frame, TimeColumns(date, None, [date]), date_format, "dmy").clock
+    clock = read_stamps(sheet, frame, TimeColumns(date, None, [date]), request, "dmy").clock
     series, homes = meter_numbers(sheet, frame, customer)
     codes, cells = texts(frame[category])
     channel = np.array([_CATEGORIES.index(c.upper()) if c.upper() in _CATEGORIES else -1 for c in cells])[

@@ -10,22 +10,30 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import Faults, Numerals, shown, trimmed
+from ccopf.files.memory import most_bytes
+from ccopf.files.tables import Faults, Numerals, is_numeral, shown, trimmed
 from ccopf.inputs.meters.headers import Header
 from cosim.errors import InputError, listing
 
 MAX_READINGS = 500_000_000
 MAX_COLUMNS = 20_000
-GAPS = frozenset({"", "na", "n/a", "#n/a", "null", "-", "--", "–", "—"})
+BYTES_PER_CELL = 24
+"""A study holds each number up to three times, beside the file itself."""
+GAPS = frozenset({"", "na", "n/a", "#n/a", "null", "nan", "-", "--", "–", "—"})
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|average|mean|min|max|minimum|maximum)\b\D*", re.I)
 
 
-def check_size(name: str, rows: int, columns: int) -> None:
+def check_size(name: str, rows: int, columns: int, file_bytes: int = 0) -> None:
     if rows * columns > MAX_READINGS or columns > MAX_COLUMNS:
         raise InputError(
             f"{name} has {rows:,} rows of {columns:,} columns, past the limit of {MAX_READINGS:,} cells "
             f"or {MAX_COLUMNS:,} columns; keep fewer days or meters"
+        )
+    if (needed := BYTES_PER_CELL * rows * columns + file_bytes) > most_bytes():
+        raise InputError(
+            f"{name} has about {rows:,} rows of {columns:,} columns, which need {needed / 1e9:.1f} GB of "
+            f"memory, and there are {most_bytes() / 1e9:.1f} GB; keep fewer days or meters"
         )
 
 
@@ -116,7 +124,9 @@ class Sheet:
                 or self._is_header(frame, cells)
             ):
                 dropped.append(row)
-            elif row > last and (len(filled) == 1 or _SUMMARY.fullmatch(filled[0])):
+            elif row > last and (
+                len(filled) == 1 or _SUMMARY.fullmatch(filled[0]) or not any(map(is_numeral, filled))
+            ):
                 closing.append(row)
         if closing:
             self.notes.append(

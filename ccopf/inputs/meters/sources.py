@@ -4,28 +4,42 @@ import io
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import HEAD_ROWS, Faults, overflow, read_bytes
+from ccopf.files.tables import DELIMITERS, HEAD_ROWS, Faults, overflow, read_bytes
+from ccopf.inputs.meters.days import is_nem12, nem12_days
 from ccopf.inputs.meters.delimited import no_header, text_sheet
-from ccopf.inputs.meters.headers import Header, find_header, words
+from ccopf.inputs.meters.headers import Header, find_header, undated_header, words
+from ccopf.inputs.meters.request import Request
 from ccopf.inputs.meters.sheet import Sheet, as_text, check_size
 from cosim.errors import InputError, listing
+from cosim.feeder.encoding import decode
 
 MAX_FILE_BYTES = 4 * 10**9
 MAX_WORKBOOK_BYTES = 10**9  # unpacked
+_FORETELLING_BYTES = 10**6
 
 
-def open_sheet(source: Path | pd.DataFrame, kind: str) -> Sheet:
+def open_sheet(source: Path | pd.DataFrame, request: Request) -> Sheet:
     """Tell the format by the content, since extensions are often wrong."""
+    kind = request.kind
     if isinstance(source, pd.DataFrame):
         return _frame_sheet(source, f"the {'PV' if kind == 'pv' else kind} table")
-    name, data = str(source), read_bytes(Path(source), MAX_FILE_BYTES)
+    _check_size_by_first_rows(source)
+    name, data = str(source), read_bytes(source, MAX_FILE_BYTES)
+    if data.startswith(b"\x93NUMPY"):
+        with _reading(name, "a NumPy array", ""):
+            array = np.load(io.BytesIO(data), allow_pickle=False).astype(float, casting="same_kind")
+        return _array_sheet(array, name, request)
+    if is_nem12(data):
+        return _frame_sheet(nem12_days(decode(data, name)[0], name), name)
     if data.startswith(b"PAR1") and b"\0" in data:
         with _reading(name, "Parquet", "parquet"):
             frame = _parquet(data, name)
@@ -36,6 +50,37 @@ def open_sheet(source: Path | pd.DataFrame, kind: str) -> Sheet:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or password-protected Excel file; save it as .xlsx or CSV")
     return text_sheet(data, name)
+
+
+def _check_size_by_first_rows(path: Path) -> None:
+    """Refuse a text file that is far too large before it is read. Its first rows foretell the rest."""
+    with suppress(OSError):
+        if (size := path.stat().st_size) > 100 * _FORETELLING_BYTES:
+            with path.open("rb") as file:
+                start = file.read(_FORETELLING_BYTES) + file.readline(_FORETELLING_BYTES)
+            if b"\0" not in start and (rows := start.count(b"\n")):
+                columns = max(start.count(mark.encode()) for mark in DELIMITERS) // rows + 1
+                # Of a Pecan Street export only a few columns are read.
+                check_size(str(path), rows * size // len(start), 1 if b"dataid" in start else columns, size)
+
+
+def _array_sheet(array: np.ndarray, name: str, request: Request) -> Sheet:
+    """One meter's times; times and meters, the longer axis being time; or meters, days and times of day."""
+    each_day = request.step and pd.Timedelta(days=1) / request.step
+    if array.ndim == 3 and each_day in (None, array.shape[2]):
+        table, how = array.reshape(len(array), -1).T, "meters, days and times of day"
+    elif array.ndim == 1 or (array.ndim == 2 and (each_day not in array.shape or 1 in array.shape)):
+        table, how = array.reshape(len(array), -1), "times and meters"
+        if len(table) < table.shape[1]:
+            table, how = table.T, "meters and times"
+    else:
+        raise InputError(
+            f"{name} has the shape {array.shape}, whose axes cannot be told apart at this --step; save it as "
+            "(meters, days, times of a day), or as CSV with a column for each meter"
+        )
+    sheet = _frame_sheet(pd.DataFrame(table, columns=range(1, table.shape[1] + 1)), name)
+    sheet.notes += [f"{name}: its axes {array.shape} were read as {how}."] * (array.ndim > 1)
+    return replace(sheet, header=replace(sheet.header, is_named=False))
 
 
 @contextmanager
@@ -122,7 +167,7 @@ def _choose_page(book: Any, name: str, kind: str) -> tuple[Any, Header]:
         written = [(row, [as_text(cell) for cell in cells]) for row, cells in numbered]
         rows = [(row, cells) for row, cells in written if any(cells)]
         first_row = first_row or (",".join(rows[0][1]) if rows else "")
-        if header := find_header(rows):
+        if header := find_header(rows) or (len(book.worksheets) == 1 and undated_header(rows)):
             found.append((page, header))
     if not found:
         raise no_header(name, first_row)

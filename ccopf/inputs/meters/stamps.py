@@ -10,10 +10,12 @@ import pandas as pd
 from ccopf.files.tables import shown
 from ccopf.inputs.meters import dates
 from ccopf.inputs.meters.headers import names_end, names_time, words
+from ccopf.inputs.meters.request import Request
 from ccopf.inputs.meters.sheet import Sheet, as_text, texts
 from cosim.errors import InputError, listing
 
 _OF_DAY = re.compile(r"\d{1,2}:\d\d.*")
+_ZERO_OFFSET = re.compile(r"(z|utc|gmt|\+00(:?00)?)$", re.IGNORECASE)
 _SERIAL_1970 = 25569  # a spreadsheet's number for 1970-01-01
 
 
@@ -36,7 +38,8 @@ class Stamps:
 
     clock: np.ndarray
     offset: np.ndarray | None
-    label_ends: bool = False
+    label: str | None = None
+    """Whether they are each interval's "start" or "end", if the user or the file says so."""
 
 
 def find_time_columns(sheet: Sheet) -> TimeColumns:
@@ -62,7 +65,17 @@ def find_time_columns(sheet: Sheet) -> TimeColumns:
         return any((dates.split(cell) or ("", ""))[1].strip("0:") for cell in sheet.sample(place))
 
     def rank(place: int) -> tuple[bool, ...]:
-        return names_end(names[place]), not timed(place), "utc" in words(names[place]), place not in named
+        said = words(names[place])
+        in_utc = {"utc", "gmt"} & {*said} or all(_ZERO_OFFSET.search(cell) for cell in samples[place])
+        is_local = any(word.startswith("local") for word in said)
+        return (
+            not (timed(place) or clocks),
+            bool(in_utc),
+            not is_local,
+            names_end(names[place]),
+            not timed(place),
+            place not in named,
+        )
 
     main = min(dated or [p for p in named if p not in clocks] or named, key=rank)
     beside = [p for p in clocks + hours if p != main]
@@ -72,11 +85,11 @@ def find_time_columns(sheet: Sheet) -> TimeColumns:
 
 
 def read_stamps(
-    sheet: Sheet, frame: pd.DataFrame, columns: TimeColumns, date_format: str | None, order: str | None = None
+    sheet: Sheet, frame: pd.DataFrame, columns: TimeColumns, request: Request, order: str | None = None
 ) -> Stamps:
     """Times that cannot be read become faults. `order` is that of a layout that fixes its dates."""
     column, title = frame[columns.main], sheet.header.names[columns.used[-1]]
-    ends = names_end(title)
+    ends, date_format = names_end(title), request.date_format
     if column.dtype.kind == "M" and columns.of_day is None:
         clock, offset = _from_datetimes(column)
     else:
@@ -97,15 +110,19 @@ def read_stamps(
         text = f"{shown(cell)} is not a date and time{stated}" if cell else "the time is missing"
         sheet.faults.add(frame.index[at], title or "time", f"{text} (write it like 2024-06-30 13:45)")
     zoned, plain = ~np.isnan(offset), np.isnan(offset) & ~np.isnan(clock)
+    label = request.time_label or ("end" if ends else "start" if "start" in words(title) else None)
+    says_utc = re.search(r"\b(UTC|GMT)\b(?![+-])", sheet.header.titles) and "local" not in title.lower()
+    if says_utc and not zoned.any() and "utc" not in words(title):
+        sheet.notes.append(f"{sheet.name} mentions UTC, but its times were taken as the local clock.")
     if "utc" in words(title) or "gmt" in words(title):
-        return Stamps(clock, np.nan_to_num(offset), ends)
+        return Stamps(clock, np.nan_to_num(offset), label)
     if zoned.any() and plain.any():
         odd = zoned if zoned.sum() < plain.sum() else plain
         for at in sheet.faults.first(odd):
             text = "only some times have an offset from UTC; give one in every row or in none"
             sheet.faults.add(frame.index[at], title or "time", text)
         clock, zoned = np.where(odd, np.nan, clock), zoned & ~odd
-    return Stamps(clock, offset if zoned.any() else None, ends)
+    return Stamps(clock, offset if zoned.any() else None, label)
 
 
 def _from_datetimes(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:

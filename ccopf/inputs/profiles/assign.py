@@ -1,95 +1,184 @@
-"""Decide which device follows which column of a meter file: by name, by a map, or in order."""
+"""Decide which device follows which meter: by name, by a map, in order, or shared."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ccopf.files.tables import Faults, read_table
-from ccopf.inputs.meters import Profile
+from ccopf.inputs.meters import MeterFile
+from ccopf.inputs.meters.columns import stem
+from ccopf.inputs.meters.gaps import mostly_empty
 from ccopf.inputs.notes import Notes
-from ccopf.inputs.profiles.source import Origin, Source
 from ccopf.settings import Settings
 from cosim import Feeder
-from cosim.data.samples import Wiring, positions
 from cosim.errors import InputError, listing, suggestion
 
 KINDS = ("Load", "PVSystem")
+NO_OUTPUT = "\0"
+"""In place of a meter, for the inverter of a home that has no PV."""
+
+
+class NothingMatches(InputError):
+    """A file was read, but none of its meters names a device."""
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """For each device of one kind."""
+
+    meter: np.ndarray
+    """Its name, or "" for none."""
+    scale: np.ndarray
+    of_peak: np.ndarray
+    """Whether the scale is the device's kW at the meter's highest reading."""
+
+    @classmethod
+    def none(cls, devices: int) -> "Assignment":
+        return cls(np.full(devices, "", object), np.ones(devices), np.zeros(devices, bool))
 
 
 def devices_of(feeder: Feeder, kind: str) -> pd.Index:
     return feeder.loads.index if kind == "Load" else feeder.inverters.index
 
 
+def read_map(path: Path) -> pd.DataFrame:
+    table = read_table(path, text=["device", "column"], numbers=["scale"], optional=["scale"])
+    scale = table["scale"].fillna(1.0) if "scale" in table else 1.0
+    return table.assign(device=table["device"].str.lower(), column=table["column"].str.lower(), scale=scale)
+
+
 def assign(
-    feeder: Feeder,
-    profiles: dict[str, Profile],
-    frames: dict[str, pd.DataFrame],
-    settings: Settings,
-    notes: Notes,
-) -> dict[str, Source]:
-    """A source for each kind of device that has a file; `frames` are the profiles' kW on a common clock."""
+    feeder: Feeder, files: dict[str, MeterFile], settings: Settings, notes: Notes
+) -> dict[str, Assignment]:
+    """For each kind of device that has a file. Gaps play no part yet."""
+    if settings.map:
+        return _by_map(feeder, settings.map, files)
     # The public layouts number their homes, so their columns rarely name a device.
     numbered = any(
-        profile.layout in ("pecan_street", "ausgrid")
-        and not profile.kw.columns.isin(devices_of(feeder, kind)).all()
-        for kind, profile in profiles.items()
+        file.layout in ("pecan_street", "ausgrid") and not file.meters.isin(devices_of(feeder, kind)).all()
+        for kind, file in files.items()
     )
-    if settings.map:
-        wirings = _by_map(feeder, settings.map, {kind: frame.columns for kind, frame in frames.items()})
-    elif settings.in_order or numbered:
-        if len(frames) == 2 and frames["PVSystem"].columns.isin(frames["Load"].columns).all():
-            # A home without PV keeps its place in the order.
-            frames = frames | {
-                "PVSystem": frames["PVSystem"].reindex(columns=frames["Load"].columns, fill_value=0.0)
-            }
-        wirings = {k: _in_order(feeder, k, f.columns, profiles[k].name, notes) for k, f in frames.items()}
-    else:
-        wirings = {k: _by_name(feeder, k, f.columns, profiles[k].name) for k, f in frames.items()}
-    return {
-        k: Source.of(Origin.METERS, f.to_numpy(), wirings[k], Path(profiles[k].name).name)
-        for k, f in frames.items()
-    }
-
-
-def _by_name(feeder: Feeder, kind: str, columns: pd.Index, file: str) -> Wiring:
-    live = np.array([not feeder.grid.is_dead(kind, name) for name in columns], bool)
-    wiring = Wiring.none(len(devices_of(feeder, kind)))
-    try:
-        wiring.column[positions(columns[live], devices_of(feeder, kind), f"{file}, columns", kind)] = (
-            np.flatnonzero(live)
+    homes = files["Load"].meters if "Load" in files else pd.Index([])
+    assigned = {}
+    for kind, file in files.items():
+        in_order = settings.in_order or numbered
+        is_paired = (
+            kind == "PVSystem" and in_order and file.meters.isin(homes).all() and file.layout != "unnamed"
         )
-    except InputError as error:
-        raise InputError(f"{error} Rename the columns, or use --map or --in-order.") from None
-    return wiring
+        stands_alone = not (numbered or is_paired or (in_order and len(feeder.inverters) == 1))
+        if kind == "PVSystem" and stands_alone and len(file.meters) == 1 and not _named(feeder, kind, file):
+            assigned[kind] = _one_for_all(feeder, file, notes)
+        elif in_order or file.layout == "unnamed":
+            # A home without PV keeps its place in the order.
+            assigned[kind] = _in_order(feeder, kind, homes if is_paired else file.meters, file, notes)
+        else:
+            assigned[kind] = _by_name(feeder, kind, file, notes)
+    return assigned
 
 
-def _in_order(feeder: Feeder, kind: str, columns: pd.Index, file: str, notes: Notes) -> Wiring:
-    """The nth column drives the nth device.
+def share_meters(
+    feeder: Feeder, file: MeterFile, loads: Assignment, free: np.ndarray, seed: int, notes: Notes
+) -> None:
+    """Give each of the `free` loads one of the file's meters, in place. All are drawn before any repeats."""
+    empty, kw = mostly_empty(file.readings), feeder.loads["kw"].to_numpy(float)
+    peaks = np.fmax.reduce(file.readings.values[:, : len(file.meters)], axis=0)
+    usable = [
+        meter for meter, peak in zip(file.meters, peaks, strict=True) if meter not in empty and peak > 0
+    ]
+    which = np.flatnonzero(free & (kw > 0) & ((loads.meter == "") | np.isin(loads.meter, list(empty))))
+    if usable and len(which):
+        rng = np.random.default_rng([seed, 3])
+        loads.meter[which] = rng.permutation(np.resize(rng.permutation(usable), len(which))).tolist()
+        loads.scale[which], loads.of_peak[which] = kw[which], True
+        pairs = [f"{loads.meter[i]} to Load.{feeder.loads.index[i]}" for i in which]
+        notes.add(
+            f"{file.name}: {len(which):,} loads share its meters, each scaled so that its highest value is "
+            f"the load's kW: {listing(pairs, 3)}."
+        )
+
+
+def _named(feeder: Feeder, kind: str, file: MeterFile) -> dict[str, int]:
+    """The meters that name a device, as "h1", "Load.h1" or "h1_load" do, with that device's position."""
+    number, found = (
+        {str(name).lower(): i for i, name in enumerate(devices_of(feeder, kind))},
+        dict[str, int](),
+    )
+    for meter in file.meters:
+        name = next(
+            (n for n in (meter, meter.removeprefix(f"{kind.lower()}."), stem(meter)) if n in number), None
+        )
+        if name is not None and (name == meter or name not in file.meters):
+            found[meter] = number[name]
+    return found
+
+
+def _by_name(feeder: Feeder, kind: str, file: MeterFile, notes: Notes) -> Assignment:
+    devices, named = devices_of(feeder, kind), _named(feeder, kind, file)
+    assignment = Assignment.none(len(devices))
+    for meter, i in named.items():
+        if assignment.meter[i]:
+            raise InputError(
+                f"{file.name}: '{assignment.meter[i]}' and '{meter}' both name {kind}.{devices[i]}; "
+                "choose with --map."
+            )
+        assignment.meter[i] = meter
+    surplus = [meter for meter in file.meters if meter not in named and not feeder.grid.is_dead(kind, meter)]
+    described = listing(
+        [f"'{meter}' ({suggestion(meter, devices)})" for meter in surplus[:3]] + surplus[3:], 3
+    )
+    if surplus and not named:
+        other_ways = "--map or --in-order" + " or --share-meters" * (kind == "Load")
+        raise NothingMatches(
+            f"{file.name}: no column names a {kind} of the feeder: {described}. Use {other_ways}."
+        )
+    if surplus:
+        notes.add(f"{file.name}: these columns name no {kind} of the feeder: {described}.")
+    return assignment
+
+
+def _one_for_all(feeder: Feeder, file: MeterFile, notes: Notes) -> Assignment:
+    inverters, (meter,) = feeder.inverters, file.meters
+    notes.add(
+        f"{file.name}: its one column, '{meter}', names no inverter, so it drives them all, scaled so that "
+        "its highest value is each one's rated kW. For other scales, use --map."
+    )
+    count = len(inverters)
+    return Assignment(
+        np.full(count, meter, object), inverters["max_kw"].to_numpy(float), np.ones(count, bool)
+    )
+
+
+def _in_order(feeder: Feeder, kind: str, meters: pd.Index, file: MeterFile, notes: Notes) -> Assignment:
+    """The nth meter drives the nth device.
 
     Loads named like an inverter come first, in the inverters' order, so a home's load and PV stay together.
     """
     devices = devices_of(feeder, kind)
     paired = feeder.inverters.index.intersection(devices, sort=False)
-    order = devices.get_indexer(paired.append(devices.difference(paired, sort=False)))[: len(columns)]
-    wiring = Wiring.none(len(devices))
-    wiring.column[order] = np.arange(len(order))
-    pairs = [f"{column} to {kind}.{devices[i]}" for column, i in zip(columns, order, strict=False)]
-    spare = f"; {len(columns) - len(order)} are left over" if len(columns) > len(order) else ""
-    notes.add(f"{file}: columns are assigned in order: {listing(pairs, 3)}{spare}.")
-    return wiring
+    order = devices.get_indexer(paired.append(devices.difference(paired, sort=False)))[: len(meters)]
+    assignment = Assignment.none(len(devices))
+    assignment.meter[order] = [meter if meter in file.meters else NO_OUTPUT for meter in meters[: len(order)]]
+    pairs = {
+        f"{meter} to {kind}.{devices[i]}": meter in devices and meter != devices[i]
+        for meter, i in zip(meters, order, strict=False)
+    }
+    spare = f"; {len(meters) - len(order)} are left over" if len(meters) > len(order) else ""
+    notes.add(f"{file.name}: columns are assigned in order: {listing(list(pairs), 3)}{spare}.")
+    if crossed := [pair for pair, is_crossed in pairs.items() if is_crossed]:
+        notes.add(
+            f"{file.name}: in order, columns go to other devices than they name: {listing(crossed, 3)}."
+        )
+    return assignment
 
 
-def _by_map(feeder: Feeder, path: Path, columns: dict[str, pd.Index]) -> dict[str, Wiring]:
-    """Wirings by kind from a CSV of device,column,scale; `columns` holds those of each file that is given."""
-    table = read_table(path, text=["device", "column"], numbers=["scale"], optional=["scale"])
-    scales = table["scale"].fillna(1.0) if "scale" in table else pd.Series(1.0, table.index)
-    wirings = {kind: Wiring.none(len(devices_of(feeder, kind))) for kind in KINDS}
+def _by_map(feeder: Feeder, path: Path, files: dict[str, MeterFile]) -> dict[str, Assignment]:
+    table, empty = read_map(path), {kind: mostly_empty(file.readings) for kind, file in files.items()}
+    assigned = {kind: Assignment.none(len(devices_of(feeder, kind))) for kind in files}
     known = {f"{k}.{name}".lower(): (k, i) for k in KINDS for i, name in enumerate(devices_of(feeder, k))}
     faults, dead = Faults(path), {device.lower() for device in feeder.grid.dead_devices}
-    for row, device, column in zip(
-        table.index, table["device"].str.lower(), table["column"].str.lower(), strict=True
-    ):
+    for row, device, column, scale in table[["device", "column", "scale"]].itertuples():
         if device not in known:
             if device not in dead:
                 faults.add(
@@ -98,19 +187,18 @@ def _by_map(feeder: Feeder, path: Path, columns: dict[str, pd.Index]) -> dict[st
             continue
         kind, i = known[device]
         file = "load" if kind == "Load" else "pv"
-        if kind not in columns:
+        if kind not in files:
             faults.add(row, "device", f"'{device}' needs a --{file} file")
-        elif column not in columns[kind]:
-            faults.add(
-                row, "column", f"the {file} file has no '{column}' ({suggestion(column, columns[kind])})"
-            )
-        elif wirings[kind].column[i] >= 0:
+        elif column not in (meters := files[kind].meters):
+            faults.add(row, "column", f"the {file} file has no '{column}' ({suggestion(column, meters)})")
+        elif column in empty[kind]:
+            counts = empty[kind][column]
+            faults.add(row, "column", f"'{column}' is mostly empty, with readings at {counts}; map another")
+        elif assigned[kind].meter[i]:
             faults.add(row, "device", f"'{device}' is mapped twice")
-        elif scales[row] < 0:
-            faults.add(row, "scale", f"{scales[row]} is negative")
+        elif scale < 0:
+            faults.add(row, "scale", f"{scale} is negative")
         else:
-            wirings[kind].column[i], wirings[kind].scale[i] = columns[kind].get_loc(column), scales[row]
+            assigned[kind].meter[i], assigned[kind].scale[i] = column, scale
     faults.check()
-    if unused := [kind for kind in columns if (wirings[kind].column < 0).all()]:
-        raise InputError(f"{path} maps no {unused[0]}, though a file is given for them; add rows or drop it.")
-    return wirings
+    return assigned

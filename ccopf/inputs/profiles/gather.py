@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccopf.inputs.meters import align, read_profile
+from ccopf.inputs.meters.units import RUNNING_TOTAL
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles import defaults
-from ccopf.inputs.profiles.assign import KINDS, assign, devices_of
+from ccopf.inputs.profiles.assign import KINDS, devices_of
+from ccopf.inputs.profiles.from_meters import from_meters
 from ccopf.inputs.profiles.from_shapes import ShapeClock, from_shapes
 from ccopf.inputs.profiles.source import Origin, Source
 from ccopf.settings import Settings
@@ -30,9 +31,11 @@ _OTHERS = "generators_and_storage"
 def gather(feeder: Feeder, settings: Settings, notes: Notes) -> tuple[Samples, dict[str, Any]]:
     """The samples, and what result.json says of them under `profiles`."""
     own, has_files = own_shapes(feeder), settings.load is not None or settings.pv is not None
-    repeats, given = 1, dict[str, Source]()
+    repeats, given, read = 1, dict[str, Source](), dict[str, Any]()
     if has_files:
-        time, given = _from_files(feeder, settings, notes)
+        metered = from_meters(feeder, settings, own.followers, notes)
+        time, given = metered.time, metered.sources
+        read = {"meters": metered.summaries, "cautions": metered.cautions}
     elif own.followers and not settings.homes:
         clock = ShapeClock(own)
         time, repeats = clock.time, clock.repeats
@@ -74,23 +77,29 @@ def gather(feeder: Feeder, settings: Settings, notes: Notes) -> tuple[Samples, d
         "pv": pv.description,
         "synthetic": synthetic,
         "devices": counts,
+        "mean_day": _mean_day(feeder, samples),
+        **read,
     }
 
 
-def _from_files(
-    feeder: Feeder, settings: Settings, notes: Notes
-) -> tuple[pd.DatetimeIndex, dict[str, Source]]:
-    profiles, dates = {}, settings.date_format
-    if settings.load is not None:
-        profiles["Load"] = read_profile(
-            settings.load, kind="load", unit=settings.load_unit, date_format=dates
+def _mean_day(feeder: Feeder, samples: Samples) -> dict[str, list[float]]:
+    """The total kW of the loads that follow a profile, and of the inverters, by quarter hour."""
+    totals: dict[str, np.ndarray] = {}
+    for key, wiring in (("load_kw", samples.loads), ("pv_kw", samples.inverters)):
+        driven = wiring.column >= 0
+        totals[key] = samples.values @ np.bincount(
+            wiring.column[driven], wiring.scale[driven], samples.values.shape[1]
         )
-    if settings.pv is not None:
-        profiles["PVSystem"] = read_profile(settings.pv, kind="pv", unit=settings.pv_unit, date_format=dates)
-    *aligned, said = align(profiles.get("Load"), profiles.get("PVSystem"))
-    notes.add(*said)
-    frames = {kind: frame for kind, frame in zip(KINDS, aligned, strict=True) if frame is not None}
-    return next(iter(frames.values())).index, assign(feeder, profiles, frames, settings, notes)
+    totals["pv_kw"] += feeder.inverters["kw"].to_numpy(float)[samples.inverters.column < 0].sum()
+    hour = samples.index.hour + samples.index.minute // 15 / 4
+    return (
+        pd.DataFrame(totals)
+        .groupby(np.asarray(hour))
+        .mean()
+        .round(3)
+        .reset_index(names="hour")
+        .to_dict("list")
+    )
 
 
 def _has_shaped_consumer(load: Source) -> bool:
@@ -109,21 +118,34 @@ def _check_loads(feeder: Feeder, samples: Samples, load: Source, notes: Notes) -
     mean_kw = samples.mean(feeder.inverters).load_kw()[0][metered[samples.loads.column >= 0]]
     file_kw = np.abs(feeder.loads["kw"].to_numpy(float))[metered]
     usual_kw = np.maximum(file_kw, _HOME_KW)  # files often hold a placeholder such as 1 kW
-    if (mean_kw > _SUSPICIOUS * usual_kw).any() or mean_kw.sum() > _SUSPICIOUS_TOTAL * usual_kw.sum():
+    too_large = (mean_kw > _SUSPICIOUS * usual_kw).any() or mean_kw.sum() > _SUSPICIOUS_TOTAL * usual_kw.sum()
+    if too_large and not _may_be_totals(notes, "load"):
         notes.add(
             f"The load profiles look up to a thousand times too large: {mean_kw.sum():,.0f} kW on average, "
             f"where the feeder file has {file_kw.sum():,.0f} kW. If they are in W, give --load-unit W."
+        )
+    if metered.any() and (
+        names := list(feeder.loads.index[(load.origins == Origin.NOTHING) & (feeder.loads["kw"] > 0)])
+    ):
+        notes.add(
+            f"These loads have no profile, and draw the file's kW day and night: {listing(names)}. "
+            "To give them the file's meters, use --share-meters."
         )
     producing = (load.origins == Origin.NOTHING) & (feeder.loads["kw"].to_numpy(float) < 0)
     if names := list(feeder.loads.index[producing]):
         notes.add(f"These negative loads have no profile, and generate day and night: {listing(names)}.")
 
 
+def _may_be_totals(notes: Notes, kind: str) -> bool:
+    """The reader has then given the right advice, and a hint that they are in W would mislead."""
+    return any(RUNNING_TOTAL in note and f"--{kind}-unit" in note for note in notes)
+
+
 def _check_pv(feeder: Feeder, samples: Samples, notes: Notes) -> None:
     wiring, inverters = samples.inverters, feeder.inverters
     if names := list(inverters.index[wiring.column < 0]):
         notes.add(f"These inverters have no profile, and give the file's kW day and night: {listing(names)}.")
-    notes.add(*samples.clipping(inverters))
+    notes.add(*samples.clipping(inverters)[: 1 if _may_be_totals(notes, "pv") else None])
     running = feeder.grid.sources.index[(samples.sources.column < 0) & (feeder.grid.sources["kw"] < 0)]
     if names := [name for name in running if name.startswith("Generator.")]:
         notes.add(

@@ -23,6 +23,7 @@ _SIZES_INCHES = {
     "voltages": (9.0, 4.4),
     "setpoints": (9.0, 4.2),
     "convergence": (9.0, 3.0),
+    "mean_day": (9.0, 3.0),
 }
 """For the plots that do not suit `style.SIZE_INCHES`."""
 _MANY_CURVES_INCHES = (9.0, 6.2)
@@ -182,6 +183,22 @@ def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _mean_day(result: Record, ax: Axes) -> None:
+    ax.set_title("The mean day of the profiles", loc="left")
+    if not (day := result.facts.profiles.mean_day):
+        return _say(ax, "This result does not hold its profiles.")
+    hours = np.array(day["hour"])
+    # An hour with no sample breaks the line.
+    breaks = np.flatnonzero(np.diff(hours) > 1.5 * np.diff(hours).min(initial=24)) + 1
+    for key, label, colour in (("load_kw", "load", style.BLUE), ("pv_kw", "PV", style.ORANGE)):
+        ax.plot(
+            np.insert(hours, breaks, np.nan), np.insert(day[key], breaks, np.nan), color=colour, label=label
+        )
+    ax.axhline(0, color=style.GREY, linewidth=0.6)
+    ax.set(xlim=(0, 24), xticks=range(0, 25, 3), xlabel="Hour of the day", ylabel="Total (kW)")
+    style.legend(ax)
+
+
 def _new_axes(size: tuple[float, float]) -> Axes:
     """From pyplot, so that a notebook shows them."""
     from matplotlib import pyplot
@@ -222,5 +239,6 @@ _DRAWINGS = {
     "feeder": draw_feeder,
     "time_of_day": _time_of_day,
     "convergence": _convergence,
+    "mean_day": _mean_day,
 }
 PLOTS: dict[str, Plot] = {kind: _plot(kind, draw) for kind, draw in _DRAWINGS.items()}

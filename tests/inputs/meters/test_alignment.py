@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from metered import read_profile
 
-from ccopf.inputs.meters import align, read_profile
+from ccopf.inputs.meters import align
 from cosim.errors import InputError
 
 
@@ -74,8 +75,8 @@ def test_an_interval_with_a_gap_is_dropped_and_counted():
 
 
 def test_no_overlap_gives_both_ranges():
-    with pytest.raises(InputError, match=r"2023-06-01 00:00 to 2023-06-01 00:45.*2024-06-01 00:00 to"):
-        aligned(ramp("2023-06-01", 4), ramp("2024-06-01", 4))
+    with pytest.raises(InputError, match=r"2023-06-01 00:00 to 2023-06-01 00:45.*2024-07-01 00:00 to"):
+        aligned(ramp("2023-06-01", 4), ramp("2024-07-01", 4))
 
 
 def test_either_profile_may_be_absent():

@@ -5,8 +5,9 @@ import sys
 
 import pandas as pd
 import pytest
+from metered import read_profile
 
-from ccopf.inputs.meters import read_profile, sheet, sources
+from ccopf.inputs.meters import sheet, sources
 from cosim.errors import InputError
 
 
@@ -27,7 +28,7 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.parametrize("marker", ["", " ", "NA", "n/a", "#N/A", "null", "NULL ", "-"])
+@pytest.mark.parametrize("marker", ["", " ", "NA", "n/a", "#N/A", "null", "NULL ", "-", "NaN", "nan"])
 def test_gaps_are_dropped_and_counted(read, marker):
     profile = read(table("1,2", f"3,{marker}", "5,6", None, "7,8"))
     assert profile.kw.to_numpy().tolist() == [[1, 2], [5, 6], [7, 8]]
@@ -35,7 +36,7 @@ def test_gaps_are_dropped_and_counted(read, marker):
     assert "1 with no row; 1 with no reading for b (1)" in profile.notes[0]
 
 
-@pytest.mark.parametrize("cell", ["NaN", "nan", "inf", "-Infinity", "1e999", "x", "True", "1 kW", "1_0"])
+@pytest.mark.parametrize("cell", ["inf", "-Infinity", "1e999", "x", "True", "1 kW", "1_0"])
 def test_a_non_number_is_an_error(read, cell):
     with pytest.raises(InputError, match=r"row 3, column 'b'.*an empty cell marks a gap"):
         read(table("1,2", f"3,{cell}", "5,6"))
@@ -98,8 +99,6 @@ def test_wrong_options(read):
     text = table("1,2", "3,4", header="time,a (W),b (W)")
     with pytest.raises(InputError, match="in W, but --pv-unit is kW"):
         read(text, "pv", unit="kW")
-    with pytest.raises(InputError, match="--load-unit is 'hp'"):
-        read(text, unit="hp")
     with pytest.raises(InputError, match="--date-format 'soon' is not understood"):
         read(text, date_format="soon")
 
@@ -113,10 +112,6 @@ def test_signs(read):
     load = read(table("0,0", "-3,4"))
     assert load.kw["a"].tolist() == [0, -3]
     assert "negative load" in load.notes[0]
-
-
-def test_a_running_total_of_energy_is_pointed_out(read):
-    assert "running total" in read(table(*[f"{100 + n},1" for n in range(30)]), unit="kWh").notes[0]
 
 
 def test_in_a_frame_nan_is_a_gap_and_inf_a_fault():

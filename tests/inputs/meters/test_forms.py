@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from metered import read_profile
 
-from ccopf.inputs.meters import align, read_profile
+from ccopf.inputs.meters import align
 from cosim.errors import InputError
 
 TIMES = pd.date_range("2023-06-11", periods=3 * 48, freq="30min", name="time", unit="ns")
@@ -113,7 +114,8 @@ NOTED_FORMS = {
     "'Total'": lambda: CLEAN.assign(Total=CLEAN.sum(axis=1)).to_csv(),
     "h99 (2 of 144 times)": lambda: CLEAN.assign(h99=CLEAN.h2[:2]).to_csv(),
     "30 min earlier": lambda: CLEAN.shift(freq="30min").rename_axis("Interval end").to_csv(),
-    "mentions 'kWh'": lambda: "Readings in kWh\n" + TEXT,
+    "names kWh above its header": lambda: "Readings in kWh\n" + (CLEAN / 2).to_csv(),
+    "mentions 'kWh'": lambda: "Total,123 kWh\n" + TEXT,
 }
 
 
@@ -121,7 +123,7 @@ NOTED_FORMS = {
 def test_form_gives_the_clean_values(read, form):
     profile = read(FORMS[form]())
     assert_same(profile.kw)
-    assert (profile.layout, profile.notes) == ("long" if "long" in form else "wide", ())
+    assert (profile.summary["layout"], profile.notes) == ("long" if "long" in form else "wide", ())
 
 
 @pytest.mark.parametrize("note", NOTED_FORMS)
@@ -197,7 +199,7 @@ def test_pecan_street(read):
     )
     text = rows.sample(frac=1, random_state=0).to_csv(index=False)
     load, pv = read(text), read(text, "pv")
-    assert load.layout == "pecan_street"
+    assert load.summary["layout"] == "pecan_street"
     assert_same(load.kw, pd.DataFrame({str(home): CLEAN.h2 for home in homes}))
     assert_same(pv.kw, pd.DataFrame({"26": sun + 0.25, "661": sun, "9000": sun}).clip(lower=0))
     assert "no PV: 1642" in pv.notes[0]
@@ -223,7 +225,7 @@ def test_ausgrid(read):
     a, b, c = (column for _, column in CLEAN[:96].items())
     text = ausgrid({(10, "GC"): a, (10, "GG"): b, (2, "CL"): b, (2, "GC"): c, (2, "GG"): a})
     load = read(text)
-    assert (load.layout, load.notes) == ("ausgrid", ())
+    assert (load.summary["layout"], load.notes) == ("ausgrid", ())
     assert_same(load.kw, pd.DataFrame({"2": b + c, "10": a}))
     assert_same(read(text, "pv", unit="kWh").kw, pd.DataFrame({"2": a, "10": b}))
     assert "taken as 0" in read(ausgrid({(1, "GC"): a, (1, "CL"): b[:48]})).notes[0]

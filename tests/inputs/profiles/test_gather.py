@@ -21,7 +21,7 @@ def test_columns_drive_devices_of_the_same_name_in_any_case():
 
 
 def test_an_unknown_column_suggests_names():
-    with pytest.raises(ccopf.InputError, match=r"'h1x' is no Load.*did you mean h1.*--map"):
+    with pytest.raises(ccopf.InputError, match=r"no column names a Load.*'h1x' .did you mean h1.*--map"):
         ccopf.Study(feeder=HOUSES, load=frame(h1x=1)).solve()
 
 

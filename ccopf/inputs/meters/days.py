@@ -1,0 +1,127 @@
+"""The layout with a day in each row and a column for each interval; and NEM12, which is nearly that."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ccopf.files.tables import Faults, records
+from ccopf.inputs.meters.dates import DAY, looks_dated, time_of_day
+from ccopf.inputs.meters.grid import Readings
+from ccopf.inputs.meters.headers import meter_name
+from ccopf.inputs.meters.labels import Channels, find_channels, is_id, is_label, meter_column, meter_numbers
+from ccopf.inputs.meters.layouts import Rows, choose_in_rows, from_rows
+from ccopf.inputs.meters.request import Request
+from ccopf.inputs.meters.sheet import Sheet
+from ccopf.inputs.meters.stamps import Stamps, TimeColumns, read_stamps
+
+_CLOCK = r"\d{1,2}:\d\d(?::00)?(?: ?[ap]m)?"
+_INTERVAL = re.compile(rf"[a-z_ ]*?({_CLOCK})(?:(?: ?[-–] ?| to )({_CLOCK}))?\s*(?:[(\[](\w+)[)\]])?")
+_INTERVALS_A_DAY = (24, 48, 96, 144, 288)
+
+
+def interval_columns(sheet: Sheet, request: Request) -> dict[int, int]:
+    """If each row is a day: the second of the day that each interval's column is labelled with."""
+    names = [name.lower() for name in sheet.header.names]
+    timed = {p: time_of_day(found[1]) for p, name in enumerate(names) if (found := _INTERVAL.fullmatch(name))}
+    if (
+        len(seconds := {p: time[0] for p, time in timed.items() if time}) >= 4
+        and _date_column(sheet) is not None
+    ):
+        return seconds
+    # Numbered columns may as well be meters, unless the rows are whole days.
+    numbered = {p: found for p, name in enumerate(names) if (found := re.fullmatch(r"(\D*)(\d+)", name))}
+    numbers, date = [int(found[2]) for found in numbered.values()], _date_column(sheet)
+    if (
+        len(numbers) in _INTERVALS_A_DAY
+        and numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
+        and date is not None
+        and not any(":" in cell.replace("00:00:00", "") for row in sheet.header.sample for cell in row)
+        and not any(meter_name(names[p]) in request.known_names for p in numbered)
+        and not any(name in ("hour", "time") for p, name in enumerate(names) if p != date)
+    ):
+        sheet.notes.append(
+            f"{sheet.name}: its {len(numbers)} numbered columns were read as a day's intervals."
+        )
+        return {p: i * DAY // len(numbers) for i, p in enumerate(numbered)}
+    return {}
+
+
+def read_days(sheet: Sheet, seconds: dict[int, int], request: Request) -> Readings:
+    names, date = sheet.header.names, _date_column(sheet) or 0
+    others = [p for p in range(len(names)) if p != date and p not in seconds]
+    labels = [p for p in others if is_label(sheet, p, request) or is_id(sheet, p)]
+    frame = sheet.body(date, [date, *labels], list(seconds))
+    days = read_stamps(sheet, frame, TimeColumns(date, None, [date]), request).clock
+    meter = meter_column(sheet, days, labels, [*labels, date], request)
+    series, meters = (None, None) if meter is None else meter_numbers(sheet, frame, meter)
+    channels = find_channels(sheet, frame, [p for p in labels if p != meter])
+
+    offsets, first = np.array(list(seconds.values())), _INTERVAL.fullmatch(names[min(seconds)].lower())
+    closes_day = offsets[0] > 0 and offsets[-1] in (0, DAY)
+    offsets[-1] = DAY if closes_day else offsets[-1]
+    is_range, count = bool(first and first[2]), len(offsets)
+    label = "start" if is_range else request.time_label or ("end" if closes_day else "start")
+    rows = Rows(
+        Stamps((days[:, None] + offsets).ravel(), None, label),
+        frame.index.to_numpy().repeat(count),
+        None if series is None else series.repeat(count),
+        meters,
+        Channels(channels.places, channels.titles, channels.codes.repeat(count)),
+    )
+    titles = [f"{request.kind} ({first[3]})" if first and first[3] else request.kind]
+    values = sheet.numbers(frame, list(seconds)).reshape(-1, 1)
+    return from_rows(sheet, rows, values, titles, *choose_in_rows(sheet, titles, channels, request), request)
+
+
+def _date_column(sheet: Sheet) -> int | None:
+    places = range(min(len(sheet.header.names), 12))
+    dated = [
+        p for p in places if (cells := sheet.sample(p)) and looks_dated(cells[0]) and not is_id(sheet, p)
+    ]
+    return dated[0] if dated else None
+
+
+_NEM12_CHANNELS = {"E": "import", "B": "export", "Q": "reactive import", "K": "reactive export"}
+
+
+def is_nem12(data: bytes) -> bool:
+    return bool(re.match(rb'\W*(100\W+NEM12|200,[^\n]*\n"?300,\d{8},)', data[:400], re.IGNORECASE))
+
+
+def nem12_days(text: str, name: str) -> pd.DataFrame:
+    """Australia's meter data file, as a row for each meter, channel and day. Like registers are added up."""
+    faults = Faults(name)
+    rows = list(_nem12_rows(text, faults))
+    for line, _, values in rows:
+        if len(values) != len(rows[0][2]):
+            faults.add(line, None, "its intervals are not as long as the first day's; keep one length")
+    faults.check()
+    if not rows:
+        return pd.DataFrame()
+    keys = pd.MultiIndex.from_tuples([key for _, key, _ in rows], names=["nmi", "type", "date", "register"])
+    step = DAY // len(rows[0][2])
+    days = pd.DataFrame(
+        [values for *_, values in rows], keys, [f"{s // 3600}:{s // 60 % 60:02}" for s in range(0, DAY, step)]
+    )
+    by_channel = days[~keys.duplicated(keep="last")].groupby(level=[0, 1, 2], sort=False)
+    return by_channel.sum().where(by_channel.count().eq(by_channel.size(), axis=0)).reset_index()
+
+
+def _nem12_rows(text: str, faults: Faults) -> Iterator[tuple[int, tuple[str, ...], list[float]]]:
+    """A 200 record names the register of the 300 records below it. A day of quality N has no readings."""
+    register: list[str] = []
+    for line, cells in records(text, ","):
+        try:
+            if cells[0] == "200":
+                register = cells
+            elif cells[0] == "300" and (channel := _NEM12_CHANNELS.get(register[4][:1].upper())):
+                count = 1440 // int(register[8])
+                values, quality = [float(cell or "nan") for cell in cells[2 : 2 + count]], cells[2 + count]
+                if not quality[:1].isalpha():
+                    raise ValueError
+                key = (register[1], f"{channel} ({register[7]})", cells[1], register[4])
+                yield line, key, [np.nan] * count if quality.upper() == "N" else values
+        except (ValueError, IndexError, ZeroDivisionError):
+            faults.add(line, None, "this is not a day of readings as the 200 record above it describes")

@@ -1,0 +1,73 @@
+"""A folder with a file for each meter, or for each stretch of time."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ccopf.inputs.meters import clock as clocks
+from ccopf.inputs.meters.columns import KVAR
+from ccopf.inputs.meters.grid import Readings, Timeline
+from ccopf.inputs.meters.headers import meter_name
+from ccopf.inputs.meters.labels import natural
+from ccopf.inputs.meters.sheet import check_size
+from cosim.errors import InputError, listing
+
+_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".parquet", ".npy")
+
+
+def files_in(folder: Path) -> list[Path]:
+    files = [
+        path
+        for path in folder.iterdir()
+        if path.is_file()
+        and path.suffix.lower() in _SUFFIXES
+        and not path.name.lower().startswith((".", "~$", "readme"))
+    ]
+    if not files:
+        raise InputError(f"{folder} is a folder with no meter file in it ({', '.join(_SUFFIXES)})")
+    return sorted(files, key=lambda path: natural(path.name.lower()))
+
+
+def joined(folder: Path, files: dict[Path, Readings]) -> Readings:
+    """A file's only meter takes the file's name. Others keep their own, and may go on in another file."""
+    (first, line), *_ = lines = [(path, readings.timeline) for path, readings in files.items()]
+    for path, other in lines:
+        if (other.step, other.is_utc) != (line.step, line.is_utc) or (
+            other.elapsed[0] - line.elapsed[0]
+        ) % line.step:
+            raise InputError(f"{path} and {first} differ in step, or in stating offsets; give all one clock")
+    own_times = [other.elapsed for _, other in lines]
+    if not line.is_utc:
+        own_times = clocks.on_one_line([other.clock for _, other in lines])
+    elapsed = np.unique(np.concatenate(own_times))
+    names = {path: _names(path, readings.meters) for path, readings in files.items()}
+    meters = sorted(
+        dict.fromkeys(name for own in names.values() for name in own), key=lambda m: m.endswith(KVAR)
+    )
+    check_size(str(folder), len(elapsed), len(meters))
+    values, clock = np.full((len(elapsed), len(meters)), np.nan), np.empty(len(elapsed), int)
+    for (path, readings), times in zip(files.items(), own_times, strict=True):
+        rows = np.searchsorted(elapsed, times)
+        cells = np.ix_(rows, pd.Index(meters).get_indexer(names[path]))
+        if (np.abs(values[cells] - readings.values) > 0).any():
+            raise InputError(f"{path} has other readings than an earlier file, for the same meter and time")
+        values[cells], clock[rows] = np.fmax(values[cells], readings.values), readings.timeline.clock
+    return Readings(Timeline(clock, elapsed, line.is_utc, line.step), values, meters, ["kW"] * len(meters))
+
+
+def _names(path: Path, meters: list[str]) -> list[str]:
+    if sum(not meter.endswith(KVAR) for meter in meters) > 1:
+        return meters
+    name = meter_name(Path(path.name.removesuffix(".gz")).stem)
+    return [name + KVAR * meter.endswith(KVAR) for meter in meters]
+
+
+def merged_notes(folder: Path, notes: dict[Path, list[str]]) -> list[str]:
+    """A note that several files share is given once."""
+    files = defaultdict(list)
+    for path, texts in notes.items():
+        for text in texts:
+            files[text.removeprefix(str(path))].append(path.name)
+    return [f"{folder} ({listing(names, 3)}){text}" for text, names in files.items()]

@@ -1,0 +1,184 @@
+"""From the meters that a study uses to kW with no gap: nights, empty meters, filling and dropping."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import maximum_filter1d
+
+from ccopf.inputs.meters import clock as clocks
+from ccopf.inputs.meters.columns import KVAR
+from ccopf.inputs.meters.dates import DAY
+from ccopf.inputs.meters.grid import Readings, Timeline
+from ccopf.inputs.meters.sheet import check_size
+from cosim.errors import InputError, listing
+
+_LIT, _TWILIGHT = 0.02, 0.5
+"""Shares of the peak: above the first the sun is up, and the readings beside a night are below the second."""
+_NEAR_DAYS = 7
+_LIKE_DAYS = 14
+
+
+def with_nights(name: str, readings: Readings, notes: list[str]) -> Readings:
+    """PV that is missing at night is 0, on each day for which its meter has readings."""
+    line = readings.timeline
+    is_regular = len(line.clock) == _times_in(line)
+    if DAY % line.step or line.step > 2 * clocks.HOUR or (is_regular and not np.isnan(readings.values).any()):
+        return readings
+    whole = _on_every_step(name, readings, whole_days=True)
+    kw, clock = whole.values, whole.timeline.clock
+    day, slot = clock // DAY - clock[0] // DAY, clock % DAY // line.step
+    light = np.zeros((day.max() + 1, DAY // line.step))
+    peaks = np.maximum(np.fmax.reduce(kw, axis=0, initial=0), 1e-9)
+    np.maximum.at(light, (day, slot), np.fmax.reduce(kw / peaks, axis=1, initial=0))
+    night = np.array([_night(near) for near in maximum_filter1d(light, 2 * _NEAR_DAYS + 1, axis=0)])
+    has_day = pd.DataFrame(~np.isnan(kw)).groupby(day).transform("any").to_numpy()
+    dark = np.isnan(kw) & night[day, slot][:, None] & has_day
+    inside = (whole.timeline.elapsed >= line.elapsed[0]) & (whole.timeline.elapsed <= line.elapsed[-1])
+    if not dark[inside].any():
+        return readings
+    kw[dark] = 0
+    notes.append(
+        f"{name}: PV that is missing at night was taken as 0 ({int(dark.any(axis=1).sum()):,} times)."
+    )
+    return _rows(whole, ~np.isnan(kw).all(axis=1))
+
+
+def _night(light: np.ndarray) -> np.ndarray:
+    """By time of day: the longest stretch with no sun, if the sun fades into it on both sides."""
+    night, lit = np.zeros(len(light), bool), np.flatnonzero(light > _LIT)
+    if len(lit):
+        lengths = np.diff(lit, append=lit[0] + len(light))
+        dusk, length = lit[lengths.argmax()], lengths.max()
+        if max(light[dusk], light[(dusk + length) % len(light)]) < _TWILIGHT * light.max():
+            night[np.arange(dusk + 1, dusk + length) % len(light)] = True
+    return night
+
+
+def mostly_empty(readings: Readings) -> dict[str, str]:
+    """The meters with readings at under half of the times, each with those counts."""
+    blank = np.isnan(readings.values)
+    active, filled = int((~blank.all(axis=1)).sum()), len(blank) - blank.sum(axis=0)
+    counts = zip(readings.meters, filled.tolist(), strict=True)
+    return {meter: f"{count:,} of {active:,} times" for meter, count in counts if 2 * count < active}
+
+
+def without_gaps(
+    name: str, readings: Readings, meters: Collection[str], fill: bool, notes: list[str]
+) -> tuple[Readings, dict[str, int]]:
+    """`meters`, with their kvar, at the times that all have; and how many were dropped and filled."""
+    empty = mostly_empty(readings)
+    asked = [meter for meter in readings.meters if meter.removesuffix(KVAR) in meters]
+    counts = [f"{meter} ({empty[meter]})" for meter in asked if meter in empty]
+    kept = [meter for meter in asked if not empty.keys() & {meter, meter.removesuffix(KVAR)}]
+    if not kept:
+        raise InputError(f"{name}: its meters are mostly empty, or cover different times: {listing(counts)}")
+    if counts:
+        notes.append(f"{name}: left out meters that are wholly or mostly empty: {listing(counts, 20)}.")
+    if kept != readings.meters:
+        columns = pd.Index(readings.meters).get_indexer(kept)
+        readings = replace(
+            readings, values=readings.values[:, columns], meters=kept, units=["kW"] * len(kept)
+        )
+    _check_steps(name, readings)
+    readings, filled = _filled(name, readings, notes) if fill else (readings, 0)
+
+    blank = np.isnan(readings.values)
+    whole, lacking = ~blank.any(axis=1), blank.sum(axis=0)
+    worst = listing(
+        [f"{kept[p]} ({lacking[p]:,})" for p in np.argsort(-lacking, kind="stable") if lacking[p]]
+    )
+    advice = "" if fill else " To fill gaps from like days, use --gaps fill."
+    if not whole.any():
+        raise InputError(
+            f"{name} has no time at which every meter has a reading. The most gaps are in {worst}.{advice}"
+        )
+    expected = _times_in(readings.timeline)
+    absent, partial = expected - len(whole), int((~whole).sum())
+    if absent or partial:
+        causes = [f"{absent:,} with no row"] if absent else []
+        causes += [f"{partial:,} with no reading for {worst}"] if partial else []
+        notes.append(
+            f"{name}: dropped {absent + partial:,} of {expected:,} times as gaps: {'; '.join(causes)}."
+            + advice
+        )
+    return _rows(readings, whole), {"dropped_times": absent + partial, "filled_readings": filled}
+
+
+def _filled(name: str, readings: Readings, notes: list[str]) -> tuple[Readings, int]:
+    """A gap takes its meter's reading at that time on the nearest day with one, if possible a like day."""
+    whole = _on_every_step(name, readings)
+    clock, values, count = whole.timeline.clock, whole.values, 0
+    day = clock // DAY
+    is_weekend = (day + 3) % 7 >= 5
+    for column in values.T:
+        measured = np.flatnonzero(~np.isnan(column))
+        for kind_of_day in (is_weekend, 0):
+            # Rows are near in this key only if they share their time and their kind of day.
+            key = (2 * (clock % DAY) + kind_of_day) * 10**6 + day
+            donors, gaps = (
+                measured[np.argsort(key[measured], kind="stable")],
+                np.flatnonzero(np.isnan(column)),
+            )
+            after = np.searchsorted(key[donors], key[gaps])
+            either = donors[np.clip([after - 1, after], 0, len(donors) - 1)]
+            apart = np.abs(key[either] - key[gaps])
+            near = apart.min(axis=0) <= _LIKE_DAYS
+            column[gaps[near]] = column[np.choose(apart.argmin(axis=0), either)[near]]
+            count += int(near.sum())
+    if count:
+        notes.append(f"{name}: filled {count:,} of {values.size:,} readings from like days.")
+    return whole, count
+
+
+def _times_in(line: Timeline) -> int:
+    count = int(line.elapsed[-1] - line.elapsed[0]) // line.step + 1
+    return count - (0 if line.is_utc else len(clocks.skipped_times(line.clock, line.step)))
+
+
+def _on_every_step(name: str, readings: Readings, whole_days: bool = False) -> Readings:
+    """A copy with an empty row for each time that the file lacks."""
+    line, step = readings.timeline, readings.timeline.step
+    first = line.elapsed[0] - whole_days * (line.clock[0] % DAY // step * step)
+    last = line.elapsed[-1] + whole_days * ((DAY - 1 - line.clock[-1] % DAY) // step * step)
+    check_size(name, int(last - first) // step, len(readings.meters))
+    elapsed = np.arange(first, last + 1, step)
+    before = np.maximum(np.searchsorted(line.elapsed, elapsed, side="right") - 1, 0)
+    clock = elapsed + (line.clock - line.elapsed)[before]
+    exists = line.is_utc | ~np.isin(clock, clocks.skipped_times(line.clock, step))
+    elapsed, clock = elapsed[exists], clock[exists]
+    values = np.full((len(elapsed), len(readings.meters)), np.nan)
+    values[np.searchsorted(elapsed, line.elapsed)] = readings.values
+    return replace(readings, timeline=replace(line, clock=clock, elapsed=elapsed), values=values, rows=None)
+
+
+def _rows(readings: Readings, kept: np.ndarray) -> Readings:
+    if kept.all():
+        return readings
+    line, rows = readings.timeline, None if readings.rows is None else readings.rows[kept]
+    line = replace(line, clock=line.clock[kept], elapsed=line.elapsed[kept])
+    return replace(readings, timeline=line, values=readings.values[kept], rows=rows)
+
+
+def trimmed(name: str, readings: Readings) -> Readings:
+    """Without the empty rows at either end."""
+    filled = np.flatnonzero(~np.isnan(readings.values).all(axis=1))
+    if not len(filled):
+        raise InputError(f"{name} has no readings: every cell is empty")
+    row = np.arange(len(readings.values))
+    return _rows(readings, (row >= filled[0]) & (row <= filled[-1]))
+
+
+def _check_steps(name: str, readings: Readings) -> None:
+    """A longer step must not pass for gaps, since its energy would be spread over too short a time."""
+    line, blank = readings.timeline, np.isnan(readings.values)
+    subjects = [("the file", np.ones(len(blank), bool))]
+    subjects += [(f"meter {readings.meters[p]}", ~blank[:, p]) for p in np.flatnonzero(blank.any(axis=0))]
+    for subject, present in subjects:
+        if found := clocks.other_step(line.elapsed[present], line.step):
+            raise InputError(
+                f"{name}: from {clocks.time_text(line.clock[present][found[0]])}, {subject} has a step "
+                f"of {clocks.step_text(found[1])}, and elsewhere it is {clocks.step_text(line.step)}; "
+                "resample the file to one step"
+            )

@@ -1,0 +1,152 @@
+"""From a study's meter files to the devices' profiles: read, choose the meters, mend gaps, and align."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ccopf.inputs.meters import MeterFile, Profile, Request, align, read_meters
+from ccopf.inputs.meters.columns import KVAR
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.assign import (
+    KINDS,
+    NO_OUTPUT,
+    Assignment,
+    NothingMatches,
+    assign,
+    devices_of,
+    read_map,
+    share_meters,
+)
+from ccopf.inputs.profiles.source import Origin, Source
+from ccopf.settings import Settings
+from cosim import Feeder, InputError
+from cosim.data.samples import Wiring
+from cosim.errors import listing
+
+_OPTIONS: dict[str, Literal["load", "pv"]] = {"Load": "load", "PVSystem": "pv"}
+_VANISHED = 0.1
+"""An hour of the day has vanished if it keeps less than this share of the times that the fullest keeps."""
+
+
+@dataclass(frozen=True)
+class Metered:
+    time: pd.DatetimeIndex
+    sources: dict[str, Source]
+    """By kind of device, for those that have a file."""
+    summaries: dict[str, dict[str, Any]]
+    """What was read of the "load" and the "pv"."""
+    cautions: list[str]
+    """For the verdict: how far the times that are left fall short of the files'."""
+
+
+def from_meters(feeder: Feeder, settings: Settings, shaped: Collection[str], notes: Notes) -> Metered:
+    """The `shaped` devices have a profile of their own to fall back on, so they share no meter."""
+    known = {kind: frozenset(devices_of(feeder, kind)) for kind in KINDS}
+    if settings.map:
+        known = dict.fromkeys(KINDS, frozenset(read_map(settings.map)["column"]))
+    files = _read(settings, known)
+    sharing = settings.share_meters and "Load" in files
+    try:
+        assigned = assign(feeder, files, settings, notes)
+    except NothingMatches:
+        if not sharing:
+            raise
+        assigned = assign(
+            feeder, {kind: file for kind, file in files.items() if kind != "Load"}, settings, notes
+        )
+        assigned["Load"] = Assignment.none(len(feeder.loads))
+    if sharing:
+        free = np.array([f"Load.{name}" not in shaped for name in feeder.loads.index])
+        share_meters(feeder, files["Load"], assigned["Load"], free, settings.seed, notes)
+    for kind, assignment in assigned.items():
+        if not assignment.meter.any():
+            raise InputError(
+                f"{settings.map or files[kind].name} maps no {kind}, though a file is given for them."
+            )
+
+    fill = settings.gaps == "fill"
+    profiles = {kind: file.profile(set(assigned[kind].meter), fill) for kind, file in files.items()}
+    del files
+    metered, tables = _aligned(profiles, notes)
+    for kind, table in tables.items():
+        wiring, values = _wired(feeder, kind, assigned[kind], table, profiles[kind])
+        metered.sources[kind] = Source.of(Origin.METERS, values, wiring, Path(profiles[kind].name).name)
+    return metered
+
+
+def every_meter(settings: Settings, notes: Notes) -> Metered:
+    """What the files hold, for no feeder in particular."""
+    files = _read(settings, dict.fromkeys(KINDS, frozenset()))
+    return _aligned(
+        {kind: file.profile(fill=settings.gaps == "fill") for kind, file in files.items()}, notes
+    )[0]
+
+
+def _read(settings: Settings, known: dict[str, frozenset[str]]) -> dict[str, MeterFile]:
+    load, pv = settings.load, settings.pv
+    common = Request(
+        "load",
+        date_format=settings.date_format,
+        time_label=settings.time_label,
+        start=settings.start and pd.Timestamp(settings.start),
+        step=settings.step and pd.Timedelta(settings.step),
+        gives_both=load is pv
+        or (isinstance(load, Path) and isinstance(pv, Path) and load.resolve() == pv.resolve()),
+    )
+    return {
+        kind: read_meters(source, replace(common, kind=option, unit=unit, known_names=known[kind]))
+        for (kind, option), source, unit in zip(
+            _OPTIONS.items(), (load, pv), (settings.load_unit, settings.pv_unit), strict=True
+        )
+        if source is not None
+    }
+
+
+def _aligned(profiles: dict[str, Profile], notes: Notes) -> tuple[Metered, dict[str, pd.DataFrame]]:
+    *aligned, said = align(profiles.get("Load"), profiles.get("PVSystem"))
+    notes.add(*said)
+    tables = {kind: table for kind, table in zip(KINDS, aligned, strict=True) if table is not None}
+    time = next(iter(tables.values())).index
+    summaries = {str(_OPTIONS[kind]): profile.summary for kind, profile in profiles.items()}
+    cautions = _cautions(time, list(profiles.values()))
+    notes.add(*cautions)
+    return Metered(time, {}, summaries, cautions), tables
+
+
+def _cautions(time: pd.DatetimeIndex, profiles: list[Profile]) -> list[str]:
+    """The share is of the first file's times: the load's, if there is a file of it."""
+    first, step, cautions = profiles[0], max(profile.step for profile in profiles), []
+    share = len(time) * (step / first.step) / (first.summary["times"] + first.summary["dropped_times"])
+    if share < 0.5:
+        cautions.append(
+            f"Only {100 * share:.0f} % of the times in {Path(first.name).name} are left after gaps and "
+            "matching, so the figures may not stand for the rest."
+        )
+    by_hour = np.bincount(time.hour, minlength=24)
+    if step <= pd.Timedelta(hours=1) and len(hours := np.flatnonzero(by_hour < _VANISHED * by_hour.max())):
+        stretches = np.split(hours, np.flatnonzero(np.diff(hours) > 1) + 1)
+        when = listing([f"{stretch[0]:02}:00 to {stretch[-1] + 1:02}:00" for stretch in stretches])
+        cautions.append(
+            f"The profiles hold few or no times from {when}, so the figures say nothing of those hours."
+        )
+    return cautions
+
+
+def _wired(
+    feeder: Feeder, kind: str, assignment: Assignment, table: pd.DataFrame, profile: Profile
+) -> tuple[Wiring, np.ndarray]:
+    """A device whose meter was mostly empty is left without a column."""
+    if NO_OUTPUT in assignment.meter:
+        table = table.assign(**{NO_OUTPUT: 0.0})
+    column, scale = table.columns.get_indexer(assignment.meter), assignment.scale.copy()
+    if assignment.of_peak.any():
+        peaks = profile.kw.max().reindex(assignment.meter[assignment.of_peak]).to_numpy(float)
+        scale[assignment.of_peak] /= np.where(peaks > 0, peaks, 1.0)
+    kvar = table.columns.get_indexer(assignment.meter + KVAR)
+    if kind == "Load":  # load models 6 and 7 have a fixed kvar
+        kvar[feeder.loads["kvar_per_kw"].isna().to_numpy()] = -1
+    return Wiring(column, scale, Wiring(kvar, scale)), table.to_numpy()
