@@ -36,8 +36,21 @@ _FILLERS = {
 }
 _ROLE_WORDS = "|".join([*_FILLERS, *(word for flow in _FLOWS.values() for word in flow), "[km]?wh|[km]w"])
 _OTHER_QUANTITIES = {
-    *("cost", "costs", "price", "tariff", "eur", "usd", "gbp", "aud"),
-    *("voltage", "volt", "volts", "current", "amps", "frequency", "factor", "pf", "kva"),
+    *("cost", "costs", "price", "tariff", "rate", "amount", "eur", "usd", "gbp", "aud"),
+    *(
+        "voltage",
+        "volt",
+        "volts",
+        "vrms",
+        "current",
+        "intensity",
+        "irms",
+        "amps",
+        "frequency",
+        "factor",
+        "pf",
+        "kva",
+    ),
     *("irradiance", "temperature", "wind", "albedo", "humidity"),
 }
 _MONEY = re.compile(r"[$€£]|\b(?:cost|price|tariff|cents?|pence)\b.*(?:/|per)[\s_]*kwh", re.IGNORECASE)
@@ -119,6 +132,12 @@ def choose(sheet: Sheet, columns: list[Column], request: Request) -> list[Meter]
 
 def _beside_the_point(column: Column, columns: list[Column]) -> bool:
     """Another quantity, the DC side of an AC column, or the likes of h1_v beside h1_kw."""
+    if (
+        column.name in ("v", "u", "i")
+        and not column.unit
+        and any(c.reactive or c.unit or c.name == "p" for c in columns)
+    ):
+        return True
     if column.other or ("dc" in words(column.title) and any("ac" in words(c.title) for c in columns)):
         return True
     marked = None if column.unit else re.fullmatch(r"(.+)[ _-][vuia]", column.name)

@@ -45,7 +45,7 @@ def text_sheet(data: bytes, name: str) -> Sheet:
     found = found or _undated(start, name)
     delimiter, header = max(found, key=lambda pair: (pair[1].above_dates, len(pair[1].names)))
     comments = [line for line in start.split("\n", header.row)[: header.row] if line.startswith("#")]
-    header = replace(header, titles=" ".join([header.titles, *comments]))
+    header = replace(header, titles=" | ".join([header.titles, *comments]))
     width = len(header.names)
     check_size(name, 1, width)
 

@@ -157,5 +157,5 @@ def _header(rows: Rows, index: int, above_dates: bool) -> Header:
     while names and not names[-1]:
         names.pop()
     sample = [(cells + [""] * len(names))[: len(names)] for _, cells in rows[last + 1 :]]
-    titles = " ".join(cell for _, cells in rows[:index] for cell in cells)
+    titles = " | ".join(cell for _, cells in rows[:index] for cell in cells if cell)
     return Header(names, line, rows[last][0], titles, sample, above_dates)

@@ -34,8 +34,8 @@ class Channels:
 
 def is_id(sheet: Sheet, place: int) -> bool:
     """By its title, or since it holds one long number over and over."""
-    sample = sheet.sample(place)
-    is_one_number = len(sample) > 2 and len(set(sample)) == 1 and re.fullmatch(r"\d{8,}", sample[0])
+    sample, digits = sheet.sample(place), 4 if _title(sheet, place) in ("account", "customer", "meter") else 8
+    is_one_number = len(sample) > 2 and len(set(sample)) == 1 and re.fullmatch(rf"\d{{{digits},}}", sample[0])
     return bool(_ID.fullmatch(_title(sheet, place)) or is_one_number)
 
 

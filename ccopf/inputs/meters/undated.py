@@ -34,6 +34,9 @@ def with_times(sheet: Sheet, request: Request) -> Sheet:
     counters = [p for p in named if all(re.fullmatch(r"\d{1,4}([.,]\d+)?", cell) for cell in samples[p])]
     if not clocks and named != counters:
         return sheet  # Unix time, or a form for --date-format
+    if not sheet.header.is_named and len(names) > 1 and _counts_up(samples[0]):
+        sheet.notes.append(f"{sheet.name}: its first column only counts up, and was left out.")
+        counters = [0]
     start, step = request.start, request.step
     if start is None or (step is None and not clocks):
         needed = "--start 2024-06-30" + " and --step 30min" * (not clocks)
@@ -51,6 +54,11 @@ def with_times(sheet: Sheet, request: Request) -> Sheet:
     return _replaced(
         sheet, counters, lambda frame: pd.date_range(start, periods=len(frame), freq=step).to_series()
     )
+
+
+def _counts_up(cells: list[str]) -> bool:
+    steps = np.diff(pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float))
+    return len(steps) > 10 and bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01))
 
 
 def _replaced(sheet: Sheet, old: list[int], times: Callable[[pd.DataFrame], pd.Series]) -> Sheet:

@@ -22,8 +22,11 @@ STANDBY_KW = 0.05
 STANDBY_SHARE_OF_PEAK = 0.05
 _SPIKE_FACTOR = 100
 _LEAST_SPIKE_KW = 100.0
-# A unit beside a number, as in "Contract: 9 kW" or "Size (kW) 5", is that number's.
-_UNIT_IN_TITLES = re.compile(r"(?<![\w/])(?<!\d )((?i:[km]wh?|wh|watts)|W)(?![\w/])(?![)\]:= ]+[-\d])")
+# A unit beside a number, as in "Contract: 9 kW" or "Size (kW) | 5", is that number's. A lone W may be west.
+_UNIT_IN_TITLES = re.compile(
+    r"(?<![\w/])(?<!\d )(?<!\d \| )((?i:[km]wh?|wh|watts)|(?:(?<=\bin )|(?<=[|:=] )|(?<=[(\[]))W)"
+    r"(?![\w/])(?![)\]:=| ]+[-\d])"
+)
 _OTHER_UNITS = re.compile(
     r"(?<![a-z])(?:[km]?wh|mw|watts?|energy)(?![a-z])|(?:\bin |[(\[]|units?:? )w\b", re.I
 )

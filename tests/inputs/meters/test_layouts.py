@@ -66,6 +66,7 @@ LAYOUTS = {
     ).to_csv(),
     "date in parts": in_parts,
     "unit in a title": lambda kw: "Site 9; Unit: Wh\n" + (kw * 1000 * hours(kw)).to_csv(),
+    "a title that is no unit": lambda kw: "Site W,Total (kWh),123,Contract 9 MW\n" + kw.to_csv(),
     "unit in a comment": lambda kw: "# power in W\n" + (kw * 1000).to_csv(),
     "other quantities": lambda kw: (
         kw.add_suffix("_kw")
@@ -125,6 +126,9 @@ WRITERS = {
 } | {
     "folder": in_a_folder,
     "no header": lambda kw, path: kw.to_csv(path, index=False, header=False),
+    "no header, and hours": lambda kw, path: kw.set_axis(hours(kw) * np.arange(len(kw))).to_csv(
+        path, header=False
+    ),
     "array of times": as_array(lambda kw: kw.to_numpy()),
     "array of meters": as_array(lambda kw: kw.to_numpy().T),
     "array of days": as_array(lambda kw: kw.to_numpy().T.reshape(kw.shape[1], -1, len(day_times(kw)))),
