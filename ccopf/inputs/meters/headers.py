@@ -115,11 +115,15 @@ def find_header(rows: Rows) -> Header | None:
 
 def undated_header(rows: Rows) -> Header | None:
     """For rows of numbers with no time: the row above them, or else numbers for the columns."""
-    first = next((i for i, (_, cells) in enumerate(rows) if any(map(is_numeral, cells))), None)
-    if first is None or first > 1:
+    numeric = [is_numeral(next(filter(None, cells))) or any(map(is_numeral, cells[1:])) for _, cells in rows]
+    # A title may hold a number too, but the rows under it do not.
+    first = next((i for i in range(len(rows)) if all(numeric[i : i + 2])), None)
+    if first is None:
         return None
     if first:
-        return _header(rows, 0, False)
+        return _header(
+            rows, first - 1 - (first > 1 and all(map(unit_named, filter(None, rows[first - 1][1])))), False
+        )
     names = [str(place + 1) for place in range(len(rows[0][1]))]
     sample = [(cells + [""] * len(names))[: len(names)] for _, cells in rows]
     return Header(names, rows[0][0] - 1, rows[0][0] - 1, "", sample, False, is_named=False)
@@ -149,10 +153,11 @@ def _holds_units(cells: list[str]) -> bool:
 def _header(rows: Rows, index: int, above_dates: bool) -> Header:
     line, names = rows[index][0], list(rows[index][1])
     last = index
-    if index + 1 < len(rows) and _holds_units(rows[index + 1][1]):
+    below = rows[index + 1][1] if index + 1 < len(rows) else [""]
+    if _holds_units(below) or all(map(unit_named, below)):
         last += 1
-        for place, unit in enumerate(rows[last][1][1 : len(names)], 1):
-            if unit not in ("", "-"):
+        for place, unit in enumerate(below[: len(names)]):
+            if unit not in ("", "-") and (place or unit_named(unit)):
                 names[place] += f" ({unit.strip('()[]')})"
     while names and not names[-1]:
         names.pop()

@@ -110,7 +110,7 @@ def read_meters(source: Path | pd.DataFrame, request: Request) -> MeterFile:
 
 
 def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
-    sheet = open_sheet(source, request)
+    sheet = units.with_units_out_of_cells(open_sheet(source, request))
     layout: Layout
     if public.is_ausgrid(sheet):
         layout, readings = "ausgrid", public.read_ausgrid(sheet, request)

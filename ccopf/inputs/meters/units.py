@@ -3,14 +3,16 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ccopf.inputs.meters import clock as clocks
 from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.dates import DAY
 from ccopf.inputs.meters.grid import Readings, Timeline
-from ccopf.inputs.meters.headers import UNITS, unit_named
+from ccopf.inputs.meters.headers import UNITS, split_units, unit_named
 from ccopf.inputs.meters.request import Request
 from ccopf.inputs.meters.sheet import Sheet
 from cosim.errors import InputError, listing
@@ -27,9 +29,38 @@ _UNIT_IN_TITLES = re.compile(
     r"(?<![\w/])(?<!\d )(?<!\d \| )((?i:[km]wh?|wh|watts)|(?:(?<=\bin )|(?<=[|:=] )|(?<=[(\[]))W)"
     r"(?![\w/])(?![)\]:=| ]+[-\d])"
 )
+_UNIT_IN_CELL = re.compile(r"[-+−]?[\d., ]*\d\s*(kWh?|kwh?|Wh?)")
 _OTHER_UNITS = re.compile(
     r"(?<![a-z])(?:[km]?wh|mw|watts?|energy)(?![a-z])|(?:\bin |[(\[]|units?:? )w\b", re.I
 )
+
+
+def with_units_out_of_cells(sheet: Sheet) -> Sheet:
+    """Where a column's cells all end in one unit, as "0.25 kWh" does, move that unit to its title."""
+    names, endings = list(sheet.header.names), {}
+    for place, (_, in_title) in enumerate(split_units(names)):
+        found = {match and match[1] for match in map(_UNIT_IN_CELL.fullmatch, sheet.sample(place))}
+        if len(found) == 1 and (ending := found.pop()) and in_title in (None, unit_named(ending)):
+            endings[place] = ending
+            names[place] += f" ({ending})" * (not in_title)
+    if not endings:
+        return sheet
+
+    def bare(cell: object, place: int) -> object:
+        return (
+            cell.strip().removesuffix(endings[place]).strip()
+            if isinstance(cell, str) and place in endings
+            else cell
+        )
+
+    def load(labels: list[int], values: list[int]) -> pd.DataFrame:
+        frame = sheet.load(labels, values)
+        for place in endings.keys() & set(frame.columns):
+            frame[place] = frame[place].map(partial(bare, place=place))
+        return frame
+
+    sample = [[str(bare(cell, place)) for place, cell in enumerate(row)] for row in sheet.header.sample]
+    return replace(sheet, header=replace(sheet.header, names=names, sample=sample), load=load)
 
 
 def _default_unit(sheet: Sheet, request: Request) -> str | None:

@@ -67,6 +67,8 @@ LAYOUTS = {
     "date in parts": in_parts,
     "unit in a title": lambda kw: "Site 9; Unit: Wh\n" + (kw * 1000 * hours(kw)).to_csv(),
     "a title that is no unit": lambda kw: "Site W,Total (kWh),123,Contract 9 MW\n" + kw.to_csv(),
+    "unit in every cell": lambda kw: (kw * 1000).map("{:.0f} W".format).to_csv(),
+    "no times, under a title": lambda kw: "Export,June\n\n" + kw.to_csv(index=False),
     "unit in a comment": lambda kw: "# power in W\n" + (kw * 1000).to_csv(),
     "other quantities": lambda kw: (
         kw.add_suffix("_kw")
