@@ -16,8 +16,8 @@ from cosim import Feeder
 from cosim.errors import InputError, listing, suggestion
 
 KINDS = ("Load", "PVSystem")
-NO_OUTPUT = "\0"
-"""In place of a meter, for the inverter of a home that has no PV."""
+NO_OUTPUT = "No output"
+"""In place of a meter, for the inverter of a home that has no PV. Meters' names are in lower case."""
 
 
 class NothingMatches(InputError):
@@ -71,8 +71,12 @@ def assign(
         if kind == "PVSystem" and stands_alone and len(file.meters) == 1 and not _named(feeder, kind, file):
             assigned[kind] = _one_for_all(feeder, file, notes)
         elif in_order or file.layout == "unnamed":
-            # A home without PV keeps its place in the order.
             assigned[kind] = _in_order(feeder, kind, homes if is_paired else file.meters, file, notes)
+            if is_paired:  # a home without PV keeps its place in the order
+                meters = assigned[kind].meter
+                meters[np.isin(meters, [*homes.difference(file.meters), *mostly_empty(file.readings)])] = (
+                    NO_OUTPUT
+                )
         else:
             assigned[kind] = _by_name(feeder, kind, file, notes)
     return assigned
@@ -159,7 +163,7 @@ def _in_order(feeder: Feeder, kind: str, meters: pd.Index, file: MeterFile, note
     paired = feeder.inverters.index.intersection(devices, sort=False)
     order = devices.get_indexer(paired.append(devices.difference(paired, sort=False)))[: len(meters)]
     assignment = Assignment.none(len(devices))
-    assignment.meter[order] = [meter if meter in file.meters else NO_OUTPUT for meter in meters[: len(order)]]
+    assignment.meter[order] = meters[: len(order)]
     pairs = {
         f"{meter} to {kind}.{devices[i]}": meter in devices and meter != devices[i]
         for meter, i in zip(meters, order, strict=False)

@@ -1,0 +1,76 @@
+"""Warn of profiles that look wrong, of devices left without one, and of shapes left unused."""
+
+import numpy as np
+
+from ccopf.inputs.meters.units import RUNNING_TOTAL
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.source import Origin, Source
+from cosim import Feeder
+from cosim.data.samples import Samples
+from cosim.errors import listing
+from cosim.feeder.shapes import OwnShapes
+
+_SUSPICIOUS = 50
+_SUSPICIOUS_TOTAL = 12
+_HOME_KW = 5.0
+
+
+def check_loads(feeder: Feeder, samples: Samples, load: Source, notes: Notes) -> None:
+    metered = load.origins == Origin.METERS
+    mean_kw = samples.mean(feeder.inverters).load_kw()[0][metered[samples.loads.column >= 0]]
+    file_kw = np.abs(feeder.loads["kw"].to_numpy(float))[metered]
+    usual_kw = np.maximum(file_kw, _HOME_KW)  # files often hold a placeholder such as 1 kW
+    too_large = (mean_kw > _SUSPICIOUS * usual_kw).any() or mean_kw.sum() > _SUSPICIOUS_TOTAL * usual_kw.sum()
+    if too_large and not _may_be_totals(notes, "load"):
+        notes.add(
+            f"The load profiles look up to a thousand times too large: {mean_kw.sum():,.0f} kW on average, "
+            f"where the feeder file has {file_kw.sum():,.0f} kW. If they are in W, give --load-unit W."
+        )
+    if metered.any() and (
+        names := list(feeder.loads.index[(load.origins == Origin.NOTHING) & (feeder.loads["kw"] > 0)])
+    ):
+        notes.add(
+            f"These loads have no profile, and draw the file's kW day and night: {listing(names)}. "
+            "To give them the file's meters, use --share-meters."
+        )
+    producing = (load.origins == Origin.NOTHING) & (feeder.loads["kw"].to_numpy(float) < 0)
+    if names := list(feeder.loads.index[producing]):
+        notes.add(f"These negative loads have no profile, and generate day and night: {listing(names)}.")
+
+
+def _may_be_totals(notes: Notes, kind: str) -> bool:
+    """The reader has then given the right advice, and a hint that they are in W would mislead."""
+    return any(RUNNING_TOTAL in note and f"--{kind}-unit" in note for note in notes)
+
+
+def check_pv(feeder: Feeder, samples: Samples, notes: Notes) -> None:
+    wiring, inverters = samples.inverters, feeder.inverters
+    if names := list(inverters.index[wiring.column < 0]):
+        notes.add(f"These inverters have no profile, and give the file's kW day and night: {listing(names)}.")
+    notes.add(*samples.clipping(inverters)[: 1 if _may_be_totals(notes, "pv") else None])
+    running = feeder.grid.sources.index[(samples.sources.column < 0) & (feeder.grid.sources["kw"] < 0)]
+    if names := [name for name in running if name.startswith("Generator.")]:
+        notes.add(
+            f"These have no shape, and generate day and night: {listing(names)}. "
+            "For one that is solar, use --pv-generators."
+        )
+
+
+def check_shapes(
+    own: OwnShapes, devices: dict[str, list[str]], sources: dict[str, Source], notes: Notes
+) -> None:
+    notes.add(*own.notes)
+    followed = dict.fromkeys(
+        own.shape_of[device]
+        for kind, names in devices.items()
+        for device, origin in zip(names, sources[kind].origins, strict=True)
+        if origin == Origin.OWN_SHAPES
+    )
+    if unused := [name for name in own.shapes if name not in followed and name != "default"]:
+        notes.add(
+            f"These LoadShapes are not used: {listing(unused)}. A device follows its meter if it has one, "
+            "or else the first of its yearly, daily and duty shapes, unless it has status=fixed."
+        )
+    shapes = {name: own.shapes[name] for name in followed}
+    if brief := [name for name, shape in shapes.items() if shape.hours[-1] + shape.step_hours < 24]:
+        notes.add(f"These LoadShapes cover less than a day, and so repeat day and night: {listing(brief)}.")
