@@ -67,6 +67,7 @@ def draw_curves(result: Record, ax: Axes) -> None:
         panel.text(0, 1.03, style.safe(names[0], 14) + others, transform=panel.transAxes, fontsize=8.5)
         panel.set(xlim=span, ylim=(-height, height))
         panel.locator_params(nbins=3)
+        panel.locator_params(axis="x", nbins=3, prune="upper")  # or it touches the next panel's first
         panel.tick_params(
             labelsize=8, length=2, labelleft=column == 0, labelbottom=i + columns >= len(groups)
         )
