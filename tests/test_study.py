@@ -93,7 +93,7 @@ def test_with_too_few_days_the_figures_are_in_sample_only(small):
     result = study.replace(test_days=None, baselines="unity_pf").solve()
     assert result.details["out_of_sample"] is None
     assert result.details["baselines"]["unity_pf"]["samples"] == 600
-    assert "too few days" in result.details["warnings"][0]
+    assert "too few days" in result.details["warnings"][-1]
     assert not result.synthetic
 
 

@@ -57,8 +57,8 @@ def _key(plan: Plan) -> str:
     versions = [metadata.version(name) for name in ("opendssdirect.py", "casadi", "pyomo", "numpy")]
     facts = (inputs.feeder.fingerprint, plan.settings.plain(), samples.values.shape, versions)
     digest = hashlib.sha256(repr(facts).encode())
-    wirings = (*vars(samples.loads).values(), *vars(samples.inverters).values())
-    for array in (samples.index.as_unit("ns").asi8, samples.values, *wirings):
+    digest.update(repr([wiring.driven() for wiring in samples.wirings]).encode())
+    for array in (samples.index.as_unit("ns").asi8, samples.values):
         digest.update(np.ascontiguousarray(array).data)
     for package in (Path(__file__).parents[1], Path(cosim.__file__).parent):
         for path in sorted(package.rglob("*.py")):

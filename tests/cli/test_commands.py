@@ -63,19 +63,19 @@ def test_limits_out_of_reach_exit_3_and_the_advice_works(run):
         ("solve --feeder absent.dss", "absent.dss"),
         ("solve --feeder tiny.dss", "tiny.dss, line 9: OpenDSS says"),
         ("solve --load absent.csv", "absent.csv"),
-        ("solve --load nan.csv", "row 3, column 'h01'"),
-        ("solve --load unknown.csv", "unknown.csv, columns: 'house' is no Load"),
+        ("solve --load inf.csv", "row 3, column 'h01'"),
+        ("solve --load unknown.csv", "unknown.csv: no column names a Load of the feeder: 'house'"),
         ("solve --eps-v 1.5", "--eps-v"),
         ("solve --eps-q 0", "--eps-q"),
         ("solve --method best", "'quantile', 'tuning' or 'direct'"),
-        ("solve --out nan.csv/results", "is a file, not a folder"),
+        ("solve --out inf.csv/results", "is a file, not a folder"),
         ("validate --setpoints absent.csv", "absent.csv"),
         ("check absent.dss", "absent.dss"),
     ],
 )
 def test_bad_input_exits_2_and_names_the_place(run, tmp_path, line, message):
     plain.tiny(tmp_path, "New Line.x lenght=1")
-    (tmp_path / "nan.csv").write_text("time,h01\n2025-01-01 00:00,1\n2025-01-01 00:01,NaN\n")
+    (tmp_path / "inf.csv").write_text("time,h01\n2025-01-01 00:00,1\n2025-01-01 00:01,inf\n")
     (tmp_path / "unknown.csv").write_text("time,house\n2025-01-01 00:00,1\n2025-01-01 00:01,1\n")
     outcome = run(line)
     assert outcome.exit_code == 2

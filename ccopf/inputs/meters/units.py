@@ -171,23 +171,31 @@ def _differences(total: np.ndarray, line: Timeline, days: float) -> np.ndarray:
 
 
 def drop_spikes(sheet: Sheet, readings: Readings) -> None:
-    """Make a gap of each reading that is absurd beside its meter's others, in place."""
-    spikes = []
+    """Make a gap of each reading that is absurd beside its meter's others, in place.
+
+    Many of them may be a real load that is seldom on, such as a fast charger, so those are only named.
+    """
+    spikes: dict[bool, list[str]] = {True: [], False: []}
     for meter, column in zip(readings.meters, readings.values.T, strict=True):
         size = np.abs(column)
         if not (size > _LEAST_SPIKE_KW).any():
             continue
         usual = np.quantile(size[size > 0], 0.95, method="lower")
-        for at in np.flatnonzero(size > max(_SPIKE_FACTOR * usual, _LEAST_SPIKE_KW)):
+        found = np.flatnonzero(size > max(_SPIKE_FACTOR * usual, _LEAST_SPIKE_KW))
+        are_few = len(found) <= max(3, len(column) // 1000)
+        for at in found:
             row = "" if readings.rows is None else f"row {readings.rows[at]}, "
             time = clocks.time_text(readings.timeline.clock[at])
-            spikes.append(f"{column[at]:g} kW in {row}column '{meter}', at {time}")
-            column[at] = np.nan
-    if spikes:
-        sheet.notes.append(
-            f"{sheet.name}: these readings are over {_SPIKE_FACTOR} times their meter's usual high, and were "
-            f"taken as gaps: {listing(spikes, 3)}."
-        )
+            spikes[are_few].append(f"{column[at]:g} kW in {row}column '{meter}', at {time}")
+        if are_few:
+            column[found] = np.nan
+    for dropped, cells in spikes.items():
+        fate = "were taken as gaps" if dropped else "were kept, being many; empty any that are faults"
+        if cells:
+            sheet.notes.append(
+                f"{sheet.name}: these readings are over {_SPIKE_FACTOR} times their meter's usual high, and "
+                f"{fate}: {listing(cells, 3)}."
+            )
 
 
 def check_signs(name: str, readings: Readings, kind: str, notes: list[str]) -> None:

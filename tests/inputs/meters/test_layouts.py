@@ -247,6 +247,9 @@ def test_a_spike_is_named_but_a_charger_is_not(read, cell):
     profile = read(load.to_csv(), "load")
     assert profile.kw["a"].agg(["min", "max"]).tolist() == [0.05, 22]
     assert f"{cell} kW in row 22, column 'a'" in profile.notes[0]
+    load.iloc[20:28] = 150
+    profile = read(load.to_csv(), "load")
+    assert profile.kw["a"].tolist() == load.tolist() and "were kept" in profile.notes[0]
 
 
 @pytest.mark.parametrize(
