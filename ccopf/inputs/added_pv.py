@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim import Feeder, InputError
 from cosim.errors import suggestion
-from cosim.feeder.shapes import USES, peak_multiplier
+from cosim.feeder.shapes import peak_multiplier
 from cosim.opendss import edits
 from cosim.opendss.engine import quoted
 
@@ -76,7 +76,9 @@ def inverters_from_generators(feeder: Feeder, generators: Sequence[str]) -> list
             )
         kva = engine.number("kVA") if engine.number("kVA") >= pmpp else _KVA_PER_KW * pmpp
         shapes = [
-            f"{use}={quoted(shape)}" for use in (*USES, "DutyStart") if peak and (shape := engine.text(use))
+            f"{use}={quoted(shape)}"
+            for use in (*edits.SHAPE_USES, "DutyStart")
+            if peak and (shape := engine.text(use))
         ]
         inverter = f"{name}_added" if name in feeder.grid.pv_names else name
         commands += [

@@ -28,7 +28,7 @@ def _with_shapes(engine: Engine, *kinds: str) -> list[str]:
         f"{kind}.{name}"
         for kind in kinds
         for name in engine.each(kind)
-        if any(engine.text(use) for use in ("yearly", "daily", "duty"))
+        if any(engine.text(use) for use in edits.SHAPE_USES)
     ]
 
 

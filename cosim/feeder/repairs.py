@@ -41,20 +41,23 @@ class Repairs:
         self._made[kind_of_repair][where] = None
 
     def notes(self) -> list[str]:
-        return [f"{repair}: {listing(list(places))}." for repair, places in self._made.items()] + [
-            f"These have a fault, and are left out, since the study does not need them: {listing(faults, 3)}"
-            for faults in [[f"{element} ({why})" for element, why in self.faulty.items()]]
-            if faults
-        ]
+        notes = [f"{repair}: {listing(list(places))}." for repair, places in self._made.items()]
+        if self.faulty:
+            faults = listing([f"{element} ({why})" for element, why in self.faulty.items()], 3)
+            notes.append(
+                f"These have a fault, and are left out, since the study does not need them: {faults}"
+            )
+        return notes
 
     def renamed(self, kind: str, arguments: Iterable[Argument]) -> list[Argument]:
         """The arguments, with today's name for each property that an older OpenDSS called otherwise."""
         known, found = vocabulary().properties[kind], []
         for name, value in arguments:
-            new = _OLD_NAMES.get(name.lower(), re.sub("^pct", "%", name.lower()))
-            if name and known.full(name) is None and known.full(new):
-                self.note("Older property names are read as today's", f"{name} as {known.full(new)}")
-                name = new
+            if name and known.full(name) is None:
+                new = _OLD_NAMES.get(name.lower(), re.sub("^pct", "%", name.lower()))
+                if full := known.full(new):
+                    self.note("Older property names are read as today's", f"{name} as {full}")
+                    name = new
             found.append(Argument(name, value))
         return found
 
@@ -72,9 +75,12 @@ class Repairs:
         options = _frequencies(after, "set")
         late = [hz for is_default, hz in options if is_default and hz != default]
         solution = [default, *(hz for _, hz in options)][-1]
-        wanted = (
-            late[-1] if late else {source, solution}.difference([default]).pop() if source != solution else 0
-        )
+        if late:
+            wanted = late[-1]
+        elif source != solution:
+            wanted = {source, solution}.difference([default]).pop()
+        else:
+            wanted = 0.0
         if not wanted:
             return list(commands)
         self.note(

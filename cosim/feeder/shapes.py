@@ -9,10 +9,9 @@ import numpy as np
 from cosim.errors import listing
 from cosim.feeder.feeder import Feeder
 from cosim.feeder.storage import follows_its_shape, play_storage
+from cosim.opendss.edits import SHAPE_USES
 from cosim.opendss.engine import Engine
 
-USES = ("yearly", "daily", "duty")
-"""A device follows the first of these that it has."""
 _NAMES_A_SHAPE = re.compile(r"LoadShape\.| (yearly|daily|duty)=")
 
 
@@ -86,7 +85,7 @@ def own_shapes(feeder: Feeder) -> OwnShapes:
 def peak_multiplier(engine: Engine, generator: str) -> tuple[float, bool] | None:
     """The largest value in a generator's shape, and whether it is in kW; None if it follows no shape."""
     engine.dss.Circuit.SetActiveElement(f"Generator.{generator}")
-    names = [name for use in USES if (name := engine.text(use))]
+    names = [name for use in SHAPE_USES if (name := engine.text(use))]
     if not names or engine.text("status").lower() == "fixed":
         return None
     api = engine.dss.LoadShape
@@ -125,7 +124,9 @@ class _Reader:
     def shape_name(self, kind: str) -> str:
         if kind in ("Load", "Generator") and self.engine.text("status").lower() == "fixed":
             return ""
-        return next((name for use in USES if (name := self.engine.text(use).lower()) in self.own.shapes), "")
+        return next(
+            (name for use in SHAPE_USES if (name := self.engine.text(use).lower()) in self.own.shapes), ""
+        )
 
     def load(self, name: str, shape: str) -> Follower:
         load, kw = self._feeder.loads.loc[name], self.own.shapes[shape].at
@@ -158,7 +159,7 @@ class _Reader:
             engine.number("irradiance") * engine.number("Pmpp"),
         )
         derating, efficiency = engine.text("P-TCurve"), engine.text("EffCurve")
-        air = next((air for use in USES if (air := engine.text(f"T{use}"))), "")
+        air = next((air for use in SHAPE_USES if (air := engine.text(f"T{use}"))), "")
         fixed_celsius, loading = engine.number("temperature"), dc_kw / engine.number("kVA")
 
         def share_of_dc_kw(hours: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ STEP_HOURS = 240
 TOLERANCE_PU = 1e-6
 DISPATCH_CONTROLS = ("StorageController", "GenDispatcher", "ESPVLControl")
 OTHER_CONTROLS = (*DISPATCH_CONTROLS, "Fuse", "Relay", "Recloser", "SwtControl")
+SHAPE_USES = ("yearly", "daily", "duty")
+"""A device follows the first of these that it has."""
 GRID_CONTROLS = ("RegControl", "CapControl")
 
 _BAND = f"vminpu={BAND_PU[0]} vmaxpu={BAND_PU[1]}"

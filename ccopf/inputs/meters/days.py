@@ -23,20 +23,18 @@ _INTERVALS_A_DAY = (24, 48, 96, 144, 288)
 
 def interval_columns(sheet: Sheet, request: Request) -> dict[int, int]:
     """If each row is a day: the second of the day that each interval's column is labelled with."""
+    if (date := _date_column(sheet)) is None:
+        return {}
     names = [name.lower() for name in sheet.header.names]
     timed = {p: time_of_day(found[1]) for p, name in enumerate(names) if (found := _INTERVAL.fullmatch(name))}
-    if (
-        len(seconds := {p: time[0] for p, time in timed.items() if time}) >= 4
-        and _date_column(sheet) is not None
-    ):
+    if len(seconds := {p: time[0] for p, time in timed.items() if time}) >= 4:
         return seconds
     # Numbered columns may as well be meters, unless the rows are whole days.
     numbered = {p: found for p, name in enumerate(names) if (found := re.fullmatch(r"(\D*)(\d+)", name))}
-    numbers, date = [int(found[2]) for found in numbered.values()], _date_column(sheet)
+    numbers = [int(found[2]) for found in numbered.values()]
     if (
         len(numbers) in _INTERVALS_A_DAY
         and numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
-        and date is not None
         and not any(":" in cell.replace("00:00:00", "") for row in sheet.header.sample for cell in row)
         and not any(meter_name(names[p]) in request.known_names for p in numbered)
         and not any(name in ("hour", "time") for p, name in enumerate(names) if p != date)
@@ -51,7 +49,7 @@ def interval_columns(sheet: Sheet, request: Request) -> dict[int, int]:
 def read_days(sheet: Sheet, seconds: dict[int, int], request: Request) -> Readings:
     names, date = sheet.header.names, _date_column(sheet) or 0
     others = [p for p in range(len(names)) if p != date and p not in seconds]
-    labels = [p for p in others if is_label(sheet, p, request) or is_id(sheet, p)]
+    labels = [p for p in others if is_label(sheet, p)]
     frame = sheet.body(date, [date, *labels], list(seconds))
     days = read_stamps(sheet, frame, TimeColumns(date, None, [date]), request).clock
     meter = meter_column(sheet, days, labels, [*labels, date], request)

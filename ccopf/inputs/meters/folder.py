@@ -42,7 +42,7 @@ def joined(folder: Path, files: dict[Path, Readings]) -> Readings:
     if not line.is_utc:
         own_times = clocks.on_one_line([other.clock for _, other in lines])
     elapsed = np.unique(np.concatenate(own_times))
-    names = {path: _names(path, readings.meters) for path, readings in files.items()}
+    names = {path: _names(path, readings) for path, readings in files.items()}
     meters = sorted(
         dict.fromkeys(name for own in names.values() for name in own), key=lambda m: m.endswith(KVAR)
     )
@@ -57,11 +57,11 @@ def joined(folder: Path, files: dict[Path, Readings]) -> Readings:
     return Readings(Timeline(clock, elapsed, line.is_utc, line.step), values, meters, ["kW"] * len(meters))
 
 
-def _names(path: Path, meters: list[str]) -> list[str]:
-    if sum(not meter.endswith(KVAR) for meter in meters) > 1:
-        return meters
+def _names(path: Path, readings: Readings) -> list[str]:
+    if len(readings.kw_meters) > 1:
+        return readings.meters
     name = meter_name(Path(path.name.removesuffix(".gz")).stem)
-    return [name + KVAR * meter.endswith(KVAR) for meter in meters]
+    return [name + KVAR * meter.endswith(KVAR) for meter in readings.meters]
 
 
 def merged_notes(folder: Path, notes: dict[Path, list[str]]) -> list[str]:

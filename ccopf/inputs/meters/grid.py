@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.meters import clock as clocks
+from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.dates import DAY
 from ccopf.inputs.meters.sheet import Sheet, check_size
 from ccopf.inputs.meters.stamps import Stamps
@@ -33,6 +34,11 @@ class Readings:
     meters: list[str]
     units: Sequence[str | None]
     rows: np.ndarray | None = None  # the row of each time, where a time has only one
+
+    @property
+    def kw_meters(self) -> list[str]:
+        """The `meters` without the columns of kvar, which come last."""
+        return [meter for meter in self.meters if not meter.endswith(KVAR)]
 
 
 def merge_repeats(

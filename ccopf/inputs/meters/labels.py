@@ -39,7 +39,7 @@ def is_id(sheet: Sheet, place: int) -> bool:
     return bool(_ID.fullmatch(_title(sheet, place)) or is_one_number)
 
 
-def is_label(sheet: Sheet, place: int, request: Request) -> bool:
+def is_label(sheet: Sheet, place: int) -> bool:
     """Whether a column is to be read as text."""
     sample = sheet.sample(place)
     fractions = any(is_numeral(c) and not re.fullmatch(r"\d+(\.0)?", c) for c in sample)

@@ -31,7 +31,7 @@ def read_general(sheet: Sheet, request: Request) -> tuple[Literal["wide", "long"
     names, time = sheet.header.names, find_time_columns(sheet)
     # A first column without a name is the row numbers that pandas and R write.
     others = [p for p in range(len(names)) if p not in time.every and (names[p] or p > time.main)]
-    labels = [p for p in others if is_label(sheet, p, request)]
+    labels = [p for p in others if is_label(sheet, p)]
     frame = sheet.body(time.main, time.used + labels, [p for p in others if p not in labels])
     stamps = read_stamps(sheet, frame, time, request)
     meter = meter_column(sheet, stamps.clock, labels, others, request)

@@ -10,7 +10,6 @@ import pandas as pd
 
 from ccopf.inputs.meters import dates, days, folder, gaps, public, units
 from ccopf.inputs.meters.clock import step_text, time_text, to_index
-from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.grid import Readings
 from ccopf.inputs.meters.layouts import read_general
 from ccopf.inputs.meters.request import Request
@@ -57,13 +56,13 @@ class MeterFile:
 
     @property
     def meters(self) -> pd.Index:
-        return pd.Index([meter for meter in self.readings.meters if not meter.endswith(KVAR)])
+        return pd.Index(self.readings.kw_meters)
 
     def profile(self, meters: Collection[str] | None = None, fill: bool = False) -> Profile:
         notes, wanted = list(self.notes), set(self.meters if meters is None else meters)
         readings, counts = gaps.without_gaps(self.name, self.readings, wanted, fill, notes)
         units.check_signs(self.name, readings, self.kind, notes)
-        line, names = readings.timeline, [meter for meter in readings.meters if not meter.endswith(KVAR)]
+        line, names = readings.timeline, readings.kw_meters
         kw = readings.values[:, : len(names)]
         summary = {
             "file": Path(self.name).name,

@@ -200,7 +200,7 @@ def drop_spikes(sheet: Sheet, readings: Readings) -> None:
 
 def check_signs(name: str, readings: Readings, kind: str, notes: list[str]) -> None:
     """Set an inverter's small night-time draw to 0 in place, and speak of any other negative value."""
-    meters = np.array([meter for meter in readings.meters if not meter.endswith(KVAR)])
+    meters = np.array(readings.kw_meters)
     kw = readings.values[:, : len(meters)]
     lowest = kw.min(axis=0)
     if (lowest >= 0).all():

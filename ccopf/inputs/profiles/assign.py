@@ -77,6 +77,8 @@ def assign(
                 meters[np.isin(meters, [*homes.difference(file.meters), *mostly_empty(file.readings)])] = (
                     NO_OUTPUT
                 )
+        elif kind == "Load" and settings.share_meters and not _named(feeder, kind, file):
+            assigned[kind] = Assignment.none(len(feeder.loads))  # its meters are there only to be shared
         else:
             assigned[kind] = _by_name(feeder, kind, file, notes)
     return assigned

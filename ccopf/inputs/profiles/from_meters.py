@@ -15,7 +15,6 @@ from ccopf.inputs.profiles.assign import (
     KINDS,
     NO_OUTPUT,
     Assignment,
-    NothingMatches,
     assign,
     devices_of,
     read_map,
@@ -49,17 +48,8 @@ def from_meters(feeder: Feeder, settings: Settings, shaped: Collection[str], not
     if settings.map:
         known = dict.fromkeys(KINDS, frozenset(read_map(settings.map)["column"]))
     files = _read(settings, known)
-    sharing = settings.share_meters and "Load" in files
-    try:
-        assigned = assign(feeder, files, settings, notes)
-    except NothingMatches:
-        if not sharing:
-            raise
-        assigned = assign(
-            feeder, {kind: file for kind, file in files.items() if kind != "Load"}, settings, notes
-        )
-        assigned["Load"] = Assignment.none(len(feeder.loads))
-    if sharing:
+    assigned = assign(feeder, files, settings, notes)
+    if settings.share_meters:
         free = np.array([f"Load.{name}" not in shaped for name in feeder.loads.index])
         share_meters(feeder, files["Load"], assigned["Load"], free, settings.seed, notes)
     for kind, assignment in assigned.items():
