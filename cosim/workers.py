@@ -74,6 +74,10 @@ class Workers:
             self._stop.set()
             self._executor.shutdown(cancel_futures=True)
 
+    @property
+    def are_threads(self) -> bool:
+        return isinstance(self._executor, ThreadPoolExecutor)
+
     def map(self, function: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
         """Answers in the order of the tasks. Only a few are held at a time."""
         if self._executor is None:

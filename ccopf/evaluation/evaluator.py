@@ -1,6 +1,5 @@
 """Have OpenDSS judge controls, and keep count of the effort."""
 
-import logging
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
@@ -9,14 +8,13 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from ccopf.evaluation.limits import VoltageLimits
+from ccopf.evaluation.progress import counted
 from ccopf.evaluation.statistics import Evaluation
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
 from cosim.montecarlo.block import Block
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.workers import Workers
-
-progress = logging.getLogger("ccopf.progress")
 
 _ROWS_AT_ONCE = 360
 
@@ -51,15 +49,15 @@ class Evaluator:
     workers: Workers
     effort: Effort
 
-    def evaluate(self, samples: Samples, controls: Controls, stage: Stage) -> Evaluation:
-        """Run every sample in OpenDSS, and keep only the statistics."""
+    def evaluate(self, samples: Samples, controls: Controls, stage: Stage, task: str) -> Evaluation:
+        """Run every sample in OpenDSS, and keep only the statistics. `task` names the run in the log."""
         with self.effort.timed(stage):
-            return self._statistics(samples, controls, self._blocks(samples, controls, stage))
+            return self._statistics(samples, controls, self._blocks(samples, controls, stage, task))
 
-    def run(self, samples: Samples, controls: Controls, stage: Stage) -> Block:
+    def run(self, samples: Samples, controls: Controls, stage: Stage, task: str) -> Block:
         """Run every sample in OpenDSS, and keep all that it gave."""
         with self.effort.timed(stage):
-            return Block.join(list(self._blocks(samples, controls, stage)))
+            return Block.join(list(self._blocks(samples, controls, stage, task)))
 
     def summarise(self, samples: Samples, controls: Controls, run: Block) -> Evaluation:
         """The statistics of what `run` returned."""
@@ -67,17 +65,14 @@ class Evaluator:
         return self._statistics(samples, controls, parts)
 
     def _statistics(self, samples: Samples, controls: Controls, blocks: Iterable[Block]) -> Evaluation:
-        evaluation = Evaluation(samples, controls, self.monte_carlo.feeder.grid, self.limits, self.eps_v)
+        grid, vuf_buses = self.monte_carlo.feeder.grid, self.monte_carlo.probes.vuf_buses
+        evaluation = Evaluation(samples, controls, grid, self.limits, vuf_buses, self.eps_v)
         for block in blocks:
             evaluation.add(block)
         return evaluation
 
-    def _blocks(self, samples: Samples, controls: Controls, stage: Stage) -> Iterator[Block]:
+    def _blocks(self, samples: Samples, controls: Controls, stage: Stage, task: str) -> Iterator[Block]:
         self.effort.power_flows[str(stage)] += len(samples)
-        done = 0
         # Loading is reported only where settings stand beside their baselines.
         loading = stage in (Stage.VALIDATION, Stage.BASELINES)
-        for block in self.monte_carlo.blocks(samples, controls, self.workers, loading):
-            done += len(block)
-            progress.debug("OpenDSS: %d of %d samples", done, len(samples))
-            yield block
+        return counted(self.monte_carlo.blocks(samples, controls, self.workers, loading), len(samples), task)

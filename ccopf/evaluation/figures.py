@@ -4,6 +4,8 @@ from pydantic import BaseModel
 
 KINDS = ("v_lower", "v_upper", "q_lower", "q_upper")
 """The kinds of limit."""
+VUF_LIMIT_PCT = 2.0
+"""The usual limit on unbalance, as in EN 50160."""
 
 
 class Figures(BaseModel, frozen=True):
@@ -21,6 +23,8 @@ class Figures(BaseModel, frozen=True):
     tap_operations: int
     intervals: dict[str, tuple[float, float]]
     # Results of the first release lack these.
+    vuf_worst_bus: str | None = None
+    vuf_over_limit: float | None = None
     not_settled: int = 0
     kvarh_per_day: float | None = None
     kvar_outside_ieee1547: float | None = None

@@ -41,6 +41,11 @@ class VoltageLimits:
         return self.by_limit(positions, positions)
 
     @property
+    def bound(self) -> np.ndarray:
+        """By limit: its voltage."""
+        return np.repeat([self.v_min, self.v_max], len(self.nodes))
+
+    @property
     def direction(self) -> np.ndarray:
         """By limit: by how much its excess grows as the voltage rises."""
         ones = np.ones(len(self.nodes))

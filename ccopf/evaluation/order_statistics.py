@@ -29,33 +29,43 @@ def ranked(columns: np.ndarray, depth: int) -> Ranked:
 
 
 class WorstSamples:
-    """The `depth` largest values of each of `width` columns of a stream, without keeping the stream."""
+    """The `depth` largest values of each of `width` columns of a stream, without keeping the stream.
+
+    Each column collects the values above its floor. When it is full, it keeps the `depth` largest, and the
+    least of those becomes the floor. So most values are looked at once, and never sorted.
+    """
 
     def __init__(self, depth: int, width: int) -> None:
-        self._depth, self._held, self._seen = depth, 0, 0
-        capacity = depth + max(depth // 2, 64)
-        self._values, self._rows = np.empty((width, capacity)), np.empty((width, capacity), np.int32)
+        self._depth, self._spare, self._seen = depth, max(depth // 2, 64), 0
+        self._values = np.full((width, depth + self._spare), -np.inf)
+        self._rows = np.zeros(self._values.shape, np.int32)
+        self._held, self._floor = np.zeros(width, int), np.full(width, -np.inf)
 
     def add(self, values: np.ndarray) -> None:
-        while len(values):
-            if self._held == self._values.shape[1]:
-                self._prune(in_order=False)
-            count = min(len(values), self._values.shape[1] - self._held)
-            self._values[:, self._held : self._held + count] = values[:count].T
-            self._rows[:, self._held : self._held + count] = np.arange(self._seen, self._seen + count)
-            self._held, self._seen, values = self._held + count, self._seen + count, values[count:]
+        """`values` is samples × columns."""
+        for start in range(0, len(values), self._spare):
+            part = values[start : start + self._spare].T
+            column, row = np.divmod(np.flatnonzero(part > self._floor[:, None]), part.shape[1])
+            arriving = np.bincount(column, minlength=len(part))
+            self._prune(np.flatnonzero(self._held + arriving > self._values.shape[1]))
+            place = np.arange(len(column)) + (self._held + arriving - arriving.cumsum())[column]
+            self._values[column, place], self._rows[column, place] = part[column, row], self._seen + row
+            self._held, self._seen = self._held + arriving, self._seen + part.shape[1]
 
     def ranked(self) -> Ranked:
-        self._prune(in_order=True)
-        return Ranked(self._values[:, : self._held].T, self._rows[:, : self._held].T)
+        values, places = ranked(self._values, min(self._depth, self._seen))
+        return Ranked(values, np.take_along_axis(self._rows.T, places, axis=0))
 
-    def _prune(self, in_order: bool) -> None:
-        kept = min(self._depth, self._held)
-        for start in range(0, len(self._values), _COLUMNS_AT_ONCE):
-            values, rows = (
-                a[start : start + _COLUMNS_AT_ONCE, : self._held] for a in (self._values, self._rows)
-            )
-            order = np.argsort(-values, kind="stable") if in_order else np.argpartition(-values, kept)
-            for array in (values, rows):
-                array[:, :kept] = np.take_along_axis(array, order[:, :kept], axis=1)
-        self._held = kept
+    def least(self) -> np.ndarray:
+        """The last row of the values that `ranked` gives."""
+        depth = min(self._depth, self._seen)
+        return np.partition(self._values, -depth)[:, -depth]
+
+    def _prune(self, full: np.ndarray) -> None:
+        for start in range(0, len(full), _COLUMNS_AT_ONCE):
+            columns = full[start : start + _COLUMNS_AT_ONCE]
+            kept = columns[:, None], np.argpartition(self._values[columns], self._spare)[:, self._spare :]
+            self._values[columns, : self._depth] = self._values[kept]
+            self._rows[columns, : self._depth] = self._rows[kept]
+            self._values[columns, self._depth :] = -np.inf
+        self._held[full], self._floor[full] = self._depth, self._values[full, 0]

@@ -1,12 +1,13 @@
 """Reduce a Monte Carlo run to statistics, block by block, so that no run need be held whole."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.figures import KINDS, Figures
+from ccopf.evaluation.figures import KINDS, VUF_LIMIT_PCT, Figures
 from ccopf.evaluation.inverters import InverterTally
 from ccopf.evaluation.limits import VoltageLimits
 from ccopf.evaluation.order_statistics import WorstSamples
@@ -40,13 +41,17 @@ class Evaluation:
     """What OpenDSS made of some controls. A sample that did not converge breaks every voltage limit."""
 
     def __init__(
-        self, samples: Samples, controls: Controls, grid: Grid, limits: VoltageLimits, eps: float
+        self,
+        samples: Samples,
+        controls: Controls,
+        grid: Grid,
+        limits: VoltageLimits,
+        vuf_buses: Sequence[str],
+        eps: float,
     ) -> None:
-        inverters, self._rated = grid.inverters, list(grid.ratings)
-        self.inverters, self._peak_loading = (
-            InverterTally(inverters, controls),
-            np.full(len(self._rated), np.nan),
-        )
+        inverters, self._rated, self._vuf_buses = grid.inverters, list(grid.ratings), vuf_buses
+        self.inverters = InverterTally(inverters, controls)
+        self._peak_loading = np.full(len(self._rated), np.nan)
         self._samples, self._controls, self._inverters, self._limits = samples, controls, inverters, limits
         self.day = pd.factorize(samples.index.normalize())[0]
         self.samples_by_day = np.bincount(self.day)
@@ -85,10 +90,11 @@ class Evaluation:
         self.failed += int((~good).sum())
         self.unsettled += int(block.unsettled.sum())
         self._operations += int(block.operations.sum())
-        offset = block.voltage_pu - 1
-        summed = {"offset": offset, "offset²": offset**2, "vuf": block.vuf_pct, "losses": block.losses_kw}
+        offset, vuf = block.voltage_pu - 1, block.vuf_pct
+        summed = {"offset": offset, "offset²": offset**2, "vuf": vuf, "losses": block.losses_kw}
+        summed["vuf_over_limit"] = vuf > VUF_LIMIT_PCT
         for key, values in summed.items():
-            self._sums[key] += values[good].sum(axis=0)
+            self._sums[key] += (values if good.all() else values[good]).sum(axis=0)
         if block.loading_pct.size and good.any():
             self._peak_loading = np.fmax(self._peak_loading, block.loading_pct[good].max(axis=0))
             self._sums["overloaded"] += (block.loading_pct[good] > 100).sum(axis=0)
@@ -130,6 +136,8 @@ class Evaluation:
             **shares,
             vuf_total_pct=_finite(self.vuf_pct.sum()),
             vuf_worst_pct=_finite(self.vuf_pct.max(initial=0)),
+            vuf_worst_bus=self._vuf_buses[int(self.vuf_pct.argmax())] if self.failed < self._done else None,
+            vuf_over_limit=_finite(self._mean("vuf_over_limit").max(initial=0)),
             losses_kw=_finite(self._mean("losses")),
             not_converged=self.failed,
             tap_operations=self._operations,
@@ -144,7 +152,7 @@ class Evaluation:
         """By node: the extremes, the ε and 1 − ε quantiles, the mean, and the shares of violations."""
         extremes, quantiles = (
             self._limits.voltages(np.where(np.isinf(excess), np.nan, excess))
-            for excess in (self._largest_excess, self.worst.ranked().values[-1])
+            for excess in (self._largest_excess, self.worst.least())
         )
         spread = {
             "min_pu": extremes.lower,

@@ -287,5 +287,12 @@ def _written(value: object) -> str:
 
 def csv_text(frame: pd.DataFrame) -> str:
     """The frame's columns as CSV, with exact floats and no text that a spreadsheet would run."""
-    rows = [frame.columns, *frame.itertuples(index=False, name=None)]
-    return "".join((",".join(map(_written, row)) or '""') + "\n" for row in rows)
+    rows = [map(_written, frame.columns), *zip(*(_cells(column) for _, column in frame.items()), strict=True)]
+    return "".join((",".join(row) or '""') + "\n" for row in rows)
+
+
+def _cells(column: pd.Series) -> list[str]:
+    values = column.to_numpy()
+    if values.dtype.kind == "M" and (values == (seconds := values.astype("datetime64[s]"))).all():
+        return np.datetime_as_string(seconds).tolist()  # as `_written` gives them, and much sooner
+    return list(map(_written, column))

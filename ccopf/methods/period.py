@@ -34,7 +34,7 @@ class Period:
         effort: Effort,
         capability: Capability = Capability.FILE,
     ) -> None:
-        self.start, self.samples = start, samples
+        self.start, self.samples, self.capability = start, samples, capability
         self.monte_carlo, self._solver, self._effort = monte_carlo, solver, effort
         inverters = with_capability(monte_carlo.feeder.inverters, capability)
         self.kvar_limits = Sides(*kvar_limits(inverters, samples.mean(inverters).pv_kw(inverters)[0]))

@@ -1,6 +1,5 @@
 """The two jobs, from inputs to a result: find settings, and validate given ones."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,13 +8,13 @@ import numpy as np
 from ccopf.evaluation.evaluator import Effort, Evaluator, Stage
 from ccopf.evaluation.limits import VoltageLimits
 from ccopf.evaluation.risk import ChanceConstraint
-from ccopf.evaluation.statistics import Evaluation
 from ccopf.inputs.given import Given
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.setpoints import clock
 from ccopf.methods.direct.search import direct
 from ccopf.methods.infeasibility import explain
+from ccopf.methods.judging import judge
 from ccopf.methods.outcome import Outcome
 from ccopf.methods.period import Period
 from ccopf.methods.remedies import remedies
@@ -24,7 +23,7 @@ from ccopf.results.build import build_result
 from ccopf.results.facts import Status
 from ccopf.results.findings import Findings
 from ccopf.results.result import Result
-from ccopf.settings import BASELINES, ONLY_DIRECT, Settings
+from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, ONLY_DIRECT, Settings
 from cosim.data.controls import Controls, Regulation
 from cosim.data.inverters import Capability
 from cosim.data.regulators import Regulator
@@ -34,10 +33,6 @@ from cosim.errors import InputError, listing
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.workers import Workers
 
-logger = logging.getLogger(__name__)
-
-_VOLT_VAR_NODES = 1000
-_LEAST_DAYS_FOR_CONFIDENCE = 3
 _DEFAULT_HORIZON_DAYS = 5
 
 
@@ -62,26 +57,21 @@ def solve(
     if settings.confidence is not None:
         _require_days(periods)
 
-    _ = [period.nominal for period in periods]  # a feeder with no power flow is refused before the long run
     outcome = _run_method(samples, periods, chance, settings, evaluator)
     status, explanation = Status.SOLVED, None
     if not outcome.standing.meets:
         helpful = remedies(outcome, samples, periods, chance, asked, evaluator) if advise else []
         status, explanation = explain(outcome, evaluator.limits, settings, helpful)
 
-    controls, out_of_sample = replace(outcome.controls, regulation=Regulation(str(settings.controls))), None
-    if len(held_out):
-        logger.info("validating on %d samples", len(held_out))
-        out_of_sample = evaluator.evaluate(held_out, controls, Stage.VALIDATION)
-    else:  # once more, for the loading
-        outcome = replace(outcome, in_sample=evaluator.evaluate(samples, controls, Stage.VALIDATION))
+    controls = replace(outcome.controls, regulation=Regulation(str(settings.controls)))
+    judged, baselines = judge(held_out if len(held_out) else samples, controls, periods, settings, evaluator)
     findings = Findings(
         controls=controls,
         points=outcome.points,
         held_out=held_out,
-        out_of_sample=out_of_sample,
-        baselines=_baselines(held_out if len(held_out) else samples, controls, periods, settings, evaluator),
-        in_sample=outcome.in_sample,
+        out_of_sample=judged if len(held_out) else None,
+        baselines=baselines,
+        in_sample=outcome.in_sample if len(held_out) else judged,  # that run has the loading too
         unity_in_sample=outcome.unity,
         unity_meets_eps=outcome.first.meets if outcome.unity else None,
         loop_gain=outcome.loop_gain,
@@ -117,9 +107,7 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
     )
     _check_grid_settings(controls, monte_carlo, notes)
     periods, points, gains = _periods(controls.starts, samples, settings, evaluator), [], []
-    _ = [period.nominal for period in periods]  # a feeder with no power flow is refused before the long run
-    logger.info("validating on %d samples", len(samples))
-    evaluation = evaluator.evaluate(samples, controls, Stage.VALIDATION)
+    evaluation, baselines = judge(samples, controls, periods, settings, evaluator)
     delivered = np.nan_to_num(evaluation.inverters.columns()["delivered_kvar"])
     for period, rule, kvar in zip(periods, controls.rules, delivered, strict=True):
         if isinstance(rule, FixedKvar):
@@ -140,7 +128,7 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
         held_out=samples,
         out_of_sample=evaluation,
         loop_gain=max(gains, default=None),
-        baselines=_baselines(samples, controls, periods, settings, evaluator),
+        baselines=baselines,
     )
     return build_result(findings, inputs, settings, monte_carlo, notes, evaluator.effort)
 
@@ -199,32 +187,8 @@ def _periods(
                 start, own, evaluator.monte_carlo, settings.solver, evaluator.effort, _capability(settings)
             )
         )
+        _ = periods[-1].nominal  # a feeder with no power flow is refused before the long run
     return periods
-
-
-def _baselines(
-    samples: Samples, ours: Controls, periods: list[Period], settings: Settings, evaluator: Evaluator
-) -> dict[str, Evaluation]:
-    """Each rival is another `Controls`. It keeps the regulator settings and taps that the feeder has."""
-    feeder, limits = evaluator.monte_carlo.feeder, evaluator.limits
-    inverters, rival = len(feeder.inverters), replace(ours, starts=(0,), grid_settings=())
-
-    def controls_of(name: str) -> Controls:
-        if name == "unity_pf":
-            return replace(rival, rules=(FixedKvar(np.zeros(inverters)),))
-        if name == "volt_var":
-            capability = Capability.FILE if ours.capability is Capability.UNLIMITED else ours.capability
-            return replace(rival, rules=(VoltVar.default(inverters),), capability=capability)
-        no_margins = limits.tightened(np.zeros(len(limits)))
-        rules = tuple(FixedKvar(period.solve_opf(no_margins, period.kvar_limits).kvar) for period in periods)
-        return replace(rival, rules=rules, starts=ours.starts)
-
-    affordable = BASELINES if len(feeder.grid.nodes) <= _VOLT_VAR_NODES else BASELINES[:2]
-    baselines = {}
-    for name in dict.fromkeys(affordable if settings.baselines is None else settings.baselines):
-        logger.info("baseline %s", name)
-        baselines[name] = evaluator.evaluate(samples, controls_of(name), Stage.BASELINES)
-    return baselines
 
 
 def _note_that_nothing_is_held_out(settings: Settings, notes: Notes) -> None:
@@ -238,10 +202,10 @@ def _note_that_nothing_is_held_out(settings: Settings, notes: Notes) -> None:
 
 def _require_days(periods: list[Period]) -> None:
     days = min(period.samples.index.normalize().nunique() for period in periods)
-    if days < _LEAST_DAYS_FOR_CONFIDENCE:
+    if days < LEAST_DAYS_FOR_CONFIDENCE:
         raise InputError(
             f"confidence rests on the spread between days, so it needs samples from at least "
-            f"{_LEAST_DAYS_FOR_CONFIDENCE} days, not {days}. Use random sampling, more samples or more data."
+            f"{LEAST_DAYS_FOR_CONFIDENCE} days, not {days}. Use random sampling, more samples or more data."
         )
 
 

@@ -41,16 +41,16 @@ class Problem:
     limits: VoltageLimits
     kvar_bounds: Sides
     chance: ChanceConstraint
-    evaluate: Callable[[np.ndarray], Evaluation]
-    """Runs the period's samples in OpenDSS at some setpoints."""
+    evaluate: Callable[[np.ndarray, str], Evaluation]
+    """Runs the period's samples in OpenDSS at some setpoints, under a name for the log."""
     label: str = ""
     """What its lines in the log start with."""
 
     def solve(self, margins: np.ndarray) -> Point:
         return self.period.solve_opf(self.limits.tightened(margins), self.kvar_bounds)
 
-    def judge(self, point: Point) -> Attempt:
-        evaluation = self.evaluate(point.kvar)
+    def judge(self, point: Point, task: str) -> Attempt:
+        evaluation = self.evaluate(point.kvar, task)
         if evaluation.failed == len(self.period.samples):
             raise self.period.monte_carlo.no_power_flow()
         room = self.limits.by_limit(
@@ -76,14 +76,16 @@ class Attempts:
         """Why the method did not run its course."""
 
     def judge(self, point: Point) -> Attempt:
-        attempt, number = self._problem.judge(point), len(self._history) + 1
+        number = len(self._history) + 1
+        task = f"{self._problem.label}iteration {number}"
+        attempt = self._problem.judge(point, task)
         if number == 1:
             self.first = attempt.standing
         if number == 1 or attempt.rank < self.best.rank:
             self.best, self._chosen = attempt, number
         risk, vuf = attempt.standing.risk, float(attempt.evaluation.vuf_pct.sum())
         self._history.append(Iteration(self._problem.period.start, number, point.objective, risk, vuf))
-        logger.info("%siteration %d: risk %.4f, total VUF %.3f %%", self._problem.label, number, risk, vuf)
+        logger.info("%s: risk %.4f, total VUF %.3f %%", task, risk, vuf)
         return attempt
 
     @property

@@ -19,7 +19,6 @@ from ccopf.methods.tuning import tuning
 from ccopf.results.findings import OperatingPoint
 from ccopf.settings import Settings
 from cosim.data.controls import Controls
-from cosim.data.inverters import Capability
 from cosim.data.rules import FixedKvar
 from cosim.data.samples import Samples
 
@@ -33,14 +32,15 @@ def with_margins(
     settings: Settings,
     evaluator: Evaluator,
 ) -> Outcome:
-    capability = Capability.FILE if settings.capping else Capability.UNLIMITED
+    capability = periods[0].capability
     # A capped inverter breaks no limit, so a confidence applies to it only without capping.
     confidence = None if settings.capping else chance.confidence
     kvar_chance = ChanceConstraint(settings.eps_q, confidence, chance.horizon_days)
 
     def run(period: Period) -> Attempts:
-        def evaluate(kvar: np.ndarray) -> Evaluation:
-            return evaluator.evaluate(period.samples, Controls.fixed(kvar, capability), Stage.MONTE_CARLO)
+        def evaluate(kvar: np.ndarray, task: str) -> Evaluation:
+            controls = Controls.fixed(kvar, capability)
+            return evaluator.evaluate(period.samples, controls, Stage.MONTE_CARLO, task)
 
         inverters = evaluator.monte_carlo.feeder.inverters
         kvar_bounds = Sides(*tightened_kvar(period.samples, inverters, period.kvar_limits, kvar_chance))
@@ -56,7 +56,9 @@ def with_margins(
     return Outcome(
         controls=controls,
         in_sample=(
-            evaluator.evaluate(samples, controls, Stage.MONTE_CARLO) if runs[1:] else runs[0].best.evaluation
+            evaluator.evaluate(samples, controls, Stage.MONTE_CARLO, "all periods")
+            if runs[1:]
+            else runs[0].best.evaluation
         ),
         standing=Standing.worst_of([attempts.best.standing for attempts in runs]),
         first=Standing.worst_of([attempts.first for attempts in runs]),

@@ -12,7 +12,7 @@ is zero whenever the limits can be met, and otherwise says where they cannot.
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from scipy import sparse
 

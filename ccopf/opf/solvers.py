@@ -5,9 +5,10 @@ from typing import Any
 
 import casadi
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
+from pyomo.opt import check_optimal_termination
 
 from ccopf.opf.translate import nonlinear_program
 from cosim.errors import InputError
@@ -107,17 +108,19 @@ class PyomoSolver:
             results = self._solver.solve(self._model, load_solutions=False)
         except (ApplicationError, ValueError, RuntimeError) as error:
             return str(error)
-        if not pyo.check_optimal_termination(results):
+        if not check_optimal_termination(results):
             return str(results.solver.termination_condition)
         self._model.solutions.load_from(results)
         return None
 
 
 def find_solver(name: str) -> Any:
+    from pyomo.environ import SolverFactory  # it loads every plugin, which the bundled Ipopt does not need
+
     with LoggingIntercept(module="pyomo"):
         if name == "pounce":
             _register_pounce()
-        solver = pyo.SolverFactory(name)
+        solver = SolverFactory(name)
         available = solver.available(exception_flag=False)
     if not available:
         raise InputError(f"solver: Pyomo cannot find '{name}'. Install it, or leave the option out.")

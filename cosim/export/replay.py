@@ -24,7 +24,8 @@ def replay(
         (text for text, _ in feeder.script.commands),
     ).encode()
     files["controls.dss"] = script(
-        ["Taps, capacitor states and regulator settings."], monte_carlo.new_day(controls)
+        ["Taps, capacitor states and regulator settings."],
+        [edits.RESET_CONTROLS, *monte_carlo.states(controls.grid_settings)],
     ).encode()
     shapes = []
     for name, columns in edits.shapes_in_use(samples).items():

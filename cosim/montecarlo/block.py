@@ -31,7 +31,7 @@ class Block:
     reversed: np.ndarray
     """samples × regulators: whether it has changed over to its settings for reverse flow."""
     relay_volts: np.ndarray
-    """samples × regulators: the compensated voltage that each compares with its vreg."""
+    """samples × regulators: the compensated voltage that each compares with its vreg, if they act."""
     operations: np.ndarray
     """Tap steps and capacitor switchings since the sample before."""
 

@@ -17,6 +17,8 @@ from cosim.opendss.fast import FastEngine
 
 _SERIES = ("Line", "Transformer", "AutoTrans", "Reactor")
 
+Taps = list[tuple[float, ...]]
+
 
 class Measured(NamedTuple):
     """As in a `Block`."""
@@ -50,7 +52,7 @@ class Flows:
         conductance = assemble(branches, len(grid.nodes)).real
         self._conductance = sparse.csr_array(sparse.triu(conductance) + sparse.triu(conductance, 1))
 
-    def present_taps(self) -> list[tuple[float, ...]]:
+    def present_taps(self) -> Taps:
         """The taps of all windings of each regulated transformer. Call it after a solve."""
         taps = [tuple(self._fast.array(*located)) for located in self._taps_of]
         for element, known, key in zip(self._tapped, self._admittances, taps, strict=True):
@@ -59,17 +61,22 @@ class Flows:
                 known[key] = admittance(self._fast.engine)
         return taps
 
-    def measure(self, volts: np.ndarray, taps: list[list[tuple[float, ...]]], loading: bool) -> Measured:
-        """From volts (nodes and ground × samples), and the `present_taps` of each sample."""
-        parts = volts[:-1].view(float)
+    def measure(self, volts: np.ndarray, taps: list[Taps], loading: bool) -> Measured:
+        """From volts (nodes and ground × samples), and the `present_taps` of each sample.
+
+        With no `taps` they have stood still, and the relays are not read.
+        """
+        parts, count = volts[:-1].view(float), volts.shape[1]
         watts = np.einsum("ij,ij->j", parts, self._conductance @ parts).reshape(-1, 2).sum(axis=1)
-        shape = (len(taps), len(self._regulators))
-        loading_pct = self._loading_pct(volts) if loading else np.empty((len(taps), 0))
-        found = Measured(watts / 1000, loading_pct, np.empty(shape), np.empty(shape, bool), np.empty(shape))
+        shape, acting, taps = (count, len(self._regulators)), bool(taps), taps or [self.present_taps()]
+        loading_pct = self._loading_pct(volts) if loading else np.empty((count, 0))
+        found = Measured(watts / 1000, loading_pct, np.empty(shape), np.zeros(shape, bool), np.zeros(shape))
         for i, element in enumerate(self._tapped):
             keys = [sample[i] for sample in taps]
             across = volts[self._terminals[i].ravel()].T
-            amps = np.einsum("sij,sj->si", np.array([self._admittances[i][key] for key in keys]), across)
+            amps = np.einsum(
+                "...ij,...j->...i", np.array([self._admittances[i][key] for key in keys]), across
+            )
             drawn_kw = (across * amps.conj()).real.reshape(-1, *self._terminals[i].shape).sum(axis=2) / 1000
             found.losses_kw[:] += drawn_kw.sum(axis=1)
             if loading and (rating := self._grid.ratings.get(element)):
@@ -78,10 +85,11 @@ class Flows:
             for j, regulator in enumerate(self._regulators):
                 if regulator.changer.element == element:
                     found.taps[:, j] = [key[regulator.changer.winding - 1] for key in keys]
-                    found.reversed[:, j] = backward = _reversed(
-                        regulator, -drawn_kw[:, regulator.terminal - 1]
-                    )
-                    found.relay_volts[:, j] = _relay_volts(regulator, volts.T, amps, backward)
+                    if acting:
+                        found.reversed[:, j] = backward = _reversed(
+                            regulator, -drawn_kw[:, regulator.terminal - 1]
+                        )
+                        found.relay_volts[:, j] = _relay_volts(regulator, volts.T, amps, backward)
         return found
 
     def _loading_pct(self, volts: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from cosim.data.controls import Controls, GridSetting, Regulation
 from cosim.data.inverters import Capability, with_capability
 from cosim.data.network import Probes
 from cosim.data.regulators import Regulator, TapChanger
+from cosim.data.rules import VoltVar
 from cosim.data.samples import Samples
 from cosim.errors import InputError
 from cosim.feeder.diagnosis import likely_cause
@@ -22,8 +23,10 @@ from cosim.montecarlo.stepper import SHAPE_ROWS, Stepper, Stretch
 from cosim.opendss import edits
 from cosim.workers import Workers, stop_signal
 
-_BLOCK_VOLTAGES = 1_000_000
+_LEAST_BLOCK_VOLTAGES, _MOST_BLOCK_VOLTAGES = 60_000, 1_000_000
 _SETUPS_KEPT = 2
+_FEW_NODES = 120
+"""With fewer, following curves is mostly Python, and threads only get in each other's way."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,11 @@ def _run(task: _Task) -> Block:
     return block
 
 
+def _block_size(nodes: int) -> int:
+    """Enough samples to be worth the set-up of a block, and few enough to keep its arrays small."""
+    return max(min(max(SHAPE_ROWS, _LEAST_BLOCK_VOLTAGES // nodes), _MOST_BLOCK_VOLTAGES // nodes), 20)
+
+
 class MonteCarlo:
     """A feeder whose taps and capacitors start from where they settle at the mean of `samples`."""
 
@@ -79,10 +87,13 @@ class MonteCarlo:
         """Commands that set the starting taps and capacitors, then `settings`, with the controls off."""
         return [*self._states, *edits.grid_settings(settings), "Set ControlMode=off"]
 
-    def new_day(self, controls: Controls) -> list[str]:
-        """Commands that make the controls forget the day before, and then set `states`."""
-        forget = [edits.edit(kind, name, "reset=yes") for kind, name in self.feeder.grid_controls]
-        return [*forget, *self.states(controls.grid_settings)]
+    def _new_day(self, controls: Controls) -> list[str]:
+        """Commands that make the controls forget the day before, and put the taps and capacitors back.
+
+        They edit no control, because after that OpenDSS numbers all its nodes again.
+        """
+        taps = [setting for setting in controls.grid_settings if isinstance(setting.device, TapChanger)]
+        return [edits.RESET_CONTROLS, *self.states(taps), "Set ControlMode=static"]
 
     def capability(self, controls: Controls) -> list[str]:
         """Commands that give the inverters the capability that `controls` asks for."""
@@ -99,10 +110,10 @@ class MonteCarlo:
         The `loading` of lines and transformers is worked out only if it is asked for.
         """
         commands, hours = [*self.states(controls.grid_settings), *self.capability(controls)], None
-        size = np.clip(_BLOCK_VOLTAGES // len(self.feeder.grid.nodes), 20, SHAPE_ROWS)
-        starts, new_day = np.arange(0, len(samples), size), []
+        size = _block_size(len(self.feeder.grid.nodes))
+        starts, new_day = np.arange(0, len(samples), size), list[str]()
         if controls.regulation is Regulation.ACTIVE and self.feeder.grid_controls:
-            new_day = [*self.new_day(controls), "Set ControlMode=static"]
+            new_day = self._new_day(controls)
             day = samples.index.normalize()
             hours = np.asarray((samples.index - day) / pd.Timedelta(hours=1))
             starts = np.flatnonzero(np.append(True, day[1:] != day[:-1]))
@@ -123,7 +134,9 @@ class MonteCarlo:
             )
             for rows in map(slice, starts, [*starts[1:], len(samples)])
         )
-        return workers.map(_run, (_Task(*shared, stretch) for stretch in stretches))
+        tasks = (_Task(*shared, stretch) for stretch in stretches)
+        in_python = isinstance(controls.rules[0], VoltVar) and len(self.feeder.grid.nodes) < _FEW_NODES
+        return map(_run, tasks) if in_python and workers.are_threads else workers.map(_run, tasks)
 
     def nominal(self, samples: Samples, settings: Sequence[GridSetting] = ()) -> Nominal:
         """The operating point at the mean of `samples`."""

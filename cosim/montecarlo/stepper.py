@@ -14,16 +14,15 @@ from cosim.data.samples import Samples
 from cosim.errors import RunError
 from cosim.feeder.feeder import Feeder
 from cosim.montecarlo.block import Block
+from cosim.montecarlo.curve_follower import CurveFollower, Unsettled
 from cosim.montecarlo.flows import Flows
 from cosim.opendss import edits
 from cosim.opendss.fast import FastEngine, share_shape
 
 SHAPE_ROWS = 360
 
-_SETTLED = 5e-4
-"""Of its kVA: how near to its Volt-VAR curve an inverter must come."""
-_MOST_CURVE_STEPS = 60
-_MOST_CONTROL_STEPS = 500
+_UPDATE_IN_PLACE = 3
+"""When a regulator moves, OpenDSS then corrects its matrix and factors, and does not build them anew."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +38,6 @@ class Stretch:
     hour_of_day: np.ndarray | None
     """Given if regulators and capacitor controls act. They then keep their state from sample to sample."""
     loading: bool
-
-
-class _Unsettled(Exception):
-    """The inverters keep moving along their curves."""
 
 
 class Stepper:
@@ -61,6 +56,7 @@ class Stepper:
             engine.command(f"New LoadShape.{name} npts=1 interval={edits.STEP_HOURS} mult=[1]")
             share_shape(engine, self._shapes, *columns)
         engine.run([*commands, *edits.wiring(feeder.loads, feeder.inverters, feeder.grid.sources, around)])
+        engine.dss.YMatrix.SolverOptions(_UPDATE_IN_PLACE)
         engine.dss.Solution.BuildYMatrix(2, True)
         self._fast = FastEngine(engine, feeder.inverters.index)
         self._kva = feeder.inverters["kva"].to_numpy(float)
@@ -93,8 +89,10 @@ class Stepper:
         )
         unsettled, taps, steps = np.zeros(count, bool), [], []
         capacitors = self._switched_capacitors if acting else []
+        follower = CurveFollower(fast, self._sensors, self._kva, acting)
 
-        fast.volts[:], self._damping = self._start, 1.0
+        fast.volts[:] = self._start
+        self.engine.dss.Solution.Convergence(edits.TOLERANCE_PU)
         rows = zip(hours.tolist(), stretch.period.tolist(), is_new.tolist(), strict=True)
         for i, (hour, period, new_request) in enumerate(rows):
             if i % SHAPE_ROWS == 0:
@@ -104,8 +102,8 @@ class Stepper:
             if isinstance(rule := stretch.rules[period], VoltVar):
                 requested[i] = requested[max(i - 1, 0)]
                 try:
-                    solved = self._follow_curves(rule, requested[i], acting)
-                except _Unsettled:
+                    solved = follower.follow(rule.curves, requested[i])
+                except Unsettled:
                     solved, unsettled[i], requested[i] = False, True, 0
             else:
                 if new_request:
@@ -123,9 +121,9 @@ class Stepper:
                 taps.append(flows.present_taps())
                 steps.append([state for index in capacitors for state in fast.capacitor_states(index)])
 
-        volts = np.ascontiguousarray(volts.T[self._order])
+        volts = volts.T[self._order]
         converged = ~np.isnan(volts[0])
-        measured = flows.measure(volts, taps or [flows.present_taps()] * count, stretch.loading)
+        measured = flows.measure(volts, taps, stretch.loading)
         sizes = [regulator.changer.step or np.inf for regulator in self._feeder.grid.regulators]
         moved = np.abs(np.diff(measured.taps, axis=0) / sizes).round().sum(axis=1)
         switched = np.abs(np.diff(np.array(steps, int), axis=0)).sum(axis=1) if capacitors else 0
@@ -152,35 +150,6 @@ class Stepper:
                 rows = stretch.period == period
                 requested[rows] = rule.request(inverters, kw[rows])
         return requested
-
-    def _follow_curves(self, rule: VoltVar, kvar: np.ndarray, acting: bool) -> bool:
-        """Inverters act in seconds and regulators in tens of seconds, so the curves settle first."""
-        for _ in range(_MOST_CONTROL_STEPS):
-            if not self._settle(rule, kvar):
-                return False
-            if not acting or self._fast.controls_rest():
-                return True
-        return False
-
-    def _settle(self, rule: VoltVar, kvar: np.ndarray) -> bool:
-        """Move `kvar` until every inverter is on its curve. Returns False if a power flow fails.
-
-        Inverters overshoot together, so each step is damped by a factor that a secant finds.
-        """
-        fast, last_gap = self._fast, None
-        for _ in range(_MOST_CURVE_STEPS):
-            fast.request(kvar)
-            if not fast.power_flow():
-                return False
-            gap = rule.curves.at(self._sensors.voltage_pu(fast.volts)) - kvar / self._kva
-            if np.abs(gap).max(initial=0) < _SETTLED:
-                return True
-            if last_gap is not None:
-                closed = 1 - (gap @ last_gap) / (last_gap @ last_gap)
-                self._damping = min(max(self._damping / max(closed, 0.5), 0.01), 1.0)
-            kvar += self._damping * gap * self._kva
-            last_gap = gap
-        raise _Unsettled
 
     @cached_property
     def _flows(self) -> Flows:

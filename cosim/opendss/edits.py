@@ -21,6 +21,7 @@ OTHER_CONTROLS = (*DISPATCH_CONTROLS, "Fuse", "Relay", "Recloser", "SwtControl")
 SHAPE_USES = ("yearly", "daily", "duty")
 """A device follows the first of these that it has."""
 GRID_CONTROLS = ("RegControl", "CapControl")
+RESET_CONTROLS = "Reset Controls"
 
 _BAND = f"vminpu={BAND_PU[0]} vmaxpu={BAND_PU[1]}"
 LIFT = 100

@@ -55,9 +55,10 @@ class FastEngine:
         self._lib.ctx_Solution_SolveSnap(self._context)
         return self._converged()
 
-    def power_flow(self) -> bool:
+    def power_flow(self, tolerance_pu: float) -> bool:
         """One power flow, to which no control responds."""
-        self._lib.ctx_Solution_InitSnap(self._context)
+        self._lib.ctx_Solution_Set_Tolerance(self._context, tolerance_pu)
+        self._lib.ctx_Solution_InitSnap(self._context)  # without it, inverters keep their old kvar
         self._lib.ctx_Solution_SolveNoControl(self._context)
         return self._converged()
 

@@ -31,10 +31,14 @@ class Names:
 
     def __init__(self, names: Iterable[str]) -> None:
         self._names = [name.lower() for name in names]
-        self._position: dict[str, int] = {}
+
+    @functools.cached_property
+    def _position(self) -> dict[str, int]:
+        """Of each name and each abbreviation."""
+        position: dict[str, int] = {}
         for i, name in reversed(list(enumerate(self._names))):
-            self._position |= dict.fromkeys((name[:length] for length in range(1, len(name))), i)
-        self._position |= {name: self._names.index(name) for name in self._names}
+            position |= dict.fromkeys((name[:length] for length in range(1, len(name))), i)
+        return position | {name: self._names.index(name) for name in self._names}
 
     def full(self, word: str) -> str | None:
         """The name that `word` is, or else the first that starts with it."""

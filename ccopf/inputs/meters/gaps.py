@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import maximum_filter1d
 
 from ccopf.inputs.meters import clock as clocks
 from ccopf.inputs.meters.columns import KVAR
@@ -32,7 +31,8 @@ def with_nights(name: str, readings: Readings, notes: list[str]) -> Readings:
     light = np.zeros((day.max() + 1, DAY // line.step))
     peaks = np.maximum(np.fmax.reduce(kw, axis=0, initial=0), 1e-9)
     np.maximum.at(light, (day, slot), np.fmax.reduce(kw / peaks, axis=1, initial=0))
-    night = np.array([_night(near) for near in maximum_filter1d(light, 2 * _NEAR_DAYS + 1, axis=0)])
+    brightest = pd.DataFrame(light).rolling(2 * _NEAR_DAYS + 1, min_periods=1, center=True).max()
+    night = np.array([_night(near) for near in brightest.to_numpy()])
     has_day = pd.DataFrame(~np.isnan(kw)).groupby(day).transform("any").to_numpy()
     dark = np.isnan(kw) & night[day, slot][:, None] & has_day
     inside = (whole.timeline.elapsed >= line.elapsed[0]) & (whole.timeline.elapsed <= line.elapsed[-1])

@@ -22,7 +22,7 @@ _CURTAILMENT_PRICE = 1.0
 _LEVER_PRICE = 0.2
 """For each lever moved by 1 pu; so one volt of vreg must buy 0.17 % of the unbalance."""
 _LEVER_ROUNDING_PU = 0.001
-WINDOW = 1 / 3
+_WINDOW = 1 / 3
 """A quantile is smoothed over the order statistics within this share of its rank."""
 
 
@@ -56,14 +56,24 @@ class Cost:
 
 @dataclass(frozen=True)
 class Tails:
-    """The worst samples of each limit in one period, and the rank of the one that must be within it."""
+    """The worst samples of some limits in one period, and the rank of the one that must be within each."""
 
+    limits: np.ndarray
+    """Their positions among all limits, rising."""
     worst: Ranked
     critical: np.ndarray
 
     @property
     def excess(self) -> np.ndarray:
         return self.worst.at(self.critical)
+
+    def windows(self, limits: np.ndarray, size: int) -> np.ndarray:
+        """limits × `size`: the samples with a power flow that are ranked around each critical one."""
+        columns = np.searchsorted(self.limits, limits)
+        critical = self.critical[columns, None]
+        ranks = np.round(critical + np.maximum(_WINDOW * critical, 1) * np.linspace(-1, 1, size)).astype(int)
+        failed = np.isinf(self.worst.values[:, columns]).sum(axis=0)[:, None]
+        return self.worst.rows[np.clip(ranks, failed, len(self.worst.rows) - 1), columns[:, None]]
 
 
 @dataclass(frozen=True)
@@ -84,29 +94,34 @@ class Constraints:
     def _days(self) -> list[np.ndarray]:
         return [pd.factorize(self.time[rows].normalize())[0] for rows in self.rows]
 
-    def tails(self, voltage_pu: np.ndarray, binding: np.ndarray) -> list[Tails]:
-        """By period, from voltages (nodes × samples) and which limits are `binding` (periods × limits)."""
-        found = []
-        for rows, day, held in zip(self.rows, self._days, binding, strict=True):
-            most, excess = self.chance.most(len(rows)), self._excess(voltage_pu, rows)
-            worst = ranked(excess, most + 2 + int(WINDOW * most))
-            critical = self.chance.critical_ranks(Ranked(*(part[: most + 1] for part in worst)), day, held)
-            found.append(Tails(Ranked(worst.values, rows[worst.rows]), critical))
-        return found
+    def tails(self, period: int, limits: np.ndarray, excess: np.ndarray, binding: np.ndarray) -> Tails:
+        """From the `excess` of some `limits` in the period, and which of all limits are `binding`."""
+        rows = self.rows[period]
+        most = self.chance.most(len(rows))
+        worst = ranked(excess, most + 2 + int(_WINDOW * most))
+        allowed = Ranked(*(part[: most + 1] for part in worst))
+        critical = self.chance.critical_ranks(allowed, self._days[period], binding[limits])
+        return Tails(limits, Ranked(worst.values, rows[worst.rows]), critical)
 
     def standings(self, voltage_pu: np.ndarray, binding: np.ndarray) -> list[Standing]:
-        found = []
-        for rows, day, tails in zip(self.rows, self._days, self.tails(voltage_pu, binding), strict=True):
-            broken = self._excess(voltage_pu, rows) > 0
-            broken = np.atleast_2d(broken.any(axis=0)) if self.chance.joint else broken
+        """By period, from voltages (samples × nodes) and which limits are `binding` (periods × limits)."""
+        found, every = [], np.arange(len(self.limits))
+        for period, (rows, day) in enumerate(zip(self.rows, self._days, strict=True)):
+            excess = self.excess(every, voltage_pu[rows].T[self.limits.node])
+            broken = np.atleast_2d((excess > 0).any(axis=0)) if self.chance.joint else excess > 0
             counts = np.add.reduceat(broken, np.flatnonzero(np.diff(day, prepend=-1)), axis=1, dtype=np.int32)
             risk = float(self.chance.risk(counts.T, np.bincount(day)).max())
+            tails = self.tails(period, every, excess, binding[period])
             found.append(Standing(risk <= self.chance.eps, risk, tails.excess))
         return found
 
-    def _excess(self, voltage_pu: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """limits × samples. A sample with no power flow is infinitely far beyond every limit."""
-        own = voltage_pu if len(rows) == voltage_pu.shape[1] else voltage_pu[:, rows]
-        excess = np.ascontiguousarray(self.limits.excess(own.T).T)
-        excess[:, np.isnan(own[0])] = np.inf
-        return excess
+    def excess(self, limits: np.ndarray, voltage_pu: np.ndarray) -> np.ndarray:
+        """Turn the voltages that some `limits` are for (limits × samples) into their excess, in place.
+
+        A sample with no power flow is infinitely far beyond every limit.
+        """
+        failed = np.isnan(voltage_pu[0])
+        voltage_pu -= self.limits.bound[limits, None]
+        voltage_pu *= self.limits.direction[limits, None]
+        voltage_pu[:, failed] = np.inf
+        return voltage_pu

@@ -14,9 +14,7 @@ from cosim.montecarlo.block import Block
 FLOAT = np.float32
 """Predictions need no more, and are twice as fast with it."""
 
-_DETAIL = 2e-3
-"""Patterns of unbalance that are weaker than this share of the strongest are left out."""
-_TAP_WEIGHT_PU = 0.01
+_LARGE_TAP_CHANGE_PU = 0.01
 
 
 @dataclass(frozen=True)
@@ -65,22 +63,15 @@ class LinearModel:
         """causes × nodes"""
         return np.vstack([self.to_power.voltage_pu, self.to_taps.voltage_pu]).astype(FLOAT)
 
-    @cached_property
-    def unbalance(self) -> list[np.ndarray]:
-        """Matrices whose product is causes × (real, imaginary) parts of each bus's unbalance.
+    @property
+    def cause_sizes(self) -> np.ndarray:
+        """A large change in each cause."""
+        return np.append(np.resize(self.kva, self.powers), [_LARGE_TAP_CHANGE_PU] * len(self.changers))
 
-        On a large feeder a few patterns describe it, and two thin matrices are faster than one.
-        """
-        whole = np.ascontiguousarray(
-            np.vstack([self.to_power.unbalance_pct, self.to_taps.unbalance_pct])
-        ).view(float)
-        size = np.append(np.resize(self.kva, self.powers), [_TAP_WEIGHT_PU] * len(self.changers))
-        scaled = whole * size[:, None]
-        strengths, patterns = np.linalg.eigh(scaled @ scaled.T)
-        kept = patterns[:, strengths >= _DETAIL**2 * strengths[-1]]
-        if kept.shape[1] * sum(whole.shape) >= whole.size:
-            return [whole.astype(FLOAT)]
-        return [(kept / size[:, None]).astype(FLOAT), (kept.T @ scaled).astype(FLOAT)]
+    @property
+    def unbalance(self) -> np.ndarray:
+        """causes × three-phase buses, and complex"""
+        return np.vstack([self.to_power.unbalance_pct, self.to_taps.unbalance_pct])
 
     @cached_property
     def relays(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Run a choice of settings in OpenDSS, judge it, and prepare the next step from it."""
 
 import logging
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ccopf.evaluation.evaluator import Evaluator, Stage
 from ccopf.evaluation.limits import Sides
+from ccopf.evaluation.progress import duration
 from ccopf.evaluation.risk import ChanceConstraint
 from ccopf.methods.direct.choice import Choice, Region
 from ccopf.methods.direct.fleet import Fleet, groups
@@ -15,9 +17,11 @@ from ccopf.methods.direct.goal import Constraints, Cost
 from ccopf.methods.direct.levers import Lever, find_levers
 from ccopf.methods.direct.linear_model import FLOAT, LinearModel
 from ccopf.methods.direct.modes import MODES, KvarMode
+from ccopf.methods.direct.outlook import Outlook
 from ccopf.methods.direct.prediction import Prediction, Seen
 from ccopf.methods.direct.steadiness import Steadiness
 from ccopf.methods.direct.step import Step
+from ccopf.methods.direct.unbalance import TotalVuf
 from ccopf.methods.outcome import LARGEST_EXCESS_PU, Standing
 from ccopf.methods.period import Period
 from ccopf.opf.power_flow import PowerFlow
@@ -97,11 +101,11 @@ class Rounds:
         self.history: list[Iteration] = []
 
         unity = Choice(np.zeros((1, len(periods), self.fleet.group.max() + 1)), np.empty(0))
-        run = evaluator.run(samples, self._controls(unity), Stage.MONTE_CARLO)
+        run = evaluator.run(samples, self._controls(unity), Stage.MONTE_CARLO, "round 1, unity power factor")
         if not run.converged.any():
             raise monte_carlo.no_power_flow()
         with self.effort.timed(Stage.MODEL):
-            self._model = self._linearise(run.take(run.converged))
+            self._linearise(run)
         least = _LEAST_VUF_PCT * run.unbalance_pct.shape[1]
         self._cost = Cost(
             max(_total_vuf(run.unbalance_pct), least),
@@ -110,19 +114,33 @@ class Rounds:
             self.levers,
         )
         self.first = self._judge(unity, run, np.zeros((len(periods), len(evaluator.limits))))
+        _log(self.first, "unity power factor")
+        self._last_round_ended = time.perf_counter()
 
     def with_free_levers(self, found: Round) -> Round:
         """From now on the levers are chosen too. Returns the same round, in those terms."""
         self.levers, self._cost = self.all_levers, replace(self._cost, levers=self.all_levers)
         with self.effort.timed(Stage.MODEL):
-            self._model = self._linearise(found.run.take(found.run.converged))
+            self._linearise(found.run)
         choice = found.choice._replace(levers=np.array([lever.was for lever in self.levers]))
         return replace(found, choice=choice, controls=self._controls(choice))
 
-    def run(self, choice: Choice, prices: np.ndarray) -> Round:
-        return self._judge(
-            choice, self._evaluator.run(self._samples, self._controls(choice), Stage.MONTE_CARLO), prices
+    @property
+    def next_number(self) -> int:
+        return len(self.history) // len(self._periods) + 1
+
+    def run(self, choice: Choice, prices: np.ndarray, stage: str, most_left: int) -> Round:
+        """`stage`, and the most rounds that may follow in it, are for the log."""
+        task = f"{stage}, round {self.next_number}"
+        found = self._judge(
+            choice,
+            self._evaluator.run(self._samples, self._controls(choice), Stage.MONTE_CARLO, task),
+            prices,
         )
+        took = duration(time.perf_counter() - self._last_round_ended)
+        _log(found, f"{stage}: up to {most_left} more rounds of about {took}")
+        self._last_round_ended = time.perf_counter()
+        return found
 
     def in_mode(self, mode: str, found: Round) -> tuple[Round, Choice]:
         """From now on the inverters get this mode.
@@ -154,8 +172,12 @@ class Rounds:
             guess=kvar,
         )
         prediction = Prediction(self._model, self.fleet, levers, seen, self._model.tap_answer(run))
-        fair = replace(run, unbalance_pct=self._model.unbalance_from_any_start(run, levers))
-        return Step(fair, prediction, self._cost, self._constraints, cushion, self._steadiness())
+        outlooks = [
+            Outlook(self._constraints, i, run.voltage_pu[rows].T.copy(), standing.excess, self._model.voltage)
+            for i, (rows, standing) in enumerate(zip(self._constraints.rows, centre.periods, strict=True))
+        ]
+        unbalance = self._model.unbalance_from_any_start(run, levers)
+        return Step(prediction, self._total_vuf, unbalance, outlooks, self._cost, cushion, self._steadiness())
 
     def region(self) -> Region:
         (lower, upper), kva = self._kvar_limits, self._kva
@@ -199,7 +221,7 @@ class Rounds:
         return replace(self._blank, rules=self.fleet.rules(choice.inverters), grid_settings=settings)
 
     def _judge(self, choice: Choice, run: Block, prices: np.ndarray) -> Round:
-        number, vuf, cost = len(self.history) // len(self._periods) + 1, _total_vuf(run.unbalance_pct), np.inf
+        number, vuf, cost = self.next_number, _total_vuf(run.unbalance_pct), np.inf
         with self.effort.timed(Stage.OPF):
             if run.converged.any():
                 cost = (
@@ -213,19 +235,18 @@ class Rounds:
                     self._cost.per_curtailed_kw
                     * self._curtailed_kw(run.kvar)[run.converged].sum(axis=1).mean()
                 )
-            standings = self._constraints.standings(run.voltage_pu.T, prices > 0)
+            standings = self._constraints.standings(run.voltage_pu, prices > 0)
         for period, rows, standing in zip(self._periods, self._constraints.rows, standings, strict=True):
             own = _total_vuf(run.unbalance_pct[rows])
             self.history.append(Iteration(period.start, number, cost, standing.risk, own))
-        risk = max(standing.risk for standing in standings)
-        logger.info("iteration %d: risk %.4f, total VUF %.3f %%", number, risk, vuf)
         return Round(number, choice, self._controls(choice), run, vuf, cost, standings, prices)
 
     def _mean_taps(self, run: Block) -> list[GridSetting]:
         means = {regulator.changer: float(run.taps[:, i].mean()) for i, regulator in self.acting.items()}
         return [GridSetting(changer, tap, tap) for changer, tap in means.items()]
 
-    def _linearise(self, run: Block) -> LinearModel:
+    def _linearise(self, run: Block) -> None:
+        run = run if run.converged.all() else run.take(run.converged)
         monte_carlo, acting = self._evaluator.monte_carlo, list(self.acting.values())
         devices = [*(regulator.changer for regulator in acting), *(lever.device for lever in self.levers)]
         changers = [device for device in dict.fromkeys(devices) if isinstance(device, TapChanger)]
@@ -233,9 +254,15 @@ class Rounds:
         flow, sensors = PowerFlow(nominal.network, run.kvar.mean(axis=0)), monte_carlo.feeder.grid.sensors
         found = Sensitivities(flow, monte_carlo.probes, sensors, acting, nominal.tap_models(changers))
         to_power = Response.stacked([found.to_kvar(), *([found.to_kw()] if self._curtails else [])])
-        return LinearModel(
+        self._model = LinearModel(
             to_power, found.to_taps(), changers, acting, list(self.acting), self.levers, self._kva
         )
+        self._total_vuf = TotalVuf(self._model, run.unbalance_pct)
+
+
+def _log(found: Round, remark: str) -> None:
+    risk, vuf = found.standing.risk, found.vuf_pct
+    logger.info("round %d: risk %.4f, total VUF %.3f %% (%s)", found.number, risk, vuf, remark)
 
 
 def _total_vuf(unbalance_pct: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ccopf.evaluation import progress
 from ccopf.evaluation.evaluator import Evaluator, Stage
 from ccopf.evaluation.risk import ChanceConstraint
 from ccopf.methods.direct.rounds import Round, Rounds
@@ -83,27 +84,31 @@ def _stages(rounds: Rounds, mode: str, only_meet: bool) -> Iterator[Round]:
     best, has_levers = rounds.first, bool(rounds.all_levers)
     if mode == "pf":  # it cannot hold a fixed kvar
         best, _ = rounds.in_mode(mode, best)
-    unity = best
+    unity, has_curves = best, mode not in ("kvar", "pf")
+    names = ["inverters"] * (not only_meet) + ["regulators and taps"] * has_levers + ["curves"] * has_curves
+    stages = (f"stage {number} of {len(names)}, {name}" for number, name in enumerate(names, start=1))
     # 1. The inverters alone.
     if not only_meet:
-        *_, best = _improve(rounds, best, give_up=has_levers)
+        *_, best = _improve(rounds, best, next(stages), give_up=has_levers)
     # 2. The inverters and the levers together.
     if has_levers:
         start = rounds.with_free_levers(best if best.standing.meets else unity)
-        for best in _improve(rounds, start, _WORTHWHILE_WITH_ACTING if rounds.acting else _WORTHWHILE):
-            yield from [best] * (mode in ("kvar", "pf"))
-    if mode in ("kvar", "pf"):
+        least_gain = _WORTHWHILE_WITH_ACTING if rounds.acting else _WORTHWHILE
+        for best in _improve(rounds, start, next(stages), least_gain):
+            yield from [best] * (not has_curves)
+    if not has_curves:
         yield best
         return
     # 3. Curves, from those that hold the fixed kvar. If stability forbids that, no curve may be better still.
     unity, holding = rounds.in_mode(mode, best)
-    for curved in _improve(rounds, rounds.run(holding, best.prices)):
+    stage = next(stages)
+    for curved in _improve(rounds, rounds.run(holding, best.prices, stage, _MOST_ROUNDS), stage):
         is_harmful = unity.standing.meets and curved.vuf_pct > unity.vuf_pct
         yield unity if is_harmful else min(curved, unity, key=_rank)
 
 
 def _improve(
-    rounds: Rounds, start: Round, least_gain: float = _WORTHWHILE, give_up: bool = False
+    rounds: Rounds, start: Round, stage: str, least_gain: float = _WORTHWHILE, give_up: bool = False
 ) -> Iterator[Round]:
     """Yield `start`, then each round that is better than all before it.
 
@@ -118,6 +123,7 @@ def _improve(
     trust, cushion, patience = 1.0, _CUSHION_PU, _PATIENCE
     for count in range(_MOST_ROUNDS):
         # 1. Find the best settings that the prediction allows, near those of the centre.
+        progress.logger.debug("%s, round %d: choosing settings", stage, rounds.next_number)
         with rounds.effort.timed(Stage.OPF):
             step = rounds.step_from(centre, cushion)
             present = step.forecast(centre.choice, centre.prices)
@@ -132,7 +138,7 @@ def _improve(
         if not best.standing.meets and not in_reach and hopeless:
             return
         # 3. Run them in OpenDSS, and keep them if they are the best so far.
-        latest = rounds.run(promised.choice, promised.prices)
+        latest = rounds.run(promised.choice, promised.prices, stage, _MOST_ROUNDS - 1 - count)
         harmless = not start.standing.meets or (latest.vuf_pct <= start.vuf_pct and latest.cost <= ceiling)
         if harmless and _rank(latest) < _rank(best):
             yield (best := latest)

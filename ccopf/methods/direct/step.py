@@ -5,19 +5,19 @@ to sample, so each is replaced by the mean over a *window* of the samples ranked
 with fixed windows; the next one ranks the predicted samples anew.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from ccopf.methods.direct.choice import Choice, Region
-from ccopf.methods.direct.goal import WINDOW, Constraints, Cost, Tails
+from ccopf.methods.direct.goal import Cost, Tails
 from ccopf.methods.direct.linear_model import FLOAT
+from ccopf.methods.direct.outlook import Outlook
 from ccopf.methods.direct.prediction import Prediction
 from ccopf.methods.direct.steadiness import Steadiness
-from cosim.montecarlo.block import Block
+from ccopf.methods.direct.unbalance import TotalVuf
 
 _PENALTY = 1e5
 """Per pu²."""
@@ -42,7 +42,6 @@ _WORK_OF_A_CORNER = 2
 """Each corner of an inverter's curve counts as so many of those numbers."""
 _LEAST_SAMPLES = 200
 _LEAST_SAMPLES_A_PERIOD = 30
-_SMOOTHING_PCT = 1e-3
 _FINE_PU = 5e-4
 """Rounding a lever by less than this hardly matters."""
 _ROUNDING_LOSS = 0.01
@@ -56,14 +55,11 @@ class Forecast:
     cost: float
     kvar: np.ndarray
     """samples × inverters"""
+    excess: np.ndarray
+    """periods × limits"""
     tails: list[Tails]
     prices: np.ndarray
     """periods × limits: the multipliers of the limits, per pu."""
-
-    @property
-    def excess(self) -> np.ndarray:
-        """periods × limits"""
-        return np.array([tails.excess for tails in self.tails], float)
 
 
 class Step:
@@ -71,37 +67,36 @@ class Step:
 
     def __init__(
         self,
-        run: Block,
         prediction: Prediction,
+        total_vuf: TotalVuf,
+        unbalance_pct: np.ndarray,
+        outlooks: Sequence[Outlook],
         cost: Cost,
-        constraints: Constraints,
         cushion: float,
         steadiness: Steadiness | None,
     ) -> None:
-        self._prediction, self._cost, self._constraints, self._cushion = (
-            prediction,
-            cost,
-            constraints,
-            cushion,
-        )
-        self._voltage_pu = np.ascontiguousarray(run.voltage_pu.T)
-        model, periods = prediction.model, len(constraints.rows)
-        width = len(model.voltage) + 2 * run.unbalance_pct.shape[1]
+        self._prediction, self._total_vuf, self._outlooks = prediction, total_vuf, outlooks
+        self._cost, self._cushion, self._steadiness = cost, cushion, steadiness
+        model = prediction.model
+        width = len(model.voltage) + 2 * total_vuf.groups
         width += _WORK_OF_A_CORNER * len(prediction.fleet.mode.placing) * len(model.kva)
-        count = max(_UNBALANCE_VALUES // width, _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD * periods)
-        shuffled = np.random.default_rng(0).permutation(len(run))
-        self._cost_rows = np.sort(shuffled[run.converged[shuffled]][:count])
-        self._steadiness = steadiness
-        self._unbalance = np.ascontiguousarray(run.unbalance_pct[self._cost_rows]).view(float).astype(FLOAT)
+        count = max(_UNBALANCE_VALUES // width, _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD * len(outlooks))
+        shuffled = np.random.default_rng(0).permutation(len(unbalance_pct))
+        self._cost_rows = np.sort(shuffled[~np.isnan(unbalance_pct[shuffled, 0])][:count])
+        self._unbalance = total_vuf.grouped(unbalance_pct[self._cost_rows])
 
-    def forecast(self, choice: Choice, prices: np.ndarray) -> Forecast:
-        prediction = self._prediction
+    def forecast(self, choice: Choice, prices: np.ndarray, wanted: np.ndarray | None = None) -> Forecast:
+        """It has the tails of the limits that are near, have a price, or are `wanted` (periods × limits)."""
+        prediction, binding = self._prediction, prices > 0
         predicted = prediction.at(choice)
         if prediction.fleet.mode.against_voltage:  # more steps of the loop, since the choice may be far off
             predicted = replace(prediction, seen=replace(prediction.seen, guess=predicted.kvar)).at(choice)
-        voltage_pu = self._voltage_pu + prediction.model.voltage.T @ predicted.causes.T
         cost = self._cost_near(choice, predicted.kvar)(choice)[0]
-        return Forecast(choice, cost, predicted.kvar, self._constraints.tails(voltage_pu, prices > 0), prices)
+        by_period = zip(self._outlooks, binding, binding if wanted is None else wanted, strict=True)
+        excess, tails = zip(
+            *(outlook.after(predicted.causes, *own) for outlook, *own in by_period), strict=True
+        )
+        return Forecast(choice, cost, predicted.kvar, np.array(excess), list(tails), prices)
 
     def best(self, start: Forecast, region: Region) -> Forecast:
         """The best choice that devices can take. After each rounding, what is still free is tuned again."""
@@ -151,8 +146,12 @@ class Step:
         reach *= 1 if present.prices.any() else _FIRST_REACH
         for _ in range(most):
             watched = self._watched(np.maximum(present.excess, feared), present)
+            if any(
+                own[tails.limits].sum() < own.sum() for own, tails in zip(watched, present.tails, strict=True)
+            ):
+                present = self.forecast(present.choice, present.prices, watched)
             choice, prices = self._minimise(present, watched, region.around(present.choice, reach))
-            trial = self.forecast(choice, present.prices)
+            trial = self.forecast(choice, present.prices, watched)
             gain, feared = self._merit(present) - self._merit(trial), trial.excess
             if gain < -_SETTLED / 10:  # the windows were misleading that far off
                 reach = reach * choice.distance(present.choice, reach) / 2
@@ -174,6 +173,8 @@ class Step:
 
     def _minimise(self, present: Forecast, watched: np.ndarray, region: Region) -> tuple[Choice, np.ndarray]:
         """One pass. Returns the choice, and the new prices of the limits."""
+        from scipy import optimize  # slow to import, and the paper's methods do without it
+
         excess_of, prices = self._smoothed(present, watched), present.prices[watched]
         cost_of = self._cost_near(present.choice, present.kvar)
         scale = self._scale(present.choice)
@@ -223,11 +224,8 @@ class Step:
 
         def cost_of(choice: Choice) -> tuple[float, Choice]:
             predicted = prediction.at(choice)
-            unbalance = reduce(np.matmul, model.unbalance, predicted.causes) + self._unbalance
-            parts = unbalance.reshape(count, -1, 2)
-            vuf = np.sqrt(parts[..., 0] ** 2 + parts[..., 1] ** 2 + _SMOOTHING_PCT**2)
-            parts *= (weight / vuf)[..., None]
-            by_causes = reduce(np.matmul, [factor.T for factor in reversed(model.unbalance)], unbalance)
+            vuf, by_causes = self._total_vuf.summed(self._unbalance, predicted.causes)
+            by_causes *= weight
             by_causes[:, kw] -= cost.per_curtailed_kw / count
             kvar_price, by_kvar = cost.of_kvar(predicted.kvar)
             lever_price, by_levers = cost.of_levers(choice.levers)
@@ -235,7 +233,7 @@ class Step:
                 steadiness.price(choice.inverters, patterns) if steadiness else (0.0, 0.0)
             )
             kw_price = -cost.per_curtailed_kw * float(predicted.causes[:, kw].sum(dtype=float)) / count
-            total = weight * float(vuf.sum(dtype=float)) + kvar_price + kw_price + lever_price + gain_price
+            total = weight * vuf + kvar_price + kw_price + lever_price + gain_price
             gradient = predicted.gradient(by_kvar, by_causes)
             return total, Choice(gradient.inverters + by_settings, gradient.levers + by_levers)
 
@@ -245,16 +243,11 @@ class Step:
         self, present: Forecast, watched: np.ndarray
     ) -> Callable[[Choice], tuple[np.ndarray, Callable[[np.ndarray], Choice]]]:
         """The watched limits' excess, with the cushion, as a smooth function that is exact at `present`."""
-        limits, windows = self._constraints.limits, []
-        for tails, which in zip(present.tails, map(np.flatnonzero, watched), strict=True):
-            rank = tails.critical[which, None]
-            ranks = np.round(
-                rank + np.maximum(WINDOW * rank, 1) * np.linspace(-1, 1, _WINDOW_SAMPLES)
-            ).astype(int)
-            failed = np.isinf(tails.worst.values[:, which]).sum(axis=0)[:, None]
-            windows.append(
-                tails.worst.rows[np.clip(ranks, failed, len(tails.worst.rows) - 1), which[:, None]]
-            )
+        limits = self._outlooks[0].constraints.limits
+        windows = [
+            tails.windows(np.flatnonzero(own), _WINDOW_SAMPLES)
+            for tails, own in zip(present.tails, watched, strict=True)
+        ]
         rows, place = np.unique(np.concatenate(windows), return_inverse=True)
         count = int(watched.sum())
         entries = (np.repeat(np.arange(count), _WINDOW_SAMPLES), place.ravel())
