@@ -1,40 +1,33 @@
-"""Speed and memory, as ratios from one run.
+"""Speed and memory, as ratios from one run, beside the first release. It needs the git history.
 
-Run: python benchmarks/speed.py [PART ...], with parts from: flows peers scale bundled large
+Run: python benchmarks/speed.py [PART ...], with parts from: bundled european large controls scale released
 """
 
-import json
 import os
 import platform
-import subprocess
 import sys
-import tempfile
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import FEEDERS, race, seconds, table
+from commands import Solve, python, solve, source
+from common import FEEDERS, race, table
 from flows import Timed, first_call, floors, plain_loop
 
 import ccopf
 import cosim
 from ccopf.evaluation.evaluator import Stage
 from ccopf.methods.pipeline import prepare
-from cosim.data.controls import Controls
-from cosim.data.rules import FixedKvar
+from cosim.data.controls import Controls, Regulation
+from cosim.data.rules import FixedKvar, VoltVar
 from cosim.workers import Workers
 
 Row = tuple[str, str]
 LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3, "v_min": 0.9, "v_max": 1.1, "baselines": "unity_pf"}
 STUDIES = {"IEEE 13": {}, "IEEE 123": {"feeder": FEEDERS["IEEE 123"], "add_pv": 0.3}, "8500-node": LARGE}
-WITH_PEAK_MEMORY = """
-import atexit, ccopf.cli
-atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
-ccopf.cli.main()
-"""
+EUROPEAN = {"feeder": FEEDERS["European LV"], "add_pv": 0.55, "method": "direct"}
 
 
 def some_kvar(study: ccopf.Study) -> pd.Series:
@@ -80,13 +73,13 @@ def peers() -> Iterator[Row]:
     )
 
 
-def one_pass(study: ccopf.Study, size: int) -> Timed:
+def one_pass(study: ccopf.Study, size: int, controls: Controls | None = None) -> Timed:
     """One pass of the Monte Carlo with its statistics, which is all that grows with the samples."""
     inputs, _ = study._inputs.drawn(study.replace(samples=size).settings)
     evaluator, _ = prepare(inputs, study.settings, Workers(1))
-    controls = Controls((FixedKvar(some_kvar(study).to_numpy()),))
-    evaluator.evaluate(inputs.samples.take(slice(10)), controls, Stage.MONTE_CARLO)
-    return lambda: evaluator.evaluate(inputs.samples, controls, Stage.MONTE_CARLO).nodes()
+    controls = controls or Controls((FixedKvar(some_kvar(study).to_numpy()),))
+    evaluator.evaluate(inputs.samples.take(slice(10)), controls, Stage.MONTE_CARLO, "")
+    return lambda: evaluator.evaluate(inputs.samples, controls, Stage.MONTE_CARLO, "").nodes()
 
 
 def peak_mb(function: Timed) -> float:
@@ -104,44 +97,102 @@ def scale() -> Iterator[Row]:
         t = race(1 if name == "8500-node" else 5, few=lambda few=few: [few() for _ in range(10)], many=many)
         memory = f"arrays peak at {peak_mb(many):.0f} MB, from {peak_mb(few):.0f}"
         measured = f"{10 * t['many'] / t['few']:.1f}×; {memory}"
-        yield f"ten times the samples ({10 * size:,}), {name}", measured
+        yield f"Ten times the samples ({10 * size:,}), one pass, {name}", measured
+    direct = STUDIES["IEEE 123"] | {"method": "direct", "baselines": "none"}
+    few, many = (solve(**direct, samples=samples) for samples in (2880, 28800))
+    yield "Ten times the samples (28,800), `direct`, IEEE 123", growth(few, many)
+    few, many = (solve(**direct | {"add_pv": share}) for share in (0.1, 1))
+    yield "Ten times the inverters (91), `direct`, IEEE 123", growth(few, many)
 
 
-def command(**options: object) -> tuple[float, float, dict]:
-    """`ccopf solve` in a new process: seconds, peak MB and result.json."""
-    flags, printed = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()], []
-    with tempfile.TemporaryDirectory() as folder:
-        line = [sys.executable, "-c", WITH_PEAK_MEMORY, "solve", f"--out={folder}", *flags]
-        time = seconds(lambda: printed.append(subprocess.check_output(line, stderr=subprocess.DEVNULL)))
-        return time, int(printed[0].split()[-1]) / 1024, json.loads(Path(folder, "result.json").read_text())
+def growth(few: Solve, many: Solve) -> str:
+    memory = f"{many.meters['peak_mb']:,.0f} MB, from {few.meters['peak_mb']:,.0f}"
+    return f"{many.optimising_seconds / few.optimising_seconds:.1f}×; {memory}"
 
 
-def by_stage(time: float, details: dict) -> str:
-    stages = dict(details["seconds"])
-    stages["imports, report and files"] = time - stages.pop("total")
-    return ", ".join(f"{stage.replace('_', ' ')} {value:.1f}" for stage, value in stages.items())
+def controls() -> Iterator[Row]:
+    study = ccopf.Study(feeder=FEEDERS["IEEE 123"], add_pv=1)
+    inverters = len(study.feeder.inverters)
+    unity, curves = (FixedKvar(np.zeros(inverters)),), (VoltVar.default(inverters),)
+    kinds = {
+        "frozen": Controls(unity),
+        "curves": Controls(curves),
+        "acting": Controls(unity, regulation=Regulation.ACTIVE),
+    }
+    passes = {name: one_pass(study, 2880, kind) for name, kind in kinds.items()}
+    t = race(7, **{name: first_call(function) for name, function in passes.items()})
+    where = f"against a frozen one, IEEE 123 with {inverters} inverters"
+    yield f"A Volt-VAR sample {where}", f"{t['curves'] / t['frozen']:.1f}×"
+    yield f"A sample with acting regulators {where}", f"{t['acting'] / t['frozen']:.1f}×"
+
+
+def against(today: Solve, release: Solve) -> str:
+    return f"{today.seconds / release.seconds:.2f} of the release's time: {today}, against {release}"
+
+
+def outcome(run: Solve) -> str:
+    vuf = (run.details[name]["vuf_total_pct"] for name in ("in_sample", "out_of_sample"))
+    return "{}, total VUF {:.1f} % in sample and {:.1f} % held out".format(run.details["status"], *vuf)
+
+
+def shares(name: str, run: Solve) -> Row:
+    measured = f"{run.meters['share']:.2f} of the command; {run.meters['share_of_search']:.2f} of the search"
+    return f"OpenDSS's share, `direct`, {name}", measured
+
+
+def quickest(rounds: int, metered: bool = False, **options: object) -> list[Solve]:
+    """Today's run and the release's. They take turns."""
+    laps = [(solve(metered=metered, **options), solve(release=True, **options)) for _ in range(rounds)]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*laps, strict=True)]
 
 
 def bundled() -> Iterator[Row]:
-    time, peak, details = min((command() for _ in range(3)), key=lambda run: run[0])
-    yield (
-        "`ccopf solve`, bundled study",
-        f"{time:.1f} s, {peak:.0f} MB ({by_stage(time, details)})",
-    )
-    line = [sys.executable, "-X", "importtime", "-m", "ccopf", "--help"]
-    imports = subprocess.run(line, capture_output=True, text=True, check=True).stderr
+    yield "`ccopf solve`, bundled, with report and baselines", against(*quickest(5))
+    imports = python("-X", "importtime", "-m", "ccopf", "--help", release=False).stderr
     heavy = [name for name in ("pyomo", "opendssdirect", "matplotlib") if name in imports]
     yield "`ccopf --help` imports of Pyomo, OpenDSS, matplotlib", ", ".join(heavy) or "none"
 
 
+def european() -> Iterator[Row]:
+    today, release = quickest(2, metered=True, **EUROPEAN)
+    yield "`direct`, European LV, 30 inverters", against(today, release)
+    yield shares("European LV", today)
+
+
 def large() -> Iterator[Row]:
-    time, peak, details = command(**LARGE, jobs=2)
-    measured = f"{time:.0f} s, {peak:.0f} MB, {details['status']} ({by_stage(time, details)})"
-    yield "8500-node study, 706 inverters, two cores", measured
+    frozen = LARGE | {"method": "direct", "controls": "frozen"}
+    release, today = solve(release=True, **LARGE), solve(metered=True, **frozen)
+    yield "`direct`, 8500-node, frozen, against the release's `quantile`", against(today, release)
+    yield "Their outcomes", f"{outcome(today)}; against {outcome(release)}"
+    yield shares("8500-node, frozen", today)
+    yield (
+        "Ten times the inverters (706), `direct`, 8500-node",
+        growth(solve(**frozen | {"add_pv": 0.03}), today),
+    )
+    for name, options in {
+        "`--regulators`": {"regulators": True},
+        "`--mode volt_var`": {"mode": "volt_var"},
+    }.items():
+        run = solve(metered=True, **LARGE, **options)
+        yield (
+            f"8500-node, regulators acting, {name}",
+            f"{run}; {run.details['iterations']} rounds; {outcome(run)}",
+        )
+        yield shares(f"8500-node, {name}", run)
+
+
+def released() -> Iterator[Row]:
+    """The parts that the release's own copy of this script has too."""
+    for part in (flows, peers):
+        printed = python(source(True) / "benchmarks/speed.py", part.__name__, release=True).stderr
+        theirs = {line.split(" | ")[0]: line.split(" | ")[-1] for line in printed.splitlines()}
+        for name, measured in part():
+            yield name[0].upper() + name[1:], f"{measured}. Release: {theirs[name]}"
 
 
 def main(names: list[str]) -> None:
-    parts, rows = {part.__name__: part for part in (flows, peers, scale, bundled, large)}, []
+    parts = {part.__name__: part for part in (bundled, european, large, controls, scale, released)}
+    rows = []
     for name in names or parts:
         for row in parts[name]():
             print(*row, sep=" | ", file=sys.stderr)

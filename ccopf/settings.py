@@ -3,10 +3,24 @@
 import re
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+GROUPS = {
+    "Most studies need": ("feeder", "load", "pv", "method", "regulators", "inverters", "confidence", "out"),
+    "What to choose": ("mode", "per", "taps", "periods"),
+    "Limits and risk": (
+        *("v_min", "v_max", "eps_v", "joint", "horizon_days", "monitor", "exclude", "eps_q", "capping"),
+    ),
+    "The feeder": ("add_pv", "pv_generators", "nominal_volts", "controls"),
+    "Which device follows what": ("map", "in_order", "share_meters", "homes", "load_scale", "pv_scale"),
+    "Reading meter files": ("load_unit", "pv_unit", "date_format", "time_label", "start", "step", "gaps"),
+    "Samples": ("test_days", "samples", "sampling", "seed"),
+    "Output": ("baselines", "report", "replay"),
+    "Computing": ("jobs", "scheduler", "solver"),
+}
+"""The order and headings of the options, wherever users see them."""
 BASELINES = ("unity_pf", "deterministic", "volt_var")
 PATH_KEYS = ("feeder", "load", "pv", "map", "out")
 READ_KEYS = (
@@ -18,6 +32,8 @@ READ_KEYS = (
 ONLY_DIRECT = ("mode", "per", "regulators", "taps")
 """So is `inverters` when solving; but it applies to a validation too, whatever the method."""
 ONLY_FOR_SOLVING = ("method", *ONLY_DIRECT, "confidence", "horizon_days", "test_days", "sampling", "samples")
+USUAL_CONFIDENCE = 0.95
+LEAST_DAYS_FOR_CONFIDENCE = 3
 _EPS = 0.05
 
 
@@ -132,7 +148,7 @@ class Settings(BaseModel):
     )
 
     method: Annotated[Literal["quantile", "tuning", "direct"], Lower] = _option(
-        "quantile", "One of the paper's two methods, or direct, which optimises on the samples themselves."
+        "quantile", "direct plans for the feeder as it runs; the paper's two methods freeze its taps."
     )
     mode: Annotated[Literal["kvar", "pf", "watt_var", "volt_var"], Mode] = _option(
         "kvar", "What inverters are given: a fixed kvar, a power factor, or a curve against power or voltage."
@@ -160,7 +176,7 @@ class Settings(BaseModel):
     )
     exclude: Names = _option((), "Buses, comma-separated, left out of the limits and the objective.")
     confidence: Number | None = _option(
-        None, "Hold the limits on unseen days with this confidence.", gt=0, lt=1
+        None, "Hold the limits on unseen days with this confidence, such as 0.95.", gt=0, lt=1
     )
     horizon_days: Count | None = _option(
         None, "Days that the confidence is for. Default: the held-out days.", ge=1
@@ -245,6 +261,17 @@ class Settings(BaseModel):
         """The settings as JSON values."""
         frames = {key: "DataFrame" for key in ("load", "pv") if hasattr(getattr(self, key), "columns")}
         return self.model_copy(update=frames).model_dump(mode="json")
+
+
+def choices(key: str) -> tuple[str, ...]:
+    """The words that an option takes, if it takes one of a few."""
+
+    def words(annotation: Any) -> tuple[str, ...]:
+        if get_origin(annotation) is Literal:
+            return get_args(annotation)
+        return () if get_origin(annotation) is tuple else sum(map(words, get_args(annotation)), ())
+
+    return words(Settings.model_fields[key].annotation)
 
 
 def for_direct(settings: Settings) -> dict[str, Any]:

@@ -6,40 +6,53 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
 from ccopf.inputs.given import given_in_memory, read_given
+from ccopf.inputs.keywords import Options
+from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs, fingerprint, read_inputs
-from ccopf.inputs.study_file import checked, read_settings
+from ccopf.inputs.recommended import unsuited
+from ccopf.inputs.signature import shows_options
+from ccopf.inputs.study_file import Asked
 from ccopf.methods import pipeline
 from ccopf.results.result import Result
-from ccopf.settings import READ_KEYS
+from ccopf.settings import READ_KEYS, Settings
 from cosim import Feeder, InputError
 from cosim.workers import Workers
 
 
 class Study:
-    """A study.toml, with keyword options over it. With no file and no `feeder`: the bundled IEEE 13 study.
+    """A feeder, its load and PV, and what to find for them. Files are read once, when first needed.
 
-    Files are read once, when first needed.
+    >>> study = Study(feeder="master.dss", load="load.csv", pv="pv.csv", regulators=True, confidence=0.95)
+    >>> print(study.solve().verdict)
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None = None, /, **options: Any) -> None:
+    @shows_options
+    def __init__(self, path: str | os.PathLike[str] | None = None, /, **options: Unpack[Options]) -> None:
+        """The study.toml at `path`, with options over it. With no file and no `feeder`: the IEEE 13 study.
+
+        `load` and `pv` may also be DataFrames of kW, with a time index.
+        """
         if not isinstance(path, str | os.PathLike | None):
             raise InputError(
                 f"Study takes the path of a study file, not {path!r}; give a feeder as feeder=PATH."
             )
-        self.settings = read_settings(None if path is None else Path(path), options)
+        self._asked = Asked.read(None if path is None else Path(path), dict(options))
+        self.settings = self._asked.settings()
 
     def __repr__(self) -> str:
         return f"Study({self.settings.feeder.name}, method={self.settings.method!r})"
 
-    def replace(self, **options: Any) -> "Study":
+    @shows_options
+    def replace(self, **options: Unpack[Options]) -> "Study":
         """The same study with some options changed. It shares the files already read, where it can."""
         study = Study.__new__(Study)
-        study.settings = checked(self.settings.given() | options)
+        study._asked = self._asked.under(dict(options))
+        study.settings = study._asked.settings()
         reread = {*READ_KEYS, *["seed"] * bool(self.settings.add_pv or self.settings.share_meters)}
         if not reread.intersection(options):
             study._inputs = self._inputs
@@ -70,9 +83,20 @@ class Study:
         """Find setpoints and judge them on held-out days. Limits out of reach show in `status`."""
         start = time.perf_counter()
         inputs, held_out = self._inputs.drawn(self.settings)
-        read = time.perf_counter()
-        with Workers(self.settings.jobs, self.settings.scheduler) as workers:
-            return _timed(pipeline.solve(inputs, held_out, self.settings, workers), start, read)
+        settings, notes = self._suited_to(inputs)
+        inputs, read = replace(inputs, notes=[*inputs.notes, *notes]), time.perf_counter()
+        with Workers(settings.jobs, settings.scheduler) as workers:
+            return _timed(pipeline.solve(inputs, held_out, settings, workers), start, read)
+
+    def _suited_to(self, inputs: Inputs) -> tuple[Settings, Notes]:
+        """The settings without any recommendation that cannot be followed, and a warning of each."""
+        reasons, notes = unsuited(inputs.feeder, inputs.samples.index), Notes()
+        settings = self._asked.settings(reasons)
+        for key in self._asked.recommended:
+            if key not in settings.model_fields_set:
+                why = reasons.get(key, "it does not go with the other settings")
+                notes.add(f"The study file's recommended {key} is set aside, because {why}.")
+        return settings, notes
 
     def validate(self, setpoints: str | os.PathLike[str] | pd.Series | pd.DataFrame | Result) -> Result:
         """Judge setpoints on all samples: a CSV file, a result's `setpoints`, or kvar by inverter.

@@ -12,7 +12,9 @@ import click
 
 import ccopf
 from ccopf.cli import display
-from ccopf.cli.options import Command, given, study_options
+from ccopf.cli.options import Command, GroupedCommand, given, study_options
+from ccopf.cli.reporter import Reporter
+from ccopf.cli.startup import quick_start
 from ccopf.settings import ONLY_DIRECT, ONLY_FOR_SOLVING, READ_KEYS, Settings
 
 if TYPE_CHECKING:
@@ -46,6 +48,12 @@ def _study_file(command: Command) -> Command:
 
 
 class _Commands(click.Group):
+    command_class = GroupedCommand
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with quick_start():
+            return super().__call__(*args, **kwargs)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -69,7 +77,10 @@ class _Commands(click.Group):
 )
 @click.version_option(package_name="ccopf")
 def main() -> None:
-    """Find inverter kvar setpoints that minimise voltage unbalance while limits hold with a set probability.
+    """Find inverter and regulator settings that minimise a feeder's voltage unbalance, while its voltage
+    limits hold with a chosen probability.
+
+    For your own feeder, run check, then init, then solve.
 
     Exit codes: 0 done, 2 bad input, 3 the limits cannot be met or the method did not converge.
     """
@@ -81,9 +92,13 @@ def main() -> None:
 @_study_file
 @study_options()
 def solve(study_file: Path | None, **options: Any) -> None:
-    """Find setpoints, validate them on held-out days, and write the result.
+    """Find settings, judge them on held-out days, and write the result.
 
-    With no study file and no --feeder, this runs the bundled IEEE 13 study on synthetic data.
+    With no study file and no --feeder, this runs the bundled IEEE 13 study on synthetic data. The default is
+    the paper's method. For settings to deploy, we recommend these options, which init writes for you:
+
+    \b
+      --inverters ieee1547 --confidence 0.95, and --regulators if the feeder has any
     """
     _run(study_file, options, lambda study: study.solve())
 
@@ -125,7 +140,7 @@ def check(feeder: Path | None, as_json: bool, **options: Any) -> None:
 @click.option("--out", "folder", type=Path, default="study", help="The folder to write. Default: study.")
 @study_options(without=("feeder", "out"))
 def init(feeder: Path, folder: Path, **options: Any) -> None:
-    """Write an editable study folder for a feeder, with any options given here."""
+    """Write a study folder with the settings that we recommend for a feeder, and any options given here."""
     with display.progress():
         path = ccopf.init_study(feeder, folder, **given(options))
     click.echo(f"Wrote {path}. Edit it, then run: ccopf solve {path}")
@@ -146,15 +161,19 @@ def paper(study_file: Path | None, replications: int, folder: Path, **options: A
 
 
 def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf.Study"], "Result"]) -> None:
-    with display.progress():
-        from ccopf.results.folder import check_folder
-        from ccopf.results.verdict import failure
+    with Reporter(wanted=options["report"] is not False and options["jobs"] != "1") as reporter:
+        with display.progress():
+            from ccopf.results.folder import check_folder, write_folder
+            from ccopf.results.verdict import failure
 
-        study = ccopf.Study(study_file, **given(options))
-        check_folder(study.settings.out)
-        result = job(study)
-    display.show_result(result)
-    click.echo(f"\nWrote {result.save()}")
+            study = ccopf.Study(study_file, **given(options))
+            check_folder(folder := study.settings.out)
+            result = job(study)
+        display.show_result(result)
+        write_folder(
+            folder, result, {"report.html": reporter.render(result)} if study.settings.report else {}
+        )
+    click.echo(f"\nWrote {folder}")
     if explanation := result.facts.explanation:
         click.echo(f"error: status {result.status}. {failure(result.status, explanation)[-1]}", err=True)
         sys.exit(NOT_SOLVED)

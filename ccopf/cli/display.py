@@ -1,6 +1,7 @@
 """What the terminal shows: progress and warnings on stderr, results on stdout."""
 
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -14,29 +15,35 @@ if TYPE_CHECKING:
     from ccopf.results.result import Result
 
 _SETPOINTS_SHOWN = 30
+_LONGEST_SILENCE_SECONDS = 20
 _COLUMNS = {
     "v_lower": "V low",
     "v_upper": "V high",
     "q_lower": "kvar low",
     "q_upper": "kvar high",
     "v_joint": "any V",
-    "vuf_total_pct": "VUF total",
     "vuf_worst_pct": "VUF worst",
+    "vuf_total_pct": "VUF total",
 }
 
 
 class _Handler(logging.Handler):
     def __init__(self, console: Console, status: Status) -> None:
         super().__init__()
-        self._console, self._status = console, status
+        self._console, self._status, self._last_line = console, status, time.time()
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
             self._console.print(Text(f"warning: {record.getMessage()}", style="yellow"))
-        elif record.levelno >= logging.INFO:
+        elif record.levelno >= logging.INFO or self._has_been_silent(record):
             self._console.print(Text(record.getMessage(), style="dim"))
+            self._last_line = record.created
         else:
             self._status.update(Text(record.getMessage()))
+
+    def _has_been_silent(self, record: logging.LogRecord) -> bool:
+        """A log file has no status line, so it gets one printed now and then."""
+        return not self._console.is_terminal and record.created - self._last_line > _LONGEST_SILENCE_SECONDS
 
 
 @contextmanager

@@ -1,13 +1,28 @@
 """Command-line options, made from the table of settings."""
 
 from collections.abc import Callable, Collection
-from typing import Any, Literal, get_args, get_origin
+from typing import Any
 
 import click
 
-from ccopf.settings import PATH_KEYS, Settings
+from ccopf.settings import GROUPS, PATH_KEYS, Settings, choices
 
 Command = Callable[..., Any]
+
+
+class GroupedCommand(click.Command):
+    """Its help gives the options under headings, with its own among the first."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        options = [option for option in self.params if isinstance(option, click.Option)]
+        rows = {option.name: row for option in options if (row := option.get_help_record(ctx))}
+        sections = {title: [rows.pop(key) for key in keys if key in rows] for title, keys in GROUPS.items()}
+        first, help_row = next(iter(sections)), (", ".join(ctx.help_option_names), "Show this and exit.")
+        sections[first] = [*rows.values(), *sections[first], help_row]
+        for title, section in sections.items():
+            if section:
+                with formatter.section(title):
+                    formatter.write_dl(section, col_max=28)
 
 
 def study_options(without: Collection[str] = (), idle: Collection[str] = ()) -> Callable[[Command], Command]:
@@ -22,12 +37,10 @@ def study_options(without: Collection[str] = (), idle: Collection[str] = ()) -> 
             flag, default = f"--{key.replace('_', '-')}", field.default
             extra: dict[str, Any] = {"hidden": True, "callback": _ignore} if key in idle else {}
             if isinstance(default, bool):
-                flag, shown = f"{flag}/--no-{flag[2:]}", f" Default: {'on' if default else 'off'}."
+                flag, shown = f"{flag}/--no-{flag[2:]}", " Default: on." * default
             else:
                 shown = "" if field.is_required() or default in (None, ()) else f" Default: {default}."
-                extra["metavar"] = (
-                    "PATH" if key in PATH_KEYS else "|".join(_choices(field.annotation)) or "VALUE"
-                )
+                extra["metavar"] = "PATH" if key in PATH_KEYS else "|".join(choices(key)) or "VALUE"
             if key not in without:
                 command = click.option(flag, key, default=None, help=f"{field.description}{shown}", **extra)(
                     command
@@ -44,9 +57,3 @@ def _ignore(context: click.Context, option: click.Parameter, value: object) -> N
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None}
-
-
-def _choices(annotation: Any) -> tuple[str, ...]:
-    if get_origin(annotation) is Literal:
-        return get_args(annotation)
-    return () if get_origin(annotation) is tuple else sum(map(_choices, get_args(annotation)), ())

@@ -10,9 +10,10 @@ import tomli_w
 from ccopf.files.safe_writing import write_whole
 from ccopf.files.tables import csv_text
 from ccopf.inputs.reading import read_feeder
-from ccopf.inputs.study_file import checked
-from ccopf.settings import PATH_KEYS, Settings
-from cosim import InputError
+from ccopf.inputs.recommended import recommendations
+from ccopf.inputs.study_file import RECOMMENDED, Asked, checked
+from ccopf.settings import GROUPS, PATH_KEYS, Settings
+from cosim import Feeder, InputError
 
 # Shown, commented out, for the options that have no default.
 _EXAMPLES: dict[str, Any] = {
@@ -36,8 +37,9 @@ _EXAMPLES: dict[str, Any] = {
 def init_study(
     feeder: str | os.PathLike[str], folder: str | os.PathLike[str] = "study", **options: Any
 ) -> Path:
-    """Write study.toml, with `options` set and the rest as comments, and a map.csv to fill in.
+    """Write study.toml and a map.csv to fill in.
 
+    The study has `options`, the settings that we recommend for the feeder, and the rest as comments.
     Returns the path of study.toml. Nothing is ever overwritten.
     """
     folder, settings = Path(folder), checked({"feeder": feeder, **options})
@@ -46,23 +48,7 @@ def init_study(
     if any(isinstance(value, pd.DataFrame) for value in options.values()):
         raise InputError("A study file can name only files; save the DataFrame as CSV first.")
     compiled, _ = read_feeder(settings)
-    values, lines = (
-        settings.plain(),
-        ["# A ccopf study. Paths are relative to this file.", "# Run it with: ccopf solve study.toml"],
-    )
-    if compiled.inverters.empty:
-        lines += ["#", "# The feeder has no inverter: add PVSystems to it, or set add_pv below."]
-    for key, field in Settings.model_fields.items():
-        given = key in settings.model_fields_set and values[key] is not None
-        value = _EXAMPLES[key] if values[key] is None else values[key]
-        if given and key in PATH_KEYS:
-            value = _relative(Path(value), folder)
-        entry = tomli_w.dumps({key: value}).rstrip()
-        lines += [
-            "",
-            f"# {field.description}",
-            entry if given else "# " + "".join(map(str.strip, entry.splitlines())).replace(",]", "]"),
-        ]
+    text = _study_text(settings, compiled, folder)
     names = [
         *(("Load", name) for name in compiled.loads.index),
         *(("PVSystem", name) for name in compiled.inverters.index),
@@ -71,8 +57,34 @@ def init_study(
         [(f"{kind}.{name}", name, 1) for kind, name in names], columns=["device", "column", "scale"]
     )
     files = {} if (folder / "map.csv").exists() else {"map.csv": csv_text(devices).encode()}
-    write_whole(folder, files | {"study.toml": "\n".join([*lines, ""]).encode()})
+    write_whole(folder, files | {"study.toml": text.encode()})
     return folder / "study.toml"
+
+
+def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
+    advised = recommendations(feeder)
+    asked = Asked({}, {key: advice.value for key, advice in advised.items()}, {}).under(named.given())
+    settings = asked.settings()
+    values, advised = settings.plain(), {key: advised[key] for key in asked.recommended}
+    lines = ["# A ccopf study. Paths are relative to this file.", "# Run it with: ccopf solve study.toml"]
+    if feeder.inverters.empty:
+        lines += ["#", "# The feeder has no inverter: add PVSystems to it, or set add_pv below."]
+    for title, keys in GROUPS.items():
+        lines += ["", "", f"# ---- {title} ----"]
+        for key in keys:
+            is_set = key in settings.model_fields_set and values[key] is not None
+            value = _EXAMPLES[key] if values[key] is None else values[key]
+            if is_set and key in PATH_KEYS:
+                value = _relative(Path(value), folder)
+            entry = tomli_w.dumps({key: value}).rstrip()
+            lines += ["", f"# {Settings.model_fields[key].description}"]
+            if not is_set:
+                lines.append("# " + "".join(map(str.strip, entry.splitlines())).replace(",]", "]"))
+            elif key in advised:
+                lines += [f"# {advised[key].reason}", f"{entry}  {RECOMMENDED}"]
+            else:
+                lines.append(entry)
+    return "\n".join([*lines, ""])
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -2,6 +2,8 @@
 
 import re
 import tomllib
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,8 @@ from pydantic import ValidationError
 from ccopf.files.tables import read_text
 from ccopf.settings import PATH_KEYS, Settings
 from cosim.errors import InputError, suggestion
+
+RECOMMENDED = "# recommended"
 
 
 def example(name: str) -> Path:
@@ -22,15 +26,42 @@ def example(name: str) -> Path:
     return folder / name / "study.toml"
 
 
-def read_settings(path: Path | None, options: dict[str, Any]) -> Settings:
-    """The file's settings with `options` over them. With no file and no feeder: the bundled IEEE 13 study."""
-    if path is None and options.get("feeder") is None:
-        options = {key: value for key, value in options.items() if key != "feeder"}
-        return checked(_read(example("ieee13"))[0] | options)
-    if path is None:
-        return checked(options)
-    stored, places = _read(path / "study.toml" if path.is_dir() else path)
-    return checked(stored | options, {key: place for key, place in places.items() if key not in options})
+@dataclass(frozen=True)
+class Asked:
+    """What a study asks for, before it is checked."""
+
+    named: dict[str, Any]
+    recommended: dict[str, Any]
+    """The lines of a study file that end in `RECOMMENDED`. They give way to all that is named."""
+    places: dict[str, str]
+    """Where in the file each of these stands."""
+
+    @classmethod
+    def read(cls, path: Path | None, options: dict[str, Any]) -> "Asked":
+        """A file's settings with `options` over them. With no file and no feeder: the IEEE 13 study."""
+        if path is None and options.get("feeder") is None:
+            options = {key: value for key, value in options.items() if key != "feeder"}
+            return replace(_read(example("ieee13")), places={}).under(options)
+        if path is None:
+            return cls(options, {}, {})
+        return _read(path / "study.toml" if path.is_dir() else path).under(options)
+
+    def under(self, options: dict[str, Any]) -> "Asked":
+        recommended, places = (
+            {key: value for key, value in own.items() if key not in options}
+            for own in (self.recommended, self.places)
+        )
+        return Asked(self.named | options, recommended, places)
+
+    def settings(self, unsuited: Collection[str] = ()) -> Settings:
+        """Without the `unsuited` recommendations, or without any if they clash with what is named."""
+        kept = {key: value for key, value in self.recommended.items() if key not in unsuited}
+        try:
+            together = Settings(**kept | self.named)
+            clash = together.inverters != "file" and together.method != "direct"
+        except ValidationError as error:
+            clash = not any(fault["loc"] for fault in error.errors())
+        return checked(self.named if clash else kept | self.named, self.places)
 
 
 def checked(values: dict[str, Any], places: dict[str, str] | None = None) -> Settings:
@@ -54,8 +85,8 @@ def _explain(fault: Any, places: dict[str, str]) -> str:
     return f"{place}{key}{flag} {reason}, not {fault['input']!r}."
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
-    """A study file's values, with paths made relative to it, and the place of each key."""
+def _read(path: Path) -> Asked:
+    """Paths are made relative to the file."""
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path} is a feeder, not a study file; give it as --feeder.")
     text = re.sub(r"\r\n?", "\n", read_text(path))
@@ -64,13 +95,16 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
     except tomllib.TOMLDecodeError as error:
         hint = " Write paths with / or in single quotes." if "\\" in text else ""
         raise InputError(f"{path}: {error}.{hint}") from None
-    values, places = {}, {"feeder": str(path)}
+    values, places, recommended = {}, {"feeder": str(path)}, []
     for written, value in table.items():
         key = written.lower().replace("-", "_")
-        match = re.search(rf"^[ \t\[\"']*{re.escape(written)}\b", text, re.MULTILINE)
+        match = re.search(rf"^[ \t\[\"']*{re.escape(written)}\b.*", text, re.MULTILINE)
         places[key] = f"{path}, line {text.count(chr(10), 0, match.start()) + 1}" if match else str(path)
         if key in values:
             raise InputError(f"{places[key]}: {key} is given twice.")
         is_path = key in PATH_KEYS and isinstance(value, str)
         values[key] = path.parent / Path(value.replace("\\", "/")).expanduser() if is_path else value
-    return values, places
+        if match and match[0].rstrip().lower().endswith(RECOMMENDED):
+            recommended.append(key)
+    soft = {key: values.pop(key) for key in recommended}
+    return Asked(values, soft, places)

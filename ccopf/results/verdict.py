@@ -1,12 +1,16 @@
 """The outcome in plain words, for the terminal and the report alike."""
 
-import shlex
-from collections.abc import Mapping
-from typing import Any
-
+from ccopf.evaluation.figures import VUF_LIMIT_PCT
 from ccopf.inputs.wording import limits_in_volts, what_devices_follow
-from ccopf.results.facts import Explanation, Facts, GridChange, Status, allowances, over_allowance
-from ccopf.settings import for_direct
+from ccopf.results.advice import (
+    LITTLE_GAIN,
+    advice,
+    flags,
+    gain_over_unity,
+    unity_breaks_limits,
+    with_acting_regulators,
+)
+from ccopf.results.facts import Explanation, Facts, GridChange, Status, allowances
 from cosim.errors import listing
 
 LABELS = {
@@ -24,7 +28,6 @@ LIMITS = {
     "v_joint": "voltage limits, taken together,",
 }
 _PAST = {"v_min": "too low", "v_max": "too high"}
-_LITTLE_GAIN = 0.02
 _ELEMENTS_NAMED = 10
 
 
@@ -33,17 +36,13 @@ def percent(share: float) -> str:
 
 
 def verdict(facts: Facts) -> list[str]:
-    """Sentences, the most important first."""
-    settings = facts.settings
-    sentences = failure(facts.status, facts.explanation) if facts.explanation else []
-    sentences += (
-        _limits(facts)
-        + facts.profiles.cautions
-        + _frozen_taps(facts)
-        + _unbalance(facts)
-        + _against_unity(facts)
-    )
-    sentences += _regulators(facts) + _inverters(facts) + _overloads(facts)
+    """What to do, and then the reasons, the most important first."""
+    settings, sentences = facts.settings, [str(advice(facts))]
+    if facts.explanation:
+        sentences += failure(facts.status, facts.explanation)
+    sentences += [*_limits(facts), *facts.profiles.cautions, *_frozen_taps(facts)]
+    sentences += [*_unbalance(facts), *_against_unity(facts)]
+    sentences += [*_regulators(facts), *_inverters(facts), *_overloads(facts)]
     if facts.base_volts:
         sentences.append(
             f"The limits are {limits_in_volts(facts.base_volts, settings.v_min, settings.v_max)}."
@@ -64,18 +63,6 @@ def failure(status: Status, explanation: Explanation) -> list[str]:
     if explanation.suggestions:
         sentences.append(f"This can be met: {' or '.join(map(flags, explanation.suggestions))}")
     return sentences
-
-
-def flags(options: Mapping[str, Any]) -> str:
-    """Options as they are typed on the command line."""
-    words = []
-    for key, value in options.items():
-        flag = key.replace("_", "-")
-        if isinstance(value, bool):
-            words.append(f"--{flag}" if value else f"--no-{flag}")
-        else:
-            words += [f"--{flag}", ",".join(value) if isinstance(value, list | tuple) else str(value)]
-    return shlex.join(words)
 
 
 def was_and_now(change: GridChange) -> str:
@@ -101,12 +88,6 @@ def _limits(facts: Facts) -> list[str]:
                 f"{subject} broken {percent(share)} of the time{spread}, "
                 f"where {percent(allowed[kind])} is allowed."
             )
-    if over and solved and facts.status == Status.SOLVED:
-        sentences.append(
-            "To hold the limits on days not yet seen, use --confidence 0.95."
-            if settings.confidence is None
-            else "The bound behind --confidence is approximate: raise it, or give more days of data."
-        )
     return sentences
 
 
@@ -123,57 +104,58 @@ def _frozen_taps(facts: Facts) -> list[str]:
         )
     else:
         return []
-    options = {"controls": "active"}
-    if facts.command == "solve":
-        options = {"method": "direct"} | for_direct(settings) | options
-    return [f"{caution} To take them in, run: ccopf {facts.command} ... {flags(options)}"]
+    return [
+        f"{caution} To take them in, run: ccopf {facts.command} ... {flags(with_acting_regulators(facts))}"
+    ]
 
 
 def _unbalance(facts: Facts) -> list[str]:
-    own, buses = facts.judged, len(facts.vuf_buses)
-    if (vuf := own.vuf_total_pct) is None:
+    own, unity, buses = facts.judged, facts.baselines.get("unity_pf"), len(facts.vuf_buses)
+    if own.vuf_total_pct is None or own.vuf_worst_pct is None:
         return []
+    where = f", {own.vuf_worst_bus}," if own.vuf_worst_bus else ""
+    side = "above" if own.vuf_worst_pct > VUF_LIMIT_PCT else "within"
+    before = f" (unity power factor: {unity.vuf_worst_pct:.2f} %)" if unity and unity.vuf_worst_pct else ""
     sentences = [
-        f"Unbalance (VUF) is {own.vuf_worst_pct:.2f} % at the worst bus, "
-        f"and {vuf:.2f} % summed over {buses} bus{'es' * (buses != 1)}."
+        f"Unbalance (VUF) at the worst bus{where} averages {own.vuf_worst_pct:.2f} %, "
+        f"{side} the usual limit of {VUF_LIMIT_PCT:g} %{before}."
     ]
+    if own.vuf_over_limit is not None:
+        before = (
+            f" (unity power factor: {percent(share)})" if unity and (share := unity.vuf_over_limit) else ""
+        )
+        sentences.append(
+            f"A bus is above that limit up to {percent(own.vuf_over_limit)} of the time{before}."
+            if own.vuf_over_limit
+            else f"No bus is ever above that limit{before}."
+        )
     changes = [
-        f"{abs(100 * (1 - vuf / rival)):.0f} % {'below' if vuf <= rival else 'above'} {LABELS[name]}"
+        f"{abs(100 * (1 - own.vuf_total_pct / rival)):.0f} % "
+        f"{'below' if own.vuf_total_pct <= rival else 'above'} {LABELS[name]}"
         for name, figures in facts.baselines.items()
         if (rival := figures.vuf_total_pct)
     ]
-    return sentences + [f"That sum is {', '.join(changes)}."] * bool(changes)
+    total = f"Summed over {buses} bus{'es' * (buses != 1)}, it is {own.vuf_total_pct:.2f} %"
+    return [*sentences, f"{total}: {', '.join(changes)}." if changes else f"{total}."]
 
 
 def _against_unity(facts: Facts) -> list[str]:
     """Why a result is no better than doing nothing, if it is not."""
-    own, unity = facts.judged, facts.baselines.get("unity_pf")
-    if unity is None and facts.in_sample:
-        own, unity = facts.in_sample, facts.unity_pf_in_sample
-    if facts.command != "solve" or unity is None or not unity.vuf_total_pct or own.vuf_total_pct is None:
+    gain, broken = gain_over_unity(facts), unity_breaks_limits(facts)
+    if gain is None or gain >= LITTLE_GAIN:
         return []
-    gain = 1 - own.vuf_total_pct / unity.vuf_total_pct
-    # The method saw only its own samples, so those say whether it had limits to mend.
-    seen = facts.unity_pf_in_sample or unity
-    broken = over_allowance(seen, facts.settings)
-    must_mend = bool(broken) or facts.unity_pf_meets_eps is False
-    if gain < 0 and must_mend:
-        share = max(seen.share(kind) for kind in broken or ("v_lower", "v_upper"))
+    if broken:
         what = "the kvar" + " and the new settings" * any(c.value != c.was for c in facts.regulators)
         return [
             f"There is more unbalance than at unity power factor because {what} went to hold the limits, "
-            f"which unity power factor breaks {percent(share)} of the time."
-        ]
-    if gain < -_LITTLE_GAIN:
-        return [
-            "There is more unbalance than at unity power factor, which holds the limits: do not apply these."
-        ]
-    if gain < _LITTLE_GAIN and not must_mend:
-        return [
-            "There is little to gain: unity power factor holds the limits too, with unbalance within "
-            f"{100 * _LITTLE_GAIN:.0f} % of this. The inverters may be left alone."
-        ]
-    return []
+            f"which unity power factor breaks {percent(broken)} of the time."
+        ] * (gain < 0 and facts.command == "solve" and not facts.unity_pf_meets_eps)
+    if gain < -LITTLE_GAIN:
+        return ["There is more unbalance than at unity power factor, which holds the limits."]
+    return [
+        "There is little to gain: unity power factor holds the limits too, with unbalance within "
+        f"{100 * LITTLE_GAIN:.0f} % of this."
+    ]
 
 
 def _regulators(facts: Facts) -> list[str]:

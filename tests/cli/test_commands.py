@@ -27,7 +27,7 @@ def test_solve_then_validate(run, tmp_path):
     assert solved.exit_code == 0
     assert "iteration 1" in solved.stderr
     figures = ccopf.Result.load("results").details["in_sample"]
-    assert re.search(rf"setpoints, in sample .* {figures['vuf_total_pct']:.2f}", solved.stdout)
+    assert re.search(rf"setpoints, in sample .* {figures['vuf_total_pct']:.2f}\n", solved.stdout)
     assert "synthetic" in solved.stdout
     assert (tmp_path / "results" / "report.html").exists()
     checked = run(
@@ -42,7 +42,7 @@ def test_solve_then_validate(run, tmp_path):
 def test_broken_limits_on_held_out_days_are_said_plainly(run):
     output = run("solve --baselines none --no-report").stdout
     assert "The limits were NOT held on the 5 held-out days." in output
-    assert "--confidence" in output
+    assert "\n\nDo not deploy these settings. Run again with --confidence 0.95\n" in output
 
 
 def test_limits_out_of_reach_exit_3_and_the_advice_works(run):

@@ -79,7 +79,7 @@ def draw_curves(result: Record, ax: Axes) -> None:
     )
     ax.set_ylabel(f"kvar (pu of {'rated kW' if mode == 'pf' else 'kVA'}; positive injects)", labelpad=22)
     among = f": the {len(groups)} busiest of {len(every):,}" * (len(groups) < len(every))
-    ax.set_title(f"Settings asked for{among}", loc="left")
+    style.title(ax, f"Settings asked for{among}")
     keys: list[Patch | Line2D] = [
         Patch(color=style.SKY, alpha=0.55, linewidth=0, label="5 % to 95 %"),
         Patch(color=style.SKY, alpha=0.15, linewidth=0, label="all samples"),

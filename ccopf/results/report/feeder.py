@@ -43,7 +43,7 @@ def draw_feeder(result: Record, ax: Axes) -> None:
     ax.margins(0.08)
     if mapped:
         ax.set_aspect("equal", adjustable="datalim")
-    ax.set_title(f"Voltage risk, {set_name(result)}{'' if mapped else ' (schematic)'}", loc="left")
+    style.title(ax, f"Voltage risk, {set_name(result)}{'' if mapped else ' (schematic)'}")
     style.legend(ax, handles=keys, title="Time outside a limit", alignment="left")
 
 

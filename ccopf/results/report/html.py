@@ -3,12 +3,14 @@
 import base64
 import math
 from functools import cache
+from itertools import chain
 from pathlib import Path, PureWindowsPath
 
 import jinja2
 
 from ccopf.evaluation.figures import Figures
 from ccopf.inputs.rule_columns import COLUMNS
+from ccopf.results.advice import DEPLOY, LEAVE, advice
 from ccopf.results.facts import Facts, Status, allowances
 from ccopf.results.record import Record
 from ccopf.results.report import style
@@ -16,7 +18,7 @@ from ccopf.results.report.layout import is_mapped
 from ccopf.results.report.plots import PLOTS, size_inches
 from ccopf.results.report.selection import by_period, set_name, shown_setpoints, worst_nodes
 from ccopf.results.verdict import LABELS, verdict, was_and_now
-from ccopf.settings import ONLY_FOR_SOLVING, PATH_KEYS, Settings
+from ccopf.settings import GROUPS, ONLY_FOR_SOLVING, PATH_KEYS, Settings
 
 _MOST_NODES = 10
 _MOST_NAMES = 20
@@ -33,7 +35,8 @@ def render(result: Record) -> str:
         feeder=_file_name(facts.settings.feeder),
         solved=facts.command == "solve",
         outcome=_outcome(facts),
-        sentences=verdict(facts),
+        advice=advice(facts),
+        reasons=verdict(facts)[1:],
         judged=facts.judged,
         judged_on=set_name(result),
         runs=_runs(result),
@@ -53,6 +56,20 @@ def render(result: Record) -> str:
     )
     # A file name that is not valid UTF-8 reaches Python with surrogates, which cannot be written out.
     return page.encode(errors="replace").decode()
+
+
+def warm_up() -> None:
+    """Do what the first page needs and later ones do not: compile the templates, and load the fonts."""
+    environment = _template().environment
+    for name in environment.list_templates():
+        environment.get_template(name)
+    with style.LOCK:
+        figure = style.figure()
+        ax = figure.subplots()
+        ax.plot([0, 1], "o-", label="a line")
+        style.stamp(ax)
+        style.legend(ax)
+        style.png(figure)
 
 
 @cache
@@ -84,7 +101,9 @@ def _outcome(facts: Facts) -> str:
         return facts.status
     if facts.out_of_sample is None:
         return "untested"
-    return "not_held" if facts.broken else "held"
+    if facts.broken:
+        return "not_held"
+    return "held" if advice(facts).action in (DEPLOY, LEAVE) else "held doubtful"
 
 
 def _runs(result: Record) -> dict[str, Figures]:
@@ -106,7 +125,7 @@ def _options(facts: Facts) -> list[tuple[str, str, str | None]]:
     hidden = _NO_BEARING if solved else {*_NO_BEARING, *ONLY_FOR_SOLVING, "periods"}
     meanings = {} if solved else {"seed": "Fixes the place of added inverters."}
     rows = []
-    for key, field in Settings.model_fields.items():
+    for key in chain(*GROUPS.values()):
         value = getattr(facts.settings, key)
         if key in hidden or value is None or value in ([], ()):
             continue
@@ -117,7 +136,7 @@ def _options(facts: Facts) -> list[tuple[str, str, str | None]]:
         elif isinstance(value, list):
             more = f" and {len(value) - _MOST_NAMES:,} more" if len(value) > _MOST_NAMES else ""
             value = ", ".join(value[:_MOST_NAMES]) + more
-        rows.append((key, str(value), meanings.get(key, field.description)))
+        rows.append((key, str(value), meanings.get(key, Settings.model_fields[key].description)))
     return rows
 
 

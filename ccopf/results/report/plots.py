@@ -57,7 +57,7 @@ def _voltages(result: Record, ax: Axes) -> None:
     ax.axhline(settings.v_max, **_LIMIT_LINE)
     _name_columns(ax, nodes.index)
     ax.set_ylabel("Voltage (pu)")
-    ax.set_title(f"Voltages{_among(len(nodes), total, 'worst', 'nodes')}", loc="left")
+    style.title(ax, f"Voltages{_among(len(nodes), total, 'worst', 'nodes')}")
     eps = 100 * settings.eps_v
     key = f"thick: {eps:g} % to {100 - eps:g} %\nthin: all samples"
     style.legend(ax, title=key, title_fontsize=9, alignment="left")
@@ -69,7 +69,7 @@ def _setpoints(result: Record, ax: Axes) -> None:
         return
     table = shown_setpoints(result)
     among = _among(table.index.nunique(), result.setpoints.index.nunique(), "busiest", "inverters")
-    ax.set_title(f"Setpoints{among}", loc="left")
+    style.title(ax, f"Setpoints{among}")
     if "start" in table:
         _schedule(by_period(table, "kvar"), ax)
         return
@@ -113,12 +113,12 @@ def _time_of_day(result: Record, ax: Axes) -> None:
         ax.set_ylim(0, 100)
     ax.set_xticks(list(_HOURS), list(_HOURS.values()))
     ax.set(xlim=(0, 24), xlabel="Time of day", ylabel="Samples with a violation (%)")
-    ax.set_title(f"Violations, {set_name(result)}", loc="left")
+    style.title(ax, f"Violations, {set_name(result)}")
 
 
 def _convergence(result: Record, ax: Axes) -> None:
     history, settings = result.history, result.facts.settings
-    ax.set_title("Convergence", loc="left")
+    style.title(ax, "Convergence")
     if history.empty:
         _say(ax, "These setpoints were given, so there are no iterations.")
         ax.set_axis_off()
@@ -174,7 +174,7 @@ def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.set_xticks(eps, [f"{value:g}" for value in eps])
     ax.minorticks_off()
     ax.set(xlabel="Allowed violation probability ε (%)", ylabel="Total VUF (%)")
-    ax.set_title("Unbalance against ε, held-out days", loc="left")
+    style.title(ax, "Unbalance against ε, held-out days")
     style.legend(
         ax, title="labels: how often the\nworst limit was broken", title_fontsize=9, alignment="left"
     )
@@ -184,7 +184,7 @@ def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def _mean_day(result: Record, ax: Axes) -> None:
-    ax.set_title("The mean day of the profiles", loc="left")
+    style.title(ax, "The mean day of the profiles")
     if not (day := result.facts.profiles.mean_day):
         return _say(ax, "This result does not hold its profiles.")
     hours = np.array(day["hour"])

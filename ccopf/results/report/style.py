@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -31,7 +32,11 @@ def png(drawn: Figure, dpi: int = 150) -> bytes:
     """The figure as a PNG file. Equal figures give equal bytes."""
     content = io.BytesIO()
     with LOCK:
-        drawn.savefig(content, format="png", dpi=dpi, metadata={"Software": None})
+        drawn.set_dpi(dpi)
+        # `savefig` would draw a figure with a layout twice.
+        FigureCanvasAgg(drawn).print_png(
+            content, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+        )
     return content.getvalue()
 
 
@@ -60,7 +65,7 @@ def stamp(target: Axes | Figure) -> None:
     """Say "synthetic data" at the top right of one axes, or of a whole figure."""
     look: dict[str, Any] = {"color": VERMILION, "fontsize": 9, "fontstyle": "italic"}
     if isinstance(target, Axes):
-        target.set_title(STAMP, loc="right", **look)
+        target.set_title(STAMP, loc="right", y=1, **look)
     else:
         target.text(0.995, 0.995, STAMP, ha="right", va="top", **look)
 
@@ -70,6 +75,10 @@ def tidy(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color=GREY, alpha=0.25, linewidth=0.6)
     ax.set_axisbelow(True)
+
+
+def title(ax: Axes, text: str) -> None:
+    ax.set_title(text, loc="left", y=1)  # a given height spares matplotlib from measuring every label
 
 
 def legend(ax: Axes, **options: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from ccopf import Result
+from ccopf.results.advice import advice
 from ccopf.results.report import html
 from ccopf.results.report.plots import PLOTS
 from ccopf.results.verdict import verdict
@@ -75,8 +76,8 @@ def test_the_verdict_comes_first(page, solved):
         "convergence",
         "inputs",
     ]
-    assert "banner held" in page.values("class")
-    assert all(sentence in page.text for sentence in verdict(solved.facts))
+    assert "banner held doubtful" in page.values("class")
+    assert all(part in page.text for part in (*advice(solved.facts), *verdict(solved.facts)[1:]))
     assert "synthetic" not in page.text
 
 
@@ -108,7 +109,7 @@ def test_the_figures_are_those_of_the_result(result, no_images):
             + " to ".join(f"{100 * end:.1f}" for end in figures["intervals"][kind])
             for kind in KINDS
         ]
-        means = [f"{figures[key]:.2f}" for key in ("vuf_total_pct", "vuf_worst_pct", "losses_kw")]
+        means = [f"{figures[key]:.2f}" for key in ("vuf_worst_pct", "vuf_total_pct", "losses_kw")]
         assert page.rows("comparison")[label] == shares + means
     over = sum(figures[kind] > 0.05 for figures in runs.values() for kind in KINDS if kind != "v_joint")
     assert page.values("class").count("over") == over > 0
@@ -161,9 +162,14 @@ def test_names_stay_text(result):
     ("options", "banner", "present", "absent"),
     [
         ({"test_days": 0}, "untested", "On the optimisation samples", "On the held-out"),
-        ({"v_min": 0.999, "v_max": 1.001}, "infeasible", "Worst nodes:", "✓"),
+        ({"v_min": 0.999, "v_max": 1.001}, "infeasible", "Do not deploy these settings.", "Deploy"),
         ({"capping": False, "eps_q": 0.3, "test_days": 0}, "untested", "Overloaded, % of time", "Capped"),
-        ({"test_days": 1, "joint": True}, "held", "all voltage limits together", "Unity power factor"),
+        (
+            {"test_days": 1, "joint": True},
+            "held doubtful",
+            "all voltage limits together",
+            "Unity power factor",
+        ),
     ],
 )
 def test_each_kind_of_study(street, no_images, options, banner, present, absent):

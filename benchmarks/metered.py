@@ -1,0 +1,56 @@
+"""Run the command line, then print its peak memory and, if asked, OpenDSS's share of its processor time.
+
+Run: python benchmarks/metered.py 0|1 ARGUMENT ...
+"""
+
+import atexit
+import json
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import ccopf.cli
+
+in_opendss: list[float] = []
+meters: dict[str, float] = {}
+
+
+def timed(power_flow: Callable) -> Callable:
+    def call(*arguments: object) -> object:
+        start = time.thread_time()
+        answer = power_flow(*arguments)
+        in_opendss.append(time.thread_time() - start)
+        return answer
+
+    return call
+
+
+def meter_opendss() -> None:
+    from ccopf.methods import pipeline
+    from cosim.opendss.fast import FastEngine
+
+    for name in ("solve", "power_flow", "controls_rest"):
+        setattr(FastEngine, name, timed(getattr(FastEngine, name)))
+    direct = pipeline.direct
+
+    def search(*arguments: object) -> object:
+        start = time.process_time()
+        outcome = direct(*arguments)
+        meters["share_of_search"] = sum(in_opendss) / (time.process_time() - start)
+        return outcome
+
+    pipeline.direct = search
+
+
+@atexit.register
+def report() -> None:
+    peak_kb = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    print(
+        json.dumps(meters | {"share": sum(in_opendss) / time.process_time(), "peak_mb": int(peak_kb) / 1024})
+    )
+
+
+if int(sys.argv.pop(1)):
+    meter_opendss()
+ccopf.cli.main()

@@ -1,0 +1,44 @@
+"""The settings that we recommend for a feeder. docs/comparison.md measures what each buys."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, USUAL_CONFIDENCE
+from cosim import Feeder
+
+
+class Recommendation(NamedTuple):
+    value: Any
+    reason: str
+
+
+def recommendations(feeder: Feeder) -> dict[str, Recommendation]:
+    """By option."""
+    found = {
+        "method": Recommendation("direct", "Plan for the feeder as it runs, with any regulators acting.")
+    }
+    if feeder.grid.regulators:
+        found["regulators"] = Recommendation(
+            True, "Choose the regulators' settings too. Remove this line if you cannot change them."
+        )
+    inverters = feeder.inverters
+    least_kvar = inverters[["max_kvar", "max_absorbed_kvar"]].min(axis=1)
+    if not ((least_kvar < inverters["kva"]) | (inverters["no_vars_below_kw"] > 0)).any():
+        found["inverters"] = Recommendation(
+            "ieee1547", "The feeder file sets no kvar limits, so count only on what IEEE 1547 guarantees."
+        )
+    found["confidence"] = Recommendation(
+        USUAL_CONFIDENCE, "Leave a margin, so that the limits hold on new days."
+    )
+    return found
+
+
+def unsuited(feeder: Feeder, time: pd.DatetimeIndex) -> dict[str, str]:
+    """The recommendations that a feeder, or the times of the samples, rule out; and why."""
+    found = {}
+    if not feeder.grid.regulators:
+        found["regulators"] = "the feeder has no regulator"
+    if time.normalize().nunique() < LEAST_DAYS_FOR_CONFIDENCE:
+        found["confidence"] = f"the samples come from fewer than {LEAST_DAYS_FOR_CONFIDENCE} days"
+    return found
