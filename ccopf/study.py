@@ -90,6 +90,8 @@ class Study:
 
     def _suited_to(self, inputs: Inputs) -> tuple[Settings, Notes]:
         """The settings without any recommendation that cannot be followed, and a warning of each."""
+        if not self._asked.recommended:
+            return self.settings, Notes()
         reasons, notes = unsuited(inputs.feeder, inputs.samples.index), Notes()
         settings = self._asked.settings(reasons)
         for key in self._asked.recommended:
@@ -114,8 +116,10 @@ class Study:
             given = read_given(inputs.feeder, Path(setpoints))
         inputs = replace(inputs, files=[*inputs.files, *map(fingerprint, given.files)])
         read = time.perf_counter()
-        with Workers(self.settings.jobs, self.settings.scheduler) as workers:
-            return _timed(pipeline.validate(inputs, given, self.settings, workers), start, read)
+        # What a result says of its own settings comes before what the study file recommends.
+        settings = self._asked.settings(given.options) if self._asked.recommended else self.settings
+        with Workers(settings.jobs, settings.scheduler) as workers:
+            return _timed(pipeline.validate(inputs, given, settings, workers), start, read)
 
     def tradeoff(self, eps_v: Iterable[float] = (0.01, 0.02, 0.05, 0.1, 0.2)) -> pd.DataFrame:
         """Unbalance against ε: for each `eps_v`, the status and the figures on the same held-out days."""

@@ -8,6 +8,7 @@ import pickle
 import subprocess
 import sys
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 from ccopf.cli.startup import quick_start
@@ -52,10 +53,17 @@ class Reporter:
 
 
 def _serve() -> None:
-    from ccopf.results.report.html import render, warm_up
+    import multiprocessing
+
+    from ccopf.results.report.html import image, render, warm_up
+    from ccopf.results.report.plots import PLOTS
 
     warm_up()
-    sys.stdout.buffer.write(render(pickle.load(sys.stdin.buffer)).encode())
+    result, images = pickle.load(sys.stdin.buffer), None
+    if sys.platform == "linux":  # where copies of this process, which runs nothing else, are safe and quick
+        with multiprocessing.get_context("fork").Pool(min(os.cpu_count() or 1, len(PLOTS))) as pool:
+            images = dict(zip(PLOTS, pool.map(partial(image, result), PLOTS, chunksize=1), strict=True))
+    sys.stdout.buffer.write(render(result, images).encode())
     sys.stdout.flush()
     os._exit(0)  # nothing is left to tidy up, and the command is waiting
 

@@ -23,8 +23,8 @@ class FastEngine:
         self._first_volts = self._ffi.cast("double*", self.volts.ctypes.data) + 2
 
         defined = {name: i + 1 for i, name in enumerate(dss.PVsystems.AllNames())}
-        self._inverters = np.array([defined[name] for name in inverters], int)
-        self._requested = np.full(len(inverters), np.nan)
+        self._inverters = [defined[name] for name in inverters]
+        self._requested = [np.nan] * len(inverters)
         self._batch, self._numbers = self._ffi.new("void***"), self._ffi.new("double**")
         self._counts = self._ffi.new("int32_t[4]")
         self._lib.Batch_CreateByIndexS(
@@ -32,7 +32,7 @@ class FastEngine:
             self._batch,
             self._ffi.new("int32_t[4]"),
             b"PVSystem",
-            self._inverters.tolist(),
+            self._inverters,
             len(inverters),
         )
         self._kvar_property = self.locate(f"PVSystem.{inverters[0]}", "kvar")[1] if len(inverters) else 1
@@ -43,12 +43,12 @@ class FastEngine:
 
     def request(self, kvar: np.ndarray) -> None:
         """Ask each inverter for its kvar. Unlike an Edit, this does not make OpenDSS rebuild its matrix."""
-        changed, context = kvar != self._requested, self._context
+        before, self._requested, context = self._requested, kvar.tolist(), self._context
         select, set_kvar = self._lib.ctx_PVSystems_Set_idx, self._lib.ctx_PVSystems_Set_kvar
-        for index, value in zip(self._inverters[changed].tolist(), kvar[changed].tolist(), strict=True):
-            select(context, index)
-            set_kvar(context, value)
-        self._requested[:] = kvar
+        for index, value, was in zip(self._inverters, self._requested, before, strict=True):
+            if value != was:
+                select(context, index)
+                set_kvar(context, value)
 
     def solve(self) -> bool:
         """A power flow, again and again until any controls are at rest. Says whether that succeeded."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -57,6 +58,10 @@ class MeterFile:
     @property
     def meters(self) -> pd.Index:
         return pd.Index(self.readings.kw_meters)
+
+    @cached_property
+    def mostly_empty(self) -> dict[str, str]:
+        return gaps.mostly_empty(self.readings)
 
     def profile(self, meters: Collection[str] | None = None, fill: bool = False) -> Profile:
         notes, wanted = list(self.notes), set(self.meters if meters is None else meters)

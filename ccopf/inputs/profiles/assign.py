@@ -9,7 +9,6 @@ import pandas as pd
 from ccopf.files.tables import Faults, read_table
 from ccopf.inputs.meters import MeterFile
 from ccopf.inputs.meters.columns import stem
-from ccopf.inputs.meters.gaps import mostly_empty
 from ccopf.inputs.notes import Notes
 from ccopf.settings import Settings
 from cosim import Feeder
@@ -52,9 +51,7 @@ def read_map(path: Path) -> pd.DataFrame:
 def assign(
     feeder: Feeder, files: dict[str, MeterFile], settings: Settings, notes: Notes
 ) -> dict[str, Assignment]:
-    """For each kind of device that has a file. Gaps play no part yet."""
-    if settings.map:
-        return _by_map(feeder, settings.map, files)
+    """For each kind of device that has a file, where there is no map. Gaps play no part yet."""
     # The public layouts number their homes, so their columns rarely name a device.
     numbered = any(
         file.layout in ("pecan_street", "ausgrid") and not file.meters.isin(devices_of(feeder, kind)).all()
@@ -74,9 +71,7 @@ def assign(
             assigned[kind] = _in_order(feeder, kind, homes if is_paired else file.meters, file, notes)
             if is_paired:  # a home without PV keeps its place in the order
                 meters = assigned[kind].meter
-                meters[np.isin(meters, [*homes.difference(file.meters), *mostly_empty(file.readings)])] = (
-                    NO_OUTPUT
-                )
+                meters[np.isin(meters, [*homes.difference(file.meters), *file.mostly_empty])] = NO_OUTPUT
         elif kind == "Load" and settings.share_meters and not _named(feeder, kind, file):
             assigned[kind] = Assignment.none(len(feeder.loads))  # its meters are there only to be shared
         else:
@@ -88,7 +83,7 @@ def share_meters(
     feeder: Feeder, file: MeterFile, loads: Assignment, free: np.ndarray, seed: int, notes: Notes
 ) -> None:
     """Give each of the `free` loads one of the file's meters, in place. All are drawn before any repeats."""
-    empty, kw = mostly_empty(file.readings), feeder.loads["kw"].to_numpy(float)
+    empty, kw = file.mostly_empty, feeder.loads["kw"].to_numpy(float)
     peaks = np.fmax.reduce(file.readings.values[:, : len(file.meters)], axis=0)
     usable = [
         meter for meter, peak in zip(file.meters, peaks, strict=True) if meter not in empty and peak > 0
@@ -179,8 +174,10 @@ def _in_order(feeder: Feeder, kind: str, meters: pd.Index, file: MeterFile, note
     return assignment
 
 
-def _by_map(feeder: Feeder, path: Path, files: dict[str, MeterFile]) -> dict[str, Assignment]:
-    table, empty = read_map(path), {kind: mostly_empty(file.readings) for kind, file in files.items()}
+def by_map(
+    feeder: Feeder, path: Path, table: pd.DataFrame, files: dict[str, MeterFile]
+) -> dict[str, Assignment]:
+    """`table` is what `read_map` found at `path`."""
     assigned = {kind: Assignment.none(len(devices_of(feeder, kind))) for kind in files}
     known = {f"{k}.{name}".lower(): (k, i) for k in KINDS for i, name in enumerate(devices_of(feeder, k))}
     faults, dead = Faults(path), {device.lower() for device in feeder.grid.dead_devices}
@@ -197,8 +194,7 @@ def _by_map(feeder: Feeder, path: Path, files: dict[str, MeterFile]) -> dict[str
             faults.add(row, "device", f"'{device}' needs a --{file} file")
         elif column not in (meters := files[kind].meters):
             faults.add(row, "column", f"the {file} file has no '{column}' ({suggestion(column, meters)})")
-        elif column in empty[kind]:
-            counts = empty[kind][column]
+        elif counts := files[kind].mostly_empty.get(column):
             faults.add(row, "column", f"'{column}' is mostly empty, with readings at {counts}; map another")
         elif assigned[kind].meter[i]:
             faults.add(row, "device", f"'{device}' is mapped twice")

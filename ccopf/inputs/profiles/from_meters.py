@@ -16,6 +16,7 @@ from ccopf.inputs.profiles.assign import (
     NO_OUTPUT,
     Assignment,
     assign,
+    by_map,
     devices_of,
     read_map,
     share_meters,
@@ -44,11 +45,13 @@ class Metered:
 
 def from_meters(feeder: Feeder, settings: Settings, shaped: Collection[str], notes: Notes) -> Metered:
     """The `shaped` devices have a profile of their own to fall back on, so they share no meter."""
-    known = {kind: frozenset(devices_of(feeder, kind)) for kind in KINDS}
     if settings.map:
-        known = dict.fromkeys(KINDS, frozenset(read_map(settings.map)["column"]))
-    files = _read(settings, known)
-    assigned = assign(feeder, files, settings, notes)
+        table = read_map(settings.map)
+        files = _read(settings, dict.fromkeys(KINDS, frozenset(table["column"])))
+        assigned = by_map(feeder, settings.map, table, files)
+    else:
+        files = _read(settings, {kind: frozenset(devices_of(feeder, kind)) for kind in KINDS})
+        assigned = assign(feeder, files, settings, notes)
     if settings.share_meters:
         free = np.array([f"Load.{name}" not in shaped for name in feeder.loads.index])
         share_meters(feeder, files["Load"], assigned["Load"], free, settings.seed, notes)

@@ -2,6 +2,7 @@
 
 import base64
 import math
+from collections.abc import Mapping
 from functools import cache
 from itertools import chain
 from pathlib import Path, PureWindowsPath
@@ -25,8 +26,11 @@ _MOST_NAMES = 20
 _NO_BEARING = {"jobs", "scheduler", "out", "report", "replay"}
 
 
-def render(result: Record) -> str:
-    """The page. It holds no date, timing or folder, so the same study gives the same bytes."""
+def render(result: Record, images: Mapping[str, str] | None = None) -> str:
+    """The page. It holds no date, timing or folder, so the same study gives the same bytes.
+
+    `images` may hold the `image` of each kind of plot, if those have been drawn elsewhere.
+    """
     facts, setpoints = result.facts, shown_setpoints(result)
     schedule = "start" in setpoints and "kvar" in setpoints
     page = _template().render(
@@ -52,7 +56,7 @@ def render(result: Record) -> str:
         worst=worst_nodes(result, _MOST_NODES),
         history=result.history,
         options=_options(facts),
-        image=lambda kind: _image(result, kind),
+        image=lambda kind: images[kind] if images else image(result, kind),
     )
     # A file name that is not valid UTF-8 reaches Python with surrogates, which cannot be written out.
     return page.encode(errors="replace").decode()
@@ -145,7 +149,7 @@ def _file_name(path: str | Path) -> str:
     return PureWindowsPath(path).name
 
 
-def _image(result: Record, kind: str) -> str:
+def image(result: Record, kind: str) -> str:
     """PNG, since matplotlib's SVG is repeatable only through a global setting, and grows with the feeder."""
     with style.LOCK:
         figure = style.figure(*size_inches(result, kind))
