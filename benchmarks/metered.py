@@ -5,12 +5,14 @@ Run: python benchmarks/metered.py 0|1 ARGUMENT ...
 
 import atexit
 import json
+import resource
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 import ccopf.cli
+from ccopf.cli.startup import quick_start
 
 in_opendss: list[float] = []
 meters: dict[str, float] = {}
@@ -45,12 +47,14 @@ def meter_opendss() -> None:
 
 @atexit.register
 def report() -> None:
-    peak_kb = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    print(
-        json.dumps(meters | {"share": sum(in_opendss) / time.process_time(), "peak_mb": int(peak_kb) / 1024})
-    )
+    """With the process that draws the report."""
+    helper = resource.getrusage(resource.RUSAGE_CHILDREN)
+    peak_kb = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) + helper.ru_maxrss
+    share = sum(in_opendss) / (time.process_time() + helper.ru_utime + helper.ru_stime)
+    print(json.dumps(meters | {"share": share, "peak_mb": peak_kb / 1024}))
 
 
 if int(sys.argv.pop(1)):
-    meter_opendss()
+    with quick_start():  # as the command would import them
+        meter_opendss()
 ccopf.cli.main()

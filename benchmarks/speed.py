@@ -1,6 +1,6 @@
 """Speed and memory, as ratios from one run, beside the first release. It needs the git history.
 
-Run: python benchmarks/speed.py [PART ...], with parts from: bundled european large controls scale released
+Run: python benchmarks/speed.py [PART ...], with parts from: bundled medium large controls scale released
 """
 
 import os
@@ -153,10 +153,11 @@ def bundled() -> Iterator[Row]:
     yield "`ccopf --help` imports of Pyomo, OpenDSS, matplotlib", ", ".join(heavy) or "none"
 
 
-def european() -> Iterator[Row]:
+def medium() -> Iterator[Row]:
     today, release = quickest(2, metered=True, **EUROPEAN)
     yield "`direct`, European LV, 30 inverters", against(today, release)
     yield shares("European LV", today)
+    yield shares("ckt5", solve(metered=True, feeder=FEEDERS["ckt5"], add_pv=0.3, method="direct"))
 
 
 def large() -> Iterator[Row]:
@@ -191,7 +192,7 @@ def released() -> Iterator[Row]:
 
 
 def main(names: list[str]) -> None:
-    parts = {part.__name__: part for part in (bundled, european, large, controls, scale, released)}
+    parts = {part.__name__: part for part in (bundled, medium, large, controls, scale, released)}
     rows = []
     for name in names or parts:
         for row in parts[name]():

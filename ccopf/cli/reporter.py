@@ -29,7 +29,7 @@ class Reporter:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,
-                    env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
+                    env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 )
 
     def __enter__(self) -> Self:

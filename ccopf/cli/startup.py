@@ -1,10 +1,12 @@
 """Make a short run quick. These change the whole process, so only the command line uses them."""
 
 import atexit
+import ctypes
 import gc
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -12,6 +14,10 @@ from typing import Any
 _NOT_USED = ("scipy.stats", "scipy.integrate", "scipy.spatial", "matplotlib.pyplot", "matplotlib.pylab")
 """Pyomo imports these as soon as it sees their packages, which takes longer than a small study."""
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_MALLOC_OPTIONS = {-2: 64 << 20, -3: 32 << 20}
+"""glibc's M_TOP_PAD and M_MMAP_THRESHOLD. It then keeps a block's arrays for the next, in place of asking
+the system for fresh pages every time.
+"""
 
 
 class _Deferred(ModuleType):
@@ -30,12 +36,17 @@ class _Deferred(ModuleType):
 
 @contextmanager
 def quick_start() -> Iterator[None]:
-    """Defer unused imports, and spare the garbage collector from searching the libraries again and again."""
+    """Defer unused imports, and leave the garbage collector and the allocator less to do."""
     deferred, thresholds = [_Deferred(name) for name in _NOT_USED], gc.get_threshold()
     for module in deferred:
         sys.modules.setdefault(module.__name__, module)
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would take turns with OpenDSS's
+    if sys.platform == "linux":
+        with suppress(AttributeError):
+            for option, size in _MALLOC_OPTIONS.items():
+                ctypes.CDLL(None).mallopt(option, size)
     try:
         yield
     finally:

@@ -7,6 +7,7 @@ import numpy as np
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.results.findings import Iteration, OperatingPoint
 from cosim.data.controls import Controls
+from cosim.montecarlo.block import Block
 
 LARGEST_EXCESS_PU = 0.5
 """It stands in for the excess of a sample with no power flow, which is infinite."""
@@ -55,3 +56,5 @@ class Outcome:
     """Of Volt-VAR curves."""
     unity: Evaluation | None = None
     """Unity power factor on the same samples, if the method ran it."""
+    unity_run: Block | None = None
+    """All that OpenDSS gave for it, if the limits were missed: the search for remedies starts there too."""

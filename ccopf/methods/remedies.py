@@ -51,7 +51,9 @@ def remedies(
         logger.info("trying whether %s would help", " and ".join(levers))
         options = for_direct(settings) | levers
         tried = Settings(**settings.given() | options).on_feeder(feeder.controls_act)
-        controls, standing = nearest_to_the_limits(samples, periods, chance, tried, evaluator)
+        controls, standing = nearest_to_the_limits(
+            samples, periods, chance, tried, evaluator, outcome.unity_run
+        )
         moved = [setting for setting in controls.grid_settings if setting.value != setting.was]
         if "taps" in options:
             tapped = [*settings.taps, *(setting.device.name for setting in moved if setting.kind == "tap")]

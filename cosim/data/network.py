@@ -75,13 +75,19 @@ class Probes:
     def sequences(self, volts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """3·V+ and 3·V− (… × three-phase buses) from complex node voltages."""
         a, b, c = (volts[..., nodes] for nodes in self.vuf_nodes.T)
-        mean, swing = a - (b + c) / 2, (b - c) * (0.5j * np.sqrt(3))
-        return mean + swing, mean - swing
+        # In place, since this runs for every sample: a − (b + c)/2 ± j·(b − c)·√3/2
+        swing = b - c
+        swing *= 0.5j * np.sqrt(3)
+        b += c
+        b *= 0.5
+        a -= b
+        return np.add(a, swing, out=b), np.subtract(a, swing, out=c)
 
     def unbalance_pct(self, volts: np.ndarray) -> np.ndarray:
         """100·V−/V+, which is complex. Its magnitude is the VUF."""
         positive, negative = self.sequences(volts)
-        return 100 * negative / positive
+        negative *= 100
+        return np.divide(negative, positive, out=negative)
 
     def vuf_pct(self, volts: np.ndarray) -> np.ndarray:
         return np.abs(self.unbalance_pct(volts))
@@ -131,7 +137,7 @@ class Sensors:
 
     def voltage_pu(self, volts: np.ndarray) -> np.ndarray:
         """… × inverters, from complex node voltages (… × nodes, with a last zero for ground)."""
-        return self.by_inverter(np.abs(volts[..., self.starts] - volts[..., self.ends]))
+        return self.by_inverter(np.abs(volts.T[self.starts] - volts.T[self.ends]).T)
 
     def renumbered(self, position: np.ndarray) -> "Sensors":
         """For voltages in another order, in which node i stands at `position[i]`."""

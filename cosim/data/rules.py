@@ -17,8 +17,9 @@ class Curves:
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """Each curve's value at its own x (… × inverters)."""
-        along = np.minimum(np.maximum(x[..., None, :], self.x[:-1]), self.x[1:]) - self.x[:-1]
-        return self.y[0] + (self.slopes * along).sum(axis=-2)
+        starts = self.x[:-1]
+        along = np.minimum(np.maximum(x[..., None, :], starts), self.x[1:]) - starts
+        return self.y[0] + np.add.reduce(self.slopes * along, -2)
 
     @cached_property
     def slopes(self) -> np.ndarray:

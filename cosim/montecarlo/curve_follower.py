@@ -25,7 +25,7 @@ class CurveFollower:
 
     def __init__(self, fast: FastEngine, sensors: Sensors, kva: np.ndarray, acting: bool) -> None:
         self._fast, self._sensors, self._kva, self._acting = fast, sensors, kva, acting
-        self._damping = 1.0
+        self._damping, self._started_far = 1.0, True
 
     def follow(self, curves: Curves, kvar: np.ndarray) -> bool:
         """Move `kvar` until inverters and regulators rest. Returns False if a power flow fails.
@@ -41,13 +41,15 @@ class CurveFollower:
 
     def _settle(self, curves: Curves, kvar: np.ndarray) -> bool:
         """Inverters overshoot together, so each step is damped by a factor that a secant finds."""
-        fast, last_gap, rough = self._fast, None, True
-        for _ in range(_MOST_CURVE_STEPS):
+        fast, last_gap, rough = self._fast, None, self._started_far
+        for step in range(_MOST_CURVE_STEPS):
             fast.request(kvar)
             if not fast.power_flow(_ROUGH_PU if rough else TOLERANCE_PU):
                 return False
             gap = curves.at(self._sensors.voltage_pu(fast.volts)) - kvar / self._kva
             largest = float(np.maximum.reduce(np.abs(gap), initial=0))
+            if step == 0:  # the next sample is likely to start as far off
+                self._started_far = largest > _FAR
             if largest < _SETTLED and not rough:
                 return True
             rough = largest > _FAR

@@ -84,7 +84,7 @@ class Stepper:
         requested = self._requests(stretch)
         is_new = np.append(True, (requested[1:] != requested[:-1]).any(axis=1))
         volts, delivered = (
-            np.full((count, len(self._start)), np.nan, complex),
+            np.empty((count, len(self._start)), complex),
             np.full_like(requested, np.nan),
         )
         unsettled, taps, steps = np.zeros(count, bool), [], []
@@ -113,6 +113,7 @@ class Stepper:
                 volts[i] = fast.volts
                 fast.read_kvar(delivered[i])
             else:
+                volts[i] = np.nan
                 self.engine.resume()
                 fast.volts[:] = self._start
             if acting:

@@ -35,6 +35,7 @@ from cosim.data.regulators import TapChanger
 from cosim.data.rules import VoltVar
 from cosim.data.samples import Samples
 from cosim.montecarlo.block import Block
+from cosim.montecarlo.nominal import Nominal
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +69,7 @@ class Round:
 class Rounds:
     """The `first` is unity power factor, with the feeder's own settings.
 
-    The mode starts as fixed kvar, and the levers locked.
+    The mode starts as fixed kvar, and the levers locked. `unity_run` spares OpenDSS from running it again.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class Rounds:
         chance: ChanceConstraint,
         settings: Settings,
         evaluator: Evaluator,
+        unity_run: Block | None = None,
     ) -> None:
         self._samples, self._periods, self._evaluator = samples, periods, evaluator
         self.effort, monte_carlo = evaluator.effort, evaluator.monte_carlo
@@ -99,9 +101,12 @@ class Rounds:
         self._kvar_limits = Sides(*kvar_limits(inverters, self._sun_kw))
         self._curtails = capability is Capability.IEEE1547
         self.history: list[Iteration] = []
+        self._solved: tuple[Block, Nominal, PowerFlow] | None = None
 
         unity = Choice(np.zeros((1, len(periods), self.fleet.group.max() + 1)), np.empty(0))
-        run = evaluator.run(samples, self._controls(unity), Stage.MONTE_CARLO, "round 1, unity power factor")
+        run = unity_run or evaluator.run(
+            samples, self._controls(unity), Stage.MONTE_CARLO, "round 1, unity power factor"
+        )
         if not run.converged.any():
             raise monte_carlo.no_power_flow()
         with self.effort.timed(Stage.MODEL):
@@ -209,9 +214,9 @@ class Rounds:
         limits, points = self._evaluator.limits, []
         for period, rows, standing in zip(self._periods, self._constraints.rows, found.periods, strict=True):
             good = rows[found.run.converged[rows]]
-            run = found.run.take(good if len(good) else found.run.converged)
-            taps = [*found.controls.grid_settings, *self._mean_taps(run)]
-            point = period.operating_point(run.kvar.mean(axis=0), taps)
+            good = good if len(good) else found.run.converged
+            taps = [*found.controls.grid_settings, *self._mean_taps(found.run.taps[good])]
+            point = period.operating_point(found.run.kvar[good].mean(axis=0), taps)
             margins = np.clip(standing.excess - limits.excess(point.voltage_pu), 0, LARGEST_EXCESS_PU)
             points.append(replace(point, voltage_bounds=limits.tightened(margins)))
         return points
@@ -241,23 +246,30 @@ class Rounds:
             self.history.append(Iteration(period.start, number, cost, standing.risk, own))
         return Round(number, choice, self._controls(choice), run, vuf, cost, standings, prices)
 
-    def _mean_taps(self, run: Block) -> list[GridSetting]:
-        means = {regulator.changer: float(run.taps[:, i].mean()) for i, regulator in self.acting.items()}
+    def _mean_taps(self, taps: np.ndarray) -> list[GridSetting]:
+        means = {regulator.changer: float(taps[:, i].mean()) for i, regulator in self.acting.items()}
         return [GridSetting(changer, tap, tap) for changer, tap in means.items()]
 
     def _linearise(self, run: Block) -> None:
-        run = run if run.converged.all() else run.take(run.converged)
+        nominal, flow = self._at_the_mean(run)
         monte_carlo, acting = self._evaluator.monte_carlo, list(self.acting.values())
         devices = [*(regulator.changer for regulator in acting), *(lever.device for lever in self.levers)]
         changers = [device for device in dict.fromkeys(devices) if isinstance(device, TapChanger)]
-        nominal = monte_carlo.nominal(self._samples, self._mean_taps(run))
-        flow, sensors = PowerFlow(nominal.network, run.kvar.mean(axis=0)), monte_carlo.feeder.grid.sensors
+        sensors = monte_carlo.feeder.grid.sensors
         found = Sensitivities(flow, monte_carlo.probes, sensors, acting, nominal.tap_models(changers))
         to_power = Response.stacked([found.to_kvar(), *([found.to_kw()] if self._curtails else [])])
         self._model = LinearModel(
             to_power, found.to_taps(), changers, acting, list(self.acting), self.levers, self._kva
         )
-        self._total_vuf = TotalVuf(self._model, run.unbalance_pct)
+        self._total_vuf = TotalVuf(self._model, run.unbalance_pct[run.converged])
+
+    def _at_the_mean(self, run: Block) -> tuple[Nominal, PowerFlow]:
+        """The feeder at the mean load, PV, taps and kvar of a run. The last answer is kept."""
+        if self._solved is None or self._solved[0] is not run:
+            taps, (first, *others) = self._mean_taps(run.taps[run.converged]), self._periods
+            nominal = first.monte_carlo.nominal(self._samples, taps) if taps or others else first.nominal
+            self._solved = run, nominal, PowerFlow(nominal.network, run.kvar[run.converged].mean(axis=0))
+        return self._solved[1:]
 
 
 def _log(found: Round, remark: str) -> None:

@@ -14,6 +14,7 @@ from ccopf.methods.period import Period
 from ccopf.settings import Settings
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
+from cosim.montecarlo.block import Block
 
 _MOST_ROUNDS = 12
 """Of each stage."""
@@ -56,6 +57,7 @@ def direct(
             stopped=None,
             loop_gain=rounds.loop_gain(best.controls),
             unity=evaluator.summarise(samples, rounds.first.controls, rounds.first.run),
+            unity_run=None if best.standing.meets else rounds.first.run,
         )
 
 
@@ -65,10 +67,11 @@ def nearest_to_the_limits(
     chance: ChanceConstraint,
     settings: Settings,
     evaluator: Evaluator,
+    unity_run: Block | None,
 ) -> tuple[Controls, Standing]:
     """The first settings found that meet ε, or else the nearest miss."""
     with threadpool_limits(1, "blas"):
-        rounds = Rounds(samples, periods, chance, settings, evaluator)
+        rounds = Rounds(samples, periods, chance, settings, evaluator, unity_run)
         for best in _stages(rounds, settings.mode, only_meet=True):
             if best.standing.meets:
                 break
