@@ -12,7 +12,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 import ccopf.cli
-from ccopf.cli.startup import quick_start
 
 in_opendss: list[float] = []
 meters: dict[str, float] = {}
@@ -55,6 +54,8 @@ def report() -> None:
 
 
 if int(sys.argv.pop(1)):
+    from ccopf.cli.startup import quick_start  # the release lacks it
+
     with quick_start():  # as the command would import them
         meter_opendss()
 ccopf.cli.main()
