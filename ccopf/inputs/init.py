@@ -77,13 +77,15 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
             if is_set and key in PATH_KEYS:
                 value = _relative(Path(value), folder)
             entry = tomli_w.dumps({key: value}).rstrip()
-            lines += ["", f"# {Settings.model_fields[key].description}"]
-            if not is_set:
-                lines.append("# " + "".join(map(str.strip, entry.splitlines())).replace(",]", "]"))
-            elif key in advised:
-                lines += [f"# {advised[key].reason}", f"{entry}  {RECOMMENDED}"]
+            is_advised = is_set and key in advised
+            lines += [
+                "",
+                f"# {advised[key].reason if is_advised else Settings.model_fields[key].description}",
+            ]
+            if is_set:
+                lines.append(f"{entry}  {RECOMMENDED}" if is_advised else entry)
             else:
-                lines.append(entry)
+                lines.append("# " + "".join(map(str.strip, entry.splitlines())).replace(",]", "]"))
     return "\n".join([*lines, ""])
 
 
