@@ -65,7 +65,7 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
     advised = recommendations(feeder)
     asked = Asked({}, {key: advice.value for key, advice in advised.items()}, {}).under(named.given())
     settings = asked.settings()
-    values, advised = settings.plain(), {key: advised[key] for key in asked.recommended}
+    values = settings.plain()
     lines = ["# A ccopf study. Paths are relative to this file.", "# Run it with: ccopf solve study.toml"]
     if feeder.inverters.empty:
         lines += ["#", "# The feeder has no inverter: add PVSystems to it, or set add_pv below."]
@@ -77,15 +77,14 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
             if is_set and key in PATH_KEYS:
                 value = _relative(Path(value), folder)
             entry = tomli_w.dumps({key: value}).rstrip()
-            is_advised = is_set and key in advised
-            lines += [
-                "",
-                f"# {advised[key].reason if is_advised else Settings.model_fields[key].description}",
-            ]
-            if is_set:
-                lines.append(f"{entry}  {RECOMMENDED}" if is_advised else entry)
+            description = Settings.model_fields[key].description
+            if not is_set:
+                one_line = "".join(map(str.strip, entry.splitlines())).replace(",]", "]")
+                lines += ["", f"# {description}", f"# {one_line}"]
+            elif key in asked.recommended:
+                lines += ["", f"# {advised[key].reason}", f"{entry}  {RECOMMENDED}"]
             else:
-                lines.append("# " + "".join(map(str.strip, entry.splitlines())).replace(",]", "]"))
+                lines += ["", f"# {description}", entry]
     return "\n".join([*lines, ""])
 
 

@@ -145,11 +145,13 @@ def _against_unity(facts: Facts) -> list[str]:
     if gain is None or gain >= LITTLE_GAIN:
         return []
     if broken:
+        if gain >= 0 or facts.command != "solve" or facts.unity_pf_meets_eps:
+            return []
         what = "the kvar" + " and the new settings" * any(c.value != c.was for c in facts.regulators)
         return [
             f"There is more unbalance than at unity power factor because {what} went to hold the limits, "
             f"which unity power factor breaks {percent(broken)} of the time."
-        ] * (gain < 0 and facts.command == "solve" and not facts.unity_pf_meets_eps)
+        ]
     if gain < -LITTLE_GAIN:
         return ["There is more unbalance than at unity power factor, which holds the limits."]
     return [

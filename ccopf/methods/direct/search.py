@@ -98,7 +98,8 @@ def _stages(rounds: Rounds, mode: str, only_meet: bool) -> Iterator[Round]:
         start = rounds.with_free_levers(best if best.standing.meets else unity)
         least_gain = _WORTHWHILE_WITH_ACTING if rounds.acting else _WORTHWHILE
         for best in _improve(rounds, start, next(stages), least_gain):
-            yield from [best] * (not has_curves)
+            if not has_curves:
+                yield best
     if not has_curves:
         yield best
         return
