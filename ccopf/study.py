@@ -81,12 +81,11 @@ class Study:
 
     def solve(self) -> Result:
         """Find setpoints and judge them on held-out days. Limits out of reach show in `status`."""
-        start = time.perf_counter()
         inputs, held_out = self._inputs.drawn(self.settings)
         settings, notes = self._suited_to(inputs)
-        inputs, read = replace(inputs, notes=[*inputs.notes, *notes]), time.perf_counter()
+        inputs, start = replace(inputs, notes=[*inputs.notes, *notes]), time.perf_counter()
         with Workers(settings.jobs, settings.scheduler) as workers:
-            return _timed(pipeline.solve(inputs, held_out, settings, workers), start, read)
+            return _timed(pipeline.solve(inputs, held_out, settings, workers), inputs, start)
 
     def _suited_to(self, inputs: Inputs) -> tuple[Settings, Notes]:
         """The settings without any recommendation that cannot be followed, and a warning of each."""
@@ -105,7 +104,7 @@ class Study:
 
         A whole result, or its folder, brings its regulator settings too, and whether the regulators act.
         """
-        start, inputs = time.perf_counter(), self._inputs
+        inputs, start = self._inputs, time.perf_counter()
         if isinstance(setpoints, Result):
             given = given_in_memory(
                 inputs.feeder, setpoints.setpoints, setpoints.regulators, setpoints.details
@@ -115,11 +114,10 @@ class Study:
         else:
             given = read_given(inputs.feeder, Path(setpoints))
         inputs = replace(inputs, files=[*inputs.files, *map(fingerprint, given.files)])
-        read = time.perf_counter()
         # What a result says of its own settings comes before what the study file recommends.
         settings = self._asked.settings(given.options) if self._asked.recommended else self.settings
         with Workers(settings.jobs, settings.scheduler) as workers:
-            return _timed(pipeline.validate(inputs, given, settings, workers), start, read)
+            return _timed(pipeline.validate(inputs, given, settings, workers), inputs, start)
 
     def tradeoff(self, eps_v: Iterable[float] = (0.01, 0.02, 0.05, 0.1, 0.2)) -> pd.DataFrame:
         """Unbalance against ε: for each `eps_v`, the status and the figures on the same held-out days."""
@@ -144,6 +142,7 @@ class Study:
         return run_paper(self._inputs, self.settings, Path(out), replications)
 
 
-def _timed(result: Result, start: float, read: float) -> Result:
-    result.details["seconds"] |= {"inputs": read - start, "total": time.perf_counter() - start}
+def _timed(result: Result, inputs: Inputs, start: float) -> Result:
+    total = inputs.seconds + time.perf_counter() - start
+    result.details["seconds"] |= {"inputs": inputs.seconds, "total": total}
     return result

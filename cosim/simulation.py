@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.data.block import Block
 from cosim.data.controls import Controls
 from cosim.data.inverters import Capability
 from cosim.data.samples import Samples, Wiring, finite, positions
 from cosim.errors import InputError, listing
 from cosim.feeder.feeder import Feeder
-from cosim.montecarlo.block import Block
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.workers import Workers
 

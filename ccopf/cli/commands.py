@@ -1,8 +1,9 @@
 """The five commands, and their exit codes. The library is imported only when one of them runs."""
 
 import functools
-import io
+import itertools
 import json
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +13,7 @@ import click
 
 import ccopf
 from ccopf.cli import display
+from ccopf.cli.encoding import plain_where_needed
 from ccopf.cli.options import Command, GroupedCommand, given, study_options
 from ccopf.cli.reporter import Reporter
 from ccopf.cli.startup import quick_start
@@ -54,6 +56,10 @@ class _Commands(click.Group):
         with quick_start():
             return super().__call__(*args, **kwargs)
 
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        plain_where_needed()
+        return super().main(*args, **kwargs)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -84,8 +90,6 @@ def main() -> None:
 
     Exit codes: 0 done, 2 bad input, 3 the limits cannot be met or the method did not converge.
     """
-    if isinstance(sys.stdout, io.TextIOWrapper):  # names may hold letters that the terminal lacks
-        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @main.command()
@@ -122,7 +126,10 @@ def validate(study_file: Path | None, setpoints: Path, **options: Any) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @study_options(without=Settings.model_fields.keys() - _FOR_CHECKING)
 def check(feeder: Path | None, as_json: bool, **options: Any) -> None:
-    """Show what a feeder and meter files hold, and what looks wrong, before any long run."""
+    """Show what a feeder and meter files hold, and what looks wrong, before any long run.
+
+    It exits with 2 if solve would refuse the feeder.
+    """
     if feeder is None and options["load"] is None and options["pv"] is None:
         raise click.UsageError("Give a feeder, or --load or --pv, or both.")
     with display.progress():
@@ -133,6 +140,8 @@ def check(feeder: Path | None, as_json: bool, **options: Any) -> None:
         click.echo(json.dumps(facts, indent=1))
     else:
         display.show_check(facts)
+    if errors := facts.get("errors"):
+        raise ccopf.InputError(" ".join(errors))
 
 
 @main.command()
@@ -163,17 +172,34 @@ def paper(study_file: Path | None, replications: int, folder: Path, **options: A
 def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf.Study"], "Result"]) -> None:
     with Reporter(wanted=options["report"] is not False and options["jobs"] != "1") as reporter:
         with display.progress():
-            from ccopf.results.folder import check_folder, write_folder
+            from ccopf.results.folder import check_folder
             from ccopf.results.verdict import failure
 
             study = ccopf.Study(study_file, **given(options))
-            check_folder(folder := study.settings.out)
+            check_folder(study.settings)  # at once, since large meter files take long to read
+            check_folder(study.settings, study.feeder)
             result = job(study)
         display.show_result(result)
-        write_folder(
-            folder, result, {"report.html": reporter.render(result)} if study.settings.report else {}
-        )
-    click.echo(f"\nWrote {folder}")
+        report = {"report.html": reporter.render(result)} if study.settings.report else {}
+        _save(study.settings.out, result, report)
+    click.echo(f"\nWrote {study.settings.out}")
     if explanation := result.facts.explanation:
-        click.echo(f"error: status {result.status}. {failure(result.status, explanation)[-1]}", err=True)
+        reason = result.facts.doubts[0] if result.facts.doubts else failure(result.status, explanation)[-1]
+        click.echo(f"error: status {result.status}. {reason}", err=True)
         sys.exit(NOT_SOLVED)
+
+
+def _save(folder: Path, result: "Result", report: dict[str, bytes]) -> None:
+    """A file may have been opened while the study ran. The result then goes into a folder beside its own."""
+    from ccopf.results.folder import write_folder
+
+    try:
+        write_folder(folder, result, report)
+    except ccopf.InputError as error:
+        names = (Path(f"{folder.absolute()}-{number}") for number in itertools.count(2))
+        spare = next(name for name in names if not os.path.lexists(name))
+        try:
+            write_folder(spare, result, report)
+        except ccopf.InputError:
+            raise error from None
+        raise ccopf.InputError(f"{error} The new result is in {spare} instead.") from None

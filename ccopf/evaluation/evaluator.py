@@ -10,9 +10,9 @@ from enum import StrEnum
 from ccopf.evaluation.limits import VoltageLimits
 from ccopf.evaluation.progress import counted
 from ccopf.evaluation.statistics import Evaluation
+from cosim.data.block import Block
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
-from cosim.montecarlo.block import Block
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.workers import Workers
 
@@ -27,6 +27,7 @@ class Stage(StrEnum):
     MONTE_CARLO = "monte_carlo"
     VALIDATION = "validation"
     BASELINES = "baselines"
+    AUDIT = "audit"
 
 
 @dataclass

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.data.block import Block
 from cosim.data.controls import Controls
 from cosim.data.inverters import Capability, curtailed_kw, kvar_limits, with_capability
-from cosim.montecarlo.block import Block
 
 _TOLERANCE = 1e-7
 """Of the inverter's kVA: a setpoint exactly on its limit must not count as past it."""

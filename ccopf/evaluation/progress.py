@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Iterable, Iterator
 
-from cosim.montecarlo.block import Block
+from cosim.data.block import Block
 
 logger = logging.getLogger("ccopf.progress")
 

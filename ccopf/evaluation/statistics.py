@@ -12,11 +12,11 @@ from ccopf.evaluation.inverters import InverterTally
 from ccopf.evaluation.limits import VoltageLimits
 from ccopf.evaluation.order_statistics import WorstSamples
 from ccopf.evaluation.risk import ChanceConstraint, interval
+from cosim.data.block import Block
 from cosim.data.controls import Controls
 from cosim.data.inverters import Capability
 from cosim.data.samples import Samples
 from cosim.feeder.grid import Grid
-from cosim.montecarlo.block import Block
 
 BIN_MINUTES = 15
 _BINS = 1440 // BIN_MINUTES

@@ -2,9 +2,10 @@
 
 import contextlib
 import os
+import secrets
 import shutil
-import tempfile
-from collections.abc import Collection, Mapping
+import stat
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 
 from cosim.errors import InputError, listing
@@ -20,23 +21,60 @@ def is_inside(name: object) -> bool:
 
 
 def check_writable(folder: Path, names: Collection[str], ours: Collection[str]) -> None:
-    """Raise unless `names` can be written without replacing anything but `ours`. Creates nothing."""
+    """Raise unless `names` can be written in place of `ours`, and of nothing else. Leaves nothing behind."""
+    for wanted in sorted({folder, *((folder / name).parent for name in (*names, *ours))}):
+        _check_folder(wanted)
+    taken = [n for n in names if os.path.lexists(folder / n) and (n not in ours or (folder / n).is_dir())]
+    if taken:
+        raise InputError(
+            f"out: {folder} holds {listing(taken)}, which is not ours to replace; choose another --out."
+        )
+    if locked := [name for name in ours if (folder / name).is_file() and _is_locked(folder / name)]:
+        raise InputError(
+            f"out: {listing(locked)} in {folder} cannot be replaced. Close the program that has it open, or "
+            "choose another --out."
+        )
+
+
+def _check_folder(folder: Path) -> None:
     try:
         existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
         if not existing.is_dir():
             raise InputError(f"out: {existing} is a file, not a folder; choose another --out.")
-        tempfile.TemporaryFile(dir=existing).close()
+        with _scratch_folder(existing) as scratch:
+            (scratch / "trial").touch()
         if shutil.disk_usage(existing).free < _LEAST_FREE_BYTES:
             raise InputError(
                 f"out: the disk that holds {folder} is full; free some space or choose another --out."
             )
     except OSError as error:
         raise InputError(f"out: cannot write to {folder} ({error.strerror}); choose another --out.") from None
-    taken = [n for n in names if os.path.lexists(folder / n) and (n not in ours or (folder / n).is_dir())]
-    if taken:
-        raise InputError(
-            f"out: {folder} holds {listing(taken)}, which is not ours to replace; choose another --out."
-        )
+
+
+def _is_locked(path: Path) -> bool:
+    """Windows lets nobody rename or write to a file that Excel has open. Neither trial changes the file."""
+    status = path.stat()
+    is_ours_to_write = status.st_mode & stat.S_IWUSR and (os.name == "nt" or status.st_uid == os.geteuid())
+    try:
+        path.replace(path)
+        if is_ours_to_write:
+            path.open("r+b").close()
+    except OSError:
+        return True
+    return False
+
+
+@contextlib.contextmanager
+def _scratch_folder(parent: Path) -> Iterator[Path]:
+    """Not from `tempfile`, for two reasons on Windows. It tries name after name, for hours, where it may not
+    write; and files that are moved out of its folders stay readable for their owner alone.
+    """
+    scratch = parent / f".ccopf-{secrets.token_hex(6)}"
+    scratch.mkdir()
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def write_whole(folder: Path, files: Mapping[str, bytes], ours: Collection[str] = ()) -> None:
@@ -45,15 +83,15 @@ def write_whole(folder: Path, files: Mapping[str, bytes], ours: Collection[str] 
     is_new = not folder.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".ccopf-", dir=folder) as scratch:
-            staged = {name: Path(scratch, f"new-{i}") for i, name in enumerate(files)}
+        with _scratch_folder(folder) as scratch:
+            staged = {name: scratch / f"new-{i}" for i, name in enumerate(files)}
             for name, path in staged.items():
                 with path.open("wb") as file:
                     file.write(files[name])
                     file.flush()
                     os.fsync(file.fileno())
             old = [name for name in reversed(list(ours)) if (folder / name).is_file()]
-            moves = [(folder / name, Path(scratch, f"old-{i}")) for i, name in enumerate(old)]
+            moves = [(folder / name, scratch / f"old-{i}") for i, name in enumerate(old)]
             _move_all(moves + [(path, folder / name) for name, path in staged.items()])
     except OSError as error:
         raise InputError(

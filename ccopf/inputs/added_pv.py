@@ -38,6 +38,13 @@ def added_inverters(feeder: Feeder, share: float, seed: int, taken: Collection[s
     return commands
 
 
+def added_names(feeder: Feeder, commands: Sequence[str]) -> dict[str, bool]:
+    """The inverters that `commands` have added, and whether each came with a yearly shape."""
+    definitions = {name: f"New {quoted(f'PVSystem.{name}')} " for name in feeder.inverters.index}
+    by_start = {text[: text.index(" phases=") + 1]: text for text in commands if text.startswith("New ")}
+    return {name: " yearly=" in by_start[start] for name, start in definitions.items() if start in by_start}
+
+
 def chosen_generators(feeder: Feeder, names: Sequence[str]) -> list[str]:
     """The generators that `pv_generators` names."""
     known = [

@@ -10,13 +10,19 @@ from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.assign import NothingMatches
 from ccopf.inputs.profiles.from_meters import every_meter
 from ccopf.inputs.profiles.gather import gather
-from ccopf.inputs.reading import read_feeder
+from ccopf.inputs.profiles.split import split
+from ccopf.inputs.reading import monitored, read_feeder, refuse_dead_inverters
 from ccopf.inputs.study_file import checked
 from ccopf.opf.power_flow import PowerFlow, PowerFlowFailed
-from cosim import InputError
+from ccopf.settings import Settings
+from cosim import Feeder, InputError
+from cosim.audit.plausibility import impossible_voltage
+from cosim.data.controls import Controls
+from cosim.data.network import Probes
 from cosim.data.samples import Samples
 from cosim.feeder.diagnosis import rounding_cause
 from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.workers import Workers
 
 _GOOD_MISMATCH_PU = 1e-6
 _SOLVED_FACTS = (
@@ -36,16 +42,17 @@ def check_meters(**options: Any) -> dict[str, Any]:
 def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
     """Facts about a feeder at the powers that its file gives, with its inverters at unity power factor.
 
-    With a study's `options`, such as `load` and `pv`, also what its devices would follow.
+    With a study's `options`, such as `load` and `pv`, also what its devices would follow. `errors` holds the
+    reason, if there is one, for which a study would refuse the feeder.
     """
     settings = checked(options | {"feeder": path})
     feeder, _ = read_feeder(settings)
     probes = feeder.probes("customers" if len(feeder.loads) + len(feeder.inverters) else "all")
     warnings = Notes(feeder.notes, quiet=True)
     try:
-        _, profiles = gather(feeder, settings, warnings)
+        samples, profiles, _ = gather(feeder, settings, warnings)
     except NothingMatches as error:  # what was read shows how to mend that
-        profiles = {"meters": every_meter(settings, warnings).summaries}
+        samples, profiles = None, {"meters": every_meter(settings, warnings).summaries}
         warnings.add(str(error))
     if feeder.inverters.empty:
         warnings.append("There is no inverter (PVSystem); solve needs some, or --add-pv or --pv-generators.")
@@ -70,27 +77,47 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
         **dict.fromkeys(_SOLVED_FACTS),
         "dead_nodes": feeder.grid.dead_nodes,
     }
+    facts |= _at_the_files_powers(feeder, probes, warnings)
+    return facts | {"warnings": list(warnings), "errors": _refusal(feeder, samples, settings)}
+
+
+def _at_the_files_powers(feeder: Feeder, probes: Probes, warnings: Notes) -> dict[str, Any]:
+    """Those of the `_SOLVED_FACTS` that can be had."""
     sample, kvar = Samples.as_written(feeder.loads, feeder.inverters), np.zeros(len(feeder.inverters))
-    monte_carlo = MonteCarlo(feeder, sample, probes)
+    monte_carlo, facts = MonteCarlo(feeder, sample, probes), dict[str, Any]()
     warnings += monte_carlo.notes
     try:
         nominal = monte_carlo.nominal(sample)
         voltage_pu = pd.Series(probes.voltage_pu(nominal.unity_volts), probes.names)
-        extremes = (
-            float(voltage_pu.min()),
-            voltage_pu.idxmin(),
-            float(voltage_pu.max()),
-            voltage_pu.idxmax(),
-        )
-        worst_vuf = float(probes.vuf_pct(nominal.unity_volts).max(initial=0))
-        facts |= zip(_SOLVED_FACTS, (*extremes, worst_vuf), strict=False)
-        mismatch = nominal.mismatch_pu(kvar, PowerFlow(nominal.network, kvar).volts)
+        for end, node in (("min", voltage_pu.idxmin()), ("max", voltage_pu.idxmax())):
+            facts |= {f"voltage_{end}_pu": float(voltage_pu[node]), f"voltage_{end}_node": node}
+        facts["vuf_worst_pct"] = float(probes.vuf_pct(nominal.unity_volts).max(initial=0))
+        warnings += impossible_voltage(probes, nominal.unity_volts[None], "At the file's powers", feeder.grid)
+        facts["model_mismatch_pu"] = nominal.mismatch_pu(kvar, PowerFlow(nominal.network, kvar).volts)
     except (InputError, PowerFlowFailed) as failure:
         warnings.append(str(failure))
-        return facts | {"warnings": list(warnings)}
-    if mismatch > _GOOD_MISMATCH_PU:
+        return facts
+    if facts["model_mismatch_pu"] > _GOOD_MISMATCH_PU:
         warnings.append(
             "The optimiser's equations differ from OpenDSS, so setpoints may be short of the best."
             + rounding_cause(nominal.network.branches)
         )
-    return facts | {"model_mismatch_pu": mismatch, "warnings": list(warnings)}
+    return facts
+
+
+def _refusal(feeder: Feeder, samples: Samples | None, settings: Settings) -> list[str]:
+    """Take a study's first steps. A feeder that only lacks inverters passes: a study can add them."""
+    try:
+        if feeder.inverters.empty:
+            refuse_dead_inverters(feeder)
+        probes, kvar = monitored(feeder, settings), np.zeros(len(feeder.inverters))
+        if samples is not None:
+            samples = samples.take(split(samples.index, settings)[0])
+            monte_carlo = MonteCarlo(feeder, samples, probes)
+            PowerFlow(monte_carlo.nominal(samples).network, kvar)
+            blocks = monte_carlo.blocks(samples, Controls.fixed(kvar), Workers(1))
+            if not any(block.converged.any() for block in blocks):  # the first block nearly always settles it
+                raise monte_carlo.no_power_flow()
+    except (InputError, PowerFlowFailed) as error:
+        return [str(error)]
+    return []

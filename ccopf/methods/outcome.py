@@ -6,8 +6,8 @@ import numpy as np
 
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.results.findings import Iteration, OperatingPoint
+from cosim.data.block import Block
 from cosim.data.controls import Controls
-from cosim.montecarlo.block import Block
 
 LARGEST_EXCESS_PU = 0.5
 """It stands in for the excess of a sample with no power flow, which is infinite."""

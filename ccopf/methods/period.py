@@ -74,10 +74,12 @@ class Period:
             nominal = nominal or self.monte_carlo.nominal(self.samples, taps)
             volts = PowerFlow(nominal.network, kvar).volts if volts is None else volts
             probes = self.monte_carlo.probes
+            mismatch_pu, mismatch_node = nominal.mismatch(kvar, volts)
             return OperatingPoint(
                 voltage_pu=probes.voltage_pu(volts),
                 vuf_total_pct=float(probes.vuf_pct(volts).sum()),
-                mismatch_pu=nominal.mismatch_pu(kvar, volts),
+                mismatch_pu=mismatch_pu,
+                mismatch_node=mismatch_node,
                 kvar_limits=self.kvar_limits,
                 mismatch_cause=rounding_cause(nominal.network.branches),
             )

@@ -10,8 +10,9 @@ from ccopf.evaluation.limits import VoltageLimits
 from ccopf.evaluation.risk import ChanceConstraint
 from ccopf.inputs.given import Given
 from ccopf.inputs.notes import Notes
-from ccopf.inputs.reading import Inputs
+from ccopf.inputs.reading import Inputs, monitored
 from ccopf.inputs.setpoints import clock
+from ccopf.methods.auditing import audit, hand_over
 from ccopf.methods.direct.search import direct
 from ccopf.methods.infeasibility import explain
 from ccopf.methods.judging import judge
@@ -37,7 +38,12 @@ _DEFAULT_HORIZON_DAYS = 5
 
 
 def solve(
-    inputs: Inputs, held_out: Samples, settings: Settings, workers: Workers, advise: bool = True
+    inputs: Inputs,
+    held_out: Samples,
+    settings: Settings,
+    workers: Workers,
+    advise: bool = True,
+    audited: bool = True,
 ) -> Result:
     """Find settings from `inputs.samples` alone, then judge them on `held_out`.
 
@@ -65,8 +71,11 @@ def solve(
 
     controls = replace(outcome.controls, regulation=Regulation(str(settings.controls)))
     judged, baselines = judge(held_out if len(held_out) else samples, controls, periods, settings, evaluator)
+    handover = hand_over(inputs, controls, evaluator.monte_carlo)
     findings = Findings(
         controls=controls,
+        handover=handover,
+        audit=audit(handover, inputs, controls, outcome.points, settings, evaluator) if audited else None,
         points=outcome.points,
         held_out=held_out,
         out_of_sample=judged if len(held_out) else None,
@@ -122,8 +131,11 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
             f"The Volt-VAR curves may be unstable: their loop gain is {max(gains):.2f}, and only one below 1 "
             "assures that they do not oscillate. The figures assume inverters slow enough to settle."
         )
+    handover = hand_over(inputs, controls, monte_carlo)
     findings = Findings(
         controls=controls,
+        handover=handover,
+        audit=audit(handover, inputs, controls, points, settings, evaluator),
         points=points,
         held_out=samples,
         out_of_sample=evaluation,
@@ -136,11 +148,7 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
 def prepare(inputs: Inputs, settings: Settings, workers: Workers) -> tuple[Evaluator, Notes]:
     """Settle the taps and capacitors at the mean of `inputs.samples`."""
     feeder, effort, notes = inputs.feeder, Effort(), Notes(inputs.notes)
-    probes = feeder.probes(settings.monitor, settings.exclude)
-    if not probes.vuf_buses:
-        raise InputError(
-            f"{feeder.path}: no three-phase bus is left beyond the source, so there is no unbalance."
-        )
+    probes = monitored(feeder, settings)
     with effort.timed(Stage.MODEL):
         monte_carlo = MonteCarlo(feeder, inputs.samples, probes)
     notes.add(*monte_carlo.notes)
@@ -220,6 +228,4 @@ def _check_grid_settings(controls: Controls, monte_carlo: MonteCarlo, notes: Not
     else:
         moving = {regulator.changer for regulator in monte_carlo.feeder.grid.regulators if regulator.moves}
         if names := [device.name for device in devices if device in moving]:
-            notes.add(
-                f"The regulators act, so each day only starts from the taps given for {listing(names)}."
-            )
+            notes.add(f"The regulators act, so a run only starts from the taps given for {listing(names)}.")

@@ -49,7 +49,8 @@ def replicate(task: Task) -> tuple[Case, Record]:
     """Solve one case. An error of the solver is an outcome like any other."""
     try:
         with _hush():
-            result = pipeline.solve(task.inputs, task.held_out, task.settings, Workers(1), advise=False)
+            audited = task.case.replication == 1  # the others only draw other samples
+            result = pipeline.solve(task.inputs, task.held_out, task.settings, Workers(1), False, audited)
     except Error as error:
         return task.case, {"status": FAILED, "reason": str(error), "warnings": []}
     details = result.details

@@ -30,12 +30,15 @@ class Advice(NamedTuple):
 DEPLOY = "Deploy these settings."
 NOT_YET = "Do not deploy these settings yet."
 REJECT = "Do not deploy these settings."
+UNTRUSTED = "Do not deploy these settings: the figures cannot be trusted."
 LEAVE = "Leave the inverters at unity power factor."
 
 
 def advice(facts: Facts) -> Advice:
     """The first thing that stands in the way, from the gravest to the least."""
     settings, figures = facts.settings, facts.judged
+    if facts.doubts:
+        return Advice(UNTRUSTED, facts.doubts[0].removesuffix("."))
     if facts.status != Status.SOLVED:
         if facts.explanation and facts.explanation.suggestions:
             return Advice(REJECT, f"Run again with {flags(facts.explanation.suggestions[0])}")

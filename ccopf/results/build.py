@@ -12,15 +12,18 @@ from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.rule_columns import rule_columns
 from ccopf.inputs.setpoints import clock
-from ccopf.results.facts import Facts, GridChange, InputFile, NominalFigures, Overload, Profiles
+from ccopf.results.facts import Explanation, Facts, GridChange, InputFile, NominalFigures, Overload, Profiles
 from ccopf.results.findings import Findings, Iteration
 from ccopf.results.result import Result
 from ccopf.results.scripts import scripts
 from ccopf.settings import Settings
 from cosim import Feeder
 from cosim.data.controls import GridSetting
+from cosim.data.inverters import with_capability
 from cosim.data.network import Probes
 from cosim.data.regulators import TapChanger
+from cosim.errors import listing
+from cosim.export.der_settings import curtailed_in_the_field
 from cosim.montecarlo.montecarlo import MonteCarlo
 
 _MISMATCH_WARNING_PU = 1e-5
@@ -37,6 +40,9 @@ def build_result(
     feeder, probes = inputs.feeder, monte_carlo.probes
     nominal = _nominal(findings, notes)
     _note_failed_samples(findings, notes)
+    _note_curves_past_the_kva(findings, feeder.inverters, notes)
+    if findings.audit:
+        notes.add(*findings.audit.findings)
     in_sample, out_of_sample, unity = (
         run.figures() if run else None
         for run in (findings.in_sample, findings.out_of_sample, findings.unity_in_sample)
@@ -55,7 +61,8 @@ def build_result(
         feeder_controls_act=feeder.controls_act,
         volt_var_gain=findings.loop_gain,
         overloaded=_overloaded(findings),
-        explanation=findings.explanation,
+        audit=findings.audit,
+        explanation=_explanation(findings),
         warnings=list(notes),
         settings=settings,
         versions=_versions(),
@@ -88,6 +95,13 @@ def build_result(
     )
 
 
+def _explanation(findings: Findings) -> Explanation | None:
+    """Figures that cannot be trusted are no ground for suggestions."""
+    if findings.explanation and findings.audit and not findings.audit.agrees:
+        return findings.explanation.model_copy(update={"suggestions": []})
+    return findings.explanation
+
+
 def _note_failed_samples(findings: Findings, notes: Notes) -> None:
     for name, evaluation in (findings.sets | findings.baselines).items():
         run = {"in": "in sample", "out": "in validation"}.get(name, f"in the {name} baseline")
@@ -103,14 +117,24 @@ def _note_failed_samples(findings: Findings, notes: Notes) -> None:
                 )
 
 
+def _note_curves_past_the_kva(findings: Findings, inverters: pd.DataFrame, notes: Notes) -> None:
+    inverters = with_capability(inverters, findings.controls.capability)
+    names = [name for rule in findings.controls.rules for name in curtailed_in_the_field(inverters, rule)]
+    if names:
+        notes.add(
+            f"The Watt-VAR curves of {listing(list(dict.fromkeys(names)))} pass their kVA. The study has "
+            "them give up kvar there, but a device that loads der_settings/, as OpenDER does, gives up kW. "
+            "To study such devices, use --inverters ieee1547."
+        )
+
+
 def _nominal(findings: Findings, notes: Notes) -> NominalFigures:
     worst = max(findings.points, key=lambda point: point.mismatch_pu)
     mismatch = worst.mismatch_pu
     if mismatch > _MISMATCH_WARNING_PU:
         notes.add(
             f"The optimiser's equations are {mismatch:.1e} pu from OpenDSS, so the setpoints may "
-            "be short of the best. The violations and VUF come from OpenDSS, and stand."
-            + worst.mismatch_cause
+            f"be short of the best.{worst.mismatch_cause}"
         )
     return NominalFigures(
         vuf_total_pct=float(np.mean([point.vuf_total_pct for point in findings.points])),

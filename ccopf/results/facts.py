@@ -69,6 +69,21 @@ class Overload(BaseModel, frozen=True):
     unity_pf_peak_pct: float | None
 
 
+class Audit(BaseModel, frozen=True):
+    """What came of running the handed-over files in plain OpenDSS."""
+
+    samples: int
+    largest_gap_pu: float | None
+    """Between any voltage and the study's. Where controls act, it includes what their dead bands allow."""
+    agrees: bool
+    findings: list[str]
+    """Each is a reason not to trust the figures."""
+    first: str
+    last: str
+    loads: int
+    loads_without_supply: list[str]
+
+
 def _as_stored(values: Any) -> Settings:
     """Unchecked, so that no later rule can shut out a stored result. Options that it lacks get defaults."""
     return values if isinstance(values, Settings) else Settings.model_construct(**values)
@@ -91,6 +106,7 @@ class Facts(BaseModel, frozen=True):
     feeder_controls_act: bool = False
     volt_var_gain: float | None = None
     overloaded: list[Overload] = []
+    audit: Audit | None = None
     explanation: Explanation | None
     warnings: list[str]
     settings: Annotated[Settings, PlainValidator(_as_stored), PlainSerializer(lambda value: value.plain())]
@@ -109,6 +125,11 @@ class Facts(BaseModel, frozen=True):
         figures = self.out_of_sample or self.in_sample
         assert figures is not None
         return figures
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why the figures cannot be trusted, if they cannot."""
+        return self.audit.findings if self.audit else []
 
     @property
     def found_with_frozen_taps(self) -> bool:

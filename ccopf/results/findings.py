@@ -7,7 +7,8 @@ import numpy as np
 
 from ccopf.evaluation.limits import Sides
 from ccopf.evaluation.statistics import Evaluation
-from ccopf.results.facts import Explanation, Status
+from ccopf.results.facts import Audit, Explanation, Status
+from cosim.audit.compare import Handover
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
 
@@ -32,6 +33,7 @@ class OperatingPoint:
     vuf_total_pct: float
     mismatch_pu: float
     """Its distance from OpenDSS."""
+    mismatch_node: str
     kvar_limits: Sides
     voltage_bounds: Sides | None = None
     """The limits less their margins, if a method set any."""
@@ -44,6 +46,8 @@ class Findings:
     """Some controls, and what OpenDSS made of them and of their rivals."""
 
     controls: Controls
+    handover: Handover
+    audit: Audit | None
     points: list[OperatingPoint]
     """By period."""
     held_out: Samples

@@ -12,7 +12,9 @@ from ccopf.files.safe_writing import check_writable, is_inside, write_whole
 from ccopf.files.tables import csv_text, unguard
 from ccopf.results.facts import FORMAT, Facts
 from ccopf.results.record import Record
-from cosim.errors import InputError
+from ccopf.results.scripts import script_names
+from ccopf.settings import Settings
+from cosim import Feeder, InputError
 
 # Each table's file is its name with ".csv"; the value is its index column.
 _TABLES = {
@@ -36,10 +38,16 @@ _COLUMN_TYPES: dict[str, tuple[Callable[[str], Any], Any]] = {
 _SYNTHETIC_COLUMN = "data"
 
 
-def check_folder(folder: Path) -> None:
-    """Find out before a long run whether its result could be saved."""
-    names = [*(f"{name}.csv" for name in _TABLES), "setpoints.dss", "controls.dss", "result.json"]
-    check_writable(folder, names, _written(folder))
+def check_folder(settings: Settings, feeder: Feeder | None = None) -> None:
+    """Find out before a long run whether its result could be saved. Some names depend on the `feeder`."""
+    names = [*(f"{name}.csv" for name in _TABLES), *script_names(settings, feeder), "result.json"]
+    if settings.report:
+        names.append("report.html")
+    if settings.regulators or settings.taps:
+        names.append("regulators.csv")
+    if feeder and feeder.grid.ratings:
+        names.append("loading.csv")
+    check_writable(settings.out, names, _written(settings.out))
 
 
 def write_folder(folder: Path, record: Record, more: Mapping[str, bytes]) -> None:

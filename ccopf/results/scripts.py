@@ -5,11 +5,15 @@ from ccopf.inputs.reading import Inputs
 from ccopf.inputs.setpoints import clock
 from ccopf.results.facts import Status
 from ccopf.results.findings import Findings
+from ccopf.settings import Settings
+from cosim import Feeder
 from cosim.data.controls import Controls, Regulation
 from cosim.data.inverters import Capability, with_capability
 from cosim.export import der_settings, setpoints
+from cosim.export.replay import REPLAY_FILES
 from cosim.export.replay import replay as replay_files
 from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.opendss import edits
 
 
 def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay: bool) -> dict[str, bytes]:
@@ -17,19 +21,22 @@ def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay:
     origin = [f"Load: {inputs.profiles['load']}. PV: {inputs.profiles['pv']}."]
     if findings.status != Status.SOLVED:
         origin.append(f"Status {findings.status}: these setpoints do NOT meet the limits.")
+    if findings.audit and not findings.audit.agrees:
+        origin.append("The audit disagrees with the study: do NOT trust these setpoints.")
+    texts = _handover(findings, master, origin)
+
     after = master + (" and added_pv.dss" if inputs.added_pv else "")
     heading = [f"Taps, capacitor states and regulator settings; run after {after}.", *origin]
     if controls.regulation is Regulation.ACTIVE:
         heading.append(
-            "Each day starts from these. To let the controls act, follow with Set ControlMode=static."
+            "This turns the controls OFF. For the feeder as it was studied, run apply.dss instead."
         )
-    texts = {"controls.dss": setpoints.script(heading, monte_carlo.states(controls.grid_settings))}
+    texts["controls.dss"] = setpoints.script(heading, monte_carlo.states(controls.grid_settings))
     if inputs.added_pv:
-        texts["added_pv.dss"] = setpoints.script(
-            [f"The inverters that the study added to {master}."], inputs.added_pv
-        )
+        heading = [f"The inverters that the study added to {master}.", f"PV: {inputs.profiles['pv']}."]
+        texts["added_pv.dss"] = setpoints.script(heading, inputs.added_pv)
     for period, start in enumerate(controls.starts):
-        suffix = f"_{clock(start).replace(':', '')}" if period else ""
+        suffix = _suffix(start) if period else ""
         when = f" from {clock(start)}" if len(controls.starts) > 1 else ""
         run_after, commands = _setpoint_commands(monte_carlo, controls, period, after)
         texts[f"setpoints{suffix}.dss"] = setpoints.script(
@@ -51,18 +58,61 @@ def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay:
     return files
 
 
+def script_names(settings: Settings, feeder: Feeder | None) -> list[str]:
+    """Those that `scripts` will write, as far as that is known before a run."""
+    names, starts = ["apply.dss", "controls.dss"], range(0, 1440, 1440 // settings.periods)
+    has_der_settings = settings.mode != "kvar" or settings.inverters != "file"
+    for start in starts:
+        suffix = _suffix(start) if start else ""
+        names.append(f"setpoints{suffix}.dss")
+        if len(starts) > 1:
+            names.append(f"apply{_suffix(start)}.dss")
+        if feeder and has_der_settings:
+            names += [
+                f"der_settings{suffix}/{der_settings.file_name(name)}" for name in feeder.inverters.index
+            ]
+    if settings.add_pv or settings.pv_generators:
+        names.append("added_pv.dss")
+    if feeder and feeder.needed_repair:
+        names.append("repaired/master.dss")
+    if settings.replay:
+        names += [f"replay/{name}" for name in REPLAY_FILES]
+    return names
+
+
+def _suffix(minute: int) -> str:
+    return "_" + clock(minute).replace(":", "")
+
+
+def _handover(findings: Findings, master: str, origin: list[str]) -> dict[str, str]:
+    handover, starts, texts = findings.handover, findings.controls.starts, {}
+    if handover.repaired_master:
+        heading = [f"{master} and the files that it names, in one, with the repairs that the study made."]
+        texts["repaired/master.dss"] = setpoints.script(heading, handover.repaired_master)
+        master = f"repaired/master.dss, which stands in for {master}"
+    heading = [f"The feeder as it was studied. Run this once, after {master}.", *origin]
+    if len(starts) > 1:
+        heading.append(
+            f"It has the settings from {clock(starts[0])}. Run each apply_HHMM.dss at its time of day."
+        )
+        for start, commands in zip(starts, handover.periods, strict=True):
+            own = [
+                f"Switches the inverters to their settings from {clock(start)}; run after apply.dss.",
+                *origin,
+            ]
+            texts[f"apply{_suffix(start)}.dss"] = setpoints.script(own, commands)
+    return texts | {"apply.dss": setpoints.script(heading, handover.apply)}
+
+
 def _setpoint_commands(
     monte_carlo: MonteCarlo, controls: Controls, period: int, after: str
 ) -> tuple[str, list[str]]:
     """What they must run after, and the commands that make the inverters act as they did here."""
     feeder = monte_carlo.feeder
     rule = setpoints.rule_commands(feeder, controls, period)
-    commands = [*feeder.behaviour, *monte_carlo.capability(controls)]
+    commands = [*feeder.behaviour, *edits.capability(feeder.inverters, controls.capability)]
     if not setpoints.needs_inv_control(controls):
         return after, commands + rule
     if period:
         return "setpoints.dss", rule
-    own_controls = sum(name.startswith("InvControl.") for name in feeder.set_aside)
-    return f"{after}, and after controls.dss", commands + setpoints.inv_controls(
-        feeder, controls, own_controls
-    ) + rule
+    return f"{after}, and after controls.dss", commands + setpoints.inv_controls(feeder, controls) + rule

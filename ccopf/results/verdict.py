@@ -37,12 +37,13 @@ def percent(share: float) -> str:
 
 def verdict(facts: Facts) -> list[str]:
     """What to do, and then the reasons, the most important first."""
-    settings, sentences = facts.settings, [str(advice(facts))]
+    settings, sentences = facts.settings, [str(advice(facts)), *facts.doubts[1:]]
     if facts.explanation:
         sentences += failure(facts.status, facts.explanation)
     sentences += [*_limits(facts), *facts.profiles.cautions, *_frozen_taps(facts)]
     sentences += [*_unbalance(facts), *_against_unity(facts)]
     sentences += [*_regulators(facts), *_inverters(facts), *_overloads(facts)]
+    sentences += _audit(facts)
     if facts.base_volts:
         sentences.append(
             f"The limits are {limits_in_volts(facts.base_volts, settings.v_min, settings.v_max)}."
@@ -196,6 +197,21 @@ def _inverters(facts: Facts) -> list[str]:
         sentences.append(
             f"The kvar curtails {figures.curtailed_kwh_per_day:,.1f} kWh of PV a day, "
             f"of which {figures.curtailed_worst_kwh_per_day:,.1f} at {worst}."
+        )
+    return sentences
+
+
+def _audit(facts: Facts) -> list[str]:
+    audit = facts.audit
+    if audit is None:
+        return ["This result was not audited in plain OpenDSS. To have that done, run the study again."]
+    if not audit.agrees:
+        return []
+    sentences = [f"Plain OpenDSS agrees, on {audit.samples} samples of an unbroken run of apply.dss."]
+    if dark := audit.loads_without_supply:
+        sentences.append(
+            f"{len(dark)} of {audit.loads} loads have no supply, and the limits say nothing of them: "
+            f"{listing(dark, 3)}."
         )
     return sentences
 

@@ -46,10 +46,10 @@ class Branch:
 
 @dataclass(frozen=True)
 class Rating:
-    """The normal current of each phase at an element's first terminal."""
+    """An element's loading, in percent, is the largest magnitude in `percent_per_amp` @ its currents."""
 
-    amps: float
-    phases: int
+    percent_per_amp: np.ndarray
+    """rated conductors × the conductors of all its terminals"""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from cosim.data.clock import Clock
 from cosim.errors import InputError, listing, suggestion
 
 _SUSPICIOUS = 50
@@ -63,6 +64,12 @@ class Samples:
     inverters: Wiring
     sources: Wiring = field(default_factory=lambda: Wiring.none(0))
     """Generators and storage, as the power that they draw. Each that has a column has one for kvar too."""
+    clock: Clock | None = field(default=None, kw_only=True)
+    """That of all the samples from which these were taken."""
+
+    @property
+    def opendss_clock(self) -> Clock:
+        return self.clock or Clock.of(self.index)
 
     @classmethod
     def as_written(cls, loads: pd.DataFrame, inverters: pd.DataFrame) -> "Samples":
@@ -87,7 +94,8 @@ class Samples:
         OpenDSS scales a load's kvar by its shape when it builds its matrix, even for load models whose
         kvar is fixed. A shape in kW would put an absurd admittance there.
         """
-        return Samples(self.index, self.values / units, *(wiring.scaled(units) for wiring in self.wirings))
+        loads, inverters, sources = (wiring.scaled(units) for wiring in self.wirings)
+        return replace(self, values=self.values / units, loads=loads, inverters=inverters, sources=sources)
 
     @property
     def wirings(self) -> tuple[Wiring, ...]:

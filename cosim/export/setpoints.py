@@ -11,6 +11,7 @@ from cosim.export.curve_points import curve_points
 from cosim.feeder.feeder import Feeder
 from cosim.opendss import edits
 from cosim.opendss.engine import quoted
+from cosim.opendss.states import set_controls
 
 _FILLER = "Storage.cosim_idle"
 _COMMON = "RefReactivePower=varmax VoltageChangeTolerance=0.0001 EventLog=no"
@@ -41,14 +42,14 @@ def rule_commands(feeder: Feeder, controls: Controls, period: int) -> list[str]:
     ]
 
 
-def inv_controls(feeder: Feeder, controls: Controls, earlier: int = 0) -> list[str]:
-    """An InvControl for each inverter, after `earlier` ones of the user's own, with the controls on.
+def inv_controls(feeder: Feeder, controls: Controls) -> list[str]:
+    """An InvControl for each inverter, after any of the user's own, with the controls on.
 
     At the end of a time step, the nth InvControl reads the nth entry of its own list of devices, and crashes
     OpenDSS if that list is shorter. So each list is filled up with a device that is off and draws nothing.
     """
     inverters, sensed = feeder.inverters, _sensed_terminals(feeder)
-    first = inverters.iloc[0]
+    first, earlier = inverters.iloc[0], sum(name.startswith("InvControl.") for name in feeder.set_aside)
     commands = [
         f"! {_FILLER} is off. It only fills up the lists below: OpenDSS reads past the end of a shorter one.",
         f"New {_FILLER} phases={first['phases']} conn={first['conn']} bus1={quoted(first['bus'])} "
@@ -70,7 +71,7 @@ def inv_controls(feeder: Feeder, controls: Controls, earlier: int = 0) -> list[s
             f"New InvControl.cosim_{i} DERList=[{devices}] {mode} {_COMMON}",
         ]
     if controls.regulation is Regulation.FROZEN:
-        commands += [edits.edit(kind, name, "enabled=no") for kind, name in feeder.grid_controls]
+        commands += set_controls(feeder.grid_controls, enabled=False)
     return [*commands, "Set ControlMode=static MaxControlIter=2000"]
 
 

@@ -16,7 +16,7 @@ _BORNE_OUT = 1.05
 _SAME_LEVEL = 1.12
 """13.8 and 12.47 kV count as one level; 240 V over √3 and 120 V do not."""
 _CUSTOMERS_LEVEL = 1.15
-"""A device's kV that is further from its winding's, as 208 V is from 240 V, is taken for a mistake."""
+"""A device's kV that is further from both its winding's and the stated base is taken for a mistake."""
 _WRONG_WINDING = 1 / 0.7
 _LOW_VOLTAGE = 1000
 _CONNECTIONS = (1.0, 1 / _ROOT3, 0.5, 2 / _ROOT3)
@@ -66,7 +66,8 @@ class Bases:
         fits_better = _misfit(winding, idle_volts) < min(_misfit(in_file, idle_volts), _WRONG_WINDING)
         wrong_level = fits_better and _misfit(winding, in_file) > _SAME_LEVEL
         level = winding if wrong_level or not (in_file and self.stated) else in_file
-        customers = self._customers_volts(section, idle_volts, (winding, level))
+        levels = (winding, level, in_file) if self.stated and in_file else (winding, level)
+        customers = self._customers_volts(section, idle_volts, levels)
         base, reason = level, "the ratings of the source and transformers"
         if customers and self.stated and _misfit(in_file, customers) <= _BORNE_OUT:
             base = in_file

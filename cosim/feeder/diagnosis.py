@@ -15,6 +15,8 @@ _ROUNDED_OHMS = 1e-5
 
 def likely_cause(grid: Grid, mean: Samples) -> str:
     """Sentences, from one sample of the `mean` powers."""
+    if grid.misfed:
+        return grid.misfed
     if grid.adrift:
         return (
             f"The likely cause is {listing(grid.adrift)}: connected to ground, in an ungrounded section. "

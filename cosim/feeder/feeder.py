@@ -9,14 +9,16 @@ import pandas as pd
 
 from cosim.data.network import Probes
 from cosim.errors import InputError, listing, suggestion
+from cosim.feeder.capacitors import read_capacitor_controls
+from cosim.feeder.floating import find_floating
 from cosim.feeder.grid import Grid
-from cosim.feeder.script import ScriptReader
+from cosim.feeder.script import Script, ScriptReader
 from cosim.opendss import edits
 from cosim.opendss.engine import Engine
+from cosim.opendss.states import ControlStates, read_switches, switched_elements, switching
 
-_SOLVER_OPTIONS = (
-    "Set Mode=snapshot LoadModel=powerflow Algorithm=normal Year=0 MaxIterations=200 MaxControlIter=500"
-)
+_SOLVER_OPTIONS = "Set LoadModel=powerflow Algorithm=normal Year=0 MaxIterations=200 MaxControlIter=500"
+_SNAPSHOT = 0
 
 
 def _as_list(texts: Iterable[str]) -> list[str]:
@@ -50,9 +52,12 @@ class Feeder:
         self.path = Path(path)
         reader = ScriptReader()
         reader.read_file(self.path)
-        reader.read_commands(_as_list(commands))
+        further = reader.read_commands(_as_list(commands))
         self.script, engine = reader.compiled()
         self.unedited = self.script
+        self.master = Script(self.script.commands[: len(self.script.commands) - further], self.script.files)
+        """The file alone, screened and repaired. `unedited` adds `commands`, and `script` our own edits."""
+        self.needed_repair = reader.needed_repair
         self.notes: list[str] = reader.notes()
         self.sha256 = reader.files.sha256
         self.set_aside = reader.screen.set_aside
@@ -129,21 +134,61 @@ class Feeder:
         self._note_what_is_overridden(engine)
         self.behaviour = edits.behaviour(engine, self.set_aside) + self._unbalance(engine)
         self._apply(engine, [*self.behaviour, _SOLVER_OPTIONS])
-        # Switch controls and storage dispatch act once, in this solve; then they rest.
-        if not self.controls_off and any(any(engine.each(kind)) for kind in edits.OTHER_CONTROLS):
-            self._apply(engine, ["Set ControlMode=static", "Solve"])
-        self._apply(engine, ["Set ControlMode=off"])
-        engine.solve()
+        at_rest = self._bring_switches_to_rest(engine)
+        floating = find_floating(engine)
+        self.notes += floating.notes
+        if floating.ties:
+            self._apply(engine, floating.ties)
+            engine.solve()
         self._fix_regulating_generators(engine)
         self._apply(engine, edits.steady(engine))
         engine.solve()
-        self.file_states, self.file_taps = edits.control_states(engine), engine.all_taps()
+        self.file_states, self.file_taps = ControlStates.read(engine), engine.all_taps()
+        self.capacitors = read_capacitor_controls(engine)
         states_bases = any(
             " voltagebases=" in text or text.startswith("setkvbase") for text, _ in self.unedited.commands
         )
-        self.grid = Grid(engine, states_bases, nominal_volts)
+        self.grid = Grid(engine, states_bases, nominal_volts, floating.nodes)
         self.notes += self.grid.notes
         self._apply(engine, self.grid.commands)
+        self.preparation = [*self.behaviour, _SOLVER_OPTIONS, *at_rest, *floating.ties, *self.grid.commands]
+        """Our edits to the circuit itself, for a user's own engine. They leave shapes and meters alone."""
+
+    def _bring_switches_to_rest(self, engine: Engine) -> list[str]:
+        """Let switch and dispatch controls act once, as in the file's next Solve; then switch them off.
+
+        Returns the commands that do the latter, and leave each switch where it came to rest.
+        """
+        switched = switched_elements(engine)
+        filed = read_switches(engine, switched)
+        if engine.dss.Solution.Mode() != _SNAPSHOT:
+            self._apply(engine, ["Set Mode=snapshot", *switching(filed)])
+        kinds = [
+            kind for kind in (*edits.SWITCH_CONTROLS, *edits.DISPATCH_CONTROLS) if any(engine.each(kind))
+        ]
+        if kinds and not self.controls_off:
+            self._apply(engine, ["Set ControlMode=static", "Solve"])
+        rested = read_switches(engine, switched)
+        tripped = [
+            element
+            for (element, terminal), opened in rested.items()
+            if any(opened) and not any(filed[element, terminal]) and not element.startswith("Capacitor.")
+        ]
+        if tripped and {"Fuse", "Relay", "Recloser"}.intersection(kinds):
+            self.notes.append(
+                f"Their controls open these in the first power flow, and they stay open: {listing(tripped)}."
+            )
+        commands = [f"BatchEdit {kind}..* enabled=no" for kind in kinds]
+        self._apply(engine, [*commands, "Set ControlMode=off"])
+        disturbed = read_switches(engine, switched)  # a control that is edited sets its switch
+        changed = {
+            switch: opened
+            for switch, opened in rested.items()
+            if any(opened) or any(filed[switch]) or any(disturbed[switch])
+        }
+        self._apply(engine, switching(changed))
+        engine.solve()
+        return commands + switching(changed)
 
     def _unbalance(self, engine: Engine) -> list[str]:
         """Commands that let devices with balanced=yes give equal power on each phase instead."""
@@ -177,14 +222,15 @@ class Feeder:
         self.shaped_sources = _with_shapes(engine, "Generator", "Storage")
         if inverter := self.set_aside:
             self.notes.append(
-                f"Setpoints take the place of {listing(inverter)}. Remove them from your file before you run "
-                "setpoints.dss after it: a volt-watt limit outlasts its control."
+                f"Setpoints take the place of {listing(inverter)}. apply.dss switches them off, but a "
+                "volt-watt limit that they have set by then outlasts them: solve nothing before it."
             )
         if dispatch:
             self.notes.append(
                 f"These dispatch controls rest, so their devices keep one power: {listing(dispatch)}."
             )
-        if shaped := _with_shapes(engine, "Vsource", "Isource"):
+        self.shaped_supplies = _with_shapes(engine, "Vsource", "Isource")
+        if shaped := self.shaped_supplies:
             self.notes.append(
                 f"These keep their snapshot value, and do not follow their shapes: {listing(shaped)}."
             )

@@ -8,6 +8,9 @@ from unicodedata import normalize
 from cosim.errors import InputError
 from cosim.feeder.encoding import decode
 
+ATTACHED = re.compile(r"\bdata_[0-9a-f]{16}\.(bin|csv)\b")
+"""The names that data files get."""
+
 
 class MissingFile(InputError):
     """A data file that the script names is not there."""
@@ -23,6 +26,8 @@ class Files:
         """The one from which the script's names are found at present."""
         self.variables: dict[str, str] = {}
         """All that were ever defined: OpenDSS forgets them at Clear, but they still name a file."""
+        self.all_as_written = True
+        """Whether OpenDSS itself would find every file and folder on this system."""
 
     def find(self, name: str) -> Path | None:
         path = self._locate(name)
@@ -31,7 +36,10 @@ class Files:
     def change_folder(self, name: str) -> None:
         """A folder that is not there, such as one on the author's machine, changes nothing."""
         path = self._locate(name)
-        self.folder = path if path and path.is_dir() else self.folder
+        if path and path.is_dir():
+            self.folder = path
+        else:
+            self.all_as_written = False
 
     def read(self, path: Path) -> bytes:
         try:
@@ -53,9 +61,11 @@ class Files:
     def _locate(self, name: str) -> Path | None:
         expanded = re.sub(r"@\w+", lambda found: self.variables.get(found[0].lower(), found[0]), name)
         try:
-            return _search(self.folder, name.strip()) or _search(self.folder, expanded.strip())
+            path = _search(self.folder, name.strip()) or _search(self.folder, expanded.strip())
         except OSError:  # a name that is too long, or a folder that may not be read
             return None
+        self.all_as_written &= path in (None, self.folder / name)
+        return path
 
 
 def _search(folder: Path, name: str) -> Path | None:

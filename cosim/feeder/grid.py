@@ -12,10 +12,11 @@ from cosim.data.network import Branch, Leg, Sensors, assemble, bus_of, incidence
 from cosim.errors import InputError, listing
 from cosim.feeder.bases import Bases
 from cosim.feeder.devices import Devices, read_devices
+from cosim.feeder.ratings import misfed_winding, read_ratings
 from cosim.feeder.regulators import read_off_load_taps, read_regulators
-from cosim.feeder.topology import Survey, idle_volts, read_sections
+from cosim.feeder.topology import ENERGISED_PU, Survey, idle_volts, read_sections
 from cosim.opendss import edits
-from cosim.opendss.branches import read_branches, read_ratings
+from cosim.opendss.branches import read_branches
 from cosim.opendss.edits import BAND_PU
 from cosim.opendss.engine import Engine, quoted
 
@@ -27,7 +28,9 @@ KV_ADVICE = "kV is line to line, except on a one-phase device, where it is the v
 class Grid:
     """Read from an engine that has solved a snapshot. `commands` bring an engine into line with it."""
 
-    def __init__(self, engine: Engine, states_bases: bool, nominal_volts: float | None) -> None:
+    def __init__(
+        self, engine: Engine, states_bases: bool, nominal_volts: float | None, floating: frozenset[str]
+    ) -> None:
         self.notes: list[str] = []
         self.commands: list[str] = []
         devices, names = read_devices(engine), engine.node_names()
@@ -53,16 +56,21 @@ class Grid:
         survey = Survey(
             self.nodes,
             self.idle_volts,
+            np.append(engine.volts()[live], 0) if engine.dss.Solution.Converged() else self.idle_volts,
             grounded,
             returns={leg.end for leg in legs},
             earthed={bus_of(names[leg.start]) for leg in devices.legs if leg.end < 0},
+            customers={end for g in legs if g.kind in ("Load", "PVSystem") for end in (g.start, g.end)},
+            floating=floating,
             wired={number[i] for b in branches if not _is_capacitor(b) for i in b.nodes.tolist()},
             bases=bases,
         )
         self.probes = survey.probes()
-        self.base_volts = np.array([bases.volts[bus_of(name)] for name in self.nodes])
+        self.base_volts = np.array([bases.volts.get(bus_of(name), 1.0) for name in self.nodes])
         self.notes += bases.notes()
         changed = {bus: volts for bus, volts in bases.volts.items() if volts != bases.in_file[bus]}
+        if changed:
+            self.commands.append("MakeBusList")  # a file that has solved nothing has no buses yet
         self.commands += [
             f"SetkVBase bus={quoted(bus)} kVLN={volts / 1000!r}" for bus, volts in changed.items()
         ]
@@ -70,6 +78,13 @@ class Grid:
         if self.dead_nodes:
             self.notes.append(f"These nodes are dead, and are not monitored: {listing(self.dead_nodes)}.")
         self._keep_live(devices, legs)
+        idle_pu = self.probes.voltage_pu(self.idle_volts)
+        self.misfed = ""
+        """A sentence on the transformer, if any, that leaves customers at quite the wrong voltage."""
+        if self.dead_nodes or idle_pu.min() < ENERGISED_PU or idle_pu.max() > 1 / ENERGISED_PU:
+            self.misfed = misfed_winding(engine, dict(zip(self.nodes, volts, strict=True)), sections)
+        if self.misfed:
+            self.notes.append(self.misfed)
         self.sensors = Sensors.of(self.legs)
         adrift = (g.device for g in self.legs if g.end < 0 and self.nodes[g.start] not in grounded)
         self.adrift = list(dict.fromkeys(adrift))

@@ -1,4 +1,4 @@
-"""Mend what other versions of OpenDSS accept, or what its users click past. Every repair is noted."""
+"""Mend what other versions of OpenDSS accept, or what its users click past."""
 
 import re
 from collections import defaultdict
@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from cosim.errors import InputError, listing
+from cosim.feeder.files import ATTACHED
 from cosim.opendss.edits import DISPATCH_CONTROLS
-from cosim.opendss.engine import Engine
+from cosim.opendss.separate import Crash, SeparateEngine
 from cosim.opendss.syntax import Argument, vocabulary
 
 DISPENSABLE = frozenset(
@@ -36,6 +37,13 @@ class Repairs:
         self._made: dict[str, dict[str, None]] = defaultdict(dict)
         self.faulty: dict[str, str] = {}
         """Dispensable elements that cannot be defined, and why."""
+        self.made_quietly = False
+        """Whether something was mended that changes no meaning, and so needs no note."""
+
+    @property
+    def were_needed(self) -> bool:
+        """Whether plain OpenDSS would fail on the script, or read another circuit from it."""
+        return bool(self._made or self.faulty or self.made_quietly)
 
     def note(self, kind_of_repair: str, where: str) -> None:
         self._made[kind_of_repair][where] = None
@@ -89,7 +97,7 @@ class Repairs:
         )
         return [*before, Command(f"set defaultbasefrequency={wanted!r}", after[0].place), *after]
 
-    def without_faulty(self, commands: Sequence[Command], engine: Engine) -> list[Command]:
+    def without_faulty(self, commands: Sequence[Command], engine: SeparateEngine) -> list[Command]:
         """Find the faults of dispensable elements by running the commands in `engine`, and leave them out."""
         allocates = any(c.text.startswith(("allocateloads", "reduce")) for c in commands)
         for text, place, element in commands:
@@ -97,6 +105,8 @@ class Repairs:
                 continue  # a solve with a faulty element crashes OpenDSS
             try:
                 engine.command(text, place)
+            except Crash:
+                raise
             except InputError as error:
                 kind = element.partition(".")[0]
                 if kind in _PROTECTION:
@@ -105,7 +115,9 @@ class Repairs:
                     matters = kind not in DISPENSABLE or (allocates and kind in ("EnergyMeter", "Sensor"))
                 if matters:
                     break
-                self.faulty[element] = str(error)
+                # OpenDSS quotes what it cannot read, and a file's text must not end up in a result.
+                unreadable = f"{place}: OpenDSS refuses this line, or the data file that it names."
+                self.faulty[element] = unreadable if ATTACHED.search(text) else str(error)
         return [command for command in commands if command.element not in self.faulty]
 
 

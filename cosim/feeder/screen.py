@@ -42,7 +42,7 @@ _HARMLESS_MODE = re.compile(r"(?!dy)[dflmpsty]", re.IGNORECASE)
 _SET_ASIDE = ("InvControl", "ExpControl")
 """Setpoints take their place. They are never defined, since a volt-watt limit outlasts its control."""
 _LIBRARIES = frozenset({"usermodel", "shaftmodel", "dynadll"})
-_DATA_FILES = frozenset({"csvfile", "pqcsvfile", "sngfile", "dblfile"})
+DATA_FILES = frozenset({"csvfile", "pqcsvfile", "sngfile", "dblfile"})
 _SAVING_CLASSES = frozenset({"LoadShape", "TShape", "PriceShape", "Monitor", "EnergyMeter"})
 """Some of their actions write a file."""
 _HARMLESS_ACTIONS = {
@@ -51,6 +51,7 @@ _HARMLESS_ACTIONS = {
     "EnergyMeter": ("allocate", "clear", "reduce", "takesample"),
 }
 _FUSE_PHASES = 6
+_UNFIT_FOR_A_FILE_NAME = re.compile(r'[/\\:*?"<>|@]')
 
 
 class Screen:
@@ -118,6 +119,7 @@ class Screen:
                 return []
             self._kind, self._name, self._editing = "Vsource", "source", True
             self._defined = {("Vsource", "source")}
+            name = _UNFIT_FOR_A_FILE_NAME.sub("_", name)  # OpenDSS names the files that it exports after it
             return [" ".join(["new", quoted(f"Circuit.{name}"), *self._properties(rest, after="bus1")])]
         if not dot and verb != "select":
             raise InputError(f"{verb.capitalize()} needs an element as Class.name, not '{element}'.")
@@ -184,8 +186,9 @@ class Screen:
                 self.skipped += [] if harmless else [f"{kind} Action={value}"]
                 yield from (f"action={action}" for action in harmless)
             elif name == "action" and kind == "Fuse":  # this action writes past the end of an array
+                self._repairs.made_quietly = True
                 yield f"state={quoted(' '.join([value] * _FUSE_PHASES))}"
-            elif name in _DATA_FILES:
+            elif name in DATA_FILES:
                 yield f"{name}={self._files.attach(value, name.startswith(('sng', 'dbl')))}"
             else:
                 yield str(Argument(name, self._array(value)))
@@ -223,5 +226,7 @@ class Screen:
                 self.skipped.append(f"Set {name or value}")
         self._editing = False
         if verb == "solve":  # every engine runs this script, so a year-long run in it must not be repeated
+            # In plain OpenDSS, the limits that an inverter control sets here would outlast it.
+            self._repairs.made_quietly |= bool(self.set_aside)
             return [" ".join([verb, *passed, "number=1"])]
         return [" ".join([verb, *passed])] if passed else []

@@ -12,9 +12,11 @@ from pathlib import Path
 from cosim.errors import InputError, listing
 from cosim.feeder.encoding import decode
 from cosim.feeder.files import Files, MissingFile
+from cosim.feeder.rehearsal import rehearse
 from cosim.feeder.repairs import DISPENSABLE, Command, Repairs
 from cosim.feeder.screen import Screen
 from cosim.opendss.engine import Engine
+from cosim.opendss.separate import Crash, SeparateEngine
 from cosim.opendss.syntax import Argument, Parser, vocabulary
 
 _LINE_BREAK = re.compile(r"\r\n|\r|\n")
@@ -53,16 +55,28 @@ class ScriptReader:
         """The first place of each kind of command that was left out."""
         self._open: list[Path] = []
 
+    @property
+    def needed_repair(self) -> bool:
+        return self._repairs.were_needed or not self.files.all_as_written
+
     def compiled(self) -> tuple[Script, Engine]:
         """The script, repaired, and an engine that has run it."""
+        script = self._repaired()
+        return script, script.start()
+
+    def _repaired(self) -> Script:
+        """Every trial is in another process, since any may crash."""
         repairs = self._repairs
         commands = repairs.at_one_frequency([c for c in self._commands if c.element not in repairs.faulty])
         try:
-            return (script := self._script(commands)), script.start()
+            return self._rehearsed(commands)
+        except Crash:
+            raise
         except InputError:
-            script = self._script(repairs.without_faulty(commands, Engine(self.files.attached)))
+            with SeparateEngine(self.files.attached) as engine:
+                commands = repairs.without_faulty(commands, engine)
         try:
-            return script, script.start()
+            return self._rehearsed(commands)
         except InputError as error:
             # An element may have failed only for want of one that was left out.
             lacking = (
@@ -72,8 +86,10 @@ class ScriptReader:
             )
             raise InputError(next(lacking, str(error))) from None
 
-    def _script(self, commands: Iterable[Command]) -> Script:
-        return Script(tuple((text, place) for text, place, _ in commands), self.files.attached)
+    def _rehearsed(self, commands: Iterable[Command]) -> Script:
+        script = Script(tuple((text, place) for text, place, _ in commands), self.files.attached)
+        rehearse(script.commands, script.files)
+        return script
 
     def notes(self) -> list[str]:
         skipped = listing([f"{what} ({place})" for what, place in self._skipped.items()], 12)
@@ -86,7 +102,10 @@ class ScriptReader:
             raise InputError(f"{path} redirects to itself.")
         self._open.append(path.resolve())
         self.files.folder, in_comment = path.parent, False
-        text, _ = decode(self.files.read(path), path, stray_zeros=True)
+        content = self.files.read(path)
+        text, _ = decode(content, path, stray_zeros=True)
+        # OpenDSS reads neither UTF-16 nor a no-break space outside a comment.
+        self._repairs.made_quietly |= b"\0" in content[:8] or bool(re.search(r"(?m)^[^!/\n]*\xa0", text))
         for number, raw in enumerate(_LINE_BREAK.split(text.translate(_BLANKS)), start=1):
             in_comment |= raw.lstrip().startswith("/*")
             if in_comment:
@@ -96,11 +115,12 @@ class ScriptReader:
         self.files.folder = path.parent
         self._open.pop()
 
-    def read_commands(self, commands: Iterable[str]) -> None:
-        """Add commands that come from no file. The files that they name are in the working directory."""
-        self.files.folder = Path()
+    def read_commands(self, commands: Iterable[str]) -> int:
+        """Add commands that come from no file, and count them. They name files in the working directory."""
+        self.files.folder, before = Path(), len(self._commands)
         for line in _LINE_BREAK.split("\n".join(commands).translate(_BLANKS)):
             self._line(line, line, "commands")
+        return len(self._commands) - before
 
     def _line(self, line: str, place: str, short_place: str) -> None:
         if not (arguments := self._parser.split(line)):
@@ -116,6 +136,7 @@ class ScriptReader:
                 self._commands.append(Command(f"{verb} {self.files.attach(name)}", place))
             else:
                 self._notes.append(f"{place}: the coordinates file '{name}' is not found, so it is skipped.")
+                self._repairs.made_quietly = True
         else:
             if verb == "var":
                 arguments = [arguments[0], *self._define(line)]

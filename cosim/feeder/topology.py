@@ -16,7 +16,9 @@ from cosim.feeder.bases import Bases, Section
 from cosim.opendss.engine import Engine
 
 _ROOT3 = float(np.sqrt(3))
-_ENERGISED_PU = 0.7
+ENERGISED_PU = 0.7
+NO_SUPPLY_PU = 0.1
+"""A customer below this has no supply. One above it has a low voltage, however low."""
 _NEUTRAL_PU = 0.2
 _STRAY_VOLTS = 50
 
@@ -65,9 +67,9 @@ def read_sections(engine: Engine) -> tuple[set[str], dict[str, Section]]:
                 divisors = [_ROOT3] if phases > 1 else [1.0] if winding.min() < 0 else [1.0, _ROOT3]
                 ratings += [(winding.max(), float(kv) / divisor) for divisor in divisors]
     names = engine.node_names()
-    tied = _components(np.array(wires + windings) % (len(names) + 1), len(names) + 1)
+    tied = components(np.array(wires + windings) % (len(names) + 1), len(names) + 1)
     buses, bus_at = np.unique([bus_of(name) for name in names], return_inverse=True)
-    section = _components(
+    section = components(
         bus_at[np.array([pair for pair in wires if min(pair) >= 0], int).reshape(-1, 2)], len(buses)
     )
     rated = defaultdict(set)
@@ -78,7 +80,8 @@ def read_sections(engine: Engine) -> tuple[set[str], dict[str, Section]]:
     return grounded, {str(bus): sections[part] for bus, part in zip(buses, section, strict=True)}
 
 
-def _components(pairs: np.ndarray, size: int) -> np.ndarray:
+def components(pairs: np.ndarray, size: int) -> np.ndarray:
+    """A label for each of `size` points, the same for all that `pairs` join."""
     graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size))
     return connected_components(graph, directed=False)[1]
 
@@ -97,11 +100,16 @@ class Survey:
     nodes: Sequence[str]
     volts: np.ndarray
     """By node, with a last zero for ground."""
+    loaded_volts: np.ndarray
+    """The same at the file's loads."""
     grounded: set[str]
     returns: set[int]
     """Nodes to which a wye device returns its current."""
     earthed: set[str]
     """Buses where a device returns its current to ground."""
+    customers: set[int]
+    """Nodes that a load or an inverter is connected to."""
+    floating: frozenset[str]
     wired: set[int]
     """Nodes that a line or a transformer reaches."""
     bases: Bases
@@ -111,23 +119,36 @@ class Survey:
         by_bus: dict[str, dict[int, int]] = defaultdict(dict)
         for position, name in enumerate(self.nodes):
             bus, _, number = name.rpartition(".")
-            by_bus[bus][int(number)] = position
+            if name in self.floating:
+                self.unpowered.append(name)
+            else:
+                by_bus[bus][int(number)] = position
         rows, triples = [], {}
         for bus, numbered in by_bus.items():
             pairs, base = self._pairs(bus, dict(sorted(numbered.items())))
             powered: dict[int, None] = {}
             for start, end in pairs:
                 name = probe_name(self.nodes, start, end)
-                if abs(self.volts[start] - self.volts[end]) < _ENERGISED_PU * base:
+                if not self._is_live(start, end, base):
                     self.unpowered.append(name)
                 else:
                     rows.append((name, bus, (start, end), base))
                     powered[start] = None
             if len(powered) >= 3 and (triple := self._rotation(list(powered)[:3])):
                 triples[bus] = triple
+        if not rows:
+            raise InputError(
+                "No node has even a tenth of its nominal voltage. Check the source's basekv and pu."
+            )
         names, buses, ends, bases = zip(*rows, strict=True)
         vuf_nodes = np.array(list(triples.values()), dtype=int).reshape(-1, 3)
         return Probes(names, buses, np.array(ends), np.array(bases), tuple(triples), vuf_nodes)
+
+    def _is_live(self, start: int, end: int, base: float) -> bool:
+        """A customer on an open phase has an induced voltage, which its load then takes away."""
+        idle, loaded = (abs(volts[start] - volts[end]) / base for volts in (self.volts, self.loaded_volts))
+        has_customer = start in self.customers
+        return bool(idle >= ENERGISED_PU or (has_customer and min(idle, loaded) >= NO_SUPPLY_PU))
 
     def _pairs(self, bus: str, numbered: dict[int, int]) -> tuple[list[tuple[int, int]], float]:
         """The pairs of nodes to measure between at a bus, and their base voltage."""
@@ -139,7 +160,7 @@ class Survey:
             position
             for number, position in numbered.items()
             if size[position]
-            < scale * (_ENERGISED_PU if number > 3 else _NEUTRAL_PU * (position in self.returns))
+            < scale * (ENERGISED_PU if number > 3 else _NEUTRAL_PU * (position in self.returns))
         ]
         if not grounded and len(size) > 3:  # a floating star point may sit anywhere
             neutrals = [position for number, position in numbered.items() if number > 3]

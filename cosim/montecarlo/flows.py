@@ -81,7 +81,7 @@ class Flows:
             found.losses_kw[:] += drawn_kw.sum(axis=1)
             if loading and (rating := self._grid.ratings.get(element)):
                 column = list(self._grid.ratings).index(element)
-                loading_pct[:, column] = 100 * np.abs(amps[:, : rating.phases]).max(axis=1) / rating.amps
+                loading_pct[:, column] = np.abs(amps @ rating.percent_per_amp.T).max(axis=1)
             for j, regulator in enumerate(self._regulators):
                 if regulator.changer.element == element:
                     found.taps[:, j] = [key[regulator.changer.winding - 1] for key in keys]
@@ -101,18 +101,19 @@ class Flows:
 
     @cached_property
     def _rated_currents(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """What gives each rated element's phase currents in percent, from the volts; and its first row."""
+        """What gives each rated element's currents in percent, from the volts; and its first row."""
         engine, ratings = self._fast.engine, self._grid.ratings
         position, size = node_positions(engine, self._grid.nodes), len(self._grid.nodes) + 1
         values, columns, lengths = [np.empty(0, complex)], [np.empty(0, int)], [0]
         for element, rating in ratings.items():
             engine.dss.Circuit.SetActiveElement(element)
             nodes = position[engine.conductors().ravel()] % size
-            values.append(100 / rating.amps * admittance(engine)[: rating.phases].ravel())
-            columns.append(np.tile(nodes, rating.phases))
-            lengths += [len(nodes)] * rating.phases
+            rows = rating.percent_per_amp @ admittance(engine)
+            values.append(rows.ravel())
+            columns.append(np.tile(nodes, len(rows)))
+            lengths += [len(nodes)] * len(rows)
         entries = (np.concatenate(values), np.concatenate(columns), np.cumsum(lengths))
-        first_rows = np.cumsum([0, *(rating.phases for rating in ratings.values())])[:-1]
+        first_rows = np.cumsum([0, *(len(rating.percent_per_amp) for rating in ratings.values())])[:-1]
         return sparse.csr_array(entries, shape=(len(lengths) - 1, size)), first_rows
 
 

@@ -4,12 +4,14 @@ import hashlib
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from cosim.data.block import Block
 from cosim.data.controls import Controls, GridSetting, Regulation
-from cosim.data.inverters import Capability, with_capability
+from cosim.data.inverters import with_capability
 from cosim.data.network import Probes
 from cosim.data.regulators import Regulator, TapChanger
 from cosim.data.rules import VoltVar
@@ -17,12 +19,14 @@ from cosim.data.samples import Samples
 from cosim.errors import InputError
 from cosim.feeder.diagnosis import likely_cause
 from cosim.feeder.feeder import Feeder
-from cosim.montecarlo.block import Block
+from cosim.montecarlo import timeline
 from cosim.montecarlo.nominal import Nominal
-from cosim.montecarlo.stepper import SHAPE_ROWS, Stepper, Stretch
+from cosim.montecarlo.stepper import Stepper, Stretch
 from cosim.opendss import edits
+from cosim.opendss.states import ControlStates
 from cosim.workers import Workers, stop_signal
 
+_USUAL_BLOCK_SAMPLES = 360
 _LEAST_BLOCK_VOLTAGES, _MOST_BLOCK_VOLTAGES = 60_000, 1_000_000
 _SETUPS_KEPT = 2
 _FEW_NODES = 120
@@ -30,40 +34,72 @@ _FEW_NODES = 120
 
 
 @dataclass(frozen=True)
-class _Task:
+class _Setup:
+    """How to build an engine. Those with the same `key` can be shared."""
+
     key: str
-    """The same for tasks that can share an engine."""
     feeder: Feeder
     around: Samples
     commands: tuple[str, ...]
-    new_day: tuple[str, ...]
-    """Where controls act: the commands that put them back to where each day starts."""
     probes: Probes
+
+
+@dataclass(frozen=True)
+class _LeadIn:
+    """What comes before a stretch in which the controls act."""
+
+    reset: tuple[str, ...]
+    """Commands that make a used engine forget its past. They edit no control: that renumbers the nodes."""
     stretch: Stretch
+    in_gap: tuple[str, ...]
+    """Commands for the gap between the two stretches."""
 
 
 _idle: dict[str, list[Stepper]] = {}
 _idle_lock = threading.Lock()
 
 
-def _run(task: _Task) -> Block:
+def _borrow(setup: _Setup) -> tuple[Stepper, list[Stepper]]:
+    """An engine, and the list to put it back on."""
     with _idle_lock:
-        idle = _idle[task.key] = _idle.pop(task.key, [])
+        idle = _idle[setup.key] = _idle.pop(setup.key, [])
         while len(_idle) > _SETUPS_KEPT:
             del _idle[next(iter(_idle))]
         spare = idle.pop() if idle else None
-    stepper = spare or Stepper(task.feeder, task.around, task.commands)
-    stepper.engine.run(task.new_day)
-    block = stepper.run(task.stretch, task.probes, stop_signal())
-    # No command takes a regulator out of reverse, or clears what a failed solve has left in the controls.
-    if not task.new_day or (block.converged.all() and not block.reversed[-1].any()):
+    return spare or Stepper(setup.feeder, setup.around, setup.commands), idle
+
+
+def _lead(stepper: Stepper, lead_in: _LeadIn, probes: Probes) -> tuple[ControlStates, Block]:
+    stepper.engine.run(lead_in.reset)
+    block = stepper.run(lead_in.stretch, probes, stop_signal())
+    stepper.engine.run(lead_in.in_gap)
+    return ControlStates.read(stepper.engine), block
+
+
+def _leaves_no_trace(block: Block) -> bool:
+    """No command takes a regulator out of reverse, or clears what a failed solve has left in the controls."""
+    return bool(block.converged.all() and not block.reversed[-1].any())
+
+
+def _run(task: tuple[_Setup, _LeadIn | None, Stretch]) -> Block:
+    setup, lead_in, stretch = task
+    stepper, idle = _borrow(setup)
+    if lead_in is None:
+        block, reusable = stepper.run(stretch, setup.probes, stop_signal()), True
+    else:
+        states, before = _lead(stepper, lead_in, setup.probes)
+        stepper.engine.run([edits.RESET_CONTROLS, *states.commands()])  # as a replay starts the stretch
+        block = stepper.run(stretch, setup.probes, stop_signal())
+        reusable = _leaves_no_trace(before) and _leaves_no_trace(block)
+    if reusable:
         idle.append(stepper)
     return block
 
 
 def _block_size(nodes: int) -> int:
     """Enough samples to be worth the set-up of a block, and few enough to keep its arrays small."""
-    return max(min(max(SHAPE_ROWS, _LEAST_BLOCK_VOLTAGES // nodes), _MOST_BLOCK_VOLTAGES // nodes), 20)
+    size = max(_USUAL_BLOCK_SAMPLES, _LEAST_BLOCK_VOLTAGES // nodes)
+    return max(min(size, _MOST_BLOCK_VOLTAGES // nodes), 20)
 
 
 class MonteCarlo:
@@ -84,59 +120,45 @@ class MonteCarlo:
         )
 
     def states(self, settings: Sequence[GridSetting] = ()) -> list[str]:
-        """Commands that set the starting taps and capacitors, then `settings`, with the controls off."""
-        return [*self._states, *edits.grid_settings(settings), "Set ControlMode=off"]
+        """Commands that set the settled taps and capacitors, then `settings`, with the controls off."""
+        return [*self._states.commands(), *edits.grid_settings(settings), "Set ControlMode=off"]
 
-    def _new_day(self, controls: Controls) -> list[str]:
-        """Commands that make the controls forget the day before, and put the taps and capacitors back.
-
-        They edit no control, because after that OpenDSS numbers all its nodes again.
-        """
-        taps = [setting for setting in controls.grid_settings if isinstance(setting.device, TapChanger)]
-        return [edits.RESET_CONTROLS, *self.states(taps), "Set ControlMode=static"]
-
-    def capability(self, controls: Controls) -> list[str]:
-        """Commands that give the inverters the capability that `controls` asks for."""
-        inverters = with_capability(self.feeder.inverters, controls.capability)
-        if controls.capability is Capability.IEEE1547:
-            return edits.ieee_1547(inverters)
-        return edits.uncapped(inverters) if controls.capability is Capability.UNLIMITED else []
+    def controls_act(self, controls: Controls) -> bool:
+        return controls.regulation is Regulation.ACTIVE and bool(self.feeder.grid_controls)
 
     def blocks(
         self, samples: Samples, controls: Controls, workers: Workers, loading: bool = False
     ) -> Iterator[Block]:
-        """Results for `samples`, in order. Where regulators act, each day starts anew from `states`.
-
-        The `loading` of lines and transformers is worked out only if it is asked for.
-        """
-        commands, hours = [*self.states(controls.grid_settings), *self.capability(controls)], None
-        size = _block_size(len(self.feeder.grid.nodes))
-        starts, new_day = np.arange(0, len(samples), size), list[str]()
-        if controls.regulation is Regulation.ACTIVE and self.feeder.grid_controls:
-            new_day = self._new_day(controls)
-            day = samples.index.normalize()
-            hours = np.asarray((samples.index - day) / pd.Timedelta(hours=1))
-            starts = np.flatnonzero(np.append(True, day[1:] != day[:-1]))
-        period, inverters = (
-            controls.period_of(samples.index),
-            with_capability(self.feeder.inverters, controls.capability),
-        )
-        key = self._key(commands + new_day)
-        shared = (key, self.feeder, self.around, tuple(commands), tuple(new_day), self.probes)
-        stretches = (
-            Stretch(
-                samples.take(rows),
-                inverters,
-                controls.rules,
-                period[rows],
-                None if hours is None else hours[rows],
-                loading,
+        """Results for `samples`, in order. The `loading` of elements is worked out only on request."""
+        setup, acting = self._setup(controls), self.controls_act(controls)
+        if acting:
+            starts = timeline.stretch_starts(samples.index).tolist()
+        else:
+            starts = list(range(0, len(samples), _block_size(len(self.feeder.grid.nodes))))
+        inverters = with_capability(self.feeder.inverters, controls.capability)
+        tasks = (
+            (
+                setup,
+                self._lead_in(samples, controls, inverters, start) if acting else None,
+                self._stretch(samples.take(slice(start, end)), controls, inverters, loading),
             )
-            for rows in map(slice, starts, [*starts[1:], len(samples)])
+            for start, end in pairwise([*starts, len(samples)])
         )
-        tasks = (_Task(*shared, stretch) for stretch in stretches)
         in_python = isinstance(controls.rules[0], VoltVar) and len(self.feeder.grid.nodes) < _FEW_NODES
         return map(_run, tasks) if in_python and workers.are_threads else workers.map(_run, tasks)
+
+    def starting_states(
+        self, samples: Samples, controls: Controls, start: int = 0, hour: float | None = None
+    ) -> ControlStates:
+        """Where the lead-in to row `start` leaves taps and capacitors: at its time, or else at `hour`."""
+        if not self.controls_act(controls):
+            return self._states
+        stepper, idle = _borrow(self._setup(controls))
+        inverters = with_capability(self.feeder.inverters, controls.capability)
+        states, block = _lead(stepper, self._lead_in(samples, controls, inverters, start, hour), self.probes)
+        if _leaves_no_trace(block):
+            idle.append(stepper)
+        return states
 
     def nominal(self, samples: Samples, settings: Sequence[GridSetting] = ()) -> Nominal:
         """The operating point at the mean of `samples`."""
@@ -147,19 +169,50 @@ class MonteCarlo:
         cause = likely_cause(self.feeder.grid, self.around)
         return InputError(f"{self.feeder.path}: OpenDSS found no power flow for any sample. {cause}")
 
-    def _key(self, commands: list[str]) -> str:
-        around = self.around
-        digest = hashlib.sha256(repr((self.feeder.fingerprint, commands)).encode())
+    def _setup(self, controls: Controls) -> _Setup:
+        feeder, around = self.feeder, self.around
+        commands = (
+            *self.states(controls.grid_settings),
+            *edits.capability(feeder.inverters, controls.capability),
+        )
+        digest = hashlib.sha256(repr((feeder.fingerprint, commands, self.controls_act(controls))).encode())
         digest.update(around.values.tobytes())
         digest.update(repr([wiring.driven() for wiring in around.wirings]).encode())
-        return digest.hexdigest()
+        return _Setup(digest.hexdigest(), feeder, around, commands, self.probes)
+
+    def _stretch(
+        self, samples: Samples, controls: Controls, inverters: pd.DataFrame, loading: bool
+    ) -> Stretch:
+        hours, in_gaps = None, {}
+        if self.controls_act(controls):
+            clock = samples.opendss_clock
+            hours = clock.hours(samples.index)
+            in_gaps = timeline.missed_switchings(hours, clock.step_hours, self.feeder.capacitors)
+        period = controls.period_of(samples.index)
+        return Stretch(samples, inverters, controls.rules, period, hours, in_gaps, loading)
+
+    def _lead_in(
+        self,
+        samples: Samples,
+        controls: Controls,
+        inverters: pd.DataFrame,
+        start: int,
+        hour: float | None = None,
+    ) -> _LeadIn:
+        taps = [setting for setting in controls.grid_settings if isinstance(setting.device, TapChanger)]
+        reset = (edits.RESET_CONTROLS, *self.states(taps), "Set ControlMode=static")
+        rows, clock = timeline.lead_in_rows(samples.index, start), samples.opendss_clock
+        last, first = clock.hours(samples.index[[rows[-1], start]])
+        gap = np.array([last, first if hour is None else hour])
+        in_gap = timeline.missed_switchings(gap, clock.step_hours, self.feeder.capacitors).get(1, [])
+        return _LeadIn(reset, self._stretch(samples.take(rows), controls, inverters, False), tuple(in_gap))
 
     def _settle(self, samples: Samples) -> None:
-        stepper = Stepper(self.feeder, samples.mean(self.feeder.inverters), [])
+        stepper = Stepper(self.feeder, samples.mean(self.feeder.inverters), self._states.commands())
         # Controls that go by the clock take noon's state.
         stepper.engine.command("Set ControlMode=static Hour=12")
         if not stepper.engine.solve([edits.TOLERANCE_PU]):
             self.notes.append(
                 "The controls did not settle at the mean load; they are frozen where they stopped."
             )
-        self._states, self._taps = edits.control_states(stepper.engine), stepper.engine.all_taps()
+        self._states, self._taps = ControlStates.read(stepper.engine), stepper.engine.all_taps()

@@ -11,6 +11,7 @@ from cosim.errors import InputError
 from cosim.feeder.devices import outside_band
 from cosim.feeder.diagnosis import likely_cause
 from cosim.feeder.feeder import Feeder
+from cosim.feeder.topology import ENERGISED_PU
 from cosim.montecarlo.stepper import Stepper
 from cosim.opendss import edits
 from cosim.opendss.branches import admittance, node_positions, read_branches
@@ -19,14 +20,18 @@ _TAP_NUDGE = 1e-5
 
 
 def _is_sound(feeder: Feeder, volts: np.ndarray) -> bool:
-    """A grounded device that is adrift may lose its voltage while those between phases look right."""
+    """Whether no voltage has collapsed under the load. One that is low with no load is the file's own.
+
+    A grounded device that is adrift may lose its voltage while those between phases look right.
+    """
     grid = feeder.grid
     adrift = [
         abs(volts[leg.start]) / leg.rated_volts
         for leg in grid.legs
         if leg.kind != "Load" and leg.device in grid.adrift
     ]
-    return bool(min([grid.probes.voltage_pu(volts).min(), *adrift]) >= edits.BAND_PU[0])
+    energised = grid.probes.voltage_pu(grid.idle_volts) >= ENERGISED_PU
+    return bool(min([1.0, *grid.probes.voltage_pu(volts)[energised], *adrift]) >= edits.BAND_PU[0])
 
 
 class Nominal:
@@ -61,8 +66,15 @@ class Nominal:
 
     def mismatch_pu(self, kvar: np.ndarray, volts: np.ndarray) -> float:
         """The largest distance, as phasors, of `volts` from OpenDSS's when inverters deliver `kvar`."""
+        return self.mismatch(kvar, volts)[0]
+
+    def mismatch(self, kvar: np.ndarray, volts: np.ndarray) -> tuple[float, str]:
+        """That distance, and the node at which it is."""
         solved = self._stepper.solve_once(kvar)
-        return np.inf if solved is None else float(self._probes.voltage_pu(volts - solved).max())
+        if solved is None:
+            return np.inf, ""
+        distance_pu = self._probes.voltage_pu(volts - solved)
+        return float(distance_pu.max()), self._probes.names[distance_pu.argmax()]
 
     def tap_models(self, changers: Sequence[TapChanger]) -> list[TapModel]:
         """How OpenDSS's admittance of each transformer changes with its tap, by central differences."""

@@ -8,18 +8,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from cosim.data.block import Block
 from cosim.data.network import Probes
 from cosim.data.rules import InverterRule, VoltVar
 from cosim.data.samples import Samples
 from cosim.errors import RunError
 from cosim.feeder.feeder import Feeder
-from cosim.montecarlo.block import Block
 from cosim.montecarlo.curve_follower import CurveFollower, Unsettled
 from cosim.montecarlo.flows import Flows
 from cosim.opendss import edits
 from cosim.opendss.fast import FastEngine, share_shape
-
-SHAPE_ROWS = 360
 
 _UPDATE_IN_PLACE = 3
 """When a regulator moves, OpenDSS then corrects its matrix and factors, and does not build them anew."""
@@ -35,13 +33,15 @@ class Stretch:
     rules: tuple[InverterRule, ...]
     period: np.ndarray
     """For each sample, the position of its rule."""
-    hour_of_day: np.ndarray | None
-    """Given if regulators and capacitor controls act. They then keep their state from sample to sample."""
+    hours: np.ndarray | None
+    """OpenDSS's clock, if regulators and capacitor controls act. They then keep their state throughout."""
+    in_gaps: dict[int, list[str]]
+    """By row: commands to run before it."""
     loading: bool
 
 
 class Stepper:
-    """An engine whose devices follow LoadShapes that live in a numpy array.
+    """An engine whose devices follow LoadShapes of one point, which live in a numpy array.
 
     `around` is one sample. OpenDSS factorises its matrix there once, so that what a sample gives does
     not depend on what the engine solved before.
@@ -51,11 +51,12 @@ class Stepper:
         self._feeder, self._units = feeder, around.units
         self.engine = engine = feeder.script.start()
         around = around.in_units(self._units)
-        self._shapes = np.tile(around.values, (SHAPE_ROWS, 1))
+        self._shapes = around.values.copy()
         for name, columns in edits.shapes_in_use(around).items():
-            engine.command(f"New LoadShape.{name} npts=1 interval={edits.STEP_HOURS} mult=[1]")
+            engine.command(f"New LoadShape.{name} npts=1 interval=24 mult=[1]")
             share_shape(engine, self._shapes, *columns)
-        engine.run([*commands, *edits.wiring(feeder.loads, feeder.inverters, feeder.grid.sources, around)])
+        wiring = edits.wiring(feeder.loads, feeder.inverters, feeder.grid.sources, around)
+        engine.run([edits.TIME_SERIES, *commands, *wiring])
         engine.dss.YMatrix.SolverOptions(_UPDATE_IN_PLACE)
         engine.dss.Solution.BuildYMatrix(2, True)
         self._fast = FastEngine(engine, feeder.inverters.index)
@@ -78,9 +79,7 @@ class Stepper:
     def run(self, stretch: Stretch, probes: Probes, stop: threading.Event) -> Block:
         """Solve the samples in order."""
         fast, flows, count = self._fast, self._flows, len(stretch.samples)
-        acting = stretch.hour_of_day is not None
-        hours = edits.STEP_HOURS * (np.arange(count) % SHAPE_ROWS + 1.0)
-        hours += 0 if stretch.hour_of_day is None else stretch.hour_of_day
+        acting, hours = stretch.hours is not None, [] if stretch.hours is None else stretch.hours.tolist()
         requested = self._requests(stretch)
         is_new = np.append(True, (requested[1:] != requested[:-1]).any(axis=1))
         volts, delivered = (
@@ -93,12 +92,14 @@ class Stepper:
 
         fast.volts[:] = self._start
         self.engine.dss.Solution.Convergence(edits.TOLERANCE_PU)
-        rows = zip(hours.tolist(), stretch.period.tolist(), is_new.tolist(), strict=True)
-        for i, (hour, period, new_request) in enumerate(rows):
-            if i % SHAPE_ROWS == 0:
-                values = stretch.samples.values[i : i + SHAPE_ROWS]
-                self._shapes[: len(values)] = values / self._units
-            fast.set_hour(hour)
+        rows = zip(
+            stretch.samples.values / self._units, stretch.period.tolist(), is_new.tolist(), strict=True
+        )
+        for i, (values, period, new_request) in enumerate(rows):
+            self._shapes[0] = values
+            if acting:
+                self.engine.run(stretch.in_gaps.get(i, ()))
+                fast.set_hour(hours[i])
             if isinstance(rule := stretch.rules[period], VoltVar):
                 requested[i] = requested[max(i - 1, 0)]
                 try:
@@ -120,14 +121,15 @@ class Stepper:
                 if stop.is_set():
                     raise RunError("The run was stopped.")
                 taps.append(flows.present_taps())
-                steps.append([state for index in capacitors for state in fast.capacitor_states(index)])
+                steps.append([sum(fast.capacitor_states(index)) for index in capacitors])
 
         volts = volts.T[self._order]
         converged = ~np.isnan(volts[0])
         measured = flows.measure(volts, taps, stretch.loading)
         sizes = [regulator.changer.step or np.inf for regulator in self._feeder.grid.regulators]
         moved = np.abs(np.diff(measured.taps, axis=0) / sizes).round().sum(axis=1)
-        switched = np.abs(np.diff(np.array(steps, int), axis=0)).sum(axis=1) if capacitors else 0
+        in_service = np.array(steps, int).reshape(count, len(capacitors))
+        switched = np.abs(np.diff(in_service, axis=0)).sum(axis=1)
         with np.errstate(invalid="ignore"):
             return Block(
                 converged=converged,
@@ -138,6 +140,7 @@ class Stepper:
                 kvar=delivered,
                 sensed_pu=self._feeder.grid.sensors.voltage_pu(volts.T),
                 **measured._asdict(),
+                capacitor_steps=in_service,
                 operations=np.append(0, moved + switched).astype(int),
             )
 
@@ -159,5 +162,5 @@ class Stepper:
     @cached_property
     def _switched_capacitors(self) -> list[int]:
         """Their positions in OpenDSS's list, counted from 1."""
-        enabled = set(self.engine.each("Capacitor")) if any(self.engine.each("CapControl")) else set()
-        return [i + 1 for i, name in enumerate(self.engine.names("Capacitor")) if name in enabled]
+        names = self.engine.names("Capacitor")
+        return [names.index(name) + 1 for name in self._feeder.capacitors.steps]

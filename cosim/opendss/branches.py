@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosim.data.network import Branch, Rating
+from cosim.data.network import Branch
 from cosim.opendss.engine import Engine
 
 _BRANCHES = ("Line", "Transformer", "AutoTrans", "Reactor", "Capacitor", "Fault", "GICTransformer")
@@ -21,17 +21,6 @@ def admittance(engine: Engine) -> np.ndarray:
     """The active element's admittances (conductors × conductors), terminal by terminal."""
     siemens = _complex(engine.dss.CktElement.YPrim())
     return siemens.reshape(2 * [round(len(siemens) ** 0.5)], order="F")
-
-
-def read_ratings(engine: Engine) -> dict[str, Rating]:
-    """Every transformer, and each line whose rating is not OpenDSS's default of 400 A and 600 A."""
-    element, ratings = engine.dss.CktElement, {}
-    for kind in ("Transformer", "AutoTrans", "Line"):
-        for name in engine.each(kind):
-            amps = element.NormalAmps()
-            if amps > 0 and (amps, element.EmergAmps()) != (400, 600):
-                ratings[f"{kind}.{name}"] = Rating(amps, element.NumPhases())
-    return ratings
 
 
 def read_branches(

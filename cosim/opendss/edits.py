@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.data.controls import GridSetting
+from cosim.data.inverters import Capability, with_capability
 from cosim.data.regulators import Regulator, TapChanger
 from cosim.data.samples import Samples
 from cosim.errors import InputError
@@ -13,15 +14,16 @@ from cosim.opendss.engine import Engine, quoted
 
 BAND_PU = (0.5, 1.5)
 """Outside this band of its own rated voltage, OpenDSS turns a device into an impedance."""
-STEP_HOURS = 240
-"""Samples sit this far apart in their shapes, so that adding a time of day does not change the row."""
 TOLERANCE_PU = 1e-6
 DISPATCH_CONTROLS = ("StorageController", "GenDispatcher", "ESPVLControl")
-OTHER_CONTROLS = (*DISPATCH_CONTROLS, "Fuse", "Relay", "Recloser", "SwtControl")
+SWITCH_CONTROLS = ("Fuse", "Relay", "Recloser", "SwtControl")
+RECORDERS = ("Monitor", "EnergyMeter", "Sensor")
 SHAPE_USES = ("yearly", "daily", "duty")
 """A device follows the first of these that it has."""
 GRID_CONTROLS = ("RegControl", "CapControl")
 RESET_CONTROLS = "Reset Controls"
+TIME_SERIES = f"Set Mode=daily Number=1 Tolerance={TOLERANCE_PU}"
+"""It resets the capacitor controls, so it must come before the capacitors are set."""
 
 _BAND = f"vminpu={BAND_PU[0]} vmaxpu={BAND_PU[1]}"
 LIFT = 100
@@ -77,26 +79,17 @@ def steady(engine: Engine) -> list[str]:
         if engine.number("DispValue"):
             running = abs(engine.drawn_kva()) > 1e-3 * engine.number("kVA")
             commands.append(edit("Generator", name, "DispValue=0" if running else "enabled=no"))
-    return commands + disable(engine, (*OTHER_CONTROLS, "Monitor", "EnergyMeter", "Sensor"))
+    return commands + disable(engine, RECORDERS)
 
 
-def control_states(engine: Engine) -> tuple[str, ...]:
-    """Commands that put taps and capacitors where this engine has them."""
-    regulated = {engine.text("transformer").lower().rpartition(".")[2] for _ in engine.each("RegControl")}
-    commands = []
-    for kind in ("Transformer", "AutoTrans"):
-        commands += [
-            edit(kind, name, f"taps={engine.taps(f'{kind}.{name}')}")
-            for name in engine.each(kind)
-            if name in regulated
-        ]
-    element = engine.dss.CktElement
-    for name in engine.each("Capacitor"):
-        commands.append(edit("Capacitor", name, f"states={engine.text('states')}"))
-        opened = [element.IsOpen(1, phase + 1) for phase in range(element.NumPhases())]
-        if all(opened) or not any(opened):
-            commands.append(f"{'Open' if opened[0] else 'Close'} {quoted(f'Capacitor.{name}')} term=1")
-    return tuple(commands)
+def set_clock(hour: float) -> str:
+    return f"hour={int(hour)} sec={(hour - int(hour)) * 3600!r}"
+
+
+def clock_passing(hours_of_day: Iterable[float], actions: int) -> list[str]:
+    """Show the controls these times, with no power flow. OpenDSS takes one of their `actions` at a time."""
+    respond = ["_SampleControls", "_DoControlActions"] * actions
+    return [command for hour in hours_of_day for command in (f"Set {set_clock(hour)}", *respond)]
 
 
 def tap(changer: TapChanger, value: float) -> str:
@@ -127,8 +120,8 @@ def shapes_in_use(samples: Samples) -> dict[str, tuple[int, int | None]]:
 def wiring(
     loads: pd.DataFrame, inverters: pd.DataFrame, sources: pd.DataFrame, samples: Samples
 ) -> list[str]:
-    """Make devices follow their columns' shapes in kW, and start a time series."""
-    commands = [f"Set Mode=daily StepSize={STEP_HOURS}h Number=1 Tolerance={TOLERANCE_PU}"]
+    """Make devices follow their columns' shapes in kW, in a `TIME_SERIES`."""
+    commands = []
     own_kvar, ratios = loads["kvar"].tolist(), loads["kvar_per_kw"].tolist()
     for i, column, kw, kvar_column, kvar in samples.loads.driven():
         if kvar_column < 0:
@@ -162,6 +155,12 @@ def _following(column: int, kw: float, kvar_column: int, kvar: float) -> str:
     return f"daily={shape_name(column, kvar_column)} status=exempt kW={kw!r} kvar={kvar!r}"
 
 
+def capability(inverters: pd.DataFrame, wanted: Capability) -> list[str]:
+    if wanted is Capability.IEEE1547:
+        return _ieee_1547(with_capability(inverters, wanted))
+    return uncapped(inverters) if wanted is Capability.UNLIMITED else []
+
+
 def uncapped(inverters: pd.DataFrame) -> list[str]:
     """Lift the kvar and kVA limits, so that inverters overload; their kW stays within the rating."""
     commands = []
@@ -177,7 +176,7 @@ def uncapped(inverters: pd.DataFrame) -> list[str]:
     return commands
 
 
-def ieee_1547(inverters: pd.DataFrame) -> list[str]:
+def _ieee_1547(inverters: pd.DataFrame) -> list[str]:
     """Give OpenDSS the limits of `inverters`, a table with that standard's capability."""
     commands = []
     for name, row in inverters.iterrows():

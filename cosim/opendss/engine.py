@@ -1,4 +1,4 @@
-"""One private OpenDSS engine. No other module imports OpenDSS."""
+"""One private OpenDSS engine, in this process."""
 
 import re
 import shutil
@@ -17,7 +17,7 @@ from cosim.opendss.environment import pin_environment
 
 pin_environment()
 
-_CONTROLS_UNSETTLED = 485
+CONTROLS_UNSETTLED = 485
 _TOLERANCES = (1e-10, 1e-8, 1e-7)
 _BARE = re.compile(r"(?!pi$)[\w.\-]+", re.IGNORECASE)  # pi is a number only within quotes
 _LINE_END = re.compile("[\0\n\r\x1a]")
@@ -36,6 +36,10 @@ def quoted(text: str) -> str:
             if closing not in text:
                 return opening + text + closing
     raise InputError(f"The name {text!r} cannot be written in an OpenDSS command; rename it.")
+
+
+def refusal(place: str, reason: str) -> InputError:
+    return InputError(f"{place}: OpenDSS says: {' '.join(reason.split())}")
 
 
 def _context() -> Any:
@@ -78,9 +82,8 @@ class Engine:
         try:
             self.dss.Text.Command(text)
         except opendssdirect.DSSException as error:
-            if error.args[0] != _CONTROLS_UNSETTLED:
-                reason = " ".join(str(error.args[1]).split())
-                raise InputError(f"{place or text}: OpenDSS says: {reason}") from None
+            if error.args[0] != CONTROLS_UNSETTLED:
+                raise refusal(place or text, str(error.args[1])) from None
             self.resume()
 
     def run(self, commands: Iterable[str]) -> None:

@@ -1,5 +1,7 @@
 """Warn of profiles that look wrong, of devices left without one, and of shapes left unused."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ccopf.inputs.meters.units import RUNNING_TOTAL
@@ -57,8 +59,13 @@ def check_pv(feeder: Feeder, samples: Samples, notes: Notes) -> None:
 
 
 def check_shapes(
-    own: OwnShapes, devices: dict[str, list[str]], sources: dict[str, Source], notes: Notes
+    own: OwnShapes,
+    devices: dict[str, list[str]],
+    sources: dict[str, Source],
+    signals: Collection[str],
+    notes: Notes,
 ) -> None:
+    """`signals` are the shapes that capacitor controls follow."""
     notes.add(*own.notes)
     followed = dict.fromkeys(
         own.shape_of[device]
@@ -66,7 +73,7 @@ def check_shapes(
         for device, origin in zip(names, sources[kind].origins, strict=True)
         if origin == Origin.OWN_SHAPES
     )
-    if unused := [name for name in own.shapes if name not in followed and name != "default"]:
+    if unused := [name for name in own.shapes if name not in {*followed, *signals, "default"}]:
         notes.add(
             f"These LoadShapes are not used: {listing(unused)}. A device follows its meter if it has one, "
             "or else the first of its yearly, daily and duty shapes, unless it has status=fixed."

@@ -4,7 +4,7 @@ A device follows the first that it has of: a meter, a synthetic home, its own sh
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,23 +17,32 @@ from ccopf.inputs.profiles.from_shapes import ShapeClock, from_shapes
 from ccopf.inputs.profiles.source import Origin, Source
 from ccopf.settings import Settings
 from cosim import Feeder
+from cosim.data.clock import Clock
 from cosim.data.samples import Samples
 from cosim.feeder.shapes import own_shapes
 
 _OTHERS = "generators_and_storage"
 
 
-def gather(feeder: Feeder, settings: Settings, notes: Notes) -> tuple[Samples, dict[str, Any]]:
-    """The samples, and what result.json says of them under `profiles`."""
+class Gathered(NamedTuple):
+    samples: Samples
+    profiles: dict[str, Any]
+    """What result.json says of them."""
+    as_filed: frozenset[str]
+    """The loads and inverters, as Class.name, that follow their own shapes just as OpenDSS would."""
+
+
+def gather(feeder: Feeder, settings: Settings, notes: Notes) -> Gathered:
     own, has_files = own_shapes(feeder), settings.load is not None or settings.pv is not None
+    on_own_clock = bool(own.followers and not has_files and not settings.homes)
     repeats, given, read = 1, dict[str, Source](), dict[str, Any]()
     if has_files:
         metered = from_meters(feeder, settings, own.followers, notes)
         time, given = metered.time, metered.sources
         read = {"meters": metered.summaries, "cautions": metered.cautions}
-    elif own.followers and not settings.homes:
-        clock = ShapeClock(own)
-        time, repeats = clock.time, clock.repeats
+    elif on_own_clock:
+        days = ShapeClock(own)
+        time, repeats = days.time, days.repeats
     else:
         time = defaults.synthetic_time()
     for kind in KINDS:
@@ -59,15 +68,17 @@ def gather(feeder: Feeder, settings: Settings, notes: Notes) -> tuple[Samples, d
 
     load, pv, others = sources.values()
     samples = _joined(time, [load, replace(pv, values=np.maximum(pv.values, 0)), others])
+    goes_by_date = bool(own.followers or feeder.capacitors.signals)
+    samples = replace(samples, clock=Clock.of(time, from_new_year=goes_by_date, real_times=not on_own_clock))
     checks.check_loads(feeder, samples, load, notes)
     checks.check_pv(feeder, samples, notes)
-    checks.check_shapes(own, devices, sources, notes)
+    checks.check_shapes(own, devices, sources, feeder.capacitors.signals.values(), notes)
     counts = {
         name: {str(origin): int((source.origins == origin).sum()) for origin in Origin}
         for name, source in zip(("loads", "inverters", _OTHERS), sources.values(), strict=True)
     }
     synthetic = any(source.synthetic for source in sources.values())
-    return samples, {
+    profiles = {
         "load": load.description,
         "pv": pv.description,
         "synthetic": synthetic,
@@ -75,6 +86,13 @@ def gather(feeder: Feeder, settings: Settings, notes: Notes) -> tuple[Samples, d
         "mean_day": _mean_day(feeder, samples),
         **read,
     }
+    as_filed = frozenset(
+        device
+        for kind, scale in zip(KINDS, (settings.load_scale, settings.pv_scale), strict=True)
+        for device, origin in zip(devices[kind], sources[kind].origins, strict=True)
+        if origin == Origin.OWN_SHAPES and on_own_clock and repeats == 1 and scale == 1
+    )
+    return Gathered(samples, profiles, as_filed)
 
 
 def _mean_day(feeder: Feeder, samples: Samples) -> dict[str, list[float]]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ccopf.methods.direct.levers import Lever
 from ccopf.opf.sensitivity import Response
+from cosim.data.block import Block
 from cosim.data.regulators import Regulator, Reverse, TapChanger
-from cosim.montecarlo.block import Block
 
 FLOAT = np.float32
 """Predictions need no more, and are twice as fast with it."""

@@ -29,12 +29,12 @@ from ccopf.opf.sensitivity import Response, Sensitivities
 from ccopf.opf.stability import loop_gain
 from ccopf.results.findings import Iteration, OperatingPoint
 from ccopf.settings import Settings
+from cosim.data.block import Block
 from cosim.data.controls import Controls, GridSetting, Regulation
 from cosim.data.inverters import Capability, curtailed_kw, kvar_limits, with_capability
 from cosim.data.regulators import TapChanger
 from cosim.data.rules import VoltVar
 from cosim.data.samples import Samples
-from cosim.montecarlo.block import Block
 from cosim.montecarlo.nominal import Nominal
 
 logger = logging.getLogger(__name__)

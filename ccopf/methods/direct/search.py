@@ -12,9 +12,9 @@ from ccopf.methods.direct.rounds import Round, Rounds
 from ccopf.methods.outcome import LARGEST_EXCESS_PU, Outcome, Standing
 from ccopf.methods.period import Period
 from ccopf.settings import Settings
+from cosim.data.block import Block
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
-from cosim.montecarlo.block import Block
 
 _MOST_ROUNDS = 12
 """Of each stage."""

@@ -101,6 +101,8 @@ def _share(value: float | None, digits: int = 2) -> str:
 
 
 def _outcome(facts: Facts) -> str:
+    if facts.doubts:
+        return "not_held"
     if facts.status != Status.SOLVED:
         return facts.status
     if facts.out_of_sample is None:

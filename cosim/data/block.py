@@ -25,13 +25,15 @@ class Block:
     """samples × inverters"""
     losses_kw: np.ndarray
     loading_pct: np.ndarray
-    """samples × rated elements, or no columns: the highest phase current, in percent of the rating."""
+    """samples × rated elements, or no columns: the worst conductor, in percent of its rating."""
     taps: np.ndarray
     """samples × regulators, in per unit"""
     reversed: np.ndarray
     """samples × regulators: whether it has changed over to its settings for reverse flow."""
     relay_volts: np.ndarray
     """samples × regulators: the compensated voltage that each compares with its vreg, if they act."""
+    capacitor_steps: np.ndarray
+    """samples × switched capacitors, if their controls act: how many steps are in service."""
     operations: np.ndarray
     """Tap steps and capacitor switchings since the sample before."""
 

@@ -1,0 +1,24 @@
+"""Keep output readable where its encoding lacks a character, as in a file that Windows redirects it to."""
+
+import codecs
+import io
+import sys
+
+_HANDLER = "ccopf_plain"
+_PLAIN = {"→": "->", "≤": "<=", "≥": ">=", "−": "-", "–": "-", "×": "x", "±": "+/-", "ε": "eps", "Ω": "ohm"}
+
+
+def plain_where_needed() -> None:
+    """Our own signs are spelt out. Other characters, as in users' names, are escaped."""
+    codecs.register_error(_HANDLER, _spelt_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_HANDLER)
+
+
+def _spelt_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    lacking = error.object[error.start : error.end]
+    return "".join(
+        _PLAIN.get(c) or c.encode("ascii", "backslashreplace").decode() for c in lacking
+    ), error.end

@@ -1,0 +1,251 @@
+"""Set a plain run of the handed-over files beside the study, and say where they part."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.audit.plain import PlainRun, Solution, on_nodes, switch_states
+from cosim.audit.plausibility import Supply, impossible_voltage, supply_of
+from cosim.audit.profiles import give_profiles
+from cosim.data.block import Block
+from cosim.data.controls import Controls, Regulation
+from cosim.data.network import Probes
+from cosim.data.samples import Samples
+from cosim.errors import InputError, listing
+from cosim.feeder.feeder import Feeder
+from cosim.opendss.separate import SeparateEngine
+
+TOLERANCE_PU = 1e-3
+"""Between voltages with the same taps and capacitors. It leaves room for InvControl's own tolerance."""
+_UNACCOUNTED = 0.005
+"""Of the power that flows."""
+_LEAST_KVA = 0.1
+_MOST_UNSOLVED = 0.1
+"""Of the samples. Controls that hunt do so in some samples and not in others, by their history."""
+_SECOND_LOOKS = 4
+
+
+@dataclass(frozen=True)
+class Handover:
+    """The scripts with which a user gets the feeder that was studied."""
+
+    repaired_master: list[str] | None
+    """It stands in for a master file that plain OpenDSS would not read as we do."""
+    apply: list[str]
+    periods: list[list[str]]
+    """For each period of the day: what switches the inverters over to it."""
+
+
+@dataclass
+class Comparison:
+    samples: int = 0
+    largest_gap_pu: float | None = None
+    findings: list[str] = field(default_factory=list)
+    """Sentences that each give a reason not to trust the study."""
+    supply: Supply | None = None
+
+
+class Study(NamedTuple):
+    """What the study makes of the audit's `samples`."""
+
+    feeder: Feeder
+    probes: Probes
+    controls: Controls
+    samples: Samples
+    run: Block
+
+
+def compare(study: Study, handover: Handover, own: Collection[str], excluded: Collection[str]) -> Comparison:
+    """`own` are the devices that get their profiles from the scripts. `excluded` buses are not looked at."""
+    comparison = Comparison()
+    try:
+        with SeparateEngine(study.feeder.master.files) as engine:
+            _Audit(engine, study, handover, comparison).carry_out(own, excluded)
+    except InputError as error:
+        comparison.findings.append(f"Plain OpenDSS cannot run the files that are handed over: {error}")
+    return comparison
+
+
+class _Audit:
+    def __init__(self, engine: SeparateEngine, study: Study, handover: Handover, into: Comparison) -> None:
+        self._engine, self._study, self._handover, self._into = engine, study, handover, into
+        self._hours = study.samples.opendss_clock.hours(study.samples.index).tolist()
+        self._periods, self._period = study.controls.period_of(study.samples.index).tolist(), 0
+        self._acting = study.controls.regulation is Regulation.ACTIVE
+
+    def carry_out(self, own: Collection[str], excluded: Collection[str]) -> None:
+        engine, study, findings = self._engine, self._study, self._into.findings
+        # 1. Compile the master file, run apply.dss, and add the profiles.
+        self._compile(engine)
+        filed = switch_states(engine)
+        engine.play(_numbered(self._handover.apply, "apply.dss"))
+        give_profiles(engine, study.feeder.grid, study.samples, own)
+        self._plain = PlainRun(engine, study.feeder)
+        # 2. Step through the days. The switches must stand as filed, and the controls act as in the study.
+        solutions = [self._solve(0)]
+        findings += self._moved_switches(filed, switch_states(engine))
+        findings += self._wrong_controls()
+        solutions += [self._solve(row) for row in range(1, len(study.samples))]
+        # 3. Each solution must be a true one, of a feeder that could exist.
+        rows = [row for row in np.flatnonzero(study.run.converged).tolist() if solutions[row].converged]
+        findings += self._false_solutions(solutions)
+        if not rows:
+            return
+        volts = np.array([on_nodes(solutions[row].volts, study.feeder.grid.nodes) for row in rows])
+        self._into.samples = len(rows)
+        self._into.supply = supply_of(
+            self._plain.customers(), solutions[rows[0]], study.feeder.grid, excluded
+        )
+        findings += self._into.supply.findings(self._when(rows[0]))
+        when = f"On average from {self._when(rows[0])} to {self._when(rows[-1])}"
+        findings += impossible_voltage(study.probes, volts, when, study.feeder.grid)
+        # 4. It must be the study's.
+        self._into.largest_gap_pu = float(
+            np.abs(study.probes.voltage_pu(volts) - study.run.voltage_pu[rows]).max()
+        )
+        findings += self._wrong_timed_capacitor(solutions, rows) or self._wrong_voltage(solutions, rows)
+
+    def _compile(self, engine: SeparateEngine) -> None:
+        repaired = self._handover.repaired_master
+        engine.play(
+            _numbered(repaired, "repaired/master.dss") if repaired else self._study.feeder.master.commands
+        )
+
+    def _solve(self, row: int) -> Solution:
+        if self._periods[row] != self._period:
+            self._period = self._periods[row]
+            self._engine.run(self._handover.periods[self._period])
+        return self._plain.solve(self._hours[row])
+
+    def _when(self, row: int) -> str:
+        return f"{self._study.samples.index[row]:%Y-%m-%d %H:%M}"
+
+    def _moved_switches(self, filed: dict[str, str], found: dict[str, str]) -> list[str]:
+        feeder = self._study.feeder
+        may_move = self._acting or not feeder.controls_off
+        switched = {f"Capacitor.{name}" for name in feeder.capacitors.steps if may_move}
+        moved = [name for name, state in filed.items() if found[name] != state and name not in switched]
+        if moved:  # the file may have left that to its first power flow
+            with SeparateEngine(feeder.master.files) as engine:
+                self._compile(engine)
+                engine.command("Solve number=1", "the master file's first power flow")
+                solved = switch_states(engine)
+            moved = [name for name in moved if found[name] != solved[name]]
+        return [
+            f"At {self._when(0)}, {name} is {found[name]} after apply.dss, but {filed[name]} in the file."
+            for name in moved[:3]
+        ]
+
+    def _wrong_controls(self) -> list[str]:
+        if not self._acting:  # if they act all the same, the voltages show it
+            return []
+        if idle := self._plain.idle_controls():
+            return [f"From {self._when(0)}, {listing(idle, 3)} acts in the study, but not after apply.dss."]
+        chosen = {setting.device: setting.value for setting in self._study.controls.grid_settings}
+        return [
+            f"After apply.dss, RegControl.{regulator.name} has vreg={vreg:g} from {self._when(0)}, where the "
+            f"study has {wanted:g}."
+            for regulator in self._study.feeder.grid.regulators
+            if not np.isclose(
+                vreg := self._plain.vreg(regulator.name), wanted := chosen.get(regulator, regulator.vreg)
+            )
+        ][:3]
+
+    def _false_solutions(self, solutions: Sequence[Solution]) -> list[str]:
+        solved = np.flatnonzero(self._study.run.converged).tolist()
+        unsolved = [row for row in solved if not solutions[row].converged]
+        if not solved:
+            return [f"None of the audit's samples has a power flow in the study, from {self._when(0)} on."]
+        if len(unsolved) > _MOST_UNSOLVED * len(solved):
+            return [
+                f"Plain OpenDSS does not converge, or its controls do not rest, in {len(unsolved)} of "
+                f"{len(solved)} samples that the study solved, first at {self._when(unsolved[0])}."
+            ]
+        for row, solution in enumerate(solutions):
+            if (
+                solution.converged
+                and solution.unaccounted_kva > _UNACCOUNTED * solution.throughput_kva + _LEAST_KVA
+            ):
+                return [
+                    f"Power does not balance at {self._when(row)}: {solution.unaccounted_kva:,.0f} kVA "
+                    "are unaccounted for, so OpenDSS's solution is not a true one."
+                ]
+        return []
+
+    def _wrong_timed_capacitor(self, solutions: Sequence[Solution], rows: Sequence[int]) -> list[str]:
+        capacitors = self._study.feeder.capacitors
+        for row in rows if self._acting else ():
+            steps = zip(solutions[row].capacitor_steps, self._study.run.capacitor_steps[row], strict=True)
+            for (name, most), (plain, ours) in zip(capacitors.steps.items(), steps, strict=True):
+                if name in capacitors.by_clock and plain != ours:
+                    return [
+                        f"At {self._when(row)}, Capacitor.{name} is {_in_service(plain, most)} in plain "
+                        f"OpenDSS, but {_in_service(ours, most)} in the study."
+                    ]
+        return []
+
+    def _wrong_voltage(self, solutions: Sequence[Solution], rows: Sequence[int]) -> list[str]:
+        """Within a dead band, two runs may rest on other taps or capacitors, by their history.
+
+        Where they do, plain OpenDSS gets a second look: with the study's positions it must give the study's
+        voltages, and its controls must then be content to stay there.
+        """
+        gaps = {row: self._gap(solutions[row], row) for row in rows}
+        apart = sorted((row for row in rows if gaps[row][0] > TOLERANCE_PU), key=lambda row: -gaps[row][0])
+        for row in apart:
+            if not self._acting or not any(self._other_positions(solutions[row], row, taps_by=0)):
+                return [gaps[row][1]]
+        for row in apart[:_SECOND_LOOKS]:
+            self._plain.hold(
+                self._study.run.taps[row].tolist(), self._study.run.capacitor_steps[row].tolist()
+            )
+            held = self._solve(row)
+            if held.converged and (gap := self._gap(held, row))[0] > TOLERANCE_PU:
+                return [gap[1]]
+            self._plain.let_go()
+            released = self._solve(row)
+            # A regulator on the very edge of its band may take one step.
+            if released.converged and (moved := list(self._other_positions(released, row, taps_by=1))):
+                return [f"{gaps[row][1]} No dead band explains where the study has {listing(moved, 3)}."]
+        return []
+
+    def _other_positions(self, solution: Solution, row: int, taps_by: int) -> Iterator[str]:
+        """The capacitors that differ from the study's, and the taps that do by more than `taps_by` steps."""
+        feeder, run = self._study.feeder, self._study.run
+        for regulator, plain, ours in zip(feeder.grid.regulators, solution.taps, run.taps[row], strict=True):
+            if abs(plain - ours) > (taps_by + 0.01) * regulator.changer.step + 1e-9:
+                yield f"the tap of {regulator.changer.element}"
+        for name, plain, ours in zip(
+            feeder.capacitors.steps, solution.capacitor_steps, run.capacitor_steps[row], strict=True
+        ):
+            if plain != ours:
+                yield f"Capacitor.{name}"
+
+    def _gap(self, solution: Solution, row: int) -> tuple[float, str]:
+        """The largest difference from the study in any voltage or unbalance, in per unit and in words."""
+        feeder, probes, run = self._study.feeder, self._study.probes, self._study.run
+        volts = on_nodes(solution.volts, feeder.grid.nodes)
+        plain = np.append(probes.voltage_pu(volts), probes.vuf_pct(volts) / 100)
+        ours = np.append(run.voltage_pu[row], np.abs(run.unbalance_pct[row]) / 100)
+        gaps = np.nan_to_num(np.abs(plain - ours))
+        node = int(gaps[: len(probes.names)].argmax())
+        if gaps[node] > TOLERANCE_PU or gaps[node] == gaps.max():
+            found = f"{plain[node]:.4f} pu at {probes.names[node]}, where the study has {ours[node]:.4f} pu"
+        else:
+            at = int(gaps.argmax())
+            bus = probes.vuf_buses[at - len(probes.names)]
+            found = f"a VUF of {100 * plain[at]:.2f} % at {bus}, where the study has {100 * ours[at]:.2f} %"
+        sentence = f"At {self._when(row)}, plain OpenDSS gives {found}."
+        if feeder.shaped_supplies:
+            sentence += f" The study does not follow the shape of {listing(feeder.shaped_supplies)}."
+        return float(gaps.max()), sentence
+
+
+def _numbered(commands: Sequence[str], file: str) -> list[tuple[str, str]]:
+    return [(text, f"{file}, '{text[:60]}'") for text in commands]
+
+
+def _in_service(steps: int, most: int) -> str:
+    return "off" if not steps else "on" if steps == most else f"on step {steps} of {most}"

@@ -1,0 +1,177 @@
+"""Step plain OpenDSS through samples with ordinary commands, and read what it gives."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.feeder.feeder import Feeder
+from cosim.opendss.engine import quoted
+from cosim.opendss.separate import Call, SeparateEngine
+
+_CAN_BE_SWITCHED = ("Line.", "Transformer.", "AutoTrans.", "Reactor.", "Capacitor.", "Vsource.")
+_YEARLY_RUN = (
+    *(f"BatchEdit {kind}..* enabled=no" for kind in ("Monitor", "EnergyMeter", "Sensor")),
+    "Set Mode=yearly StepSize=0 Number=1 Tolerance=1e-6",
+)
+"""The samples are not evenly spaced, so each Solve sets the clock itself."""
+_CONTROLS_OFF = -1
+_READS_OF_A_LOAD = (
+    *("CktElement_Get_BusNames", "CktElement_Get_NodeOrder", "CktElement_Get_NumPhases"),
+    *("Loads_Get_IsDelta", "Loads_Get_kV"),
+)
+
+
+@dataclass(frozen=True)
+class Solution:
+    converged: bool
+    volts: dict[str, complex]
+    """By node."""
+    unaccounted_kva: float
+    """The power into all elements together, sources included. It is 0 in a true solution."""
+    throughput_kva: float
+    taps: np.ndarray
+    """By regulator."""
+    capacitor_steps: np.ndarray
+    """In service, by switched capacitor."""
+
+
+class Customer(NamedTuple):
+    name: str
+    bus: str
+    legs: list[tuple[str, str]]
+    """The two nodes of each phase; "" is ground."""
+    nominal_volts: float
+
+
+def switch_states(engine: SeparateEngine) -> dict[str, str]:
+    """In words, for each line, transformer, reactor, source and capacitor."""
+    names = [name for name in engine.get("Circuit_Get_AllElementNames") if name.startswith(_CAN_BE_SWITCHED)]
+    sizes = _of_each(engine, names, ("CktElement_Get_NumTerminals",), ("CktElement_Get_NumPhases",))
+    calls: list[Call] = []
+    for name, (terminals, phases) in zip(names, sizes, strict=True):
+        calls += [("Circuit_SetActiveElement", name.encode()), ("CktElement_Get_Enabled",)]
+        calls += [
+            ("CktElement_IsOpen", t + 1, phase + 1) for t in range(terminals) for phase in range(phases)
+        ]
+    answers, states = iter(engine.ask(calls)), {}
+    for name, (terminals, phases) in zip(names, sizes, strict=True):
+        _, enabled, *opened = (next(answers) for _ in range(2 + terminals * phases))
+        open_phases = sorted({i % phases + 1 for i, is_open in enumerate(opened) if is_open})
+        steps = _numbers(engine.values([(name, "states")])[0]) if name.startswith("Capacitor.") else [1]
+        if not enabled or len(open_phases) == phases or not any(steps):
+            states[name] = "open"
+        else:
+            states[name] = f"open on phase {' and '.join(map(str, open_phases))}" if open_phases else "closed"
+            if not all(steps):
+                states[name] += f", with {sum(steps):g} of {len(steps)} steps in service"
+    return states
+
+
+class PlainRun:
+    """A yearly run of an engine that holds the master file, apply.dss and the profiles."""
+
+    def __init__(self, engine: SeparateEngine, feeder: Feeder) -> None:
+        self._engine, self._feeder = engine, feeder
+        self._changers = [regulator.changer for regulator in feeder.grid.regulators]
+        self._nodes: list[str] = []
+        engine.run(_YEARLY_RUN)
+
+    def solve(self, hour: float) -> Solution:
+        engine = self._engine
+        rested = engine.command(f"Solve hour={int(hour)} sec={(hour - int(hour)) * 3600}", f"hour {hour:.6g}")
+        self._nodes = self._nodes or [name.lower() for name in engine.get("Circuit_Get_AllNodeNames")]
+        converged, volts, kva = engine.ask(
+            [("Solution_Get_Converged",), ("Circuit_Get_AllBusVolts",), ("Circuit_Get_AllElementLosses",)]
+        )
+        volts, kva = np.array(volts).view(complex), np.array(kva).view(complex)
+        taps = engine.values([(changer.element, "taps") for changer in self._changers])
+        return Solution(
+            converged=bool(rested and converged and np.isfinite(volts).all()),
+            volts=dict(zip(self._nodes, volts.tolist(), strict=True)),
+            unaccounted_kva=float(abs(kva.sum())),
+            throughput_kva=float(np.abs(kva).sum() / 2),
+            taps=np.array(
+                [_numbers(own)[c.winding - 1] for own, c in zip(taps, self._changers, strict=True)]
+            ),
+            capacitor_steps=self._capacitor_steps(),
+        )
+
+    def idle_controls(self) -> list[str]:
+        """The regulators and capacitor controls of the file that do not act."""
+        controls = [f"{kind}.{name}" for kind, name in self._feeder.grid_controls]
+        if self._engine.get("Solution_Get_ControlMode") == _CONTROLS_OFF:
+            return controls
+        enabled = _of_each(self._engine, controls, ("CktElement_Get_Enabled",))
+        return [control for control, (is_on,) in zip(controls, enabled, strict=True) if not is_on]
+
+    def vreg(self, regulator: str) -> float:
+        return float(self._engine.values([(f"RegControl.{regulator}", "vreg")])[0])
+
+    def hold(self, taps: Iterable[float], capacitor_steps: Iterable[int]) -> None:
+        """Put the taps and the switched capacitors here, and keep their controls from moving them."""
+        self._enable_controls("no")
+        for changer, tap in zip(self._changers, taps, strict=True):
+            self._engine.command(f"Edit {quoted(changer.element)} wdg={changer.winding} tap={tap}")
+        for (name, steps), count in zip(self._feeder.capacitors.steps.items(), capacitor_steps, strict=True):
+            element, states = quoted(f"Capacitor.{name}"), [int(step < count) for step in range(steps)]
+            self._engine.run(
+                [f"Edit {element} states={states}", f"{'Close' if count else 'Open'} {element} 1"]
+            )
+
+    def let_go(self) -> None:
+        self._enable_controls("yes")
+
+    def customers(self) -> list[Customer]:
+        engine = self._engine
+        names = engine.get("Loads_Get_AllNames") if engine.get("Loads_Get_Count") else []
+        enabled = _of_each(engine, names, ("CktElement_Get_Enabled",), select="Loads_Set_Name")
+        names = [
+            n for n, (on,) in zip(names, enabled, strict=True) if on and not n.startswith("audit_source_")
+        ]
+        found = _of_each(engine, names, *((read,) for read in _READS_OF_A_LOAD), select="Loads_Set_Name")
+        buses = [specs[0].partition(".")[0].lower() for specs, *_ in found]
+        bases = engine.ask(
+            [c for bus in buses for c in (("Circuit_SetActiveBus", bus.encode()), ("Bus_Get_kVBase",))]
+        )
+        customers = []
+        for name, bus, base_kv, (_, numbers, phases, is_delta, kv) in zip(
+            names, buses, bases[1::2], found, strict=True
+        ):
+            nodes = [f"{bus}.{number}" if number else "" for number in numbers]
+            legs = [(nodes[i], nodes[(i + 1) % len(nodes)] if is_delta else nodes[-1]) for i in range(phases)]
+            # Either may be missing or far too high, as OpenDSS's default of 12.47 kV often is.
+            customers.append(Customer(f"Load.{name}", bus, legs, 1000 * min(kv, base_kv or kv)))
+        return customers
+
+    def _capacitor_steps(self) -> np.ndarray:
+        elements = [f"Capacitor.{name}" for name in self._feeder.capacitors.steps]
+        opened = _of_each(self._engine, elements, ("CktElement_IsOpen", 1, 0))
+        states = self._engine.values([(element, "states") for element in elements])
+        return np.array(
+            [0 if is_open else sum(_numbers(own)) for (is_open,), own in zip(opened, states, strict=True)],
+            int,
+        )
+
+    def _enable_controls(self, answer: str) -> None:
+        controls = self._feeder.grid_controls
+        self._engine.run(f"Edit {quoted(f'{kind}.{name}')} enabled={answer}" for kind, name in controls)
+        self._nodes = []  # OpenDSS numbers them again
+
+
+def on_nodes(volts: Mapping[str, complex], nodes: Sequence[str]) -> np.ndarray:
+    """In the order of `nodes`, with a last zero for ground."""
+    return np.array([*(volts.get(node, 0) for node in nodes), 0], complex)
+
+
+def _of_each(
+    engine: SeparateEngine, elements: Sequence[str], *reads: Call, select: str = "Circuit_SetActiveElement"
+) -> list[list]:
+    calls = [call for name in elements for call in ((select, name.encode()), *reads)]
+    answers, width = engine.ask(calls) if calls else [], len(reads) + 1
+    return [answers[start + 1 : start + width] for start in range(0, len(answers), width)]
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(word) for word in text.strip("[] ").replace(",", " ").split()]

@@ -1,0 +1,66 @@
+"""The commands that turn the user's feeder, in plain OpenDSS, into the one that was studied."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from cosim.data.controls import Controls, Regulation
+from cosim.data.samples import Samples
+from cosim.export import setpoints
+from cosim.feeder.feeder import Feeder
+from cosim.opendss import edits
+from cosim.opendss.states import ControlStates, set_controls
+
+
+def apply_commands(feeder: Feeder, controls: Controls, start: ControlStates) -> list[str]:
+    """To run after the master file and any added inverters. All of it survives a later `Set Mode=`."""
+    acting = controls.regulation is Regulation.ACTIVE
+    commands = [
+        "! Devices keep their power at any voltage. Fuses, relays and switches rest as the file leaves them.",
+        *feeder.preparation,
+        "! Taps and capacitors start here, and their controls act."
+        if acting
+        else "! Taps and capacitors stay here: their controls are off, as in the study.",
+        *start.commands(on_controls=set_controls(feeder.grid_controls, enabled=acting)),
+        *edits.grid_settings(controls.grid_settings),
+        f"Set ControlMode={'static' if acting else 'off'}",
+        "! The inverters' limits, and their settings.",
+        *edits.capability(feeder.inverters, controls.capability),
+    ]
+    if setpoints.needs_inv_control(controls):
+        commands += setpoints.inv_controls(feeder, controls)
+    return commands + setpoints.rule_commands(feeder, controls, period=0)
+
+
+def sunshine_commands(
+    inverters: pd.DataFrame, samples: Samples, names: Collection[str], yearly: Collection[str]
+) -> list[str]:
+    """Give these inverters their profiles as daily shapes, which a yearly run follows too.
+
+    Those that have a `yearly` shape already get theirs in its place as well.
+    The shapes are as long as the samples, and repeat. Times that the samples lack get the mean day's value.
+    """
+    clock, wiring = samples.opendss_clock, samples.inverters
+    chosen = np.flatnonzero(inverters.index.isin(list(names)) & (wiring.column >= 0))
+    if not len(chosen):
+        return []
+    a_day = max(round(24 / clock.step_hours), 1)
+    point = np.round(clock.hours(samples.index) / clock.step_hours).astype(int) - 1
+    length = a_day * (point[-1] // a_day - point[0] // a_day + 1)
+    commands, shapes = [f"! Hour 0 of these shapes is {clock.origin:%Y-%m-%d %H:%M}."], dict[object, str]()
+    for i in chosen.tolist():
+        name, column = inverters.index[i], wiring.column[i]
+        per_unit = wiring.scale[i] / inverters["kw"].iloc[i]
+        key = (column, f"{per_unit:.5g}")
+        if key not in shapes:
+            shapes[key], values = f"cosim_sun_{len(shapes) + 1}", samples.values[:, column] * per_unit
+            counts = np.maximum(np.bincount(point % a_day, minlength=a_day), 1)
+            mult = np.resize(np.bincount(point % a_day, values, a_day) / counts, length)
+            mult[point % length] = values
+            text = " ".join(map("{:.5g}".format, mult.tolist()))
+            interval = f"sinterval={3600 * clock.step_hours:.9g}"
+            commands.append(f"New LoadShape.{shapes[key]} npts={length} {interval} mult=[{text}]")
+        uses = ("daily", "yearly") if name in yearly else ("daily",)
+        commands.append(edits.edit("PVSystem", name, " ".join(f"{use}={shapes[key]}" for use in uses)))
+    return commands

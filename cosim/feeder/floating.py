@@ -1,0 +1,94 @@
+"""Find conductors that are joined to nothing and carry nothing, such as the spare core of a cable.
+
+With no capacitance to hold it, such a conductor's voltage is undefined. OpenDSS then does not converge, or
+"converges" on the voltages of the unloaded feeder. Tying it to ground mends that, and moves no current.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.errors import listing
+from cosim.feeder.topology import components
+from cosim.opendss.branches import admittance
+from cosim.opendss.engine import Engine, quoted
+
+_WIRES = ("Line", "Reactor")
+_CARRY_CURRENT = (
+    *("Load", "PVSystem", "Generator", "Storage", "Vsource", "Isource"),
+    *("Transformer", "AutoTrans", "GICTransformer", "Capacitor", "Fault"),
+)
+_HELD_BY_CAPACITANCE = 1e-7
+"""Its admittance to the rest, over its own series admittance, from which a conductor needs no tie."""
+
+
+@dataclass(frozen=True)
+class Floating:
+    nodes: frozenset[str]
+    tied: tuple[str, ...]
+    """One node of each conductor that needs a tie."""
+    added_by: tuple[str, ...]
+    """Controls that have made up such nodes, by sensing more phases than their bus has."""
+
+    @property
+    def ties(self) -> list[str]:
+        return [
+            f"New Reactor.cosim_tie_{i} phases=1 bus1={quoted(node)} r=1 x=0"
+            for i, node in enumerate(self.tied)
+        ]
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.tied:
+            return []
+        note = f"These conductors float and carry nothing, so they are tied to ground: {listing(self.tied)}."
+        if self.added_by:
+            note += (
+                f" {listing(self.added_by)} adds them, by sensing more phases than its bus has. Without the "
+                "ties, which apply.dss repeats, plain OpenDSS may give the voltages of an unloaded feeder."
+            )
+        return [note]
+
+
+def find_floating(engine: Engine) -> Floating:
+    """Call it after a solve, whether or not that succeeded."""
+    names, element = engine.node_names(), engine.dss.CktElement
+    ground, wires, lines_at = len(names), list[tuple[int, int]](), defaultdict(list)
+    for kind in _WIRES:
+        for name in engine.each(kind):
+            ends, is_closed = engine.conductors(), not (element.IsOpen(1, 0) or element.IsOpen(2, 0))
+            if len(ends) == 1:  # a reactor in delta
+                ends = np.array([ends[0], np.full(len(ends[0]), -1)])
+            for i, (start, end) in enumerate(ends.T.tolist(), start=1):
+                if is_closed or not (element.IsOpen(1, i) or element.IsOpen(2, i)):
+                    wires.append((start, end))
+                    lines_at[start].append(f"{kind}.{name}")
+    for kind in _CARRY_CURRENT:
+        wires += [(node, -1) for _ in engine.each(kind) for node in engine.conductors().ravel().tolist()]
+    conductor = components(np.array(wires) % (ground + 1), ground + 1)
+    floating = np.flatnonzero(conductor != conductor[ground])
+
+    tied = []
+    for part in np.unique(conductor[floating]):
+        nodes = np.flatnonzero(conductor == part).tolist()
+        if not _is_held(engine, nodes, {line for node in nodes for line in lines_at[node]}):
+            tied.append(nodes[0])
+    added_by = [
+        f"{kind}.{name}"
+        for kind in ("CapControl", "RegControl")
+        for name in engine.each(kind)
+        if any(node in tied and not lines_at[node] for node in engine.conductors().ravel().tolist())
+    ]
+    return Floating(frozenset(names[i] for i in floating), tuple(names[i] for i in tied), tuple(added_by))
+
+
+def _is_held(engine: Engine, nodes: list[int], lines: set[str]) -> bool:
+    """Raising the whole conductor by a volt drives only its capacitance's current."""
+    shunt, series = 0j, 0.0
+    for line in sorted(lines):
+        engine.dss.Circuit.SetActiveElement(line)
+        own = np.isin(engine.conductors().ravel(), nodes)
+        siemens = admittance(engine)[np.ix_(own, own)]
+        shunt, series = shunt + siemens.sum(), max(series, np.abs(siemens).max())
+    return abs(shunt) > _HELD_BY_CAPACITANCE * series

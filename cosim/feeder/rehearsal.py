@@ -1,0 +1,46 @@
+"""Try a user's script in another process, before it runs in ours.
+
+Many ordinary mistakes crash OpenDSS or hang it, and no list of them is complete. In our own process that
+would take down the user's notebook too.
+"""
+
+import bisect
+import hashlib
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from cosim.errors import InputError
+from cosim.opendss.separate import Crash, SeparateEngine
+
+_AFTERWARDS = ("Set Mode=snapshot ControlMode=static MaxIterations=200 MaxControlIter=500", "Solve", "Clear")
+"""What every study does with a circuit. Memory that a command has spoilt often shows only then."""
+
+_passed: set[bytes] = set()
+
+
+def rehearse(commands: Sequence[tuple[str, str]], files: Mapping[str, bytes]) -> None:
+    """Raise a `Crash` that names the place if OpenDSS does not survive, or its error if it gives one."""
+    key = hashlib.sha256("\n".join(text for text, _ in commands).encode(errors="replace")).digest()
+    if key in _passed:  # data files are named by their content, so the commands say all
+        return
+    if crash := _crash_afterwards(commands, files):
+        # The culprit is the last command of the shortest beginning of the script that crashes too.
+        culprit = bisect.bisect_left(
+            range(len(commands) - 1),
+            True,
+            key=lambda last: bool(_crash_afterwards(commands[: last + 1], files)),
+        )
+        raise Crash(commands[culprit][1], crash.hung)
+    _passed.add(key)
+
+
+def _crash_afterwards(commands: Sequence[tuple[str, str]], files: Mapping[str, bytes]) -> Crash | None:
+    with SeparateEngine(files) as engine:
+        engine.play(commands)
+        for text in _AFTERWARDS:
+            with suppress(InputError):  # a circuit with no power flow is diagnosed later
+                try:
+                    engine.command(text)
+                except Crash as crash:
+                    return crash
+    return None
