@@ -47,17 +47,19 @@ def supply_of(
 ) -> Supply:
     """From the loads that plain OpenDSS has, whatever the study made of them."""
     watched = {grid.nodes[i] for i in grid.probes.nodes.ravel().tolist() if i >= 0}
-    volts, without_supply, unwatched = solution.volts | {"": 0j}, [], []
+    volts, without_supply, unwatched = solution.volts | {"": 0j}, dict[str, None](), []
     customers = [customer for customer in customers if customer.bus not in excluded]
     for name, _, legs, nominal_volts in customers:
-        across = [abs(volts[start] - volts[end]) / nominal_volts for start, end in legs]
-        if min(across) < _STRAY_PU:
-            without_supply.append(name)
-        for leg, pu in zip(legs, across, strict=True):
-            node = max(leg, key=lambda end: abs(volts[end]))
-            if pu >= _STRAY_PU and node not in watched:
+        for leg in legs:
+            pu, node = (
+                abs(volts[leg[0]] - volts[leg[1]]) / nominal_volts,
+                max(leg, key=lambda end: abs(volts[end])),
+            )
+            if pu < (NO_SUPPLY_PU if node in watched else _STRAY_PU):
+                without_supply[name] = None
+            elif node not in watched:
                 unwatched.append((node, name, pu))
-    return Supply(len(customers), without_supply, unwatched)
+    return Supply(len(customers), list(without_supply), unwatched)
 
 
 def impossible_voltage(probes: Probes, volts: np.ndarray, when: str, grid: Grid) -> list[str]:

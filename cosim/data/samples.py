@@ -133,7 +133,7 @@ class Samples:
     def pv_kw(self, inverters: pd.DataFrame, which: slice = slice(None)) -> np.ndarray:
         """What inverters deliver (samples × inverters[which]): each its column, clipped at its rating."""
         column, scale = self.inverters.column[which], self.inverters.scale[which]
-        kw, driven = np.tile(inverters["kw"].to_numpy(float)[which], (len(self), 1)), column >= 0
+        kw, driven = np.full((len(self), len(column)), inverters["kw"].to_numpy(float)[which]), column >= 0
         rating = inverters["max_kw"].to_numpy(float)[which][driven]
         kw[:, driven] = np.clip(self.values[:, column[driven]] * scale[driven], 0, rating)
         return kw

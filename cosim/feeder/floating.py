@@ -33,10 +33,12 @@ class Floating:
 
     @property
     def ties(self) -> list[str]:
-        return [
+        ties = [
             f"New Reactor.cosim_tie_{i} phases=1 bus1={quoted(node)} r=1 x=0"
             for i, node in enumerate(self.tied)
         ]
+        # Without Init, the next solve would start from the undefined voltages of the last.
+        return [*ties, "Init"] if ties else []
 
     @property
     def notes(self) -> list[str]:

@@ -31,6 +31,11 @@ class Shape:
     def step_hours(self) -> float:
         return float(np.median(np.diff(self.hours))) if len(self.hours) > 1 else np.inf
 
+    @property
+    def is_defined_throughout(self) -> bool:
+        """Before the first hour of an irregular shape, OpenDSS reads outside its array."""
+        return self.is_regular or self.hours[0] <= 0
+
     def at(self, hours: np.ndarray) -> np.ndarray:
         """As in OpenDSS: the nearest point of a regular shape, and a line between the points of any other."""
         if self.is_regular or len(self.values) == 1:

@@ -175,8 +175,7 @@ class Survey:
         star = [(position, reference) for reference in references for position in phases]
         mesh = list(pairwise([*phases, phases[0]] if len(phases) > 2 else phases))
         across_star, across_mesh = ([abs(self.volts[a] - self.volts[b]) for a, b in p] for p in (star, mesh))
-        # On a high-leg or corner-grounded delta only the line-to-line voltages are alike.
-        lopsided = len(phases) == 3 and _alike(across_mesh) and not _alike(across_star)
+        lopsided = _is_off_centre(self.volts[phases]) and _alike(across_mesh) and not _alike(across_star)
         if mesh and (lopsided or not (grounded or references != [-1])):
             return mesh, self.bases.choose(bus, max(across_mesh) / _ROOT3, line_to_line=True) * _ROOT3
         return star, self.bases.choose(bus, max(across_star), line_to_line=False)
@@ -189,6 +188,17 @@ class Survey:
         if min(positive, negative) > 0.4 * max(positive, negative):
             return None
         return triple if positive > negative else [triple[0], triple[2], triple[1]]
+
+
+def _is_off_centre(volts: np.ndarray) -> bool:
+    """Whether these are the three phases of a high-leg or corner-grounded delta.
+
+    That has a zero sequence and next to no negative sequence. A wye with a low phase has as much of each.
+    """
+    if len(volts) != 3:
+        return False
+    zero, *rotating = np.abs(np.fft.fft(volts))
+    return bool(zero > 2 * min(rotating))
 
 
 def _alike(values: Sequence[float]) -> bool:

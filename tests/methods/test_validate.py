@@ -76,19 +76,17 @@ def test_faulty_setpoints_are_named(short, tmp_path, rows, message):
         short.validate(tmp_path / "mine.csv")
 
 
-def test_active_controls_equal_a_plain_loop_and_taps_are_counted(short):
+def test_active_controls_equal_a_plain_loop_and_taps_are_counted(short, tmp_path):
     result = short.replace(controls="active").validate(pd.Series(-20.0, HOUSES))
-    load, pv, operations, voltages = short.load_kw, short.pv_kw, 0, []
-    for _, day in load.groupby(load.index.date):
-        dss = plain.engine(plain.IEEE13 / "houses.dss", commands=plain.WIDE_BAND + "Set ControlMode=static")
-        taps = []
-        for time in day.index:
-            for house in HOUSES:
-                dss(f"Edit Load.{house} kw={load.at[time, house]} pf=0.95")
-                dss(f"Edit PVSystem.{house} irradiance={pv.at[time, house] / 100} kvar=-20")
-            voltages.append(plain.per_unit(dss)["611.3"])
-            taps.append([regulator.TapNumber() for regulator in dss.RegControls])
-        operations += np.abs(np.diff(taps, axis=0)).sum()
+    load, pv, taps, voltages = short.load_kw, short.pv_kw, [], []
+    dss = plain.engine(plain.IEEE13 / "houses.dss", result.save(tmp_path) / "apply.dss")
+    for time in load.index:
+        for house in HOUSES:
+            dss(f"Edit Load.{house} kw={load.at[time, house]} pf=0.95")
+            dss(f"Edit PVSystem.{house} irradiance={pv.at[time, house] / 100} kvar=-20")
+        voltages.append(plain.per_unit(dss)["611.3"])
+        taps.append([regulator.TapNumber() for regulator in dss.RegControls])
+    operations = np.abs(np.diff(taps, axis=0)).sum()
     assert result.details["out_of_sample"]["tap_operations"] == operations > 10
     assert result.nodes.at["611.3", "out_mean_pu"] == pytest.approx(np.mean(voltages), abs=1e-6)
     assert f"operated {operations} times" in result.verdict

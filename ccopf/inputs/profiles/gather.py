@@ -91,6 +91,7 @@ def gather(feeder: Feeder, settings: Settings, notes: Notes) -> Gathered:
         for kind, scale in zip(KINDS, (settings.load_scale, settings.pv_scale), strict=True)
         for device, origin in zip(devices[kind], sources[kind].origins, strict=True)
         if origin == Origin.OWN_SHAPES and on_own_clock and repeats == 1 and scale == 1
+        if own.shapes[own.shape_of[device]].is_defined_throughout
     )
     return Gathered(samples, profiles, as_filed)
 

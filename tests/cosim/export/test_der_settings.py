@@ -1,7 +1,6 @@
 """The exported files in EPRI's OpenDER, against what OpenDSS delivers."""
 
 import logging
-from importlib import resources
 
 import mixed
 import numpy as np
@@ -26,16 +25,13 @@ GIVEN = {
 }
 
 
-def in_opender(path, folder, kw, voltage_pu):
-    """kW and kvar in the steady state, with our rows laid over OpenDER's own example."""
-    example = resources.files("opender") / "Parameters" / "AS-with std-values.csv"
-    tables = [pd.read_csv(file, index_col=0, dtype=str)["VALUE"] for file in (example, path)]
-    rows = {
-        key.removesuffix("-AS").removesuffix("-SS"): value for table in tables for key, value in table.items()
-    }
-    assert len(rows) == len(tables[0]), "a label is misspelt"
-    pd.Series(rows, name="VALUE").rename_axis("PARAMETER").to_csv(folder / "laid_over.csv")
-    settings, found = opender.DERCommonFileFormat(as_file_path=folder / "laid_over.csv"), []
+def in_opender(path, kw, voltage_pu):
+    """kW and kvar in the steady state, from our file alone."""
+    settings, found = opender.DERCommonFileFormat(as_file_path=path), []
+    labels = set(pd.read_csv(path)["PARAMETER"].str.removesuffix("-SS"))
+    assert labels - set(settings._get_parameter_list()) == {"MT_FILE_INFO_TYPE", "COMMENT"}, (
+        "a label is misspelt"
+    )
     for power, voltage in zip(kw, voltage_pu, strict=True):
         der = opender.DER_PV(settings)
         der.update_der_input(p_dc_kw=power, v_pu=voltage, f=60)
@@ -45,7 +41,7 @@ def in_opender(path, folder, kw, voltage_pu):
 
 
 def compare(study, result, folder, caplog):
-    """Our evaluation, sample by sample; plain OpenDSS with setpoints.dss; and OpenDER."""
+    """Our evaluation, sample by sample; plain OpenDSS with apply.dss; and OpenDER."""
     from ccopf.inputs.given import given_in_memory
     from cosim.data.controls import Controls
     from cosim.data.inverters import Capability
@@ -57,13 +53,14 @@ def compare(study, result, folder, caplog):
     rated, kva = (feeder.inverters[key].to_numpy(float) for key in ("max_kw", "kva"))
     samples = Samples(pd.RangeIndex(len(sun)), sun, Wiring.none(2), Wiring(np.zeros(5, int), rated))
     controls = Controls(
-        given_in_memory(feeder, result.setpoints).controls.rules, capability=Capability.IEEE1547
+        given_in_memory(feeder, result.setpoints).controls.rules,
+        capability=Capability(study.settings.inverters),
     )
     (run,) = MonteCarlo(feeder, samples, feeder.probes()).blocks(samples, controls, Workers(1))
     kw = sun * rated - curtailed_kw(kva, sun * rated, run.kvar)
 
     result.save(folder / "out")
-    dss = plain.engine(feeder.path, folder / "out/controls.dss", folder / "out/setpoints.dss")
+    dss = plain.engine(feeder.path, folder / "out/apply.dss")
     dss("Set MaxControlIter=2000")
     for row, level in enumerate(SUN):
         for name, inverter in feeder.inverters.iterrows():
@@ -75,7 +72,7 @@ def compare(study, result, folder, caplog):
     for i, name in enumerate(feeder.inverters.index):
         with caplog.at_level(logging.WARNING):
             found = in_opender(
-                folder / f"out/der_settings/{name}.csv", folder, sun[:, 0] * rated[i], run.sensed_pu[:, i]
+                folder / f"out/der_settings/{name}.csv", sun[:, 0] * rated[i], run.sensed_pu[:, i]
             )
         assert found == pytest.approx(np.column_stack([kw[:, i], run.kvar[:, i]]), abs=0.005 * kva[i])
     assert not [text for text in caplog.messages if "QV_" in text or "QP_" in text or "CONST_" in text]
@@ -85,6 +82,25 @@ def compare(study, result, folder, caplog):
 def test_given_settings_from_darkness_to_full_sun(tmp_path, caplog, mode):
     study = mixed.study(tmp_path, days=1, inverters="ieee1547", baselines=())
     compare(study, study.validate(pd.DataFrame(GIVEN[mode], list(mixed.RATED_KW))), tmp_path, caplog)
+
+
+@pytest.mark.parametrize("mode", ["pf", "watt_var", "volt_var"])
+def test_inverters_that_give_active_power_priority(tmp_path, caplog, mode):
+    study = mixed.study(tmp_path, days=1, baselines=())
+    within_the_kva = {"p3": 0.9, "q2": 0.4, "q3": 0} if mode == "watt_var" else {}
+    result = study.validate(pd.DataFrame(GIVEN[mode] | within_the_kva, list(mixed.RATED_KW)))
+    assert "gives up kW" not in " ".join(result.details["warnings"])
+    compare(study, result, tmp_path, caplog)
+
+
+def test_a_watt_var_curve_past_the_kva_is_warned_of_since_opender_curtails(tmp_path):
+    study = mixed.study(tmp_path, days=1, baselines=())
+    result = study.validate(pd.DataFrame(GIVEN["watt_var"], list(mixed.RATED_KW)))
+    (warning,) = [text for text in result.details["warnings"] if "gives up kW" in text]
+    folder = result.save(tmp_path / "out") / "der_settings"
+    for name, kw in mixed.RATED_KW.items():
+        curtails = in_opender(folder / f"{name}.csv", [kw], [1])[0, 0] < 0.995 * kw
+        assert curtails == (f" {name}" in warning.partition(" pass ")[0]), name
 
 
 @pytest.mark.parametrize("mode", GIVEN)

@@ -1,9 +1,11 @@
 """Per unit is of the customers' nominal voltage. The volts come from plain OpenDSS."""
 
+import pandas as pd
 import plain
 import pytest
 
 import ccopf
+import cosim
 
 STREET = """
 New Circuit.t basekv=11 bus1=s
@@ -80,3 +82,18 @@ def test_a_result_gives_the_limits_in_volts(tmp_path):
     )
     assert set(result.nodes["base_volts"]) == {230}
     assert study.replace(nominal_volts=240).solve().details["base_volts"] == [240]
+
+
+@pytest.mark.parametrize(
+    ("winding_kv", "base_kv", "load"), [(0.44, 0.38, "0.22"), (0.48, 0.4, "0.23"), (0.4, 0.48, "0.277")]
+)
+def test_a_stated_base_that_the_customers_bear_out_stands_against_the_winding(
+    tmp_path, winding_kv, base_kv, load
+):
+    text = f"""New Transformer.t buses=[a low] conns=[delta wye] kvs=[12.47 {winding_kv}] kvas=[250 250]
+        New Load.h bus1=low.1 phases=1 kv={load} kw=6"""
+    path = plain.tiny(tmp_path, text, f"Set VoltageBases=[12.47 {base_kv}]\nCalcVoltageBases")
+    expected = plain.per_unit(plain.engine(path, commands=plain.WIDE_BAND))["low.1"]
+    run = cosim.simulate(cosim.Feeder(path), pd.DataFrame(index=[0]))
+    assert run.voltage_pu.at[0, "low.1"] == pytest.approx(expected, abs=1e-5)
+    assert abs(expected - 1) > 0.14

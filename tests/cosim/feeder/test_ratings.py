@@ -1,0 +1,51 @@
+"""Loading is the worst conductor of any winding, against that winding's own rating."""
+
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+
+import ccopf
+
+ROOT3 = 3**0.5
+CENTRE_TAP = "phases=1 windings=3 buses=[a.2 x.1.0 x.0.2] kvs=[7.2 0.12 0.12] xhl=2 xht=2 xlt=1.4"
+# The transformer and its load; then the worst terminal, and the amperes of its nameplate.
+CASES = {
+    "one phase of a delta-wye": (
+        "Transformer.t buses=[a x] conns=[delta wye] kvs=[12.47 0.48] kvas=[150 150] xhl=2",
+        "phases=1 bus1=x.2 kv=0.277 kw=80", 2, 150 / ROOT3 / 0.48,
+    ),
+    "one leg of a centre tap": (
+        f"Transformer.t {CENTRE_TAP} kvas=[25 25 25]", "phases=1 bus1=x.1 kv=0.12 kw=22", 2, 25 / 0.24,
+    ),
+    "its other leg, with halves rated as halves": (
+        f"Transformer.t {CENTRE_TAP} kvas=[25 12.5 12.5]", "phases=1 bus1=x.2 kv=0.12 kw=22", 3, 25 / 0.24,
+    ),
+    "both its legs": (
+        f"Transformer.t {CENTRE_TAP} kvas=[25 25 25]", "phases=1 bus1=x.1.2 kv=0.24 kw=22", 1, 25 / 7.2,
+    ),
+    "a small tertiary": (
+        "Transformer.t windings=3 buses=[a y x] kvs=[12.47 4.16 0.48] kvas=[1000 1000 100] xhl=5 xht=5 xlt=5",
+        "bus1=x kv=0.48 kw=140", 3, 100 / ROOT3 / 0.48,
+    ),
+    "an autotransformer": (
+        "AutoTrans.t buses=[a x] conns=[s w] kvs=[12.47 4.16] kvas=[500 500] xhx=2",
+        "bus1=x kv=4.16 kw=600", 1, 500 / ROOT3 / 12.47,
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_it_equals_plain_currents_over_the_nameplate(tmp_path, case):
+    transformer, load, terminal, amps = CASES[case]
+    bases = "Set VoltageBases=[12.47 4.16 0.48 0.208]\nCalcVoltageBases"
+    path = plain.tiny(tmp_path, f"New {transformer}\nNew Load.x {load} pf=1", bases)
+    dss, element = plain.engine(path, commands=plain.WIDE_BAND), transformer.split()[0]
+    plain.solve(dss)
+    dss.Circuit.SetActiveElement(element)
+    currents = np.reshape(dss.CktElement.CurrentsMagAng()[::2], (dss.CktElement.NumTerminals(), -1))
+    expected = 100 * currents[terminal - 1, : dss.CktElement.NumPhases()].max() / (1.1 * amps)
+
+    town = pd.DataFrame({"town": 500.0}, pd.date_range("2025-01-01", periods=2, freq="h"))
+    result = ccopf.Study(feeder=path, load=town, baselines=()).validate({"roof": 0.0})
+    assert result.loading.at[element, "out_peak_pct"] == pytest.approx(expected, rel=2e-3)

@@ -1,0 +1,51 @@
+"""`check` fails wherever `solve` refuses the feeder, and for the same reason."""
+
+import json
+
+import plain
+import pytest
+from click.testing import CliRunner
+
+from ccopf.cli import main
+
+STEP_DOWN = "New Transformer.t buses=[b low] conns=[wye {}] kvs=[12.47 0.48] kvas=[{kva} {kva}] xhl=5\n"
+REFUSED = {
+    "too much load": (
+        STEP_DOWN.format("wye", kva=50) + "New Load.watts bus1=low kv=0.48 kw=9000",
+        "Load.watts",
+    ),
+    "too much only in its shape": (
+        "New LoadShape.w npts=2 interval=12 mult=[900 800]\nEdit Load.town daily=w",
+        "Load.town",
+    ),
+    "a grounded inverter on a delta": (
+        STEP_DOWN.format("delta", kva=1500) + "New PVSystem.g kva=1100 pmpp=1000 bus1=low kv=0.48",
+        "conn=delta",
+    ),
+    "no three-phase bus": (
+        "BatchEdit Line..* phases=1 r1=1 r0=1\nEdit PVSystem.roof bus1=b.1",
+        "no three-phase bus",
+    ),
+    "every inverter cut off": ("Edit PVSystem.roof bus1=typo.2", "PVSystem.roof"),
+    "a source far too low": (
+        STEP_DOWN.format("wye", kva=500) + "Edit Vsource.source basekv=4.16\nDisable Load.town\n"
+        "Edit PVSystem.roof bus1=low.1 kv=0.277\nNew Load.h bus1=low kv=0.48",
+        "4.16 kV source of Vsource.source feeds the 12.47 kV winding",
+    ),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_both_exit_2_and_name_the_cause(tmp_path, case):
+    text, cause = REFUSED[case]
+    path = plain.tiny(tmp_path, text)
+    solved = CliRunner().invoke(main, f"solve --feeder {path} --no-report --out {tmp_path}/out")
+    checked = CliRunner().invoke(main, f"check {path} --json")
+    assert (solved.exit_code, checked.exit_code) == (2, 2)
+    (error,) = json.loads(checked.stdout)["errors"]
+    assert cause in error and error in checked.stderr and error in solved.stderr
+
+
+def test_a_feeder_that_only_lacks_inverters_passes(tmp_path):
+    checked = CliRunner().invoke(main, f"check {plain.tiny(tmp_path, 'Disable PVSystem.roof')}")
+    assert checked.exit_code == 0 and "--add-pv" in checked.stdout
