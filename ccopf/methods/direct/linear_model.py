@@ -97,8 +97,8 @@ class LinearModel:
     def unbalance_from_any_start(self, run: Block, levers: np.ndarray) -> np.ndarray:
         """The run's unbalance, but in every other sample as if each relay stood exactly at its vreg.
 
-        Where a regulator rests within its dead band depends partly on the tap that its day started from.
-        Settings fitted to those places alone would owe some of their gain to that start.
+        Where a regulator rests within its dead band depends partly on the taps that came before.
+        Settings fitted to those places alone would owe some of their gain to that history.
         """
         if not self.acting:
             return run.unbalance_pct
