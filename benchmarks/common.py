@@ -29,6 +29,15 @@ def table(rows: list[dict[str, Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
 
 
+def audit_columns(result: Any) -> dict[str, str]:
+    """Whether the audit agrees, its largest gap, and its time over that of the rest of the study."""
+    audit, spent = result.details["audit"], result.details["seconds"]
+    return {
+        "Audit": f"{'agrees' if audit['agrees'] else 'DISAGREES'}, {audit['largest_gap_pu']:.0e} pu",
+        "It adds": f"{100 * spent['audit'] / (spent['total'] - spent['audit']):.0f} %",
+    }
+
+
 def seconds(function: Callable[[], object]) -> float:
     start = time.perf_counter()
     function()

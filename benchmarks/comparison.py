@@ -4,6 +4,7 @@ Run: python benchmarks/comparison.py
 """
 
 import logging
+import time
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
@@ -46,15 +47,19 @@ def one_split(feeder: str, seed: int) -> list[dict]:
     (path, inputs), rows = STUDIES[feeder], []
     study = ccopf.Study(path, **inputs, controls="active", baselines=(), seed=seed, jobs=1)
     changes = {name: RECOMMENDED | options for name, options in CHANGES.items() if seed < SEEDS_OF_CHANGES}
+    _ = study.feeder  # the files are read once
     for name, options in (STEPS | changes).items():
+        start, began = time.process_time(), time.perf_counter()
         result = study.replace(**options).solve()
         facts, seconds = result.facts, result.details["seconds"]
+        # Waiting for a core that others use too does not count.
+        busy = (time.process_time() - start) / (time.perf_counter() - began)
         runs = {BASELINES[key]: figures for key, figures in facts.baselines.items()}
         for label, figures in (runs | {name: facts.out_of_sample}).items():
             rows.append({"name": label, "feeder": feeder, "seed": seed, **figures.model_dump()})
             rows[-1]["held"] = not over_allowance(figures, facts.settings)
         rows[-1]["solved"] = result.status == "solved"
-        rows[-1]["seconds"] = sum(seconds[stage] for stage in ("model", "opf", "monte_carlo"))
+        rows[-1]["seconds"] = busy * sum(seconds[stage] for stage in ("model", "opf", "monte_carlo"))
     for row, key in product(rows, ("vuf_total_pct", "losses_kw", "tap_operations")):
         row[f"{key}_ratio"] = row[key] / rows[0][key]
     return rows

@@ -6,7 +6,7 @@ Run: python benchmarks/public_feeders.py [NAME ...]
 import logging
 import sys
 
-from common import FEEDERS, table
+from common import FEEDERS, audit_columns, table
 
 import ccopf
 
@@ -30,6 +30,7 @@ def one_row(name: str) -> dict[str, object]:
         f"of {len(result.regulators)}",
         "Worst limit, %": "{:.1f} ({:.1f})".format(*(100 * max(r["v_lower"], r["v_upper"]) for r in runs)),
         "VUF, %": "{:.2f} ({:.2f})".format(*(run["vuf_total_pct"] for run in runs)),
+        **audit_columns(result),
     }
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.audit.plain import PlainRun, Solution, on_nodes, switch_states
+from cosim.audit.plain import PlainRun, Solution, switch_states
 from cosim.audit.plausibility import Supply, impossible_voltage, supply_of
 from cosim.audit.profiles import give_profiles
 from cosim.data.block import Block
@@ -87,16 +87,18 @@ class _Audit:
         solutions = [self._solve(0)]
         findings += self._moved_switches(filed, switch_states(engine))
         findings += self._wrong_controls()
-        solutions += [self._solve(row) for row in range(1, len(study.samples))]
+        for row in range(1, len(study.samples)):
+            solutions.append(self._solve(row))
         # 3. Each solution must be a true one, of a feeder that could exist.
         rows = [row for row in np.flatnonzero(study.run.converged).tolist() if solutions[row].converged]
         findings += self._false_solutions(solutions)
         if not rows:
             return
-        volts = np.array([on_nodes(solutions[row].volts, study.feeder.grid.nodes) for row in rows])
+        volts = np.array([solutions[row].volts for row in rows])
         self._into.samples = len(rows)
+        self._solve(rows[0])
         self._into.supply = supply_of(
-            self._plain.customers(), solutions[rows[0]], study.feeder.grid, excluded
+            self._plain.customers(), self._plain.volts_by_node(), study.feeder.grid, excluded
         )
         findings += self._into.supply.findings(self._when(rows[0]))
         when = f"On average from {self._when(rows[0])} to {self._when(rows[-1])}"
@@ -226,7 +228,7 @@ class _Audit:
     def _gap(self, solution: Solution, row: int) -> tuple[float, str]:
         """The largest difference from the study in any voltage or unbalance, in per unit and in words."""
         feeder, probes, run = self._study.feeder, self._study.probes, self._study.run
-        volts = on_nodes(solution.volts, feeder.grid.nodes)
+        volts = solution.volts
         plain = np.append(probes.voltage_pu(volts), probes.vuf_pct(volts) / 100)
         ours = np.append(run.voltage_pu[row], np.abs(run.unbalance_pct[row]) / 100)
         gaps = np.nan_to_num(np.abs(plain - ours))

@@ -1,6 +1,6 @@
 """Step plain OpenDSS through samples with ordinary commands, and read what it gives."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,8 +26,8 @@ _READS_OF_A_LOAD = (
 @dataclass(frozen=True)
 class Solution:
     converged: bool
-    volts: dict[str, complex]
-    """By node."""
+    volts: np.ndarray
+    """At the study's nodes, with a last zero for ground."""
     unaccounted_kva: float
     """The power into all elements together, sources included. It is 0 in a true solution."""
     throughput_kva: float
@@ -75,21 +75,24 @@ class PlainRun:
     def __init__(self, engine: SeparateEngine, feeder: Feeder) -> None:
         self._engine, self._feeder = engine, feeder
         self._changers = [regulator.changer for regulator in feeder.grid.regulators]
-        self._nodes: list[str] = []
+        self._order: np.ndarray | None = None
+        """Where each of the study's nodes stands among the engine's."""
         engine.run(_YEARLY_RUN)
 
     def solve(self, hour: float) -> Solution:
         engine = self._engine
         rested = engine.command(f"Solve hour={int(hour)} sec={(hour - int(hour)) * 3600}", f"hour {hour:.6g}")
-        self._nodes = self._nodes or [name.lower() for name in engine.get("Circuit_Get_AllNodeNames")]
+        if self._order is None:
+            position = {name: i for i, name in enumerate(self._node_names())}
+            self._order = np.array([*(position.get(name, -1) for name in self._feeder.grid.nodes), -1])
         converged, volts, kva = engine.ask(
             [("Solution_Get_Converged",), ("Circuit_Get_AllBusVolts",), ("Circuit_Get_AllElementLosses",)]
         )
-        volts, kva = np.array(volts).view(complex), np.array(kva).view(complex)
+        volts, kva = np.frombuffer(volts, complex), np.frombuffer(kva, complex)
         taps = engine.values([(changer.element, "taps") for changer in self._changers])
         return Solution(
             converged=bool(rested and converged and np.isfinite(volts).all()),
-            volts=dict(zip(self._nodes, volts.tolist(), strict=True)),
+            volts=np.append(volts, 0)[self._order],
             unaccounted_kva=float(abs(kva.sum())),
             throughput_kva=float(np.abs(kva).sum() / 2),
             taps=np.array(
@@ -97,6 +100,11 @@ class PlainRun:
             ),
             capacitor_steps=self._capacitor_steps(),
         )
+
+    def volts_by_node(self) -> dict[str, complex]:
+        """Of the last solution, at every node: also those that the study takes for dead."""
+        volts = np.frombuffer(self._engine.get("Circuit_Get_AllBusVolts"), complex)
+        return dict(zip(self._node_names(), volts.tolist(), strict=True))
 
     def idle_controls(self) -> list[str]:
         """The regulators and capacitor controls of the file that do not act."""
@@ -145,6 +153,9 @@ class PlainRun:
             customers.append(Customer(f"Load.{name}", bus, legs, 1000 * min(kv, base_kv or kv)))
         return customers
 
+    def _node_names(self) -> list[str]:
+        return [name.lower() for name in self._engine.get("Circuit_Get_AllNodeNames")]
+
     def _capacitor_steps(self) -> np.ndarray:
         elements = [f"Capacitor.{name}" for name in self._feeder.capacitors.steps]
         opened = _of_each(self._engine, elements, ("CktElement_IsOpen", 1, 0))
@@ -157,12 +168,7 @@ class PlainRun:
     def _enable_controls(self, answer: str) -> None:
         controls = self._feeder.grid_controls
         self._engine.run(f"Edit {quoted(f'{kind}.{name}')} enabled={answer}" for kind, name in controls)
-        self._nodes = []  # OpenDSS numbers them again
-
-
-def on_nodes(volts: Mapping[str, complex], nodes: Sequence[str]) -> np.ndarray:
-    """In the order of `nodes`, with a last zero for ground."""
-    return np.array([*(volts.get(node, 0) for node in nodes), 0], complex)
+        self._order = None  # OpenDSS numbers them again
 
 
 def _of_each(

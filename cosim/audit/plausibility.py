@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.audit.plain import Customer, Solution
+from cosim.audit.plain import Customer
 from cosim.data.network import Probes
 from cosim.errors import listing
 from cosim.feeder.grid import Grid
@@ -43,11 +43,11 @@ class Supply:
 
 
 def supply_of(
-    customers: Sequence[Customer], solution: Solution, grid: Grid, excluded: Collection[str]
+    customers: Sequence[Customer], volts: dict[str, complex], grid: Grid, excluded: Collection[str]
 ) -> Supply:
     """From the loads that plain OpenDSS has, whatever the study made of them."""
     watched = {grid.nodes[i] for i in grid.probes.nodes.ravel().tolist() if i >= 0}
-    volts, without_supply, unwatched = solution.volts | {"": 0j}, dict[str, None](), []
+    volts, without_supply, unwatched = volts | {"": 0j}, dict[str, None](), []
     customers = [customer for customer in customers if customer.bus not in excluded]
     for name, _, legs, nominal_volts in customers:
         for leg in legs:

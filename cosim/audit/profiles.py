@@ -58,7 +58,7 @@ def _filled_shapes(engine: SeparateEngine) -> list[str]:
     for name in engine.get("LoadShapes_Get_AllNames"):
         calls = [("LoadShapes_Set_Name", name.encode()), ("LoadShapes_Get_Npts",), ("LoadShapes_Get_Pmult",)]
         _, points, mult = engine.ask(calls)
-        if not points or len(mult) != points:
+        if not points or len(np.frombuffer(mult)) != points:
             commands.append(f"Edit {quoted(f'LoadShape.{name}')} npts=1 interval=24 mult=[1]")
     return commands
 

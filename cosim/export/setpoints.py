@@ -47,12 +47,14 @@ def inv_controls(feeder: Feeder, controls: Controls) -> list[str]:
 
     At the end of a time step, the nth InvControl reads the nth entry of its own list of devices, and crashes
     OpenDSS if that list is shorter. So each list is filled up with a device that is off and draws nothing.
+    It has one phase, since a control takes that number from its last device. With more, a control on a
+    one-phase lateral would add floating nodes there.
     """
     inverters, sensed = feeder.inverters, _sensed_terminals(feeder)
     first, earlier = inverters.iloc[0], sum(name.startswith("InvControl.") for name in feeder.set_aside)
     commands = [
         f"! {_FILLER} is off. It only fills up the lists below: OpenDSS reads past the end of a shorter one.",
-        f"New {_FILLER} phases={first['phases']} conn={first['conn']} bus1={quoted(first['bus'])} "
+        f"New {_FILLER} phases=1 bus1={quoted(first['bus'])} "
         f"kV={first['kv']} kWRated=1e-9 kVA=1e-9 %IdlingkW=0 %CutIn=50 %CutOut=50 VarFollowInverter=yes "
         "DispMode=external",
     ]

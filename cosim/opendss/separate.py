@@ -166,7 +166,7 @@ class SeparateEngine:
         return rested
 
     def ask(self, calls: Sequence[Call]) -> list[Any]:
-        """What each call returns. Text goes in as bytes."""
+        """What each call returns. Text goes in as bytes, and an array of floats comes back as its bytes."""
         self._send([calls])
         error, reason, values = self._answer("reading the solution")
         if error:

@@ -45,6 +45,8 @@ def _serve() -> None:
         # A function that returns an array takes two more arguments: for its address, and for its length.
         address, length = ffi.new(wanted[0]), ffi.new("int32_t[4]")
         getattr(lib, function)(address, length, *arguments)
+        if wanted[0] == ffi.typeof("double**"):
+            return ffi.buffer(address[0], 8 * length[0])[:] if length[0] else b""
         values = ffi.unpack(address[0], length[0]) if length[0] else []
         return [_text(value) for value in values] if wanted[0] == ffi.typeof("char***") else values
 

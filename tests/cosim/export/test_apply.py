@@ -33,6 +33,17 @@ def test_a_yearly_run_gives_the_results_figures(tmp_path, options):
     assert not (folder / "repaired").exists()
 
 
+def test_curves_on_a_lateral_beside_a_three_phase_inverter(tmp_path):
+    inverters = """New PVSystem.works bus1=mid kv=12.47 pmpp=300 kva=330 yearly=sun
+        New Line.spur phases=1 bus1=end.2 bus2=farm.2 r1=0.5 x1=0.5 r0=0.5 x0=0.5 length=0.2
+        New PVSystem.farm bus1=farm.2 phases=1 kv=7.2 pmpp=200 kva=220 yearly=sun"""
+    path = unbroken.feeder(tmp_path, "", unbroken.NO_REGULATORS, inverters, days=10)
+    result = validated(unbroken.study(path, mode="volt_var"))
+    voltage_pu, _ = unbroken.run(path, result.save(tmp_path / "out") / "apply.dss", hours=240)
+    unbroken.assert_same_voltages(result, voltage_pu, 2e-4)
+    assert result.details["audit"]["agrees"]
+
+
 def test_a_schedule_has_a_script_for_each_period(tmp_path):
     path = unbroken.feeder(tmp_path, days=10)
     result = unbroken.study(path, periods=2, method="direct").solve()
