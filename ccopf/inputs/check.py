@@ -17,14 +17,16 @@ from ccopf.opf.power_flow import PowerFlow, PowerFlowFailed
 from ccopf.settings import Settings
 from cosim import Feeder, InputError
 from cosim.audit.plausibility import impossible_voltage
-from cosim.data.controls import Controls
+from cosim.data.controls import Controls, Regulation
 from cosim.data.network import Probes
+from cosim.data.rules import FixedKvar
 from cosim.data.samples import Samples
 from cosim.feeder.diagnosis import rounding_cause
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.workers import Workers
 
 _GOOD_MISMATCH_PU = 1e-6
+_SAMPLES_TRIED = 20
 _SOLVED_FACTS = (
     *("voltage_min_pu", "voltage_min_node", "voltage_max_pu", "voltage_max_node"),
     *("vuf_worst_pct", "model_mismatch_pu"),
@@ -78,7 +80,8 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
         "dead_nodes": feeder.grid.dead_nodes,
     }
     facts |= _at_the_files_powers(feeder, probes, warnings)
-    return facts | {"warnings": list(warnings), "errors": _refusal(feeder, samples, settings)}
+    errors = _refusal(feeder, samples, settings, warnings)
+    return facts | {"warnings": list(warnings), "errors": errors}
 
 
 def _at_the_files_powers(feeder: Feeder, probes: Probes, warnings: Notes) -> dict[str, Any]:
@@ -105,7 +108,7 @@ def _at_the_files_powers(feeder: Feeder, probes: Probes, warnings: Notes) -> dic
     return facts
 
 
-def _refusal(feeder: Feeder, samples: Samples | None, settings: Settings) -> list[str]:
+def _refusal(feeder: Feeder, samples: Samples | None, settings: Settings, warnings: Notes) -> list[str]:
     """Take a study's first steps. A feeder that only lacks inverters passes: a study can add them."""
     try:
         if feeder.inverters.empty:
@@ -115,9 +118,18 @@ def _refusal(feeder: Feeder, samples: Samples | None, settings: Settings) -> lis
             samples = samples.take(split(samples.index, settings)[0])
             monte_carlo = MonteCarlo(feeder, samples, probes)
             PowerFlow(monte_carlo.nominal(samples).network, kvar)
-            blocks = monte_carlo.blocks(samples, Controls.fixed(kvar), Workers(1))
-            if not any(block.converged.any() for block in blocks):  # the first block nearly always settles it
+            warnings.add(*monte_carlo.notes)
+            regulation = Regulation.ACTIVE if feeder.controls_act else Regulation.FROZEN
+            some = samples.take(slice(None, None, max(len(samples) // _SAMPLES_TRIED, 1)))
+            blocks = monte_carlo.blocks(some, Controls((FixedKvar(kvar),), regulation=regulation), Workers(1))
+            converged = np.concatenate([block.converged for block in blocks])
+            if not converged.any():
                 raise monte_carlo.no_power_flow()
+            if not converged.all():
+                warnings.add(
+                    f"OpenDSS does not converge, or its controls do not rest, in {(~converged).sum()} of "
+                    f"{len(some)} samples tried, such as that of {some.index[~converged][0]:%Y-%m-%d %H:%M}."
+                )
     except (InputError, PowerFlowFailed) as error:
         return [str(error)]
     return []

@@ -10,7 +10,7 @@ from ccopf.inputs.reading import Inputs
 from ccopf.results.facts import Audit
 from ccopf.results.findings import OperatingPoint
 from ccopf.settings import Settings
-from cosim.audit.compare import TOLERANCE_PU, Handover, Study, compare
+from cosim.audit.compare import TOLERANCE_PU, Handover, StudyRun, compare
 from cosim.data.controls import Controls
 from cosim.export.apply import apply_commands
 from cosim.export.setpoints import rule_commands
@@ -43,7 +43,7 @@ def audit(
     logger.info("auditing %d samples in plain OpenDSS", len(days))
     run = evaluator.run(days, controls, Stage.AUDIT, "auditing")
     with evaluator.effort.timed(Stage.AUDIT):
-        study = Study(inputs.feeder, evaluator.monte_carlo.probes, controls, days, run)
+        study = StudyRun(inputs.feeder, evaluator.monte_carlo.probes, controls, days, run)
         found = compare(study, handover, inputs.shaped_by_scripts, settings.exclude)
     findings = [*found.findings, *_large_mismatch(points)]
     return Audit(

@@ -40,10 +40,10 @@ def verdict(facts: Facts) -> list[str]:
     settings, sentences = facts.settings, [str(advice(facts)), *facts.doubts[1:]]
     if facts.explanation:
         sentences += failure(facts.status, facts.explanation)
-    sentences += [*_limits(facts), *facts.profiles.cautions, *_frozen_taps(facts)]
-    sentences += [*_unbalance(facts), *_against_unity(facts)]
-    sentences += [*_regulators(facts), *_inverters(facts), *_overloads(facts)]
-    sentences += _audit(facts)
+    if not facts.doubts:  # nothing is claimed on figures that cannot be trusted
+        sentences += [*_limits(facts), *facts.profiles.cautions, *_frozen_taps(facts)]
+        sentences += [*_unbalance(facts), *_against_unity(facts)]
+        sentences += [*_regulators(facts), *_inverters(facts), *_overloads(facts), *_audit(facts)]
     if facts.base_volts:
         sentences.append(
             f"The limits are {limits_in_volts(facts.base_volts, settings.v_min, settings.v_max)}."
@@ -96,7 +96,7 @@ def _frozen_taps(facts: Facts) -> list[str]:
     settings = facts.settings
     if settings.controls == "frozen" and facts.feeder_controls_act:
         caution = (
-            "The taps were frozen, but this feeder's regulators act, and the figures may not survive them."
+            "The taps were frozen, but this feeder's controls act, and the figures may not survive them."
         )
     elif settings.controls == "active" and facts.found_with_frozen_taps:
         caution = (
@@ -205,8 +205,6 @@ def _audit(facts: Facts) -> list[str]:
     audit = facts.audit
     if audit is None:
         return ["This result was not audited in plain OpenDSS. To have that done, run the study again."]
-    if not audit.agrees:
-        return []
     sentences = [f"Plain OpenDSS agrees, on {audit.samples} samples of an unbroken run of apply.dss."]
     if dark := audit.loads_without_supply:
         sentences.append(

@@ -1,7 +1,9 @@
 """Set a plain run of the handed-over files beside the study, and say where they part."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +49,7 @@ class Comparison:
     supply: Supply | None = None
 
 
-class Study(NamedTuple):
+class StudyRun(NamedTuple):
     """What the study makes of the audit's `samples`."""
 
     feeder: Feeder
@@ -57,7 +59,9 @@ class Study(NamedTuple):
     run: Block
 
 
-def compare(study: Study, handover: Handover, own: Collection[str], excluded: Collection[str]) -> Comparison:
+def compare(
+    study: StudyRun, handover: Handover, own: Collection[str], excluded: Collection[str]
+) -> Comparison:
     """`own` are the devices that get their profiles from the scripts. `excluded` buses are not looked at."""
     comparison = Comparison()
     try:
@@ -68,8 +72,16 @@ def compare(study: Study, handover: Handover, own: Collection[str], excluded: Co
     return comparison
 
 
+class _Gap(NamedTuple):
+    """The largest difference between one solution and the study's."""
+
+    pu: float
+    """In any voltage, or in any negative sequence over the positive one."""
+    sentence: str
+
+
 class _Audit:
-    def __init__(self, engine: SeparateEngine, study: Study, handover: Handover, into: Comparison) -> None:
+    def __init__(self, engine: SeparateEngine, study: StudyRun, handover: Handover, into: Comparison) -> None:
         self._engine, self._study, self._handover, self._into = engine, study, handover, into
         self._hours = study.samples.opendss_clock.hours(study.samples.index).tolist()
         self._periods, self._period = study.controls.period_of(study.samples.index).tolist(), 0
@@ -80,14 +92,15 @@ class _Audit:
         # 1. Compile the master file, run apply.dss, and add the profiles.
         self._compile(engine)
         filed = switch_states(engine)
-        engine.play(_numbered(self._handover.apply, "apply.dss"))
-        give_profiles(engine, study.feeder.grid, study.samples, own)
+        engine.play(_with_places(self._handover.apply, "apply.dss"))
+        give_profiles(engine, study.feeder, study.samples, own)
         self._plain = PlainRun(engine, study.feeder)
         # 2. Step through the days. The switches must stand as filed, and the controls act as in the study.
         solutions = [self._solve(0)]
         findings += self._moved_switches(filed, switch_states(engine))
         findings += self._wrong_controls()
         for row in range(1, len(study.samples)):
+            self._plain.let_time_pass(self._hours[row] - self._hours[row - 1])
             solutions.append(self._solve(row))
         # 3. Each solution must be a true one, of a feeder that could exist.
         rows = [row for row in np.flatnonzero(study.run.converged).tolist() if solutions[row].converged]
@@ -112,7 +125,7 @@ class _Audit:
     def _compile(self, engine: SeparateEngine) -> None:
         repaired = self._handover.repaired_master
         engine.play(
-            _numbered(repaired, "repaired/master.dss") if repaired else self._study.feeder.master.commands
+            _with_places(repaired, "repaired/master.dss") if repaired else self._study.feeder.master.commands
         )
 
     def _solve(self, row: int) -> Solution:
@@ -195,57 +208,68 @@ class _Audit:
         voltages, and its controls must then be content to stay there.
         """
         gaps = {row: self._gap(solutions[row], row) for row in rows}
-        apart = sorted((row for row in rows if gaps[row][0] > TOLERANCE_PU), key=lambda row: -gaps[row][0])
+        apart = sorted((row for row in rows if gaps[row].pu > TOLERANCE_PU), key=lambda row: -gaps[row].pu)
         for row in apart:
-            if not self._acting or not any(self._other_positions(solutions[row], row, taps_by=0)):
-                return [gaps[row][1]]
+            if not self._acting or not self._other_positions(solutions[row], row):
+                return [gaps[row].sentence]
         for row in apart[:_SECOND_LOOKS]:
             self._plain.hold(
                 self._study.run.taps[row].tolist(), self._study.run.capacitor_steps[row].tolist()
             )
             held = self._solve(row)
-            if held.converged and (gap := self._gap(held, row))[0] > TOLERANCE_PU:
-                return [gap[1]]
+            gap = self._gap(held, row)
+            if held.converged and gap.pu > TOLERANCE_PU:
+                return [gap.sentence]
             self._plain.let_go()
             released = self._solve(row)
             # A regulator on the very edge of its band may take one step.
-            if released.converged and (moved := list(self._other_positions(released, row, taps_by=1))):
-                return [f"{gaps[row][1]} No dead band explains where the study has {listing(moved, 3)}."]
+            moved = self._other_positions(released, row, tap_steps_allowed=1)
+            if released.converged and moved:
+                return [
+                    f"{gaps[row].sentence} No dead band explains where the study has {listing(moved, 3)}."
+                ]
         return []
 
-    def _other_positions(self, solution: Solution, row: int, taps_by: int) -> Iterator[str]:
-        """The capacitors that differ from the study's, and the taps that do by more than `taps_by` steps."""
-        feeder, run = self._study.feeder, self._study.run
+    def _other_positions(self, solution: Solution, row: int, tap_steps_allowed: int = 0) -> list[str]:
+        """The taps and capacitors that do not stand where the study has them."""
+        feeder, run, found = self._study.feeder, self._study.run, []
         for regulator, plain, ours in zip(feeder.grid.regulators, solution.taps, run.taps[row], strict=True):
-            if abs(plain - ours) > (taps_by + 0.01) * regulator.changer.step + 1e-9:
-                yield f"the tap of {regulator.changer.element}"
-        for name, plain, ours in zip(
-            feeder.capacitors.steps, solution.capacitor_steps, run.capacitor_steps[row], strict=True
-        ):
-            if plain != ours:
-                yield f"Capacitor.{name}"
+            if abs(plain - ours) > (tap_steps_allowed + 0.01) * regulator.changer.step + 1e-9:
+                found.append(f"the tap of {regulator.changer.element}")
+        differs = solution.capacitor_steps != run.capacitor_steps[row]
+        return found + [f"Capacitor.{name}" for name in compress(feeder.capacitors.steps, differs)]
 
-    def _gap(self, solution: Solution, row: int) -> tuple[float, str]:
-        """The largest difference from the study in any voltage or unbalance, in per unit and in words."""
-        feeder, probes, run = self._study.feeder, self._study.probes, self._study.run
-        volts = solution.volts
-        plain = np.append(probes.voltage_pu(volts), probes.vuf_pct(volts) / 100)
-        ours = np.append(run.voltage_pu[row], np.abs(run.unbalance_pct[row]) / 100)
-        gaps = np.nan_to_num(np.abs(plain - ours))
-        node = int(gaps[: len(probes.names)].argmax())
-        if gaps[node] > TOLERANCE_PU or gaps[node] == gaps.max():
-            found = f"{plain[node]:.4f} pu at {probes.names[node]}, where the study has {ours[node]:.4f} pu"
-        else:
-            at = int(gaps.argmax())
-            bus = probes.vuf_buses[at - len(probes.names)]
-            found = f"a VUF of {100 * plain[at]:.2f} % at {bus}, where the study has {100 * ours[at]:.2f} %"
-        sentence = f"At {self._when(row)}, plain OpenDSS gives {found}."
+    def _gap(self, solution: Solution, row: int) -> _Gap:
+        probes, run = self._study.probes, self._study.run
+        voltage_pu, vuf_pct = probes.voltage_pu(solution.volts), probes.vuf_pct(solution.volts)
+        our_voltage_pu, our_vuf_pct = run.voltage_pu[row], np.abs(run.unbalance_pct[row])
+        in_voltage, in_vuf = np.abs(voltage_pu - our_voltage_pu), np.abs(vuf_pct - our_vuf_pct) / 100
+        node, bus = int(in_voltage.argmax()), int(in_vuf.argmax())
+        if in_voltage[node] > TOLERANCE_PU:
+            plain, ours = (
+                f"{voltage_pu[node]:.4f} pu at {probes.names[node]}",
+                f"{our_voltage_pu[node]:.4f} pu",
+            )
+        else:  # only the angles differ
+            plain, ours = (
+                f"a VUF of {vuf_pct[bus]:.2f} % at {probes.vuf_buses[bus]}",
+                f"{our_vuf_pct[bus]:.2f} %",
+            )
+        sentence = f"At {self._when(row)}, plain OpenDSS gives {plain}, where the study has {ours}."
+        return _Gap(float(max(in_voltage[node], in_vuf[bus])), sentence + self._known_differences)
+
+    @cached_property
+    def _known_differences(self) -> str:
+        """Sentences on what the study holds constant, and OpenDSS does not."""
+        feeder, text = self._study.feeder, ""
         if feeder.shaped_supplies:
-            sentence += f" The study does not follow the shape of {listing(feeder.shaped_supplies)}."
-        return float(gaps.max()), sentence
+            text += f" The study does not follow the shape of {listing(feeder.shaped_supplies)}."
+        if storage := feeder.endless_storage(self._study.samples):
+            text += f" In the study, {listing(storage)} never fills or empties."
+        return text
 
 
-def _numbered(commands: Sequence[str], file: str) -> list[tuple[str, str]]:
+def _with_places(commands: Sequence[str], file: str) -> list[tuple[str, str]]:
     return [(text, f"{file}, '{text[:60]}'") for text in commands]
 
 

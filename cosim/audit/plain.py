@@ -81,7 +81,10 @@ class PlainRun:
 
     def solve(self, hour: float) -> Solution:
         engine = self._engine
-        rested = engine.command(f"Solve hour={int(hour)} sec={(hour - int(hour)) * 3600}", f"hour {hour:.6g}")
+        rested = engine.command(
+            f"Solve hour={int(hour)} sec={(hour - int(hour)) * 3600}",
+            f"the Solve of hour {hour:.6g} of a yearly run",
+        )
         if self._order is None:
             position = {name: i for i, name in enumerate(self._node_names())}
             self._order = np.array([*(position.get(name, -1) for name in self._feeder.grid.nodes), -1])
@@ -89,9 +92,12 @@ class PlainRun:
             [("Solution_Get_Converged",), ("Circuit_Get_AllBusVolts",), ("Circuit_Get_AllElementLosses",)]
         )
         volts, kva = np.frombuffer(volts, complex), np.frombuffer(kva, complex)
+        converged = bool(rested and converged and np.isfinite(volts).all() and np.isfinite(kva).all())
+        if not converged:
+            volts, kva = np.zeros_like(volts), np.zeros_like(kva)
         taps = engine.values([(changer.element, "taps") for changer in self._changers])
         return Solution(
-            converged=bool(rested and converged and np.isfinite(volts).all()),
+            converged=converged,
             volts=np.append(volts, 0)[self._order],
             unaccounted_kva=float(abs(kva.sum())),
             throughput_kva=float(np.abs(kva).sum() / 2),
@@ -100,6 +106,11 @@ class PlainRun:
             ),
             capacitor_steps=self._capacitor_steps(),
         )
+
+    def let_time_pass(self, hours: float) -> None:
+        """Storage charges or empties meanwhile."""
+        if self._feeder.elements.get("Storage"):
+            self._engine.run([f"Set StepSize={3600 * hours}s", "UpdateStorage", "Set StepSize=0"])
 
     def volts_by_node(self) -> dict[str, complex]:
         """Of the last solution, at every node: also those that the study takes for dead."""

@@ -46,6 +46,7 @@ def sunshine_commands(
     if not len(chosen):
         return []
     a_day = max(round(24 / clock.step_hours), 1)
+    # A shape's first point is that of the first step's end, and OpenDSS wraps round after its last.
     point = np.round(clock.hours(samples.index) / clock.step_hours).astype(int) - 1
     length = a_day * (point[-1] // a_day - point[0] // a_day + 1)
     commands, shapes = [f"! Hour 0 of these shapes is {clock.origin:%Y-%m-%d %H:%M}."], dict[object, str]()

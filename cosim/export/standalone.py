@@ -49,10 +49,15 @@ def _coordinates(engine: Engine) -> list[str]:
 
 
 def _with_numbers(engine: Engine, arguments: Sequence[Argument]) -> str:
-    """Run a command in parts, since what follows a file, such as action=normalize, may change its numbers."""
+    """Run a command in parts, since what follows a file, such as action=normalize, may change its numbers.
+
+    `new LoadShape.s mult=(file=a) action=normalize` runs as `new LoadShape.s mult=(file=a)`, whose numbers
+    are then read, and `~ action=normalize`. It is written as one command again, with those numbers.
+    """
     verb = arguments[0].value
     is_option = verb in ("set", "solve")
     head = ["set"] if is_option else [verb] if verb == "~" else [verb, str(arguments[1])]
+    # A later part starts with `resumed`. `pending` is the part that has not run yet.
     resumed = head if verb in ("set", "solve", "batchedit") else ["~"]
     written, pending = [verb, *head[1:]], head
     for argument in arguments[len(head) :]:

@@ -63,6 +63,11 @@ def read_devices(engine: Engine) -> Devices:
     )
 
 
+def has_yearly_shape(engine: Engine) -> bool:
+    """Whether the active load has one of its own. OpenDSS lends the daily shape to a load that has none."""
+    return engine.text("yearly") not in ("", engine.text("daily"))
+
+
 def outside_band(leg: Leg, pu: float, model: int) -> Leg:
     """A load's leg as OpenDSS treats it at `pu` of its rating: an impedance, if that is out of the band."""
     low, high = BAND_PU

@@ -31,7 +31,13 @@ def likely_cause(grid: Grid, mean: Samples) -> str:
     ohms = np.abs((across * splu(sparse.csc_array(grid.idle_siemens)).solve(across)).sum(axis=0))
     volts = np.array([abs(grid.idle_volts[leg.start] - grid.idle_volts[leg.end]) for leg in legs])
     strain = 1000 * kva[largest] * ohms / np.maximum(volts, 1e-9) ** 2
-    device = legs[int(strain.argmax())].device
+    worst = legs[int(strain.argmax())]
+    device, end = worst.device, worst.end
+    if end in grid.ungrounded and worst.start not in grid.ungrounded:
+        return (
+            f"The likely cause is an open neutral: {device} returns its current to {grid.nodes[end]}, "
+            "which no conductor joins to its transformer."
+        )
     remedy = "Check its kW and its bus, the units and scales of the profiles, and the lengths of the lines."
     return (
         f"The likely cause is {device}, which strains the feeder most: its {abs(drawn[device]):,.0f} kVA are "

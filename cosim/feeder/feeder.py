@@ -5,20 +5,23 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from cosim.data.network import Probes
+from cosim.data.samples import Samples
 from cosim.errors import InputError, listing, suggestion
 from cosim.feeder.capacitors import read_capacitor_controls
+from cosim.feeder.devices import has_yearly_shape
 from cosim.feeder.floating import find_floating
 from cosim.feeder.grid import Grid
 from cosim.feeder.script import Script, ScriptReader
+from cosim.feeder.switches import settle_switches
 from cosim.opendss import edits
 from cosim.opendss.engine import Engine
-from cosim.opendss.states import ControlStates, read_switches, switched_elements, switching
+from cosim.opendss.states import ControlStates
 
 _SOLVER_OPTIONS = "Set LoadModel=powerflow Algorithm=normal Year=0 MaxIterations=200 MaxControlIter=500"
-_SNAPSHOT = 0
 
 
 def _as_list(texts: Iterable[str]) -> list[str]:
@@ -40,6 +43,10 @@ class Feeder:
     `commands` are OpenDSS commands to run after the file, and `nominal_volts` is the base of low-voltage
     customers. The public attributes are `path`, the tables `loads` and `inverters`, and `notes`, which are
     warnings about the file.
+
+    Three scripts each build on the one before: `master` is the file, screened and repaired; `unedited` adds
+    `commands`; and `script` adds all our edits, for our own engines. Two lists of commands are for users'
+    engines: `behaviour` has our edits to devices, and `preparation` adds those to switches and bases.
     """
 
     def __init__(
@@ -56,7 +63,7 @@ class Feeder:
         self.script, engine = reader.compiled()
         self.unedited = self.script
         self.master = Script(self.script.commands[: len(self.script.commands) - further], self.script.files)
-        """The file alone, screened and repaired. `unedited` adds `commands`, and `script` our own edits."""
+        self._given_amps = reader.given_amps()
         self.needed_repair = reader.needed_repair
         self.notes: list[str] = reader.notes()
         self.sha256 = reader.files.sha256
@@ -89,6 +96,13 @@ class Feeder:
         moving = [regulator for regulator in self.grid.regulators if regulator.moves]
         switching = [name for kind, name in self.grid_controls if kind == "CapControl"]
         return bool(moving or switching) and not self.controls_off
+
+    def endless_storage(self, samples: Samples) -> list[str]:
+        """The stores that follow no profile in `samples`, and so keep charging or discharging."""
+        shaped = self.grid.sources.index[np.flatnonzero(samples.sources.column >= 0)]
+        return [
+            name for name in self._running_storage if name in self.grid.sources.index and name not in shaped
+        ]
 
     def probes(self, monitor: str = "customers", exclude: Iterable[str] = ()) -> Probes:
         """The voltages to hold within limits, and the three-phase buses whose unbalance counts."""
@@ -134,9 +148,12 @@ class Feeder:
         self._note_what_is_overridden(engine)
         self.behaviour = edits.behaviour(engine, self.set_aside) + self._unbalance(engine)
         self._apply(engine, [*self.behaviour, _SOLVER_OPTIONS])
-        at_rest = self._bring_switches_to_rest(engine)
+        switches = settle_switches(engine, self.controls_off)
+        self.script = self.script.then([*switches.first_solve, *switches.rest])
+        self._apply(engine, ["Set ControlMode=off"])
+        engine.solve()
         floating = find_floating(engine)
-        self.notes += floating.notes
+        self.notes += switches.notes + floating.notes
         if floating.ties:
             self._apply(engine, floating.ties)
             engine.solve()
@@ -144,51 +161,23 @@ class Feeder:
         self._apply(engine, edits.steady(engine))
         engine.solve()
         self.file_states, self.file_taps = ControlStates.read(engine), engine.all_taps()
+        self._running_storage = [
+            f"Storage.{name}" for name in engine.each("Storage") if engine.text("state").lower() != "idling"
+        ]
         self.capacitors = read_capacitor_controls(engine)
         states_bases = any(
             " voltagebases=" in text or text.startswith("setkvbase") for text, _ in self.unedited.commands
         )
-        self.grid = Grid(engine, states_bases, nominal_volts, floating.nodes)
+        self.grid = Grid(engine, states_bases, nominal_volts, floating.nodes, self._given_amps)
         self.notes += self.grid.notes
         self._apply(engine, self.grid.commands)
-        self.preparation = [*self.behaviour, _SOLVER_OPTIONS, *at_rest, *floating.ties, *self.grid.commands]
-        """Our edits to the circuit itself, for a user's own engine. They leave shapes and meters alone."""
-
-    def _bring_switches_to_rest(self, engine: Engine) -> list[str]:
-        """Let switch and dispatch controls act once, as in the file's next Solve; then switch them off.
-
-        Returns the commands that do the latter, and leave each switch where it came to rest.
-        """
-        switched = switched_elements(engine)
-        filed = read_switches(engine, switched)
-        if engine.dss.Solution.Mode() != _SNAPSHOT:
-            self._apply(engine, ["Set Mode=snapshot", *switching(filed)])
-        kinds = [
-            kind for kind in (*edits.SWITCH_CONTROLS, *edits.DISPATCH_CONTROLS) if any(engine.each(kind))
+        self.preparation = [
+            *self.behaviour,
+            _SOLVER_OPTIONS,
+            *switches.rest,
+            *floating.ties,
+            *self.grid.commands,
         ]
-        if kinds and not self.controls_off:
-            self._apply(engine, ["Set ControlMode=static", "Solve"])
-        rested = read_switches(engine, switched)
-        tripped = [
-            element
-            for (element, terminal), opened in rested.items()
-            if any(opened) and not any(filed[element, terminal]) and not element.startswith("Capacitor.")
-        ]
-        if tripped and {"Fuse", "Relay", "Recloser"}.intersection(kinds):
-            self.notes.append(
-                f"Their controls open these in the first power flow, and they stay open: {listing(tripped)}."
-            )
-        commands = [f"BatchEdit {kind}..* enabled=no" for kind in kinds]
-        self._apply(engine, [*commands, "Set ControlMode=off"])
-        disturbed = read_switches(engine, switched)  # a control that is edited sets its switch
-        changed = {
-            switch: opened
-            for switch, opened in rested.items()
-            if any(opened) or any(filed[switch]) or any(disturbed[switch])
-        }
-        self._apply(engine, switching(changed))
-        engine.solve()
-        return commands + switching(changed)
 
     def _unbalance(self, engine: Engine) -> list[str]:
         """Commands that let devices with balanced=yes give equal power on each phase instead."""
@@ -234,6 +223,13 @@ class Feeder:
             self.notes.append(
                 f"These keep their snapshot value, and do not follow their shapes: {listing(shaped)}."
             )
+        self.exempt_loads = [
+            f"Load.{name}"
+            for name in engine.each("Load")
+            if engine.dss.Solution.LoadMult() != 1 and engine.text("status").lower() == "exempt"
+            if not has_yearly_shape(engine)
+        ]
+        """They escape LoadMult in a study, as in a snapshot or a daily run, but not in a yearly run."""
         if engine.dss.Solution.Year() > 1:
             self.notes.append("The file sets Year, but load growth is not applied; use LoadMult.")
         if engine.dss.Solution.LoadModel() != 1:

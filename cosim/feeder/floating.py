@@ -56,7 +56,7 @@ class Floating:
 def find_floating(engine: Engine) -> Floating:
     """Call it after a solve, whether or not that succeeded."""
     names, element = engine.node_names(), engine.dss.CktElement
-    ground, wires, lines_at = len(names), list[tuple[int, int]](), defaultdict(list)
+    wires, lines_at = list[tuple[int, int]](), defaultdict(list)
     for kind in _WIRES:
         for name in engine.each(kind):
             ends, is_closed = engine.conductors(), not (element.IsOpen(1, 0) or element.IsOpen(2, 0))
@@ -66,9 +66,11 @@ def find_floating(engine: Engine) -> Floating:
                 if is_closed or not (element.IsOpen(1, i) or element.IsOpen(2, i)):
                     wires.append((start, end))
                     lines_at[start].append(f"{kind}.{name}")
+    # Join every node that carries a current to ground, so that what is left apart from ground floats.
     for kind in _CARRY_CURRENT:
         wires += [(node, -1) for _ in engine.each(kind) for node in engine.conductors().ravel().tolist()]
-    conductor = components(np.array(wires) % (ground + 1), ground + 1)
+    ground = len(names)
+    conductor = components(np.where(np.array(wires) < 0, ground, wires), ground + 1)
     floating = np.flatnonzero(conductor != conductor[ground])
 
     tied = []

@@ -1,7 +1,7 @@
 """The live part of a compiled feeder: its nodes, what to measure at them, and the devices on them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,8 @@ from cosim.opendss.edits import BAND_PU
 from cosim.opendss.engine import Engine, quoted
 
 _TRACE = 1e-4
+"""Of each device and capacitor. It keeps their nodes defined, and leaves the feeder nearly unloaded."""
+_LIGHT_LOAD = 0.1
 _RATING_MISFIT = 1.12
 KV_ADVICE = "kV is line to line, except on a one-phase device, where it is the voltage across it"
 
@@ -29,7 +31,12 @@ class Grid:
     """Read from an engine that has solved a snapshot. `commands` bring an engine into line with it."""
 
     def __init__(
-        self, engine: Engine, states_bases: bool, nominal_volts: float | None, floating: frozenset[str]
+        self,
+        engine: Engine,
+        states_bases: bool,
+        nominal_volts: float | None,
+        floating: frozenset[str],
+        given_amps: Collection[str],
     ) -> None:
         self.notes: list[str] = []
         self.commands: list[str] = []
@@ -37,7 +44,8 @@ class Grid:
         branches, amps = read_branches(engine, names)
         joined = [list(dict.fromkeys(bus_of(names[i]) for i in branch.nodes)) for branch in branches]
         self.edges = sorted({(buses[0], bus) for buses in joined for bus in buses[1:]})
-        siemens = _nearly_unloaded(branches, joined, devices, len(names))
+        of_devices = _device_admittances(devices, len(names))
+        siemens = _unloaded(branches, joined, len(names)) + _TRACE * of_devices
         live, volts = idle_volts(siemens, amps)
         self.idle_siemens = siemens[live][:, live]
         self.nodes: tuple[str, ...] = tuple(names[i] for i in live)
@@ -56,7 +64,7 @@ class Grid:
         survey = Survey(
             self.nodes,
             self.idle_volts,
-            np.append(engine.volts()[live], 0) if engine.dss.Solution.Converged() else self.idle_volts,
+            np.append(idle_volts((siemens + _LIGHT_LOAD * of_devices)[live][:, live], amps[live])[1], 0),
             grounded,
             returns={leg.end for leg in legs},
             earthed={bus_of(names[leg.start]) for leg in devices.legs if leg.end < 0},
@@ -86,14 +94,18 @@ class Grid:
         if self.misfed:
             self.notes.append(self.misfed)
         self.sensors = Sensors.of(self.legs)
-        adrift = (g.device for g in self.legs if g.end < 0 and self.nodes[g.start] not in grounded)
+        self.ungrounded = {
+            i for i in self.probes.nodes.ravel().tolist() if i >= 0 and self.nodes[i] not in grounded
+        }
+        """The live nodes that no conductor or winding ties to ground."""
+        adrift = (leg.device for leg in self.legs if leg.end < 0 and leg.start in self.ungrounded)
         self.adrift = list(dict.fromkeys(adrift))
         if self.adrift:
             self.notes.append(
                 f"These devices are grounded, but in an ungrounded section: {listing(self.adrift)}. "
                 "OpenDSS may not converge; connect them between phases, with conn=delta."
             )
-        self.ratings = read_ratings(engine)
+        self.ratings = read_ratings(engine, given_amps)
         self.regulators = read_regulators(engine, self.nodes)
         self.off_load_taps = read_off_load_taps(engine)
         self.transformer_buses = {
@@ -167,23 +179,26 @@ class Grid:
             self.notes.append(f"kV disagrees with the bus: {listing(list(described.values()))}. {KV_ADVICE}.")
 
 
-def _nearly_unloaded(
-    branches: Sequence[Branch], joined: list[list[str]], devices: Devices, size: int
-) -> sparse.sparray:
-    """The admittances with a trace of each load and capacitor, which keeps every node of theirs defined."""
-    kva = np.hypot(devices.loads["kw"].astype(float), devices.loads["kvar"].astype(float)).to_dict()
-    rated = [
-        (max(kva[leg.name], 1.0) if leg.kind == "Load" else 1.0, leg.rated_volts) for leg in devices.legs
-    ]
-    siemens = np.array([_TRACE * 1000 * power / volts**2 for power, volts in rated], float)
+def _unloaded(branches: Sequence[Branch], joined: list[list[str]], size: int) -> sparse.sparray:
+    """The admittances with no device, and only a trace of each shunt capacitor."""
     idle = (
         replace(branch, siemens=_TRACE * branch.siemens)
         if _is_capacitor(branch) and len(buses) == 1
         else branch
         for branch, buses in zip(branches, joined, strict=True)
     )
+    return assemble(idle, size)
+
+
+def _device_admittances(devices: Devices, size: int) -> sparse.sparray:
+    """Each load as a resistor of its kVA, and any other device as one of 1 kVA."""
+    kva = np.hypot(devices.loads["kw"].astype(float), devices.loads["kvar"].astype(float)).to_dict()
+    rated = [
+        (max(kva[leg.name], 1.0) if leg.kind == "Load" else 1.0, leg.rated_volts) for leg in devices.legs
+    ]
+    siemens = np.array([1000 * power / volts**2 for power, volts in rated], float)
     across = incidence(devices.legs, size)
-    return assemble(idle, size) + across.T @ sparse.diags_array(siemens) @ across
+    return across.T @ sparse.diags_array(siemens) @ across
 
 
 def _is_capacitor(branch: Branch) -> bool:

@@ -1,6 +1,6 @@
 """What lines and transformer windings are rated for, and windings that get quite another voltage."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +15,21 @@ _UNRATED_LINE_AMPS = (400, 600)
 _WRONG_VOLTAGE = 1.3
 
 
-def read_ratings(engine: Engine) -> dict[str, Rating]:
-    """Every transformer, and each line that the file rates."""
+def read_ratings(engine: Engine, given_amps: Collection[str]) -> dict[str, Rating]:
+    """Every transformer, and each line that the file rates. `given_amps` are elements that state NormAmps."""
     element, ratings = engine.dss.CktElement, {}
     for kind in ("Transformer", "AutoTrans"):
         for name in engine.each(kind):
             if ((amps := _winding_amps(engine)) > 0).all():
-                ratings[f"{kind}.{name}"] = _rating(engine, amps, is_auto=kind == "AutoTrans")
+                ratings[f"{kind}.{name}"] = _transformer_rating(engine, kind, amps)
     for name in engine.each("Line"):
-        if element.NormalAmps() > 0 and (element.NormalAmps(), element.EmergAmps()) != _UNRATED_LINE_AMPS:
-            ratings[f"Line.{name}"] = _rating(engine, np.array([element.NormalAmps()]))
+        is_default = (element.NormalAmps(), element.EmergAmps()) == _UNRATED_LINE_AMPS
+        is_stated = any(
+            own in given_amps for own in (f"Line.{name}", f"LineCode.{engine.text('linecode')}", "")
+        )
+        if element.NormalAmps() > 0 and (is_stated or not is_default):
+            phases = _conductors(engine)[0, : element.NumPhases()]
+            ratings[f"Line.{name}"] = Rating(100 / element.NormalAmps() * phases)
     return ratings
 
 
@@ -43,14 +48,25 @@ def _winding_amps(engine: Engine) -> np.ndarray:
     return engine.number("NormHkVA") * kva / kva[0] / (phases * kv / (_ROOT3 if phases > 1 else 1))
 
 
-def _rating(engine: Engine, amps: np.ndarray, is_auto: bool = False) -> Rating:
-    """From the normal current at the first terminals of the active element."""
-    element = engine.dss.CktElement
-    phases, width = element.NumPhases(), element.NumConductors()
-    rows = np.eye(width * element.NumTerminals()).reshape(-1, width, width * element.NumTerminals())
-    if is_auto:  # the low-voltage terminal carries the currents of the series and the common winding
-        rows[1, :phases] += rows[0, phases:]
-    return Rating(np.vstack(100 / amps[:, None, None] * rows[: len(amps), :phases]))
+def _conductors(engine: Engine) -> np.ndarray:
+    """By terminal and conductor of the active element: the row that picks its current out of them all."""
+    terminals, width = engine.dss.CktElement.NumTerminals(), engine.dss.CktElement.NumConductors()
+    return np.eye(terminals * width).reshape(terminals, width, -1)
+
+
+def _transformer_rating(engine: Engine, kind: str, amps: np.ndarray) -> Rating:
+    """`amps` is the normal current at each terminal."""
+    phases, conductors, rows = engine.dss.CktElement.NumPhases(), _conductors(engine), []
+    if (
+        kind == "AutoTrans"
+    ):  # the low-voltage terminal carries the currents of the series and the common winding
+        conductors[1, :phases] += conductors[0, phases:]
+    for terminal, conn, normal in zip(conductors[:, :phases], engine.array("conns"), amps, strict=True):
+        rows.append(100 / normal * terminal)
+        if phases == 3 and conn.lower() in ("delta", "ll"):
+            # The coil between two terminals carries a third of their difference, and is rated at 1/√3.
+            rows.append(100 / (normal / _ROOT3) * (terminal - np.roll(terminal, 1, axis=0)) / 3)
+    return Rating(np.vstack(rows))
 
 
 class _Winding(NamedTuple):

@@ -188,6 +188,9 @@ class Screen:
             elif name == "action" and kind == "Fuse":  # this action writes past the end of an array
                 self._repairs.made_quietly = True
                 yield f"state={quoted(' '.join([value] * _FUSE_PHASES))}"
+            elif name == "action" and kind == "SwtControl":
+                # EPRI's OpenDSS switches at once. Ours would wait for a solve, and a lock would stop it.
+                yield from (str(Argument(prop, value)) for prop in ("action", "state"))
             elif name in DATA_FILES:
                 yield f"{name}={self._files.attach(value, name.startswith(('sng', 'dbl')))}"
             else:

@@ -59,6 +59,10 @@ class ScriptReader:
     def needed_repair(self) -> bool:
         return self._repairs.were_needed or not self.files.all_as_written
 
+    def given_amps(self) -> set[str]:
+        """The elements, as Class.name, whose NormAmps the script states; "" if a BatchEdit does."""
+        return {command.element for command in self._commands if " normamps=" in command.text}
+
     def compiled(self) -> tuple[Script, Engine]:
         """The script, repaired, and an engine that has run it."""
         script = self._repaired()

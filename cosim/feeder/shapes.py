@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cosim.errors import listing
+from cosim.errors import InputError, listing
+from cosim.feeder.devices import has_yearly_shape
 from cosim.feeder.feeder import Feeder
 from cosim.feeder.storage import follows_its_shape, play_storage
 from cosim.opendss.edits import SHAPE_USES
@@ -115,7 +116,7 @@ class _Reader:
             api.Name(name)
             kw, kvar, step = np.array(api.PMult()), np.array(api.QMult()), api.HrInterval()
             hours = step * np.arange(1, api.Npts() + 1) if step else np.array(api.TimeArray())
-            if not api.Npts() or not len(kw) == len(hours) == api.Npts():
+            if not api.Npts() or not len(kw) == len(hours) == api.Npts() or not hours.any():
                 empty.append(name)
                 continue
             self.own.shapes[name], self._actual[name] = Shape(hours, kw, bool(step)), api.UseActual()
@@ -123,7 +124,8 @@ class _Reader:
                 self._kvar[name] = Shape(hours, kvar, bool(step))
         if empty:
             self.own.notes.append(
-                f"These LoadShapes hold no points, and are not used: {listing(empty)}. Give npts before mult."
+                f"These LoadShapes hold no points, and are not used: {listing(empty)}. Give npts before "
+                "mult, and an interval or hours."
             )
 
     def shape_name(self, kind: str) -> str:
@@ -137,6 +139,10 @@ class _Reader:
         load, kw = self._feeder.loads.loc[name], self.own.shapes[shape].at
         kvar = self._kvar[shape].at if shape in self._kvar else None
         kw_scale, kvar_scale = (1.0, 1.0) if self._actual[shape] else (load["kw"], load["kvar"])
+        is_exempt = self.engine.text("status").lower() == "exempt"
+        if is_exempt and has_yearly_shape(self.engine) and not self._actual[shape]:
+            load_mult = self.engine.dss.Solution.LoadMult()  # a yearly run exempts no load
+            kw_scale, kvar_scale = load_mult * kw_scale, load_mult * kvar_scale
         if np.isnan(load["kvar_per_kw"]):  # its model has a fixed kvar
             return Follower(kw, kw_scale)
         if kvar is None and self._actual[shape]:
@@ -203,11 +209,13 @@ class _Reader:
         engine.dss.Circuit.SetActiveClass("TShape")
         engine.dss.ActiveClass.Name(name)
         values, step = np.array(engine.array("temp"), float), engine.number("interval")
-        return (
-            Shape.regular(step, values)
-            if step
-            else Shape(np.array(engine.array("hour"), float), values, False)
-        )
+        hours = np.array(engine.array("hour"), float)
+        if not len(values) or not (step or len(hours) == len(values)):
+            raise InputError(
+                f"{self._feeder.path}: TShape.{name} holds no points. Give npts before temp, and an "
+                "interval or hours."
+            )
+        return Shape.regular(step, values) if step else Shape(hours, values, False)
 
     def _curve(self, name: str, x: np.ndarray) -> np.ndarray:
         if not name:

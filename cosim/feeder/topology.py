@@ -101,7 +101,7 @@ class Survey:
     volts: np.ndarray
     """By node, with a last zero for ground."""
     loaded_volts: np.ndarray
-    """The same at the file's loads."""
+    """The same under a light load."""
     grounded: set[str]
     returns: set[int]
     """Nodes to which a wye device returns its current."""

@@ -21,6 +21,7 @@ from cosim.feeder.diagnosis import likely_cause
 from cosim.feeder.feeder import Feeder
 from cosim.montecarlo import timeline
 from cosim.montecarlo.nominal import Nominal
+from cosim.montecarlo.restless import restless_controls
 from cosim.montecarlo.stepper import Stepper, Stretch
 from cosim.opendss import edits
 from cosim.opendss.states import ControlStates
@@ -166,7 +167,8 @@ class MonteCarlo:
 
     def no_power_flow(self) -> InputError:
         """The error for when no sample converges."""
-        cause = likely_cause(self.feeder.grid, self.around)
+        _, fault = self._at_rest(self.around)
+        cause = fault or likely_cause(self.feeder.grid, self.around)
         return InputError(f"{self.feeder.path}: OpenDSS found no power flow for any sample. {cause}")
 
     def _setup(self, controls: Controls) -> _Setup:
@@ -208,11 +210,17 @@ class MonteCarlo:
         return _LeadIn(reset, self._stretch(samples.take(rows), controls, inverters, False), tuple(in_gap))
 
     def _settle(self, samples: Samples) -> None:
-        stepper = Stepper(self.feeder, samples.mean(self.feeder.inverters), self._states.commands())
-        # Controls that go by the clock take noon's state.
-        stepper.engine.command("Set ControlMode=static Hour=12")
-        if not stepper.engine.solve([edits.TOLERANCE_PU]):
-            self.notes.append(
-                "The controls did not settle at the mean load; they are frozen where they stopped."
-            )
+        stepper, fault = self._at_rest(samples.mean(self.feeder.inverters))
+        if fault is not None:
+            note = "The controls did not settle at the mean load; they are frozen where they stopped."
+            self.notes.append(f"{note} {fault}".rstrip())
         self._states, self._taps = ControlStates.read(stepper.engine), stepper.engine.all_taps()
+
+    def _at_rest(self, sample: Samples) -> tuple[Stepper, str | None]:
+        """An engine whose controls have acted on one sample; and None if they rest, or else the cause."""
+        stepper = Stepper(self.feeder, sample, self._states.commands())
+        stepper.engine.command(
+            "Set ControlMode=static Hour=12"
+        )  # controls that go by the clock take noon's state
+        solved = stepper.engine.solve([edits.TOLERANCE_PU])
+        return stepper, None if solved else restless_controls(stepper.engine)

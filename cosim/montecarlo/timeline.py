@@ -13,7 +13,8 @@ from cosim.opendss import edits
 
 _STRETCH_SAMPLES = 360
 _LEAD_IN_SAMPLES = 24
-_JUST_AFTER_HOURS = 1e-6
+_SLACK_HOURS = 1e-7
+"""Against rounding, where a control's hour falls right on a step."""
 
 
 def stretch_starts(time: pd.DatetimeIndex) -> np.ndarray:
@@ -24,30 +25,35 @@ def stretch_starts(time: pd.DatetimeIndex) -> np.ndarray:
 
 
 def lead_in_rows(time: pd.DatetimeIndex, start: int) -> np.ndarray:
-    """Some rows of the day before row `start`, or of more days if it has few. The first day has its own."""
-    days = np.append(_day_starts(time), len(time))
-    end = start or days[min(int(np.searchsorted(days, _LEAD_IN_SAMPLES)), len(days) - 1)]
-    first = days[max(np.searchsorted(days, end - _LEAD_IN_SAMPLES, side="right") - 1, 0)]
+    """Rows spread evenly over the day before row `start`, or over as many whole days as have enough rows."""
+    midnights = np.append(_day_starts(time), len(time))
+    end = start
+    if start == 0:  # nothing comes before the first day, so it is its own lead-in
+        end = midnights[midnights >= min(_LEAD_IN_SAMPLES, len(time))][0]
+    first = midnights[midnights <= max(end - _LEAD_IN_SAMPLES, 0)][-1]
     return np.unique(np.linspace(end - 1, first, _LEAD_IN_SAMPLES).round().astype(int))
 
 
 def missed_switchings(
     hours: np.ndarray, step_hours: float, capacitors: CapacitorControls
 ) -> dict[int, list[str]]:
-    """By row: commands that show timed capacitors the switching times in the gap before it.
+    """By row: commands that show timed capacitors the times at which they would have switched before it.
 
-    OpenDSS closes one that stays on overnight only if it sees a time between its ON hour and midnight.
+    OpenDSS closes a bank with on=17 off=6 only if it sees a time from 17:00 to midnight. So between samples
+    at 15:00 and at 02:00, it must be shown 17:00.
     """
     if not capacitors.switching_hours:
         return {}
-    times, commands = np.array(capacitors.switching_hours) + _JUST_AFTER_HOURS, {}
-    actions = sum(capacitors.steps.values())
+    # An unbroken run switches at the first of its steps that is not before the control's hour.
+    timed = np.array(capacitors.switching_hours)
+    times = (timed + (hours[0] - timed + _SLACK_HOURS) % step_hours - _SLACK_HOURS).round(6)
     gaps = np.diff(hours)
-    for row in np.flatnonzero((gaps > 1.5 * step_hours) | (gaps < 0)).tolist():
-        hours_ago = (hours[row + 1] - times) % 24
-        order = np.argsort(-hours_ago)
-        missed = times[order][hours_ago[order] < (gaps[row] if gaps[row] > 0 else 24)]
-        commands[row + 1] = edits.clock_passing(missed.tolist(), actions)
+    gaps[gaps < 0] = 24  # the clock goes back when the first day has led itself in
+    commands, actions = {}, sum(capacitors.steps.values())
+    for row in (np.flatnonzero(gaps > 1.5 * step_hours) + 1).tolist():
+        hours_ago = (hours[row] - times) % 24
+        missed = [times[i] for i in np.argsort(-hours_ago) if hours_ago[i] < gaps[row - 1]]
+        commands[row] = edits.clock_passing(map(float, missed), actions)
     return commands
 
 

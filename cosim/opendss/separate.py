@@ -151,19 +151,22 @@ class SeparateEngine:
     def play(self, commands: Sequence[tuple[str, str]]) -> bool:
         """Run commands, each with the place that an error in it names. Says whether the controls rested."""
         self._commands_run += len(commands)
-        self._send([[("Text_Set_Command", text.encode(errors="replace"))] for text, _ in commands])
         rested = True
-        for done, (text, place) in enumerate(commands, start=1):
+        while (unsettled := self._play_until_unsettled(commands)) is not None:
+            self.get("Text_Set_Command", b"")  # any command clears the flag that would abort the next solve
+            commands, rested = commands[unsettled + 1 :], False
+        return rested
+
+    def _play_until_unsettled(self, commands: Sequence[tuple[str, str]]) -> int | None:
+        """The position of the first solve whose controls did not rest, if there is one."""
+        self._send([[("Text_Set_Command", text.encode(errors="replace"))] for text, _ in commands])
+        for position, (text, place) in enumerate(commands):
             error, reason, _ = self._answer(place or text)
             if error == CONTROLS_UNSETTLED:
-                # OpenDSS refuses the next solve until its abort flag is cleared, which any command does.
-                self._send([[("Text_Set_Command", b"")]])
-                self._answer(place or text)
-                self._send([[("Text_Set_Command", t.encode(errors="replace"))] for t, _ in commands[done:]])
-                rested = False
-            elif error:
+                return position
+            if error:
                 raise refusal(place or text, reason)
-        return rested
+        return None
 
     def ask(self, calls: Sequence[Call]) -> list[Any]:
         """What each call returns. Text goes in as bytes, and an array of floats comes back as its bytes."""

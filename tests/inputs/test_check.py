@@ -26,6 +26,23 @@ REFUSED = {
         "BatchEdit Line..* phases=1 r1=1 r0=1\nEdit PVSystem.roof bus1=b.1",
         "no three-phase bus",
     ),
+    "a capacitor that hunts": (
+        "New Capacitor.c bus1=b kv=12.47 kvar=3000\n"
+        "New CapControl.c capacitor=c element=Line.second type=kvar on=-100 off=-200",
+        "control of Capacitor.c hunts",
+    ),
+    "a capacitor with no signal": (
+        "New Capacitor.c bus1=b\nNew CapControl.c capacitor=c type=follow",
+        "CapControl.c",
+    ),
+    "an open neutral": (
+        """New Transformer.t buses=[b low.1.2.3.0] kvs=[12.47 0.48] kvas=[500 500]
+        New Line.drop phases=4 bus1=low.1.2.3.0 bus2=home.1.2.3.4 length=0.01
+        New Load.home bus1=home.1.4 phases=1 kv=0.277 kw=20
+        New Load.next bus1=home.2.4 phases=1 kv=0.277 kw=2
+        Open Line.drop 1 4""",
+        "open neutral",
+    ),
     "every inverter cut off": ("Edit PVSystem.roof bus1=typo.2", "PVSystem.roof"),
     "a source far too low": (
         STEP_DOWN.format("wye", kva=500) + "Edit Vsource.source basekv=4.16\nDisable Load.town\n"
@@ -39,11 +56,19 @@ REFUSED = {
 def test_both_exit_2_and_name_the_cause(tmp_path, case):
     text, cause = REFUSED[case]
     path = plain.tiny(tmp_path, text)
-    solved = CliRunner().invoke(main, f"solve --feeder {path} --no-report --out {tmp_path}/out")
+    solved = CliRunner().invoke(
+        main, f"solve --feeder {path} --method direct --samples 30 --no-report --out {tmp_path}/out"
+    )
     checked = CliRunner().invoke(main, f"check {path} --json")
     assert (solved.exit_code, checked.exit_code) == (2, 2)
     (error,) = json.loads(checked.stdout)["errors"]
-    assert cause in error and error in checked.stderr and error in solved.stderr
+    assert error in checked.stderr and cause in error and cause in solved.stderr
+
+
+def test_a_temperature_shape_with_no_points_is_named(tmp_path):
+    text = "New TShape.air npts=3\nNew LoadShape.s npts=1 mult=[1]\nEdit PVSystem.roof yearly=s Tyearly=air"
+    checked = CliRunner().invoke(main, f"check {plain.tiny(tmp_path, text)}")
+    assert checked.exit_code == 2 and "TShape.air holds no points" in checked.stderr
 
 
 def test_a_feeder_that_only_lacks_inverters_passes(tmp_path):

@@ -58,6 +58,14 @@ def check_pv(feeder: Feeder, samples: Samples, notes: Notes) -> None:
         )
 
 
+def check_storage(feeder: Feeder, samples: Samples, notes: Notes) -> None:
+    if names := feeder.endless_storage(samples):
+        notes.add(
+            "These have no shape, and charge or discharge day and night, as no battery can: "
+            f"{listing(names)}. Give them a shape and DispMode=follow, or state=idling."
+        )
+
+
 def check_shapes(
     own: OwnShapes,
     devices: dict[str, list[str]],

@@ -19,6 +19,7 @@ from ccopf.settings import Settings
 from cosim import Feeder
 from cosim.data.clock import Clock
 from cosim.data.samples import Samples
+from cosim.errors import listing
 from cosim.feeder.shapes import own_shapes
 
 _OTHERS = "generators_and_storage"
@@ -72,6 +73,7 @@ def gather(feeder: Feeder, settings: Settings, notes: Notes) -> Gathered:
     samples = replace(samples, clock=Clock.of(time, from_new_year=goes_by_date, real_times=not on_own_clock))
     checks.check_loads(feeder, samples, load, notes)
     checks.check_pv(feeder, samples, notes)
+    checks.check_storage(feeder, samples, notes)
     checks.check_shapes(own, devices, sources, feeder.capacitors.signals.values(), notes)
     counts = {
         name: {str(origin): int((source.origins == origin).sum()) for origin in Origin}
@@ -93,6 +95,11 @@ def gather(feeder: Feeder, settings: Settings, notes: Notes) -> Gathered:
         if origin == Origin.OWN_SHAPES and on_own_clock and repeats == 1 and scale == 1
         if own.shapes[own.shape_of[device]].is_defined_throughout
     )
+    if as_filed and feeder.exempt_loads:  # shapes that are this long are made for a yearly run
+        notes.add(
+            "These are exempt from LoadMult here, as in a snapshot or a daily run, though a yearly run of "
+            f"OpenDSS applies it to them: {listing(feeder.exempt_loads)}."
+        )
     return Gathered(samples, profiles, as_filed)
 
 

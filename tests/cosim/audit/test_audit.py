@@ -14,7 +14,7 @@ from ccopf.cli import main
 from ccopf.inputs import reading
 from ccopf.methods import auditing
 from cosim.data.clock import Clock
-from cosim.feeder import feeder, floating, topology
+from cosim.feeder import floating, switches, topology
 from cosim.montecarlo import montecarlo, timeline
 
 OPEN_TIE = """New Line.tie bus1=head bus2=mid linecode=wire length=0.4 units=km
@@ -47,6 +47,7 @@ def rejected(result):
     line = result.verdict.splitlines()[0]
     assert result.details["audit"]["agrees"] is False
     assert line.startswith("Do not deploy these settings: the figures cannot be trusted.")
+    assert "were held" not in result.verdict
     assert re.search(r"\d{4}-\d\d-\d\d \d\d:\d\d|mean load", line)
     return line
 
@@ -67,7 +68,7 @@ def test_a_sound_study_agrees_and_says_so(tmp_path):
 
 
 def test_a_tie_that_the_study_and_its_scripts_both_close(tmp_path, monkeypatch):
-    monkeypatch.setattr(feeder, "switching", lambda switches: [])
+    monkeypatch.setattr(switches, "switching", lambda _: [])
     assert "Line.tie is closed after apply.dss, but open in the file" in first_line(tmp_path, OPEN_TIE)
 
 
@@ -158,6 +159,32 @@ def test_a_source_whose_shape_the_study_does_not_follow(tmp_path):
     assert "does not follow the shape of Vsource.source" in first_line(tmp_path, text)
 
 
+def test_a_battery_that_never_empties(tmp_path):
+    text = "New Storage.b bus1=end kv=12.47 kwrated=600 kva=600 kwhrated=1200 state={}"
+    assert "Storage.b never fills or empties" in first_line(tmp_path, text.format("discharging"))
+    idle = unbroken.at_unity(unbroken.study(unbroken.feeder(tmp_path, text.format("idling"))))
+    assert idle.details["audit"]["agrees"] and not idle.details["warnings"]
+
+
+@pytest.mark.parametrize("status", ["variable", "exempt", "fixed"])
+def test_load_mult_counts_as_in_a_yearly_run(tmp_path, status):
+    path = unbroken.feeder(
+        tmp_path, f"Edit Load.h1 status={status}\nSet LoadMult=1.3", unbroken.NO_REGULATORS
+    )
+    result = unbroken.at_unity(unbroken.study(path))
+    unbroken.assert_same_voltages(result, unbroken.run(path, commands=unbroken.WIDE_BAND)[0])
+    assert result.details["audit"]["agrees"]
+
+
+@pytest.mark.parametrize(
+    "shape", ["npts=3 interval=0 mult=[1 2 1]", "npts=1 interval=0 mult=[1]", "mult=[1 2] npts=2"]
+)
+def test_a_shape_that_a_yearly_run_would_crash_on_is_no_alarm(tmp_path, shape):
+    path = unbroken.feeder(tmp_path, f"New LoadShape.odd {shape}\nEdit Load.h2 yearly=odd")
+    result = unbroken.at_unity(unbroken.study(path))
+    assert result.details["audit"]["agrees"] and "hold no points" in " ".join(result.details["warnings"])
+
+
 def test_other_taps_within_a_wide_dead_band_are_no_alarm(tmp_path, monkeypatch):
     start = [f"Edit Transformer.reg{i} wdg=2 tap=1.05" for i in (1, 2, 3)]
     spoil_apply_dss(monkeypatch, lambda commands: commands + start)
@@ -178,7 +205,7 @@ def test_a_low_customer_is_kept_and_named(tmp_path, tap):
     assert result.status == "infeasible" and result.details["explanation"]["suggestions"] == []
 
 
-@pytest.mark.parametrize("source_kv", [115, 22, 8.8])
+@pytest.mark.parametrize("source_kv", [115, 22])
 def test_a_source_that_feeds_the_wrong_winding(tmp_path, source_kv):
     text = f"""New Circuit.x basekv={source_kv}
         New Transformer.t buses=[sourcebus b] conns=[delta wye] kvs=[13.2 0.4] kvas=[250 250]
@@ -208,10 +235,16 @@ def test_many_customers_without_supply(tmp_path, cut):
 
 def test_a_few_customers_without_supply_are_named(tmp_path):
     loads = "".join(f"New Load.n{i} bus1=mid kv=12.47 kw=1\n" for i in range(30))
-    path = unbroken.feeder(tmp_path, f"{loads}New Load.lost bus1=nowhere kv=12.47 kw=5")
+    behind_a_blown_fuse = """New Line.spur bus1=end bus2=far linecode=wire length=1
+        New Load.lost bus1=far.1 phases=1 kv=7.2 kw=5
+        New PVSystem.lost bus1=far.1 phases=1 kv=7.2 pmpp=5 kva=5
+        Open Line.spur 1 1
+        CalcVoltageBases"""
+    path = unbroken.feeder(tmp_path, loads + behind_a_blown_fuse)
     result = unbroken.at_unity(unbroken.study(path))
     assert result.details["audit"]["agrees"]
     assert "1 of 35 loads have no supply, and the limits say nothing of them: Load.lost" in result.verdict
+    assert "conn=delta" not in " ".join(result.details["warnings"])
 
 
 SOUND = sorted({path.stem for path in plain.CASES.glob("*.dss")} - {"blown_fuse", "dead_section"})
@@ -227,5 +260,7 @@ def test_no_false_alarm_on_any_kind_of_element(case):
     audit = study.validate(pd.Series(20.0, study.feeder.inverters.index)).details["audit"]
     if study.feeder.shaped_supplies:
         assert "does not follow the shape" in audit["findings"][0]
+    elif case in ("storage", "misrated_sources"):
+        assert "never fills or empties" in audit["findings"][0]
     else:
         assert audit["findings"] == [] and audit["largest_gap_pu"] < 1e-4

@@ -31,6 +31,8 @@ json.dump(rows, open(answer, "w"))
 AWKWARD = """New Line.tie bus1=head bus2=mid linecode=wire length=0.4 units=km
 New Recloser.r monitoredobj=Line.tie monitoredterm=1 phasetrip=900 groundtrip=900
 Open Line.tie 1
+New Line.loop bus1=head bus2=end linecode=wire length=0.4 units=km
+New SwtControl.loop switchedobj=Line.loop switchedterm=1 action=open lock=yes
 New Capacitor.bank bus1=end kv=12.47 kvar=450
 New CapControl.bank capacitor=bank element=Line.branch type=time on=17 off=6
 """

@@ -35,6 +35,28 @@ CASES = {
 }  # fmt: skip
 
 
+def loading_of(path):
+    town = pd.DataFrame({"town": 500.0}, pd.date_range("2025-01-01", periods=2, freq="h"))
+    return ccopf.Study(feeder=path, load=town, baselines=()).validate({"roof": 0.0}).loading["out_peak_pct"]
+
+
+def test_one_coil_of_a_delta_carries_two_thirds_of_a_load_across_it(tmp_path):
+    text = """New Transformer.t buses=[a x] conns=[delta delta] kvs=[12.47 0.48] kvas=[150 150] xhl=2
+        New Load.x phases=1 bus1=x.1.2 kv=0.48 kw=90 pf=1"""
+    path = plain.tiny(tmp_path, text)
+    amps = 90e3 / plain.across(plain.solve(plain.engine(path, commands=plain.WIDE_BAND)), "x.1.2")
+    assert loading_of(path)["Transformer.t"] == pytest.approx(
+        100 * 2 / 3 * amps / (1.1 * 50 / 0.48), rel=2e-3
+    )
+
+
+@pytest.mark.parametrize("rated", ["Line.first", "LineCode.overhead"])
+def test_a_line_that_is_rated_at_opendsss_default_counts(tmp_path, rated):
+    path = plain.tiny(tmp_path, f"New Transformer.t buses=[a x]\nEdit {rated} normamps=400")
+    expected = ["Transformer.t", "Line.first", *["Line.second"] * rated.startswith("LineCode")]
+    assert list(loading_of(path).index) == expected
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_it_equals_plain_currents_over_the_nameplate(tmp_path, case):
     transformer, load, terminal, amps = CASES[case]
@@ -46,6 +68,4 @@ def test_it_equals_plain_currents_over_the_nameplate(tmp_path, case):
     currents = np.reshape(dss.CktElement.CurrentsMagAng()[::2], (dss.CktElement.NumTerminals(), -1))
     expected = 100 * currents[terminal - 1, : dss.CktElement.NumPhases()].max() / (1.1 * amps)
 
-    town = pd.DataFrame({"town": 500.0}, pd.date_range("2025-01-01", periods=2, freq="h"))
-    result = ccopf.Study(feeder=path, load=town, baselines=()).validate({"roof": 0.0})
-    assert result.loading.at[element, "out_peak_pct"] == pytest.approx(expected, rel=2e-3)
+    assert loading_of(path)[element] == pytest.approx(expected, rel=2e-3)

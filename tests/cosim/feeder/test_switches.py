@@ -18,6 +18,8 @@ OPEN_TIE = {
     "switch control": "New SwtControl.s switchedobj=Line.tie switchedterm=2\nOpen Line.tie 2",
     "normally closed": "New SwtControl.s switchedobj=Line.tie switchedterm=1 normal=closed state=open",
     "told to open": "New SwtControl.s switchedobj=Line.tie switchedterm=1 normal=closed action=open",
+    "locked open": "New SwtControl.s switchedobj=Line.tie switchedterm=1 action=open lock=yes",
+    "told to open, controls off": "New SwtControl.s switchedobj=Line.tie action=open\nSet ControlMode=off",
     "relay on another line": "New Relay.r monitoredobj=Line.trunk switchedobj=Line.tie switchedterm=1 "
     "phasetrip=900 groundtrip=900\nOpen Line.tie 1",
     "left in daily mode": f"New Recloser.r {ON_THE_TIE} phasetrip=900\nSet Mode=daily\nOpen Line.tie 1",

@@ -14,6 +14,7 @@ WEEKDAYS = [int(day < 5 and 7 <= hour < 19) for day in range(7) for hour in rang
 BY_THE_CLOCK = {
     "overnight": BANK.format("") + "type=time on=17 off=6",
     "from late evening": BANK.format("") + "type=time on=22.5 off=9.25",
+    "too late for an hourly run to see": BANK.format("states=[0]") + "type=time on=23.5 off=6",
     "by day": BANK.format("") + "type=time on=8 off=20",
     "overnight, in steps": BANK.format("numsteps=3") + "type=time on=18 off=5",
     "on weekdays": f"New LoadShape.week npts=168 interval=1 mult={WEEKDAYS}\n"
