@@ -12,6 +12,9 @@ from cosim.opendss import edits
 
 Timed = Callable[[], object]
 
+_STEP_HOURS = 240
+"""The first release sets this step itself."""
+
 
 def first_call(function: Timed) -> Timed:
     """With no engine left over from an earlier call."""
@@ -25,12 +28,13 @@ def floors(feeder: cosim.Feeder, samples: Samples, kvar: np.ndarray) -> dict[str
     of the system meter that Solve does at every step.
     """
     states = montecarlo.MonteCarlo(feeder, samples, feeder.probes()).states()
-    engine, samples, step = feeder.script.start(), samples.in_units(samples.units), edits.STEP_HOURS
+    engine, samples, step = feeder.script.start(), samples.in_units(samples.units), _STEP_HOURS
     for name, (column, _) in edits.shapes_in_use(samples).items():
         values = np.append(samples.values[:, column].mean(), samples.values[:, column])
         engine.command(f"New LoadShape.{name} npts={len(values)} interval={step}")
         engine.dss.LoadShape.PMult(values)
-    engine.run([*states, *edits.wiring(feeder.loads, feeder.inverters, feeder.grid.sources, samples)])
+    wiring = edits.wiring(feeder.loads, feeder.inverters, feeder.grid.sources, samples)
+    engine.run([f"Set Mode=daily StepSize={step}h Number=1 Tolerance={edits.TOLERANCE_PU}", *states, *wiring])
     engine.run([*edits.setpoints(feeder.inverters.index, kvar), "Solve"])
 
     def bare() -> None:

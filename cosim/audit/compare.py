@@ -109,7 +109,7 @@ class _Audit:
             return
         volts = np.array([solutions[row].volts for row in rows])
         self._into.samples = len(rows)
-        self._solve(rows[0])
+        self._solve(rows[0])  # the last may have failed
         self._into.supply = supply_of(
             self._plain.customers(), self._plain.volts_by_node(), study.feeder.grid, excluded
         )
@@ -159,14 +159,14 @@ class _Audit:
         if idle := self._plain.idle_controls():
             return [f"From {self._when(0)}, {listing(idle, 3)} acts in the study, but not after apply.dss."]
         chosen = {setting.device: setting.value for setting in self._study.controls.grid_settings}
-        return [
-            f"After apply.dss, RegControl.{regulator.name} has vreg={vreg:g} from {self._when(0)}, where the "
-            f"study has {wanted:g}."
-            for regulator in self._study.feeder.grid.regulators
-            if not np.isclose(
-                vreg := self._plain.vreg(regulator.name), wanted := chosen.get(regulator, regulator.vreg)
-            )
-        ][:3]
+        for regulator in self._study.feeder.grid.regulators:
+            plain, ours = self._plain.vreg(regulator.name), chosen.get(regulator, regulator.vreg)
+            if not np.isclose(plain, ours):
+                return [
+                    f"From {self._when(0)}, RegControl.{regulator.name} has vreg={plain:g} after "
+                    f"apply.dss, but {ours:g} in the study."
+                ]
+        return []
 
     def _false_solutions(self, solutions: Sequence[Solution]) -> list[str]:
         solved = np.flatnonzero(self._study.run.converged).tolist()
@@ -246,15 +246,11 @@ class _Audit:
         in_voltage, in_vuf = np.abs(voltage_pu - our_voltage_pu), np.abs(vuf_pct - our_vuf_pct) / 100
         node, bus = int(in_voltage.argmax()), int(in_vuf.argmax())
         if in_voltage[node] > TOLERANCE_PU:
-            plain, ours = (
-                f"{voltage_pu[node]:.4f} pu at {probes.names[node]}",
-                f"{our_voltage_pu[node]:.4f} pu",
-            )
+            plain = f"{voltage_pu[node]:.4f} pu at {probes.names[node]}"
+            ours = f"{our_voltage_pu[node]:.4f} pu"
         else:  # only the angles differ
-            plain, ours = (
-                f"a VUF of {vuf_pct[bus]:.2f} % at {probes.vuf_buses[bus]}",
-                f"{our_vuf_pct[bus]:.2f} %",
-            )
+            plain = f"a VUF of {vuf_pct[bus]:.2f} % at {probes.vuf_buses[bus]}"
+            ours = f"{our_vuf_pct[bus]:.2f} %"
         sentence = f"At {self._when(row)}, plain OpenDSS gives {plain}, where the study has {ours}."
         return _Gap(float(max(in_voltage[node], in_vuf[bus])), sentence + self._known_differences)
 

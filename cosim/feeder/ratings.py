@@ -16,7 +16,7 @@ _WRONG_VOLTAGE = 1.3
 
 
 def read_ratings(engine: Engine, given_amps: Collection[str]) -> dict[str, Rating]:
-    """Every transformer, and each line that the file rates. `given_amps` are elements that state NormAmps."""
+    """Every transformer, and each line that the file rates. That includes `given_amps`, at the default."""
     element, ratings = engine.dss.CktElement, {}
     for kind in ("Transformer", "AutoTrans"):
         for name in engine.each(kind):

@@ -21,6 +21,7 @@ from cosim.opendss.syntax import Argument, Parser, vocabulary
 
 _LINE_BREAK = re.compile(r"\r\n|\r|\n")
 _ON_AN_ELEMENT = ("new ", "edit ", "~", "select ", "enable ", "disable ", "open ", "close ")
+_DEFAULT_AMPS = re.compile(r" normamps=400(\.0*)?( |$)")
 _BLANKS = str.maketrans(dict.fromkeys("\xa0\0\x1a\ufeff", " "))
 
 
@@ -60,8 +61,8 @@ class ScriptReader:
         return self._repairs.were_needed or not self.files.all_as_written
 
     def given_amps(self) -> set[str]:
-        """The elements, as Class.name, whose NormAmps the script states; "" if a BatchEdit does."""
-        return {command.element for command in self._commands if " normamps=" in command.text}
+        """The elements, as Class.name, whose NormAmps is stated as OpenDSS's default; "" for a BatchEdit."""
+        return {command.element for command in self._commands if _DEFAULT_AMPS.search(command.text)}
 
     def compiled(self) -> tuple[Script, Engine]:
         """The script, repaired, and an engine that has run it."""

@@ -175,7 +175,11 @@ class Survey:
         star = [(position, reference) for reference in references for position in phases]
         mesh = list(pairwise([*phases, phases[0]] if len(phases) > 2 else phases))
         across_star, across_mesh = ([abs(self.volts[a] - self.volts[b]) for a, b in p] for p in (star, mesh))
-        lopsided = _is_off_centre(self.volts[phases]) and _alike(across_mesh) and not _alike(across_star)
+        # On a high-leg or corner-grounded delta only the line-to-line voltages are alike. So they are on a
+        # wye with a low phase or an open neutral, whose customers do see the difference.
+        lopsided = len(phases) == 3 and _alike(across_mesh) and not _alike(across_star)
+        if lopsided and grounded:
+            lopsided = _is_off_centre(self.volts[phases])
         if mesh and (lopsided or not (grounded or references != [-1])):
             return mesh, self.bases.choose(bus, max(across_mesh) / _ROOT3, line_to_line=True) * _ROOT3
         return star, self.bases.choose(bus, max(across_star), line_to_line=False)
@@ -191,14 +195,9 @@ class Survey:
 
 
 def _is_off_centre(volts: np.ndarray) -> bool:
-    """Whether these are the three phases of a high-leg or corner-grounded delta.
-
-    That has a zero sequence and next to no negative sequence. A wye with a low phase has as much of each.
-    """
-    if len(volts) != 3:
-        return False
+    """Whether three phases have a large zero sequence, and far less negative sequence."""
     zero, *rotating = np.abs(np.fft.fft(volts))
-    return bool(zero > 2 * min(rotating))
+    return bool(zero > max(2 * min(rotating), 0.2 * max(rotating)))
 
 
 def _alike(values: Sequence[float]) -> bool:

@@ -36,10 +36,11 @@ REFUSED = {
         "CapControl.c",
     ),
     "an open neutral": (
-        """New Transformer.t buses=[b low.1.2.3.0] kvs=[12.47 0.48] kvas=[500 500]
-        New Line.drop phases=4 bus1=low.1.2.3.0 bus2=home.1.2.3.4 length=0.01
-        New Load.home bus1=home.1.4 phases=1 kv=0.277 kw=20
-        New Load.next bus1=home.2.4 phases=1 kv=0.277 kw=2
+        STEP_DOWN.format("wye", kva=500)
+        + """New Line.drop phases=4 bus1=low.1.2.3.0 bus2=home.1.2.3.4 length=0.01
+        New Load.h1 bus1=home.1.4 phases=1 kv=0.277 kw=9
+        New Load.h2 bus1=home.2.4 phases=1 kv=0.277 kw=6
+        New Load.h3 bus1=home.3.4 phases=1 kv=0.277 kw=3
         Open Line.drop 1 4""",
         "open neutral",
     ),

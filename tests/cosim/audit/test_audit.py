@@ -205,6 +205,20 @@ def test_a_low_customer_is_kept_and_named(tmp_path, tap):
     assert result.status == "infeasible" and result.details["explanation"]["suggestions"] == []
 
 
+def test_customers_behind_an_open_neutral_are_measured_to_it(tmp_path):
+    homes = "".join(
+        f"New Load.n{i} bus1=home.{i}.4 phases=1 kv=0.277 kw={kw} model=2\n"
+        for i, kw in ((1, 9), (2, 6), (3, 3))
+    )
+    text = f"""New Transformer.t buses=[b low] kvs=[12.47 0.48] kvas=[500 500]
+        New Line.drop phases=4 bus1=low.1.2.3.0 bus2=home.1.2.3.4 length=0.01
+        {homes}Open Line.drop 1 4"""
+    path = plain.tiny(tmp_path, text)
+    volts, facts = plain.solve(plain.engine(path, commands=plain.WIDE_BAND)), ccopf.check_feeder(path)
+    assert facts["voltage_min_node"] == "home.1.4"
+    assert facts["voltage_min_pu"] == pytest.approx(plain.across(volts, "home.1.4") / 277.13, abs=1e-3)
+
+
 @pytest.mark.parametrize("source_kv", [115, 22])
 def test_a_source_that_feeds_the_wrong_winding(tmp_path, source_kv):
     text = f"""New Circuit.x basekv={source_kv}
