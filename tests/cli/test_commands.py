@@ -95,8 +95,8 @@ def test_check_shows_facts_and_mistakes(run):
 
 def test_check_says_when_a_feeder_cannot_carry_its_load(run, tmp_path):
     outcome = run("check", plain.tiny(tmp_path, "Load.town.kw=1e6"))
-    assert outcome.exit_code == 0
-    assert "cannot carry its mean load" in outcome.stdout
+    assert outcome.exit_code == 2
+    assert "Loads " in outcome.stdout and "cannot carry its mean load" in outcome.stderr
 
 
 def test_init_writes_a_study_that_runs_and_never_overwrites_it(run, tmp_path):

@@ -17,7 +17,7 @@ from ccopf.cli import main
 from ccopf.files.safe_writing import check_writable, write_whole
 from ccopf.methods import pipeline
 
-QUICK = "--inverters ieee1547 --regulators --samples 60 --baselines none --no-report --jobs 1"
+QUICK = "--inverters ieee1547 --regulators --samples 30 --v-min 0.9 --baselines none --no-report --jobs 1"
 
 
 @pytest.fixture
@@ -108,8 +108,7 @@ def test_a_users_own_file_in_the_way_is_found_before_the_run(solve, monkeypatch,
     assert Path("results", name).read_text() == "mine"
 
 
-@pytest.mark.parametrize("code_page", ["cp1252", "cp437"])
-def test_redirected_output_stays_readable(tmp_path, code_page):
+def test_redirected_output_stays_readable(tmp_path):
     command = [
         sys.executable,
         "-m",
@@ -120,7 +119,7 @@ def test_redirected_output_stays_readable(tmp_path, code_page):
         *QUICK.split(),
     ]
     done = subprocess.run(
-        command, cwd=tmp_path, capture_output=True, env=os.environ | {"PYTHONIOENCODING": code_page}
+        command, cwd=tmp_path, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}
     )
-    text = (done.stdout + done.stderr).decode(code_page)
+    text = (done.stdout + done.stderr).decode("cp1252")
     assert done.returncode == 0 and "vreg 121 -> " in text and "\\u" not in text

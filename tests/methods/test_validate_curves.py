@@ -96,7 +96,7 @@ def test_costs_are_those_of_a_plain_loop(tmp_path):
     path = plain.tiny(
         tmp_path,
         """Edit Line.second normamps=90
-        New Transformer.t buses=[b low] conns=[delta wye] kvs=[12.47 0.48] kvas=[90.3 90.3]
+        New Transformer.t buses=[b low] conns=[delta wye] kvs=[12.47 0.48] kvas=[93.2 93.2]
         New PVSystem.small bus1=low kv=0.48 kva=100 pmpp=100
         New Transformer.reg buses=[a r] kvs=[12.47 12.47] kvas=[900 900] xhl=0.1
         New RegControl.reg transformer=reg winding=2 vreg=122 band=0.9 ptratio=60
@@ -109,9 +109,7 @@ def test_costs_are_those_of_a_plain_loop(tmp_path):
     study = ccopf.Study(feeder=path, pv=pv, inverters="ieee1547", controls="active", baselines="unity_pf")
     result = study.validate(pd.Series({"roof": -50.0, "small": 44.0}))
     folder = result.save(tmp_path / "out")
-    dss = plain.engine(
-        path, folder / "controls.dss", folder / "setpoints.dss", commands="Set ControlMode=static"
-    )
+    dss = plain.engine(path, folder / "apply.dss")
     delivered, losses, loading = [], [], []
     for level in sun:
         dss(f"BatchEdit PVSystem..* irradiance={level}")
@@ -119,6 +117,10 @@ def test_costs_are_those_of_a_plain_loop(tmp_path):
         delivered.append([-plain.drawn(dss, f"PVSystem.{name}") for name in pv])
         losses.append(dss.Circuit.Losses()[0] / 1000)
         loading.append(pd.Series(dss.PDElements.AllPctNorm(), dss.PDElements.AllNames()))
+        for name, amps in (("t", 93.2 / 0.48), ("reg", 900 / 12.47)):  # OpenDSS rates only their primaries
+            dss.Circuit.SetActiveElement(f"Transformer.{name}")
+            secondary_pct = 100 * max(dss.CktElement.CurrentsMagAng()[8:14:2]) / (1.1 * amps / 3**0.5)
+            loading[-1][f"Transformer.{name}"] = max(loading[-1][f"Transformer.{name}"], secondary_pct)
     figures, curtailed = result.details["out_of_sample"], 4 * (pv - np.real(delivered)).sum()
     assert figures["losses_kw"] == pytest.approx(np.mean(losses), rel=1e-4)
     assert figures["kvarh_per_day"] == pytest.approx(4 * np.abs(np.imag(delivered)).sum(), rel=1e-5)

@@ -260,6 +260,7 @@ def test_public_feeders(shared, tmp_path, name, alone, with_regulators):
     )
     first, second = study.solve(), study.replace(regulators=True, replay=True).solve()
     assert first.status == second.status == "solved"
+    assert first.details["audit"]["agrees"] and second.details["audit"]["agrees"]
     assert vuf(first) <= alone * vuf(first, "unity_pf")
     assert vuf(second) <= min(with_regulators * vuf(first, "unity_pf"), vuf(first))
     assert_replay_agrees(second, tmp_path)
