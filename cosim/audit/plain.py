@@ -17,6 +17,7 @@ _YEARLY_RUN = (
 )
 """The samples are not evenly spaced, so each Solve sets the clock itself."""
 _CONTROLS_OFF = -1
+_MANY_CURVES = 50
 _READS_OF_A_LOAD = (
     *("CktElement_Get_BusNames", "CktElement_Get_NodeOrder", "CktElement_Get_NumPhases"),
     *("Loads_Get_IsDelta", "Loads_Get_kV"),
@@ -77,14 +78,18 @@ class PlainRun:
         self._changers = [regulator.changer for regulator in feeder.grid.regulators]
         self._order: np.ndarray | None = None
         """Where each of the study's nodes stands among the engine's."""
+        self._has_short_lists = _shorten_lists(engine)
         engine.run(_YEARLY_RUN)
 
     def solve(self, hour: float) -> Solution:
         engine = self._engine
-        rested = engine.command(
-            f"Solve hour={int(hour)} sec={(hour - int(hour)) * 3600}",
-            f"the Solve of hour {hour:.6g} of a yearly run",
-        )
+        clock = f"hour={int(hour)} sec={(hour - int(hour)) * 3600}"
+        place = f"the Solve of hour {hour:.6g} of a yearly run"
+        if self._has_short_lists:
+            engine.command(f"Set {clock}")
+            rested = engine.solve_in_place(place)
+        else:
+            rested = engine.command(f"Solve {clock}", place)
         if self._order is None:
             position = {name: i for i, name in enumerate(self._node_names())}
             self._order = np.array([*(position.get(name, -1) for name in self._feeder.grid.nodes), -1])
@@ -180,6 +185,23 @@ class PlainRun:
         controls = self._feeder.grid_controls
         self._engine.run(f"Edit {quoted(f'{kind}.{name}')} enabled={answer}" for kind, name in controls)
         self._order = None  # OpenDSS numbers them again
+
+
+def _shorten_lists(engine: SeparateEngine) -> bool:
+    """With many curves, drop the repeats from each InvControl's list of devices, and say so.
+
+    They are there only because OpenDSS crashes at the end of a time step without them, and their cost grows
+    with the square of their number.
+    """
+    controls = [name for name in engine.get("Circuit_Get_AllElementNames") if name.startswith("InvControl.")]
+    if len(controls) <= _MANY_CURVES:
+        return False
+    for control, devices in zip(
+        controls, engine.values([(name, "DERList") for name in controls]), strict=True
+    ):
+        once_each = dict.fromkeys(device.strip() for device in devices.strip("[]").split(", "))
+        engine.command(f"Edit {quoted(control)} DERList=[{' '.join(map(quoted, once_each))}]")
+    return True
 
 
 def _of_each(

@@ -168,6 +168,14 @@ class SeparateEngine:
                 raise refusal(place or text, reason)
         return None
 
+    def solve_in_place(self, place: str) -> bool:
+        """Solve at the present time, without what ends a time step. Says whether the controls rested."""
+        self._send([[("Solution_SolveSnap",)]])
+        error, reason, _ = self._answer(place)
+        if error and error != CONTROLS_UNSETTLED:
+            raise refusal(place, reason)
+        return not error
+
     def ask(self, calls: Sequence[Call]) -> list[Any]:
         """What each call returns. Text goes in as bytes, and an array of floats comes back as its bytes."""
         self._send([calls])

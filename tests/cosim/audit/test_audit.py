@@ -148,6 +148,21 @@ def test_shapes_that_the_study_reads_an_hour_late(tmp_path, monkeypatch):
     assert "plain OpenDSS gives" in first_line(tmp_path, controls="frozen")
 
 
+def test_many_curves_are_audited_too(tmp_path, monkeypatch):
+    many = "".join(
+        f"New 'PVSystem.p {i}' bus1=end.{i % 3 + 1} phases=1 kv=7.2 pmpp=20 kva=22 yearly=sun\n"
+        for i in range(60)
+    )
+    study = unbroken.study(unbroken.feeder(tmp_path, inverters=many, days=10), controls="active")
+    curve = {"v1": 0.92, "v2": 0.98, "v3": 1.02, "v4": 1.08, "q1": 0.44, "q2": 0, "q3": 0, "q4": -0.44}
+    curves = pd.DataFrame(curve, study.feeder.inverters.index)
+    assert study.validate(curves).details["audit"]["agrees"]
+    spoil_apply_dss(
+        monkeypatch, lambda commands: [*commands, "BatchEdit XYCurve..* npts=2 xarray=[0 2] yarray=[1 1]"]
+    )
+    assert "plain OpenDSS gives" in rejected(study.validate(curves))
+
+
 def test_scripts_that_opendss_refuses(tmp_path, monkeypatch):
     spoil_apply_dss(monkeypatch, lambda commands: [*commands, "Edit Load.h1 nonsense=1"])
     result = unbroken.at_unity(unbroken.study(unbroken.feeder(tmp_path)))
