@@ -48,6 +48,7 @@ def solve(
     """Find settings from `inputs.samples` alone, then judge them on `held_out`.
 
     With `advise`, limits that cannot be met lead to a search for regulator settings and taps that would help.
+    With `audited`, plain OpenDSS checks the result before its verdict.
     """
     if settings.inverters != "file" and settings.method != "direct":
         raise InputError(

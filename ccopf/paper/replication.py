@@ -50,7 +50,9 @@ def replicate(task: Task) -> tuple[Case, Record]:
     try:
         with _hush():
             audited = task.case.replication == 1  # the others only draw other samples
-            result = pipeline.solve(task.inputs, task.held_out, task.settings, Workers(1), False, audited)
+            result = pipeline.solve(
+                task.inputs, task.held_out, task.settings, Workers(1), advise=False, audited=audited
+            )
     except Error as error:
         return task.case, {"status": FAILED, "reason": str(error), "warnings": []}
     details = result.details

@@ -57,9 +57,8 @@ def _conductors(engine: Engine) -> np.ndarray:
 def _transformer_rating(engine: Engine, kind: str, amps: np.ndarray) -> Rating:
     """`amps` is the normal current at each terminal."""
     phases, conductors, rows = engine.dss.CktElement.NumPhases(), _conductors(engine), []
-    if (
-        kind == "AutoTrans"
-    ):  # the low-voltage terminal carries the currents of the series and the common winding
+    if kind == "AutoTrans":
+        # The low-voltage terminal carries the currents of the series and the common winding.
         conductors[1, :phases] += conductors[0, phases:]
     for terminal, conn, normal in zip(conductors[:, :phases], engine.array("conns"), amps, strict=True):
         rows.append(100 / normal * terminal)

@@ -7,7 +7,6 @@ would take down the user's notebook too.
 import bisect
 import hashlib
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 
 from cosim.errors import InputError
 from cosim.opendss.separate import Crash, SeparateEngine
@@ -38,9 +37,10 @@ def _crash_afterwards(commands: Sequence[tuple[str, str]], files: Mapping[str, b
     with SeparateEngine(files) as engine:
         engine.play(commands)
         for text in _AFTERWARDS:
-            with suppress(InputError):  # a circuit with no power flow is diagnosed later
-                try:
-                    engine.command(text)
-                except Crash as crash:
-                    return crash
+            try:
+                engine.command(text)
+            except Crash as crash:
+                return crash
+            except InputError:
+                continue  # a circuit with no power flow is diagnosed later
     return None

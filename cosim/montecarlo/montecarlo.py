@@ -219,8 +219,7 @@ class MonteCarlo:
     def _at_rest(self, sample: Samples) -> tuple[Stepper, str | None]:
         """An engine whose controls have acted on one sample; and None if they rest, or else the cause."""
         stepper = Stepper(self.feeder, sample, self._states.commands())
-        stepper.engine.command(
-            "Set ControlMode=static Hour=12"
-        )  # controls that go by the clock take noon's state
+        # Controls that go by the clock take noon's state.
+        stepper.engine.command("Set ControlMode=static Hour=12")
         solved = stepper.engine.solve([edits.TOLERANCE_PU])
         return stepper, None if solved else restless_controls(stepper.engine)

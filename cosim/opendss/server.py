@@ -1,6 +1,6 @@
 """The program that a `SeparateEngine` starts: OpenDSS's C API, called through a pipe.
 
-It is run as a file and imports only the engine's library, so that it starts in a few hundredths of a second.
+It is run as a file and imports only the engine's library, so that it starts quickly.
 """
 
 import marshal

@@ -81,7 +81,8 @@ def check_shapes(
         for device, origin in zip(names, sources[kind].origins, strict=True)
         if origin == Origin.OWN_SHAPES
     )
-    if unused := [name for name in own.shapes if name not in {*followed, *signals, "default"}]:
+    in_use = {*followed, *signals, "default"}
+    if unused := [name for name in own.shapes if name not in in_use]:
         notes.add(
             f"These LoadShapes are not used: {listing(unused)}. A device follows its meter if it has one, "
             "or else the first of its yearly, daily and duty shapes, unless it has status=fixed."

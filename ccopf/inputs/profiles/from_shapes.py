@@ -9,6 +9,7 @@ import pandas as pd
 
 from ccopf.inputs.profiles import synthetic
 from ccopf.inputs.profiles.source import Origin, Source
+from cosim.data.clock import Clock
 from cosim.data.samples import Wiring
 from cosim.feeder.shapes import Follower, OwnShapes, Series
 
@@ -40,7 +41,7 @@ class ShapeClock:
 
 def from_shapes(own: OwnShapes, devices: Sequence[str], time: pd.DatetimeIndex, repeats: int = 1) -> Source:
     """For `devices`, by Class.name. With `repeats`, `time` is that many equal spans, which vary."""
-    step = float(np.median(np.diff(time.to_numpy())) / np.timedelta64(1, "h")) if len(time) > 1 else 1.0
+    step = Clock.of(time).step_hours
     span = time[: len(time) // repeats]
     # OpenDSS's first solve of a year is one step in, so each interval takes the value at its end.
     hours = np.asarray(24 * (span.day_of_year - 1) + (span - span.normalize()) / pd.Timedelta(hours=1) + step)

@@ -79,7 +79,8 @@ def test_added_inverters_follow_the_sun(tmp_path, script, origin):
         dss(f"Set Hour={24 * (time.day_of_year - 1) + time.hour}")
         plain.solve(dss)
         assert -plain.drawn(dss, "PVSystem.h1").real == pytest.approx(kw, abs=0.05)
-    assert study.pv_kw["h1"].head(60).agg(["min", "max"]).tolist() >= [0, 30]
+    compared = study.pv_kw["h1"].head(60)
+    assert compared.min() == 0 and compared.max() >= 30
 
 
 VOLT_WATT = """New XYCurve.limit npts=4 xarray=[0.5 0.9 1 1.5] yarray=[1 1 0.2 0.2]
