@@ -18,8 +18,8 @@ from flows import Timed, first_call, floors, plain_loop
 
 import ccopf
 import cosim
-from ccopf.evaluation.evaluator import Stage
-from ccopf.methods.pipeline import prepare
+from ccopf.evaluation.evaluator import Activity
+from ccopf.jobs.preparation import prepare
 from cosim.data.controls import Controls, Regulation
 from cosim.data.rules import FixedKvar, VoltVar
 from cosim.workers import Workers
@@ -78,8 +78,8 @@ def one_pass(study: ccopf.Study, size: int, controls: Controls | None = None) ->
     inputs, _ = study._inputs.drawn(study.replace(samples=size).settings)
     evaluator, _ = prepare(inputs, study.settings, Workers(1))
     controls = controls or Controls((FixedKvar(some_kvar(study).to_numpy()),))
-    evaluator.evaluate(inputs.samples.take(slice(10)), controls, Stage.MONTE_CARLO, "")
-    return lambda: evaluator.evaluate(inputs.samples, controls, Stage.MONTE_CARLO, "").nodes()
+    evaluator.evaluate(inputs.samples.take(slice(10)), controls, Activity.MONTE_CARLO, "")
+    return lambda: evaluator.evaluate(inputs.samples, controls, Activity.MONTE_CARLO, "").nodes()
 
 
 def peak_mb(function: Timed) -> float:

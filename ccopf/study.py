@@ -17,7 +17,8 @@ from ccopf.inputs.reading import Inputs, fingerprint, read_inputs
 from ccopf.inputs.recommended import unsuited
 from ccopf.inputs.signature import shows_options
 from ccopf.inputs.study_file import Asked
-from ccopf.methods import pipeline
+from ccopf.jobs.solve import solve
+from ccopf.jobs.validate import validate
 from ccopf.results.result import Result
 from ccopf.settings import READ_KEYS, Settings
 from cosim import Feeder, InputError
@@ -85,7 +86,7 @@ class Study:
         settings, notes = self._suited_to(inputs)
         inputs, start = replace(inputs, notes=[*inputs.notes, *notes]), time.perf_counter()
         with Workers(settings.jobs, settings.scheduler) as workers:
-            return _timed(pipeline.solve(inputs, held_out, settings, workers), inputs, start)
+            return _timed(solve(inputs, held_out, settings, workers), inputs, start)
 
     def _suited_to(self, inputs: Inputs) -> tuple[Settings, Notes]:
         """The settings without any recommendation that cannot be followed, and a warning of each."""
@@ -117,7 +118,7 @@ class Study:
         # What a result says of its own settings comes before what the study file recommends.
         settings = self._asked.settings(given.options) if self._asked.recommended else self.settings
         with Workers(settings.jobs, settings.scheduler) as workers:
-            return _timed(pipeline.validate(inputs, given, settings, workers), inputs, start)
+            return _timed(validate(inputs, given, settings, workers), inputs, start)
 
     def tradeoff(self, eps_v: Iterable[float] = (0.01, 0.02, 0.05, 0.1, 0.2)) -> pd.DataFrame:
         """Unbalance against ε: for each `eps_v`, the status and the figures on the same held-out days."""
@@ -137,7 +138,7 @@ class Study:
         self, out: str | os.PathLike[str] = "paper", *, replications: int = 10
     ) -> dict[str, pd.DataFrame]:
         """Run the paper's three case studies, write tables and figures to `out`, and return the tables."""
-        from ccopf.paper import run_paper
+        from ccopf.jobs.paper import run_paper
 
         return run_paper(self._inputs, self.settings, Path(out), replications)
 

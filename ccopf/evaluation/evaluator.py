@@ -19,7 +19,7 @@ from cosim.workers import Workers
 _ROWS_AT_ONCE = 360
 
 
-class Stage(StrEnum):
+class Activity(StrEnum):
     """What time is spent on, as result.json names it."""
 
     MODEL = "model"
@@ -36,10 +36,10 @@ class Effort:
     power_flows: Counter[str] = field(default_factory=Counter)
 
     @contextmanager
-    def timed(self, stage: Stage) -> Iterator[None]:
+    def timed(self, activity: Activity) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        self.seconds[str(stage)] += time.perf_counter() - start
+        self.seconds[str(activity)] += time.perf_counter() - start
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,15 @@ class Evaluator:
     workers: Workers
     effort: Effort
 
-    def evaluate(self, samples: Samples, controls: Controls, stage: Stage, task: str) -> Evaluation:
+    def evaluate(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Evaluation:
         """Run every sample in OpenDSS, and keep only the statistics. `task` names the run in the log."""
-        with self.effort.timed(stage):
-            return self._statistics(samples, controls, self._blocks(samples, controls, stage, task))
+        with self.effort.timed(activity):
+            return self._statistics(samples, controls, self._blocks(samples, controls, activity, task))
 
-    def run(self, samples: Samples, controls: Controls, stage: Stage, task: str) -> Block:
+    def run(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Block:
         """Run every sample in OpenDSS, and keep all that it gave."""
-        with self.effort.timed(stage):
-            return Block.join(list(self._blocks(samples, controls, stage, task)))
+        with self.effort.timed(activity):
+            return Block.join(list(self._blocks(samples, controls, activity, task)))
 
     def summarise(self, samples: Samples, controls: Controls, run: Block) -> Evaluation:
         """The statistics of what `run` returned."""
@@ -72,8 +72,8 @@ class Evaluator:
             evaluation.add(block)
         return evaluation
 
-    def _blocks(self, samples: Samples, controls: Controls, stage: Stage, task: str) -> Iterator[Block]:
-        self.effort.power_flows[str(stage)] += len(samples)
+    def _blocks(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Iterator[Block]:
+        self.effort.power_flows[str(activity)] += len(samples)
         # Loading is reported only where settings stand beside their baselines.
-        loading = stage in (Stage.VALIDATION, Stage.BASELINES)
+        loading = activity in (Activity.VALIDATION, Activity.BASELINES)
         return counted(self.monte_carlo.blocks(samples, controls, self.workers, loading), len(samples), task)

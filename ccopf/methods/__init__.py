@@ -1,4 +1,4 @@
-"""From inputs to a result. `pipeline` runs one of the methods, then has its outcome judged.
+"""Ways to find settings. Each returns an `Outcome`, and knows nothing of results.
 
-The paper's two methods, `quantile` and `tuning`, try margins on an OPF; `direct` optimises on the samples.
+`margins` holds the paper's two methods, which tighten an OPF's limits. `direct` optimises on the samples.
 """

@@ -1,16 +1,45 @@
 """What a method returns."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ccopf.evaluation.limits import Sides
 from ccopf.evaluation.statistics import Evaluation
-from ccopf.results.findings import Iteration, OperatingPoint
 from cosim.data.block import Block
 from cosim.data.controls import Controls
 
 LARGEST_EXCESS_PU = 0.5
 """It stands in for the excess of a sample with no power flow, which is infinite."""
+
+
+class Iteration(NamedTuple):
+    """A row of history.csv."""
+
+    start: int
+    """The minute of the day at which its period starts."""
+    iteration: int
+    objective: float
+    risk: float
+    vuf_total_pct: float
+    chosen: bool = False
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """The optimiser's model at the mean of one period's samples."""
+
+    voltage_pu: np.ndarray
+    vuf_total_pct: float
+    mismatch_pu: float
+    """Its distance from OpenDSS."""
+    mismatch_node: str
+    kvar_limits: Sides
+    voltage_bounds: Sides | None = None
+    """The limits less their margins, if a method set any."""
+    kvar_bounds: Sides | None = None
+    mismatch_cause: str = ""
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ccopf.evaluation.evaluator import Effort, Stage
+from ccopf.evaluation.evaluator import Activity, Effort
 from ccopf.evaluation.limits import Sides
+from ccopf.methods.outcome import OperatingPoint
 from ccopf.opf.power_flow import PowerFlow
 from ccopf.opf.sensitivity import Sensitivities
-from ccopf.results.findings import OperatingPoint
 from cosim.data.controls import GridSetting
 from cosim.data.inverters import Capability, kvar_limits, with_capability
 from cosim.data.samples import Samples
@@ -42,13 +42,13 @@ class Period:
 
     @cached_property
     def nominal(self) -> Nominal:
-        with self._effort.timed(Stage.MODEL):
+        with self._effort.timed(Activity.MODEL):
             return self.monte_carlo.nominal(self.samples)
 
     @cached_property
     def opf(self) -> "Opf":
         network = self.nominal.network
-        with self._effort.timed(Stage.MODEL):
+        with self._effort.timed(Activity.MODEL):
             from ccopf.opf.opf import Opf  # Pyomo is slow to import, and not every run needs it
 
             return Opf(network, self.monte_carlo.probes, self._solver)
@@ -57,7 +57,7 @@ class Period:
         opf = self.opf
         from ccopf.opf.opf import Bounds
 
-        with self._effort.timed(Stage.OPF):
+        with self._effort.timed(Activity.OPF):
             return opf.solve(Bounds(*voltage_pu, *kvar))
 
     def sensed_per_kvar(self, kvar: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ class Period:
     ) -> OperatingPoint:
         """The model at the mean of the samples when inverters deliver `kvar`. An OPF's `volts` are kept."""
         nominal = None if taps else self.nominal
-        with self._effort.timed(Stage.MODEL):
+        with self._effort.timed(Activity.MODEL):
             nominal = nominal or self.monte_carlo.nominal(self.samples, taps)
             volts = PowerFlow(nominal.network, kvar).volts if volts is None else volts
             probes = self.monte_carlo.probes

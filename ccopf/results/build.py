@@ -12,8 +12,9 @@ from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.rule_columns import rule_columns
 from ccopf.inputs.setpoints import clock
+from ccopf.methods.outcome import Iteration
 from ccopf.results.facts import Explanation, Facts, GridChange, InputFile, NominalFigures, Overload, Profiles
-from ccopf.results.findings import Findings, Iteration
+from ccopf.results.findings import Findings
 from ccopf.results.result import Result
 from ccopf.results.scripts import scripts
 from ccopf.settings import Settings

@@ -1,44 +1,13 @@
 """What a run hands over to be made into a result."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
-
-from ccopf.evaluation.limits import Sides
 from ccopf.evaluation.statistics import Evaluation
+from ccopf.methods.outcome import Iteration, OperatingPoint
 from ccopf.results.facts import Audit, Explanation, Status
 from cosim.audit.compare import Handover
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
-
-
-class Iteration(NamedTuple):
-    """A row of history.csv."""
-
-    start: int
-    """The minute of the day at which its period starts."""
-    iteration: int
-    objective: float
-    risk: float
-    vuf_total_pct: float
-    chosen: bool = False
-
-
-@dataclass(frozen=True)
-class OperatingPoint:
-    """The optimiser's model at the mean of one period's samples."""
-
-    voltage_pu: np.ndarray
-    vuf_total_pct: float
-    mismatch_pu: float
-    """Its distance from OpenDSS."""
-    mismatch_node: str
-    kvar_limits: Sides
-    voltage_bounds: Sides | None = None
-    """The limits less their margins, if a method set any."""
-    kvar_bounds: Sides | None = None
-    mismatch_cause: str = ""
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import pytest
 
 from ccopf import Study
 from ccopf.inputs.reading import read_inputs
-from ccopf.paper.plan import Plan
-from ccopf.paper.solves import solve_all
-from ccopf.paper.store import Store
-from ccopf.paper.tables import case_tables
+from ccopf.jobs.paper.plan import Plan
+from ccopf.jobs.paper.solves import solve_all
+from ccopf.jobs.paper.store import Store
+from ccopf.jobs.paper.tables import case_tables
 
 _HOMES = {"h1": "b.1", "h2": "b.2", "h3": "c.1", "h4": "c.3"}
 _FEEDER = """

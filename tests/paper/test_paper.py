@@ -9,15 +9,15 @@ from matplotlib.text import Text
 
 from ccopf import InputError, Study
 from ccopf.evaluation.figures import KINDS
-from ccopf.paper.figures.catalogue import FIGURES, draw
-from ccopf.paper.figures.common import Findings
-from ccopf.paper.page import render
-from ccopf.paper.paper import FILES, TABLES
-from ccopf.paper.plan import Case
-from ccopf.paper.replication import Task
-from ccopf.paper.solves import solve_all
-from ccopf.paper.store import Store
-from ccopf.paper.tables import case_tables
+from ccopf.jobs.paper.figures.catalogue import FIGURES, draw
+from ccopf.jobs.paper.figures.common import Findings
+from ccopf.jobs.paper.page import render
+from ccopf.jobs.paper.paper import FILES, TABLES
+from ccopf.jobs.paper.plan import Case
+from ccopf.jobs.paper.replication import Task
+from ccopf.jobs.paper.solves import solve_all
+from ccopf.jobs.paper.store import Store
+from ccopf.jobs.paper.tables import case_tables
 from ccopf.results.report.selection import MOST_SHOWN
 
 

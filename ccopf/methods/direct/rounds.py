@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ccopf.evaluation.evaluator import Evaluator, Stage
+from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.limits import Sides
 from ccopf.evaluation.progress import duration
 from ccopf.evaluation.risk import ChanceConstraint
@@ -22,12 +22,11 @@ from ccopf.methods.direct.prediction import Prediction, Seen
 from ccopf.methods.direct.steadiness import Steadiness
 from ccopf.methods.direct.step import Step
 from ccopf.methods.direct.unbalance import TotalVuf
-from ccopf.methods.outcome import LARGEST_EXCESS_PU, Standing
+from ccopf.methods.outcome import LARGEST_EXCESS_PU, Iteration, OperatingPoint, Standing
 from ccopf.methods.period import Period
 from ccopf.opf.power_flow import PowerFlow
 from ccopf.opf.sensitivity import Response, Sensitivities
 from ccopf.opf.stability import loop_gain
-from ccopf.results.findings import Iteration, OperatingPoint
 from ccopf.settings import Settings
 from cosim.data.block import Block
 from cosim.data.controls import Controls, GridSetting, Regulation
@@ -105,11 +104,11 @@ class Rounds:
 
         unity = Choice(np.zeros((1, len(periods), self.fleet.group.max() + 1)), np.empty(0))
         run = unity_run or evaluator.run(
-            samples, self._controls(unity), Stage.MONTE_CARLO, "round 1, unity power factor"
+            samples, self._controls(unity), Activity.MONTE_CARLO, "round 1, unity power factor"
         )
         if not run.converged.any():
             raise monte_carlo.no_power_flow()
-        with self.effort.timed(Stage.MODEL):
+        with self.effort.timed(Activity.MODEL):
             self._linearise(run)
         least = _LEAST_VUF_PCT * run.unbalance_pct.shape[1]
         self._cost = Cost(
@@ -125,7 +124,7 @@ class Rounds:
     def with_free_levers(self, found: Round) -> Round:
         """From now on the levers are chosen too. Returns the same round, in those terms."""
         self.levers, self._cost = self.all_levers, replace(self._cost, levers=self.all_levers)
-        with self.effort.timed(Stage.MODEL):
+        with self.effort.timed(Activity.MODEL):
             self._linearise(found.run)
         choice = found.choice._replace(levers=np.array([lever.was for lever in self.levers]))
         return replace(found, choice=choice, controls=self._controls(choice))
@@ -139,7 +138,7 @@ class Rounds:
         task = f"{stage}, round {self.next_number}"
         found = self._judge(
             choice,
-            self._evaluator.run(self._samples, self._controls(choice), Stage.MONTE_CARLO, task),
+            self._evaluator.run(self._samples, self._controls(choice), Activity.MONTE_CARLO, task),
             prices,
         )
         took = duration(time.perf_counter() - self._last_round_ended)
@@ -227,7 +226,7 @@ class Rounds:
 
     def _judge(self, choice: Choice, run: Block, prices: np.ndarray) -> Round:
         number, vuf, cost = self.next_number, _total_vuf(run.unbalance_pct), np.inf
-        with self.effort.timed(Stage.OPF):
+        with self.effort.timed(Activity.OPF):
             if run.converged.any():
                 cost = (
                     _total_vuf(self._model.unbalance_from_any_start(run, choice.levers))

@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ccopf.evaluation import progress
-from ccopf.evaluation.evaluator import Evaluator, Stage
+from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.risk import ChanceConstraint
 from ccopf.methods.direct.rounds import Round, Rounds
 from ccopf.methods.outcome import LARGEST_EXCESS_PU, Outcome, Standing
@@ -128,7 +128,7 @@ def _improve(
     for count in range(_MOST_ROUNDS):
         # 1. Find the best settings that the prediction allows, near those of the centre.
         progress.logger.debug("%s, round %d: choosing settings", stage, rounds.next_number)
-        with rounds.effort.timed(Stage.OPF):
+        with rounds.effort.timed(Activity.OPF):
             step = rounds.step_from(centre, cushion)
             present = step.forecast(centre.choice, centre.prices)
             promised = step.best(present, region.around(centre.choice, trust * reach))

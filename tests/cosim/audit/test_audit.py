@@ -12,7 +12,7 @@ from click.testing import CliRunner
 import ccopf
 from ccopf.cli import main
 from ccopf.inputs import reading
-from ccopf.methods import auditing
+from ccopf.jobs import auditing
 from cosim.data.clock import Clock
 from cosim.feeder import floating, switches, topology
 from cosim.montecarlo import montecarlo, timeline

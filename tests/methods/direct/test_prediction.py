@@ -7,9 +7,9 @@ import regulated
 
 import ccopf
 from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.jobs.preparation import prepare
 from ccopf.methods.direct.rounds import Rounds
 from ccopf.methods.period import Period
-from ccopf.methods.pipeline import prepare
 from cosim.workers import Workers
 
 

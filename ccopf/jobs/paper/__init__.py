@@ -1,5 +1,5 @@
 """The three case studies of Girigoudar, Hou and Roald's paper, on any study."""
 
-from ccopf.paper.paper import run_paper
+from ccopf.jobs.paper.paper import run_paper
 
 __all__ = ["run_paper"]

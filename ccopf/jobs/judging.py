@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccopf.evaluation.evaluator import Evaluator, Stage
+from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.limits import VoltageLimits
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.methods.period import Period
@@ -30,11 +30,11 @@ def judge(
     names = list(dict.fromkeys(affordable if settings.baselines is None else settings.baselines))
 
     logger.info("validating on %d samples", len(samples))
-    evaluation, baselines = evaluator.evaluate(samples, ours, Stage.VALIDATION, "validating"), {}
+    evaluation, baselines = evaluator.evaluate(samples, ours, Activity.VALIDATION, "validating"), {}
     for number, name in enumerate(names, start=1):
         logger.info(task := f"baseline {name} ({number} of {len(names)})")
         controls = _baseline(name, ours, periods, evaluator.limits)
-        baselines[name] = evaluator.evaluate(samples, controls, Stage.BASELINES, task)
+        baselines[name] = evaluator.evaluate(samples, controls, Activity.BASELINES, task)
     return evaluation, baselines
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ccopf.evaluation.evaluator import Evaluator
 from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.jobs.infeasibility import Remedy
 from ccopf.methods.direct.search import nearest_to_the_limits
-from ccopf.methods.infeasibility import Remedy
 from ccopf.methods.outcome import Outcome
 from ccopf.methods.period import Period
 from ccopf.settings import Settings, for_direct

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from ccopf.evaluation.figures import KINDS
-from ccopf.paper.plan import BY_CAPPING, BY_METHOD, CAPPED, Case, Plan, sampling_cases
-from ccopf.paper.replication import BOX, FAILED, Record
+from ccopf.jobs.paper.plan import BY_CAPPING, BY_METHOD, CAPPED, Case, Plan, sampling_cases
+from ccopf.jobs.paper.replication import BOX, FAILED, Record
 from ccopf.results.facts import Status
 
 Records = Mapping[Case, Record]

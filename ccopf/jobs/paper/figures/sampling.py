@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ccopf.paper.figures.common import KIND_NAMES, LIMIT_LINE, Findings, legend_below, panels
-from ccopf.paper.plan import EPS_Q, METHODS, SAMPLINGS, SIZES_IN_DAYS
-from ccopf.paper.tables import SETS, STATUSES
+from ccopf.jobs.paper.figures.common import KIND_NAMES, LIMIT_LINE, Findings, legend_below, panels
+from ccopf.jobs.paper.plan import EPS_Q, METHODS, SAMPLINGS, SIZES_IN_DAYS
+from ccopf.jobs.paper.tables import SETS, STATUSES
 from ccopf.results.report import style
 
 _SAMPLING_NAMES = {"days": "full days", "random": "random samples"}

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ccopf.methods.problem import Attempts, Problem
-from ccopf.methods.quantile import quantile
+from ccopf.methods.margins.problem import Attempts, Problem
+from ccopf.methods.margins.quantile import quantile
 
 _MOST_ITERATIONS = 40
 _RISK_TOLERANCE = 0.02

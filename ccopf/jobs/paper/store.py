@@ -10,8 +10,8 @@ import numpy as np
 
 import cosim
 from ccopf.files.safe_writing import check_writable, write_whole
-from ccopf.paper.plan import Case, Plan
-from ccopf.paper.replication import Record
+from ccopf.jobs.paper.plan import Case, Plan
+from ccopf.jobs.paper.replication import Record
 
 _CLAIM = "replications/ccopf-paper.txt"
 _CLAIM_TEXT = b"ccopf paper wrote index.html and the tables and figures beside it, and will replace them.\n"
@@ -60,7 +60,7 @@ def _key(plan: Plan) -> str:
     digest.update(repr([wiring.driven() for wiring in samples.wirings]).encode())
     for array in (samples.index.as_unit("ns").asi8, samples.values):
         digest.update(np.ascontiguousarray(array).data)
-    for package in (Path(__file__).parents[1], Path(cosim.__file__).parent):
+    for package in (Path(__file__).parents[2], Path(cosim.__file__).parent):
         for path in sorted(package.rglob("*.py")):
             if _ONLY_PRESENT.isdisjoint(path.relative_to(package).parts):
                 digest.update(path.read_bytes())

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.reading import Inputs
-from ccopf.methods import pipeline
-from ccopf.paper.plan import Case, Plan
+from ccopf.jobs.paper.plan import Case, Plan
+from ccopf.jobs.solve import solve
 from ccopf.results.result import Result
 from ccopf.settings import Settings
 from cosim.data.controls import Controls
@@ -50,7 +50,7 @@ def replicate(task: Task) -> tuple[Case, Record]:
     try:
         with _hush():
             audited = task.case.replication == 1  # the others only draw other samples
-            result = pipeline.solve(
+            result = solve(
                 task.inputs, task.held_out, task.settings, Workers(1), advise=False, audited=audited
             )
     except Error as error:

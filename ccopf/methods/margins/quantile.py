@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccopf.methods.problem import Attempts, Problem
+from ccopf.methods.margins.problem import Attempts, Problem
 
 _MOST_ITERATIONS = 30
 _FREE_ITERATIONS = 8

@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from ccopf.paper.figures.common import LIMIT_LINE, Findings, hours, legend_below, panels
-from ccopf.paper.plan import EPS_Q
+from ccopf.jobs.paper.figures.common import LIMIT_LINE, Findings, hours, legend_below, panels
+from ccopf.jobs.paper.plan import EPS_Q
 from ccopf.results.report import style
 from ccopf.results.report.layout import positions
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.risk import ChanceConstraint
-from ccopf.methods.inverter_margins import tightened_kvar
-from ccopf.paper.plan import EPS_Q, Case, Plan
+from ccopf.jobs.paper.plan import EPS_Q, Case, Plan
+from ccopf.methods.margins.inverter_margins import tightened_kvar
 from cosim.data.inverters import kvar_limits
 from cosim.data.samples import Samples
 from cosim.feeder.feeder import Feeder

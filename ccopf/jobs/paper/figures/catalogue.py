@@ -6,9 +6,9 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from ccopf.paper.figures import data, sampling, solutions
-from ccopf.paper.figures.common import Findings
-from ccopf.paper.plan import CAPPED, EPS_Q, METHODS
+from ccopf.jobs.paper.figures import data, sampling, solutions
+from ccopf.jobs.paper.figures.common import Findings
+from ccopf.jobs.paper.plan import CAPPED, EPS_Q, METHODS
 from ccopf.results.report import style
 
 FORMATS = ("png", "pdf")

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ccopf.paper.figures.common import (
+from ccopf.jobs.paper.figures.common import (
     KIND_NAMES,
     LIMIT_LINE,
     SET_NAMES,
@@ -16,7 +16,7 @@ from ccopf.paper.figures.common import (
     legend_below,
     panels,
 )
-from ccopf.paper.replication import FAILED
+from ccopf.jobs.paper.replication import FAILED
 from ccopf.results.report import style
 from ccopf.results.report.selection import MOST_SHOWN
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccopf.evaluation.evaluator import Evaluator, Stage
+from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.inputs.reading import Inputs
+from ccopf.methods.outcome import OperatingPoint
 from ccopf.results.facts import Audit
-from ccopf.results.findings import OperatingPoint
 from ccopf.settings import Settings
 from cosim.audit.compare import TOLERANCE_PU, Handover, StudyRun, compare
 from cosim.data.controls import Controls
@@ -41,8 +41,8 @@ def audit(
 ) -> Audit:
     days = inputs.audit_days
     logger.info("auditing %d samples in plain OpenDSS", len(days))
-    run = evaluator.run(days, controls, Stage.AUDIT, "auditing")
-    with evaluator.effort.timed(Stage.AUDIT):
+    run = evaluator.run(days, controls, Activity.AUDIT, "auditing")
+    with evaluator.effort.timed(Activity.AUDIT):
         study = StudyRun(inputs.feeder, evaluator.monte_carlo.probes, controls, days, run)
         found = compare(study, handover, inputs.shaped_by_scripts, settings.exclude)
     findings = [*found.findings, *_large_mismatch(points)]

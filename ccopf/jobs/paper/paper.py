@@ -8,14 +8,14 @@ import pandas as pd
 
 from ccopf.files.tables import csv_text
 from ccopf.inputs.reading import Inputs
-from ccopf.paper.data import data_tables
-from ccopf.paper.figures.catalogue import FIGURES, FORMATS, figure_files
-from ccopf.paper.figures.common import Findings
-from ccopf.paper.page import render
-from ccopf.paper.plan import Plan
-from ccopf.paper.solves import solve_all
-from ccopf.paper.store import Store
-from ccopf.paper.tables import Records, case_tables
+from ccopf.jobs.paper.data import data_tables
+from ccopf.jobs.paper.figures.catalogue import FIGURES, FORMATS, figure_files
+from ccopf.jobs.paper.figures.common import Findings
+from ccopf.jobs.paper.page import render
+from ccopf.jobs.paper.plan import Plan
+from ccopf.jobs.paper.solves import solve_all
+from ccopf.jobs.paper.store import Store
+from ccopf.jobs.paper.tables import Records, case_tables
 from ccopf.settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -8,17 +8,17 @@ import jinja2
 import pandas as pd
 
 from ccopf.evaluation.figures import Figures
-from ccopf.paper.figures.catalogue import FIGURES
-from ccopf.paper.plan import Case, Plan
-from ccopf.paper.replication import Record
-from ccopf.paper.tables import Records
+from ccopf.jobs.paper.figures.catalogue import FIGURES
+from ccopf.jobs.paper.plan import Case, Plan
+from ccopf.jobs.paper.replication import Record
+from ccopf.jobs.paper.tables import Records
 from ccopf.results.facts import over_allowance
 
 
 def render(plan: Plan, records: Records, tables: dict[str, pd.DataFrame], warnings: list[str]) -> bytes:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = _number
-    template = resources.files("ccopf.paper").joinpath("index.html.jinja").read_text("utf-8")
+    template = resources.files("ccopf.jobs.paper").joinpath("index.html.jinja").read_text("utf-8")
     page = environment.from_string(template).render(
         plan=plan,
         profiles=plan.inputs.profiles,

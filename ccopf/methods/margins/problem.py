@@ -10,10 +10,9 @@ import numpy as np
 from ccopf.evaluation.limits import Sides, VoltageLimits
 from ccopf.evaluation.risk import ChanceConstraint
 from ccopf.evaluation.statistics import Evaluation
-from ccopf.methods.outcome import LARGEST_EXCESS_PU, Standing
+from ccopf.methods.outcome import LARGEST_EXCESS_PU, Iteration, Standing
 from ccopf.methods.period import Period
 from ccopf.opf.opf import OpfFailed, Point
-from ccopf.results.findings import Iteration
 
 logger = logging.getLogger(__name__)
 

@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccopf.evaluation.evaluator import Evaluator, Stage
+from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.limits import Sides
 from ccopf.evaluation.risk import ChanceConstraint
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.inputs.setpoints import clock
-from ccopf.methods.inverter_margins import tightened_kvar
-from ccopf.methods.outcome import Outcome, Standing
+from ccopf.methods.margins.inverter_margins import tightened_kvar
+from ccopf.methods.margins.problem import Attempts, Problem
+from ccopf.methods.margins.quantile import quantile
+from ccopf.methods.margins.tuning import tuning
+from ccopf.methods.outcome import OperatingPoint, Outcome, Standing
 from ccopf.methods.period import Period
-from ccopf.methods.problem import Attempts, Problem
-from ccopf.methods.quantile import quantile
-from ccopf.methods.tuning import tuning
-from ccopf.results.findings import OperatingPoint
 from ccopf.settings import Settings
 from cosim.data.controls import Controls
 from cosim.data.rules import FixedKvar
@@ -40,7 +39,7 @@ def with_margins(
     def run(period: Period) -> Attempts:
         def evaluate(kvar: np.ndarray, task: str) -> Evaluation:
             controls = Controls.fixed(kvar, capability)
-            return evaluator.evaluate(period.samples, controls, Stage.MONTE_CARLO, task)
+            return evaluator.evaluate(period.samples, controls, Activity.MONTE_CARLO, task)
 
         inverters = evaluator.monte_carlo.feeder.inverters
         kvar_bounds = Sides(*tightened_kvar(period.samples, inverters, period.kvar_limits, kvar_chance))
@@ -56,7 +55,7 @@ def with_margins(
     return Outcome(
         controls=controls,
         in_sample=(
-            evaluator.evaluate(samples, controls, Stage.MONTE_CARLO, "all periods")
+            evaluator.evaluate(samples, controls, Activity.MONTE_CARLO, "all periods")
             if runs[1:]
             else runs[0].best.evaluation
         ),

@@ -3,11 +3,11 @@
 import logging
 
 from ccopf.evaluation.evaluator import Effort
+from ccopf.jobs.paper.plan import Case, Plan
+from ccopf.jobs.paper.replication import FAILED, Record, Task, replicate
+from ccopf.jobs.paper.store import Store
+from ccopf.jobs.preparation import prepare
 from ccopf.methods.period import Period
-from ccopf.methods.pipeline import prepare
-from ccopf.paper.plan import Case, Plan
-from ccopf.paper.replication import FAILED, Record, Task, replicate
-from ccopf.paper.store import Store
 from cosim.workers import Workers
 
 logger = logging.getLogger(__name__)

@@ -1,0 +1,114 @@
+"""Find settings on the days seen, and judge them on the days held out."""
+
+from dataclasses import replace
+
+from ccopf.evaluation.evaluator import Evaluator
+from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.reading import Inputs
+from ccopf.jobs.auditing import audit, hand_over
+from ccopf.jobs.infeasibility import explain
+from ccopf.jobs.judging import judge
+from ccopf.jobs.preparation import periods_of, prepare
+from ccopf.jobs.remedies import remedies
+from ccopf.methods.direct.search import direct
+from ccopf.methods.outcome import Outcome
+from ccopf.methods.period import Period
+from ccopf.results.build import build_result
+from ccopf.results.facts import Status
+from ccopf.results.findings import Findings
+from ccopf.results.result import Result
+from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, Settings
+from cosim.data.controls import Regulation
+from cosim.data.samples import Samples
+from cosim.errors import InputError
+from cosim.workers import Workers
+
+_DEFAULT_HORIZON_DAYS = 5
+
+
+def solve(
+    inputs: Inputs,
+    held_out: Samples,
+    settings: Settings,
+    workers: Workers,
+    advise: bool = True,
+    audited: bool = True,
+) -> Result:
+    """Find settings from `inputs.samples` alone, then judge them on `held_out`.
+
+    With `advise`, limits that cannot be met lead to a search for regulator settings and taps that would help.
+    With `audited`, plain OpenDSS checks the result before its verdict.
+    """
+    if settings.inverters != "file" and settings.method != "direct":
+        raise InputError(
+            f"inverters (--inverters) can be used only with method direct, not {settings.method}."
+        )
+    asked, settings = settings, settings.on_feeder(inputs.feeder.controls_act)
+    (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
+    if not len(held_out):
+        _note_that_nothing_is_held_out(settings, notes)
+    periods = periods_of(range(0, 1440, 1440 // settings.periods), samples, settings, evaluator)
+    horizon = settings.horizon_days or held_out.index.normalize().nunique() or _DEFAULT_HORIZON_DAYS
+    chance = ChanceConstraint(settings.eps_v, settings.confidence, horizon, settings.joint)
+    if settings.confidence is not None:
+        _require_days(periods)
+
+    outcome = _run_method(samples, periods, chance, settings, evaluator)
+    status, explanation = Status.SOLVED, None
+    if not outcome.standing.meets:
+        helpful = remedies(outcome, samples, periods, chance, asked, evaluator) if advise else []
+        status, explanation = explain(outcome, evaluator.limits, settings, helpful)
+
+    controls = replace(outcome.controls, regulation=Regulation(str(settings.controls)))
+    judged, baselines = judge(held_out if len(held_out) else samples, controls, periods, settings, evaluator)
+    handover = hand_over(inputs, controls, evaluator.monte_carlo)
+    findings = Findings(
+        controls=controls,
+        handover=handover,
+        audit=audit(handover, inputs, controls, outcome.points, settings, evaluator) if audited else None,
+        points=outcome.points,
+        held_out=held_out,
+        out_of_sample=judged if len(held_out) else None,
+        baselines=baselines,
+        in_sample=outcome.in_sample if len(held_out) else judged,  # that run has the loading too
+        unity_in_sample=outcome.unity,
+        unity_meets_eps=outcome.first.meets if outcome.unity else None,
+        loop_gain=outcome.loop_gain,
+        history=tuple(outcome.history),
+        status=status,
+        explanation=explanation,
+    )
+    return build_result(findings, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
+
+
+def _run_method(
+    samples: Samples,
+    periods: list[Period],
+    chance: ChanceConstraint,
+    settings: Settings,
+    evaluator: Evaluator,
+) -> Outcome:
+    if settings.method == "direct":
+        return direct(samples, periods, chance, settings, evaluator)
+    from ccopf.methods.margins.with_margins import with_margins  # it needs Pyomo, which is slow to import
+
+    return with_margins(samples, periods, chance, settings, evaluator)
+
+
+def _note_that_nothing_is_held_out(settings: Settings, notes: Notes) -> None:
+    if settings.controls == "active" and settings.method != "direct":
+        raise InputError(
+            "controls = active is judged on whole held-out days, and there are none; set test_days."
+        )
+    why = "test_days is 0" if settings.test_days == 0 else "There are too few days to hold any out"
+    notes.add(f"{why}, so every figure is in sample only, and will flatter the setpoints.")
+
+
+def _require_days(periods: list[Period]) -> None:
+    days = min(period.samples.index.normalize().nunique() for period in periods)
+    if days < LEAST_DAYS_FOR_CONFIDENCE:
+        raise InputError(
+            f"confidence rests on the spread between days, so it needs samples from at least "
+            f"{LEAST_DAYS_FOR_CONFIDENCE} days, not {days}. Use random sampling, more samples or more data."
+        )

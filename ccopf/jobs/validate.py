@@ -1,0 +1,91 @@
+"""Judge settings that anyone has chosen."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ccopf.inputs.given import Given
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.reading import Inputs
+from ccopf.jobs.auditing import audit, hand_over
+from ccopf.jobs.judging import judge
+from ccopf.jobs.preparation import capability_of, periods_of, prepare
+from ccopf.opf.stability import loop_gain
+from ccopf.results.build import build_result
+from ccopf.results.findings import Findings
+from ccopf.results.result import Result
+from ccopf.settings import ONLY_DIRECT, Settings
+from cosim.data.controls import Controls, Regulation
+from cosim.data.regulators import Regulator
+from cosim.data.rules import FixedKvar, VoltVar
+from cosim.errors import InputError, listing
+from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.workers import Workers
+
+
+def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers) -> Result:
+    """Judge anyone's settings on every sample."""
+    if settings.periods not in (1, len(given.controls.starts)):
+        raise InputError(
+            f"periods is {settings.periods}, but the setpoints have {len(given.controls.starts)}."
+        )
+    asked_for = settings.given()
+    carried_over = {key: value for key, value in given.options.items() if key not in asked_for}
+    settings = settings.model_copy(update=carried_over | {"mode": given.controls.rules[0].mode})
+    # Direct's default for the controls is for studies that solve with it, not for any that names inverters.
+    solves_directly = bool({"method", *ONLY_DIRECT} & set(asked_for))
+    settings = settings.on_feeder(inputs.feeder.controls_act and solves_directly)
+    (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
+    notes.add(*given.notes)
+    monte_carlo = evaluator.monte_carlo
+    controls = replace(
+        given.controls,
+        capability=capability_of(settings),
+        regulation=Regulation(str(settings.controls)),
+        grid_settings=tuple(
+            replace(s, was=monte_carlo.setting_of(s.device)) for s in given.controls.grid_settings
+        ),
+    )
+    _check_grid_settings(controls, monte_carlo, notes)
+    periods, points, gains = periods_of(controls.starts, samples, settings, evaluator), [], []
+    evaluation, baselines = judge(samples, controls, periods, settings, evaluator)
+    delivered = np.nan_to_num(evaluation.inverters.columns()["delivered_kvar"])
+    for period, rule, kvar in zip(periods, controls.rules, delivered, strict=True):
+        if isinstance(rule, FixedKvar):
+            kvar = np.clip(rule.kvar, *period.kvar_limits) if settings.capping else rule.kvar
+        points.append(period.operating_point(kvar, controls.grid_settings))
+        if isinstance(rule, VoltVar):
+            gains.append(
+                loop_gain(rule.curves, period.nominal.network.inverter_kva, period.sensed_per_kvar(kvar))
+            )
+    if max(gains, default=0) >= 1:
+        notes.add(
+            f"The Volt-VAR curves may be unstable: their loop gain is {max(gains):.2f}, and only one below 1 "
+            "assures that they do not oscillate. The figures assume inverters slow enough to settle."
+        )
+    handover = hand_over(inputs, controls, monte_carlo)
+    findings = Findings(
+        controls=controls,
+        handover=handover,
+        audit=audit(handover, inputs, controls, points, settings, evaluator),
+        points=points,
+        held_out=samples,
+        out_of_sample=evaluation,
+        loop_gain=max(gains, default=None),
+        baselines=baselines,
+    )
+    return build_result(findings, inputs, settings, monte_carlo, notes, evaluator.effort)
+
+
+def _check_grid_settings(controls: Controls, monte_carlo: MonteCarlo, notes: Notes) -> None:
+    """A vreg means nothing to a frozen regulator, and a tap little to one that acts."""
+    devices = [setting.device for setting in controls.grid_settings]
+    if controls.regulation is Regulation.FROZEN:
+        if names := [device.name for device in devices if isinstance(device, Regulator)]:
+            raise InputError(
+                f"The vreg of {listing(names)} has no effect on frozen taps; use --controls active."
+            )
+    else:
+        moving = {regulator.changer for regulator in monte_carlo.feeder.grid.regulators if regulator.moves}
+        if names := [device.name for device in devices if device in moving]:
+            notes.add(f"The regulators act, so a run only starts from the taps given for {listing(names)}.")
