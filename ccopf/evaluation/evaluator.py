@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from ccopf.evaluation.limits import VoltageLimits
+from ccopf.evaluation.band import VoltageBand
+from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.progress import counted
 from ccopf.evaluation.statistics import Evaluation
 from cosim.data.block import Block
@@ -45,10 +46,14 @@ class Effort:
 @dataclass(frozen=True)
 class Evaluator:
     monte_carlo: MonteCarlo
-    limits: VoltageLimits
+    limits: Limits
     eps_v: float
     workers: Workers
     effort: Effort
+
+    @property
+    def band(self) -> VoltageBand:
+        return self.limits.band(self.monte_carlo.probes.names)
 
     def evaluate(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Evaluation:
         """Run every sample in OpenDSS, and keep only the statistics. `task` names the run in the log."""
@@ -66,14 +71,14 @@ class Evaluator:
         return self._statistics(samples, controls, parts)
 
     def _statistics(self, samples: Samples, controls: Controls, blocks: Iterable[Block]) -> Evaluation:
-        grid, vuf_buses = self.monte_carlo.feeder.grid, self.monte_carlo.probes.vuf_buses
-        evaluation = Evaluation(samples, controls, grid, self.limits, vuf_buses, self.eps_v)
+        grid, probes = self.monte_carlo.feeder.grid, self.monte_carlo.probes
+        evaluation = Evaluation(samples, controls, grid, probes, self.limits, self.eps_v)
         for block in blocks:
             evaluation.add(block)
         return evaluation
 
     def _blocks(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Iterator[Block]:
         self.effort.power_flows[str(activity)] += len(samples)
-        # Loading is reported only where settings stand beside their baselines.
-        loading = activity in (Activity.VALIDATION, Activity.BASELINES)
+        # Unless a rule bounds it, loading is reported only where settings stand beside their baselines.
+        loading = self.limits.need_currents or activity in (Activity.VALIDATION, Activity.BASELINES)
         return counted(self.monte_carlo.blocks(samples, controls, self.workers, loading), len(samples), task)

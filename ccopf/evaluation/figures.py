@@ -1,11 +1,31 @@
 """The headline numbers of one run, as result.json holds them. docs/reference.md describes each."""
 
+from typing import Literal
+
 from pydantic import BaseModel
 
 KINDS = ("v_lower", "v_upper", "q_lower", "q_upper")
 """The kinds of limit."""
 VUF_LIMIT_PCT = 2.0
 """The usual limit on unbalance, as in EN 50160."""
+
+
+class Compliance(BaseModel, frozen=True):
+    """How a run stands to one side of one rule, at the place that fares worst."""
+
+    rule: int
+    """Its position among the study's rules."""
+    side: Literal["min", "max"]
+    limit: float
+    share: float
+    where: str
+    holds: bool
+    places_broken: int
+    worst: float | None
+    """The reading there that is furthest out, and `when` it was."""
+    when: str | None
+    week: str | None
+    """The first day of the worst week."""
 
 
 class Figures(BaseModel, frozen=True):
@@ -33,6 +53,8 @@ class Figures(BaseModel, frozen=True):
     curtailed_worst_inverter: str | None = None
     loading_peak_pct: float | None = None
     loading_peak_element: str | None = None
+    # Those of the second release lack this.
+    compliance: list[Compliance] = []
 
     def share(self, kind: str) -> float:
         """The violation share of one of `KINDS`, or of "v_joint"."""

@@ -1,64 +1,137 @@
-"""A study's voltage limits, as one labelled axis."""
+"""Rules laid on a feeder. A *limit* is one side of one rule at one place.
 
-from dataclasses import dataclass
+A limit's *excess* is how far a value is beyond it. It is negative within the limit, on either side, and is
+given in pu whatever the quantity, so that limits can be compared.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ccopf.evaluation.band import VoltageBand
+from ccopf.evaluation.quantities import QUANTITIES, Quantity, Voltage
+from ccopf.evaluation.rules import Rule, Side
+from cosim.data.network import Probes
+from cosim.feeder.grid import Grid
 
-class Sides(NamedTuple):
-    """Something for the lower limits and for the upper ones, each by node or by inverter."""
-
-    lower: np.ndarray
-    upper: np.ndarray
+_UNBOUNDED_PU = (0.0, 2.0)
 
 
 @dataclass(frozen=True)
-class VoltageLimits:
-    """Two limits for each monitored node. An array "by limit" has one entry for each; `sides` labels it.
+class RuleLimits:
+    """The limits of one rule: first its lower ones, then its upper ones. Each array is by limit."""
 
-    An *excess* is how far a voltage is beyond a limit, in pu. It is negative within it, on either side.
-    A *margin* moves a limit inward.
-    """
+    rule: Rule
+    quantity: Quantity
+    place: np.ndarray
+    """Its position among the quantity's places."""
+    bound: np.ndarray
+    """In the quantity's unit."""
+    direction: np.ndarray
+    """1 for an upper limit, and −1 for a lower one."""
 
-    v_min: float
-    v_max: float
-    nodes: tuple[str, ...]
+    @classmethod
+    def of(cls, rule: Rule, quantity: Quantity) -> "RuleLimits":
+        places = np.flatnonzero((quantity.levels == rule.level) | (rule.level is None))
+        bounds, directions = list(rule.sides.values()), [1 if side == "max" else -1 for side in rule.sides]
+        return cls(
+            rule,
+            quantity,
+            np.tile(places, len(bounds)),
+            np.repeat(bounds, len(places)),
+            np.repeat(directions, len(places)),
+        )
 
     def __len__(self) -> int:
-        return 2 * len(self.nodes)
-
-    def by_limit(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        return np.concatenate([lower, upper], axis=-1)
-
-    def sides(self, by_limit: np.ndarray) -> Sides:
-        return Sides(*np.split(by_limit, 2, axis=-1))
+        return len(self.place)
 
     @property
-    def node(self) -> np.ndarray:
-        """By limit: the position of its node."""
-        positions = np.arange(len(self.nodes))
-        return self.by_limit(positions, positions)
+    def pu_per_unit(self) -> np.ndarray:
+        """By how much each excess grows with the value."""
+        return self.direction * self.quantity.pu_per_unit
+
+    def on_side(self, side: Side) -> np.ndarray:
+        return np.flatnonzero(self.direction == (1 if side == "max" else -1))
+
+    def excess(self, values: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """limits × readings, from the `values` at the places of those limits."""
+        excess = values - self.bound[which, None]
+        excess *= self.pu_per_unit[which, None]
+        return excess
+
+    def values(self, excess: np.ndarray) -> np.ndarray:
+        """By limit: the value that has this excess."""
+        return self.bound + excess / self.pu_per_unit
+
+    def no_worse_than(self, excess_before: np.ndarray, tolerance: float) -> "RuleLimits":
+        """If the quantity allows it, a broken limit moves to the value before, plus `tolerance` of that."""
+        if not self.quantity.excuses_what_was:
+            return self
+        was_broken = (excess_before > 0) & np.isfinite(excess_before)
+        moved = self.values(excess_before) * (1 + tolerance * self.direction)
+        return replace(self, bound=np.where(was_broken, moved, self.bound))
+
+
+class Limit(NamedTuple):
+    """One limit, by its names."""
+
+    rule: Rule
+    side: Side
+    place: str
+    bus: str
+
+
+@dataclass(frozen=True)
+class Limits:
+    """All of a study's limits. An array "by limit" has those of one rule after those of another."""
+
+    by_rule: tuple[RuleLimits, ...]
+
+    @classmethod
+    def of(cls, rules: Sequence[Rule], grid: Grid, probes: Probes) -> "Limits":
+        """Rules that have no place on this feeder are left out."""
+        quantities = {name: QUANTITIES[name](grid, probes) for name in {rule.quantity for rule in rules}}
+        laid = (RuleLimits.of(rule, quantities[rule.quantity]) for rule in rules)
+        return cls(tuple(limits for limits in laid if len(limits)))
+
+    def __len__(self) -> int:
+        return sum(map(len, self.by_rule))
 
     @property
-    def bound(self) -> np.ndarray:
-        """By limit: its voltage."""
-        return np.repeat([self.v_min, self.v_max], len(self.nodes))
+    def rules(self) -> list[Rule]:
+        return [limits.rule for limits in self.by_rule]
 
     @property
-    def direction(self) -> np.ndarray:
-        """By limit: by how much its excess grows as the voltage rises."""
-        ones = np.ones(len(self.nodes))
-        return self.by_limit(-ones, ones)
+    def need_unity(self) -> bool:
+        """Whether some limits depend on what the feeder does at unity power factor."""
+        return any(limits.quantity.excuses_what_was for limits in self.by_rule)
 
-    def excess(self, voltage_pu: np.ndarray) -> np.ndarray:
-        """… × limits, from … × nodes."""
-        return self.by_limit(self.v_min - voltage_pu, voltage_pu - self.v_max)
+    @property
+    def need_currents(self) -> bool:
+        return any(limits.quantity.field == "current_pct" for limits in self.by_rule)
 
-    def voltages(self, excess: np.ndarray) -> Sides:
-        """The voltages that have this excess over each limit."""
-        lower, upper = self.sides(excess)
-        return Sides(self.v_min - lower, self.v_max + upper)
+    def with_columns(self) -> Iterator[tuple[RuleLimits, slice]]:
+        """Each rule's limits, and where they stand in an array by limit."""
+        start = 0
+        for limits in self.by_rule:
+            yield limits, slice(start, start + len(limits))
+            start += len(limits)
 
-    def tightened(self, margins: np.ndarray) -> Sides:
-        return self.voltages(-margins)
+    def named(self, position: int) -> Limit:
+        limits, columns = next(pair for pair in self.with_columns() if position < pair[1].stop)
+        own = position - columns.start
+        side: Side = "max" if limits.direction[own] > 0 else "min"
+        place = limits.place[own]
+        return Limit(limits.rule, side, limits.quantity.places[place], limits.quantity.buses[place])
+
+    def band(self, nodes: tuple[str, ...]) -> VoltageBand:
+        """The tightest voltage limits that any rule sets at each node."""
+        low, high = (np.full(len(nodes), end) for end in _UNBOUNDED_PU)
+        for limits in self.by_rule:
+            if isinstance(limits.quantity, Voltage):
+                lower, upper = limits.on_side("min"), limits.on_side("max")
+                np.maximum.at(low, limits.place[lower], limits.bound[lower])
+                np.minimum.at(high, limits.place[upper], limits.bound[upper])
+        return VoltageBand(low, high, nodes)

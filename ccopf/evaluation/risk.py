@@ -4,6 +4,7 @@ Counts are days × constraints, and `rows` holds the number of samples of each d
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,6 +12,15 @@ from scipy import special
 from ccopf.evaluation.order_statistics import Ranked
 
 INTERVAL_LEVEL = 0.95
+_WORST_DAYS = 5
+"""The tail of a daily maximum is estimated from so many days."""
+
+
+class Confidence(NamedTuple):
+    """How sure a study must be that its rules hold on new days, and on how many."""
+
+    level: float | None = None
+    horizon_days: int = 1
 
 
 @dataclass(frozen=True)
@@ -86,6 +96,23 @@ class ChanceConstraint:
         deviation = np.sqrt(np.maximum(squares - total**2 / n, 0) / (n - 1))
         t = special.stdtrit(n - 1, (1 + self.confidence) / 2)
         return np.maximum(share, total / n + t * deviation * np.sqrt(1 / n + 1 / self.horizon_days))
+
+
+def margin_for_new_days(daily_worst: np.ndarray, confidence: Confidence) -> np.ndarray:
+    """How far the worst value of the days to come may pass the worst of the n days seen (n × constraints).
+
+    The top of a daily maximum's distribution is taken as exponential, with a scale that is the mean by which
+    the k worst days exceed the next. One of H new days then passes the worst seen by c scales with odds of
+    about (H/n)·(1 + c/k)^−k. The margin sets those to (1 − C)/C.
+    """
+    assert confidence.level is not None
+    days = len(daily_worst)
+    top = -np.sort(-daily_worst, axis=0)[:_WORST_DAYS]
+    k = len(top) - 1
+    with np.errstate(invalid="ignore"):  # a day with no power flow has no maximum
+        scale = np.nan_to_num((top[:-1] - top[-1]).mean(axis=0), posinf=0)
+    odds = confidence.horizon_days / days * confidence.level / (1 - confidence.level)
+    return max(k * (odds ** (1 / k) - 1), 0) * scale
 
 
 def interval(counts: np.ndarray, rows: np.ndarray) -> tuple[float, float]:

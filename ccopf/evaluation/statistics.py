@@ -1,7 +1,6 @@
 """Reduce a Monte Carlo run to statistics, block by block, so that no run need be held whole."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,15 @@ import pandas as pd
 
 from ccopf.evaluation.figures import KINDS, VUF_LIMIT_PCT, Figures
 from ccopf.evaluation.inverters import InverterTally
-from ccopf.evaluation.limits import VoltageLimits
+from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.order_statistics import WorstSamples
+from ccopf.evaluation.quantities import Loading
 from ccopf.evaluation.risk import ChanceConstraint, interval
+from ccopf.evaluation.tally import Tally
 from cosim.data.block import Block
 from cosim.data.controls import Controls
 from cosim.data.inverters import Capability
+from cosim.data.network import Probes
 from cosim.data.samples import Samples
 from cosim.feeder.grid import Grid
 
@@ -38,34 +40,40 @@ class _Violations:
 
 
 class Evaluation:
-    """What OpenDSS made of some controls. A sample that did not converge breaks every voltage limit."""
+    """What OpenDSS made of some controls. A sample that did not converge breaks every limit.
+
+    The `tallies` count by the rules. The other figures on voltage count single samples against the band.
+    """
 
     def __init__(
         self,
         samples: Samples,
         controls: Controls,
         grid: Grid,
-        limits: VoltageLimits,
-        vuf_buses: Sequence[str],
+        probes: Probes,
+        limits: Limits,
         eps: float,
     ) -> None:
-        inverters, self._rated, self._vuf_buses = grid.inverters, list(grid.ratings), vuf_buses
+        inverters, band = grid.inverters, limits.band(probes.names)
+        self._loading, self._vuf_buses = Loading(grid, probes), probes.vuf_buses
+        self.tallies = [
+            Tally(own, samples.index, ranks=own.quantity.excuses_what_was) for own in limits.by_rule
+        ]
         self.inverters = InverterTally(inverters, controls)
-        self._peak_loading = np.full(len(self._rated), np.nan)
-        self._samples, self._controls, self._inverters, self._limits = samples, controls, inverters, limits
+        self._peak_loading = np.full(len(self._loading.places), np.nan)
+        self._samples, self._controls, self._inverters, self._band = samples, controls, inverters, band
         self.day = pd.factorize(samples.index.normalize())[0]
         self.samples_by_day = np.bincount(self.day)
-        self.worst = WorstSamples(ChanceConstraint(eps).most(len(samples)) + 1, len(limits))
+        self.worst = WorstSamples(ChanceConstraint(eps).most(len(samples)) + 1, len(band))
         """The largest excesses over each voltage limit."""
         self.failed = self.unsettled = self._operations = self._done = 0
         days = len(self.samples_by_day)
         self._violations = {
-            kind: _Violations(days, len(limits.nodes if kind.startswith("v") else inverters))
-            for kind in KINDS
+            kind: _Violations(days, len(band.nodes if kind.startswith("v") else inverters)) for kind in KINDS
         }
         self._broken_anywhere = np.zeros((days, 1), np.int32)
         self._sums: dict[str, Any] = defaultdict(float)
-        self._largest_excess = np.full(len(limits), -np.inf)
+        self._largest_excess = np.full(len(band), -np.inf)
         self._bin = np.asarray(samples.index.hour * 60 + samples.index.minute) // BIN_MINUTES
 
     def add(self, block: Block) -> None:
@@ -74,8 +82,8 @@ class Evaluation:
         samples, day, bins = self._samples.take(rows), self.day[rows], self._bin[rows]
         period = self._controls.period_of(samples.index)
         kvar_excess = self.inverters.add(block, samples.pv_kw(self._inverters), period)
-        voltage_excess = self._limits.excess(block.voltage_pu)
-        too_low, too_high = self._limits.sides(voltage_excess)
+        voltage_excess = self._band.excess(block.voltage_pu)
+        too_low, too_high = self._band.sides(voltage_excess)
         excess = {"v_lower": too_low, "v_upper": too_high, **kvar_excess}
         broken = {kind: values > 0 for kind, values in excess.items()}
         broken["v_lower"][~good] = broken["v_upper"][~good] = True
@@ -95,9 +103,12 @@ class Evaluation:
         summed["vuf_over_limit"] = vuf > VUF_LIMIT_PCT
         for key, values in summed.items():
             self._sums[key] += (values if good.all() else values[good]).sum(axis=0)
-        if block.loading_pct.size and good.any():
-            self._peak_loading = np.fmax(self._peak_loading, block.loading_pct[good].max(axis=0))
-            self._sums["overloaded"] += (block.loading_pct[good] > 100).sum(axis=0)
+        if block.current_pct.size and good.any():
+            loading_pct = self._loading.values(block)[good]
+            self._peak_loading = np.fmax(self._peak_loading, loading_pct.max(axis=0))
+            self._sums["overloaded"] += (loading_pct > 100).sum(axis=0)
+        for tally in self.tallies:
+            tally.add(block)
 
     def _mean(self, key: str) -> np.ndarray:
         """Over the samples that converged."""
@@ -115,7 +126,7 @@ class Evaluation:
 
     def risk(self, chance: ChanceConstraint) -> float:
         """The voltage risk that `chance` holds to ε."""
-        each = self._limits.by_limit(self._violations["v_lower"].by_day, self._violations["v_upper"].by_day)
+        each = self._band.by_limit(self._violations["v_lower"].by_day, self._violations["v_upper"].by_day)
         counts = self._broken_anywhere if chance.joint else each
         return float(chance.risk(counts, self.samples_by_day).max())
 
@@ -146,12 +157,13 @@ class Evaluation:
             **self.inverters.figures(),
             loading_peak_pct=peaks.max() if len(peaks) else None,
             loading_peak_element=peaks.idxmax() if len(peaks) else None,
+            compliance=[row for i, tally in enumerate(self.tallies) for row in tally.compliance(i)],
         )
 
     def nodes(self) -> dict[str, np.ndarray]:
         """By node: the extremes, the ε and 1 − ε quantiles, the mean, and the shares of violations."""
         extremes, quantiles = (
-            self._limits.voltages(np.where(np.isinf(excess), np.nan, excess))
+            self._band.voltages(np.where(np.isinf(excess), np.nan, excess))
             for excess in (self._largest_excess, self.worst.least())
         )
         spread = {
@@ -168,7 +180,7 @@ class Evaluation:
     def loading(self) -> pd.DataFrame:
         """By rated element, if that was measured: its `peak_pct`, and the share of samples `overloaded`."""
         columns = {"peak_pct": self._peak_loading, "overloaded": self._mean("overloaded")}
-        return pd.DataFrame(columns, pd.Index(self._rated, name="element", dtype=str)).dropna()
+        return pd.DataFrame(columns, pd.Index(self._loading.places, name="element", dtype=str)).dropna()
 
     def time_of_day(self) -> pd.DataFrame:
         """By quarter hour: the share of samples with any violation, of limits broken, and the largest."""

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ccopf.evaluation.limits import VoltageLimits
-from ccopf.methods.outcome import Outcome, Standing
+from ccopf.evaluation.limits import Limits
+from ccopf.evaluation.tally import Standing
+from ccopf.methods.outcome import Outcome
 from ccopf.results.facts import BrokenLimit, Explanation, Status
 from ccopf.settings import Settings
 
@@ -21,7 +22,7 @@ Remedy = tuple[dict[str, Any], Standing]
 
 
 def explain(
-    outcome: Outcome, limits: VoltageLimits, settings: Settings, remedies: list[Remedy]
+    outcome: Outcome, limits: Limits, settings: Settings, remedies: list[Remedy]
 ) -> tuple[Status, Explanation]:
     """The nodes that the best settings leave outside their limits, and options with which that ends.
 
@@ -34,8 +35,8 @@ def explain(
     broken = np.flatnonzero(excess > 0)
     nodes = [
         BrokenLimit(
-            node=limits.nodes[limits.node[i]],
-            limit="v_max" if limits.direction[i] > 0 else "v_min",
+            node=limits.named(i).place,
+            limit="v_max" if limits.named(i).side == "max" else "v_min",
             lacks_pu=float(excess[i]),
         )
         for i in broken[np.argsort(-excess[broken], kind="stable")][:_NODES_LISTED]
@@ -57,7 +58,7 @@ def explain(
     )
 
 
-def _concessions(outcome: Outcome, limits: VoltageLimits, settings: Settings) -> list[dict[str, Any]]:
+def _concessions(outcome: Outcome, limits: Limits, settings: Settings) -> list[dict[str, Any]]:
     """Wider limits, or a larger ε."""
     # The tightest limits leave no kvar for unbalance, so first come limits that the first attempt meets too.
     roomy = np.maximum(outcome.standing.excess, outcome.first.excess)
@@ -72,12 +73,13 @@ def _concessions(outcome: Outcome, limits: VoltageLimits, settings: Settings) ->
     return suggestions
 
 
-def _wide_enough(excess: np.ndarray, limits: VoltageLimits, spare_pu: float = _SPARE_PU) -> dict[str, Any]:
+def _wide_enough(excess: np.ndarray, limits: Limits, spare_pu: float = _SPARE_PU) -> dict[str, Any]:
     """The study's limits, each widened only if some excess lies beyond it."""
-    reached = limits.voltages(excess)
-    low, high = float(reached.lower.min()), float(reached.upper.max())
+    own = limits.by_rule[0]
+    reached, given = own.values(excess[: len(own)]), own.rule.sides
+    low, high = float(reached[own.on_side("min")].min()), float(reached[own.on_side("max")].max())
     v_min, v_max = math.floor(1000 * (low - spare_pu)) / 1000, math.ceil(1000 * (high + spare_pu)) / 1000
     return {
-        "v_min": limits.v_min if low >= limits.v_min else max(v_min, 0.5),
-        "v_max": limits.v_max if high <= limits.v_max else min(v_max, 1.5),
+        "v_min": given["min"] if low >= given["min"] else max(v_min, 0.5),
+        "v_max": given["max"] if high <= given["max"] else min(v_max, 1.5),
     }

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ccopf.evaluation.band import VoltageBand
 from ccopf.evaluation.evaluator import Activity, Evaluator
-from ccopf.evaluation.limits import VoltageLimits
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.methods.period import Period
 from ccopf.settings import BASELINES, Settings
@@ -33,12 +33,12 @@ def judge(
     evaluation, baselines = evaluator.evaluate(samples, ours, Activity.VALIDATION, "validating"), {}
     for number, name in enumerate(names, start=1):
         logger.info(task := f"baseline {name} ({number} of {len(names)})")
-        controls = _baseline(name, ours, periods, evaluator.limits)
+        controls = _baseline(name, ours, periods, evaluator.band)
         baselines[name] = evaluator.evaluate(samples, controls, Activity.BASELINES, task)
     return evaluation, baselines
 
 
-def _baseline(name: str, ours: Controls, periods: Sequence[Period], limits: VoltageLimits) -> Controls:
+def _baseline(name: str, ours: Controls, periods: Sequence[Period], limits: VoltageBand) -> Controls:
     """It keeps the regulator settings and taps that the feeder has."""
     inverters, rival = len(periods[0].kvar_limits.lower), replace(ours, starts=(0,), grid_settings=())
     if name == "unity_pf":

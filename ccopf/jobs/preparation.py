@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from ccopf.evaluation.evaluator import Activity, Effort, Evaluator
-from ccopf.evaluation.limits import VoltageLimits
+from ccopf.evaluation.limits import Limits
+from ccopf.evaluation.rules import Rule
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs, monitored
 from ccopf.inputs.setpoints import clock
@@ -30,7 +31,10 @@ def prepare(inputs: Inputs, settings: Settings, workers: Workers) -> tuple[Evalu
         from ccopf.opf.opf import require_solver
 
         require_solver(settings.solver)
-    limits = VoltageLimits(settings.v_min, settings.v_max, probes.names)
+    voltage = Rule(
+        quantity="voltage", min=settings.v_min, max=settings.v_max, share=settings.eps_v, joint=settings.joint
+    )
+    limits = Limits.of([voltage], feeder.grid, probes)
     return Evaluator(monte_carlo, limits, settings.eps_v, workers, effort), notes
 
 

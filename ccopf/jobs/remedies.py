@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccopf.evaluation.evaluator import Evaluator
-from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.evaluation.risk import Confidence
 from ccopf.jobs.infeasibility import Remedy
 from ccopf.methods.direct.search import nearest_to_the_limits
 from ccopf.methods.outcome import Outcome
@@ -28,7 +28,7 @@ def remedies(
     outcome: Outcome,
     samples: Samples,
     periods: list[Period],
-    chance: ChanceConstraint,
+    confidence: Confidence,
     settings: Settings,
     evaluator: Evaluator,
 ) -> list[Remedy]:
@@ -38,7 +38,7 @@ def remedies(
         return []
     feeder, limits = monte_carlo.feeder, evaluator.limits
     worst = [i for i in np.argsort(-excess)[:_WORST_NODES] if excess[i] > 0]
-    buses = [monte_carlo.probes.buses[limits.node[i]] for i in worst]
+    buses = [limits.named(i).bus for i in worst]
     trials: list[dict[str, Any]] = []
     regulators = {"regulators": True} if feeder.grid.regulators and not settings.regulators else {}
     if regulators:
@@ -52,7 +52,7 @@ def remedies(
         options = for_direct(settings) | levers
         tried = Settings(**settings.given() | options).on_feeder(feeder.controls_act)
         controls, standing = nearest_to_the_limits(
-            samples, periods, chance, tried, evaluator, outcome.unity_run
+            samples, periods, confidence, tried, evaluator, outcome.unity_run
         )
         moved = [setting for setting in controls.grid_settings if setting.value != setting.was]
         if "taps" in options:

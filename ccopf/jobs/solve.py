@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ccopf.evaluation.evaluator import Evaluator
-from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.evaluation.risk import Confidence
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.jobs.auditing import audit, hand_over
@@ -50,14 +50,14 @@ def solve(
         _note_that_nothing_is_held_out(settings, notes)
     periods = periods_of(range(0, 1440, 1440 // settings.periods), samples, settings, evaluator)
     horizon = settings.horizon_days or held_out.index.normalize().nunique() or _DEFAULT_HORIZON_DAYS
-    chance = ChanceConstraint(settings.eps_v, settings.confidence, horizon, settings.joint)
+    confidence = Confidence(settings.confidence, horizon)
     if settings.confidence is not None:
         _require_days(periods)
 
-    outcome = _run_method(samples, periods, chance, settings, evaluator)
+    outcome = _run_method(samples, periods, confidence, settings, evaluator)
     status, explanation = Status.SOLVED, None
     if not outcome.standing.meets:
-        helpful = remedies(outcome, samples, periods, chance, asked, evaluator) if advise else []
+        helpful = remedies(outcome, samples, periods, confidence, asked, evaluator) if advise else []
         status, explanation = explain(outcome, evaluator.limits, settings, helpful)
 
     controls = replace(outcome.controls, regulation=Regulation(str(settings.controls)))
@@ -85,15 +85,15 @@ def solve(
 def _run_method(
     samples: Samples,
     periods: list[Period],
-    chance: ChanceConstraint,
+    confidence: Confidence,
     settings: Settings,
     evaluator: Evaluator,
 ) -> Outcome:
     if settings.method == "direct":
-        return direct(samples, periods, chance, settings, evaluator)
+        return direct(samples, periods, confidence, settings, evaluator)
     from ccopf.methods.margins.with_margins import with_margins  # it needs Pyomo, which is slow to import
 
-    return with_margins(samples, periods, chance, settings, evaluator)
+    return with_margins(samples, periods, confidence, settings, evaluator)
 
 
 def _note_that_nothing_is_held_out(settings: Settings, notes: Notes) -> None:

@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccopf.evaluation.limits import Sides
+from ccopf.evaluation.band import Sides
 from ccopf.evaluation.statistics import Evaluation
+from ccopf.evaluation.tally import Standing
 from cosim.data.block import Block
 from cosim.data.controls import Controls
-
-LARGEST_EXCESS_PU = 0.5
-"""It stands in for the excess of a sample with no power flow, which is infinite."""
 
 
 class Iteration(NamedTuple):
@@ -40,31 +38,6 @@ class OperatingPoint:
     """The limits less their margins, if a method set any."""
     kvar_bounds: Sides | None = None
     mismatch_cause: str = ""
-
-
-@dataclass(frozen=True)
-class Standing:
-    """How some controls stand to the chance constraints, in sample."""
-
-    meets: bool
-    risk: float
-    """The share of samples, or the bound on it, that is held to ε."""
-    excess: np.ndarray
-    """By limit: how far beyond it the worst sample is that must be within it."""
-
-    @property
-    def lack_pu(self) -> float:
-        """What all limits together lack."""
-        return float(np.clip(self.excess, 0, LARGEST_EXCESS_PU).sum())
-
-    def rank(self, cost: float) -> tuple[bool, float]:
-        """The least is the best: the cheapest that meets ε, or else the nearest miss."""
-        return (False, cost) if self.meets else (True, self.lack_pu)
-
-    @classmethod
-    def worst_of(cls, periods: "list[Standing]") -> "Standing":
-        excess = np.max([period.excess for period in periods], axis=0)
-        return cls(all(period.meets for period in periods), max(period.risk for period in periods), excess)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ccopf.evaluation.band import Sides
 from ccopf.evaluation.evaluator import Activity, Effort
-from ccopf.evaluation.limits import Sides
 from ccopf.methods.outcome import OperatingPoint
 from ccopf.opf.power_flow import PowerFlow
 from ccopf.opf.sensitivity import Sensitivities

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
+from scipy import sparse
 
 from ccopf.opf.power_flow import PowerFlow
 from cosim.data.network import Probes, Sensors
@@ -20,6 +21,8 @@ class Response:
     """By monitored node."""
     unbalance_pct: np.ndarray
     """By three-phase bus: of the complex 100·V−/V+."""
+    current_pct: np.ndarray
+    """By rated conductor, if those were asked for: of the complex current, in percent of its rating."""
     sensed_pu: np.ndarray
     """By inverter."""
     relay_volts: np.ndarray
@@ -43,9 +46,10 @@ class Sensitivities:
         sensors: Sensors,
         regulators: Sequence[Regulator] = (),
         taps: Sequence[TapModel] = (),
+        rated_currents: sparse.csr_array | None = None,
     ) -> None:
         self._flow, self._probes, self._sensors = flow, probes, sensors
-        self._regulators, self._taps = regulators, taps
+        self._regulators, self._taps, self._rated_currents = regulators, taps, rated_currents
 
     def to_kvar(self) -> Response:
         return self._to_power(1j)
@@ -86,10 +90,20 @@ class Sensitivities:
         return Response(
             voltage_pu=across(*probes.nodes.T) / probes.base_volts,
             unbalance_pct=100 * (more_negative - more_positive * negative / positive) / positive,
+            current_pct=self._currents(change, causes_are_taps),
             sensed_pu=sensors.by_inverter(across(sensors.starts, sensors.ends)),
             relay_volts=forward,
             reverse_relay_volts=backward,
         )
+
+    def _currents(self, change: np.ndarray, causes_are_taps: bool) -> np.ndarray:
+        if self._rated_currents is None:
+            return np.empty((len(change), 0), np.complex64)
+        currents = (self._rated_currents @ change.T).T
+        if causes_are_taps:
+            for own, tap in zip(currents, self._taps, strict=True):
+                own[tap.rated] += tap.percent_per_tap @ self._flow.volts[tap.nodes]
+        return currents.astype(np.complex64)
 
     def _relay(
         self, regulator: Regulator, relay: Relay, change: np.ndarray, causes_are_taps: bool

@@ -24,8 +24,8 @@ class Block:
     sensed_pu: np.ndarray
     """samples × inverters"""
     losses_kw: np.ndarray
-    loading_pct: np.ndarray
-    """samples × rated elements, or no columns: the worst conductor, in percent of its rating."""
+    current_pct: np.ndarray
+    """samples × the rated conductors of all elements, or no columns: phasors, in percent of their rating."""
     taps: np.ndarray
     """samples × regulators, in per unit"""
     reversed: np.ndarray

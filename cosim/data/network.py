@@ -50,6 +50,7 @@ class Rating:
 
     percent_per_amp: np.ndarray
     """rated conductors × the conductors of all its terminals"""
+    buses: tuple[str, ...]
 
 
 @dataclass(frozen=True)

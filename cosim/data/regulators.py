@@ -89,3 +89,7 @@ class TapModel:
     nodes: np.ndarray
     siemens: np.ndarray
     siemens_per_tap: np.ndarray
+    rated: slice
+    """Where its rated conductors stand among the feeder's."""
+    percent_per_tap: np.ndarray
+    """Those conductors × `nodes`: the derivative by the tap of what gives their currents from the volts."""

@@ -29,8 +29,12 @@ def read_ratings(engine: Engine, given_amps: Collection[str]) -> dict[str, Ratin
         )
         if element.NormalAmps() > 0 and (is_stated or not is_default):
             phases = _conductors(engine)[0, : element.NumPhases()]
-            ratings[f"Line.{name}"] = Rating(100 / element.NormalAmps() * phases)
+            ratings[f"Line.{name}"] = Rating(100 / element.NormalAmps() * phases, _buses(engine))
     return ratings
+
+
+def _buses(engine: Engine) -> tuple[str, ...]:
+    return tuple(bus.lower().partition(".")[0] for bus in engine.dss.CktElement.BusNames())
 
 
 def _winding_amps(engine: Engine) -> np.ndarray:
@@ -42,8 +46,8 @@ def _winding_amps(engine: Engine) -> np.ndarray:
     kva, kv = (np.array(engine.array(prop), float) for prop in ("kVAs", "kVs"))
     # Files give each half of a centre-tapped winding the whole kVA, since their impedances are on that base.
     if phases == 1 and len(nodes) == 3 and len(np.intersect1d(nodes[1], nodes[2])) == 1:
-        buses = engine.dss.CktElement.BusNames()
-        if buses[1].lower().partition(".")[0] == buses[2].lower().partition(".")[0]:
+        _, one_half, other_half = _buses(engine)
+        if one_half == other_half:
             kva[1:] = np.minimum(kva[1:], kva[0] / 2)
     return engine.number("NormHkVA") * kva / kva[0] / (phases * kv / (_ROOT3 if phases > 1 else 1))
 
@@ -65,7 +69,7 @@ def _transformer_rating(engine: Engine, kind: str, amps: np.ndarray) -> Rating:
         if phases == 3 and conn.lower() in ("delta", "ll"):
             # The coil between two terminals carries a third of their difference, and is rated at 1/√3.
             rows.append(100 / (normal / _ROOT3) * (terminal - np.roll(terminal, 1, axis=0)) / 3)
-    return Rating(np.vstack(rows))
+    return Rating(np.vstack(rows), _buses(engine))
 
 
 class _Winding(NamedTuple):

@@ -13,6 +13,7 @@ from cosim.data.network import assemble, bus_of
 from cosim.data.regulators import Regulator, Reverse
 from cosim.feeder.grid import Grid
 from cosim.opendss.branches import admittance, node_positions, read_branches
+from cosim.opendss.engine import Engine
 from cosim.opendss.fast import FastEngine
 
 _SERIES = ("Line", "Transformer", "AutoTrans", "Reactor")
@@ -24,7 +25,7 @@ class Measured(NamedTuple):
     """As in a `Block`."""
 
     losses_kw: np.ndarray
-    loading_pct: np.ndarray
+    current_pct: np.ndarray
     taps: np.ndarray
     reversed: np.ndarray
     relay_volts: np.ndarray
@@ -69,8 +70,11 @@ class Flows:
         parts, count = volts[:-1].view(float), volts.shape[1]
         watts = np.einsum("ij,ij->j", parts, self._conductance @ parts).reshape(-1, 2).sum(axis=1)
         shape, acting, taps = (count, len(self._regulators)), bool(taps), taps or [self.present_taps()]
-        loading_pct = self._loading_pct(volts) if loading else np.empty((count, 0))
-        found = Measured(watts / 1000, loading_pct, np.empty(shape), np.zeros(shape, bool), np.zeros(shape))
+        # With every tap where the engine was built. The regulators' are corrected below.
+        current_pct = (
+            (self._rated_currents @ volts).astype(np.complex64).T if loading else np.empty((count, 0))
+        )
+        found = Measured(watts / 1000, current_pct, np.empty(shape), np.zeros(shape, bool), np.zeros(shape))
         for i, element in enumerate(self._tapped):
             keys = [sample[i] for sample in taps]
             across = volts[self._terminals[i].ravel()].T
@@ -80,8 +84,7 @@ class Flows:
             drawn_kw = (across * amps.conj()).real.reshape(-1, *self._terminals[i].shape).sum(axis=2) / 1000
             found.losses_kw[:] += drawn_kw.sum(axis=1)
             if loading and (rating := self._grid.ratings.get(element)):
-                column = list(self._grid.ratings).index(element)
-                loading_pct[:, column] = np.abs(amps @ rating.percent_per_amp.T).max(axis=1)
+                current_pct[:, rated_conductors(self._grid, element)] = amps @ rating.percent_per_amp.T
             for j, regulator in enumerate(self._regulators):
                 if regulator.changer.element == element:
                     found.taps[:, j] = [key[regulator.changer.winding - 1] for key in keys]
@@ -92,29 +95,33 @@ class Flows:
                         found.relay_volts[:, j] = _relay_volts(regulator, volts.T, amps, backward)
         return found
 
-    def _loading_pct(self, volts: np.ndarray) -> np.ndarray:
-        """With every tap where the engine was built; `measure` corrects that for the regulators."""
-        currents, first_rows = self._rated_currents
-        if not len(first_rows):
-            return np.empty((volts.shape[1], 0))
-        return np.maximum.reduceat(np.abs(currents @ volts), first_rows).T
-
     @cached_property
-    def _rated_currents(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """What gives each rated element's currents in percent, from the volts; and its first row."""
-        engine, ratings = self._fast.engine, self._grid.ratings
-        position, size = node_positions(engine, self._grid.nodes), len(self._grid.nodes) + 1
-        values, columns, lengths = [np.empty(0, complex)], [np.empty(0, int)], [0]
-        for element, rating in ratings.items():
-            engine.dss.Circuit.SetActiveElement(element)
-            nodes = position[engine.conductors().ravel()] % size
-            rows = rating.percent_per_amp @ admittance(engine)
-            values.append(rows.ravel())
-            columns.append(np.tile(nodes, len(rows)))
-            lengths += [len(nodes)] * len(rows)
-        entries = (np.concatenate(values), np.concatenate(columns), np.cumsum(lengths))
-        first_rows = np.cumsum([0, *(len(rating.percent_per_amp) for rating in ratings.values())])[:-1]
-        return sparse.csr_array(entries, shape=(len(lengths) - 1, size)), first_rows
+    def _rated_currents(self) -> sparse.csr_array:
+        return rated_currents(self._fast.engine, self._grid)
+
+
+def rated_currents(engine: Engine, grid: Grid) -> sparse.csr_array:
+    """rated conductors × nodes and ground: what gives a `Block`'s `current_pct` from the volts."""
+    position, size = node_positions(engine, grid.nodes), len(grid.nodes) + 1
+    values, columns, lengths = [np.empty(0, complex)], [np.empty(0, int)], [0]
+    for element, rating in grid.ratings.items():
+        engine.dss.Circuit.SetActiveElement(element)
+        nodes = position[engine.conductors().ravel()] % size
+        rows = rating.percent_per_amp @ admittance(engine)
+        values.append(rows.ravel())
+        columns.append(np.tile(nodes, len(rows)))
+        lengths += [len(nodes)] * len(rows)
+    entries = (np.concatenate(values), np.concatenate(columns), np.cumsum(lengths))
+    return sparse.csr_array(entries, shape=(len(lengths) - 1, size))
+
+
+def rated_conductors(grid: Grid, element: str) -> slice:
+    """Where those of one rated element stand among all."""
+    counts, position = (
+        [len(r.percent_per_amp) for r in grid.ratings.values()],
+        list(grid.ratings).index(element),
+    )
+    return slice(sum(counts[:position]), sum(counts[: position + 1]))
 
 
 def _reversed(regulator: Regulator, passed_kw: np.ndarray) -> np.ndarray:

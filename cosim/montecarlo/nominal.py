@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from cosim.data.network import Leg, Network
 from cosim.data.regulators import TapChanger, TapModel
@@ -12,6 +13,7 @@ from cosim.feeder.devices import outside_band
 from cosim.feeder.diagnosis import likely_cause
 from cosim.feeder.feeder import Feeder
 from cosim.feeder.topology import ENERGISED_PU
+from cosim.montecarlo.flows import rated_conductors, rated_currents
 from cosim.montecarlo.stepper import Stepper
 from cosim.opendss import edits
 from cosim.opendss.branches import admittance, node_positions, read_branches
@@ -46,7 +48,7 @@ class Nominal:
                 f"{feeder.path}: the feeder cannot carry its mean load; OpenDSS finds no power flow, or only "
                 f"one below {edits.BAND_PU[0]} pu. {likely_cause(feeder.grid, sample)}"
             )
-        self.unity_volts, self._probes = volts, feeder.grid.probes
+        self.unity_volts, self._grid, self._probes = volts, feeder.grid, feeder.grid.probes
         drawn = sample.drawn_kva(feeder.loads, feeder.inverters, feeder.grid.sources)
         model = feeder.loads["model"].to_dict()
 
@@ -76,6 +78,10 @@ class Nominal:
         distance_pu = self._probes.voltage_pu(volts - solved)
         return float(distance_pu.max()), self._probes.names[distance_pu.argmax()]
 
+    def rated_currents(self) -> sparse.csr_array:
+        """rated conductors × nodes and ground: what gives their currents, in percent, from the volts."""
+        return rated_currents(self._stepper.engine, self._grid)
+
     def tap_models(self, changers: Sequence[TapChanger]) -> list[TapModel]:
         """How OpenDSS's admittance of each transformer changes with its tap, by central differences."""
         engine, models = self._stepper.engine, {}
@@ -90,8 +96,20 @@ class Nominal:
                 slope = (above[changer] - below[changer]) / (2 * _TAP_NUDGE)
                 live = np.flatnonzero(nodes >= 0)
                 square = np.ix_(live, live)
+                rated, per_tap = slice(0), slope[:0]
+                if rating := self._grid.ratings.get(changer.element):
+                    rated, per_tap = (
+                        rated_conductors(self._grid, changer.element),
+                        rating.percent_per_amp @ slope,
+                    )
                 models[changer] = TapModel(
-                    changer, live, nodes[live], present[changer][square], slope[square]
+                    changer,
+                    live,
+                    nodes[live],
+                    present[changer][square],
+                    slope[square],
+                    rated,
+                    per_tap[:, live],
                 )
         return [models[changer] for changer in changers]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccopf.evaluation.limits import Sides
+from ccopf.evaluation.band import Sides
 from ccopf.methods.direct.modes import STEP_PU, Mode
 from cosim.data.rules import InverterRule
 from cosim.feeder.grid import Grid

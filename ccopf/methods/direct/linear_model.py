@@ -1,11 +1,12 @@
 """The feeder's sensitivities, and how acting regulators answer a change."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from ccopf.evaluation.quantities import Quantity
 from ccopf.methods.direct.levers import Lever
 from ccopf.opf.sensitivity import Response
 from cosim.data.block import Block
@@ -43,6 +44,7 @@ class LinearModel:
     """Where each of them stands in a `Block`."""
     levers: Sequence[Lever]
     kva: np.ndarray
+    _responses: dict[Quantity, np.ndarray] = field(default_factory=dict, init=False)
 
     @property
     def powers(self) -> int:
@@ -58,10 +60,14 @@ class LinearModel:
         """causes × inverters"""
         return np.vstack([self.to_power.sensed_pu, self.to_taps.sensed_pu]).astype(FLOAT)
 
-    @cached_property
-    def voltage(self) -> np.ndarray:
-        """causes × nodes"""
-        return np.vstack([self.to_power.voltage_pu, self.to_taps.voltage_pu]).astype(FLOAT)
+    def response(self, quantity: Quantity) -> np.ndarray:
+        """causes × its channels"""
+        if quantity not in self._responses:
+            both = np.vstack([quantity.channels(self.to_power), quantity.channels(self.to_taps)])
+            self._responses[quantity] = both.astype(
+                np.complex64 if np.iscomplexobj(both) else FLOAT, order="F"
+            )
+        return self._responses[quantity]
 
     @property
     def cause_sizes(self) -> np.ndarray:

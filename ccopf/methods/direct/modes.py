@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.limits import Sides
+from ccopf.evaluation.band import Sides
 from ccopf.inputs.rule_columns import LEAST_PF
 from cosim.data.rules import Curves, FixedKvar, InverterRule, PowerFactor, VoltVar, WattVar
 

@@ -1,72 +1,78 @@
-"""How far each voltage limit would be from its ε, under other settings.
+"""How far each limit of a rule would be from its critical reading, under other settings.
 
-Ranking every sample for every limit takes long on a large feeder. So a few samples first tell roughly how
-each limit moves, and only the limits that then are near are ranked on all samples.
+Ranking every reading for every limit takes long on a large feeder. So a few samples first tell roughly how
+each limit moves, and only the limits that then are near are ranked on all readings.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
 
-from ccopf.methods.direct.goal import Constraints, Tails
+from ccopf.evaluation.quantities import largest
+from ccopf.methods.direct.constraints import Constraint, Tails
+from cosim.data.block import Block
 
 _ALWAYS_RANKED = 400
 """So many of the nearest limits."""
 _NEAR_PU = 0.002
+"""Nearer limits are ranked too: the rough estimate can be off by about this much."""
 _ROUGH_SAMPLES = 200
 
 
-@dataclass(frozen=True)
 class Outlook:
-    """For one period of a run in OpenDSS."""
+    """For one constraint, from a run in OpenDSS in which its limits had this `excess`.
 
-    constraints: Constraints
-    period: int
-    voltage_pu: np.ndarray
-    """nodes × the period's samples, in that run"""
-    excess: np.ndarray
-    """By limit, in that run."""
-    per_cause: np.ndarray
-    """causes × nodes: the linear model's voltages."""
+    `response` is the linear model's, as causes × the quantity's channels.
+    """
+
+    def __init__(self, constraint: Constraint, run: Block, excess: np.ndarray, response: np.ndarray) -> None:
+        self.constraint, self.response, self._excess = constraint, response, excess
+        self._limits, self._converged = constraint.limits, run.converged
+        self._in_run = self._limits.quantity.channels(run).T
 
     def after(self, causes: np.ndarray, binding: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, Tails]:
         """Each limit's excess after `causes` (all samples × causes), and the tails of those that were ranked.
 
         The limits that are `binding` or `wanted` are among those.
         """
-        constraints = self.constraints
-        causes, excess = causes[constraints.rows[self.period]], self.excess.copy()
-        if len(excess) > _ALWAYS_RANKED:
-            few = self._few
-            excess += (
-                self._rough(self.voltage_pu[:, few] + self.per_cause.T @ causes[few].T) - self._rough_now
-            )
+        constraint, excess = self.constraint, self._excess.copy()
+        if len(excess) > _ALWAYS_RANKED and len(self._few):
+            excess += self._rough(causes) - self._rough_now
         near = excess >= min(-_NEAR_PU, np.sort(excess)[-_ALWAYS_RANKED:][0])
         limits = np.flatnonzero(near | binding | wanted)
-        nodes = constraints.limits.node[limits]
-        voltage_pu = self.voltage_pu[nodes] + self.per_cause.T[nodes] @ causes.T
-        tails = constraints.tails(self.period, limits, constraints.excess(limits, voltage_pu), binding)
+        values = self._values(self._limits.place[limits], constraint.rows, causes)
+        tails = constraint.tails(limits, constraint.excess(limits, values), binding)
         excess[limits] = tails.excess
         return excess, tails
 
+    def channels(self, channels: np.ndarray, rows: np.ndarray, causes: np.ndarray) -> np.ndarray:
+        """channels × rows, after `causes`."""
+        is_all = len(rows) == len(causes)
+        in_run = self._in_run[channels] if is_all else self._in_run[np.ix_(channels, rows)]
+        slopes, causes = self.response.T[channels], causes if is_all else causes[rows]
+        if np.iscomplexobj(slopes):  # two real products are half the work of a complex one
+            return in_run + slopes.real.copy() @ causes.T + 1j * (slopes.imag.copy() @ causes.T)
+        return in_run + slopes @ causes.T
+
+    def _values(self, places: np.ndarray, rows: np.ndarray, causes: np.ndarray) -> np.ndarray:
+        channels, firsts = self._limits.quantity.channels_at(places)
+        return largest(self.channels(channels, rows, causes), firsts)
+
     @cached_property
     def _few(self) -> np.ndarray:
-        converged = np.flatnonzero(~np.isnan(self.voltage_pu[0]))
-        return np.random.default_rng(0).permutation(converged)[:_ROUGH_SAMPLES]
+        rows = self.constraint.rows
+        return np.sort(np.random.default_rng(0).permutation(rows[self._converged[rows]])[:_ROUGH_SAMPLES])
 
     @cached_property
     def _rough_now(self) -> np.ndarray:
-        return self._rough(self.voltage_pu[:, self._few])
+        return self._rough(np.zeros((len(self._converged), len(self.response)), np.float32))
 
-    def _rough(self, voltage_pu: np.ndarray) -> np.ndarray:
-        """Each limit's excess, up to a constant, if its voltage had a normal distribution."""
-        if not voltage_pu.size:
-            return np.zeros(len(self.excess))
-        mean, spread = voltage_pu.mean(axis=1), self._deviations * voltage_pu.std(axis=1)
-        return self.constraints.limits.by_limit(spread - mean, spread + mean)
-
-    @property
-    def _deviations(self) -> float:
-        return NormalDist().inv_cdf(1 - self.constraints.chance.eps)
+    def _rough(self, causes: np.ndarray) -> np.ndarray:
+        """Each limit's excess, up to a constant, if its values had a normal distribution."""
+        limits = self._limits
+        places, place = np.unique(limits.place, return_inverse=True)
+        values = self._values(places, self._few, causes)
+        deviations = NormalDist().inv_cdf(1 - max(limits.rule.share, 1 / _ROUGH_SAMPLES))
+        spread = limits.direction * deviations * values.std(axis=1)[place]
+        return limits.pu_per_unit * (values.mean(axis=1)[place] + spread)

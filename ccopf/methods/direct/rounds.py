@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ccopf.evaluation.band import Sides
 from ccopf.evaluation.evaluator import Activity, Evaluator
-from ccopf.evaluation.limits import Sides
 from ccopf.evaluation.progress import duration
-from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.evaluation.risk import Confidence
+from ccopf.evaluation.tally import LARGEST_EXCESS_PU, Standing
 from ccopf.methods.direct.choice import Choice, Region
+from ccopf.methods.direct.constraints import constraints_of, standings
+from ccopf.methods.direct.cost import Cost
 from ccopf.methods.direct.fleet import Fleet, groups
-from ccopf.methods.direct.goal import Constraints, Cost
 from ccopf.methods.direct.levers import Lever, find_levers
 from ccopf.methods.direct.linear_model import FLOAT, LinearModel
 from ccopf.methods.direct.modes import MODES, KvarMode
@@ -22,7 +24,7 @@ from ccopf.methods.direct.prediction import Prediction, Seen
 from ccopf.methods.direct.steadiness import Steadiness
 from ccopf.methods.direct.step import Step
 from ccopf.methods.direct.unbalance import TotalVuf
-from ccopf.methods.outcome import LARGEST_EXCESS_PU, Iteration, OperatingPoint, Standing
+from ccopf.methods.outcome import Iteration, OperatingPoint
 from ccopf.methods.period import Period
 from ccopf.opf.power_flow import PowerFlow
 from ccopf.opf.sensitivity import Response, Sensitivities
@@ -75,7 +77,7 @@ class Rounds:
         self,
         samples: Samples,
         periods: Sequence[Period],
-        chance: ChanceConstraint,
+        confidence: Confidence,
         settings: Settings,
         evaluator: Evaluator,
         unity_run: Block | None = None,
@@ -91,8 +93,9 @@ class Rounds:
         self._blank = Controls(
             (), tuple(period.start for period in periods), capability=capability, regulation=regulation
         )
-        period_of_sample = self._blank.period_of(samples.index)
-        self._constraints = Constraints(evaluator.limits, chance, samples.index, period_of_sample)
+        self._period = self._blank.period_of(samples.index)
+        self._rows = [np.flatnonzero(self._period == i) for i in range(len(periods))]
+        self._constraints = constraints_of(evaluator.limits, samples.index, self._period, confidence)
         regulators = monte_carlo.feeder.grid.regulators if regulation is Regulation.ACTIVE else ()
         self.acting = {column: regulator for column, regulator in enumerate(regulators) if regulator.moves}
         self._kva = inverters["kva"].to_numpy(float)
@@ -166,7 +169,7 @@ class Rounds:
             run.sensed_pu if mode.against_voltage else self._sun_kw / np.maximum(mode.rated * mode.kva, 1e-9)
         )
         seen = Seen(
-            period=self._constraints.period,
+            period=self._period,
             sun_kw=self._sun_kw.astype(FLOAT),
             least_kvar=self._kvar_limits.lower.astype(FLOAT),
             most_kvar=self._kvar_limits.upper.astype(FLOAT),
@@ -176,19 +179,17 @@ class Rounds:
             guess=kvar,
         )
         prediction = Prediction(self._model, self.fleet, levers, seen, self._model.tap_answer(run))
+        excess = np.array([standing.excess for standing in centre.periods])
         outlooks = [
-            Outlook(self._constraints, i, run.voltage_pu[rows].T.copy(), standing.excess, self._model.voltage)
-            for i, (rows, standing) in enumerate(zip(self._constraints.rows, centre.periods, strict=True))
+            Outlook(own, run, excess[own.at], self._model.response(own.limits.quantity))
+            for own in self._constraints
         ]
         unbalance = self._model.unbalance_from_any_start(run, levers)
         return Step(prediction, self._total_vuf, unbalance, outlooks, self._cost, cushion, self._steadiness())
 
     def region(self) -> Region:
         (lower, upper), kva = self._kvar_limits, self._kva
-        reached = [
-            Sides(lower[rows].min(axis=0) / kva, upper[rows].max(axis=0) / kva)
-            for rows in self._constraints.rows
-        ]
+        reached = [Sides(lower[rows].min(axis=0) / kva, upper[rows].max(axis=0) / kva) for rows in self._rows]
         low, high = self.fleet.bounds(reached)
         first, last = (np.array([lever.positions[end] for lever in self.levers]) for end in (0, -1))
         return Region(Choice(low, first), Choice(high, last))
@@ -210,8 +211,8 @@ class Rounds:
 
     def operating_points(self, found: Round) -> list[OperatingPoint]:
         """The mean kvar and taps, at the mean injections, between bounds as far off as the samples reach."""
-        limits, points = self._evaluator.limits, []
-        for period, rows, standing in zip(self._periods, self._constraints.rows, found.periods, strict=True):
+        limits, points = self._evaluator.band, []
+        for period, rows, standing in zip(self._periods, self._rows, found.periods, strict=True):
             good = rows[found.run.converged[rows]]
             good = good if len(good) else found.run.converged
             taps = [*found.controls.grid_settings, *self._mean_taps(found.run.taps[good])]
@@ -239,11 +240,11 @@ class Rounds:
                     self._cost.per_curtailed_kw
                     * self._curtailed_kw(run.kvar)[run.converged].sum(axis=1).mean()
                 )
-            standings = self._constraints.standings(run.voltage_pu, prices > 0)
-        for period, rows, standing in zip(self._periods, self._constraints.rows, standings, strict=True):
+            periods = standings(self._constraints, run, prices > 0)
+        for period, rows, standing in zip(self._periods, self._rows, periods, strict=True):
             own = _total_vuf(run.unbalance_pct[rows])
             self.history.append(Iteration(period.start, number, cost, standing.risk, own))
-        return Round(number, choice, self._controls(choice), run, vuf, cost, standings, prices)
+        return Round(number, choice, self._controls(choice), run, vuf, cost, periods, prices)
 
     def _mean_taps(self, taps: np.ndarray) -> list[GridSetting]:
         means = {regulator.changer: float(taps[:, i].mean()) for i, regulator in self.acting.items()}
@@ -255,7 +256,14 @@ class Rounds:
         devices = [*(regulator.changer for regulator in acting), *(lever.device for lever in self.levers)]
         changers = [device for device in dict.fromkeys(devices) if isinstance(device, TapChanger)]
         sensors = monte_carlo.feeder.grid.sensors
-        found = Sensitivities(flow, monte_carlo.probes, sensors, acting, nominal.tap_models(changers))
+        found = Sensitivities(
+            flow,
+            monte_carlo.probes,
+            sensors,
+            acting,
+            nominal.tap_models(changers),
+            nominal.rated_currents() if self._evaluator.limits.need_currents else None,
+        )
         to_power = Response.stacked([found.to_kvar(), *([found.to_kw()] if self._curtails else [])])
         self._model = LinearModel(
             to_power, found.to_taps(), changers, acting, list(self.acting), self.levers, self._kva

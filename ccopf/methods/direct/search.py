@@ -7,9 +7,10 @@ from threadpoolctl import threadpool_limits
 
 from ccopf.evaluation import progress
 from ccopf.evaluation.evaluator import Activity, Evaluator
-from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.evaluation.risk import Confidence
+from ccopf.evaluation.tally import LARGEST_EXCESS_PU, Standing
 from ccopf.methods.direct.rounds import Round, Rounds
-from ccopf.methods.outcome import LARGEST_EXCESS_PU, Outcome, Standing
+from ccopf.methods.outcome import Outcome
 from ccopf.methods.period import Period
 from ccopf.settings import Settings
 from cosim.data.block import Block
@@ -39,13 +40,13 @@ _LARGEST_CUSHION_PU = 2e-3
 def direct(
     samples: Samples,
     periods: Sequence[Period],
-    chance: ChanceConstraint,
+    confidence: Confidence,
     settings: Settings,
     evaluator: Evaluator,
 ) -> Outcome:
     # Threads slow products of this size down, and would make their rounding depend on the machine's cores.
     with threadpool_limits(1, "blas"):
-        rounds = Rounds(samples, periods, chance, settings, evaluator)
+        rounds = Rounds(samples, periods, confidence, settings, evaluator)
         *_, best = _stages(rounds, settings.mode, only_meet=False)
         return Outcome(
             controls=best.controls,
@@ -64,14 +65,14 @@ def direct(
 def nearest_to_the_limits(
     samples: Samples,
     periods: Sequence[Period],
-    chance: ChanceConstraint,
+    confidence: Confidence,
     settings: Settings,
     evaluator: Evaluator,
     unity_run: Block | None,
 ) -> tuple[Controls, Standing]:
     """The first settings found that meet ε, or else the nearest miss."""
     with threadpool_limits(1, "blas"):
-        rounds = Rounds(samples, periods, chance, settings, evaluator, unity_run)
+        rounds = Rounds(samples, periods, confidence, settings, evaluator, unity_run)
         for best in _stages(rounds, settings.mode, only_meet=True):
             if best.standing.meets:
                 break

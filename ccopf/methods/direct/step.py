@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from ccopf.methods.direct.choice import Choice, Region
-from ccopf.methods.direct.goal import Cost, Tails
-from ccopf.methods.direct.linear_model import FLOAT
+from ccopf.methods.direct.constraints import Tails
+from ccopf.methods.direct.cost import Cost
 from ccopf.methods.direct.outlook import Outlook
 from ccopf.methods.direct.prediction import Prediction
+from ccopf.methods.direct.smoothing import SmoothLimits
 from ccopf.methods.direct.steadiness import Steadiness
 from ccopf.methods.direct.unbalance import TotalVuf
 
@@ -35,7 +35,6 @@ _SETTLED = 2e-4
 _MOST_LIMITS = 400
 _REACH_PU = 0.03
 """A limit that is further off than this is not watched."""
-_WINDOW_SAMPLES = 24
 _UNBALANCE_VALUES = 100_000
 """The cost is the mean over as many samples as give about this many numbers."""
 _WORK_OF_A_CORNER = 2
@@ -55,9 +54,12 @@ class Forecast:
     cost: float
     kvar: np.ndarray
     """samples × inverters"""
+    causes: np.ndarray
+    """samples × the linear model's causes"""
     excess: np.ndarray
     """periods × limits"""
     tails: list[Tails]
+    """By constraint."""
     prices: np.ndarray
     """periods × limits: the multipliers of the limits, per pu."""
 
@@ -77,10 +79,10 @@ class Step:
     ) -> None:
         self._prediction, self._total_vuf, self._outlooks = prediction, total_vuf, outlooks
         self._cost, self._cushion, self._steadiness = cost, cushion, steadiness
-        model = prediction.model
-        width = len(model.voltage) + 2 * total_vuf.groups
+        model, periods = prediction.model, outlooks[-1].constraint.at[0] + 1
+        width = len(model.cause_sizes) + 2 * total_vuf.groups
         width += _WORK_OF_A_CORNER * len(prediction.fleet.mode.placing) * len(model.kva)
-        count = max(_UNBALANCE_VALUES // width, _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD * len(outlooks))
+        count = max(_UNBALANCE_VALUES // width, _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD * periods)
         shuffled = np.random.default_rng(0).permutation(len(unbalance_pct))
         self._cost_rows = np.sort(shuffled[~np.isnan(unbalance_pct[shuffled, 0])][:count])
         self._unbalance = total_vuf.grouped(unbalance_pct[self._cost_rows])
@@ -92,11 +94,12 @@ class Step:
         if prediction.fleet.mode.against_voltage:  # more steps of the loop, since the choice may be far off
             predicted = replace(prediction, seen=replace(prediction.seen, guess=predicted.kvar)).at(choice)
         cost = self._cost_near(choice, predicted.kvar)(choice)[0]
-        by_period = zip(self._outlooks, binding, binding if wanted is None else wanted, strict=True)
-        excess, tails = zip(
-            *(outlook.after(predicted.causes, *own) for outlook, *own in by_period), strict=True
-        )
-        return Forecast(choice, cost, predicted.kvar, np.array(excess), list(tails), prices)
+        wanted, excess, tails = binding if wanted is None else wanted, np.empty(prices.shape), []
+        for outlook in self._outlooks:
+            at = outlook.constraint.at
+            excess[at], own_tails = outlook.after(predicted.causes, binding[at], wanted[at])
+            tails.append(own_tails)
+        return Forecast(choice, cost, predicted.kvar, predicted.causes, excess, tails, prices)
 
     def best(self, start: Forecast, region: Region) -> Forecast:
         """The best choice that devices can take. After each rounding, what is still free is tuned again."""
@@ -146,9 +149,8 @@ class Step:
         reach *= 1 if present.prices.any() else _FIRST_REACH
         for _ in range(most):
             watched = self._watched(np.maximum(present.excess, feared), present)
-            if any(
-                own[tails.limits].sum() < own.sum() for own, tails in zip(watched, present.tails, strict=True)
-            ):
+            ranked = zip(self._outlooks, present.tails, strict=True)
+            if sum(watched[own.constraint.at][tails.limits].sum() for own, tails in ranked) < watched.sum():
                 present = self.forecast(present.choice, present.prices, watched)
             choice, prices = self._minimise(present, watched, region.around(present.choice, reach))
             trial = self.forecast(choice, present.prices, watched)
@@ -205,7 +207,9 @@ class Step:
         )
         typical = np.median(of_groups) or 1.0
         # A lever moves about a third of the nodes by as much as itself.
-        of_levers = np.array([np.sqrt(model.voltage.shape[1] / 3) / lever.per_unit for lever in model.levers])
+        of_levers = np.array(
+            [np.sqrt(model.to_power.voltage_pu.shape[1] / 3) / lever.per_unit for lever in model.levers]
+        )
         groups = np.clip(typical / np.maximum(of_groups, 1e-12), 0.1, 10) * np.reshape(
             fleet.mode.unit, (-1, 1, 1)
         )
@@ -243,30 +247,15 @@ class Step:
         self, present: Forecast, watched: np.ndarray
     ) -> Callable[[Choice], tuple[np.ndarray, Callable[[np.ndarray], Choice]]]:
         """The watched limits' excess, with the cushion, as a smooth function that is exact at `present`."""
-        limits = self._outlooks[0].constraints.limits
-        windows = [
-            tails.windows(np.flatnonzero(own), _WINDOW_SAMPLES)
-            for tails, own in zip(present.tails, watched, strict=True)
-        ]
-        rows, place = np.unique(np.concatenate(windows), return_inverse=True)
-        count = int(watched.sum())
-        entries = (np.repeat(np.arange(count), _WINDOW_SAMPLES), place.ravel())
-        means = sparse.csr_array(
-            (np.full(place.size, 1 / _WINDOW_SAMPLES, FLOAT), entries), shape=(count, len(rows))
-        )
-        spread = sparse.csr_array(means.T)
-        which = np.nonzero(watched)[1]
-        slopes = (self._prediction.model.voltage[:, limits.node[which]] * limits.direction[which]).T.astype(
-            FLOAT, order="C"
-        )
-        prediction = self._prediction.take(rows, present.kvar)
+        smooth = SmoothLimits(self._outlooks, present.tails, watched, present.causes)
+        prediction = self._prediction.take(smooth.rows, present.kvar)
         before = prediction.at(present.choice).causes
         start = present.excess[watched] + self._cushion
 
         def excess_of(choice: Choice) -> tuple[np.ndarray, Callable[[np.ndarray], Choice]]:
             predicted = prediction.at(choice)
-            excess = start + np.einsum("lc,lc->l", means @ (predicted.causes - before), slopes)
-            return excess, lambda pull: predicted.gradient(0, spread @ (slopes * pull[:, None].astype(FLOAT)))
+            change, by_causes = smooth.change(predicted.causes - before)
+            return start + change, lambda pull: predicted.gradient(0, by_causes(pull))
 
         return excess_of
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccopf.evaluation.limits import Sides, VoltageLimits
+from ccopf.evaluation.band import Sides, VoltageBand
 from ccopf.evaluation.risk import ChanceConstraint
 from ccopf.evaluation.statistics import Evaluation
-from ccopf.methods.outcome import LARGEST_EXCESS_PU, Iteration, Standing
+from ccopf.evaluation.tally import LARGEST_EXCESS_PU, Standing
+from ccopf.methods.outcome import Iteration
 from ccopf.methods.period import Period
 from ccopf.opf.opf import OpfFailed, Point
 
@@ -37,7 +38,7 @@ class Attempt:
 @dataclass(frozen=True)
 class Problem:
     period: Period
-    limits: VoltageLimits
+    limits: VoltageBand
     kvar_bounds: Sides
     chance: ChanceConstraint
     evaluate: Callable[[np.ndarray, str], Evaluation]

@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ccopf.evaluation.band import Sides
 from ccopf.evaluation.evaluator import Activity, Evaluator
-from ccopf.evaluation.limits import Sides
-from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.evaluation.risk import ChanceConstraint, Confidence
 from ccopf.evaluation.statistics import Evaluation
+from ccopf.evaluation.tally import Standing
 from ccopf.inputs.setpoints import clock
 from ccopf.methods.margins.inverter_margins import tightened_kvar
 from ccopf.methods.margins.problem import Attempts, Problem
 from ccopf.methods.margins.quantile import quantile
 from ccopf.methods.margins.tuning import tuning
-from ccopf.methods.outcome import OperatingPoint, Outcome, Standing
+from ccopf.methods.outcome import OperatingPoint, Outcome
 from ccopf.methods.period import Period
 from ccopf.settings import Settings
 from cosim.data.controls import Controls
@@ -27,14 +28,14 @@ _METHODS = {"quantile": quantile, "tuning": tuning}
 def with_margins(
     samples: Samples,
     periods: Sequence[Period],
-    chance: ChanceConstraint,
+    confidence: Confidence,
     settings: Settings,
     evaluator: Evaluator,
 ) -> Outcome:
     capability = periods[0].capability
     # A capped inverter breaks no limit, so a confidence applies to it only without capping.
-    confidence = None if settings.capping else chance.confidence
-    kvar_chance = ChanceConstraint(settings.eps_q, confidence, chance.horizon_days)
+    kvar_chance = ChanceConstraint(settings.eps_q, *(Confidence() if settings.capping else confidence))
+    chance = ChanceConstraint(settings.eps_v, *confidence, settings.joint)
 
     def run(period: Period) -> Attempts:
         def evaluate(kvar: np.ndarray, task: str) -> Evaluation:
@@ -45,7 +46,7 @@ def with_margins(
         kvar_bounds = Sides(*tightened_kvar(period.samples, inverters, period.kvar_limits, kvar_chance))
         label = f"from {clock(period.start)}, " if len(periods) > 1 else ""
         return _METHODS[settings.method](
-            Problem(period, evaluator.limits, kvar_bounds, chance, evaluate, label)
+            Problem(period, evaluator.band, kvar_bounds, chance, evaluate, label)
         )
 
     runs = [run(period) for period in periods]

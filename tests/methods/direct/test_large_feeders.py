@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ccopf.evaluation.limits import VoltageLimits
-from ccopf.evaluation.risk import ChanceConstraint
-from ccopf.methods.direct.goal import Constraints
+from ccopf.evaluation.limits import Limits
+from ccopf.evaluation.risk import Confidence
+from ccopf.evaluation.rules import Rule
+from ccopf.methods.direct.constraints import constraints_of
 from ccopf.methods.direct.outlook import Outlook
 from ccopf.methods.direct.unbalance import TotalVuf
 
@@ -38,20 +39,17 @@ def test_every_limit_that_would_be_broken_is_ranked_exactly():
     )
     voltage[:, 7] = np.nan
     per_cause, causes = 0.002 * rng.uniform(size=(5, nodes)), 1 + 0.5 * rng.normal(size=(count, 5))
-    limits, time = (
-        VoltageLimits(0.95, 1.05, tuple(map(str, range(nodes)))),
-        pd.date_range("2025", periods=count, freq="h"),
-    )
-    constraints, nothing = (
-        Constraints(limits, ChanceConstraint(0.05), time, np.zeros(count, int)),
-        np.zeros(2 * nodes, bool),
-    )
+    names, time = tuple(map(str, range(nodes))), pd.date_range("2025", periods=count, freq="h")
+    grid, probes = SimpleNamespace(nodes=(), base_volts=()), SimpleNamespace(names=names, buses=names)
+    limits = Limits.of([Rule(quantity="voltage", min=0.95, max=1.05, share=0.05)], grid, probes)
+    (constraint,) = constraints_of(limits, time, np.zeros(count, int), Confidence())
 
     def quantiles(voltage):
-        return np.sort(np.nan_to_num(limits.excess(voltage.T), nan=np.inf), axis=0)[-51]
+        return np.sort(np.nan_to_num(np.vstack([0.95 - voltage, voltage - 1.05]), nan=np.inf))[:, -51]
 
-    outlook = Outlook(constraints, 0, voltage, quantiles(voltage), per_cause)
-    excess, tails = outlook.after(causes, nothing, np.arange(2 * nodes) == 3)
+    run = SimpleNamespace(voltage_pu=voltage.T, converged=~np.isnan(voltage[0]))
+    outlook = Outlook(constraint, run, quantiles(voltage), per_cause)
+    excess, tails = outlook.after(causes, np.zeros(2 * nodes, bool), np.arange(2 * nodes) == 3)
     exact = quantiles(voltage + (causes @ per_cause).T)
     assert (exact > 0).any() and len(tails.limits) < nodes
     assert {3, *np.flatnonzero(exact > 0)} <= set(tails.limits)

@@ -6,7 +6,7 @@ import pytest
 import regulated
 
 import ccopf
-from ccopf.evaluation.risk import ChanceConstraint
+from ccopf.evaluation.risk import Confidence
 from ccopf.jobs.preparation import prepare
 from ccopf.methods.direct.rounds import Rounds
 from ccopf.methods.period import Period
@@ -17,8 +17,8 @@ def start(study):
     inputs, settings = study._inputs, study.settings.on_feeder(True)
     evaluator, _ = prepare(inputs, settings, Workers(1))
     periods = [Period(0, inputs.samples, evaluator.monte_carlo, None, evaluator.effort)]
-    rounds = Rounds(inputs.samples, periods, ChanceConstraint(0.05), settings, evaluator)
-    return rounds, rounds.with_free_levers(rounds.first), evaluator.limits.nodes
+    rounds = Rounds(inputs.samples, periods, Confidence(), settings, evaluator)
+    return rounds, rounds.with_free_levers(rounds.first), evaluator.band.nodes
 
 
 @pytest.mark.parametrize("change", ["kvar", "vreg"])
@@ -35,7 +35,9 @@ def test_the_predicted_voltages_are_opendsss(tmp_path, kind, change):
         inverters=first.choice.inverters + kvar / 420, levers=first.choice.levers + more
     )
     prediction = rounds.step_from(first, 0)._prediction
-    predicted = prediction.at(choice).causes[0] @ prediction.model.voltage
+    predicted = prediction.at(choice).causes[0] @ prediction.model.response(
+        rounds._constraints[0].limits.quantity
+    )
 
     dss = plain.engine(path, commands=plain.WIDE_BAND)
     for name in ("h1", "h2", "h3"):

@@ -1,0 +1,164 @@
+"""Count how a run stands to one rule, block by block."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ccopf.evaluation.figures import Compliance
+from ccopf.evaluation.limits import RuleLimits
+from ccopf.evaluation.order_statistics import WorstSamples
+from ccopf.evaluation.readings import Readings
+from ccopf.evaluation.risk import ChanceConstraint, Confidence, margin_for_new_days
+from ccopf.evaluation.rules import Rule, Side
+from ccopf.evaluation.weeks import WeeklyConstraint, weekly_shares
+from cosim.data.block import Block
+
+LARGEST_EXCESS_PU = 0.5
+"""It stands in for the excess of a sample with no power flow, which is infinite."""
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How some controls stand to some limits, on the days seen."""
+
+    meets: bool
+    risk: float
+    """The worst limit's share of readings beyond it; with a confidence, the bound on that share."""
+    excess: np.ndarray
+    """By limit: how far beyond it the *critical* reading is, which is the worst that must be within it."""
+
+    @property
+    def lack_pu(self) -> float:
+        """What all limits together lack."""
+        return float(np.clip(self.excess, 0, LARGEST_EXCESS_PU).sum())
+
+    def rank(self, cost: float) -> tuple[bool, float]:
+        """The least is the best: the cheapest that meets the limits, or else the nearest miss."""
+        return (False, cost) if self.meets else (True, self.lack_pu)
+
+    @classmethod
+    def of_all(cls, rules: "list[Standing]") -> "Standing":
+        """From that of each rule."""
+        excess = np.concatenate([rule.excess for rule in rules])
+        return cls(all(rule.meets for rule in rules), max(rule.risk for rule in rules), excess)
+
+    @classmethod
+    def worst_of(cls, periods: "list[Standing]") -> "Standing":
+        return replace(cls.of_all(periods), excess=np.max([period.excess for period in periods], axis=0))
+
+
+def chance_of(rule: Rule, readings: Readings, confidence: Confidence) -> ChanceConstraint:
+    if rule.per and rule.share:
+        return WeeklyConstraint(rule.share, *confidence, dates=readings.dates)
+    return ChanceConstraint(rule.share, *confidence, rule.joint)
+
+
+class Tally:
+    """For a run of samples at `time`, of which only `rows` count. With `ranks`, it can give a `standing`.
+
+    A reading with no power flow is beyond every limit.
+    """
+
+    def __init__(
+        self, limits: RuleLimits, time: pd.DatetimeIndex, rows: np.ndarray | None = None, *, ranks: bool
+    ) -> None:
+        self.limits, self.rows = limits, np.arange(len(time)) if rows is None else rows
+        self.readings = Readings(time[self.rows], limits.rule.window)
+        shape = (len(self.readings.dates), len(limits))
+        self._beyond, self._beyond_anywhere = np.zeros(shape, np.int32), np.zeros((shape[0], 1), np.int32)
+        self._daily_worst, self._daily_worst_reading = np.full(shape, -np.inf), np.zeros(shape, np.int32)
+        depth = ChanceConstraint(limits.rule.share).most(len(self.readings)) + 1
+        self._worst = WorstSamples(depth, len(limits) if ranks else 0)
+        self._ranks, self._samples_seen, self._readings_done = ranks, 0, 0
+        self._unfinished = np.empty((len(limits), 0))
+        """limits × the samples of a reading that goes on in the next block."""
+
+    def add(self, block: Block) -> None:
+        first, end = self.rows.searchsorted([self._samples_seen, self._samples_seen + len(block)])
+        values = self.limits.quantity.values(block).T[self.limits.place]
+        if end - first < len(block):
+            values = values[:, self.rows[first:end] - self._samples_seen]
+        if self._unfinished.size:
+            values = np.hstack([self._unfinished, values])
+        self._samples_seen += len(block)
+
+        edges = self.readings.edges
+        complete = slice(self._readings_done, int(edges.searchsorted(end, side="right")) - 1)
+        used = edges[complete.stop] - edges[complete.start]
+        self._unfinished, self._readings_done = values[:, used:].copy(), complete.stop
+        if used:
+            self._count(self.limits.excess(self.readings.means(values[:, :used], complete)), complete)
+
+    def _count(self, excess: np.ndarray, readings: slice) -> None:
+        """`excess` is limits × `readings`."""
+        failed, days, each = np.isnan(excess[0]), self.readings.day[readings], np.arange(len(excess))
+        excess[:, failed] = -np.inf
+        beyond = (excess > 0) | failed
+        starts = np.flatnonzero(np.diff(days, prepend=-1))
+        for day, start, end in zip(days[starts], starts, [*starts[1:], len(days)], strict=True):
+            self._beyond[day] += np.count_nonzero(beyond[:, start:end], axis=1)
+            self._beyond_anywhere[day] += beyond[:, start:end].any(axis=0).sum()
+            worst = start + excess[:, start:end].argmax(axis=1)
+            is_worse = excess[each, worst] > self._daily_worst[day]
+            self._daily_worst[day, is_worse] = excess[each, worst][is_worse]
+            self._daily_worst_reading[day, is_worse] = readings.start + worst[is_worse]
+        if self._ranks:
+            excess[:, failed] = np.inf
+            self._worst.add(excess.T)
+
+    def standing(
+        self, confidence: Confidence, binding: np.ndarray | None = None
+    ) -> tuple[Standing, np.ndarray]:
+        """Also returns, by limit, the share of all readings that are worse than the critical one."""
+        rule, readings, worst = self.limits.rule, self.readings, self._worst.ranked()
+        chance = chance_of(rule, readings, confidence)
+        binding = np.zeros(len(self.limits), bool) if binding is None else binding
+        ranks = chance.critical_ranks(worst, readings.day, binding)
+        risk = chance.risk(self._beyond_anywhere if rule.joint else self._beyond, readings.by_day).max()
+        excess, meets = worst.at(ranks), risk <= rule.share
+        if confidence.level and allows_nothing(rule, readings, confidence):
+            excess = excess + margin_for_new_days(self._daily_worst, confidence)
+            meets = (excess <= 0).all()
+        return Standing(bool(meets), float(risk), excess), ranks / len(readings)
+
+    def worst_rows(self, limits: np.ndarray, days: int) -> np.ndarray:
+        """The samples of the worst reading on each of the worst `days` of some limits."""
+        worst_days = np.argsort(-self._daily_worst[:, limits], axis=0, kind="stable")[:days]
+        return self.rows[self.readings.rows(np.unique(self._daily_worst_reading[worst_days, limits]))]
+
+    def compliance(self, position: int) -> list[Compliance]:
+        """For each side of the rule, which stands at `position` among the study's."""
+        return [self._compliance(position, side) for side in self.limits.rule.sides]
+
+    def _compliance(self, position: int, side: Side) -> Compliance:
+        limits, readings, rule = self.limits, self.readings, self.limits.rule
+        if rule.per:
+            shares = weekly_shares(self._beyond, readings.by_day, readings.dates)
+        else:
+            shares = self._beyond.sum(axis=0, keepdims=True) / len(readings)
+        share, worst, own = shares.max(axis=0), self._daily_worst.max(axis=0), limits.on_side(side)
+        # A place that only has to get no worse is shown only if it does.
+        is_shown = (limits.bound[own] == rule.sides[side]) | (share[own] > rule.share)
+        at = own[np.lexsort((worst[own], share[own], is_shown))[-1]]
+        highest = self._beyond_anywhere.sum() / len(readings) if rule.joint else share[at]
+        reading = self._daily_worst_reading[self._daily_worst[:, at].argmax(), at]
+        is_known = np.isfinite(worst[at])
+        return Compliance(
+            rule=position,
+            side=side,
+            limit=limits.bound[at],
+            share=highest,
+            where=limits.quantity.places[limits.place[at]],
+            holds=bool(highest <= rule.share),
+            places_broken=int((share[own] > rule.share).sum()),
+            worst=limits.values(worst)[at] if is_known else None,
+            when=f"{readings.time[reading]:%Y-%m-%d %H:%M}" if is_known else None,
+            week=f"{readings.dates[shares[:, at].argmax()]:%Y-%m-%d}" if rule.per and highest else None,
+        )
+
+
+def allows_nothing(rule: Rule, readings: Readings, confidence: Confidence) -> bool:
+    """Whether its share comes to less than one reading, in a week or in the days that a confidence is for."""
+    days = 7 if rule.per else confidence.horizon_days
+    return bool(rule.share * days * np.median(readings.by_day) < 1)
