@@ -28,12 +28,12 @@ def timed(power_flow: Callable) -> Callable:
 
 
 def meter_opendss() -> None:
-    from ccopf.jobs import solve
+    from ccopf.methods.direct.search import Search
     from cosim.opendss.fast import FastEngine
 
     for name in ("solve", "power_flow", "controls_rest"):
         setattr(FastEngine, name, timed(getattr(FastEngine, name)))
-    direct = solve.direct
+    direct = Search.best
 
     def search(*arguments: object) -> object:
         start = time.process_time()
@@ -41,7 +41,7 @@ def meter_opendss() -> None:
         meters["share_of_search"] = sum(in_opendss) / (time.process_time() - start)
         return outcome
 
-    solve.direct = search
+    Search.best = search
 
 
 @atexit.register

@@ -2,15 +2,17 @@
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 from ccopf.evaluation.band import VoltageBand
-from ccopf.evaluation.limits import Limits
+from ccopf.evaluation.limits import WORSE, Limits
 from ccopf.evaluation.progress import counted
+from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.statistics import Evaluation
+from ccopf.evaluation.tally import Tally
 from cosim.data.block import Block
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
@@ -55,10 +57,20 @@ class Evaluator:
     def band(self) -> VoltageBand:
         return self.limits.band(self.monte_carlo.probes.names)
 
-    def evaluate(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Evaluation:
-        """Run every sample in OpenDSS, and keep only the statistics. `task` names the run in the log."""
+    def beside(self, unity: Evaluation) -> "Evaluator":
+        """For the samples of `unity`: with the limits that it is excused from moved to where it stands."""
+        by_rule = list(self.limits.by_rule)
+        for i, tally in enumerate(unity.tallies):
+            if tally.limits.quantity.excuses_what_was:
+                by_rule[i] = tally.limits.no_worse_than(tally.standing(Confidence())[0].excess, WORSE)
+        return replace(self, limits=Limits(tuple(by_rule)))
+
+    def evaluate(
+        self, samples: Samples, controls: Controls, activity: Activity, task: str, more: Sequence[Tally] = ()
+    ) -> Evaluation:
+        """Run every sample in OpenDSS, and keep only the statistics, and `more`. `task` is for the log."""
         with self.effort.timed(activity):
-            return self._statistics(samples, controls, self._blocks(samples, controls, activity, task))
+            return self._statistics(samples, controls, self._blocks(samples, controls, activity, task), more)
 
     def run(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Block:
         """Run every sample in OpenDSS, and keep all that it gave."""
@@ -70,11 +82,15 @@ class Evaluator:
         parts = (run.take(slice(start, start + _ROWS_AT_ONCE)) for start in range(0, len(run), _ROWS_AT_ONCE))
         return self._statistics(samples, controls, parts)
 
-    def _statistics(self, samples: Samples, controls: Controls, blocks: Iterable[Block]) -> Evaluation:
+    def _statistics(
+        self, samples: Samples, controls: Controls, blocks: Iterable[Block], more: Sequence[Tally] = ()
+    ) -> Evaluation:
         grid, probes = self.monte_carlo.feeder.grid, self.monte_carlo.probes
         evaluation = Evaluation(samples, controls, grid, probes, self.limits, self.eps_v)
         for block in blocks:
             evaluation.add(block)
+            for tally in more:
+                tally.add(block)
         return evaluation
 
     def _blocks(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Iterator[Block]:

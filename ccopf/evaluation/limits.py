@@ -16,6 +16,8 @@ from ccopf.evaluation.rules import Rule, Side
 from cosim.data.network import Probes
 from cosim.feeder.grid import Grid
 
+WORSE = 0.01
+"""A value that was beyond its limit has got worse when it has grown by more than this share."""
 _UNBOUNDED_PU = (0.0, 2.0)
 
 

@@ -33,6 +33,11 @@ class Standing:
         """What all limits together lack."""
         return float(np.clip(self.excess, 0, LARGEST_EXCESS_PU).sum())
 
+    @property
+    def miss_pu(self) -> float:
+        """What the worst limit lacks."""
+        return 0.0 if self.meets else float(np.clip(self.excess.max(), 0, LARGEST_EXCESS_PU))
+
     def rank(self, cost: float) -> tuple[bool, float]:
         """The least is the best: the cheapest that meets the limits, or else the nearest miss."""
         return (False, cost) if self.meets else (True, self.lack_pu)

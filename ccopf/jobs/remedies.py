@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ccopf.evaluation.evaluator import Evaluator
-from ccopf.evaluation.risk import Confidence
 from ccopf.jobs.infeasibility import Remedy
-from ccopf.methods.direct.search import nearest_to_the_limits
+from ccopf.methods.direct.search import Search
 from ccopf.methods.outcome import Outcome
-from ccopf.methods.period import Period
-from ccopf.settings import Settings, for_direct
-from cosim.data.samples import Samples
+from ccopf.methods.task import Task
+from ccopf.settings import for_direct
 from cosim.feeder.grid import Grid
 
 logger = logging.getLogger(__name__)
@@ -24,15 +21,9 @@ _WORST_NODES = 200
 _MOST_TRANSFORMERS = 8
 
 
-def remedies(
-    outcome: Outcome,
-    samples: Samples,
-    periods: list[Period],
-    confidence: Confidence,
-    settings: Settings,
-    evaluator: Evaluator,
-) -> list[Remedy]:
+def remedies(outcome: Outcome, task: Task, search: Search) -> list[Remedy]:
     """The options that help in OpenDSS, if any: the regulators, or failing that the taps as well."""
+    settings, evaluator = task.settings, task.evaluator
     excess, monte_carlo = outcome.standing.excess, evaluator.monte_carlo
     if outcome.stopped or not np.isfinite(excess).all():
         return []
@@ -50,9 +41,8 @@ def remedies(
     for levers in trials:
         logger.info("trying whether %s would help", " and ".join(levers))
         options = for_direct(settings) | levers
-        tried = Settings(**settings.given() | options).on_feeder(feeder.controls_act)
-        controls, standing = nearest_to_the_limits(
-            samples, periods, confidence, tried, evaluator, outcome.unity_run
+        controls, standing = search.nearest_with(
+            levers.get("regulators", settings.regulators), levers.get("taps", settings.taps)
         )
         moved = [setting for setting in controls.grid_settings if setting.value != setting.was]
         if "taps" in options:

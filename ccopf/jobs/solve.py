@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from ccopf.evaluation.evaluator import Evaluator
 from ccopf.evaluation.risk import Confidence
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
@@ -11,14 +10,15 @@ from ccopf.jobs.infeasibility import explain
 from ccopf.jobs.judging import judge
 from ccopf.jobs.preparation import periods_of, prepare
 from ccopf.jobs.remedies import remedies
-from ccopf.methods.direct.search import direct
+from ccopf.methods.direct.search import Search
 from ccopf.methods.outcome import Outcome
 from ccopf.methods.period import Period
+from ccopf.methods.task import Task
 from ccopf.results.build import build_result
 from ccopf.results.facts import Status
 from ccopf.results.findings import Findings
 from ccopf.results.result import Result
-from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, Settings
+from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, Settings, for_direct
 from cosim.data.controls import Regulation
 from cosim.data.samples import Samples
 from cosim.errors import InputError
@@ -54,10 +54,14 @@ def solve(
     if settings.confidence is not None:
         _require_days(periods)
 
-    outcome = _run_method(samples, periods, confidence, settings, evaluator)
+    task = Task(samples, None, periods, confidence, settings, evaluator)
+    # The paper's methods leave it to the direct one to look for remedies.
+    as_direct = Settings(**asked.given() | for_direct(asked)).on_feeder(inputs.feeder.controls_act)
+    search = Search(replace(task, settings=as_direct))
+    outcome = search.best() if settings.method == "direct" else _with_margins(task)
     status, explanation = Status.SOLVED, None
     if not outcome.standing.meets:
-        helpful = remedies(outcome, samples, periods, confidence, asked, evaluator) if advise else []
+        helpful = remedies(outcome, task, search) if advise else []
         status, explanation = explain(outcome, evaluator.limits, settings, helpful)
 
     controls = replace(outcome.controls, regulation=Regulation(str(settings.controls)))
@@ -82,18 +86,10 @@ def solve(
     return build_result(findings, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
 
 
-def _run_method(
-    samples: Samples,
-    periods: list[Period],
-    confidence: Confidence,
-    settings: Settings,
-    evaluator: Evaluator,
-) -> Outcome:
-    if settings.method == "direct":
-        return direct(samples, periods, confidence, settings, evaluator)
+def _with_margins(task: Task) -> Outcome:
     from ccopf.methods.margins.with_margins import with_margins  # it needs Pyomo, which is slow to import
 
-    return with_margins(samples, periods, confidence, settings, evaluator)
+    return with_margins(task)
 
 
 def _note_that_nothing_is_held_out(settings: Settings, notes: Notes) -> None:

@@ -10,6 +10,7 @@ from ccopf.evaluation.statistics import Evaluation
 from ccopf.evaluation.tally import Standing
 from cosim.data.block import Block
 from cosim.data.controls import Controls
+from cosim.data.samples import Samples
 
 
 class Iteration(NamedTuple):
@@ -21,6 +22,7 @@ class Iteration(NamedTuple):
     objective: float
     risk: float
     vuf_total_pct: float
+    miss_pu: float
     chosen: bool = False
 
 
@@ -42,7 +44,7 @@ class OperatingPoint:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The cheapest controls found that meet ε, or else those that miss it least."""
+    """The cheapest controls found that meet the limits, or else those that miss them least."""
 
     controls: Controls
     in_sample: Evaluation
@@ -58,5 +60,5 @@ class Outcome:
     """Of Volt-VAR curves."""
     unity: Evaluation | None = None
     """Unity power factor on the same samples, if the method ran it."""
-    unity_run: Block | None = None
-    """All that OpenDSS gave for it, if the limits were missed: the search for remedies starts there too."""
+    last_run: tuple[Samples, Block] | None = None
+    """If the limits were missed: some samples, and all that OpenDSS gave for them under these controls."""

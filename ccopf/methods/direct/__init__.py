@@ -1,6 +1,9 @@
 """The direct method: optimise on the samples themselves, with OpenDSS correcting a linear prediction.
 
-`search` is the loop, and `rounds` runs each choice in OpenDSS. From that run `prediction` says what other
-settings would do to every sample, and `step` finds those that best meet the `goal`. `levers` are the
-regulator settings and taps that may be chosen.
+From the outside in:
+
+- `search` runs the `stages`, and has the answer checked on all the `seen_days`.
+- `trust_region` is the loop within a stage, and `rounds` runs each of its choices in OpenDSS.
+- `problem` holds what is chosen (`fleet`, `levers`), the `cost` and the `constraints`.
+- `step` minimises the cost as the `prediction` has it, and `rounding` turns that into real settings.
 """

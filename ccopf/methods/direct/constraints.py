@@ -1,6 +1,8 @@
 """The rules as the search holds them: each in each period of the day, on the samples that the search runs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ from ccopf.evaluation.risk import ChanceConstraint, Confidence
 from ccopf.evaluation.tally import Standing, chance_of
 from cosim.data.block import Block
 
+NO_WORSE = 0.0025
+"""The share by which a value that was beyond its limit may grow. With none, no voltage could move at all."""
 _WINDOW = 1 / 3
 """A quantile is smoothed over the order statistics within this share of its rank."""
 
@@ -82,16 +86,26 @@ class Constraint:
         risk = float(self.chance.risk(by_day, self.readings.by_day).max())
         return Standing(risk <= self.chance.eps, risk, critical)
 
-    def calibrated(self, run: Block, excess: np.ndarray, share_beyond: np.ndarray) -> "Constraint":
+    def no_worse_than(self, before: Block) -> "Constraint":
+        """If its quantity excuses the limits that were broken `before`, they move to what they were."""
+        if not self.limits.quantity.excuses_what_was:
+            return self
+        excess = self.standing(before, np.zeros(len(self.limits), bool)).excess
+        return replace(self, limits=self.limits.no_worse_than(excess, NO_WORSE))
+
+    def calibrated(
+        self, run: Block, excess: np.ndarray, share_beyond: np.ndarray, spare_pu: float
+    ) -> "Constraint":
         """Made to agree with a check on every day seen, which had the same settings as `run`.
 
         That check gave each limit's `excess`, and the share of all readings beyond its critical one. Here the
         same share lies beyond the critical reading, and the limit moves until the excess is the same too.
+        A limit that was broken moves in by `spare_pu` more.
         """
         same_ranks = replace(self, ranks=(share_beyond * len(self.readings) + 1e-6).astype(int))
         own = same_ranks.standing(run, np.zeros(len(excess), bool)).excess
         with np.errstate(invalid="ignore"):
-            shift = np.nan_to_num(own - excess, posinf=0, neginf=0)
+            shift = np.nan_to_num(own - excess - spare_pu * (excess > 0), posinf=0, neginf=0)
         return replace(same_ranks, limits=replace(self.limits, bound=self.limits.values(shift)))
 
 
@@ -109,9 +123,7 @@ def constraints_of(
     return constraints
 
 
-def standings(constraints: list[Constraint], run: Block, binding: np.ndarray) -> list[Standing]:
-    """By period. `binding` is periods × limits."""
-    by_period: list[list[Standing]] = [[] for _ in binding]
-    for constraint in constraints:
-        by_period[constraint.at[0]].append(constraint.standing(run, binding[constraint.at]))
-    return [Standing.of_all(rules) for rules in by_period]
+def by_period(constraints: Sequence[Constraint], standings: Sequence[Standing]) -> list[Standing]:
+    """From the standing of each constraint."""
+    periods = groupby(zip(constraints, standings, strict=True), key=lambda pair: pair[0].at[0])
+    return [Standing.of_all([standing for _, standing in pairs]) for _, pairs in periods]

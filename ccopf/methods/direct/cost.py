@@ -44,3 +44,9 @@ class Cost:
         moved = (values - [lever.was for lever in self.levers]) / per_unit
         size = np.hypot(moved, _LEVER_ROUNDING_PU)
         return _LEVER_PRICE * float((size - _LEVER_ROUNDING_PU).sum()), _LEVER_PRICE * moved / size / per_unit
+
+
+def total_vuf(unbalance_pct: np.ndarray) -> float:
+    """Summed over the buses, as the mean of the samples that converged."""
+    totals = np.abs(unbalance_pct).sum(axis=1)
+    return float(np.nansum(totals) / (np.isfinite(totals).sum() or np.nan))

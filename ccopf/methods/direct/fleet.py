@@ -20,8 +20,10 @@ def groups(grid: Grid, per: str) -> np.ndarray:
     A phase connection is told by the angle of the voltage across it, since a node's number says nothing of
     the phase that feeds its service transformer.
     """
-    if per != "phase":
-        return np.arange(len(grid.inverters)) * (per == "inverter")
+    if per == "inverter":
+        return np.arange(len(grid.inverters))
+    if per == "feeder":
+        return np.zeros(len(grid.inverters), int)
     across = grid.idle_volts[grid.sensors.starts] - grid.idle_volts[grid.sensors.ends]
     steps = np.round(np.degrees(np.angle(across / across[0])) / 30).astype(int) % 6
     connections = [frozenset(legs.tolist()) for legs in np.split(steps, grid.sensors.first_legs[1:])]

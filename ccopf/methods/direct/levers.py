@@ -42,10 +42,10 @@ def find_levers(
     feeder, devices = monte_carlo.feeder, list[Regulator | TapChanger]()
     if regulators:
         if not feeder.grid.regulators:
-            others = "; to choose a transformer's off-load tap, use --taps NAME" * bool(
-                feeder.grid.transformer_buses
-            )
-            raise InputError(f"regulators: {feeder.path} has no enabled, live RegControl to set{others}.")
+            message = f"regulators: {feeder.path} has no enabled, live RegControl to set"
+            if feeder.grid.transformer_buses:
+                message += "; to choose a transformer's off-load tap, use --taps NAME"
+            raise InputError(f"{message}.")
         acting = [r for r in feeder.grid.regulators if r.moves and regulation is Regulation.ACTIVE]
         moving = {regulator.changer for regulator in acting}
         devices += [*acting, *(r.changer for r in feeder.grid.regulators if r.changer not in moving)]

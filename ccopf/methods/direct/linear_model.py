@@ -70,6 +70,11 @@ class LinearModel:
         return self._responses[quantity]
 
     @property
+    def sensed_per_kvar(self) -> np.ndarray:
+        """inverters × inverters, with the taps still"""
+        return self.to_power.sensed_pu[: len(self.kva)]
+
+    @property
     def cause_sizes(self) -> np.ndarray:
         """A large change in each cause."""
         return np.append(np.resize(self.kva, self.powers), [_LARGE_TAP_CHANGE_PU] * len(self.changers))

@@ -1,15 +1,16 @@
-"""Find the settings that the prediction likes best, within a trust region.
+"""Minimise the predicted cost within a region, with every variable taken as continuous.
 
-The chance constraints go into an augmented Lagrangian, which L-BFGS-B minimises. A quantile jumps from sample
-to sample, so each is replaced by the mean over a *window* of the samples ranked near it. A *pass* minimises
-with fixed windows; the next one ranks the predicted samples anew.
+The constraints go into an augmented Lagrangian, which L-BFGS-B minimises. A *pass* minimises with the
+readings ranked as they were at its start (see `smoothing`), and the next one ranks them anew.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ccopf.methods.direct import tolerances
 from ccopf.methods.direct.choice import Choice, Region
 from ccopf.methods.direct.constraints import Tails
 from ccopf.methods.direct.cost import Cost
@@ -19,31 +20,14 @@ from ccopf.methods.direct.smoothing import SmoothLimits
 from ccopf.methods.direct.steadiness import Steadiness
 from ccopf.methods.direct.unbalance import TotalVuf
 
-_PENALTY = 1e5
-"""Per pu²."""
-_HIGHEST_PRICE = 1e3
-"""Of a limit, per pu. Far above any gain in unbalance, it keeps limits out of reach from being fatal."""
-_MOST_PASSES = 12
-_PASSES_AFTER_ROUNDING = 4
-_FIRST_REACH = 0.1
-"""Of the region, for each pass, until it is known which limits bind. A longer stride lands on plateaus where
-the sun caps an inverter in every sample of a window, and the search sticks there.
-"""
-_MOST_ITERATIONS = 40
-_SETTLED = 2e-4
-"""A pass that changes the cost by less has found nothing."""
 _MOST_LIMITS = 400
+"""A pass watches so many of the nearest limits, shared among the periods."""
+_LEAST_LIMITS_A_PERIOD = 40
 _REACH_PU = 0.03
-"""A limit that is further off than this is not watched."""
-_UNBALANCE_VALUES = 100_000
+"""No pass moves a limit by this much, so one that is further off is not watched."""
+_COST_VALUES = 100_000
 """The cost is the mean over as many samples as give about this many numbers."""
-_WORK_OF_A_CORNER = 2
-"""Each corner of an inverter's curve counts as so many of those numbers."""
-_LEAST_SAMPLES = 200
-_LEAST_SAMPLES_A_PERIOD = 30
-_FINE_PU = 5e-4
-"""Rounding a lever by less than this hardly matters."""
-_ROUNDING_LOSS = 0.01
+_LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD = 200, 30
 
 
 @dataclass(frozen=True)
@@ -78,11 +62,12 @@ class Step:
         steadiness: Steadiness | None,
     ) -> None:
         self._prediction, self._total_vuf, self._outlooks = prediction, total_vuf, outlooks
-        self._cost, self._cushion, self._steadiness = cost, cushion, steadiness
+        self._cost, self._cushion, self.steadiness = cost, cushion, steadiness
         model, periods = prediction.model, outlooks[-1].constraint.at[0] + 1
-        width = len(model.cause_sizes) + 2 * total_vuf.groups
-        width += _WORK_OF_A_CORNER * len(prediction.fleet.mode.placing) * len(model.kva)
-        count = max(_UNBALANCE_VALUES // width, _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD * periods)
+        self.fleet, self.levers = prediction.fleet, model.levers
+        corners = len(self.fleet.mode.placing) * len(model.kva)
+        width = len(model.cause_sizes) + 2 * total_vuf.groups + 2 * corners
+        count = max(_COST_VALUES // width, _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD * periods)
         shuffled = np.random.default_rng(0).permutation(len(unbalance_pct))
         self._cost_rows = np.sort(shuffled[~np.isnan(unbalance_pct[shuffled, 0])][:count])
         self._unbalance = total_vuf.grouped(unbalance_pct[self._cost_rows])
@@ -101,79 +86,60 @@ class Step:
             tails.append(own_tails)
         return Forecast(choice, cost, predicted.kvar, predicted.causes, excess, tails, prices)
 
-    def best(self, start: Forecast, region: Region) -> Forecast:
-        """The best choice that devices can take. After each rounding, what is still free is tuned again."""
-        found, region = self._with_real_levers(start, region)
-        mode = self._prediction.fleet.mode
-        if mode.placing:
-            placed = found.choice._replace(inverters=mode.published(found.choice.inverters))
-            region = region.with_settings_of(placed, mode.placing)
-            found = self._passes(
-                self.forecast(region.nearest(placed.flat), found.prices), region, _PASSES_AFTER_ROUNDING
-            )
-        settings = mode.published(found.choice.inverters)
-        settings = self._steadiness.enforced(settings) if self._steadiness else settings
-        return self.forecast(found.choice._replace(inverters=settings), found.prices)
-
-    def _with_real_levers(self, start: Forecast, region: Region) -> tuple[Forecast, Region]:
-        """Round the levers, first those that are nearest to a position. The region returned holds them."""
-        found, levers, held = self._passes(start, region), self._prediction.model.levers, dict[int, float]()
-        free = list(range(len(levers)))
-        while free:
-            nearest = {i: levers[i].nearest(found.choice.levers[i]) for i in free}
-            off_pu = {i: abs(nearest[i][0] - found.choice.levers[i]) / levers[i].per_unit for i in free}
-            free.sort(key=off_pu.__getitem__)
-            count = max(len(free) // 2, 1, sum(off < _FINE_PU for off in off_pu.values()))
-            held |= {i: nearest[i][0] for i in free[:count]}
-            rounded, last, free = self._held(found, region, held), free[count - 1], free[count:]
-            # The lever that had furthest to go may be better on its other side, if this one costs much.
-            if off_pu[last] > _FINE_PU and self._worth(rounded) > self._worth(found) + _ROUNDING_LOSS:
-                other = self._held(found, region, held | {last: nearest[last][-1]})
-                if self._worth(other) < self._worth(rounded):
-                    rounded, held[last] = other, nearest[last][-1]
-            found = rounded
-        return found, region.holding(held)
-
-    def _held(self, start: Forecast, region: Region, held: dict[int, float]) -> Forecast:
-        region = region.holding(held)
-        levers = np.clip(start.choice.levers, region.low.levers, region.high.levers)
-        rounded = self.forecast(start.choice._replace(levers=levers), start.prices)
-        return self._passes(rounded, region, _PASSES_AFTER_ROUNDING)
-
-    def _worth(self, forecast: Forecast) -> float:
-        """The least is the best. A miss that the next round can mend is not counted."""
-        return forecast.cost + _HIGHEST_PRICE * float(np.clip(forecast.excess - 1e-4, 0, 1).sum())
-
-    def _passes(self, present: Forecast, region: Region, most: int = _MOST_PASSES) -> Forecast:
+    def minimised(self, present: Forecast, region: Region, passes: int = tolerances.MOST_PASSES) -> Forecast:
+        """The best forecast that these many passes find within the region."""
         reach, feared = region.high.flat - region.low.flat, present.excess
-        reach *= 1 if present.prices.any() else _FIRST_REACH
-        for _ in range(most):
+        if not present.prices.any():
+            reach *= tolerances.FIRST_REACH
+        for _ in range(passes):
+            # 1. Watch the limits that are nearest now, or that the last trial came near to.
             watched = self._watched(np.maximum(present.excess, feared), present)
-            ranked = zip(self._outlooks, present.tails, strict=True)
-            if sum(watched[own.constraint.at][tails.limits].sum() for own, tails in ranked) < watched.sum():
+            if not self._has_ranked(present, watched):
                 present = self.forecast(present.choice, present.prices, watched)
-            choice, prices = self._minimise(present, watched, region.around(present.choice, reach))
+            # 2. Minimise, and rank the readings anew.
+            choice, prices = self._pass(present, watched, region.around(present.choice, reach))
             trial = self.forecast(choice, present.prices, watched)
             gain, feared = self._merit(present) - self._merit(trial), trial.excess
-            if gain < -_SETTLED / 10:  # the windows were misleading that far off
+            # 3. If the old ranks were misleading that far off, try again with a shorter stride.
+            if gain < -tolerances.SETTLED / 10:
                 reach = reach * choice.distance(present.choice, reach) / 2
                 continue
-            settled = gain < _SETTLED and np.abs(prices - present.prices).max() < _PENALTY * self._cushion / 2
+            # 4. Stop when neither the merit nor the prices change.
+            shift_pu = np.abs(prices - present.prices).max() / tolerances.PENALTY
             present = replace(trial, prices=prices)
-            if settled:
+            if gain < tolerances.SETTLED and shift_pu < self._cushion / 2:
                 break
         return present
+
+    def mended(self, found: Forecast, region: Region) -> Forecast:
+        """After a near miss, aim further and further inside, until the limits are met.
+
+        The critical reading need not move as the others in its window do, so a small push may not reach it.
+        """
+        bolder, tried = copy.copy(self), found
+        for cushion in tolerances.MENDING_CUSHIONS_PU:
+            if not 0 < tried.excess.max() < tolerances.MENDING_CUSHIONS_PU[-1]:
+                break
+            bolder._cushion = self._cushion + cushion
+            tried = bolder.minimised(tried, region, tolerances.PASSES_AFTER_ROUNDING)
+        return tried if tried.excess.max() <= 0 else found
+
+    def _has_ranked(self, forecast: Forecast, watched: np.ndarray) -> bool:
+        ranked = np.zeros_like(watched)
+        for outlook, tails in zip(self._outlooks, forecast.tails, strict=True):
+            ranked[outlook.constraint.at][tails.limits] = True
+        return bool(ranked[watched].all())
 
     def _merit(self, forecast: Forecast) -> float:
         return forecast.cost + _penalty(forecast.excess + self._cushion, forecast.prices)[0]
 
     def _watched(self, feared: np.ndarray, present: Forecast) -> np.ndarray:
         """periods × limits: those that are nearest to being broken."""
-        feared = np.where(np.isfinite(present.excess), feared + present.prices / _PENALTY, -np.inf)
-        most = min(max(_MOST_LIMITS // len(feared), 40), feared.shape[1])
+        feared = np.where(np.isfinite(present.excess), feared + present.prices / tolerances.PENALTY, -np.inf)
+        most = min(max(_MOST_LIMITS // len(feared), _LEAST_LIMITS_A_PERIOD), feared.shape[1])
         return (feared >= -np.sort(-feared, axis=1)[:, [most - 1]]) & (feared > -_REACH_PU)
 
-    def _minimise(self, present: Forecast, watched: np.ndarray, region: Region) -> tuple[Choice, np.ndarray]:
+    def _pass(self, present: Forecast, watched: np.ndarray, region: Region) -> tuple[Choice, np.ndarray]:
         """One pass. Returns the choice, and the new prices of the limits."""
         from scipy import optimize  # slow to import, and the paper's methods do without it
 
@@ -193,7 +159,7 @@ class Step:
             jac=True,
             bounds=optimize.Bounds(region.low.flat / scale, region.high.flat / scale),
             method="L-BFGS-B",
-            options={"maxiter": _MOST_ITERATIONS, "ftol": 1e-7, "gtol": 1e-9, "maxcor": 20},
+            options={"maxiter": tolerances.ITERATIONS_A_PASS, "ftol": 1e-7, "gtol": 1e-9, "maxcor": 20},
         )
         choice, new_prices = region.nearest(found.x * scale), np.zeros_like(present.prices)
         new_prices[watched] = _penalty(excess_of(choice)[0], prices)[1]
@@ -220,7 +186,7 @@ class Step:
         prediction, cost, steadiness = (
             self._prediction.take(self._cost_rows, kvar),
             self._cost,
-            self._steadiness,
+            self.steadiness,
         )
         model, count = prediction.model, len(self._cost_rows)
         patterns = steadiness.patterns(near.inverters) if steadiness else []
@@ -263,5 +229,5 @@ class Step:
 def _penalty(excess: np.ndarray, prices: np.ndarray) -> tuple[float, np.ndarray]:
     """The augmented Lagrangian's term for these limits, and its derivative by each excess."""
     excess = np.minimum(excess, 1.0)
-    pull = np.clip(prices + _PENALTY * excess, 0, _HIGHEST_PRICE)
-    return float(np.sum(pull * excess - (pull - prices) ** 2 / (2 * _PENALTY))), pull
+    pull = np.clip(prices + tolerances.PENALTY * excess, 0, tolerances.HIGHEST_PRICE)
+    return float(np.sum(pull * excess - (pull - prices) ** 2 / (2 * tolerances.PENALTY))), pull

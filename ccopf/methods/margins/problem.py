@@ -84,7 +84,11 @@ class Attempts:
         if number == 1 or attempt.rank < self.best.rank:
             self.best, self._chosen = attempt, number
         risk, vuf = attempt.standing.risk, float(attempt.evaluation.vuf_pct.sum())
-        self._history.append(Iteration(self._problem.period.start, number, point.objective, risk, vuf))
+        self._history.append(
+            Iteration(
+                self._problem.period.start, number, point.objective, risk, vuf, attempt.standing.miss_pu
+            )
+        )
         logger.info("%s: risk %.4f, total VUF %.3f %%", task, risk, vuf)
         return attempt
 

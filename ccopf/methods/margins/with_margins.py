@@ -1,12 +1,11 @@
 """Run one of the paper's methods on each period, with the taps frozen."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ccopf.evaluation.band import Sides
-from ccopf.evaluation.evaluator import Activity, Evaluator
+from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.risk import ChanceConstraint, Confidence
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.evaluation.tally import Standing
@@ -17,30 +16,25 @@ from ccopf.methods.margins.quantile import quantile
 from ccopf.methods.margins.tuning import tuning
 from ccopf.methods.outcome import OperatingPoint, Outcome
 from ccopf.methods.period import Period
-from ccopf.settings import Settings
+from ccopf.methods.task import Task
 from cosim.data.controls import Controls
 from cosim.data.rules import FixedKvar
-from cosim.data.samples import Samples
 
 _METHODS = {"quantile": quantile, "tuning": tuning}
 
 
-def with_margins(
-    samples: Samples,
-    periods: Sequence[Period],
-    confidence: Confidence,
-    settings: Settings,
-    evaluator: Evaluator,
-) -> Outcome:
+def with_margins(task: Task) -> Outcome:
+    samples, periods, settings, evaluator = task.samples, task.periods, task.settings, task.evaluator
+    confidence = task.confidence
     capability = periods[0].capability
     # A capped inverter breaks no limit, so a confidence applies to it only without capping.
     kvar_chance = ChanceConstraint(settings.eps_q, *(Confidence() if settings.capping else confidence))
     chance = ChanceConstraint(settings.eps_v, *confidence, settings.joint)
 
     def run(period: Period) -> Attempts:
-        def evaluate(kvar: np.ndarray, task: str) -> Evaluation:
+        def evaluate(kvar: np.ndarray, name: str) -> Evaluation:
             controls = Controls.fixed(kvar, capability)
-            return evaluator.evaluate(period.samples, controls, Activity.MONTE_CARLO, task)
+            return evaluator.evaluate(period.samples, controls, Activity.MONTE_CARLO, name)
 
         inverters = evaluator.monte_carlo.feeder.inverters
         kvar_bounds = Sides(*tightened_kvar(period.samples, inverters, period.kvar_limits, kvar_chance))

@@ -8,17 +8,27 @@ import regulated
 import ccopf
 from ccopf.evaluation.risk import Confidence
 from ccopf.jobs.preparation import prepare
+from ccopf.methods.direct.levers import find_levers
 from ccopf.methods.direct.rounds import Rounds
+from ccopf.methods.direct.stages import idle, stages_of
+from ccopf.methods.direct.start import Start
 from ccopf.methods.period import Period
+from ccopf.methods.task import Task
 from cosim.workers import Workers
 
 
-def start(study):
+def start(study, mode="kvar"):
+    """The problem, the last stage, and unity power factor in its terms."""
     inputs, settings = study._inputs, study.settings.on_feeder(True)
     evaluator, _ = prepare(inputs, settings, Workers(1))
     periods = [Period(0, inputs.samples, evaluator.monte_carlo, None, evaluator.effort)]
-    rounds = Rounds(inputs.samples, periods, Confidence(), settings, evaluator)
-    return rounds, rounds.with_free_levers(rounds.first), evaluator.band.nodes
+    task = Task(inputs.samples, None, periods, Confidence(), settings, evaluator)
+    unity = Start.of(task)
+    problem = unity.problem(task, find_levers(evaluator.monte_carlo, unity.controls.regulation, True, ()))
+    stage = stages_of(problem, mode, np.arange(3), only_to_meet=False)[-1]
+    prices = np.zeros((1, len(evaluator.limits)))
+    first = Rounds(evaluator).record(problem, idle(problem, stage), unity.controls, unity.run, prices, "")
+    return problem, stage, first
 
 
 @pytest.mark.parametrize("change", ["kvar", "vreg"])
@@ -28,16 +38,15 @@ def test_the_predicted_voltages_are_opendsss(tmp_path, kind, change):
     path, noon = regulated.feeder(tmp_path, kind, fine=True), slice(24, 26)
     profiles = {key: frame[noon] for key, frame in regulated.profiles(1).items()}
     study = ccopf.Study(feeder=path, regulators=True, monitor="all", **profiles)
-    rounds, first, nodes = start(study)
+    problem, stage, first = start(study)
+    voltage = problem.constraints[0].limits.quantity
     assert first.run.reversed.any() == (kind in ("cogen", "neutral in reverse"))
     kvar, more = np.array([30, -15, 20]) * (change == "kvar"), 0.4 * (change == "vreg")
     choice = first.choice._replace(
         inverters=first.choice.inverters + kvar / 420, levers=first.choice.levers + more
     )
-    prediction = rounds.step_from(first, 0)._prediction
-    predicted = prediction.at(choice).causes[0] @ prediction.model.response(
-        rounds._constraints[0].limits.quantity
-    )
+    prediction = problem.step_from(first, stage.fleet, 0)._prediction
+    predicted = prediction.at(choice).causes[0] @ prediction.model.response(voltage)
 
     dss = plain.engine(path, commands=plain.WIDE_BAND)
     for name in ("h1", "h2", "h3"):
@@ -48,7 +57,9 @@ def test_the_predicted_voltages_are_opendsss(tmp_path, kind, change):
     for regulator in dss.RegControls:
         regulator.ForwardVreg(regulator.ForwardVreg() + more)
     after, bases = plain.solve(dss), study.feeder.probes("all").base_volts
-    actual = np.array([plain.across(after, name) - plain.across(before, name) for name in nodes]) / bases
+    actual = (
+        np.array([plain.across(after, name) - plain.across(before, name) for name in voltage.places]) / bases
+    )
     assert np.abs(actual).max() > 4e-4
     assert predicted == pytest.approx(actual, abs=0.04 * np.abs(actual).max() + 2e-5)
 
@@ -57,11 +68,10 @@ def test_the_predicted_voltages_are_opendsss(tmp_path, kind, change):
 @pytest.mark.parametrize("mode", ["kvar", "pf", "watt_var", "volt_var"])
 def test_the_gradient_is_that_of_the_cost(tmp_path, mode, inverters):
     path, rng = regulated.feeder(tmp_path, "compensated"), np.random.default_rng(0)
-    rounds, first, _ = start(
-        ccopf.Study(feeder=path, regulators=True, inverters=inverters, **regulated.profiles(2))
+    problem, stage, first = start(
+        ccopf.Study(feeder=path, regulators=True, inverters=inverters, **regulated.profiles(2)), mode
     )
-    first, _ = rounds.in_mode(mode, first)
-    step, region = rounds.step_from(first, 0), rounds.region()
+    step, region = problem.step_from(first, stage.fleet, 0), stage.region
     span = np.minimum(region.high.flat - region.low.flat, 1)
     at = region.nearest(first.choice.flat + span * rng.uniform(-0.3, 0.3, len(span))).flat + 0.02 * span
     cost_of = step._cost_near(

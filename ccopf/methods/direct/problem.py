@@ -1,0 +1,138 @@
+"""The direct method's problem: what it chooses, at what cost, within which constraints, on which samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ccopf.evaluation.band import Sides
+from ccopf.evaluation.tally import Standing
+from ccopf.methods.direct.choice import Choice, Region
+from ccopf.methods.direct.constraints import Constraint
+from ccopf.methods.direct.cost import Cost, total_vuf
+from ccopf.methods.direct.fleet import Fleet
+from ccopf.methods.direct.linear_model import FLOAT, LinearModel
+from ccopf.methods.direct.outlook import Outlook
+from ccopf.methods.direct.prediction import Prediction, Seen
+from ccopf.methods.direct.steadiness import Steadiness
+from ccopf.methods.direct.step import Step
+from ccopf.methods.direct.unbalance import TotalVuf
+from cosim.data.block import Block
+from cosim.data.controls import Controls
+from cosim.data.inverters import curtailed_kw, kvar_limits
+from cosim.data.samples import Samples
+
+
+@dataclass(frozen=True)
+class Round:
+    """Some settings, and what OpenDSS made of them."""
+
+    number: int
+    choice: Choice
+    controls: Controls
+    run: Block
+    vuf_pct: float
+    cost: float
+    periods: list[Standing]
+    prices: np.ndarray
+    """periods × limits: the multipliers with which the settings were found."""
+
+    @property
+    def standing(self) -> Standing:
+        return Standing.worst_of(self.periods)
+
+    @property
+    def excess(self) -> np.ndarray:
+        """periods × limits"""
+        return np.array([period.excess for period in self.periods])
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return self.standing.rank(self.cost)
+
+
+@dataclass(frozen=True)
+class Problem:
+    samples: Samples
+    constraints: Sequence[Constraint]
+    inverters: pd.DataFrame
+    """With the capability that the study gives them."""
+    unity: Controls
+    """Unity power factor, with the feeder's own settings."""
+    cost: Cost
+    model: LinearModel
+    total_vuf: TotalVuf
+
+    @property
+    def levers_as_they_were(self) -> np.ndarray:
+        return np.array([lever.was for lever in self.model.levers])
+
+    def region(self, fleet: Fleet) -> Region:
+        """All that the devices can take."""
+        (lower, upper), kva = self._kvar_limits, self.model.kva
+        periods = (self._period == i for i in range(len(self.unity.starts)))
+        reached = [Sides(lower[rows].min(axis=0) / kva, upper[rows].max(axis=0) / kva) for rows in periods]
+        low, high = fleet.bounds(reached)
+        first, last = (np.array([lever.positions[end] for lever in self.model.levers]) for end in (0, -1))
+        return Region(Choice(low, first), Choice(high, last))
+
+    def controls(self, fleet: Fleet, choice: Choice) -> Controls:
+        settings = (lever.at(value) for lever, value in zip(self.model.levers, choice.levers, strict=True))
+        return replace(self.unity, rules=fleet.rules(choice.inverters), grid_settings=tuple(settings))
+
+    def cost_of(self, choice: Choice, run: Block) -> float:
+        """As OpenDSS found it."""
+        if not run.converged.any():
+            return np.inf
+        cost, kvar = self.cost, run.kvar[run.converged]
+        unbalance = total_vuf(self.model.unbalance_from_any_start(run, choice.levers)) / cost.unity_vuf_pct
+        curtailment = cost.per_curtailed_kw * self._curtailed_kw(run.kvar)[run.converged].sum(axis=1).mean()
+        return unbalance + cost.of_kvar(kvar)[0] + cost.of_levers(choice.levers)[0] + curtailment
+
+    def steadiness(self, fleet: Fleet) -> Steadiness | None:
+        return Steadiness(fleet, self.model.sensed_per_kvar) if fleet.mode.against_voltage else None
+
+    def step_from(self, centre: Round, fleet: Fleet, cushion: float) -> Step:
+        """The model of the problem around one run in OpenDSS."""
+        run, levers, mode, model = centre.run, centre.choice.levers, fleet.mode, self.model
+        kvar = np.nan_to_num(run.kvar).astype(FLOAT)
+        along = (
+            run.sensed_pu if mode.against_voltage else self._sun_kw / np.maximum(mode.rated * mode.kva, 1e-9)
+        )
+        seen = Seen(
+            period=self._period,
+            sun_kw=self._sun_kw.astype(FLOAT),
+            least_kvar=self._kvar_limits.lower.astype(FLOAT),
+            most_kvar=self._kvar_limits.upper.astype(FLOAT),
+            kvar=kvar,
+            curtailed_kw=self._curtailed_kw(kvar).astype(FLOAT),
+            along_curve=np.nan_to_num(along, nan=1.0).astype(FLOAT),
+            guess=kvar,
+        )
+        prediction, excess = Prediction(model, fleet, levers, seen, model.tap_answer(run)), centre.excess
+        outlooks = [
+            Outlook(own, run, excess[own.at], model.response(own.limits.quantity)) for own in self.constraints
+        ]
+        unbalance = model.unbalance_from_any_start(run, levers)
+        return Step(
+            prediction, self.total_vuf, unbalance, outlooks, self.cost, cushion, self.steadiness(fleet)
+        )
+
+    @cached_property
+    def _period(self) -> np.ndarray:
+        return self.unity.period_of(self.samples.index)
+
+    @cached_property
+    def _sun_kw(self) -> np.ndarray:
+        return self.samples.pv_kw(self.inverters)
+
+    @cached_property
+    def _kvar_limits(self) -> Sides:
+        return Sides(*kvar_limits(self.inverters, self._sun_kw))
+
+    def _curtailed_kw(self, kvar: np.ndarray) -> np.ndarray:
+        return (
+            curtailed_kw(self.model.kva, self._sun_kw, kvar) if self.model.curtails else np.zeros_like(kvar)
+        )

@@ -1,0 +1,69 @@
+"""The search frees its variables in stages. Each starts from the best of the one before."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccopf.methods.direct.choice import Choice, Region
+from ccopf.methods.direct.fleet import Fleet
+from ccopf.methods.direct.modes import MODES
+from ccopf.methods.direct.problem import Problem
+from ccopf.methods.direct.tolerances import LEVER_REACH_PU, WORTHWHILE, WORTHWHILE_WITH_ACTING
+
+CURVES = ("watt_var", "volt_var")
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    fleet: Fleet
+    region: Region
+    """What it may choose from."""
+    reach: np.ndarray
+    """How far each variable may move in one round."""
+    least_gain: float = WORTHWHILE
+    """If its start meets the limits, it must lower the cost by this share, or else change nothing."""
+    gives_up: bool = False
+    """Whether limits that are out of reach end it at once, since the next stage has more to try."""
+
+
+def stages_of(problem: Problem, mode: str, group: np.ndarray, only_to_meet: bool) -> list[Stage]:
+    """The inverters alone, then with the levers, then curves. `group` is each inverter's.
+
+    A search that is `only_to_meet` the limits frees the levers at once.
+    """
+    levers, stages = problem.model.levers, []
+    # A curve can start from any fixed kvar, which is far quicker to find. A power factor cannot.
+    simple = Fleet(MODES["kvar" if mode in CURVES else mode](problem.inverters), group)
+    if not (only_to_meet and levers):
+        alone = _stage("inverters", problem, simple)
+        locked = alone.region.holding(dict(enumerate(problem.levers_as_they_were)))
+        stages.append(replace(alone, region=locked, gives_up=bool(levers)))
+    if levers:
+        least_gain = WORTHWHILE_WITH_ACTING if problem.model.acting else WORTHWHILE
+        stages.append(replace(_stage("regulators and taps", problem, simple), least_gain=least_gain))
+    if mode in CURVES:
+        stages.append(_stage("curves", problem, Fleet(MODES[mode](problem.inverters), group)))
+    return [replace(own, name=f"stage {i} of {len(stages)}, {own.name}") for i, own in enumerate(stages, 1)]
+
+
+def idle(problem: Problem, stage: Stage) -> Choice:
+    """Unity power factor and the feeder's own settings, in the terms of a stage."""
+    no_kvar = np.zeros(stage.region.low.inverters.shape[1:])
+    return Choice(stage.fleet.mode.holding(no_kvar), problem.levers_as_they_were)
+
+
+def as_curves(problem: Problem, stage: Stage, fixed_kvar: Choice) -> Choice:
+    """The curves that come nearest to a fixed kvar, as far as the standard and stability allow."""
+    (kvar,) = fixed_kvar.inverters
+    curves = stage.region.nearest(Choice(stage.fleet.mode.holding(kvar), fixed_kvar.levers).flat)
+    steadiness = problem.steadiness(stage.fleet)
+    return curves._replace(inverters=steadiness.enforced(curves.inverters)) if steadiness else curves
+
+
+def _stage(name: str, problem: Problem, fleet: Fleet) -> Stage:
+    region = problem.region(fleet)
+    of_levers = [LEVER_REACH_PU * lever.per_unit for lever in problem.model.levers]
+    return Stage(
+        name, fleet, region, np.append((region.high.inverters - region.low.inverters) / 2, of_levers)
+    )

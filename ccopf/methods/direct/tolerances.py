@@ -1,0 +1,46 @@
+"""The search's tolerances. A cost is a share of the unbalance at unity power factor."""
+
+# The trust region
+
+MOST_ROUNDS = 12
+"""Of each stage."""
+WORTHWHILE = 0.002
+"""A round must promise to lower the cost by this share."""
+WORTHWHILE_WITH_ACTING = 0.05
+"""Dead bands scatter the unbalance by a few percent from week to week, so a smaller gain would not show."""
+WORTHWHILE_LACK = 0.03
+"""While the limits are out of reach, a round must promise to lower what they lack by this share."""
+LEVER_REACH_PU = 0.05
+"""The furthest that a lever moves in one round. Beyond that, the linear model is too poor a guide."""
+LEAST_RADIUS = 0.03
+"""Of each variable's reach. Within it, the scatter of dead bands hides what a step gains."""
+
+# Near misses
+
+NEAR_PU = 1e-3
+"""A miss this small can be mended."""
+MISS_PRICE = 50
+"""Per pu: about what mending it costs."""
+CUSHION_PU = 2e-5
+"""A step aims this far inside each limit, since rounding to what devices take moves it by about as much."""
+LARGEST_CUSHION_PU = 2e-3
+MENDING_CUSHIONS_PU = (1e-4, 3e-4)
+"""If the model still misses by a little, it tries these on top."""
+MOST_CHECKS = 6
+"""On every day seen."""
+
+# The step
+
+PENALTY = 1e5
+"""Of the augmented Lagrangian, per pu²: a miss of `NEAR_PU` costs 5 %."""
+HIGHEST_PRICE = 1e3
+"""Of a limit, per pu. Far above any gain in unbalance, it keeps limits out of reach from being fatal."""
+SETTLED = 2e-4
+"""A pass that changes the cost by less has found nothing."""
+MOST_PASSES = 12
+PASSES_AFTER_ROUNDING = 4
+ITERATIONS_A_PASS = 40
+FIRST_REACH = 0.1
+"""Of the region, for each pass, until it is known which limits bind. A longer stride lands on plateaus where
+the sun caps an inverter in every sample of a window, and the search sticks there.
+"""

@@ -1,0 +1,104 @@
+"""The loop within a stage: a trust-region method, with the prediction as its model of OpenDSS."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ccopf.evaluation import progress
+from ccopf.evaluation.evaluator import Activity
+from ccopf.evaluation.tally import LARGEST_EXCESS_PU
+from ccopf.methods.direct import tolerances
+from ccopf.methods.direct.choice import Choice
+from ccopf.methods.direct.problem import Problem, Round
+from ccopf.methods.direct.rounding import best_real_settings
+from ccopf.methods.direct.rounds import Rounds
+from ccopf.methods.direct.stages import Stage
+
+
+class Proposal(NamedTuple):
+    """Settings that devices can take, and what the model promises for them."""
+
+    choice: Choice
+    cost: float
+    excess: np.ndarray
+    prices: np.ndarray
+
+    @property
+    def is_in_reach(self) -> bool:
+        return bool(self.excess.max() < tolerances.NEAR_PU)
+
+
+def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Iterator[Round]:
+    """Yield `start`, then each round that is better than all before it."""
+    best = centre = start
+    radius, cushion = 1.0, tolerances.CUSHION_PU
+    yield start
+    for most_left in reversed(range(tolerances.MOST_ROUNDS)):
+        # 1. Minimise the model within the trust region, and stop if that promises too little.
+        progress.logger.debug("%s, round %d: choosing settings", stage.name, rounds.next_number)
+        with rounds.evaluator.effort.timed(Activity.OPF):
+            proposal = _propose(problem, stage, centre, radius, cushion)
+        if not _is_promising(proposal, stage, start, best):
+            return
+
+        # 2. Run the proposal in OpenDSS, and keep it if it is the best so far.
+        trial = rounds.run(problem, stage, proposal.choice, proposal.prices, most_left)
+        if trial.rank < best.rank and _is_harmless(trial, stage, start):
+            best = trial
+            yield best
+
+        # 3. Shrink the region if the gain fell well short of the promise, and stop when it has closed.
+        promised, gained = _merit(centre) - _merit(proposal), _merit(centre) - _merit(trial)
+        if gained < promised / 4:
+            radius = min(trial.choice.distance(centre.choice, stage.reach), radius) / 3
+            if radius < tolerances.LEAST_RADIUS and trial.standing.meets:
+                return
+            radius = max(radius, tolerances.LEAST_RADIUS)
+
+        # 4. After a miss that the model did not foresee, aim further inside the limits. The first step is
+        #    long, so its miss says little about the next.
+        is_first = most_left == tolerances.MOST_ROUNDS - 1
+        if proposal.is_in_reach and not trial.standing.meets and not is_first:
+            cushion = wider_cushion(cushion, trial.standing.miss_pu)
+
+        # 5. Go on from the better of the two. That may be a near miss, which the next step then mends.
+        if gained > 0:
+            centre = trial
+
+
+def wider_cushion(cushion: float, miss_pu: float) -> float:
+    return min(float(np.clip(miss_pu / 2, 2 * cushion, 10 * cushion)), tolerances.LARGEST_CUSHION_PU)
+
+
+def _propose(problem: Problem, stage: Stage, centre: Round, radius: float, cushion: float) -> Proposal:
+    step = problem.step_from(centre, stage.fleet, cushion)
+    present = step.forecast(centre.choice, centre.prices)
+    found = best_real_settings(step, present, stage.region.around(centre.choice, radius * stage.reach))
+    # The model's cost is on fewer samples than OpenDSS's, so only its change counts.
+    return Proposal(found.choice, centre.cost + found.cost - present.cost, found.excess, found.prices)
+
+
+def _is_promising(proposal: Proposal, stage: Stage, start: Round, best: Round) -> bool:
+    if best.standing.meets:
+        least_gain = stage.least_gain if best is start else tolerances.WORTHWHILE
+        return proposal.cost <= (1 - least_gain) * best.cost
+    if proposal.is_in_reach:
+        return True
+    lack_pu = np.clip(proposal.excess.max(axis=0), 0, LARGEST_EXCESS_PU).sum()
+    return not stage.gives_up and lack_pu <= (1 - tolerances.WORTHWHILE_LACK) * best.standing.lack_pu
+
+
+def _is_harmless(trial: Round, stage: Stage, start: Round) -> bool:
+    """Settings that meet the limits give way only to a worthwhile gain, and never to more unbalance."""
+    if not start.standing.meets:
+        return True
+    return trial.vuf_pct <= start.vuf_pct and trial.cost <= (1 - stage.least_gain) * start.cost
+
+
+def _merit(found: Round | Proposal) -> float:
+    """The cost, plus the price of the misses. Near ones are mended together, so only the largest counts."""
+    misses = np.clip(found.excess, 0, LARGEST_EXCESS_PU)
+    return found.cost + tolerances.MISS_PRICE * (
+        misses.max() + np.maximum(misses - tolerances.NEAR_PU, 0).sum()
+    )
