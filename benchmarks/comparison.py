@@ -12,7 +12,6 @@ import pandas as pd
 from common import DATA, MEASURED, table
 
 import ccopf
-from ccopf.results.facts import over_allowance
 
 STUDIES = {
     "IEEE 13": (None, MEASURED),
@@ -57,7 +56,7 @@ def one_split(feeder: str, seed: int) -> list[dict]:
         runs = {BASELINES[key]: figures for key, figures in facts.baselines.items()}
         for label, figures in (runs | {name: facts.out_of_sample}).items():
             rows.append({"name": label, "feeder": feeder, "seed": seed, **figures.model_dump()})
-            rows[-1]["held"] = not over_allowance(figures, facts.settings)
+            rows[-1]["held"] = not facts.broken_in(figures)
         rows[-1]["solved"] = result.status == "solved"
         rows[-1]["seconds"] = busy * sum(seconds[stage] for stage in ("model", "opf", "monte_carlo"))
     for row, key in product(rows, ("vuf_total_pct", "losses_kw", "tap_operations")):

@@ -8,10 +8,13 @@ from typing import Annotated, Any, Literal, Self, get_args, get_origin
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 GROUPS = {
-    "Most studies need": ("feeder", "load", "pv", "method", "regulators", "inverters", "confidence", "out"),
+    "Most studies need": (
+        *("feeder", "load", "pv", "standard", "method", "regulators", "inverters", "confidence", "out"),
+    ),
     "What to choose": ("mode", "per", "taps", "periods"),
     "Limits and risk": (
-        *("v_min", "v_max", "eps_v", "joint", "horizon_days", "monitor", "exclude", "eps_q", "capping"),
+        *("v_min", "v_max", "max_vuf", "max_loading", "eps_v", "joint", "horizon_days"),
+        *("monitor", "exclude", "eps_q", "capping"),
     ),
     "The feeder": ("add_pv", "pv_generators", "nominal_volts", "controls"),
     "Which device follows what": ("map", "in_order", "share_meters", "homes", "load_scale", "pv_scale"),
@@ -22,15 +25,18 @@ GROUPS = {
 }
 """The order and headings of the options, wherever users see them."""
 BASELINES = ("unity_pf", "deterministic", "volt_var")
+STANDARDS = ("en50160", "ansi", "as61000")
 PATH_KEYS = ("feeder", "load", "pv", "map", "out")
 READ_KEYS = (
     *("feeder", "load", "pv", "map", "in_order", "load_scale", "pv_scale"),
     *("load_unit", "pv_unit", "date_format", "homes", "add_pv", "pv_generators", "nominal_volts"),
-    *("share_meters", "gaps", "start", "step", "time_label"),
+    *("share_meters", "gaps", "start", "step", "time_label", "standard"),
 )
 """The settings that a study's inputs depend on, with the seed when inverters are added or meters shared."""
 ONLY_DIRECT = ("mode", "per", "regulators", "taps")
 """So is `inverters` when solving; but it applies to a validation too, whatever the method."""
+RULE_KEYS = ("standard", "max_vuf", "max_loading")
+"""Only the direct method holds these. A validation judges by them, whatever the method."""
 ONLY_FOR_SOLVING = ("method", *ONLY_DIRECT, "confidence", "horizon_days", "test_days", "sampling", "samples")
 USUAL_CONFIDENCE = 0.95
 LEAST_DAYS_FOR_CONFIDENCE = 3
@@ -67,6 +73,28 @@ def _no_truth_value(value: Any) -> Any:
     return value
 
 
+def _standard(value: Any) -> Any:
+    """One of `STANDARDS`, however it is spelt, or else a path."""
+    if not isinstance(value, str | Path | None):
+        raise ValueError(f"should be {', '.join(STANDARDS)} or the path of a file of rules")
+    name = "none" if value is None else re.sub(r"[ _-]", "", str(value).lower())
+    if name in ("", "none"):
+        return None
+    return name if name in STANDARDS else str(value)
+
+
+def _percent_or_none(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return None if value.strip().lower() == "none" else value.strip().removesuffix("%")
+
+
+def names_a_file(key: str, value: Any) -> bool:
+    if key == "standard":
+        return isinstance(value, str) and _standard(value) not in (None, *STANDARDS)
+    return key in PATH_KEYS
+
+
 def _start(value: Any) -> Any:
     try:
         start = datetime.fromisoformat(str(value).strip())
@@ -75,7 +103,7 @@ def _start(value: Any) -> Any:
     return start.replace(tzinfo=None).isoformat(" ")
 
 
-def _step(value: Any) -> Any:
+def length_of_time(value: Any) -> Any:
     """A bare number is minutes."""
     text = f"{value.total_seconds():g}s" if hasattr(value, "total_seconds") else str(value).strip().lower()
     found = re.fullmatch(r"(\d*\.?\d+) ?(?:(s)(?:ec(?:ond)?s?)?|(h)(?:ours?|rs?)?|m(?:in(?:ute)?s?)?)?", text)
@@ -120,7 +148,7 @@ class Settings(BaseModel):
     start: Annotated[str, BeforeValidator(_start)] | None = _option(
         None, "The first date or time of a meter file that has no dates."
     )
-    step: Annotated[str, BeforeValidator(_step)] | None = _option(
+    step: Annotated[str, BeforeValidator(length_of_time)] | None = _option(
         None, "The step of a meter file that has no times, such as 30min."
     )
     time_label: Annotated[Literal["start", "end"], Lower] | None = _option(
@@ -164,13 +192,26 @@ class Settings(BaseModel):
         False, "Also choose the regulators' settings: vreg where they act, the tap where they are frozen."
     )
     taps: Names = _option((), "Also choose the off-load tap of these transformers, comma-separated.")
-    eps_v: Number = _option(_EPS, "Allowed probability of breaking a voltage limit.", gt=0, lt=1)
+    eps_v: Number = _option(
+        _EPS, "Allowed probability of breaking a limit, unless a standard states its own.", gt=0, lt=1
+    )
     eps_q: Number = _option(
         _EPS, "Allowed probability that a setpoint is past an inverter's limit.", gt=0, lt=1
     )
     capping: bool = _option(True, "Inverters hold their kVA limit in evaluation.")
     v_min: Number = _option(0.95, "Lower voltage limit, pu.", ge=0.5, le=1.5)
     v_max: Number = _option(1.05, "Upper voltage limit, pu.", ge=0.5, le=1.5)
+    standard: Annotated[str | None, BeforeValidator(_standard)] = _option(
+        None, "The rules to hold, in place of v_min and v_max: en50160, ansi, as61000 or a file of rules."
+    )
+    max_vuf: Annotated[Annotated[Number, Field(gt=0)] | None, BeforeValidator(_percent_or_none)] = _option(
+        None, "Hold each three-phase bus's VUF to this percentage, for all but eps_v of the time."
+    )
+    max_loading: Annotated[Annotated[Number, Field(ge=5)] | None, BeforeValidator(_percent_or_none)] = (
+        _option(
+            None, "Hold each rated line and transformer to this percentage of its rating, likewise; or none."
+        )
+    )
     monitor: Annotated[Literal["customers", "all"], Lower] = _option(
         "customers", "Hold the limits at buses with a load or inverter, or at all but the source bus."
     )
@@ -185,7 +226,7 @@ class Settings(BaseModel):
     periods: Count = _option(1, "Equal periods of the day, each with its own setpoints.", ge=1, le=96)
 
     test_days: Count | None = _option(
-        None, "Whole days held out. Default: 5, at most a fifth of the days.", ge=0
+        None, "Whole days held out. Default: 5, at most a fifth; from 8 weeks on, a fifth of the weeks.", ge=0
     )
     sampling: Annotated[Literal["random", "days"], Lower] = _option(
         "random", "Draw random rows, or whole days."
@@ -214,7 +255,13 @@ class Settings(BaseModel):
             key for key in ONLY_DIRECT if getattr(self, key) != Settings.model_fields[key].default
         ]
         # Defaults that depend on other options. They are not marked as given, so they follow a later change.
-        if (beyond_the_paper or self.inverters != "file") and "method" not in self.model_fields_set:
+        has_rules = any(getattr(self, key) is not None for key in RULE_KEYS)
+        needs_direct = (
+            beyond_the_paper
+            or self.inverters != "file"
+            or (has_rules and self.capping and self.eps_q == _EPS)
+        )
+        if needs_direct and "method" not in self.model_fields_set:
             vars(self)["method"] = "direct"
         direct, no_file = self.method == "direct", self.load is None and self.pv is None
         if self.controls is None and not direct:
@@ -224,6 +271,12 @@ class Settings(BaseModel):
                 bool(beyond_the_paper) and not direct
             ),
             f"v_min ({self.v_min}) must be below v_max ({self.v_max})": self.v_min >= self.v_max,
+            "a standard sets the voltage limits, so v_min and v_max do not apply": (
+                self.standard is not None and bool({"v_min", "v_max"} & self.model_fields_set)
+            ),
+            "a standard says how its limits are counted, so joint does not apply": (
+                self.standard is not None and self.joint
+            ),
             "method direct counts on inverters to cap their kvar, so it needs capping": direct
             and not self.capping,
             "inverters = ieee1547 sets limits that inverters hold, so it needs capping": (
@@ -244,6 +297,17 @@ class Settings(BaseModel):
         if found := [reason for reason, present in conflicts.items() if present]:
             raise ValueError("; ".join(found))
         return self
+
+    @property
+    def beyond_its_method(self) -> list[str]:
+        """The options that a validation takes, but that the method cannot solve for."""
+        if self.method == "direct":
+            return []
+        return [
+            key
+            for key in ("inverters", *RULE_KEYS)
+            if getattr(self, key) != Settings.model_fields[key].default
+        ]
 
     def on_feeder(self, controls_act: bool) -> Self:
         """With the default that depends on the feeder filled in."""

@@ -54,8 +54,12 @@ class Study:
         study = Study.__new__(Study)
         study._asked = self._asked.under(dict(options))
         study.settings = study._asked.settings()
-        reread = {*READ_KEYS, *["seed"] * bool(self.settings.add_pv or self.settings.share_meters)}
-        if not reread.intersection(options):
+        reread = set(READ_KEYS)
+        if self.settings.add_pv or self.settings.share_meters:
+            reread.add("seed")
+        if not reread.intersection(options) and not (
+            {"seed", "test_days"}.intersection(options) and self._inputs.depend_on_the_split
+        ):
             study._inputs = self._inputs
         return study
 
@@ -82,11 +86,12 @@ class Study:
 
     def solve(self) -> Result:
         """Find setpoints and judge them on held-out days. Limits out of reach show in `status`."""
-        inputs, held_out = self._inputs.drawn(self.settings)
-        settings, notes = self._suited_to(inputs)
+        settings, notes = self._suited_to(self._inputs.drawn(self.settings)[0])
+        inputs, held_out = self._inputs.drawn(settings)
+        seen = self._inputs.samples.take(~self._inputs.samples.index.isin(held_out.index))
         inputs, start = replace(inputs, notes=[*inputs.notes, *notes]), time.perf_counter()
         with Workers(settings.jobs, settings.scheduler) as workers:
-            return _timed(solve(inputs, held_out, settings, workers), inputs, start)
+            return _timed(solve(inputs, held_out, settings, workers, seen), inputs, start)
 
     def _suited_to(self, inputs: Inputs) -> tuple[Settings, Notes]:
         """The settings without any recommendation that cannot be followed, and a warning of each."""
@@ -108,7 +113,7 @@ class Study:
         inputs, start = self._inputs, time.perf_counter()
         if isinstance(setpoints, Result):
             given = given_in_memory(
-                inputs.feeder, setpoints.setpoints, setpoints.regulators, setpoints.details
+                inputs.feeder, setpoints.setpoints, setpoints.regulators, setpoints.details, setpoints.samples
             )
         elif isinstance(setpoints, pd.Series | pd.DataFrame | dict):
             given = given_in_memory(inputs.feeder, setpoints)
@@ -130,7 +135,7 @@ class Study:
                     "The trade-off is judged on held-out days, and there are none; set test_days."
                 )
             figures = result.summary.loc["out_of_sample"].drop("samples").to_dict()
-            verdict = {"status": str(result.status), "held": not result.facts.broken}
+            verdict = {"status": str(result.status), "held": result.facts.held}
             rows[eps] = verdict | figures | {"synthetic": result.synthetic}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("eps_v")
 
@@ -140,7 +145,8 @@ class Study:
         """Run the paper's three case studies, write tables and figures to `out`, and return the tables."""
         from ccopf.jobs.paper import run_paper
 
-        return run_paper(self._inputs, self.settings, Path(out), replications)
+        inputs = self.replace(standard=None)._inputs if self.settings.standard else self._inputs
+        return run_paper(inputs, self.settings, Path(out), replications)
 
 
 def _timed(result: Result, inputs: Inputs, start: float) -> Result:

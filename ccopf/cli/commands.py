@@ -17,7 +17,7 @@ from ccopf.cli.encoding import plain_where_needed
 from ccopf.cli.options import Command, GroupedCommand, given, study_options
 from ccopf.cli.reporter import Reporter
 from ccopf.cli.startup import quick_start
-from ccopf.settings import ONLY_DIRECT, ONLY_FOR_SOLVING, READ_KEYS, Settings
+from ccopf.settings import ONLY_DIRECT, ONLY_FOR_SOLVING, READ_KEYS, RULE_KEYS, Settings
 
 if TYPE_CHECKING:
     from ccopf.results.result import Result
@@ -26,7 +26,7 @@ BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 
 _FIXED_BY_PAPER = (
     *("method", "capping", "eps_q", "sampling", "samples", "confidence", "horizon_days", "joint"),
-    *("periods", "controls", "baselines", "report", "replay", "inverters", *ONLY_DIRECT),
+    *("periods", "controls", "baselines", "report", "replay", "inverters", *ONLY_DIRECT, *RULE_KEYS),
 )
 
 _FOR_CHECKING = (*READ_KEYS[1:], "seed", "v_min", "v_max")
@@ -83,8 +83,8 @@ class _Commands(click.Group):
 )
 @click.version_option(package_name="ccopf")
 def main() -> None:
-    """Find inverter and regulator settings that minimise a feeder's voltage unbalance, while its voltage
-    limits hold with a chosen probability.
+    """Find inverter and regulator settings that minimise a feeder's voltage unbalance, while its limits
+    hold with a chosen probability, or as a standard asks.
 
     For your own feeder, run check, then init, then solve.
 
@@ -184,7 +184,7 @@ def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf
         _save(study.settings.out, result, report)
     click.echo(f"\nWrote {study.settings.out}")
     if explanation := result.facts.explanation:
-        reason = result.facts.doubts[0] if result.facts.doubts else failure(result.status, explanation)[-1]
+        reason = result.facts.doubts[0] if result.facts.doubts else failure(result.facts, explanation)[-1]
         click.echo(f"error: status {result.status}. {reason}", err=True)
         sys.exit(NOT_SOLVED)
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ccopf.results.result import Result
 
 _SETPOINTS_SHOWN = 30
+_LABEL_WIDTH = 19
 _LONGEST_SILENCE_SECONDS = 20
 _COLUMNS = {
     "v_lower": "V low",
@@ -68,17 +69,32 @@ def show_result(result: "Result") -> None:
     click.echo(f"Load: {facts.profiles.load}. PV: {facts.profiles.pv}.\n")
     table = result.summary[list(_COLUMNS)].astype(float)
     table.iloc[:, :5] *= 100
+    if facts.standard:  # it does not count single samples against one band
+        table = table.iloc[:, 5:]
     where = "" if facts.command != "solve" else ", held out" if facts.out_of_sample else ", in sample"
     labels = {name: label + where for name, label in LABELS.items()}
     labels |= {"in_sample": "setpoints, in sample", "out_of_sample": "setpoints" + where}
     table = table.rename(index=labels, columns=_COLUMNS).rename_axis(None).rename_axis("all in %", axis=1)
     click.echo(table.to_string(float_format="{:.2f}".format))
 
+    if facts.has_own_rules:
+        click.echo("\n" + _rules_text(result))
     click.echo("\n" + _setpoints_text(result))
     if facts.regulators:
         width = max(len(change.name) for change in facts.regulators)
         click.echo("\n" + "\n".join(f"{c.name:<{width}}  {was_and_now(c)}" for c in facts.regulators))
     click.echo("\n" + result.verdict)
+
+
+def _rules_text(result: "Result") -> str:
+    facts = result.facts
+    runs = {"unity pf": facts.baselines.get("unity_pf"), "setpoints": facts.judged}
+    columns = {label: figures.compliance for label, figures in runs.items() if figures}
+    lines = ["".join(f"{label:>11}" for label in columns) + "  share beyond, in % (* is too much)"]
+    for rows in zip(*columns.values(), strict=True):
+        cells = "".join(f"{100 * row.share:10.2f}{' ' if row.holds else '*'}" for row in rows)
+        lines.append(f"{cells}  {facts.rule_of(rows[0]).in_words(rows[0].side)}")
+    return "\n".join(lines)
 
 
 def _setpoints_text(result: "Result") -> str:
@@ -105,13 +121,13 @@ def show_check(facts: dict[str, Any]) -> None:
     for kind, read in facts["profiles"].get("meters", {}).items():
         rows += _meter_rows("PV" if kind == "pv" else "Load", read)
     for label, text in rows:
-        click.echo(f"{label:<19}{text}")
+        click.echo(f"{label:<{_LABEL_WIDTH}}{text}")
     for warning in facts["warnings"]:
         click.echo(f"warning: {warning}")
 
 
 def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
-    from ccopf.inputs.wording import limits_in_volts, what_devices_follow
+    from ccopf.inputs.wording import bases_in_words, limits_in_volts, what_devices_follow
 
     rows = {
         "Feeder": f"{facts['feeder']}, {facts['frequency_hz']:g} Hz",
@@ -120,8 +136,12 @@ def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
         "Loads": f"{facts['loads']}, {facts['load_kw']:,.1f} kW",
         "Inverters": f"{facts['inverters']}, {facts['inverter_kva']:,.1f} kVA",
         "Profiles": what_devices_follow(facts["profiles"].get("devices", {})),
-        "Limits": limits_in_volts(facts["base_volts"], *facts["limits_pu"]),
     }
+    if facts["standard"]:
+        rows["Standard"] = f"{facts['standard']}, where {bases_in_words(facts['base_volts'])}"
+        rows["Rules"] = f"\n{'':<{_LABEL_WIDTH}}".join(facts["rules"])
+    else:
+        rows["Limits"] = limits_in_volts(facts["base_volts"], *facts["limits_pu"])
     if facts["vuf_worst_pct"] is not None:
         ends = (
             f"{facts[f'voltage_{end}_pu']:.4f} pu at {facts[f'voltage_{end}_node']}" for end in ("min", "max")

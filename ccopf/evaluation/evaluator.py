@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 from ccopf.evaluation.band import VoltageBand
-from ccopf.evaluation.limits import WORSE, Limits
+from ccopf.evaluation.limits import Limits
+from ccopf.evaluation.no_worse import WORSE, no_worse_than
 from ccopf.evaluation.progress import counted
 from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.statistics import Evaluation
@@ -58,12 +59,9 @@ class Evaluator:
         return self.limits.band(self.monte_carlo.probes.names)
 
     def beside(self, unity: Evaluation) -> "Evaluator":
-        """For the samples of `unity`: with the limits that it is excused from moved to where it stands."""
-        by_rule = list(self.limits.by_rule)
-        for i, tally in enumerate(unity.tallies):
-            if tally.limits.quantity.excuses_what_was:
-                by_rule[i] = tally.limits.no_worse_than(tally.standing(Confidence())[0].excess, WORSE)
-        return replace(self, limits=Limits(tuple(by_rule)))
+        """For the samples of `unity`: what it overloads only has to get no worse."""
+        (limits,) = no_worse_than([unity.tallies], Confidence(), WORSE)
+        return replace(self, limits=limits)
 
     def evaluate(
         self, samples: Samples, controls: Controls, activity: Activity, task: str, more: Sequence[Tally] = ()

@@ -17,14 +17,15 @@ class Compliance(BaseModel, frozen=True):
     """Its position among the study's rules."""
     side: Literal["min", "max"]
     limit: float
+    allowed: float
     share: float
     where: str
     holds: bool
-    places_broken: int
-    worst: float | None
+    places_broken: int = 0
+    worst: float | None = None
     """The reading there that is furthest out, and `when` it was."""
-    when: str | None
-    week: str | None
+    when: str | None = None
+    week: str | None = None
     """The first day of the worst week."""
 
 

@@ -5,7 +5,7 @@ given in pu whatever the quantity, so that limits can be compared.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,7 @@ from ccopf.evaluation.rules import Rule, Side
 from cosim.data.network import Probes
 from cosim.feeder.grid import Grid
 
-WORSE = 0.01
-"""A value that was beyond its limit has got worse when it has grown by more than this share."""
-_UNBOUNDED_PU = (0.0, 2.0)
+UNBOUNDED_PU = (0.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,8 @@ class RuleLimits:
     """In the quantity's unit."""
     direction: np.ndarray
     """1 for an upper limit, and −1 for a lower one."""
+    own_shares: np.ndarray | None = None
+    """Of the readings that may lie beyond, if these limits have others than the rule's."""
 
     @classmethod
     def of(cls, rule: Rule, quantity: Quantity) -> "RuleLimits":
@@ -63,17 +63,18 @@ class RuleLimits:
         excess *= self.pu_per_unit[which, None]
         return excess
 
+    def own_ranks(self, readings: int) -> np.ndarray | None:
+        """How many of these many readings the `own_shares` allow beyond."""
+        return None if self.own_shares is None else ranks_of(self.own_shares, readings)
+
     def values(self, excess: np.ndarray) -> np.ndarray:
         """By limit: the value that has this excess."""
         return self.bound + excess / self.pu_per_unit
 
-    def no_worse_than(self, excess_before: np.ndarray, tolerance: float) -> "RuleLimits":
-        """If the quantity allows it, a broken limit moves to the value before, plus `tolerance` of that."""
-        if not self.quantity.excuses_what_was:
-            return self
-        was_broken = (excess_before > 0) & np.isfinite(excess_before)
-        moved = self.values(excess_before) * (1 + tolerance * self.direction)
-        return replace(self, bound=np.where(was_broken, moved, self.bound))
+
+def ranks_of(shares: np.ndarray, readings: int) -> np.ndarray:
+    """⌊share × readings⌋, safe against rounding."""
+    return np.minimum((shares * readings + 1e-6).astype(int), readings - 1)
 
 
 class Limit(NamedTuple):
@@ -103,7 +104,7 @@ class Limits:
 
     @property
     def rules(self) -> list[Rule]:
-        return [limits.rule for limits in self.by_rule]
+        return [limits.rule for limits in self.by_rule if limits.own_shares is None]
 
     @property
     def need_unity(self) -> bool:
@@ -130,7 +131,7 @@ class Limits:
 
     def band(self, nodes: tuple[str, ...]) -> VoltageBand:
         """The tightest voltage limits that any rule sets at each node."""
-        low, high = (np.full(len(nodes), end) for end in _UNBOUNDED_PU)
+        low, high = (np.full(len(nodes), end) for end in UNBOUNDED_PU)
         for limits in self.by_rule:
             if isinstance(limits.quantity, Voltage):
                 lower, upper = limits.on_side("min"), limits.on_side("max")

@@ -8,7 +8,7 @@ import numpy as np
 from cosim.data.network import Probes, bus_of
 from cosim.feeder.grid import Grid
 
-_HIGHEST_LOW_VOLTAGE = 1001 / np.sqrt(3)
+HIGHEST_LOW_VOLTAGE = 1001 / np.sqrt(3)
 """1 kV between phases, as volts to neutral."""
 
 
@@ -33,7 +33,7 @@ class Quantity:
         self._first_channel = np.cumsum(self._channels) - self._channels
         base_volts = dict(zip(map(bus_of, grid.nodes), grid.base_volts, strict=True))
         self.levels = np.array(
-            ["lv" if base_volts.get(bus, np.inf) < _HIGHEST_LOW_VOLTAGE else "mv" for bus in self.buses], str
+            ["lv" if base_volts.get(bus, np.inf) < HIGHEST_LOW_VOLTAGE else "mv" for bus in self.buses], str
         )
 
     def channels(self, source: Any) -> np.ndarray:

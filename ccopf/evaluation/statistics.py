@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.figures import KINDS, VUF_LIMIT_PCT, Figures
+from ccopf.evaluation.figures import KINDS, VUF_LIMIT_PCT, Compliance, Figures
 from ccopf.evaluation.inverters import InverterTally
 from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.order_statistics import WorstSamples
@@ -56,12 +56,13 @@ class Evaluation:
     ) -> None:
         inverters, band = grid.inverters, limits.band(probes.names)
         self._loading, self._vuf_buses = Loading(grid, probes), probes.vuf_buses
+        self._rules = limits.rules
         self.tallies = [
             Tally(own, samples.index, ranks=own.quantity.excuses_what_was) for own in limits.by_rule
         ]
         self.inverters = InverterTally(inverters, controls)
         self._peak_loading = np.full(len(self._loading.places), np.nan)
-        self._samples, self._controls, self._inverters, self._band = samples, controls, inverters, band
+        self._samples, self._controls, self._inverters, self.band = samples, controls, inverters, band
         self.day = pd.factorize(samples.index.normalize())[0]
         self.samples_by_day = np.bincount(self.day)
         self.worst = WorstSamples(ChanceConstraint(eps).most(len(samples)) + 1, len(band))
@@ -82,8 +83,8 @@ class Evaluation:
         samples, day, bins = self._samples.take(rows), self.day[rows], self._bin[rows]
         period = self._controls.period_of(samples.index)
         kvar_excess = self.inverters.add(block, samples.pv_kw(self._inverters), period)
-        voltage_excess = self._band.excess(block.voltage_pu)
-        too_low, too_high = self._band.sides(voltage_excess)
+        voltage_excess = self.band.excess(block.voltage_pu)
+        too_low, too_high = self.band.sides(voltage_excess)
         excess = {"v_lower": too_low, "v_upper": too_high, **kvar_excess}
         broken = {kind: values > 0 for kind, values in excess.items()}
         broken["v_lower"][~good] = broken["v_upper"][~good] = True
@@ -126,7 +127,7 @@ class Evaluation:
 
     def risk(self, chance: ChanceConstraint) -> float:
         """The voltage risk that `chance` holds to ε."""
-        each = self._band.by_limit(self._violations["v_lower"].by_day, self._violations["v_upper"].by_day)
+        each = self.band.by_limit(self._violations["v_lower"].by_day, self._violations["v_upper"].by_day)
         counts = self._broken_anywhere if chance.joint else each
         return float(chance.risk(counts, self.samples_by_day).max())
 
@@ -157,13 +158,24 @@ class Evaluation:
             **self.inverters.figures(),
             loading_peak_pct=peaks.max() if len(peaks) else None,
             loading_peak_element=peaks.idxmax() if len(peaks) else None,
-            compliance=[row for i, tally in enumerate(self.tallies) for row in tally.compliance(i)],
+            compliance=self._compliance(),
         )
+
+    def _compliance(self) -> list[Compliance]:
+        """A row for each side of each rule. If a rule has several tallies, the first that fails speaks."""
+        rows = []
+        for position, rule in enumerate(self._rules):
+            tallies = [tally for tally in self.tallies if tally.limits.rule is rule]
+            for side in rule.sides:
+                rows.append(
+                    min((own.compliance(position, side) for own in tallies), key=lambda row: row.holds)
+                )
+        return rows
 
     def nodes(self) -> dict[str, np.ndarray]:
         """By node: the extremes, the ε and 1 − ε quantiles, the mean, and the shares of violations."""
         extremes, quantiles = (
-            self._band.voltages(np.where(np.isinf(excess), np.nan, excess))
+            self.band.voltages(np.where(np.isinf(excess), np.nan, excess))
             for excess in (self._largest_excess, self.worst.least())
         )
         spread = {

@@ -1,17 +1,18 @@
 """Count how a run stands to one rule, block by block."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.figures import Compliance
-from ccopf.evaluation.limits import RuleLimits
+from ccopf.evaluation.limits import Limits, RuleLimits
 from ccopf.evaluation.order_statistics import WorstSamples
 from ccopf.evaluation.readings import Readings
 from ccopf.evaluation.risk import ChanceConstraint, Confidence, margin_for_new_days
 from ccopf.evaluation.rules import Rule, Side
-from ccopf.evaluation.weeks import WeeklyConstraint, weekly_shares
+from ccopf.evaluation.weeks import WEEK_DAYS, WeeklyConstraint, weekly_shares
 from cosim.data.block import Block
 
 LARGEST_EXCESS_PU = 0.5
@@ -73,7 +74,11 @@ class Tally:
         shape = (len(self.readings.dates), len(limits))
         self._beyond, self._beyond_anywhere = np.zeros(shape, np.int32), np.zeros((shape[0], 1), np.int32)
         self._daily_worst, self._daily_worst_reading = np.full(shape, -np.inf), np.zeros(shape, np.int32)
-        depth = ChanceConstraint(limits.rule.share).most(len(self.readings)) + 1
+        self._own_ranks = limits.own_ranks(len(self.readings))
+        if self._own_ranks is None:
+            depth = ChanceConstraint(limits.rule.share).most(len(self.readings)) + 1
+        else:
+            depth = self._own_ranks.max() + 1
         self._worst = WorstSamples(depth, len(limits) if ranks else 0)
         self._ranks, self._samples_seen, self._readings_done = ranks, 0, 0
         self._unfinished = np.empty((len(limits), 0))
@@ -112,11 +117,19 @@ class Tally:
             excess[:, failed] = np.inf
             self._worst.add(excess.T)
 
+    @property
+    def shares(self) -> np.ndarray:
+        """By limit: the share of all readings that are beyond it."""
+        return self._beyond.sum(axis=0) / len(self.readings)
+
     def standing(
         self, confidence: Confidence, binding: np.ndarray | None = None
     ) -> tuple[Standing, np.ndarray]:
         """Also returns, by limit, the share of all readings that are worse than the critical one."""
         rule, readings, worst = self.limits.rule, self.readings, self._worst.ranked()
+        if self._own_ranks is not None:
+            excess = worst.at(self._own_ranks)
+            return Standing(bool((excess <= 0).all()), 0.0, excess), self._own_ranks / len(readings)
         chance = chance_of(rule, readings, confidence)
         binding = np.zeros(len(self.limits), bool) if binding is None else binding
         ranks = chance.critical_ranks(worst, readings.day, binding)
@@ -132,19 +145,18 @@ class Tally:
         worst_days = np.argsort(-self._daily_worst[:, limits], axis=0, kind="stable")[:days]
         return self.rows[self.readings.rows(np.unique(self._daily_worst_reading[worst_days, limits]))]
 
-    def compliance(self, position: int) -> list[Compliance]:
-        """For each side of the rule, which stands at `position` among the study's."""
-        return [self._compliance(position, side) for side in self.limits.rule.sides]
-
-    def _compliance(self, position: int, side: Side) -> Compliance:
+    def compliance(self, position: int, side: Side) -> Compliance:
+        """Of one side of the rule, which stands at `position` among the study's."""
         limits, readings, rule = self.limits, self.readings, self.limits.rule
-        if rule.per:
-            shares = weekly_shares(self._beyond, readings.by_day, readings.dates)
-        else:
-            shares = self._beyond.sum(axis=0, keepdims=True) / len(readings)
+        by_week = rule.per and limits.own_shares is None
+        shares = (
+            weekly_shares(self._beyond, readings.by_day, readings.dates) if by_week else self.shares[None]
+        )
+        allowed = np.full(len(limits), rule.share) if limits.own_shares is None else limits.own_shares
         share, worst, own = shares.max(axis=0), self._daily_worst.max(axis=0), limits.on_side(side)
         # A place that only has to get no worse is shown only if it does.
-        is_shown = (limits.bound[own] == rule.sides[side]) | (share[own] > rule.share)
+        is_broken = share[own] > allowed[own]
+        is_shown = is_broken | (limits.bound[own] == rule.sides[side])
         at = own[np.lexsort((worst[own], share[own], is_shown))[-1]]
         highest = self._beyond_anywhere.sum() / len(readings) if rule.joint else share[at]
         reading = self._daily_worst_reading[self._daily_worst[:, at].argmax(), at]
@@ -153,17 +165,28 @@ class Tally:
             rule=position,
             side=side,
             limit=limits.bound[at],
+            allowed=allowed[at],
             share=highest,
             where=limits.quantity.places[limits.place[at]],
-            holds=bool(highest <= rule.share),
-            places_broken=int((share[own] > rule.share).sum()),
+            holds=bool(highest <= allowed[at]),
+            places_broken=int(is_broken.sum()),
             worst=limits.values(worst)[at] if is_known else None,
             when=f"{readings.time[reading]:%Y-%m-%d %H:%M}" if is_known else None,
-            week=f"{readings.dates[shares[:, at].argmax()]:%Y-%m-%d}" if rule.per and highest else None,
+            week=f"{readings.dates[shares[:, at].argmax()]:%Y-%m-%d}" if by_week and highest else None,
         )
+
+
+def tallies_by_period(
+    limits: Sequence[Limits], time: pd.DatetimeIndex, period: np.ndarray
+) -> list[list[Tally]]:
+    """periods × rules, from each period's `limits`, for samples at `time` that fall in each `period`."""
+    return [
+        [Tally(own, time, np.flatnonzero(period == i), ranks=True) for own in of_period.by_rule]
+        for i, of_period in enumerate(limits)
+    ]
 
 
 def allows_nothing(rule: Rule, readings: Readings, confidence: Confidence) -> bool:
     """Whether its share comes to less than one reading, in a week or in the days that a confidence is for."""
-    days = 7 if rule.per else confidence.horizon_days
+    days = WEEK_DAYS if rule.per else confidence.horizon_days
     return bool(rule.share * days * np.median(readings.by_day) < 1)

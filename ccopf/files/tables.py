@@ -5,6 +5,7 @@ import gzip
 import io
 import math
 import re
+import tomllib
 import zlib
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from datetime import date
@@ -218,6 +219,16 @@ def _find_header(path: Path, content: str, wanted: list[str], optional: Collecti
     if twice := [name for name in wanted if found.count(_key(name)) > 1]:
         raise InputError(f"{path}, row {line}: more than one column is named {listing(twice)}; keep one")
     return delimiter, line
+
+
+def read_toml(path: Path) -> tuple[dict[str, Any], str]:
+    """Its content, and its text."""
+    text = re.sub(r"\r\n?", "\n", read_text(path))
+    try:
+        return tomllib.loads(text), text
+    except tomllib.TOMLDecodeError as error:
+        hint = " Write paths with / or in single quotes." if "\\" in text else ""
+        raise InputError(f"{path}: {error}.{hint}") from None
 
 
 def read_table(

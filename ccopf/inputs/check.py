@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ccopf.evaluation.limits import Limits
+from ccopf.inputs.coverage import limits_of
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.assign import NothingMatches
 from ccopf.inputs.profiles.from_meters import every_meter
-from ccopf.inputs.profiles.gather import gather
+from ccopf.inputs.profiles.gather import Gathered, gather
 from ccopf.inputs.profiles.split import split
 from ccopf.inputs.reading import monitored, read_feeder, refuse_dead_inverters
+from ccopf.inputs.rule_files import Standard, read_standard, rules_of
 from ccopf.inputs.study_file import checked
 from ccopf.opf.power_flow import PowerFlow, PowerFlowFailed
 from ccopf.settings import Settings
@@ -37,7 +40,7 @@ _SOLVED_FACTS = (
 def check_meters(**options: Any) -> dict[str, Any]:
     """What the `load` and `pv` files hold, for no feeder in particular."""
     warnings = Notes(quiet=True)
-    summaries = every_meter(checked({"feeder": ""} | options), warnings).summaries
+    summaries = every_meter(checked({"feeder": ""} | options), warnings)
     return {"profiles": {"meters": summaries}, "warnings": list(warnings)}
 
 
@@ -48,13 +51,16 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
     reason, if there is one, for which a study would refuse the feeder.
     """
     settings = checked(options | {"feeder": path})
-    feeder, _ = read_feeder(settings)
+    standard = read_standard(settings.standard)
+    feeder, _ = read_feeder(settings, standard)
+    rules = rules_of(settings, standard)
     probes = feeder.probes("customers" if len(feeder.loads) + len(feeder.inverters) else "all")
     warnings = Notes(feeder.notes, quiet=True)
     try:
-        samples, profiles, _ = gather(feeder, settings, warnings)
+        gathered = gather(feeder, settings, rules, warnings)
+        profiles = gathered.profiles
     except NothingMatches as error:  # what was read shows how to mend that
-        samples, profiles = None, {"meters": every_meter(settings, warnings).summaries}
+        gathered, profiles = None, {"meters": every_meter(settings, warnings)}
         warnings.add(str(error))
     if feeder.inverters.empty:
         warnings.append("There is no inverter (PVSystem); solve needs some, or --add-pv or --pv-generators.")
@@ -76,11 +82,15 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
         "profiles": profiles,
         "base_volts": probes.distinct_bases(),
         "limits_pu": [settings.v_min, settings.v_max],
+        "standard": standard and standard.name,
+        "rules": [
+            rule.in_words(side) for rule in Limits.of(rules, feeder.grid, probes).rules for side in rule.sides
+        ],
         **dict.fromkeys(_SOLVED_FACTS),
         "dead_nodes": feeder.grid.dead_nodes,
     }
     facts |= _at_the_files_powers(feeder, probes, warnings)
-    errors = _refusal(feeder, samples, settings, warnings)
+    errors = _refusal(feeder, gathered, settings, standard, warnings)
     return facts | {"warnings": list(warnings), "errors": errors}
 
 
@@ -108,28 +118,35 @@ def _at_the_files_powers(feeder: Feeder, probes: Probes, warnings: Notes) -> dic
     return facts
 
 
-def _refusal(feeder: Feeder, samples: Samples | None, settings: Settings, warnings: Notes) -> list[str]:
+def _refusal(
+    feeder: Feeder, gathered: Gathered | None, settings: Settings, standard: Standard | None, warnings: Notes
+) -> list[str]:
     """Take a study's first steps. A feeder that only lacks inverters passes: a study can add them."""
     try:
         if feeder.inverters.empty:
             refuse_dead_inverters(feeder)
-        probes, kvar = monitored(feeder, settings), np.zeros(len(feeder.inverters))
-        if samples is not None:
-            samples = samples.take(split(samples.index, settings)[0])
-            monte_carlo = MonteCarlo(feeder, samples, probes)
-            PowerFlow(monte_carlo.nominal(samples).network, kvar)
-            warnings.add(*monte_carlo.notes)
-            regulation = Regulation.ACTIVE if feeder.controls_act else Regulation.FROZEN
-            some = samples.take(slice(None, None, max(len(samples) // _SAMPLES_TRIED, 1)))
-            blocks = monte_carlo.blocks(some, Controls((FixedKvar(kvar),), regulation=regulation), Workers(1))
-            converged = np.concatenate([block.converged for block in blocks])
-            if not converged.any():
-                raise monte_carlo.no_power_flow()
-            if not converged.all():
-                warnings.add(
-                    f"OpenDSS does not converge, or its controls do not rest, in {(~converged).sum()} of "
-                    f"{len(some)} samples tried, such as that of {some.index[~converged][0]:%Y-%m-%d %H:%M}."
-                )
+        probes = monitored(feeder, settings, standard)
+        limits = limits_of(feeder, probes, settings, standard, warnings)
+        if gathered:
+            drawn, _ = split(gathered.samples.index, gathered.days, settings, limits.rules)
+            _try_samples(feeder, probes, gathered.samples.take(drawn), warnings)
     except (InputError, PowerFlowFailed) as error:
         return [str(error)]
     return []
+
+
+def _try_samples(feeder: Feeder, probes: Probes, samples: Samples, warnings: Notes) -> None:
+    monte_carlo, kvar = MonteCarlo(feeder, samples, probes), np.zeros(len(feeder.inverters))
+    PowerFlow(monte_carlo.nominal(samples).network, kvar)
+    warnings.add(*monte_carlo.notes)
+    regulation = Regulation.ACTIVE if feeder.controls_act else Regulation.FROZEN
+    some = samples.take(slice(None, None, max(len(samples) // _SAMPLES_TRIED, 1)))
+    blocks = monte_carlo.blocks(some, Controls((FixedKvar(kvar),), regulation=regulation), Workers(1))
+    converged = np.concatenate([block.converged for block in blocks])
+    if not converged.any():
+        raise monte_carlo.no_power_flow()
+    if not converged.all():
+        warnings.add(
+            f"OpenDSS does not converge, or its controls do not rest, in {(~converged).sum()} of "
+            f"{len(some)} samples tried, such as that of {some.index[~converged][0]:%Y-%m-%d %H:%M}."
+        )

@@ -1,6 +1,7 @@
 """What `validate` is given: setpoints, and with a whole result also its regulator settings."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 
 from ccopf.files.tables import Faults, read_table, read_text
 from ccopf.inputs.setpoints import read_setpoints
+from ccopf.settings import RULE_KEYS
 from cosim import Feeder
 from cosim.data.controls import Controls, GridSetting
 from cosim.data.regulators import Regulator, TapChanger
@@ -28,6 +30,10 @@ class Given:
     """Those that the result was found with. They apply unless the study names them."""
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
+    fitted_days: tuple[str, ...] = ()
+    """The dates that the settings were found on, if a result tells."""
+    rule_options: dict[str, Any] = field(default_factory=dict)
+    """The rules that the result was found under."""
 
 
 def read_given(feeder: Feeder, path: Path) -> Given:
@@ -36,12 +42,16 @@ def read_given(feeder: Feeder, path: Path) -> Given:
         left_out = path.name == "setpoints.csv" and path.with_name("regulators.csv").is_file()
         note = "The regulators.csv beside these setpoints is not applied. To apply it, give their folder."
         controls, notes = read_setpoints(feeder, path)
-        return Given(controls, files=(path,), notes=(*notes, *[note] * left_out))
+        given = Given(controls, files=(path,), notes=(*notes, note) if left_out else tuple(notes))
+        if path.name != "setpoints.csv":
+            return given
+        return replace(given, fitted_days=_fitted_days({}, _samples(path.with_name("samples.csv"))))
     setpoints, regulators, details = (
         path / name for name in ("setpoints.csv", "regulators.csv", "result.json")
     )
     controls, notes = read_setpoints(feeder, setpoints)
-    given = Given(controls, _options(_details(details)), (setpoints,), tuple(notes))
+    given = _of_result(controls, notes, _details(details), _samples(path / "samples.csv"))
+    given = replace(given, files=(setpoints,))
     if not regulators.is_file():
         return given
     table = read_table(regulators, text=["name", "setting"], numbers=["value"])
@@ -54,6 +64,7 @@ def given_in_memory(
     setpoints: pd.Series | pd.DataFrame | dict[str, float],
     regulators: pd.DataFrame | None = None,
     details: dict[str, Any] | None = None,
+    samples: pd.DataFrame | None = None,
 ) -> Given:
     controls, notes = read_setpoints(
         feeder, pd.Series(setpoints) if isinstance(setpoints, dict) else setpoints
@@ -61,20 +72,43 @@ def given_in_memory(
     if regulators is not None:
         table = regulators.reset_index().set_axis(range(1, len(regulators) + 1))
         controls = replace(controls, grid_settings=_grid_settings(feeder, table, "regulators"))
-    return Given(controls, _options(details or {}), notes=tuple(notes))
+    return _of_result(controls, notes, details or {}, samples)
 
 
 def _details(path: Path) -> dict[str, Any]:
     if not path.is_file():
         return {}
     try:
-        return {"settings": dict(json.loads(read_text(path))["settings"])}
+        details = json.loads(read_text(path))
+        return {"settings": dict(details["settings"]), "evidence": dict(details.get("evidence", {}))}
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not as ccopf wrote it ({error}).") from None
 
 
-def _options(details: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in details.get("settings", {}).items() if key in _CARRIED_OVER}
+def _samples(path: Path) -> pd.DataFrame | None:
+    return read_table(path, text=["time", "set"], numbers=[]) if path.is_file() else None
+
+
+def _of_result(
+    controls: Controls, notes: Iterable[str], details: dict[str, Any], samples: pd.DataFrame | None
+) -> Given:
+    settings = details.get("settings", {})
+    return Given(
+        controls,
+        options={key: settings[key] for key in _CARRIED_OVER if key in settings},
+        notes=tuple(notes),
+        fitted_days=_fitted_days(details, samples),
+        rule_options={key: settings[key] for key in RULE_KEYS if settings.get(key) is not None},
+    )
+
+
+def _fitted_days(details: dict[str, Any], samples: pd.DataFrame | None) -> tuple[str, ...]:
+    """A validation has no samples that are `in`, but passes on what it was told."""
+    days = set(details.get("evidence", {}).get("fitted_days", ()))
+    if samples is not None:
+        fitted = samples["time"][samples["set"] == "in"]
+        days.update(pd.to_datetime(fitted, errors="coerce").dropna().dt.strftime("%Y-%m-%d"))
+    return tuple(sorted(days))
 
 
 def _grid_settings(feeder: Feeder, table: pd.DataFrame, source: object) -> tuple[GridSetting, ...]:

@@ -11,8 +11,9 @@ from ccopf.files.safe_writing import write_whole
 from ccopf.files.tables import csv_text
 from ccopf.inputs.reading import read_feeder
 from ccopf.inputs.recommended import recommendations
+from ccopf.inputs.rule_files import read_standard
 from ccopf.inputs.study_file import RECOMMENDED, Asked, checked
-from ccopf.settings import GROUPS, PATH_KEYS, Settings
+from ccopf.settings import GROUPS, Settings, names_a_file
 from cosim import Feeder, InputError
 
 # Shown, commented out, for the options that have no default.
@@ -22,6 +23,9 @@ _EXAMPLES: dict[str, Any] = {
         "controls": "active",
         "date_format": "day-first",
         "add_pv": 0.3,
+        "standard": "en50160",
+        "max_vuf": 2,
+        "max_loading": 100,
         "nominal_volts": 230,
         "start": "2024-06-30",
         "step": "30min",
@@ -47,7 +51,7 @@ def init_study(
         raise InputError(f"{folder / 'study.toml'} exists already; edit it, or choose another folder.")
     if any(isinstance(value, pd.DataFrame) for value in options.values()):
         raise InputError("A study file can name only files; save the DataFrame as CSV first.")
-    compiled, _ = read_feeder(settings)
+    compiled, _ = read_feeder(settings, read_standard(settings.standard))
     text = _study_text(settings, compiled, folder)
     names = [
         *(("Load", name) for name in compiled.loads.index),
@@ -74,7 +78,7 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
         for key in keys:
             is_set = key in settings.model_fields_set and values[key] is not None
             value = _EXAMPLES[key] if values[key] is None else values[key]
-            if is_set and key in PATH_KEYS:
+            if is_set and names_a_file(key, value):
                 value = _relative(Path(value), folder)
             entry = tomli_w.dumps({key: value}).rstrip()
             description = Settings.model_fields[key].description

@@ -12,6 +12,8 @@ class Options(TypedDict, total=False):
     """Meter file or folder of loads, a column or meter for each Load."""
     pv: Any
     """Meter file or folder of PV output (AC), a column or meter for each PVSystem."""
+    standard: Any
+    """The rules to hold, in place of v_min and v_max: en50160, ansi, as61000 or a file of rules."""
     method: Literal["quantile", "tuning", "direct"] | Any
     """direct plans for the feeder as it runs; the paper's two methods freeze its taps."""
     regulators: bool
@@ -34,8 +36,12 @@ class Options(TypedDict, total=False):
     """Lower voltage limit, pu."""
     v_max: Any
     """Upper voltage limit, pu."""
+    max_vuf: Any
+    """Hold each three-phase bus's VUF to this percentage, for all but eps_v of the time."""
+    max_loading: Any
+    """Hold each rated line and transformer to this percentage of its rating, likewise; or none."""
     eps_v: Any
-    """Allowed probability of breaking a voltage limit."""
+    """Allowed probability of breaking a limit, unless a standard states its own."""
     joint: bool
     """eps_v bounds the share of samples with a violation anywhere."""
     horizon_days: Any
@@ -83,7 +89,7 @@ class Options(TypedDict, total=False):
     gaps: Literal["drop", "fill"] | Any
     """Drop each time at which a meter in use has a gap, or fill gaps from like days."""
     test_days: Any
-    """Whole days held out. Default: 5, at most a fifth of the days."""
+    """Whole days held out. Default: 5, at most a fifth; from 8 weeks on, a fifth of the weeks."""
     samples: Any
     """Rows to draw (all, if there are fewer)."""
     sampling: Literal["random", "days"] | Any

@@ -6,11 +6,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ccopf.evaluation.quantities import HIGHEST_LOW_VOLTAGE
 from ccopf.inputs.added_pv import added_inverters, added_names, chosen_generators, inverters_from_generators
 from ccopf.inputs.meters.folder import files_in
 from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.days import Days
 from ccopf.inputs.profiles.gather import gather
 from ccopf.inputs.profiles.split import split
+from ccopf.inputs.rule_files import Standard, read_standard, rules_of
 from ccopf.settings import Settings
 from cosim import Feeder, InputError
 from cosim.audit.days import audit_samples
@@ -18,12 +23,18 @@ from cosim.data.network import Probes
 from cosim.data.samples import Samples
 from cosim.errors import listing
 from cosim.export.apply import sunshine_commands
+from cosim.feeder.bases import is_same_level
 
 
 @dataclass(frozen=True)
 class Inputs:
     feeder: Feeder
+    standard: Standard | None
     samples: Samples
+    days: Days
+    """Of all the samples that were read."""
+    depend_on_the_split: bool
+    """Whether the samples would differ if other days were held out."""
     profiles: dict[str, Any]
     """Where the `load` and the `pv` came from, whether any is `synthetic`, and what `devices` follow."""
     files: list[dict[str, str]]
@@ -39,20 +50,42 @@ class Inputs:
 
     def drawn(self, settings: Settings, draw: int = 0) -> tuple["Inputs", Samples]:
         """These inputs with only the rows in sample, and the held-out rows."""
-        inside, outside = split(self.samples.index, settings, draw)
+        inside, outside = split(
+            self.samples.index, self.days, settings, rules_of(settings, self.standard), draw
+        )
         return replace(self, samples=self.samples.take(inside)), self.samples.take(outside)
 
 
-def read_feeder(settings: Settings) -> tuple[Feeder, list[str]]:
+def read_feeder(settings: Settings, standard: Standard | None) -> tuple[Feeder, list[str]]:
     """The feeder, and the commands that added inverters to it."""
     feeder, added = Feeder(settings.feeder, nominal_volts=settings.nominal_volts), []
+    nominal_volts, notes = _nominal_volts(feeder, settings, standard)
     if generators := chosen_generators(feeder, settings.pv_generators):
         added += inverters_from_generators(feeder, generators)
     if settings.add_pv is not None:
         added += added_inverters(feeder, settings.add_pv, settings.seed, taken=generators)
-    if added:
-        feeder = Feeder(settings.feeder, commands=added, nominal_volts=settings.nominal_volts)
+    if added or nominal_volts != settings.nominal_volts:
+        feeder = Feeder(settings.feeder, commands=added, nominal_volts=nominal_volts)
+    feeder.notes += notes
     return feeder, added
+
+
+def _nominal_volts(
+    feeder: Feeder, settings: Settings, standard: Standard | None
+) -> tuple[float | None, list[str]]:
+    """The standard's if it has one that suits the feeder, or else the study's; and any warning."""
+    if standard is None or standard.nominal_volts is None:
+        return settings.nominal_volts, []
+    volts, bases = standard.nominal_volts, feeder.grid.base_volts
+    low = np.unique(bases[(bases > 1) & (bases < HIGHEST_LOW_VOLTAGE)].round())
+    ruling = f"{standard.name} judges against {volts:g} V"
+    if not any(is_same_level(volts, base) for base in low):
+        levels = listing([f"{base:g} V" for base in low])
+        note = f"{ruling}, but this feeder's low voltage is {levels}, and is judged against that."
+        return settings.nominal_volts, [note] if len(low) else []
+    if settings.nominal_volts not in (None, volts):
+        return volts, [f"{ruling}, so the study's nominal_volts of {settings.nominal_volts:g} V is not used."]
+    return volts, []
 
 
 def refuse_dead_inverters(feeder: Feeder) -> None:
@@ -64,7 +97,7 @@ def refuse_dead_inverters(feeder: Feeder) -> None:
         )
 
 
-def monitored(feeder: Feeder, settings: Settings) -> Probes:
+def monitored(feeder: Feeder, settings: Settings, standard: Standard | None) -> Probes:
     """What a study watches, which must include some unbalance."""
     probes = feeder.probes(settings.monitor, settings.exclude)
     if not probes.vuf_buses:
@@ -72,12 +105,15 @@ def monitored(feeder: Feeder, settings: Settings) -> Probes:
         raise InputError(
             f"{feeder.path}: no three-phase bus is left beyond the source, so there is no unbalance.{cause}"
         )
+    if standard and standard.mv_line_to_line:
+        return probes.between_phases(feeder.grid.nodes, above_volts=HIGHEST_LOW_VOLTAGE)
     return probes
 
 
 def read_inputs(settings: Settings) -> Inputs:
     start = time.perf_counter()
-    feeder, added = read_feeder(settings)
+    standard = read_standard(settings.standard)
+    feeder, added = read_feeder(settings, standard)
     notes = Notes()
     notes.add(*feeder.notes)
     if feeder.inverters.empty:
@@ -88,20 +124,31 @@ def read_inputs(settings: Settings) -> Inputs:
             + " If its generators are solar, use --pv-generators all."
             * ("Generator" in feeder.elements)
         )
-    samples, profiles, as_filed = gather(feeder, settings, notes)
+    gathered = gather(feeder, settings, rules_of(settings, standard), notes)
+    samples, as_filed = gathered.samples, gathered.as_filed
     new = added_names(feeder, added)
     unshaped = [name for name in new if f"PVSystem.{name}" not in as_filed]
     added += sunshine_commands(
         feeder.inverters, samples, unshaped, yearly=[name for name in new if new[name]]
     )
     files = [{"name": path.name, "sha256": digest} for path, digest in feeder.sha256.items()]
-    for path in (settings.load, settings.pv, settings.map):
+    for path in (settings.load, settings.pv, settings.map, standard and standard.path):
         if isinstance(path, Path):
             files += map(fingerprint, files_in(path) if path.is_dir() else [path])
     shaped = as_filed | {f"PVSystem.{name}" for name in new}
-    days = audit_samples(samples, feeder.capacitors)
     return Inputs(
-        feeder, samples, profiles, files, added, days, shaped, list(notes), time.perf_counter() - start
+        feeder=feeder,
+        standard=standard,
+        samples=samples,
+        days=gathered.days,
+        depend_on_the_split=gathered.depend_on_the_split,
+        profiles=gathered.profiles,
+        files=files,
+        added_pv=added,
+        audit_days=audit_samples(samples, feeder.capacitors),
+        shaped_by_scripts=shaped,
+        notes=list(notes),
+        seconds=time.perf_counter() - start,
     )
 
 

@@ -1,7 +1,6 @@
 """Read study.toml, lay options over it, and turn any mistake into a message that names its place."""
 
 import re
-import tomllib
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ccopf.files.tables import read_text
-from ccopf.settings import PATH_KEYS, Settings
+from ccopf.files.tables import read_toml
+from ccopf.settings import Settings, names_a_file
 from cosim.errors import InputError, suggestion
 
 RECOMMENDED = "# recommended"
@@ -51,14 +50,19 @@ class Asked:
             {key: value for key, value in own.items() if key not in options}
             for own in (self.recommended, self.places)
         )
-        return Asked(self.named | options, recommended, places)
+        named = self.named
+        if (
+            str(options.get("standard")).lower() != "none"
+        ):  # a standard overrides the limits, as any option would
+            named = {key: value for key, value in named.items() if key not in ("v_min", "v_max")}
+        return Asked(named | options, recommended, places)
 
     def settings(self, unsuited: Collection[str] = ()) -> Settings:
         """Without the `unsuited` recommendations, or without any if they clash with what is named."""
         kept = {key: value for key, value in self.recommended.items() if key not in unsuited}
         try:
             together = Settings(**kept | self.named)
-            clash = together.inverters != "file" and together.method != "direct"
+            clash = bool(together.beyond_its_method)
         except ValidationError as error:
             clash = not any(fault["loc"] for fault in error.errors())
         return checked(self.named if clash else kept | self.named, self.places)
@@ -89,12 +93,7 @@ def _read(path: Path) -> Asked:
     """Paths are made relative to the file."""
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path} is a feeder, not a study file; give it as --feeder.")
-    text = re.sub(r"\r\n?", "\n", read_text(path))
-    try:
-        table = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        hint = " Write paths with / or in single quotes." if "\\" in text else ""
-        raise InputError(f"{path}: {error}.{hint}") from None
+    table, text = read_toml(path)
     values, places, recommended = {}, {"feeder": str(path)}, []
     for written, value in table.items():
         key = written.lower().replace("-", "_")
@@ -102,7 +101,7 @@ def _read(path: Path) -> Asked:
         places[key] = f"{path}, line {text.count(chr(10), 0, match.start()) + 1}" if match else str(path)
         if key in values:
             raise InputError(f"{places[key]}: {key} is given twice.")
-        is_path = key in PATH_KEYS and isinstance(value, str)
+        is_path = names_a_file(key, value) and isinstance(value, str)
         values[key] = path.parent / Path(value.replace("\\", "/")).expanduser() if is_path else value
         if match and match[0].rstrip().lower().endswith(RECOMMENDED):
             recommended.append(key)

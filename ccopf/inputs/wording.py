@@ -16,6 +16,10 @@ def limits_in_volts(base_volts: Sequence[float], v_min: float, v_max: float) -> 
     )
 
 
+def bases_in_words(base_volts: Sequence[float]) -> str:
+    return "1 pu is " + " or ".join(f"{base:,.1f} V" for base in base_volts)
+
+
 def what_devices_follow(devices: Mapping[str, Mapping[str, int]]) -> str:
     by_kind = {
         kind.replace("_", " "): ", ".join(f"{n:,} on {_ORIGINS[origin]}" for origin, n in counts.items() if n)

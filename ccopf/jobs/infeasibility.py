@@ -1,4 +1,4 @@
-"""Why the limits cannot be met, and what could be."""
+"""Which rules cannot be met, why, and what could be."""
 
 import math
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.tally import Standing
 from ccopf.methods.outcome import Outcome
-from ccopf.results.facts import BrokenLimit, Explanation, Status
+from ccopf.results.facts import BrokenLimit, BrokenRule, Explanation, Status
 from ccopf.settings import Settings
 
 _SPARE_PU = 0.002
@@ -16,70 +16,116 @@ _SPARE_FOR_TAPS_PU = 0.004
 """A new run may round a tap the other way."""
 _SPARE_RISK = 0.02
 _NODES_LISTED = 50
+_OPTIONS = {
+    ("voltage", "min"): ("v_min", 0.9),
+    ("voltage", "max"): ("v_max", 1.1),
+    ("vuf", "max"): ("max_vuf", 3.0),
+}
+"""The option that sets each limit, and the furthest that a utility could be asked to go."""
+_MOST_EPS = 0.1
 
 Remedy = tuple[dict[str, Any], Standing]
 """Some options, and how near the best settings found with them come to the limits."""
 
 
 def explain(
-    outcome: Outcome, limits: Limits, settings: Settings, remedies: list[Remedy]
+    outcome: Outcome, settings: Settings, remedies: list[Remedy], cause: str
 ) -> tuple[Status, Explanation]:
-    """The nodes that the best settings leave outside their limits, and options with which that ends.
+    """The rules that the best settings break, and options with which that ends.
 
     The suggestions are alternatives. Each leaves a little to spare, so that a new run finds its way to it.
     """
-    excess = outcome.standing.excess
+    excess, limits = outcome.standing.excess, outcome.limits
     if not np.isfinite(excess).all():
-        reason = outcome.stopped or "OpenDSS did not converge on more samples than eps_v allows."
+        reason = outcome.stopped or "OpenDSS did not converge on more samples than the rules allow."
         return Status.NOT_CONVERGED, Explanation(reason=reason)
     broken = np.flatnonzero(excess > 0)
-    nodes = [
-        BrokenLimit(
-            node=limits.named(i).place,
-            limit="v_max" if limits.named(i).side == "max" else "v_min",
-            lacks_pu=float(excess[i]),
-        )
-        for i in broken[np.argsort(-excess[broken], kind="stable")][:_NODES_LISTED]
-    ]
-    suggestions = [
-        options if standing.meets else options | _wide_enough(standing.excess, limits, _SPARE_FOR_TAPS_PU)
-        for options, standing in remedies
-    ]
+    status = Status.INFEASIBLE if len(broken) and not outcome.stopped else Status.NOT_CONVERGED
+
+    suggestions, nearer = [], None
+    for options, standing in remedies:
+        wider = {} if standing.meets else _wide_enough(standing.excess, limits, settings, _SPARE_FOR_TAPS_PU)
+        if wider is None:
+            nearer = options
+        else:
+            suggestions.append(options | wider)
     suggestions += _concessions(outcome, limits, settings)
-    reason = (
-        f"The best setpoints found leave {len(broken)} of the {len(limits)} voltage limits broken too often."
-    )
-    if nodes and outcome.stopped is None:
-        return Status.INFEASIBLE, Explanation(reason=reason, nodes=nodes, suggestions=suggestions)
-    if nodes and settings.method == "tuning":
+    if outcome.stopped and len(broken) and settings.method == "tuning":
         suggestions = [{"method": "quantile"}]
-    return Status.NOT_CONVERGED, Explanation(
-        reason=outcome.stopped or reason, nodes=nodes, suggestions=suggestions
+
+    return status, Explanation(
+        reason=outcome.stopped or f"The best settings found break {len(broken)} of the {len(limits)} limits.",
+        rules=_broken_rules(excess, limits),
+        cause=cause,
+        nodes=_worst_nodes(excess, limits),
+        suggestions=suggestions,
+        nearer=nearer,
     )
+
+
+def _broken_rules(excess: np.ndarray, limits: Limits) -> list[BrokenRule]:
+    """The furthest off first."""
+    found = []
+    for own, columns in limits.with_columns():
+        for side in own.rule.sides:
+            of_side = columns.start + own.on_side(side)
+            worst = of_side[excess[of_side].argmax()]
+            if excess[worst] > 0:
+                broken = BrokenRule(
+                    rule=limits.rules.index(own.rule),
+                    side=side,
+                    where=limits.named(worst).place,
+                    lacks=excess[worst] / own.quantity.pu_per_unit,
+                    places=int((excess[of_side] > 0).sum()),
+                )
+                found.append((excess[worst], broken))
+    return [broken for _, broken in sorted(found, key=lambda pair: -pair[0])]
+
+
+def _worst_nodes(excess: np.ndarray, limits: Limits) -> list[BrokenLimit]:
+    nodes: dict[tuple[str, str], BrokenLimit] = {}
+    for i in np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]:
+        rule, side, place, _ = limits.named(i)
+        if rule.quantity == "voltage" and len(nodes) < _NODES_LISTED:
+            broken = BrokenLimit(node=place, limit="v_max" if side == "max" else "v_min", lacks_pu=excess[i])
+            nodes.setdefault((place, side), broken)
+    return list(nodes.values())
 
 
 def _concessions(outcome: Outcome, limits: Limits, settings: Settings) -> list[dict[str, Any]]:
     """Wider limits, or a larger ε."""
     # The tightest limits leave no kvar for unbalance, so first come limits that the first attempt meets too.
-    roomy = np.maximum(outcome.standing.excess, outcome.first.excess)
-    suggestions = [_wide_enough(roomy, limits)] if np.isfinite(roomy).all() else []
-    if (tightest := _wide_enough(outcome.standing.excess, limits)) not in suggestions:
-        suggestions.append(tightest)
+    roomy, suggestions = np.maximum(outcome.standing.excess, outcome.first.excess), []
+    for excess in (roomy, outcome.standing.excess):
+        wider = _wide_enough(excess, limits, settings, _SPARE_PU)
+        if wider and wider not in suggestions:
+            suggestions.append(wider)
     eps = math.ceil(100 * (outcome.standing.risk + _SPARE_RISK)) / 100
-    if eps < 0.5:
+    if settings.eps_v < eps <= _MOST_EPS and not settings.standard:
         suggestions.append({"eps_v": eps})
     if settings.method == "tuning":  # its equal margins on both sides may need more room than these
         return [suggestion | {"method": "quantile"} for suggestion in suggestions]
     return suggestions
 
 
-def _wide_enough(excess: np.ndarray, limits: Limits, spare_pu: float = _SPARE_PU) -> dict[str, Any]:
-    """The study's limits, each widened only if some excess lies beyond it."""
-    own = limits.by_rule[0]
-    reached, given = own.values(excess[: len(own)]), own.rule.sides
-    low, high = float(reached[own.on_side("min")].min()), float(reached[own.on_side("max")].max())
-    v_min, v_max = math.floor(1000 * (low - spare_pu)) / 1000, math.ceil(1000 * (high + spare_pu)) / 1000
-    return {
-        "v_min": given["min"] if low >= given["min"] else max(v_min, 0.5),
-        "v_max": given["max"] if high <= given["max"] else min(v_max, 1.5),
-    }
+def _wide_enough(
+    excess: np.ndarray, limits: Limits, settings: Settings, spare_pu: float
+) -> dict[str, Any] | None:
+    """Options that take in every excess; but none beside a standard, or that no utility could accept."""
+    if settings.standard or not np.isfinite(excess).all():
+        return None
+    options: dict[str, Any] = {"v_min": settings.v_min, "v_max": settings.v_max}
+    for own, columns in limits.with_columns():
+        for side, limit in own.rule.sides.items():
+            largest = excess[columns][own.on_side(side)].max()
+            if largest <= 0:
+                continue
+            if (own.rule.quantity, side) not in _OPTIONS:
+                return None
+            option, furthest = _OPTIONS[own.rule.quantity, side]
+            sign, step = 1 if side == "max" else -1, 0.001 / own.quantity.pu_per_unit
+            needed = sign * limit + (largest + spare_pu) / own.quantity.pu_per_unit
+            options[option] = round(sign * math.ceil(needed / step) * step, 3)
+            if sign * options[option] > sign * furthest:
+                return None
+    return options

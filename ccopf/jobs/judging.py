@@ -29,13 +29,17 @@ def judge(
     affordable = [name for name in BASELINES if is_small or name != "volt_var"]
     names = list(dict.fromkeys(affordable if settings.baselines is None else settings.baselines))
 
-    logger.info("validating on %d samples", len(samples))
-    evaluation, baselines = evaluator.evaluate(samples, ours, Activity.VALIDATION, "validating"), {}
+    baselines: dict[str, Evaluation] = {}
+    if evaluator.limits.need_unity:  # it comes first, since some limits depend on it
+        names = list(dict.fromkeys(["unity_pf", *names]))
     for number, name in enumerate(names, start=1):
         logger.info(task := f"baseline {name} ({number} of {len(names)})")
         controls = _baseline(name, ours, periods, evaluator.band)
         baselines[name] = evaluator.evaluate(samples, controls, Activity.BASELINES, task)
-    return evaluation, baselines
+        if name == "unity_pf":
+            evaluator = evaluator.beside(baselines[name])
+    logger.info("validating on %d samples", len(samples))
+    return evaluator.evaluate(samples, ours, Activity.VALIDATION, "validating"), baselines
 
 
 def _baseline(name: str, ours: Controls, periods: Sequence[Period], limits: VoltageBand) -> Controls:

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from ccopf.evaluation.evaluator import Activity, Effort, Evaluator
-from ccopf.evaluation.limits import Limits
-from ccopf.evaluation.rules import Rule
+from ccopf.inputs.coverage import limits_of
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs, monitored
 from ccopf.inputs.setpoints import clock
@@ -21,7 +20,7 @@ from cosim.workers import Workers
 def prepare(inputs: Inputs, settings: Settings, workers: Workers) -> tuple[Evaluator, Notes]:
     """Settle the taps and capacitors at the mean of `inputs.samples`."""
     feeder, effort, notes = inputs.feeder, Effort(), Notes(inputs.notes)
-    probes = monitored(feeder, settings)
+    probes = monitored(feeder, settings, inputs.standard)
     with effort.timed(Activity.MODEL):
         monte_carlo = MonteCarlo(feeder, inputs.samples, probes)
     notes.add(*monte_carlo.notes)
@@ -31,10 +30,7 @@ def prepare(inputs: Inputs, settings: Settings, workers: Workers) -> tuple[Evalu
         from ccopf.opf.opf import require_solver
 
         require_solver(settings.solver)
-    voltage = Rule(
-        quantity="voltage", min=settings.v_min, max=settings.v_max, share=settings.eps_v, joint=settings.joint
-    )
-    limits = Limits.of([voltage], feeder.grid, probes)
+    limits = limits_of(feeder, probes, settings, inputs.standard, notes)
     return Evaluator(monte_carlo, limits, settings.eps_v, workers, effort), notes
 
 

@@ -1,17 +1,16 @@
 """When the limits cannot be met: try whether regulator settings or off-load taps would help."""
 
 import logging
-from collections import defaultdict, deque
 from typing import Any
 
 import numpy as np
 
+from ccopf.jobs.feeding import transformers_feeding
 from ccopf.jobs.infeasibility import Remedy
 from ccopf.methods.direct.search import Search
 from ccopf.methods.outcome import Outcome
 from ccopf.methods.task import Task
 from ccopf.settings import for_direct
-from cosim.feeder.grid import Grid
 
 logger = logging.getLogger(__name__)
 
@@ -27,14 +26,15 @@ def remedies(outcome: Outcome, task: Task, search: Search) -> list[Remedy]:
     excess, monte_carlo = outcome.standing.excess, evaluator.monte_carlo
     if outcome.stopped or not np.isfinite(excess).all():
         return []
-    feeder, limits = monte_carlo.feeder, evaluator.limits
+    feeder, limits = monte_carlo.feeder, outcome.limits
     worst = [i for i in np.argsort(-excess)[:_WORST_NODES] if excess[i] > 0]
     buses = [limits.named(i).bus for i in worst]
     trials: list[dict[str, Any]] = []
     regulators = {"regulators": True} if feeder.grid.regulators and not settings.regulators else {}
     if regulators:
         trials.append(regulators)
-    if more := [name for name in _transformers_feeding(buses, feeder.grid) if name not in settings.taps]:
+    taken = {*settings.taps, *(regulator.changer.name for regulator in feeder.grid.regulators)}
+    if more := [name for name in transformers_feeding(buses, feeder.grid) if name not in taken]:
         trials.append(regulators | {"taps": [*settings.taps, *more[:_MOST_TRANSFORMERS]]})
 
     found, to_beat = [], _HELPS * outcome.standing.lack_pu
@@ -55,29 +55,3 @@ def remedies(outcome: Outcome, task: Task, search: Search) -> list[Remedy]:
             if standing.meets:
                 break
     return found
-
-
-def _transformers_feeding(buses: list[str], grid: Grid) -> list[str]:
-    """The unregulated transformers between the source and `buses`; first those that feed the most of them."""
-    neighbours = defaultdict(list)
-    for one, other in grid.edges:
-        neighbours[one].append(other)
-        neighbours[other].append(one)
-    parent: dict[str, str | None] = dict.fromkeys(sorted(grid.source_buses))
-    waiting = deque(parent)
-    while waiting:
-        bus = waiting.popleft()
-        beyond = [other for other in neighbours[bus] if other not in parent]
-        parent |= dict.fromkeys(beyond, bus)
-        waiting += beyond
-    fed: dict[str, int] = defaultdict(int)
-    for bus in buses:
-        while upstream := parent.get(bus):
-            fed[bus], bus = fed[bus] + 1, upstream
-    regulated = {regulator.changer.name for regulator in grid.regulators}
-    counts = {
-        name: sum(fed[bus] for bus in ends if parent.get(bus) in ends)
-        for name, ends in grid.transformer_buses.items()
-        if name not in regulated
-    }
-    return sorted((name for name, count in counts.items() if count), key=lambda name: -counts[name])

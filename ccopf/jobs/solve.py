@@ -1,11 +1,18 @@
 """Find settings on the days seen, and judge them on the days held out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
+from ccopf.evaluation.readings import Readings
 from ccopf.evaluation.risk import Confidence
+from ccopf.evaluation.rules import Rule
+from ccopf.evaluation.tally import allows_nothing
 from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.split import MOST_DAYS_DRAWN_FROM
 from ccopf.inputs.reading import Inputs
 from ccopf.jobs.auditing import audit, hand_over
+from ccopf.jobs.causes import likely_cause
+from ccopf.jobs.evidence import evidence
 from ccopf.jobs.infeasibility import explain
 from ccopf.jobs.judging import judge
 from ccopf.jobs.preparation import periods_of, prepare
@@ -32,18 +39,18 @@ def solve(
     held_out: Samples,
     settings: Settings,
     workers: Workers,
+    seen: Samples | None = None,
     advise: bool = True,
     audited: bool = True,
 ) -> Result:
-    """Find settings from `inputs.samples` alone, then judge them on `held_out`.
+    """Find settings from `inputs.samples`, a draw from the days `seen`; then judge them on `held_out`.
 
     With `advise`, limits that cannot be met lead to a search for regulator settings and taps that would help.
     With `audited`, plain OpenDSS checks the result before its verdict.
     """
-    if settings.inverters != "file" and settings.method != "direct":
-        raise InputError(
-            f"inverters (--inverters) can be used only with method direct, not {settings.method}."
-        )
+    if keys := settings.beyond_its_method:
+        named = " and ".join(f"{key} (--{key.replace('_', '-')})" for key in keys)
+        raise InputError(f"{named} can be used only with method direct, not {settings.method}.")
     asked, settings = settings, settings.on_feeder(inputs.feeder.controls_act)
     (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
     if not len(held_out):
@@ -54,7 +61,8 @@ def solve(
     if settings.confidence is not None:
         _require_days(periods)
 
-    task = Task(samples, None, periods, confidence, settings, evaluator)
+    to_check = seen if seen and _needs_every_day(seen, inputs, evaluator.limits.rules, confidence) else None
+    task = Task(samples, to_check, periods, confidence, settings, evaluator)
     # The paper's methods leave it to the direct one to look for remedies.
     as_direct = Settings(**asked.given() | for_direct(asked)).on_feeder(inputs.feeder.controls_act)
     search = Search(replace(task, settings=as_direct))
@@ -62,16 +70,28 @@ def solve(
     status, explanation = Status.SOLVED, None
     if not outcome.standing.meets:
         helpful = remedies(outcome, task, search) if advise else []
-        status, explanation = explain(outcome, evaluator.limits, settings, helpful)
+        cause = likely_cause(outcome, task) if advise and not outcome.stopped else ""
+        status, explanation = explain(outcome, settings, helpful, cause)
 
+    fitted = to_check if to_check and settings.method == "direct" else samples
     controls = replace(outcome.controls, regulation=Regulation(str(settings.controls)))
-    judged, baselines = judge(held_out if len(held_out) else samples, controls, periods, settings, evaluator)
+    judged_on = held_out if len(held_out) else fitted
+    judged, baselines = judge(judged_on, controls, periods, settings, evaluator)
     handover = hand_over(inputs, controls, evaluator.monte_carlo)
     findings = Findings(
+        rules=evaluator.limits.rules,
+        evidence=evidence(
+            inputs,
+            judged_on,
+            inputs.days.dates.difference(held_out.index.normalize()),
+            evaluator.limits.rules,
+        ),
         controls=controls,
         handover=handover,
         audit=audit(handover, inputs, controls, outcome.points, settings, evaluator) if audited else None,
         points=outcome.points,
+        fitted=fitted,
+        checked_every_day=fitted is to_check,
         held_out=held_out,
         out_of_sample=judged if len(held_out) else None,
         baselines=baselines,
@@ -84,6 +104,14 @@ def solve(
         explanation=explanation,
     )
     return build_result(findings, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
+
+
+def _needs_every_day(seen: Samples, inputs: Inputs, rules: Sequence[Rule], confidence: Confidence) -> bool:
+    """Whether a draw cannot stand for the days seen: they are many, or a rule turns on their extremes."""
+    readings = Readings(seen.index, None)
+    if inputs.standard or len(readings.dates) > MOST_DAYS_DRAWN_FROM:
+        return True
+    return any(allows_nothing(rule, readings, confidence) for rule in rules)
 
 
 def _with_margins(task: Task) -> Outcome:

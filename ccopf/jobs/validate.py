@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ccopf.inputs.given import Given
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.jobs.auditing import audit, hand_over
+from ccopf.jobs.evidence import evidence
 from ccopf.jobs.judging import judge
 from ccopf.jobs.preparation import capability_of, periods_of, prepare
 from ccopf.opf.stability import loop_gain
@@ -37,6 +39,11 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
     settings = settings.on_feeder(inputs.feeder.controls_act and solves_directly)
     (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
     notes.add(*given.notes)
+    if unused := [key for key in given.rule_options if key not in asked_for]:
+        notes.add(
+            f"These settings were found under {' and '.join(unused)}, which this study does not name. "
+            "They are judged by its own rules alone."
+        )
     monte_carlo = evaluator.monte_carlo
     controls = replace(
         given.controls,
@@ -65,6 +72,9 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
         )
     handover = hand_over(inputs, controls, monte_carlo)
     findings = Findings(
+        rules=evaluator.limits.rules,
+        evidence=evidence(inputs, samples, pd.DatetimeIndex(given.fitted_days), evaluator.limits.rules),
+        fitted=samples.take(slice(0)),
         controls=controls,
         handover=handover,
         audit=audit(handover, inputs, controls, points, settings, evaluator),

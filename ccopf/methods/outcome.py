@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccopf.evaluation.band import Sides
+from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.evaluation.tally import Standing
 from cosim.data.block import Block
@@ -48,6 +49,8 @@ class Outcome:
 
     controls: Controls
     in_sample: Evaluation
+    limits: Limits
+    """Those that the standings are of."""
     standing: Standing
     first: Standing
     """Of the first attempt, which pays no heed to how the voltages vary."""

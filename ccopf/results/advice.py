@@ -4,12 +4,15 @@ import shlex
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ccopf.results.facts import Facts, Status, over_allowance
+from ccopf.evaluation.figures import Compliance
+from ccopf.results.facts import LEAST_NEW_DAYS, Explanation, Facts, Status
 from ccopf.settings import USUAL_CONFIDENCE, for_direct
+from cosim.errors import listing
 
 LITTLE_GAIN = 0.02
 """Of the unbalance at unity power factor."""
 _HIGHER_CONFIDENCE = 0.99
+_USUAL_TEST_DAYS = 5
 
 
 class Advice(NamedTuple):
@@ -40,35 +43,80 @@ def advice(facts: Facts) -> Advice:
     if facts.doubts:
         return Advice(UNTRUSTED, facts.doubts[0].removesuffix("."))
     if facts.status != Status.SOLVED:
-        if facts.explanation and facts.explanation.suggestions:
-            return Advice(REJECT, f"Run again with {flags(facts.explanation.suggestions[0])}")
-        return Advice(REJECT, "Check the feeder and the profiles with ccopf check, and run again")
+        return Advice(REJECT, _to_meet_the_limits(facts.explanation))
     if figures.not_settled or (facts.volt_var_gain or 0) >= 1:
-        return Advice(REJECT if facts.broken else NOT_YET, "Make the curves flatter, and validate them again")
-    if facts.broken:
+        return Advice(NOT_YET if facts.held else REJECT, "Make the curves flatter, and validate them again")
+    if not facts.held:
         return Advice(REJECT, _to_hold_the_limits(facts))
     if settings.controls == "frozen" and facts.feeder_controls_act:
         return Advice(
             NOT_YET, f"Let the regulators act: run again with {flags(with_acting_regulators(facts))}"
         )
-    if facts.out_of_sample is None:
-        how = "--test-days 5" if settings.test_days == 0 else "more days of data"
-        return Advice(NOT_YET, f"Test them on unseen days: run again with {how}")
-    if facts.profiles.cautions:
-        return Advice(NOT_YET, "Run again with data that miss fewer times, or with --gaps fill")
-    if facts.profiles.synthetic:
-        return Advice(NOT_YET, "They hold on synthetic profiles; run again with your own --load and --pv")
+    if lacking := _what_the_evidence_lacks(facts):
+        return Advice(NOT_YET, lacking)
     gain = gain_over_unity(facts)
-    if gain is not None and gain < LITTLE_GAIN and not unity_breaks_limits(facts):
+    if gain is not None and gain < LITTLE_GAIN and unity_holds_the_limits(facts):
         return Advice(LEAVE)
-    if facts.overloaded:
-        return Advice(NOT_YET, "First check whether the overloaded elements, named below, can carry them")
+    if any(not element.under_a_rule for element in facts.overloaded):
+        return Advice(
+            NOT_YET,
+            "First check whether the overloaded elements, named below, can carry them; or hold them to their "
+            "ratings, with --max-loading 100",
+        )
     if settings.inverters == "file" and figures.kvar_outside_ieee1547:
+        options = {"inverters": "ieee1547"}
+        if facts.command == "solve" and settings.method != "direct":
+            options["method"] = "direct"
         return Advice(
             "Deploy these settings if the inverters can do more than IEEE 1547 guarantees.",
-            "If not, run again with --inverters ieee1547" + " --method direct" * _needs_direct(facts),
+            f"If not, run again with {flags(options)}",
         )
     return Advice(DEPLOY)
+
+
+def _what_the_evidence_lacks(facts: Facts) -> str:
+    """What to do about it, or nothing if the days that were judged can bear a "Deploy"."""
+    settings, evidence, days = facts.settings, facts.evidence, facts.judged.days
+    needed = evidence.days_needed if evidence else LEAST_NEW_DAYS
+    if facts.command == "solve" and settings.test_days is not None and settings.test_days < needed:
+        more_days = f"--test-days {max(needed, _USUAL_TEST_DAYS)}"
+    else:
+        more_days = "more days of data"
+    if facts.out_of_sample is None:
+        return f"Test them on unseen days: run again with {more_days}"
+    if facts.profiles.cautions:
+        return "Run again with data that miss fewer times, or with --gaps fill"
+    if facts.profiles.synthetic:
+        return "They hold on synthetic profiles; run again with your own --load and --pv"
+    if evidence and evidence.running_at_night:
+        return (
+            f"These inverters give power all night, as no PV does: {listing(evidence.running_at_night, 3)}. "
+            "Give each a profile of the sun, with --pv"
+        )
+    if evidence and evidence.fitted_days:
+        return (
+            f"They were fitted to {len(evidence.fitted_days)} of these {days} days, which flatters them. "
+            "Validate them on other days, or go by the verdict that they came with"
+        )
+    new_days = evidence.new_days if evidence else days
+    if new_days < needed:
+        copies = ", since the others are incomplete or repeat other days" if new_days < days else ""
+        return (
+            f"They were tested on too few new days: {new_days}{copies}. It takes {needed}; "
+            f"run again with {more_days}"
+        )
+    if evidence and evidence.lacks_a_week:
+        weeks = "two whole weeks" if facts.command == "solve" else "a whole week"
+        return f"Test them on a whole week: run again with at least {weeks} of data"
+    return ""
+
+
+def _to_meet_the_limits(explanation: Explanation | None) -> str:
+    if explanation and explanation.suggestions:
+        return f"Run again with {flags(explanation.suggestions[0])}"
+    if explanation and explanation.cause:
+        return "No settings were found that meet the limits; the likely cause is below"
+    return "Check the feeder and the profiles with ccopf check, and run again"
 
 
 def gain_over_unity(facts: Facts) -> float | None:
@@ -81,14 +129,15 @@ def gain_over_unity(facts: Facts) -> float | None:
     return 1 - own.vuf_total_pct / unity.vuf_total_pct
 
 
-def unity_breaks_limits(facts: Facts) -> float:
-    """How often unity power factor breaks its worst limit, if that is too often on any of the samples."""
-    shares = [0.0]
-    for unity in filter(None, (facts.unity_pf_in_sample, facts.baselines.get("unity_pf"))):
-        shares += map(unity.share, over_allowance(unity, facts.settings))
-    if facts.unity_pf_in_sample and facts.unity_pf_meets_eps is False:  # by period, or with confidence
-        shares += [facts.unity_pf_in_sample.v_lower, facts.unity_pf_in_sample.v_upper]
-    return max(shares)
+def broken_by_unity(facts: Facts) -> list[Compliance]:
+    """What unity power factor breaks, on the days seen or on those held out."""
+    runs = (facts.unity_pf_in_sample, facts.baselines.get("unity_pf"))
+    return [row for figures in runs for row in facts.broken_in(figures, but_for_excused=True)]
+
+
+def unity_holds_the_limits(facts: Facts) -> bool:
+    """Also in each period, and with the confidence, if the study asks for those."""
+    return facts.unity_pf_meets_eps is not False and not broken_by_unity(facts)
 
 
 def with_acting_regulators(facts: Facts) -> dict[str, Any]:
@@ -108,10 +157,6 @@ def flags(options: Mapping[str, Any]) -> str:
     return shlex.join(words)
 
 
-def _needs_direct(facts: Facts) -> bool:
-    return facts.command == "solve" and facts.settings.method != "direct"
-
-
 def _to_hold_the_limits(facts: Facts) -> str:
     settings = facts.settings
     if facts.command != "solve":
@@ -123,7 +168,7 @@ def _to_hold_the_limits(facts: Facts) -> str:
         options["confidence"] = USUAL_CONFIDENCE
     if options:
         return f"Run again with {flags(options)}"
-    higher = f", or with --confidence {_HIGHER_CONFIDENCE}" * (
-        (settings.confidence or 0) < _HIGHER_CONFIDENCE
-    )
-    return f"The confidence is approximate; run again with more days of data{higher}"
+    step = "The confidence is approximate; run again with more days of data"
+    if (settings.confidence or 0) < _HIGHER_CONFIDENCE:
+        step += f", or with --confidence {_HIGHER_CONFIDENCE}"
+    return step

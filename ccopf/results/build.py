@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.evaluator import Effort
+from ccopf.evaluation.limits import UNBOUNDED_PU
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.rule_columns import rule_columns
 from ccopf.inputs.setpoints import clock
 from ccopf.methods.outcome import Iteration
-from ccopf.results.facts import Explanation, Facts, GridChange, InputFile, NominalFigures, Overload, Profiles
+from ccopf.results.facts import Explanation, Facts, GridChange, InputFile, NominalFigures, Profiles
 from ccopf.results.findings import Findings
+from ccopf.results.overloads import overloads
 from ccopf.results.result import Result
 from ccopf.results.scripts import scripts
 from ccopf.settings import Settings
@@ -48,10 +50,15 @@ def build_result(
         run.figures() if run else None
         for run in (findings.in_sample, findings.out_of_sample, findings.unity_in_sample)
     )
+    overloaded, overloaded_before = overloads(findings.judged, findings.baselines.get("unity_pf"))
     facts = Facts(
         status=findings.status,
         command="solve" if in_sample else "validate",
         profiles=Profiles(**inputs.profiles),
+        standard=inputs.standard.name if inputs.standard else None,
+        rules=findings.rules,
+        evidence=findings.evidence,
+        checked_every_day=findings.checked_every_day,
         nominal=nominal,
         in_sample=in_sample,
         out_of_sample=out_of_sample,
@@ -61,7 +68,8 @@ def build_result(
         regulators=[_grid_change(setting) for setting in findings.controls.grid_settings],
         feeder_controls_act=feeder.controls_act,
         volt_var_gain=findings.loop_gain,
-        overloaded=_overloaded(findings),
+        overloaded=overloaded,
+        overloaded_before=overloaded_before,
         audit=findings.audit,
         explanation=_explanation(findings),
         warnings=list(notes),
@@ -75,10 +83,7 @@ def build_result(
         base_volts=probes.distinct_bases(),
         vuf_buses=list(probes.vuf_buses),
     )
-    used = {
-        "in": inputs.samples.index[: len(inputs.samples) if in_sample else 0],
-        "out": findings.held_out.index,
-    }
+    used = {"in": findings.fitted.index, "out": findings.held_out.index}
     samples = pd.concat(
         pd.DataFrame({"time": time.as_unit("ns"), "set": name}) for name, time in used.items()
     )
@@ -99,7 +104,7 @@ def build_result(
 def _explanation(findings: Findings) -> Explanation | None:
     """Figures that cannot be trusted are no ground for suggestions."""
     if findings.explanation and findings.audit and not findings.audit.agrees:
-        return findings.explanation.model_copy(update={"suggestions": []})
+        return findings.explanation.model_copy(update={"suggestions": [], "nearer": None, "cause": ""})
     return findings.explanation
 
 
@@ -114,7 +119,7 @@ def _note_failed_samples(findings: Findings, notes: Notes) -> None:
             if count:
                 notes.add(
                     f"{cause} on {count} of {len(evaluation.day)} samples {run}. "
-                    "They count as voltage violations, and are left out of the means."
+                    "They count as violations, and are left out of the means."
                 )
 
 
@@ -169,6 +174,11 @@ def _setpoints(findings: Findings, inverters: pd.DataFrame) -> pd.DataFrame:
 
 def _nodes(findings: Findings, probes: Probes) -> pd.DataFrame:
     columns: dict[str, Any] = {"bus": probes.buses, "base_volts": probes.base_volts}
+    for key, limit_pu in (
+        ("limit_low_pu", findings.judged.band.v_min),
+        ("limit_high_pu", findings.judged.band.v_max),
+    ):
+        columns[key] = np.where(np.isin(limit_pu, UNBOUNDED_PU), np.nan, limit_pu)
     columns["nominal_pu"] = np.mean([point.voltage_pu for point in findings.points], axis=0)
     if bounds := [point.voltage_bounds for point in findings.points if point.voltage_bounds]:
         columns["bound_low_pu"] = np.max([bound.lower for bound in bounds], axis=0)
@@ -192,21 +202,6 @@ def _loading(findings: Findings) -> pd.DataFrame:
     runs = {list(findings.sets)[-1]: findings.judged} | findings.baselines
     table = pd.concat([run.loading().add_prefix(f"{name}_") for name, run in runs.items()], axis=1)
     return table if len(table) else table[[]]
-
-
-def _overloaded(findings: Findings) -> list[Overload]:
-    """Without that baseline, every overloaded element."""
-    peaks = findings.judged.loading()["peak_pct"].sort_values(ascending=False, kind="stable")
-    unity = (
-        findings.baselines["unity_pf"].loading()["peak_pct"].to_dict()
-        if "unity_pf" in findings.baselines
-        else {}
-    )
-    return [
-        Overload(element=str(element), peak_pct=peak, unity_pf_peak_pct=unity.get(element))
-        for element, peak in peaks[peaks > 100].items()
-        if unity.get(element, 0) <= 100
-    ]
 
 
 def _history(findings: Findings) -> pd.DataFrame:

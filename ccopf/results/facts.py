@@ -5,10 +5,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, PlainSerializer, PlainValidator
 
-from ccopf.evaluation.figures import Figures
+from ccopf.evaluation.figures import Compliance, Figures
+from ccopf.evaluation.rules import Rule, Side
+from ccopf.inputs.rule_files import rules_of
 from ccopf.settings import Settings
 
 FORMAT = 1
+LEAST_NEW_DAYS = 3
+"""Fewer days that the settings have not seen are no ground for deploying them."""
 
 
 class Status(StrEnum):
@@ -23,11 +27,40 @@ class BrokenLimit(BaseModel, frozen=True):
     lacks_pu: float
 
 
+class BrokenRule(BaseModel, frozen=True):
+    """One side of a rule that the best settings miss."""
+
+    rule: int
+    side: Side
+    where: str
+    lacks: float
+    """There, in the rule's unit, with any margin for the confidence."""
+    places: int
+
+
 class Explanation(BaseModel, frozen=True):
     reason: str
+    rules: list[BrokenRule] = []
+    cause: str = ""
     nodes: list[BrokenLimit] = []
     suggestions: list[dict[str, Any]] = []
     """Alternative changes of settings, with each of which the limits can be met."""
+    nearer: dict[str, Any] | None = None
+    """A change that comes much nearer to them, but does not meet them."""
+
+
+class Evidence(BaseModel, frozen=True):
+    """What the days that a result is judged on can bear."""
+
+    new_days: int
+    """The whole days among them that were not fitted, and repeat no other."""
+    days_needed: int
+    fitted_days: list[str]
+    """The dates among them that the settings were found on."""
+    lacks_a_week: bool
+    step_minutes: float
+    running_at_night: list[str]
+    """Inverters."""
 
 
 class Profiles(BaseModel, frozen=True):
@@ -62,11 +95,13 @@ class GridChange(BaseModel, frozen=True):
 
 
 class Overload(BaseModel, frozen=True):
-    """An element that the settings take past its rating, and unity power factor does not."""
+    """An element that is past its rating at times."""
 
     element: str
     peak_pct: float
     unity_pf_peak_pct: float | None
+    under_a_rule: bool = False
+    """Whether a rule bounds its loading, and so decides how often that may be."""
 
 
 class Audit(BaseModel, frozen=True):
@@ -96,6 +131,10 @@ class Facts(BaseModel, frozen=True):
     status: Status
     command: Literal["solve", "validate"]
     profiles: Profiles
+    standard: str | None = None
+    rules: list[Rule] = []
+    evidence: Evidence | None = None
+    checked_every_day: bool = False
     nominal: NominalFigures
     in_sample: Figures | None
     out_of_sample: Figures | None
@@ -106,6 +145,7 @@ class Facts(BaseModel, frozen=True):
     feeder_controls_act: bool = False
     volt_var_gain: float | None = None
     overloaded: list[Overload] = []
+    overloaded_before: list[Overload] = []
     audit: Audit | None = None
     explanation: Explanation | None
     warnings: list[str]
@@ -137,16 +177,48 @@ class Facts(BaseModel, frozen=True):
         return self.command == "solve" and (self.settings.controls == "frozen" or not self.unity_pf_in_sample)
 
     @property
-    def broken(self) -> list[str]:
-        """The figures that exceed their allowance out of sample."""
-        return over_allowance(self.out_of_sample, self.settings) if self.out_of_sample else []
+    def has_own_rules(self) -> bool:
+        """Whether it has others than the voltage limits of the options."""
+        return self.standard is not None or len(self.rules) > 1
 
+    @property
+    def bounds_loading(self) -> bool:
+        return any(rule.quantity == "loading" for rule in self.rules)
 
-def allowances(settings: Settings) -> dict[str, float]:
-    """The violation share that the study allows for each figure that it bounds."""
-    voltage = ("v_joint",) if settings.joint else ("v_lower", "v_upper")
-    return dict.fromkeys(voltage, settings.eps_v) | dict.fromkeys(("q_lower", "q_upper"), settings.eps_q)
+    @property
+    def held(self) -> bool:
+        """Whether nothing was broken out of sample."""
+        figures = self.out_of_sample
+        return figures is None or not (self.broken_in(figures) or self.overloads_inverters(figures))
 
+    def rule_of(self, row: Compliance | BrokenRule) -> Rule:
+        return (self.rules or rules_of(self.settings, None))[row.rule]
 
-def over_allowance(figures: Figures, settings: Settings) -> list[str]:
-    return [kind for kind, eps in allowances(settings).items() if figures.share(kind) > eps]
+    def compliance(self, figures: Figures | None) -> list[Compliance]:
+        """Earlier releases had only the voltage rule, and kept its shares alone."""
+        if figures is None or figures.compliance:
+            return figures.compliance if figures else []
+        (rule,), rows = rules_of(self.settings, None), []
+        for (side, limit), own in zip(rule.sides.items(), (figures.v_lower, figures.v_upper), strict=True):
+            share = figures.v_joint if rule.joint else own
+            rows.append(
+                Compliance(
+                    rule=0,
+                    side=side,
+                    limit=limit,
+                    allowed=rule.share,
+                    share=share,
+                    where="",
+                    holds=share <= rule.share,
+                )
+            )
+        return rows
+
+    def broken_in(self, figures: Figures | None, but_for_excused: bool = False) -> list[Compliance]:
+        """`but_for_excused` leaves out the rules that unity power factor only has to be matched on."""
+        broken = (row for row in self.compliance(figures) if not row.holds)
+        return [row for row in broken if not (but_for_excused and self.rule_of(row).kind.excuses_what_was)]
+
+    def overloads_inverters(self, figures: Figures) -> list[str]:
+        """The kinds of inverter limit that are passed too often. That takes a run without capping."""
+        return [kind for kind in ("q_lower", "q_upper") if figures.share(kind) > self.settings.eps_q]

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from ccopf.evaluation.rules import Rule
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.methods.outcome import Iteration, OperatingPoint
-from ccopf.results.facts import Audit, Explanation, Status
+from ccopf.results.facts import Audit, Evidence, Explanation, Status
 from cosim.audit.compare import Handover
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
@@ -15,16 +16,21 @@ class Findings:
     """Some controls, and what OpenDSS made of them and of their rivals."""
 
     controls: Controls
+    rules: list[Rule]
+    evidence: Evidence
     handover: Handover
     audit: Audit | None
     points: list[OperatingPoint]
     """By period."""
+    fitted: Samples
+    """Those that the figures in sample are of."""
     held_out: Samples
     """In a validation: all the samples."""
     out_of_sample: Evaluation | None
     baselines: dict[str, Evaluation]
     in_sample: Evaluation | None = None
     unity_in_sample: Evaluation | None = None
+    checked_every_day: bool = False
     unity_meets_eps: bool | None = None
     loop_gain: float | None = None
     """Of Volt-VAR curves."""

@@ -40,7 +40,12 @@ _SYNTHETIC_COLUMN = "data"
 
 def check_folder(settings: Settings, feeder: Feeder | None = None) -> None:
     """Find out before a long run whether its result could be saved. Some names depend on the `feeder`."""
-    names = [*(f"{name}.csv" for name in _TABLES), *script_names(settings, feeder), "result.json"]
+    names = [
+        *(f"{name}.csv" for name in _TABLES),
+        *script_names(settings, feeder),
+        "compliance.csv",
+        "result.json",
+    ]
     if settings.report:
         names.append("report.html")
     if settings.regulators or settings.taps:
@@ -52,6 +57,7 @@ def check_folder(settings: Settings, feeder: Feeder | None = None) -> None:
 
 def write_folder(folder: Path, record: Record, more: Mapping[str, bytes]) -> None:
     tables = {name: getattr(record, name).reset_index(drop=index is None) for name, index in _TABLES.items()}
+    tables["compliance"] = record.compliance
     if len(regulators := record.regulators):
         tables["regulators"] = regulators.reset_index()
     if len(record.loading):

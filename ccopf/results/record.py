@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ccopf.results.compliance import compliance_table
 from ccopf.results.facts import Facts, Status
 
 _FIGURES = (
@@ -52,6 +53,11 @@ class Record:
         }
         summary = pd.DataFrame.from_dict(rows, orient="index", columns=list(_FIGURES))
         return summary.rename_axis("synthetic data" if self.synthetic else None)
+
+    @property
+    def compliance(self) -> pd.DataFrame:
+        """For each run and side of a rule: the worst place's `share` beyond it, and whether it `holds`."""
+        return compliance_table(self.facts)
 
     @property
     def regulators(self) -> pd.DataFrame:

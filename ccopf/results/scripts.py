@@ -50,7 +50,7 @@ def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay:
                 texts[f"der_settings{suffix}/{der_settings.file_name(name)}"] = csv_text(table)
     files = {name: text.encode(errors="replace") for name, text in texts.items()}
     if replay:
-        samples = findings.held_out if len(findings.held_out) else inputs.samples
+        samples = findings.held_out if len(findings.held_out) else findings.fitted
         heading = ["Plays the samples that the result was judged on.", *origin]
         played, tables = replay_files(monte_carlo, samples, controls, heading)
         played |= {name: csv_text(table).encode() for name, table in tables.items()}

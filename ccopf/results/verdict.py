@@ -1,16 +1,18 @@
 """The outcome in plain words, for the terminal and the report alike."""
 
 from ccopf.evaluation.figures import VUF_LIMIT_PCT
-from ccopf.inputs.wording import limits_in_volts, what_devices_follow
+from ccopf.inputs.wording import bases_in_words, limits_in_volts, what_devices_follow
 from ccopf.results.advice import (
     LITTLE_GAIN,
     advice,
+    broken_by_unity,
     flags,
     gain_over_unity,
-    unity_breaks_limits,
+    unity_holds_the_limits,
     with_acting_regulators,
 )
-from ccopf.results.facts import Explanation, Facts, GridChange, Status, allowances
+from ccopf.results.compliance import percent, rules_before, rules_in_words, what_the_data_lack
+from ccopf.results.facts import Explanation, Facts, GridChange, Overload, Status
 from cosim.errors import listing
 
 LABELS = {
@@ -20,31 +22,24 @@ LABELS = {
     "in_sample": "in sample",
     "out_of_sample": "held-out days",
 }
-LIMITS = {
-    "v_lower": "lower voltage limit",
-    "v_upper": "upper voltage limit",
-    "q_lower": "inverter limit (absorbing)",
-    "q_upper": "inverter limit (injecting)",
-    "v_joint": "voltage limits, taken together,",
-}
 _PAST = {"v_min": "too low", "v_max": "too high"}
 _ELEMENTS_NAMED = 10
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.1f} %"
+_RULES_NAMED = 3
 
 
 def verdict(facts: Facts) -> list[str]:
     """What to do, and then the reasons, the most important first."""
     settings, sentences = facts.settings, [str(advice(facts)), *facts.doubts[1:]]
     if facts.explanation:
-        sentences += failure(facts.status, facts.explanation)
+        sentences += failure(facts, facts.explanation)
     if not facts.doubts:  # nothing is claimed on figures that cannot be trusted
-        sentences += [*_limits(facts), *facts.profiles.cautions, *_frozen_taps(facts)]
+        sentences += [*_limits(facts), *rules_before(facts), *what_the_data_lack(facts)]
+        sentences += [*facts.profiles.cautions, *_frozen_taps(facts)]
         sentences += [*_unbalance(facts), *_against_unity(facts)]
         sentences += [*_regulators(facts), *_inverters(facts), *_overloads(facts), *_audit(facts)]
-    if facts.base_volts:
+    if facts.base_volts and facts.standard:
+        sentences.append(f"In the limits, {bases_in_words(facts.base_volts)}.")
+    elif facts.base_volts:
         sentences.append(
             f"The limits are {limits_in_volts(facts.base_volts, settings.v_min, settings.v_max)}."
         )
@@ -55,12 +50,26 @@ def verdict(facts: Facts) -> list[str]:
     return sentences
 
 
-def failure(status: Status, explanation: Explanation) -> list[str]:
-    opening = "The limits cannot be met." if status == Status.INFEASIBLE else "The method did not converge."
+def failure(facts: Facts, explanation: Explanation) -> list[str]:
+    limits = f"The limits of {facts.standard}" if facts.standard else "The limits"
+    opening = (
+        f"{limits} cannot be met." if facts.status == Status.INFEASIBLE else "The method did not converge."
+    )
     sentences = [f"{opening} {explanation.reason} The setpoints given are those that miss the limits least."]
-    if nodes := explanation.nodes:
-        worst = ", ".join(f"{n.node} is {n.lacks_pu:.4f} pu {_PAST[n.limit]}" for n in nodes[:5])
+    for broken in explanation.rules[:_RULES_NAMED]:
+        rule = facts.rule_of(broken)
+        others = f", and at {broken.places - 1:,} more" if broken.places > 1 else ""
+        sentences.append(
+            f"Out of reach: {rule.in_words(broken.side)}. It is missed by {rule.amount(broken.lacks)} "
+            f"at {broken.where}{others}."
+        )
+    if explanation.nodes and not explanation.rules:  # an earlier release's
+        worst = ", ".join(f"{n.node} is {n.lacks_pu:.4f} pu {_PAST[n.limit]}" for n in explanation.nodes[:5])
         sentences.append(f"Worst nodes: {worst}.")
+    if explanation.cause:
+        sentences.append(f"Likely cause: {explanation.cause}")
+    if explanation.nearer:
+        sentences.append(f"This comes much nearer, though not all the way: {flags(explanation.nearer)}")
     if explanation.suggestions:
         sentences.append(f"This can be met: {' or '.join(map(flags, explanation.suggestions))}")
     return sentences
@@ -73,23 +82,13 @@ def was_and_now(change: GridChange) -> str:
 
 
 def _limits(facts: Facts) -> list[str]:
-    figures, settings = facts.out_of_sample, facts.settings
+    figures, which = facts.out_of_sample, "held-out " if facts.command == "solve" else ""
     if figures is None:
         return ["No days were held out, so nothing is known about how these setpoints fare on unseen days."]
-    solved, allowed, over = facts.command == "solve", allowances(settings), facts.broken
-    count, which = figures.days, "held-out " * solved
-    days = f"the {count} {which}days" if count > 1 else f"the one {which}day"
-    sentences = [f"The limits were NOT held on {days}." if over else f"The limits were held on {days}."]
-    for kind in over or [max(allowed, key=lambda kind: figures.share(kind) / allowed[kind])]:
-        if share := figures.share(kind):
-            low, high = figures.intervals[kind]
-            subject = f"The {LIMITS[kind]} were" if kind == "v_joint" else f"The worst {LIMITS[kind]} was"
-            spread = f" (95 % interval over days: {percent(low)} to {percent(high)})" * (count > 1)
-            sentences.append(
-                f"{subject} broken {percent(share)} of the time{spread}, "
-                f"where {percent(allowed[kind])} is allowed."
-            )
-    return sentences
+    days = f"the {figures.days} {which}days" if figures.days > 1 else f"the one {which}day"
+    if facts.evidence and facts.evidence.fitted_days:
+        days += f", {len(facts.evidence.fitted_days)} of which they were fitted to"
+    return rules_in_words(facts, figures, days)
 
 
 def _frozen_taps(facts: Facts) -> list[str]:
@@ -142,16 +141,19 @@ def _unbalance(facts: Facts) -> list[str]:
 
 def _against_unity(facts: Facts) -> list[str]:
     """Why a result is no better than doing nothing, if it is not."""
-    gain, broken = gain_over_unity(facts), unity_breaks_limits(facts)
+    gain = gain_over_unity(facts)
     if gain is None or gain >= LITTLE_GAIN:
         return []
-    if broken:
+    if not unity_holds_the_limits(facts):
         if gain >= 0 or facts.command != "solve" or facts.unity_pf_meets_eps:
             return []
-        what = "the kvar" + " and the new settings" * any(c.value != c.was for c in facts.regulators)
+        changed = any(change.value != change.was for change in facts.regulators)
+        what = "the kvar and the new settings" if changed else "the kvar"
+        share = max((row.share for row in broken_by_unity(facts)), default=0)
+        how = f"breaks {percent(share)} of the time" if share else "does not hold with the margin asked for"
         return [
             f"There is more unbalance than at unity power factor because {what} went to hold the limits, "
-            f"which unity power factor breaks {percent(broken)} of the time."
+            f"which unity power factor {how}."
         ]
     if gain < -LITTLE_GAIN:
         return ["There is more unbalance than at unity power factor, which holds the limits."]
@@ -215,11 +217,28 @@ def _audit(facts: Facts) -> list[str]:
 
 
 def _overloads(facts: Facts) -> list[str]:
-    if not facts.overloaded:
-        return []
-    named = listing([f"{item.element} ({item.peak_pct:.0f} %)" for item in facts.overloaded], _ELEMENTS_NAMED)
-    if "unity_pf" in facts.baselines:
-        return [f"These settings overload {named}, which unity power factor does not."]
-    return [
-        f"These are overloaded: {named}. The unity_pf baseline would show whether the settings are the cause."
-    ]
+    sentences = []
+    if unruled := [element for element in facts.overloaded if not element.under_a_rule]:
+        if "unity_pf" in facts.baselines:
+            sentences.append(f"These settings overload, or add to the overload of: {_with_peaks(unruled)}.")
+        else:
+            sentences.append(
+                f"These are overloaded: {_with_peaks(unruled)}. The unity_pf baseline would show whether the "
+                "settings are the cause."
+            )
+    if ruled := [element for element in facts.overloaded if element.under_a_rule]:
+        sentences.append(
+            f"The settings raise these peaks, which are past their ratings: {_with_peaks(ruled)}."
+        )
+    if before := facts.overloaded_before:
+        held = ", and so held only to no worse" if any(element.under_a_rule for element in before) else ""
+        sentences.append(f"Overloaded already at unity power factor{held}: {_with_peaks(before)}.")
+    return sentences
+
+
+def _with_peaks(elements: list[Overload]) -> str:
+    named = []
+    for element in elements:
+        before = "" if element.unity_pf_peak_pct is None else f"{element.unity_pf_peak_pct:.0f} → "
+        named.append(f"{element.element} ({before}{element.peak_pct:.0f} %)")
+    return listing(named, _ELEMENTS_NAMED)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -69,6 +70,20 @@ class Probes:
     def voltage_pu(self, volts: np.ndarray) -> np.ndarray:
         """Magnitudes (… × probes) from complex node voltages (… × nodes, with a last zero for ground)."""
         return np.abs(volts[..., self.nodes[:, 0]] - volts[..., self.nodes[:, 1]]) / self.base_volts
+
+    def between_phases(self, nodes: Sequence[str], above_volts: float) -> "Probes":
+        """The same, but line to line at each bus that has a higher base and several phases to neutral."""
+        rows = []
+        for bus, group in groupby(range(len(self.buses)), key=self.buses.__getitem__):
+            own = list(group)
+            phases, base = list(dict.fromkeys(self.nodes[own, 0].tolist())), self.base_volts[own[0]]
+            if base < above_volts or len(phases) < 2 or self.nodes[own[0], 1] in phases:
+                rows += [(self.names[i], bus, self.nodes[i], base) for i in own]
+            else:
+                mesh = pairwise([*phases, phases[0]] if len(phases) > 2 else phases)
+                rows += [(probe_name(nodes, *pair), bus, pair, base * np.sqrt(3)) for pair in mesh]
+        names, buses, ends, bases = zip(*rows, strict=True)
+        return replace(self, names=names, buses=buses, nodes=np.array(ends), base_volts=np.array(bases))
 
     def distinct_bases(self) -> list[float]:
         return np.unique(self.base_volts.round(1)).tolist()

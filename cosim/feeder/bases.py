@@ -114,7 +114,12 @@ class Bases:
         if not self.nominal_volts or base >= _LOW_VOLTAGE:
             return None
         volts = _nearest([self.nominal_volts * factor for factor in _CONNECTIONS[:3]], base)
-        return volts if _misfit(volts, base) <= _CUSTOMERS_LEVEL else None
+        return volts if is_same_level(volts, base) else None
+
+
+def is_same_level(nominal_volts: float, base: float) -> bool:
+    """Whether customers of this nominal voltage belong on a level with this base."""
+    return _misfit(nominal_volts, base) <= _CUSTOMERS_LEVEL
 
 
 def _nearest(values: Iterable[float], to: float) -> float:

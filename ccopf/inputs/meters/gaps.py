@@ -16,7 +16,7 @@ from cosim.errors import InputError, listing
 _LIT, _TWILIGHT = 0.02, 0.5
 """Shares of the peak: above the first the sun is up, and the readings beside a night are below the second."""
 _NEAR_DAYS = 7
-_LIKE_DAYS = 14
+LIKE_DAYS = 14
 
 
 def with_nights(name: str, readings: Readings, notes: list[str]) -> Readings:
@@ -66,8 +66,8 @@ def mostly_empty(readings: Readings) -> dict[str, str]:
 
 def without_gaps(
     name: str, readings: Readings, meters: Collection[str], fill: bool, notes: list[str]
-) -> tuple[Readings, dict[str, int]]:
-    """`meters`, with their kvar, at the times that all have; and how many were dropped and filled."""
+) -> tuple[Readings, dict[str, int], np.ndarray | None]:
+    """`meters`, with their kvar, at the times that all have; how many were dropped and filled; and which."""
     empty = mostly_empty(readings)
     asked = [meter for meter in readings.meters if meter.removesuffix(KVAR) in meters]
     counts = [f"{meter} ({empty[meter]})" for meter in asked if meter in empty]
@@ -82,7 +82,7 @@ def without_gaps(
             readings, values=readings.values[:, columns], meters=kept, units=["kW"] * len(kept)
         )
     _check_steps(name, readings)
-    readings, filled = _filled(name, readings, notes) if fill else (readings, 0)
+    readings, is_filled = _filled(name, readings, notes) if fill else (readings, np.empty(0, bool))
 
     blank = np.isnan(readings.values)
     whole, lacking = ~blank.any(axis=1), blank.sum(axis=0)
@@ -103,33 +103,34 @@ def without_gaps(
             f"{name}: dropped {absent + partial:,} of {expected:,} times as gaps: {'; '.join(causes)}."
             + advice
         )
-    return _rows(readings, whole), {"dropped_times": absent + partial, "filled_readings": filled}
+    totals = {"dropped_times": absent + partial, "filled_readings": int(is_filled.sum())}
+    return _rows(readings, whole), totals, is_filled[whole] if is_filled.any() else None
 
 
-def _filled(name: str, readings: Readings, notes: list[str]) -> tuple[Readings, int]:
-    """A gap takes its meter's reading at that time on the nearest day with one, if possible a like day."""
+def _filled(name: str, readings: Readings, notes: list[str]) -> tuple[Readings, np.ndarray]:
     whole = _on_every_step(name, readings)
-    clock, values, count = whole.timeline.clock, whole.values, 0
-    day = clock // DAY
+    was_blank = np.isnan(whole.values)
+    for column in whole.values.T:
+        fill_from_like_days(column, whole.timeline.clock, LIKE_DAYS)
+    is_filled = was_blank & ~np.isnan(whole.values)
+    if is_filled.any():
+        notes.append(f"{name}: filled {is_filled.sum():,} of {is_filled.size:,} readings from like days.")
+    return whole, is_filled
+
+
+def fill_from_like_days(column: np.ndarray, clock: np.ndarray, reach_days: int) -> None:
+    """In place, a gap takes the reading at that time on the nearest day with one, if possible a like day."""
+    day, measured = clock // DAY, np.flatnonzero(~np.isnan(column))
     is_weekend = (day + 3) % 7 >= 5
-    for column in values.T:
-        measured = np.flatnonzero(~np.isnan(column))
-        for kind_of_day in (is_weekend, 0):
-            # Rows are near in this key only if they share their time and their kind of day.
-            key = (2 * (clock % DAY) + kind_of_day) * 10**6 + day
-            donors, gaps = (
-                measured[np.argsort(key[measured], kind="stable")],
-                np.flatnonzero(np.isnan(column)),
-            )
-            after = np.searchsorted(key[donors], key[gaps])
-            either = donors[np.clip([after - 1, after], 0, len(donors) - 1)]
-            apart = np.abs(key[either] - key[gaps])
-            near = apart.min(axis=0) <= _LIKE_DAYS
-            column[gaps[near]] = column[np.choose(apart.argmin(axis=0), either)[near]]
-            count += int(near.sum())
-    if count:
-        notes.append(f"{name}: filled {count:,} of {values.size:,} readings from like days.")
-    return whole, count
+    for kind_of_day in (is_weekend, 0):
+        # Rows are near in this key only if they share their time and their kind of day.
+        key = (2 * (clock % DAY) + kind_of_day) * 10**6 + day
+        donors, gaps = measured[np.argsort(key[measured], kind="stable")], np.flatnonzero(np.isnan(column))
+        after = np.searchsorted(key[donors], key[gaps])
+        either = donors[np.clip([after - 1, after], 0, len(donors) - 1)]
+        apart = np.abs(key[either] - key[gaps])
+        near = apart.min(axis=0) <= reach_days
+        column[gaps[near]] = column[np.choose(apart.argmin(axis=0), either)[near]]
 
 
 def _times_in(line: Timeline) -> int:

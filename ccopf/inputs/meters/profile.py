@@ -37,6 +37,8 @@ class Profile:
     """The index in UTC, if the file has offsets."""
     summary: dict[str, Any]
     """What was read, as `ccopf check` shows it."""
+    is_filled: np.ndarray | None
+    """Which values of the table fill a gap, if any does."""
 
     @property
     def kw(self) -> pd.DataFrame:
@@ -65,7 +67,7 @@ class MeterFile:
 
     def profile(self, meters: Collection[str] | None = None, fill: bool = False) -> Profile:
         notes, wanted = list(self.notes), set(self.meters if meters is None else meters)
-        readings, counts = gaps.without_gaps(self.name, self.readings, wanted, fill, notes)
+        readings, counts, is_filled = gaps.without_gaps(self.name, self.readings, wanted, fill, notes)
         units.check_signs(self.name, readings, self.kind, notes)
         line, names = readings.timeline, readings.kw_meters
         kw = readings.values[:, : len(names)]
@@ -92,6 +94,7 @@ class MeterFile:
             step=pd.Timedelta(seconds=line.step),
             utc=to_index(line.elapsed) if line.is_utc else None,
             summary=summary,
+            is_filled=is_filled,
         )
 
 

@@ -1,6 +1,6 @@
 """From a study's meter files to the devices' profiles: read, choose the meters, mend gaps, and align."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -8,9 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ccopf.evaluation.rules import Rule
 from ccopf.inputs.meters import MeterFile, Profile, Request, align, read_meters
 from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.apart import measured_parts, peaks_seen, refilled
 from ccopf.inputs.profiles.assign import (
     KINDS,
     NO_OUTPUT,
@@ -21,7 +23,9 @@ from ccopf.inputs.profiles.assign import (
     read_map,
     share_meters,
 )
+from ccopf.inputs.profiles.days import Days
 from ccopf.inputs.profiles.source import Origin, Source
+from ccopf.inputs.profiles.split import held_out_days
 from ccopf.settings import Settings
 from cosim import Feeder, InputError
 from cosim.data.samples import Wiring
@@ -41,9 +45,13 @@ class Metered:
     """What was read of the "load" and the "pv"."""
     cautions: list[str]
     """For the verdict: how far the times that are left fall short of the files'."""
+    days: Days
+    depend_on_the_split: bool
 
 
-def from_meters(feeder: Feeder, settings: Settings, shaped: Collection[str], notes: Notes) -> Metered:
+def from_meters(
+    feeder: Feeder, settings: Settings, rules: Sequence[Rule], shaped: Collection[str], notes: Notes
+) -> Metered:
     """The `shaped` devices have a profile of their own to fall back on, so they share no meter."""
     if settings.map:
         table = read_map(settings.map)
@@ -64,19 +72,35 @@ def from_meters(feeder: Feeder, settings: Settings, shaped: Collection[str], not
     fill = settings.gaps == "fill"
     profiles = {kind: file.profile(set(assigned[kind].meter), fill) for kind, file in files.items()}
     del files
-    metered, tables = _aligned(profiles, notes)
+    tables = _aligned(profiles, notes)
+    time = next(iter(tables.values())).index
+    cautions = _cautions(time, list(profiles.values()))
+    notes.add(*cautions)
+
+    has_fills = any(profile.is_filled is not None for profile in profiles.values())
+    parts = measured_parts(profiles) if has_fills else {}
+    # A day counts as filled if much of either file is.
+    filled = np.max([1 - share.mean(axis=1) for share, _ in parts.values()], axis=0) if parts else None
+    days = Days.of(time, [table.to_numpy() for table in tables.values()], filled)
+    can_split = (settings.test_days or 0) < len(days.whole)  # if not, only a solve is refused
+    held_out = days.dates[held_out_days(days, settings, rules)] if can_split else days.dates[:0]
+    sources = {}
     for kind, table in tables.items():
-        wiring, values = _wired(feeder, kind, assigned[kind], table, profiles[kind])
-        metered.sources[kind] = Source.of(Origin.METERS, values, wiring, Path(profiles[kind].name).name)
-    return metered
+        if parts:
+            table = refilled(table, parts[kind][1], held_out)
+        wiring, values = _wired(feeder, kind, assigned[kind], table, profiles[kind], held_out)
+        sources[kind] = Source.of(Origin.METERS, values, wiring, Path(profiles[kind].name).name)
+    by_peaks = any(assignment.of_peak.any() for assignment in assigned.values())
+    return Metered(time, sources, _summaries(profiles), cautions, days, has_fills or by_peaks)
 
 
-def every_meter(settings: Settings, notes: Notes) -> Metered:
-    """What the files hold, for no feeder in particular."""
+def every_meter(settings: Settings, notes: Notes) -> dict[str, dict[str, Any]]:
+    """The summaries of what the files hold, for no feeder in particular."""
     files = _read(settings, dict.fromkeys(KINDS, frozenset()))
-    return _aligned(
-        {kind: file.profile(fill=settings.gaps == "fill") for kind, file in files.items()}, notes
-    )[0]
+    profiles = {kind: file.profile(fill=settings.gaps == "fill") for kind, file in files.items()}
+    time = next(iter(_aligned(profiles, notes).values())).index
+    notes.add(*_cautions(time, list(profiles.values())))
+    return _summaries(profiles)
 
 
 def _read(settings: Settings, known: dict[str, frozenset[str]]) -> dict[str, MeterFile]:
@@ -99,15 +123,14 @@ def _read(settings: Settings, known: dict[str, frozenset[str]]) -> dict[str, Met
     }
 
 
-def _aligned(profiles: dict[str, Profile], notes: Notes) -> tuple[Metered, dict[str, pd.DataFrame]]:
+def _aligned(profiles: dict[str, Profile], notes: Notes) -> dict[str, pd.DataFrame]:
     *aligned, said = align(profiles.get("Load"), profiles.get("PVSystem"))
     notes.add(*said)
-    tables = {kind: table for kind, table in zip(KINDS, aligned, strict=True) if table is not None}
-    time = next(iter(tables.values())).index
-    summaries = {str(_OPTIONS[kind]): profile.summary for kind, profile in profiles.items()}
-    cautions = _cautions(time, list(profiles.values()))
-    notes.add(*cautions)
-    return Metered(time, {}, summaries, cautions), tables
+    return {kind: table for kind, table in zip(KINDS, aligned, strict=True) if table is not None}
+
+
+def _summaries(profiles: dict[str, Profile]) -> dict[str, dict[str, Any]]:
+    return {str(_OPTIONS[kind]): profile.summary for kind, profile in profiles.items()}
 
 
 def _cautions(time: pd.DatetimeIndex, profiles: list[Profile]) -> list[str]:
@@ -130,14 +153,19 @@ def _cautions(time: pd.DatetimeIndex, profiles: list[Profile]) -> list[str]:
 
 
 def _wired(
-    feeder: Feeder, kind: str, assignment: Assignment, table: pd.DataFrame, profile: Profile
+    feeder: Feeder,
+    kind: str,
+    assignment: Assignment,
+    table: pd.DataFrame,
+    profile: Profile,
+    held_out: pd.DatetimeIndex,
 ) -> tuple[Wiring, np.ndarray]:
     """A device whose meter was mostly empty is left without a column."""
     if NO_OUTPUT in assignment.meter:
         table = table.assign(**{NO_OUTPUT: 0.0})
     column, scale = table.columns.get_indexer(assignment.meter), assignment.scale.copy()
     if assignment.of_peak.any():
-        peaks = profile.kw.max().reindex(assignment.meter[assignment.of_peak]).to_numpy(float)
+        peaks = peaks_seen(profile, held_out).reindex(assignment.meter[assignment.of_peak]).to_numpy(float)
         scale[assignment.of_peak] /= np.where(peaks > 0, peaks, 1.0)
     kvar = table.columns.get_indexer(assignment.meter + KVAR)
     if kind == "Load":  # load models 6 and 7 have a fixed kvar

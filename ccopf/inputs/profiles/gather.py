@@ -3,15 +3,18 @@
 A device follows the first that it has of: a meter, a synthetic home, its own shape, a synthetic profile.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ccopf.evaluation.rules import Rule
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles import checks, defaults
 from ccopf.inputs.profiles.assign import KINDS, devices_of
+from ccopf.inputs.profiles.days import Days
 from ccopf.inputs.profiles.from_meters import from_meters
 from ccopf.inputs.profiles.from_shapes import ShapeClock, from_shapes
 from ccopf.inputs.profiles.source import Origin, Source
@@ -31,19 +34,21 @@ class Gathered(NamedTuple):
     """What result.json says of them."""
     as_filed: frozenset[str]
     """The loads and inverters, as Class.name, that follow their own shapes just as OpenDSS would."""
+    days: Days
+    depend_on_the_split: bool
 
 
-def gather(feeder: Feeder, settings: Settings, notes: Notes) -> Gathered:
+def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Notes) -> Gathered:
     own, has_files = own_shapes(feeder), settings.load is not None or settings.pv is not None
     on_own_clock = bool(own.followers and not has_files and not settings.homes)
     repeats, given, read = 1, dict[str, Source](), dict[str, Any]()
-    if has_files:
-        metered = from_meters(feeder, settings, own.followers, notes)
+    metered = from_meters(feeder, settings, rules, own.followers, notes) if has_files else None
+    if metered:
         time, given = metered.time, metered.sources
         read = {"meters": metered.summaries, "cautions": metered.cautions}
     elif on_own_clock:
-        days = ShapeClock(own)
-        time, repeats = days.time, days.repeats
+        clock = ShapeClock(own)
+        time, repeats = clock.time, clock.repeats
     else:
         time = defaults.synthetic_time()
     for kind in KINDS:
@@ -100,7 +105,9 @@ def gather(feeder: Feeder, settings: Settings, notes: Notes) -> Gathered:
             "These are exempt from LoadMult here, as in a snapshot or a daily run, though a yearly run of "
             f"OpenDSS applies it to them: {listing(feeder.exempt_loads)}."
         )
-    return Gathered(samples, profiles, as_filed)
+    if metered:
+        return Gathered(samples, profiles, as_filed, metered.days, metered.depend_on_the_split)
+    return Gathered(samples, profiles, as_filed, Days.of(time, [samples.values]), False)
 
 
 def _mean_day(feeder: Feeder, samples: Samples) -> dict[str, list[float]]:

@@ -12,7 +12,6 @@ from ccopf.jobs.paper.figures.catalogue import FIGURES
 from ccopf.jobs.paper.plan import Case, Plan
 from ccopf.jobs.paper.replication import Record
 from ccopf.jobs.paper.tables import Records
-from ccopf.results.facts import over_allowance
 
 
 def render(plan: Plan, records: Records, tables: dict[str, pd.DataFrame], warnings: list[str]) -> bytes:
@@ -25,7 +24,7 @@ def render(plan: Plan, records: Records, tables: dict[str, pd.DataFrame], warnin
         settings=plan.settings,
         solves=len(records),
         unsolved={case.name: record for case, record in records.items() if record["status"] != "solved"},
-        held=sum(_held(plan, case, record) for case, record in records.items()),
+        held=sum(_held(case, record) for case, record in records.items()),
         tables=tables,
         titles={name: title.replace("$", "") for name, (title, *_) in FIGURES.items()},
         warnings=warnings,
@@ -34,10 +33,13 @@ def render(plan: Plan, records: Records, tables: dict[str, pd.DataFrame], warnin
     return page.lstrip().encode(errors="replace")
 
 
-def _held(plan: Plan, case: Case, record: Record) -> bool:
+def _held(case: Case, record: Record) -> bool:
     if record["status"] != "solved":
         return False
-    return not over_allowance(Figures(**record["out_of_sample"]), plan.variant(case))
+    figures = Figures(**record["out_of_sample"])
+    return (
+        all(row.holds for row in figures.compliance) and max(figures.q_lower, figures.q_upper) <= case.eps_q
+    )
 
 
 def _number(value: Any, digits: int) -> str:

@@ -6,7 +6,7 @@ from itertools import product
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.study_file import checked
-from ccopf.settings import ONLY_DIRECT, READ_KEYS, Settings
+from ccopf.settings import ONLY_DIRECT, READ_KEYS, RULE_KEYS, Settings
 from cosim.errors import InputError
 
 METHODS = ("quantile", "tuning")
@@ -16,7 +16,7 @@ EPS_Q, WIDER_EPS_Q = 0.05, 0.15
 
 _FIXED = (
     *("method", "capping", "eps_q", "sampling", "samples"),
-    *("confidence", "horizon_days", "joint", "periods", "controls", "inverters", *ONLY_DIRECT),
+    *("confidence", "horizon_days", "joint", "periods", "controls", "inverters", *ONLY_DIRECT, *RULE_KEYS),
 )
 _UNUSED = ("jobs", "scheduler", "out", "report", "replay")
 

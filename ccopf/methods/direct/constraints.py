@@ -7,15 +7,13 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.limits import Limits, RuleLimits
+from ccopf.evaluation.limits import Limits, RuleLimits, ranks_of
 from ccopf.evaluation.order_statistics import Ranked, ranked
 from ccopf.evaluation.readings import Readings
 from ccopf.evaluation.risk import ChanceConstraint, Confidence
 from ccopf.evaluation.tally import Standing, chance_of
 from cosim.data.block import Block
 
-NO_WORSE = 0.0025
-"""The share by which a value that was beyond its limit may grow. With none, no voltage could move at all."""
 _WINDOW = 1 / 3
 """A quantile is smoothed over the order statistics within this share of its rank."""
 
@@ -54,7 +52,7 @@ class Constraint:
     readings: Readings
     chance: ChanceConstraint
     ranks: np.ndarray | None = None
-    """Of each limit's critical reading, where a check on every day seen has set it. Else `chance` does."""
+    """Of each limit's critical reading, if that is fixed beforehand. Otherwise `chance` decides."""
 
     def excess(self, limits: np.ndarray, values: np.ndarray) -> np.ndarray:
         """limits × readings, from the values at the places of those `limits` in the period's samples.
@@ -67,7 +65,7 @@ class Constraint:
 
     def tails(self, limits: np.ndarray, excess: np.ndarray, binding: np.ndarray) -> Tails:
         """From the `excess` of some `limits`, and which of all the rule's limits are `binding`."""
-        most = self.chance.most(len(self.readings)) if self.ranks is None else self.ranks.max()
+        most = self.chance.most(len(self.readings)) if self.ranks is None else self.ranks[limits].max()
         worst = ranked(excess, most + 2 + int(_WINDOW * most))
         if self.ranks is not None:
             return Tails(limits, worst, self.ranks[limits])
@@ -80,18 +78,12 @@ class Constraint:
         critical = self.tails(every, excess, binding).excess
         beyond = np.atleast_2d((excess > 0).any(axis=0)) if self.chance.joint else excess > 0
         if self.ranks is not None:
-            return Standing(bool((critical <= 0).all()), float(beyond.mean(axis=1).max()), critical)
+            risk = float(beyond.mean(axis=1).max()) if self.limits.own_shares is None else 0.0
+            return Standing(bool((critical <= 0).all()), risk, critical)
         midnights = np.flatnonzero(np.diff(self.readings.day, prepend=-1))
         by_day = np.add.reduceat(beyond, midnights, axis=1, dtype=np.int32).T
         risk = float(self.chance.risk(by_day, self.readings.by_day).max())
         return Standing(risk <= self.chance.eps, risk, critical)
-
-    def no_worse_than(self, before: Block) -> "Constraint":
-        """If its quantity excuses the limits that were broken `before`, they move to what they were."""
-        if not self.limits.quantity.excuses_what_was:
-            return self
-        excess = self.standing(before, np.zeros(len(self.limits), bool)).excess
-        return replace(self, limits=self.limits.no_worse_than(excess, NO_WORSE))
 
     def calibrated(
         self, run: Block, excess: np.ndarray, share_beyond: np.ndarray, spare_pu: float
@@ -102,7 +94,7 @@ class Constraint:
         same share lies beyond the critical reading, and the limit moves until the excess is the same too.
         A limit that was broken moves in by `spare_pu` more.
         """
-        same_ranks = replace(self, ranks=(share_beyond * len(self.readings) + 1e-6).astype(int))
+        same_ranks = replace(self, ranks=ranks_of(share_beyond, len(self.readings)))
         own = same_ranks.standing(run, np.zeros(len(excess), bool)).excess
         with np.errstate(invalid="ignore"):
             shift = np.nan_to_num(own - excess - spare_pu * (excess > 0), posinf=0, neginf=0)
@@ -110,16 +102,18 @@ class Constraint:
 
 
 def constraints_of(
-    limits: Limits, time: pd.DatetimeIndex, period: np.ndarray, confidence: Confidence
+    limits: Sequence[Limits], time: pd.DatetimeIndex, period: np.ndarray, confidence: Confidence
 ) -> list[Constraint]:
-    """By period, then by rule, for samples at `time` that fall in each `period`."""
+    """From each period's `limits`, rule by rule, for samples at `time` that fall in each `period`."""
     constraints = []
-    for i in range(period.max() + 1):
+    for i, of_period in enumerate(limits):
         rows = np.flatnonzero(period == i)
-        for own, columns in limits.with_columns():
+        for own, columns in of_period.with_columns():
             readings = Readings(time[rows], own.rule.window)
             chance = chance_of(own.rule, readings, confidence)
-            constraints.append(Constraint(own, (i, columns), rows, readings, chance))
+            constraints.append(
+                Constraint(own, (i, columns), rows, readings, chance, own.own_ranks(len(readings)))
+            )
     return constraints
 
 

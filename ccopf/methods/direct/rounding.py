@@ -70,6 +70,8 @@ def _with_real_levers(step: Step, start: Forecast, region: Region) -> Forecast:
             if other_side:
                 branches.append((found, held | other_side))
             held = held | nearest
+    if not step.is_precise:
+        return best
     # The branches were tuned only enough to compare them.
     region = region.holding(dict(enumerate(best.choice.levers)))
     return min(best, step.mended(step.minimised(best, region), region), key=worth)

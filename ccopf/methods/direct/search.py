@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -43,7 +44,10 @@ class Search:
 
     def __init__(self, task: Task) -> None:
         self._task = task
-        self._start: Start | None = None
+
+    @cached_property
+    def _unity(self) -> Start:
+        return Start.of(self._task)
 
     def best(self) -> Outcome:
         """The cheapest settings found that meet the limits, or else the nearest miss."""
@@ -60,6 +64,7 @@ class Search:
         return Outcome(
             controls=found.controls,
             in_sample=after,
+            limits=self._unity.limits,
             standing=answer.standing,
             first=unity.standing,
             points=operating_points(task, problem, found),
@@ -85,12 +90,12 @@ class Search:
         # Threads slow products of this size down, and make their rounding depend on the cores.
         with threadpool_limits(1, "blas"):
             # 1. Run unity power factor.
-            start = self._start = self._start or Start.of(task)
+            start = self._unity
             problem = start.problem(task, levers)
             stages = stages_of(
                 problem, settings.mode, groups(monte_carlo.feeder.grid, settings.per), only_to_meet
             )
-            no_prices = np.zeros((len(task.periods), len(task.evaluator.limits)))
+            no_prices = np.zeros((len(task.periods), len(start.limits)))
             first = rounds.record(
                 problem, idle(problem, stages[0]), start.controls, start.run, no_prices, "unity power factor"
             )

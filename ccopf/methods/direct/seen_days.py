@@ -5,14 +5,18 @@ give regulators another history than whole days do. So the search only steers by
 """
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
-from ccopf.evaluation.evaluator import Activity
+from ccopf.evaluation.evaluator import Activity, Evaluator
+from ccopf.evaluation.limits import Limits
+from ccopf.evaluation.no_worse import WORSE_IN_A_SEARCH, no_worse_than
 from ccopf.evaluation.statistics import Evaluation
-from ccopf.evaluation.tally import Standing, Tally
-from ccopf.methods.direct.constraints import NO_WORSE, Constraint, by_period, constraints_of
+from ccopf.evaluation.tally import Standing, Tally, tallies_by_period
+from ccopf.methods.direct.constraints import Constraint, constraints_of
 from ccopf.methods.task import Task
 from cosim.data.block import Block
 from cosim.data.controls import Controls
@@ -26,17 +30,22 @@ _VERY_NEAREST_LIMITS, _WORST_DAYS = 8, 5
 """And so many bring that of each of their worst days, one of which may become the worst."""
 
 
+Finding = tuple[Standing, np.ndarray]
+"""Of one rule in one period. The array is by limit: the share of the readings beyond the critical one."""
+
+
 @dataclass(frozen=True)
 class Check:
-    """What OpenDSS made of some settings on every day seen. Its lists are by constraint."""
+    """What OpenDSS made of some settings on every day seen."""
 
     evaluation: Evaluation
-    standings: list[Standing]
-    shares_beyond: list[np.ndarray]
-    """By limit: the share of the readings that are worse than the critical one."""
+    findings: list[list[Finding]]
+    """periods × rules"""
     worst_rows: np.ndarray
-    standing: Standing
-    """In the worst period."""
+
+    @property
+    def standing(self) -> Standing:
+        return Standing.worst_of([Standing.of_all([own for own, _ in rules]) for rules in self.findings])
 
     @property
     def vuf_pct(self) -> float:
@@ -47,40 +56,18 @@ class SeenDays:
     """`unity` is the check of unity power factor, which also tells which limits were broken before."""
 
     def __init__(self, task: Task, samples: Samples, unity: Controls) -> None:
-        self._task, self._samples, self._evaluator = task, samples, task.evaluator
-        self._period_of = unity.period_of
-        self._constraints = self._constraints_on(samples)
-        before = self.check(unity, None, "unity power factor")
-        self._evaluator = task.evaluator.beside(before.evaluation)
-        standings = []
-        for i, (constraint, standing) in enumerate(zip(self._constraints, before.standings, strict=True)):
-            limits = constraint.limits
-            if limits.quantity.excuses_what_was:
-                excused = limits.no_worse_than(standing.excess, NO_WORSE)
-                excess = excused.excess(limits.values(standing.excess)[:, None])[:, 0]
-                standing = Standing(bool((excess <= 0).all()), min(standing.risk, limits.rule.share), excess)
-                self._constraints[i] = replace(constraint, limits=excused)
-            standings.append(standing)
-        worst = Standing.worst_of(by_period(self._constraints, standings))
-        self.unity = replace(before, standings=standings, standing=worst)
+        self._task, self._samples, self._period_of = task, samples, unity.period_of
+        as_ruled = [task.evaluator.limits] * len(task.periods)
+        evaluation, tallies = self._run(task.evaluator, as_ruled, unity, "unity power factor")
+        self._evaluator = task.evaluator.beside(evaluation)
+        self.limits = no_worse_than(tallies, task.confidence, WORSE_IN_A_SEARCH)
+        """By period."""
+        before = self._judged(evaluation, tallies, None)
+        self.unity = replace(before, findings=list(map(_restated, before.findings, as_ruled, self.limits)))
 
-    def check(self, controls: Controls, binding: np.ndarray | None, name: str) -> Check:
+    def check(self, controls: Controls, binding: np.ndarray, name: str) -> Check:
         """`binding` (periods × limits) says which limits held the search back. `name` is for the log."""
-        samples, constraints = self._samples, self._constraints
-        logger.info("checking %s on every day seen: %d samples", name, len(samples))
-        tallies = [Tally(own.limits, samples.index, own.rows, ranks=True) for own in constraints]
-        evaluation = self._evaluator.evaluate(samples, controls, Activity.MONTE_CARLO, "checking", tallies)
-        if evaluation.failed == len(samples):
-            raise self._evaluator.monte_carlo.no_power_flow()
-        standings, shares, rows = [], [], []
-        for constraint, tally in zip(constraints, tallies, strict=True):
-            own_binding = None if binding is None else binding[constraint.at]
-            standing, share_beyond = tally.standing(self._task.confidence, own_binding)
-            standings.append(standing)
-            shares.append(share_beyond)
-            rows += _worst_rows(tally, standing)
-        worst = Standing.worst_of(by_period(constraints, standings))
-        return Check(evaluation, standings, shares, np.concatenate(rows), worst)
+        return self._judged(*self._run(self._evaluator, self.limits, controls, name), binding)
 
     def with_the_worst_of(self, check: Check, working: Samples) -> Samples:
         """The working set, with the worst readings of a check added."""
@@ -92,12 +79,58 @@ class SeenDays:
         self, check: Check, working: Samples, run: Block, spare_pu: float = 0.0
     ) -> list[Constraint]:
         """Those under which the `run` of the working set stands as the `check` did, less some spare room."""
-        found = zip(self._constraints_on(working), check.standings, check.shares_beyond, strict=True)
-        return [own.calibrated(run, standing.excess, share, spare_pu) for own, standing, share in found]
+        period, findings = self._period_of(working.index), chain(*check.findings)
+        constraints = constraints_of(self.limits, working.index, period, self._task.confidence)
+        return [
+            own.calibrated(run, standing.excess, share_beyond, spare_pu)
+            for own, (standing, share_beyond) in zip(constraints, findings, strict=True)
+        ]
 
-    def _constraints_on(self, samples: Samples) -> list[Constraint]:
-        period = self._period_of(samples.index)
-        return constraints_of(self._task.evaluator.limits, samples.index, period, self._task.confidence)
+    def _run(
+        self, evaluator: Evaluator, limits: Sequence[Limits], controls: Controls, name: str
+    ) -> tuple[Evaluation, list[list[Tally]]]:
+        samples = self._samples
+        logger.info("checking %s on every day seen: %d samples", name, len(samples))
+        tallies = tallies_by_period(limits, samples.index, self._period_of(samples.index))
+        evaluation = evaluator.evaluate(
+            samples, controls, Activity.MONTE_CARLO, "checking", [*chain(*tallies)]
+        )
+        if evaluation.failed == len(samples):
+            raise evaluator.monte_carlo.no_power_flow()
+        return evaluation, tallies
+
+    def _judged(
+        self, evaluation: Evaluation, tallies: list[list[Tally]], binding: np.ndarray | None
+    ) -> Check:
+        findings: list[list[Finding]] = []
+        rows = []
+        for period, of_period in enumerate(tallies):
+            findings.append([])
+            for tally, (_, columns) in zip(of_period, self.limits[period].with_columns(), strict=False):
+                found = tally.standing(
+                    self._task.confidence, None if binding is None else binding[period, columns]
+                )
+                findings[-1].append(found)
+                rows += _worst_rows(tally, found[0])
+        return Check(evaluation, findings, np.concatenate(rows))
+
+
+def _restated(findings: list[Finding], as_ruled: Limits, excused: Limits) -> list[Finding]:
+    """What was found of unity power factor by the rules, against the limits that come of excusing it."""
+    restated = []
+    for (standing, share_beyond), plain, moved in zip(
+        findings, as_ruled.by_rule, excused.by_rule, strict=False
+    ):
+        if plain.quantity.excuses_what_was:
+            excess = moved.excess(plain.values(standing.excess)[:, None])[:, 0]
+            standing = Standing(bool((excess <= 0).all()), min(standing.risk, plain.rule.share), excess)
+        restated.append((standing, share_beyond))
+    for limits in excused.by_rule[len(findings) :]:
+        # Each allows just the share that was beyond the rule's limit, so its critical reading stood at that.
+        excess = limits.excess(np.full((len(limits), 1), limits.rule.max))[:, 0]
+        assert limits.own_shares is not None
+        restated.append((Standing(True, 0.0, excess), limits.own_shares))
+    return restated
 
 
 def _worst_rows(tally: Tally, standing: Standing) -> list[np.ndarray]:

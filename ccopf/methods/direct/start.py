@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from ccopf.evaluation.evaluator import Activity
+from ccopf.evaluation.limits import Limits
+from ccopf.evaluation.no_worse import WORSE_IN_A_SEARCH, no_worse_than
+from ccopf.evaluation.tally import tallies_by_period
 from ccopf.methods.direct.constraints import Constraint, constraints_of
 from ccopf.methods.direct.cost import Cost, total_vuf
 from ccopf.methods.direct.levers import Lever
@@ -34,6 +38,8 @@ class Start:
     controls: Controls
     samples: Samples
     run: Block
+    limits: Limits
+    """Those of the first period. The others' are at the same places."""
     constraints: list[Constraint]
     seen_days: SeenDays | None
 
@@ -54,12 +60,12 @@ class Start:
         if not run.converged.any():
             raise evaluator.monte_carlo.no_power_flow()
         if seen_days:
-            constraints = seen_days.constraints(seen_days.unity, samples, run)
+            limits, constraints = seen_days.limits, seen_days.constraints(seen_days.unity, samples, run)
         else:
             period = controls.period_of(samples.index)
-            as_ruled = constraints_of(evaluator.limits, samples.index, period, task.confidence)
-            constraints = [constraint.no_worse_than(run) for constraint in as_ruled]
-        return cls(controls, samples, run, constraints, seen_days)
+            limits = _limits_beside(run, task, period)
+            constraints = constraints_of(limits, samples.index, period, task.confidence)
+        return cls(controls, samples, run, limits[0], constraints, seen_days)
 
     def problem(self, task: Task, levers: Sequence[Lever]) -> Problem:
         inverters = with_capability(task.evaluator.monte_carlo.feeder.inverters, self.controls.capability)
@@ -93,6 +99,17 @@ class Start:
         return LinearModel(
             to_power, found.to_taps(), changers, list(acting.values()), list(acting), levers, kva
         )
+
+
+def _limits_beside(unity: Block, task: Task, period: np.ndarray) -> list[Limits]:
+    """By period."""
+    limits = [task.evaluator.limits] * len(task.periods)
+    if not task.evaluator.limits.need_unity:
+        return limits
+    tallies = tallies_by_period(limits, task.samples.index, period)
+    for tally in chain(*tallies):
+        tally.add(unity)
+    return no_worse_than(tallies, task.confidence, WORSE_IN_A_SEARCH)
 
 
 def acting_regulators(task: Task) -> dict[int, Regulator]:

@@ -65,6 +65,8 @@ class Step:
         self._cost, self._cushion, self.steadiness = cost, cushion, steadiness
         model, periods = prediction.model, outlooks[-1].constraint.at[0] + 1
         self.fleet, self.levers = prediction.fleet, model.levers
+        self.is_precise = not model.acting
+        """The dead bands of acting regulators are not in the model, so its last digits then mean nothing."""
         corners = len(self.fleet.mode.placing) * len(model.kva)
         width = len(model.cause_sizes) + 2 * total_vuf.groups + 2 * corners
         count = max(_COST_VALUES // width, _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD * periods)
@@ -116,6 +118,8 @@ class Step:
 
         The critical reading need not move as the others in its window do, so a small push may not reach it.
         """
+        if not self.is_precise:
+            return found
         bolder, tried = copy.copy(self), found
         for cushion in tolerances.MENDING_CUSHIONS_PU:
             if not 0 < tried.excess.max() < tolerances.MENDING_CUSHIONS_PU[-1]:

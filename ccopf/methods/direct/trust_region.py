@@ -68,7 +68,7 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
 
 
 def wider_cushion(cushion: float, miss_pu: float) -> float:
-    return min(float(np.clip(miss_pu / 2, 2 * cushion, 10 * cushion)), tolerances.LARGEST_CUSHION_PU)
+    return min(float(np.clip(miss_pu / 2, 3 * cushion, 10 * cushion)), tolerances.LARGEST_CUSHION_PU)
 
 
 def _propose(problem: Problem, stage: Stage, centre: Round, radius: float, cushion: float) -> Proposal:

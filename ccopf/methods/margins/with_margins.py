@@ -54,6 +54,7 @@ def with_margins(task: Task) -> Outcome:
             if runs[1:]
             else runs[0].best.evaluation
         ),
+        limits=evaluator.limits,
         standing=Standing.worst_of([attempts.best.standing for attempts in runs]),
         first=Standing.worst_of([attempts.first for attempts in runs]),
         points=[_operating_point(*pair) for pair in zip(periods, runs, strict=True)],

@@ -50,7 +50,7 @@ def draw_feeder(result: Record, ax: Axes) -> None:
 def _draw_risk(ax: Axes, at: pd.DataFrame, worst: pd.DataFrame, eps: float, area: float) -> list[Line2D]:
     """Draw the monitored buses, the riskiest on top, and return the legend's entries."""
     allowed, double = f"{100 * eps:g} %", f"{min(200 * eps, 100):g} %"
-    labels = ("never", f"up to {allowed} (ε)", f"{allowed} to {double}", f"over {double}")
+    labels = ("never", f"up to {allowed}", f"{allowed} to {double}", f"over {double}")
     level = np.searchsorted([0, eps, 2 * eps], worst["risk"])
     marker = np.where(level == 0, "o", np.where(worst["v_lower"] > worst["v_upper"], "v", "^"))
     for i, shape in sorted(set(zip(level, marker, strict=True))):

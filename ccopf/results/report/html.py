@@ -12,14 +12,14 @@ import jinja2
 from ccopf.evaluation.figures import Figures
 from ccopf.inputs.rule_columns import COLUMNS
 from ccopf.results.advice import DEPLOY, LEAVE, advice
-from ccopf.results.facts import Facts, Status, allowances
+from ccopf.results.facts import Facts, Status
 from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.layout import is_mapped
 from ccopf.results.report.plots import PLOTS, size_inches
 from ccopf.results.report.selection import by_period, set_name, shown_setpoints, worst_nodes
 from ccopf.results.verdict import LABELS, verdict, was_and_now
-from ccopf.settings import GROUPS, ONLY_FOR_SOLVING, PATH_KEYS, Settings
+from ccopf.settings import GROUPS, ONLY_FOR_SOLVING, Settings, names_a_file
 
 _MOST_NODES = 10
 _MOST_NAMES = 20
@@ -44,7 +44,7 @@ def render(result: Record, images: Mapping[str, str] | None = None) -> str:
         judged=facts.judged,
         judged_on=set_name(result),
         runs=_runs(result),
-        allowed=allowances(facts.settings),
+        allowed=_allowances(facts),
         inverters=result.setpoints.index.nunique(),
         setpoints=setpoints,
         schedule={key: by_period(setpoints, key) for key in ("kvar", "at_limit")} if schedule else None,
@@ -107,9 +107,18 @@ def _outcome(facts: Facts) -> str:
         return facts.status
     if facts.out_of_sample is None:
         return "untested"
-    if facts.broken:
+    if not facts.held:
         return "not_held"
     return "held" if advice(facts).action in (DEPLOY, LEAVE) else "held doubtful"
+
+
+def _allowances(facts: Facts) -> dict[str, float]:
+    """The violation share that the study allows for each of the figures that it bounds."""
+    settings = facts.settings
+    allowed = dict.fromkeys(("q_lower", "q_upper"), settings.eps_q)
+    if facts.standard:
+        return allowed
+    return allowed | dict.fromkeys(("v_joint",) if settings.joint else ("v_lower", "v_upper"), settings.eps_v)
 
 
 def _runs(result: Record) -> dict[str, Figures]:
@@ -135,7 +144,7 @@ def _options(facts: Facts) -> list[tuple[str, str, str | None]]:
         value = getattr(facts.settings, key)
         if key in hidden or value is None or value in ([], ()):
             continue
-        if key in PATH_KEYS:
+        if names_a_file(key, value):
             value = _file_name(value)
         elif isinstance(value, bool):
             value = "yes" if value else "no"

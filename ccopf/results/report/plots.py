@@ -9,12 +9,19 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ccopf.results.compliance import LIMITS
 from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.curves import draw_curves, sharing_inverters
 from ccopf.results.report.feeder import draw_feeder
-from ccopf.results.report.selection import MOST_SHOWN, by_period, set_name, shown_setpoints, worst_nodes
-from ccopf.results.verdict import LIMITS
+from ccopf.results.report.selection import (
+    MOST_SHOWN,
+    by_period,
+    node_limits,
+    set_name,
+    shown_setpoints,
+    worst_nodes,
+)
 
 Plot = Callable[[Record, Axes | None], Axes]
 
@@ -53,8 +60,15 @@ def _voltages(result: Record, ax: Axes) -> None:
         ax.vlines(x, least, most, color=colour, linewidth=0.8)
         ax.vlines(x, low, high, color=colour, linewidth=4, label=label)
         ax.plot(x, mean, "_", color=style.INK, markersize=4, label="mean" if name == sets[-1] else None)
-    ax.axhline(settings.v_min, label="limits", **_LIMIT_LINE)
-    ax.axhline(settings.v_max, **_LIMIT_LINE)
+    for limit_pu, label in zip(node_limits(result), ("limits", "_"), strict=True):
+        own = limit_pu[nodes.index].to_numpy()
+        ax.plot(
+            np.arange(len(own) + 1) - 0.5,
+            np.append(own, own[-1]),
+            drawstyle="steps-post",
+            label=label,
+            **_LIMIT_LINE,
+        )
     _name_columns(ax, nodes.index)
     ax.set_ylabel("Voltage (pu)")
     style.title(ax, f"Voltages{_among(len(nodes), total, 'worst', 'nodes')}")
@@ -123,19 +137,24 @@ def _convergence(result: Record, ax: Axes) -> None:
         _say(ax, "These setpoints were given, so there are no iterations.")
         ax.set_axis_off()
         return
+    by_miss = result.facts.has_own_rules or result.facts.checked_every_day
+    history = history.assign(shown=history["miss_pu"] if by_miss else 100 * history["risk"])
     periods = history.groupby("start")
     colours = colormaps["viridis"](np.linspace(0.25 if len(periods) == 1 else 0, 0.85, len(periods)))
     for (start, rows), colour in zip(periods, colours, strict=True):
-        label = "risk" if len(periods) == 1 else f"from {start}"
+        label = "iterations" if len(periods) == 1 else f"from {start}"
         label = label if len(periods) <= _MOST_PERIODS_NAMED else "_"
-        ax.plot(rows["iteration"], 100 * rows["risk"], "o-", color=colour, markersize=4, label=label)
+        ax.plot(rows["iteration"], rows["shown"], "o-", color=colour, markersize=4, label=label)
     chosen = history[history["chosen"]]
     ring: dict[str, Any] = {"color": style.INK, "markersize": 11, "markerfacecolor": "none"}
-    ax.plot(chosen["iteration"], 100 * chosen["risk"], "o", label="chosen", clip_on=False, **ring)
-    ax.axhline(100 * settings.eps_v, label=f"allowed, ε = {100 * settings.eps_v:g} %", **_LIMIT_LINE)
+    ax.plot(chosen["iteration"], chosen["shown"], "o", label="chosen", clip_on=False, **ring)
+    if by_miss:
+        ax.set_ylabel("Worst limit missed by (pu)")
+    else:
+        ax.axhline(100 * settings.eps_v, label=f"allowed, ε = {100 * settings.eps_v:g} %", **_LIMIT_LINE)
+        ax.set_ylabel("Voltage risk (%)" if settings.confidence is None else "Bound on voltage risk (%)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlim=(0.5, history["iteration"].max() + 0.5), ylim=(0, None), xlabel="Iteration")
-    ax.set_ylabel("Voltage risk (%)" if settings.confidence is None else "Bound on voltage risk (%)")
     style.legend(ax)
 
 

@@ -20,15 +20,24 @@ def set_name(result: Record, which: str | None = None) -> str:
     return "held-out days" if result.facts.command == "solve" else "validation samples"
 
 
+def node_limits(result: Record) -> tuple[pd.Series, pd.Series]:
+    """The tightest lower and upper limit of each node. Earlier releases had only those of the settings."""
+    settings, nodes = result.facts.settings, result.nodes
+    return (
+        nodes.get("limit_low_pu", pd.Series(settings.v_min, nodes.index)),
+        nodes.get("limit_high_pu", pd.Series(settings.v_max, nodes.index)),
+    )
+
+
 def ranked_nodes(result: Record) -> pd.DataFrame:
     """The judged set's columns of `nodes`, without their prefix, and `risk`, the larger violation share.
 
     The nodes most often outside a limit come first, then those that came nearest to one.
     """
-    prefix, settings = f"{judged_set(result)}_", result.facts.settings
+    prefix, (low_pu, high_pu) = f"{judged_set(result)}_", node_limits(result)
     nodes = result.nodes.filter(regex=f"^(bus$|{prefix})").rename(columns=lambda c: c.removeprefix(prefix))
     nodes["risk"] = nodes[["v_lower", "v_upper"]].max(axis=1)
-    room = np.fmin(nodes["min_pu"] - settings.v_min, settings.v_max - nodes["max_pu"])
+    room = np.fmin(nodes["min_pu"] - low_pu, high_pu - nodes["max_pu"])
     return nodes.iloc[np.lexsort((room, -nodes["risk"]))]
 
 

@@ -42,7 +42,7 @@ def test_every_limit_that_would_be_broken_is_ranked_exactly():
     names, time = tuple(map(str, range(nodes))), pd.date_range("2025", periods=count, freq="h")
     grid, probes = SimpleNamespace(nodes=(), base_volts=()), SimpleNamespace(names=names, buses=names)
     limits = Limits.of([Rule(quantity="voltage", min=0.95, max=1.05, share=0.05)], grid, probes)
-    (constraint,) = constraints_of(limits, time, np.zeros(count, int), Confidence())
+    (constraint,) = constraints_of([limits], time, np.zeros(count, int), Confidence())
 
     def quantiles(voltage):
         return np.sort(np.nan_to_num(np.vstack([0.95 - voltage, voltage - 1.05]), nan=np.inf))[:, -51]

@@ -1,0 +1,55 @@
+"""An element that is overloaded at unity power factor is held to no worse than it was there.
+
+That is two limits. Its critical reading may be no higher than it was, and it may be beyond the rule's
+limit no more often. Each has a tolerance, since any change of voltage moves every current a little.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ccopf.evaluation.limits import Limits, RuleLimits
+from ccopf.evaluation.risk import Confidence
+from ccopf.evaluation.tally import Tally
+
+WORSE = 0.01
+"""A value has got worse when it has grown by more than this share."""
+WORSE_IN_A_SEARCH = WORSE / 4
+"""A search allows less, to leave room for days that it has not seen."""
+_NO_LIMIT = 1e4
+
+
+def no_worse_than(
+    before: Sequence[Sequence[Tally]], confidence: Confidence, tolerance: float
+) -> list[Limits]:
+    """The limits of each period, from the tallies of unity power factor (periods × rules).
+
+    Those on how often come after those of all the rules, and are for the same places in every period.
+    """
+    by_period = [[tally.limits for tally in tallies] for tallies in before]
+    for position, tallies in enumerate(zip(*before, strict=True)):
+        plain = tallies[0].limits
+        if not plain.quantity.excuses_what_was:
+            continue
+        too_often = np.flatnonzero(np.max([tally.shares for tally in tallies], axis=0) > plain.rule.share)
+        for limits, tally in zip(by_period, tallies, strict=True):
+            excess = tally.standing(confidence)[0].excess
+            was_broken = (excess > 0) & np.isfinite(excess)
+            limits[position] = replace(
+                plain, bound=np.where(was_broken, (1 + tolerance) * plain.values(excess), plain.bound)
+            )
+            if len(too_often):
+                limits.append(_no_more_often(plain, too_often, tally.shares[too_often], tolerance))
+    return [Limits(tuple(limits)) for limits in by_period]
+
+
+def _no_more_often(plain: RuleLimits, which: np.ndarray, shares: np.ndarray, tolerance: float) -> RuleLimits:
+    is_always = shares >= 1  # then it cannot be more often
+    return replace(
+        plain,
+        place=plain.place[which],
+        bound=np.where(is_always, _NO_LIMIT, (1 + tolerance) * plain.bound[which]),
+        direction=plain.direction[which],
+        own_shares=np.where(is_always, 0, np.maximum(shares, plain.rule.share)),
+    )

@@ -1,0 +1,165 @@
+"""A study's rules: those of a standard, which is a file of them, and those that its options make."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ccopf.evaluation.quantities import QUANTITIES
+from ccopf.evaluation.rules import Rule
+from ccopf.files.tables import read_toml
+from ccopf.settings import STANDARDS, Settings, length_of_time
+from cosim.errors import InputError, suggestion
+
+
+@dataclass(frozen=True)
+class Standard:
+    path: Path
+    rules: tuple[dict[str, Any], ...]
+    """The keys of each. One with no share takes the study's ε."""
+    name: str
+    nominal_volts: float | None = None
+    mv_line_to_line: bool = False
+
+
+def rules_of(settings: Settings, standard: Standard | None) -> list[Rule]:
+    voltage = {"quantity": "voltage", "min": settings.v_min, "max": settings.v_max, "joint": settings.joint}
+    stated = list(standard.rules) if standard else [voltage]
+    for quantity, limit in (("vuf", settings.max_vuf), ("loading", settings.max_loading)):
+        if limit is not None:
+            stated.append({"quantity": quantity, "max": limit})
+    return [Rule(**{"share": settings.eps_v} | keys) for keys in stated]
+
+
+def read_standard(name: str | None) -> Standard | None:
+    """One that ships with the package, or a file. All of a file's faults are reported at once."""
+    if name is None:
+        return None
+    path = Path(__file__).with_name("standards") / f"{name}.toml" if name in STANDARDS else Path(name)
+    if not path.suffix and not path.exists():
+        hint = suggestion(path.name, STANDARDS)
+        raise InputError(f"standard: '{path.name}' is neither a file nor a standard that we ship ({hint}).")
+    faults: list[str] = []
+    top = _checked(read_toml(path)[0], _FILE_KEYS, str(path), faults)
+    tables = top.pop("rule", [])
+    if not tables and not faults:
+        faults.append(f"{path} holds no rule; begin each with a line [[rule]].")
+    rules = tuple(_rule(table, f"{path}, rule {i}", faults) for i, table in enumerate(tables, start=1))
+    if faults:
+        raise InputError("\n".join(faults))
+    return Standard(path, rules, top.pop("name", "") or path.name, **top)
+
+
+def _checked(
+    table: dict[str, Any], readers: dict[str, Callable[[Any], Any]], place: str, faults: list[str]
+) -> dict[str, Any]:
+    """The keys of a table that their readers take. The others add to `faults`."""
+    values = {}
+    for written, value in table.items():
+        key = _key(written)
+        if key not in readers:
+            faults.append(f"{place}: '{written}' is not a key here ({suggestion(key, readers)}).")
+        elif key in values:
+            faults.append(f"{place}: {key} is given twice.")
+        else:
+            try:
+                values[key] = readers[key](value)
+            except ValueError as error:
+                faults.append(f"{place}: {key} {error}, not {value!r}.")
+    return values
+
+
+def _rule(table: dict[str, Any], place: str, faults: list[str]) -> dict[str, Any]:
+    keys, written = _checked(table, _RULE_KEYS, place, faults), set(map(_key, table))
+    if "quantity" not in written:
+        faults.append(f"{place}: quantity is missing; it may be {', '.join(QUANTITIES)}.")
+    if not written & {"min", "max"}:
+        faults.append(f"{place}: it needs min, max or both.")
+    if kind := QUANTITIES.get(keys.get("quantity", "")):
+        for side in (side for side in ("min", "max") if side in keys):
+            if side not in kind.plausible:
+                faults.append(f"{place}: {side} does not apply to {keys['quantity']}, which has only a max.")
+                continue
+            low, high = kind.plausible[side]
+            if not low <= keys[side] <= high:
+                faults.append(
+                    f"{place}: {side} should be in {kind.unit}, from {low:g} to {high:g}, not {keys[side]:g}."
+                )
+    if "min" in keys and "max" in keys and keys["min"] >= keys["max"]:
+        faults.append(f"{place}: min ({keys['min']:g}) must be below max ({keys['max']:g}).")
+    return keys
+
+
+def _key(written: str) -> str:
+    return written.strip().lower().replace("-", "_")
+
+
+def _one_of(*words: str) -> Callable[[Any], str]:
+    def read(value: Any) -> str:
+        if str(value).strip().lower() not in words:
+            raise ValueError("should be " + " or ".join(f'"{word}"' for word in words))
+        return str(value).strip().lower()
+
+    return read
+
+
+def _of_type(kind: type, example: str) -> Callable[[Any], Any]:
+    def read(value: Any) -> Any:
+        if not isinstance(value, kind):
+            raise ValueError(f"should be {example}")
+        return value
+
+    return read
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError("should be a number")
+    return float(value)
+
+
+def _share(value: Any) -> float:
+    if not 0 <= _number(value) < 0.5:
+        raise ValueError("should be the share of the time that may lie beyond, such as 0.05, and below 0.5")
+    return float(value)
+
+
+def _volts(value: Any) -> float:
+    if not 50 < _number(value) <= 1000:
+        raise ValueError("should be the volts of low-voltage customers, such as 230")
+    return float(value)
+
+
+def _window(value: Any) -> str:
+    text = length_of_time(value)
+    if pd.Timedelta(days=1) % pd.Timedelta(text):
+        raise ValueError("should divide the day evenly, as 10min does")
+    return text
+
+
+def _tables(value: Any) -> list[dict[str, Any]]:
+    tables = value if isinstance(value, list) else [value]
+    if not all(isinstance(table, dict) for table in tables):
+        raise ValueError("should be a table that begins with a line [[rule]]")
+    return tables
+
+
+_NAME = _of_type(str, "text in quotes")
+_FILE_KEYS: dict[str, Callable[[Any], Any]] = {
+    "name": _NAME,
+    "nominal_volts": _volts,
+    "mv_line_to_line": _of_type(bool, "true or false"),
+    "rule": _tables,
+}
+_RULE_KEYS: dict[str, Callable[[Any], Any]] = {
+    "quantity": _one_of(*QUANTITIES),
+    "level": _one_of("lv", "mv"),
+    "min": _number,
+    "max": _number,
+    "share": _share,
+    "mean_over": _window,
+    "per": _one_of("week"),
+    "name": _NAME,
+}

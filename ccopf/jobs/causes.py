@@ -1,0 +1,109 @@
+"""The likely reason why a limit cannot be held, from the samples in which it is furthest off."""
+
+import numpy as np
+
+from ccopf.evaluation.evaluator import Activity
+from ccopf.evaluation.limits import Limit, RuleLimits
+from ccopf.evaluation.quantities import Voltage
+from ccopf.jobs.feeding import transformers_feeding
+from ccopf.methods.outcome import Outcome
+from ccopf.methods.task import Task
+from cosim.data.block import Block
+from cosim.data.controls import Regulation
+from cosim.data.inverters import kvar_limits, with_capability
+from cosim.data.regulators import Reverse
+from cosim.data.samples import Samples
+from cosim.errors import listing
+
+_WORST_SHARE = 0.01
+_AT_ITS_LAST_TAP_PU = 1e-4
+
+
+def likely_cause(outcome: Outcome, task: Task) -> str:
+    """Of the worst miss, in a sentence or two."""
+    if all(row.holds for row in outcome.in_sample.figures().compliance):
+        return _only_the_promise_fails(task)
+    evaluator = task.evaluator
+    limit = outcome.limits.named(int(outcome.standing.excess.argmax()))
+    samples, run = outcome.last_run or (
+        task.samples,
+        evaluator.run(task.samples, outcome.controls, Activity.MONTE_CARLO, "looking for the cause"),
+    )
+    limits = next(own for own in outcome.limits.by_rule if own.rule is limit.rule)
+    values = limits.quantity.values(run)[:, limits.quantity.places.index(limit.place)]
+    order = np.argsort(-values if limit.side == "max" else values)  # samples with no power flow come last
+    worst = order[: max(int(_WORST_SHARE * len(order)), 1)]
+    return (
+        _regulators_at_their_ends(limit, run.take(worst), outcome, task)
+        or _wrong_with_no_load(limit, limits, outcome, task)
+        or _load_and_pv(limit, samples.take(worst), outcome, task)
+    )
+
+
+def _only_the_promise_fails(task: Task) -> str:
+    settings, promises = task.settings, []
+    if settings.confidence is not None:
+        promises.append(f"with the margin that a confidence of {settings.confidence:g} needs")
+    if settings.periods > 1:
+        promises.append("in each period of the day alone")
+    return f"The limits hold on the days seen, but not {', '.join(promises) or 'by enough to be sure'}."
+
+
+def _regulators_at_their_ends(limit: Limit, worst: Block, outcome: Outcome, task: Task) -> str:
+    grid = task.evaluator.monte_carlo.feeder.grid
+    if outcome.controls.regulation is not Regulation.ACTIVE:
+        return ""
+    upstream, at_an_end, running_away = transformers_feeding([limit.bus], grid), list[str](), list[str]()
+    for i, regulator in enumerate(grid.regulators):
+        changer = regulator.changer
+        is_at_end = (
+            np.minimum(worst.taps[:, i] - changer.lowest, changer.highest - worst.taps[:, i])
+            < _AT_ITS_LAST_TAP_PU
+        )
+        if regulator.moves and changer.name in upstream and is_at_end.mean() >= 0.5:
+            is_reversed = regulator.reverse is Reverse.LETS_GO and worst.reversed[is_at_end, i].mean() >= 0.5
+            (running_away if is_reversed else at_an_end).append(f"RegControl.{regulator.name}")
+    if running_away:
+        return (
+            f"Reversible regulators run away in reverse flow: {listing(running_away)}. When PV sends power "
+            "back, they turn to regulate the source side, which they cannot move, and go to their last tap. "
+            "Cogeneration mode (cogen=yes) is meant for such flow."
+        )
+    if at_an_end and limit.rule.kind is Voltage:
+        return f"The regulators that feed {limit.place} have run out of taps then: {listing(at_an_end)}."
+    return ""
+
+
+def _wrong_with_no_load(limit: Limit, limits: RuleLimits, outcome: Outcome, task: Task) -> str:
+    """Only where no regulator or chosen tap has changed the voltage that the file gives with no load."""
+    monte_carlo = task.evaluator.monte_carlo
+    grid, upstream = monte_carlo.feeder.grid, transformers_feeding([limit.bus], monte_carlo.feeder.grid)
+    moved = [own.device.name for own in outcome.controls.grid_settings if own.value != own.was]
+    if limit.rule.kind is not Voltage or set(upstream) & {*moved, *(r.changer.name for r in grid.regulators)}:
+        return ""
+    idle_pu = monte_carlo.probes.voltage_pu(grid.idle_volts)[limits.quantity.places.index(limit.place)]
+    bound = limit.rule.sides[limit.side]
+    if (idle_pu > bound) != (limit.side == "max"):
+        return ""
+    return (
+        f"{limit.place} is at {idle_pu:.3f} pu with no load and no PV, so the source or a transformer's tap "
+        f"stands too {'high' if limit.side == 'max' else 'low'}."
+    )
+
+
+def _load_and_pv(limit: Limit, worst: Samples, outcome: Outcome, task: Task) -> str:
+    feeder = task.evaluator.monte_carlo.feeder
+    inverters = with_capability(feeder.inverters, outcome.controls.capability)
+    sun_kw, hour = worst.pv_kw(inverters), np.bincount(worst.index.hour).argmax()
+    constant_kw = feeder.loads["kw"].to_numpy(float)[worst.loads.column < 0].sum()
+    load_kw, pv_kw = worst.load_kw().sum(axis=1).mean() + constant_kw, sun_kw.sum(axis=1).mean()
+    when = (
+        f"{limit.place} is furthest off around {hour:02}:00, with {load_kw:,.0f} kW of load and "
+        f"{pv_kw:,.0f} kW of PV."
+    )
+    if (kvar_limits(inverters, sun_kw)[1].sum(axis=1) == 0).mean() >= 0.5:
+        return f"{when} The inverters give no kvar then, for want of sun."
+    if limit.rule.kind is Voltage:
+        change = "rise" if limit.side == "max" else "drop"
+        return f"{when} The settings cannot offset that voltage {change} and keep the other limits."
+    return f"{when} The settings cannot offset that and keep the other limits."

@@ -1,0 +1,29 @@
+"""Which transformers lie between the source and a bus."""
+
+from collections import defaultdict, deque
+
+from cosim.feeder.grid import Grid
+
+
+def transformers_feeding(buses: list[str], grid: Grid) -> list[str]:
+    """By name; first those that feed the most of `buses`."""
+    neighbours = defaultdict(list)
+    for one, other in grid.edges:
+        neighbours[one].append(other)
+        neighbours[other].append(one)
+    parent: dict[str, str | None] = dict.fromkeys(sorted(grid.source_buses))
+    waiting = deque(parent)
+    while waiting:
+        bus = waiting.popleft()
+        beyond = [other for other in neighbours[bus] if other not in parent]
+        parent |= dict.fromkeys(beyond, bus)
+        waiting += beyond
+    fed: dict[str, int] = defaultdict(int)
+    for bus in buses:
+        while upstream := parent.get(bus):
+            fed[bus], bus = fed[bus] + 1, upstream
+    counts = {
+        name: sum(fed[bus] for bus in ends if parent.get(bus) in ends)
+        for name, ends in grid.transformer_buses.items()
+    }
+    return sorted((name for name, count in counts.items() if count), key=lambda name: -counts[name])

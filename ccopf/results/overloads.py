@@ -1,0 +1,34 @@
+"""Which elements are past their ratings, and whether the settings are the cause."""
+
+import numpy as np
+
+from ccopf.evaluation.no_worse import WORSE
+from ccopf.evaluation.statistics import Evaluation
+from ccopf.results.facts import Overload
+
+
+def overloads(ours: Evaluation, unity: Evaluation | None) -> tuple[list[Overload], list[Overload]]:
+    """Those whose peak the settings take past its rating, or further past it; and those overloaded before.
+
+    Without `unity`, every overloaded element is among the first.
+    """
+    ruled, excused = set[str](), set[str]()
+    for limits in (tally.limits for tally in ours.tallies if tally.limits.rule.quantity == "loading"):
+        places = np.array(limits.quantity.places)[limits.place]
+        ruled.update(places)
+        excused.update(places[limits.bound != limits.rule.max])
+    peaks = ours.loading()["peak_pct"].sort_values(ascending=False, kind="stable")
+    peaks_before = unity.loading()["peak_pct"].to_dict() if unity else {}
+
+    made_worse, before = [], []
+    for element, peak in peaks.items():
+        was = peaks_before.get(element)
+        overload = Overload(
+            element=element, peak_pct=peak, unity_pf_peak_pct=was, under_a_rule=element in ruled
+        )
+        is_worse = peak > 100 and (was is None or was <= 100 or peak > (1 + WORSE) * was)
+        if is_worse:
+            made_worse.append(overload)
+        if element in excused or (peak > 100 and not is_worse and element not in ruled):
+            before.append(overload)
+    return made_worse, before
