@@ -9,7 +9,7 @@ from enum import StrEnum
 
 from ccopf.evaluation.band import VoltageBand
 from ccopf.evaluation.limits import Limits
-from ccopf.evaluation.no_worse import WORSE, no_worse_than
+from ccopf.evaluation.no_worse import Tolerance, no_worse_than
 from ccopf.evaluation.progress import counted
 from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.statistics import Evaluation
@@ -58,9 +58,12 @@ class Evaluator:
     def band(self) -> VoltageBand:
         return self.limits.band(self.monte_carlo.probes.names)
 
+    def tolerance(self, controls: Controls) -> Tolerance:
+        return Tolerance.where(self.monte_carlo.controls_act(controls))
+
     def beside(self, unity: Evaluation) -> "Evaluator":
         """For the samples of `unity`: what it overloads only has to get no worse."""
-        (limits,) = no_worse_than([unity.tallies], Confidence(), WORSE)
+        (limits,) = no_worse_than([unity.tallies], Confidence(), self.tolerance(unity.controls).in_a_verdict)
         return replace(self, limits=limits)
 
     def evaluate(

@@ -6,6 +6,7 @@ limit no more often. Each has a tolerance, since any change of voltage moves eve
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,20 @@ from ccopf.evaluation.limits import Limits, RuleLimits
 from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.tally import Tally
 
-WORSE = 0.01
-"""A value has got worse when it has grown by more than this share."""
-WORSE_IN_A_SEARCH = WORSE / 4
-"""A search allows less, to leave room for days that it has not seen."""
 _NO_LIMIT = 1e4
+
+
+class Tolerance(NamedTuple):
+    """The share by which a value may grow, and still count as no worse."""
+
+    in_a_verdict: float
+    in_a_search: float
+    """It is less, to leave room for days that the search has not seen."""
+
+    @classmethod
+    def where(cls, controls_act: bool) -> "Tolerance":
+        """Dead bands alone move a voltage, and so a current, by over 1 % from one run to the next."""
+        return cls(0.025, 0.015) if controls_act else cls(0.01, 0.0025)
 
 
 def no_worse_than(

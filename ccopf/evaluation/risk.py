@@ -103,7 +103,7 @@ def margin_for_new_days(daily_worst: np.ndarray, confidence: Confidence) -> np.n
 
     The top of a daily maximum's distribution is taken as exponential, with a scale that is the mean by which
     the k worst days exceed the next. One of H new days then passes the worst seen by c scales with odds of
-    about (H/n)·(1 + c/k)^−k. The margin sets those to (1 − C)/C.
+    about (H/n)·(1 + c/k)^−k. The margin sets those to (1 − C)/C. That is approximate.
     """
     assert confidence.level is not None
     days = len(daily_worst)

@@ -62,7 +62,7 @@ class Evaluation:
         ]
         self.inverters = InverterTally(inverters, controls)
         self._peak_loading = np.full(len(self._loading.places), np.nan)
-        self._samples, self._controls, self._inverters, self.band = samples, controls, inverters, band
+        self._samples, self.controls, self._inverters, self.band = samples, controls, inverters, band
         self.day = pd.factorize(samples.index.normalize())[0]
         self.samples_by_day = np.bincount(self.day)
         self.worst = WorstSamples(ChanceConstraint(eps).most(len(samples)) + 1, len(band))
@@ -81,7 +81,7 @@ class Evaluation:
         rows = slice(self._done, self._done + len(block))
         self._done, good = rows.stop, block.converged
         samples, day, bins = self._samples.take(rows), self.day[rows], self._bin[rows]
-        period = self._controls.period_of(samples.index)
+        period = self.controls.period_of(samples.index)
         kvar_excess = self.inverters.add(block, samples.pv_kw(self._inverters), period)
         voltage_excess = self.band.excess(block.voltage_pu)
         too_low, too_high = self.band.sides(voltage_excess)
@@ -136,9 +136,7 @@ class Evaluation:
         counts["v_joint"] = self._broken_anywhere
         worst = {kind: by_day[:, by_day.sum(axis=0).argmax()] for kind, by_day in counts.items()}
         intervals = {kind: interval(by_day, self.samples_by_day) for kind, by_day in worst.items()}
-        if (
-            self._controls.capability is not Capability.UNLIMITED
-        ):  # an overload is impossible, not just unseen
+        if self.controls.capability is not Capability.UNLIMITED:  # an overload is impossible, not just unseen
             intervals |= {kind: (0.0, 0.0) for kind in ("q_lower", "q_upper") if not worst[kind].any()}
         shares: dict[str, Any] = {kind: by_day.sum() / self._done for kind, by_day in worst.items()}
         peaks = self.loading()["peak_pct"]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ccopf.evaluation.evaluator import Effort
 from ccopf.evaluation.limits import UNBOUNDED_PU
+from ccopf.evaluation.no_worse import Tolerance
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.rule_columns import rule_columns
@@ -50,7 +51,8 @@ def build_result(
         run.figures() if run else None
         for run in (findings.in_sample, findings.out_of_sample, findings.unity_in_sample)
     )
-    overloaded, overloaded_before = overloads(findings.judged, findings.baselines.get("unity_pf"))
+    tolerance = Tolerance.where(monte_carlo.controls_act(findings.controls)).in_a_verdict
+    overloaded, overloaded_before = overloads(findings.judged, findings.baselines.get("unity_pf"), tolerance)
     facts = Facts(
         status=findings.status,
         command="solve" if in_sample else "validate",

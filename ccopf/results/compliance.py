@@ -25,7 +25,7 @@ def compliance_table(facts: Facts) -> pd.DataFrame:
     for name, figures in runs.items():
         for row in facts.compliance(figures):
             rule = facts.rule_of(row)
-            rows.append(row.model_dump() | rule.model_dump() | {"run": name, "rule": rule.in_words(row.side)})
+            rows.append(rule.model_dump() | row.model_dump() | {"run": name, "rule": rule.in_words(row.side)})
     return pd.DataFrame(rows, columns=list(_COLUMNS))
 
 

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from ccopf.evaluation.no_worse import WORSE
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.results.facts import Overload
 
 
-def overloads(ours: Evaluation, unity: Evaluation | None) -> tuple[list[Overload], list[Overload]]:
+def overloads(
+    ours: Evaluation, unity: Evaluation | None, tolerance: float
+) -> tuple[list[Overload], list[Overload]]:
     """Those whose peak the settings take past its rating, or further past it; and those overloaded before.
 
-    Without `unity`, every overloaded element is among the first.
+    A peak may grow by the share `tolerance`. Without `unity`, every overloaded element is among the first.
     """
     ruled, excused = set[str](), set[str]()
     for limits in (tally.limits for tally in ours.tallies if tally.limits.rule.quantity == "loading"):
@@ -26,7 +27,7 @@ def overloads(ours: Evaluation, unity: Evaluation | None) -> tuple[list[Overload
         overload = Overload(
             element=element, peak_pct=peak, unity_pf_peak_pct=was, under_a_rule=element in ruled
         )
-        is_worse = peak > 100 and (was is None or was <= 100 or peak > (1 + WORSE) * was)
+        is_worse = peak > 100 and (was is None or was <= 100 or peak > (1 + tolerance) * was)
         if is_worse:
             made_worse.append(overload)
         if element in excused or (peak > 100 and not is_worse and element not in ruled):

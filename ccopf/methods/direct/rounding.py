@@ -15,8 +15,6 @@ from ccopf.methods.direct.step import Forecast, Step
 
 _FINE_PU = 5e-4
 """Rounding a lever by less than this hardly matters."""
-_MENDABLE_PU = 1e-4
-"""The model is no surer than this of levers that OpenDSS has not run."""
 _MOST_BRANCHES = 4
 
 Held = dict[int, float]
@@ -45,7 +43,7 @@ def _with_real_levers(step: Step, start: Forecast, region: Region) -> Forecast:
     def worth(forecast: Forecast) -> float:
         """The least is the best."""
         was_run = np.array_equal(forecast.choice.levers, start.choice.levers)
-        misses = np.clip(forecast.excess - (0 if was_run else _MENDABLE_PU), 0, 1)
+        misses = np.clip(forecast.excess - (0 if was_run else tolerances.MENDABLE_PU), 0, 1)
         return forecast.cost + tolerances.HIGHEST_PRICE * float(misses.sum())
 
     # Keeping the levers is a candidate, so that a near miss is mended and not given up.

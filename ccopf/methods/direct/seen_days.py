@@ -13,7 +13,7 @@ import numpy as np
 
 from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.limits import Limits
-from ccopf.evaluation.no_worse import WORSE_IN_A_SEARCH, no_worse_than
+from ccopf.evaluation.no_worse import no_worse_than
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.evaluation.tally import Standing, Tally, tallies_by_period
 from ccopf.methods.direct.constraints import Constraint, constraints_of
@@ -60,7 +60,7 @@ class SeenDays:
         as_ruled = [task.evaluator.limits] * len(task.periods)
         evaluation, tallies = self._run(task.evaluator, as_ruled, unity, "unity power factor")
         self._evaluator = task.evaluator.beside(evaluation)
-        self.limits = no_worse_than(tallies, task.confidence, WORSE_IN_A_SEARCH)
+        self.limits = no_worse_than(tallies, task.confidence, task.evaluator.tolerance(unity).in_a_search)
         """By period."""
         before = self._judged(evaluation, tallies, None)
         self.unity = replace(before, findings=list(map(_restated, before.findings, as_ruled, self.limits)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.limits import Limits
-from ccopf.evaluation.no_worse import WORSE_IN_A_SEARCH, no_worse_than
+from ccopf.evaluation.no_worse import no_worse_than
 from ccopf.evaluation.tally import tallies_by_period
 from ccopf.methods.direct.constraints import Constraint, constraints_of
 from ccopf.methods.direct.cost import Cost, total_vuf
@@ -63,7 +63,7 @@ class Start:
             limits, constraints = seen_days.limits, seen_days.constraints(seen_days.unity, samples, run)
         else:
             period = controls.period_of(samples.index)
-            limits = _limits_beside(run, task, period)
+            limits = _limits_beside(run, task, period, evaluator.tolerance(controls).in_a_search)
             constraints = constraints_of(limits, samples.index, period, task.confidence)
         return cls(controls, samples, run, limits[0], constraints, seen_days)
 
@@ -101,7 +101,7 @@ class Start:
         )
 
 
-def _limits_beside(unity: Block, task: Task, period: np.ndarray) -> list[Limits]:
+def _limits_beside(unity: Block, task: Task, period: np.ndarray, tolerance: float) -> list[Limits]:
     """By period."""
     limits = [task.evaluator.limits] * len(task.periods)
     if not task.evaluator.limits.need_unity:
@@ -109,7 +109,7 @@ def _limits_beside(unity: Block, task: Task, period: np.ndarray) -> list[Limits]
     tallies = tallies_by_period(limits, task.samples.index, period)
     for tally in chain(*tallies):
         tally.add(unity)
-    return no_worse_than(tallies, task.confidence, WORSE_IN_A_SEARCH)
+    return no_worse_than(tallies, task.confidence, tolerance)
 
 
 def acting_regulators(task: Task) -> dict[int, Regulator]:

@@ -19,6 +19,8 @@ LEAST_RADIUS = 0.03
 
 NEAR_PU = 1e-3
 """A miss this small can be mended."""
+MENDABLE_PU = 1e-4
+"""The model is no surer than this of settings that OpenDSS has not run, so it may promise such a miss."""
 MISS_PRICE = 50
 """Per pu: about what mending it costs."""
 CUSHION_PU = 2e-5

@@ -52,7 +52,8 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
         promised, gained = _merit(centre) - _merit(proposal), _merit(centre) - _merit(trial)
         if gained < promised / 4:
             radius = min(trial.choice.distance(centre.choice, stage.reach), radius) / 3
-            if radius < tolerances.LEAST_RADIUS and trial.standing.meets:
+            can_be_mended = not trial.standing.meets and proposal.excess.max() <= tolerances.MENDABLE_PU
+            if radius < tolerances.LEAST_RADIUS and not can_be_mended:
                 return
             radius = max(radius, tolerances.LEAST_RADIUS)
 
@@ -82,7 +83,9 @@ def _propose(problem: Problem, stage: Stage, centre: Round, radius: float, cushi
 def _is_promising(proposal: Proposal, stage: Stage, start: Round, best: Round) -> bool:
     if best.standing.meets:
         least_gain = stage.least_gain if best is start else tolerances.WORTHWHILE
-        return proposal.cost <= (1 - least_gain) * best.cost
+        return (
+            proposal.excess.max() <= tolerances.MENDABLE_PU and proposal.cost <= (1 - least_gain) * best.cost
+        )
     if proposal.is_in_reach:
         return True
     lack_pu = np.clip(proposal.excess.max(axis=0), 0, LARGEST_EXCESS_PU).sum()

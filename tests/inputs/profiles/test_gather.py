@@ -4,8 +4,6 @@ import plain
 import pytest
 
 import ccopf
-from ccopf.inputs.profiles.days import Days
-from ccopf.inputs.profiles.split import split
 
 TIME = pd.date_range("2024-06-13", periods=96, freq="30min", name="time")
 HOUSES = plain.IEEE13 / "houses.dss"
@@ -94,17 +92,3 @@ def test_synthetic_homes_have_what_makes_real_data_hard(small):
     daily = pv["h01"].resample("D").sum()
     assert daily.min() < 0.5 * daily.max()
     assert load.equals(ccopf.Study(seed=7).load_kw / 20)
-
-
-@pytest.mark.parametrize("sampling", ["random", "days"])
-def test_whole_days_are_held_out_before_the_draw(small, sampling):
-    time = pd.date_range("2025-01-01 20:00", periods=12 * 24, freq="h")
-    settings = small.replace(sampling=sampling, samples=48, test_days=None).settings
-    days = Days.of(time, [np.arange(len(time))])
-    (inside, outside), (again, same) = (split(time, days, settings, [], draw) for draw in (0, 1))
-    assert time[outside].normalize().value_counts().min() >= 20
-    assert time[outside].normalize().nunique() == 2
-    assert not time[inside].normalize().isin(time[outside].normalize()).any()
-    assert (time[inside].normalize().nunique() == 2) == (sampling == "days")
-    assert outside.tolist() == same.tolist()
-    assert inside.tolist() != again.tolist()

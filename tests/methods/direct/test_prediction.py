@@ -8,6 +8,7 @@ import regulated
 import ccopf
 from ccopf.evaluation.risk import Confidence
 from ccopf.jobs.preparation import prepare
+from ccopf.methods.direct.choice import Choice
 from ccopf.methods.direct.levers import find_levers
 from ccopf.methods.direct.rounds import Rounds
 from ccopf.methods.direct.stages import idle, stages_of
@@ -62,6 +63,40 @@ def test_the_predicted_voltages_are_opendsss(tmp_path, kind, change):
     )
     assert np.abs(actual).max() > 4e-4
     assert predicted == pytest.approx(actual, abs=0.04 * np.abs(actual).max() + 2e-5)
+
+
+@pytest.mark.parametrize("change", ["kvar", "vreg"])
+def test_the_predicted_loading_is_opendsss(tmp_path, change):
+    """Of a regulator, whose admittance changes with its tap, and of a line. The kvar is far from small."""
+    path = regulated.feeder(tmp_path, "ganged", fine=True, more="Line.second.normamps=60")
+    profiles = {key: frame[24:26] for key, frame in regulated.profiles(1).items()}
+    study = ccopf.Study(feeder=path, regulators=True, max_loading=100, **profiles)
+    problem, stage, first = start(study)
+    kvar, more = np.array([0, -150, 0]) * (change == "kvar"), 2.0 * (change == "vreg")
+    choice = Choice(first.choice.inverters + kvar / 420, first.choice.levers + more)
+    step, loading = problem.step_from(first, stage.fleet, 0), problem.constraints[1].limits.quantity
+    causes = step._prediction.at(choice).causes[0]
+    before = first.run.current_pct[0]
+    predicted = np.abs(before + causes @ problem.model.response(loading)) - np.abs(before)
+
+    def amps(dss):
+        plain.solve(dss)
+        dss.Circuit.SetActiveElement("Transformer.reg")
+        transformer = np.array(dss.CktElement.CurrentsMagAng()[::2]).reshape(2, 4)[:, :3].ravel()
+        dss.Circuit.SetActiveElement("Line.second")
+        return np.append(
+            transformer / (1.1 * 9000 / 3**0.5 / 12.47), np.divide(dss.CktElement.CurrentsMagAng()[:6:2], 60)
+        )
+
+    dss = plain.engine(path, commands=plain.WIDE_BAND)
+    for name in ("h1", "h2", "h3"):
+        dss(f"Edit Load.{name} kw={study.load_kw[name].iloc[0]} pf=0.95")
+        dss(f"Edit PVSystem.{name} irradiance={study.pv_kw[name].iloc[0] / 400}")
+    was = amps(dss)
+    dss(f"Edit PVSystem.h2 kvar={kvar[1]}\nEdit RegControl.reg vreg={121 + more}")
+    actual = 100 * (amps(dss) - was)
+    assert np.abs(actual).max() > 0.2
+    assert predicted == pytest.approx(actual, abs=0.08 * np.abs(actual).max())
 
 
 @pytest.mark.parametrize("inverters", ["file", "ieee1547"])

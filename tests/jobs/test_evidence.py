@@ -1,0 +1,56 @@
+"""No "Deploy" on days that cannot bear it."""
+
+import pandas as pd
+import pytest
+import recount
+
+NOT_YET = "Do not deploy these settings yet. "
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    path = recount.feeder(tmp_path_factory.mktemp("street"))
+    return recount.study(path, recount.profiles(15, 60), v_min=0.9, v_max=1.1)
+
+
+@pytest.fixture(scope="module")
+def deployable(study):
+    result = study.solve()
+    assert result.verdict.startswith("Deploy these settings.")
+    return result
+
+
+def test_not_on_the_days_that_were_fitted(study, deployable, tmp_path):
+    folder = deployable.save(tmp_path / "solved")
+    validated = study.validate(folder)
+    for given in (deployable, folder / "setpoints.csv", validated, validated.save(tmp_path / "validated")):
+        assert study.validate(given).verdict.startswith(f"{NOT_YET}They were fitted to 12 of these 15 days")
+    later = {kind: frame.shift(freq="100D") for kind, frame in recount.profiles(15, 60, seed=1).items()}
+    assert study.replace(**later).validate(folder).verdict.startswith("Deploy these settings.")
+
+
+@pytest.mark.parametrize(
+    ("days", "options", "advice"),
+    [
+        (5, {}, "1. It takes 3; run again with more days of data"),
+        (15, {"test_days": 2}, "2. It takes 3; run again with --test-days 5"),
+        (60, {"test_days": 5}, "5. It takes 14; run again with --test-days 14"),
+    ],
+)
+def test_not_on_too_few_days(study, days, options, advice):
+    verdict = study.replace(**recount.profiles(days, 60), **options).solve().verdict
+    assert verdict.startswith(f"{NOT_YET}They were tested on too few new days: {advice}")
+
+
+def test_not_on_a_typical_day_repeated(study, deployable):
+    time = pd.date_range("2026-01-01", periods=24 * 20, freq="h")
+    repeated = {kind: pd.concat([day] * 20).set_axis(time) for kind, day in recount.profiles(1, 60).items()}
+    assert "too few new days: 0, since" in study.replace(**repeated).solve().verdict
+    assert "too few new days: 1, since" in study.replace(**repeated).validate(deployable).verdict
+
+
+def test_not_with_inverters_that_run_all_night(study):
+    constant = study.pv_kw.assign(h2=10.0)
+    for pv, names in ((None, "h1, h2, h3"), (constant, "h2")):
+        verdict = study.replace(pv=pv).solve().verdict
+        assert verdict.startswith(f"{NOT_YET}These inverters give power all night, as no PV does: {names}.")
