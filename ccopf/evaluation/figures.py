@@ -21,6 +21,8 @@ class Compliance(BaseModel, frozen=True):
     share: float
     where: str
     holds: bool
+    excused: bool = False
+    """Whether that place was overloaded before, so that `limit` and `allowed` are its own."""
     places_broken: int = 0
     worst: float | None = None
     """The reading there that is furthest out, and `when` it was."""

@@ -31,8 +31,10 @@ class RuleLimits:
     """In the quantity's unit."""
     direction: np.ndarray
     """1 for an upper limit, and −1 for a lower one."""
+    excused: np.ndarray
+    """Whether unity power factor broke it, so that it only asks for no worse than that (see `no_worse`)."""
     own_shares: np.ndarray | None = None
-    """Of the readings that may lie beyond, if these limits have others than the rule's."""
+    """Set only in a rule's second set of limits, which says how often excused places may be beyond it."""
 
     @classmethod
     def of(cls, rule: Rule, quantity: Quantity) -> "RuleLimits":
@@ -44,6 +46,7 @@ class RuleLimits:
             np.tile(places, len(bounds)),
             np.repeat(bounds, len(places)),
             np.repeat(directions, len(places)),
+            excused=np.zeros(len(bounds) * len(places), bool),
         )
 
     def __len__(self) -> int:

@@ -2,6 +2,9 @@
 
 That is two limits. Its critical reading may be no higher than it was, and it may be beyond the rule's
 limit no more often. Each has a tolerance, since any change of voltage moves every current a little.
+
+Each set of days has its own excused elements: those that unity power factor overloads on them. A search with
+a confidence also excuses those that leave no room for its margin.
 """
 
 from collections.abc import Sequence
@@ -47,7 +50,9 @@ def no_worse_than(
             excess = tally.standing(confidence)[0].excess
             was_broken = (excess > 0) & np.isfinite(excess)
             limits[position] = replace(
-                plain, bound=np.where(was_broken, (1 + tolerance) * plain.values(excess), plain.bound)
+                plain,
+                bound=np.where(was_broken, (1 + tolerance) * plain.values(excess), plain.bound),
+                excused=was_broken,
             )
             if len(too_often):
                 limits.append(_no_more_often(plain, too_often, tally.shares[too_often], tolerance))
@@ -61,5 +66,6 @@ def _no_more_often(plain: RuleLimits, which: np.ndarray, shares: np.ndarray, tol
         place=plain.place[which],
         bound=np.where(is_always, _NO_LIMIT, (1 + tolerance) * plain.bound[which]),
         direction=plain.direction[which],
+        excused=np.ones(len(which), bool),
         own_shares=np.where(is_always, 0, np.maximum(shares, plain.rule.share)),
     )

@@ -11,7 +11,7 @@ Side = Literal["min", "max"]
 
 
 class Rule(BaseModel, frozen=True):
-    """Its fields are the keys of a file of rules, which docs/rules.md describes."""
+    """Up to `name`, its fields are the keys of a file of rules, which docs/rules.md describes."""
 
     quantity: str
     min: float | None = None
@@ -22,6 +22,7 @@ class Rule(BaseModel, frozen=True):
     mean_over: str | None = None
     per: Literal["week"] | None = None
     name: str = ""
+    of_the_standard: bool = False
     joint: bool = False
     """With `--joint`, the share is for both sides and all places together."""
 

@@ -148,31 +148,35 @@ class Tally:
     def compliance(self, position: int, side: Side) -> Compliance:
         """Of one side of the rule, which stands at `position` among the study's."""
         limits, readings, rule = self.limits, self.readings, self.limits.rule
-        by_week = rule.per and limits.own_shares is None
+        by_week = rule.per is not None and limits.own_shares is None
         shares = (
             weekly_shares(self._beyond, readings.by_day, readings.dates) if by_week else self.shares[None]
         )
+        share, worst = shares.max(axis=0), self._daily_worst.max(axis=0)
         allowed = np.full(len(limits), rule.share) if limits.own_shares is None else limits.own_shares
-        share, worst, own = shares.max(axis=0), self._daily_worst.max(axis=0), limits.on_side(side)
-        # A place that only has to get no worse is shown only if it does.
-        is_broken = share[own] > allowed[own]
-        is_shown = is_broken | (limits.bound[own] == rule.sides[side])
-        at = own[np.lexsort((worst[own], share[own], is_shown))[-1]]
-        highest = self._beyond_anywhere.sum() / len(readings) if rule.joint else share[at]
+
+        of_side = limits.on_side(side)
+        broken = of_side[share[of_side] > allowed[of_side]]
+        not_excused = of_side[~limits.excused[of_side]]
+        candidates = next(some for some in (broken, not_excused, of_side) if len(some))
+        at = max(candidates, key=lambda limit: (share[limit], worst[limit]))
+
+        shown_share = self._beyond_anywhere.sum() / len(readings) if rule.joint else share[at]
         reading = self._daily_worst_reading[self._daily_worst[:, at].argmax(), at]
-        is_known = np.isfinite(worst[at])
+        has_a_power_flow = np.isfinite(worst[at])
         return Compliance(
             rule=position,
             side=side,
             limit=limits.bound[at],
             allowed=allowed[at],
-            share=highest,
+            share=shown_share,
             where=limits.quantity.places[limits.place[at]],
-            holds=bool(highest <= allowed[at]),
-            places_broken=int(is_broken.sum()),
-            worst=limits.values(worst)[at] if is_known else None,
-            when=f"{readings.time[reading]:%Y-%m-%d %H:%M}" if is_known else None,
-            week=f"{readings.dates[shares[:, at].argmax()]:%Y-%m-%d}" if by_week and highest else None,
+            holds=bool(shown_share <= allowed[at]),
+            excused=bool(limits.excused[at]),
+            places_broken=len(broken),
+            worst=limits.values(worst)[at] if has_a_power_flow else None,
+            when=f"{readings.time[reading]:%Y-%m-%d %H:%M}" if has_a_power_flow else None,
+            week=f"{readings.dates[shares[:, at].argmax()]:%Y-%m-%d}" if by_week and share[at] else None,
         )
 
 

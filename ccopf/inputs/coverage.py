@@ -1,33 +1,26 @@
 """Lay a study's rules on its feeder, and say what they leave out."""
 
-import numpy as np
-
 from ccopf.evaluation.limits import Limits
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.rule_files import Standard, rules_of
 from ccopf.settings import STANDARDS, Settings
 from cosim import Feeder, InputError
 from cosim.data.network import Probes
-from cosim.errors import listing
 
 
 def limits_of(
     feeder: Feeder, probes: Probes, settings: Settings, standard: Standard | None, notes: Notes
 ) -> Limits:
     rules = rules_of(settings, standard)
-    limits, stated = Limits.of(rules, feeder.grid, probes), len(standard.rules) if standard else 0
-    if standard and not any(rule in limits.rules for rule in rules[:stated]):
-        levels = " and ".join(sorted({str(rule.level).upper() for rule in rules[:stated] if rule.level}))
+    limits, stated = Limits.of(rules, feeder.grid, probes), [rule for rule in rules if rule.of_the_standard]
+    if standard and not any(rule in limits.rules for rule in stated):
+        levels = " and ".join(sorted({str(rule.level).upper() for rule in stated if rule.level}))
         why = f": its rules are for {levels}, and nothing is monitored there" if levels else ""
         raise InputError(f"No rule of {standard.name} applies to {feeder.path}{why}.")
     if standard and settings.standard not in STANDARDS:  # those that we ship have rules for either level
-        for number, rule in enumerate(rules[:stated], start=1):
+        for number, rule in enumerate(stated, start=1):
             if rule not in limits.rules:
                 notes.add(f"{standard.path.name}, rule {number}: nothing on this feeder falls under it.")
-    if standard and (free := nodes_without_a_rule(limits, probes)):
-        notes.add(
-            f"{standard.name} sets no voltage limit for {listing(free)}, so nothing holds their voltage."
-        )
     if any(rule.quantity == "loading" for rule in rules):
         lines = feeder.elements.get("Line", 0)
         unrated = lines - sum(element.startswith("Line.") for element in feeder.grid.ratings)
@@ -37,8 +30,3 @@ def limits_of(
                 "loading says nothing of them. Give them NormAmps."
             )
     return limits
-
-
-def nodes_without_a_rule(limits: Limits, probes: Probes) -> list[str]:
-    ruled = [own.place for own in limits.by_rule if own.rule.quantity == "voltage"]
-    return [probes.names[i] for i in np.setdiff1d(np.arange(len(probes.names)), np.concatenate([[], *ruled]))]

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -22,6 +22,14 @@ _PLAUSIBLE = 0.25
 """How far a setting may be from the file's vreg, or from a tap of 1, as a share of that."""
 
 
+class Fitted(NamedTuple):
+    """The days that some settings were found on, as far as that is known."""
+
+    dates: tuple[str, ...] = ()
+    digests: tuple[str, ...] = ()
+    """Of their readings."""
+
+
 @dataclass(frozen=True)
 class Given:
     controls: Controls
@@ -30,8 +38,7 @@ class Given:
     """Those that the result was found with. They apply unless the study names them."""
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
-    fitted_days: tuple[str, ...] = ()
-    """The dates that the settings were found on, if a result tells."""
+    fitted: Fitted = field(default_factory=Fitted)
     rule_options: dict[str, Any] = field(default_factory=dict)
     """The rules that the result was found under."""
 
@@ -45,7 +52,10 @@ def read_given(feeder: Feeder, path: Path) -> Given:
         given = Given(controls, files=(path,), notes=(*notes, note) if left_out else tuple(notes))
         if path.name != "setpoints.csv":
             return given
-        return replace(given, fitted_days=_fitted_days({}, _samples(path.with_name("samples.csv"))))
+        return replace(
+            given,
+            fitted=_fitted(_details(path.with_name("result.json")), _samples(path.with_name("samples.csv"))),
+        )
     setpoints, regulators, details = (
         path / name for name in ("setpoints.csv", "regulators.csv", "result.json")
     )
@@ -80,7 +90,7 @@ def _details(path: Path) -> dict[str, Any]:
         return {}
     try:
         details = json.loads(read_text(path))
-        return {"settings": dict(details["settings"]), "evidence": dict(details.get("evidence", {}))}
+        return {"settings": dict(details["settings"]), "evidence": dict(details.get("evidence") or {})}
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not as ccopf wrote it ({error}).") from None
 
@@ -97,18 +107,19 @@ def _of_result(
         controls,
         options={key: settings[key] for key in _CARRIED_OVER if key in settings},
         notes=tuple(notes),
-        fitted_days=_fitted_days(details, samples),
+        fitted=_fitted(details, samples),
         rule_options={key: settings[key] for key in RULE_KEYS if settings.get(key) is not None},
     )
 
 
-def _fitted_days(details: dict[str, Any], samples: pd.DataFrame | None) -> tuple[str, ...]:
+def _fitted(details: dict[str, Any], samples: pd.DataFrame | None) -> Fitted:
     """A validation has no samples that are `in`, but passes on what it was told."""
-    days = set(details.get("evidence", {}).get("fitted_days", ()))
+    evidence = details.get("evidence") or {}
+    days = set(evidence.get("fitted_days", ()))
     if samples is not None:
         fitted = samples["time"][samples["set"] == "in"]
         days.update(pd.to_datetime(fitted, errors="coerce").dropna().dt.strftime("%Y-%m-%d"))
-    return tuple(sorted(days))
+    return Fitted(tuple(sorted(days)), tuple(evidence.get("fitted_digests", ())))
 
 
 def _grid_settings(feeder: Feeder, table: pd.DataFrame, source: object) -> tuple[GridSetting, ...]:

@@ -26,7 +26,7 @@ class Standard:
 
 def rules_of(settings: Settings, standard: Standard | None) -> list[Rule]:
     voltage = {"quantity": "voltage", "min": settings.v_min, "max": settings.v_max, "joint": settings.joint}
-    stated = list(standard.rules) if standard else [voltage]
+    stated = [keys | {"of_the_standard": True} for keys in standard.rules] if standard else [voltage]
     for quantity, limit in (("vuf", settings.max_vuf), ("loading", settings.max_loading)):
         if limit is not None:
             stated.append({"quantity": quantity, "max": limit})

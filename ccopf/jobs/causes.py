@@ -25,6 +25,11 @@ def likely_cause(outcome: Outcome, task: Task) -> str:
         return _only_the_promise_fails(task)
     evaluator = task.evaluator
     limit = outcome.limits.named(int(outcome.standing.excess.argmax()))
+    if limit.rule.kind.excuses_what_was:  # then unity power factor meets it
+        return (
+            f"The settings that the other limits need add to the current in {limit.place}, by kvar or by a "
+            "lower voltage. It has no room for that, and may need to be reinforced."
+        )
     samples, run = outcome.last_run or (
         task.samples,
         evaluator.run(task.samples, outcome.controls, Activity.MONTE_CARLO, "looking for the cause"),
@@ -41,12 +46,15 @@ def likely_cause(outcome: Outcome, task: Task) -> str:
 
 
 def _only_the_promise_fails(task: Task) -> str:
-    settings, promises = task.settings, []
+    settings, promises = task.settings, {}
     if settings.confidence is not None:
-        promises.append(f"with the margin that a confidence of {settings.confidence:g} needs")
+        promises["--confidence"] = f"with the margin that a confidence of {settings.confidence:g} needs"
     if settings.periods > 1:
-        promises.append("in each period of the day alone")
-    return f"The limits hold on the days seen, but not {', '.join(promises) or 'by enough to be sure'}."
+        promises["--periods"] = "in each period of the day alone"
+    return (
+        f"The limits hold on the days seen, but not {', '.join(promises.values())}. A study "
+        f"without {' and '.join(promises)} promises less, and may meet them."
+    )
 
 
 def _regulators_at_their_ends(limit: Limit, worst: Block, outcome: Outcome, task: Task) -> str:

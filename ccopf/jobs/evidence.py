@@ -7,6 +7,7 @@ import pandas as pd
 
 from ccopf.evaluation.rules import Rule
 from ccopf.evaluation.weeks import WEEK_DAYS, has_a_whole_week
+from ccopf.inputs.given import Fitted
 from ccopf.inputs.profiles.split import LONG_DAYS
 from ccopf.inputs.reading import Inputs
 from ccopf.results.facts import LEAST_NEW_DAYS, Evidence
@@ -18,27 +19,46 @@ _NO_NIGHT = 0.9
 """No sun shines for more than this share of the time."""
 
 
-def evidence(inputs: Inputs, judged: Samples, fitted: pd.DatetimeIndex, rules: Sequence[Rule]) -> Evidence:
-    """`fitted` are the dates that the settings were found on, as far as that is known."""
-    days, dates = inputs.days, judged.index.normalize().unique()
-    whole = days.dates[days.whole].intersection(dates)
+def evidence(inputs: Inputs, judged: Samples, fitted: Fitted, rules: Sequence[Rule]) -> Evidence:
+    days, inverters = inputs.days, inputs.feeder.inverters
+    is_judged = days.dates.isin(judged.index.normalize())
+    is_of_a_fitted_date = days.dates.isin(pd.DatetimeIndex(fitted.dates))
+    is_fitted = is_of_a_fitted_date | np.isin(days.digests, fitted.digests)
+    complete = days.complete[is_judged[days.complete]]
+    running, running_when_drawn = _running(judged, inverters), _running(inputs.samples, inverters)
     return Evidence(
-        new_days=days.new(dates, fitted),
+        new_days=len(np.unique(days.digests[complete[~is_fitted[complete]]])),
         days_needed=2 * WEEK_DAYS if len(days.whole) >= LONG_DAYS else LEAST_NEW_DAYS,
-        fitted_days=list(dates.intersection(fitted).strftime("%Y-%m-%d")),
-        lacks_a_week=any(rule.per for rule in rules) and not has_a_whole_week(whole),
+        fitted_days=list(days.dates[is_judged & is_of_a_fitted_date].strftime("%Y-%m-%d")),
+        copied_days=int((is_judged & is_fitted & ~is_of_a_fitted_date).sum()),
+        fitted_digests=list(fitted.digests),
+        lacks_a_week=any(rule.per for rule in rules) and not has_a_whole_week(days.dates[complete]),
         step_minutes=round(60 * judged.opendss_clock.step_hours, 6),
-        running_at_night=_running_at_night(inputs, judged),
+        days_with_sun=int(running.any(axis=1).sum()),
+        running_at_night=_running_at_night(judged, running, inverters),
+        never_running=list(inverters.index[running_when_drawn.any() & ~running.any()]),
     )
 
 
-def _running_at_night(inputs: Inputs, judged: Samples) -> list[str]:
-    inverters, hour = inputs.feeder.inverters, judged.index.hour
-    if hour.nunique() < 20 and judged.opendss_clock.step_hours <= 1:  # the data may lack the nights
-        return list(inverters.index[(judged.inverters.column < 0) & (inverters["kw"] > 0)])
-    # Hour by hour, which keeps the arrays of a year small.
-    rated_kw, running = inverters["max_kw"].to_numpy(float), np.zeros(len(inverters))
-    for own in np.unique(hour):
-        kw = judged.take(hour == own).pv_kw(inverters)
-        running += (kw > _RUNNING * rated_kw).sum(axis=0)
-    return list(inverters.index[running > _NO_NIGHT * len(judged)])
+def fitted_to(inputs: Inputs, held_out: Samples) -> Fitted:
+    """All the days that a solve has seen."""
+    is_seen = ~inputs.days.dates.isin(held_out.index.normalize())
+    dates, digests = inputs.days.dates[is_seen], inputs.days.digests[is_seen & inputs.days.is_mostly_measured]
+    return Fitted(tuple(dates.strftime("%Y-%m-%d")), tuple(dict.fromkeys(digests.tolist())))
+
+
+def _running(samples: Samples, inverters: pd.DataFrame) -> pd.DataFrame:
+    """days × inverters: in how many samples each gives power."""
+    least_kw, dates = _RUNNING * inverters["max_kw"].to_numpy(float), samples.index.normalize()
+    counts = [
+        (samples.take(dates == date).pv_kw(inverters) > least_kw).sum(axis=0) for date in dates.unique()
+    ]
+    return pd.DataFrame(counts, columns=inverters.index)
+
+
+def _running_at_night(judged: Samples, running: pd.DataFrame, inverters: pd.DataFrame) -> list[str]:
+    may_lack_the_nights = judged.index.hour.nunique() < 20 and judged.opendss_clock.step_hours <= 1
+    has_no_night = running.sum() > _NO_NIGHT * len(judged)
+    return list(
+        inverters.index[has_no_night & (judged.inverters.column < 0 if may_lack_the_nights else True)]
+    )

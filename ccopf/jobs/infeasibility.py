@@ -8,7 +8,7 @@ import numpy as np
 from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.tally import Standing
 from ccopf.methods.outcome import Outcome
-from ccopf.results.facts import BrokenLimit, BrokenRule, Explanation, Status
+from ccopf.results.facts import WIDEST_PU, BrokenLimit, BrokenRule, Explanation, Status
 from ccopf.settings import Settings
 
 _SPARE_PU = 0.002
@@ -17,8 +17,8 @@ _SPARE_FOR_TAPS_PU = 0.004
 _SPARE_RISK = 0.02
 _NODES_LISTED = 50
 _OPTIONS = {
-    ("voltage", "min"): ("v_min", 0.9),
-    ("voltage", "max"): ("v_max", 1.1),
+    ("voltage", "min"): ("v_min", WIDEST_PU[0]),
+    ("voltage", "max"): ("v_max", WIDEST_PU[1]),
     ("vuf", "max"): ("max_vuf", 3.0),
 }
 """The option that sets each limit, and the furthest that a utility could be asked to go."""
@@ -76,10 +76,14 @@ def _broken_rules(excess: np.ndarray, limits: Limits) -> list[BrokenRule]:
                     side=side,
                     where=limits.named(worst).place,
                     lacks=excess[worst] / own.quantity.pu_per_unit,
+                    excused=bool(own.excused[worst - columns.start]),
                     places=int((excess[of_side] > 0).sum()),
                 )
                 found.append((excess[worst], broken))
-    return [broken for _, broken in sorted(found, key=lambda pair: -pair[0])]
+    by_side: dict[tuple[int, str], BrokenRule] = {}
+    for _, broken in sorted(found, key=lambda pair: -pair[0]):
+        by_side.setdefault((broken.rule, broken.side), broken)  # a rule may have two sets of limits
+    return list(by_side.values())
 
 
 def _worst_nodes(excess: np.ndarray, limits: Limits) -> list[BrokenLimit]:

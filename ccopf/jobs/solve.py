@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ccopf.evaluation.evaluator import Evaluator
 from ccopf.evaluation.readings import Readings
 from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.rules import Rule
@@ -12,7 +13,7 @@ from ccopf.inputs.profiles.split import MOST_DAYS_DRAWN_FROM
 from ccopf.inputs.reading import Inputs
 from ccopf.jobs.auditing import audit, hand_over
 from ccopf.jobs.causes import likely_cause
-from ccopf.jobs.evidence import evidence
+from ccopf.jobs.evidence import evidence, fitted_to
 from ccopf.jobs.infeasibility import explain
 from ccopf.jobs.judging import judge
 from ccopf.jobs.preparation import periods_of, prepare
@@ -51,47 +52,38 @@ def solve(
     if keys := settings.beyond_its_method:
         named = " and ".join(f"{key} (--{key.replace('_', '-')})" for key in keys)
         raise InputError(f"{named} can be used only with method direct, not {settings.method}.")
+    # 1. Settle the feeder, and set the task.
     asked, settings = settings, settings.on_feeder(inputs.feeder.controls_act)
-    (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
+    evaluator, notes = prepare(inputs, settings, workers)
     if not len(held_out):
         _note_that_nothing_is_held_out(settings, notes)
-    periods = periods_of(range(0, 1440, 1440 // settings.periods), samples, settings, evaluator)
-    horizon = settings.horizon_days or held_out.index.normalize().nunique() or _DEFAULT_HORIZON_DAYS
-    confidence = Confidence(settings.confidence, horizon)
-    if settings.confidence is not None:
-        _require_days(periods)
+    task = _task(inputs, seen, held_out, settings, evaluator)
 
-    to_check = seen if seen and _needs_every_day(seen, inputs, evaluator.limits.rules, confidence) else None
-    task = Task(samples, to_check, periods, confidence, settings, evaluator)
-    # The paper's methods leave it to the direct one to look for remedies.
+    # 2. Find settings. If they miss the limits, find out why, and what would help.
     as_direct = Settings(**asked.given() | for_direct(asked)).on_feeder(inputs.feeder.controls_act)
-    search = Search(replace(task, settings=as_direct))
+    search = Search(replace(task, settings=as_direct))  # it looks for remedies after the paper's methods too
     outcome = search.best() if settings.method == "direct" else _with_margins(task)
     status, explanation = Status.SOLVED, None
-    if not outcome.standing.meets:
+    if not _meets_the_limits(outcome, settings):
         helpful = remedies(outcome, task, search) if advise else []
         cause = likely_cause(outcome, task) if advise and not outcome.stopped else ""
         status, explanation = explain(outcome, settings, helpful, cause)
 
-    fitted = to_check if to_check and settings.method == "direct" else samples
+    # 3. Judge them beside the baselines, hand them over, and have that audited.
+    fitted = task.seen if task.seen and settings.method == "direct" else task.samples
+    judged_on, rules = held_out if len(held_out) else fitted, evaluator.limits.rules
     controls = replace(outcome.controls, regulation=Regulation(str(settings.controls)))
-    judged_on = held_out if len(held_out) else fitted
-    judged, baselines = judge(judged_on, controls, periods, settings, evaluator)
+    judged, baselines = judge(judged_on, controls, task.periods, settings, evaluator)
     handover = hand_over(inputs, controls, evaluator.monte_carlo)
     findings = Findings(
-        rules=evaluator.limits.rules,
-        evidence=evidence(
-            inputs,
-            judged_on,
-            inputs.days.dates.difference(held_out.index.normalize()),
-            evaluator.limits.rules,
-        ),
+        rules=rules,
+        evidence=evidence(inputs, judged_on, fitted_to(inputs, held_out), rules),
         controls=controls,
         handover=handover,
         audit=audit(handover, inputs, controls, outcome.points, settings, evaluator) if audited else None,
         points=outcome.points,
         fitted=fitted,
-        checked_every_day=fitted is to_check,
+        checked_every_day=fitted is task.seen,
         held_out=held_out,
         out_of_sample=judged if len(held_out) else None,
         baselines=baselines,
@@ -104,6 +96,26 @@ def solve(
         explanation=explanation,
     )
     return build_result(findings, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
+
+
+def _task(
+    inputs: Inputs, seen: Samples | None, held_out: Samples, settings: Settings, evaluator: Evaluator
+) -> Task:
+    periods = periods_of(range(0, 1440, 1440 // settings.periods), inputs.samples, settings, evaluator)
+    horizon = settings.horizon_days or held_out.index.normalize().nunique() or _DEFAULT_HORIZON_DAYS
+    confidence = Confidence(settings.confidence, horizon)
+    if settings.confidence is not None:
+        _require_days(periods)
+    if seen and not _needs_every_day(seen, inputs, evaluator.limits.rules, confidence):
+        seen = None
+    return Task(inputs.samples, seen, periods, confidence, settings, evaluator)
+
+
+def _meets_the_limits(outcome: Outcome, settings: Settings) -> bool:
+    """A search aims further inside "no worse than before" than a verdict asks, and may miss only that aim."""
+    if outcome.standing.meets or settings.confidence is not None or settings.periods > 1:
+        return outcome.standing.meets
+    return all(row.holds for row in outcome.in_sample.figures().compliance)
 
 
 def _needs_every_day(seen: Samples, inputs: Inputs, rules: Sequence[Rule], confidence: Confidence) -> bool:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from ccopf.inputs.given import Given
 from ccopf.inputs.notes import Notes
@@ -73,7 +72,7 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
     handover = hand_over(inputs, controls, monte_carlo)
     findings = Findings(
         rules=evaluator.limits.rules,
-        evidence=evidence(inputs, samples, pd.DatetimeIndex(given.fitted_days), evaluator.limits.rules),
+        evidence=evidence(inputs, samples, given.fitted, evaluator.limits.rules),
         fitted=samples.take(slice(0)),
         controls=controls,
         handover=handover,

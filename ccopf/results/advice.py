@@ -4,8 +4,10 @@ import shlex
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from ccopf.evaluation.figures import Compliance
-from ccopf.results.facts import LEAST_NEW_DAYS, Explanation, Facts, Status
+from ccopf.results.facts import LEAST_NEW_DAYS, WIDEST_PU, Explanation, Facts, Status, Unruled
 from ccopf.settings import USUAL_CONFIDENCE, for_direct
 from cosim.errors import listing
 
@@ -13,6 +15,7 @@ LITTLE_GAIN = 0.02
 """Of the unbalance at unity power factor."""
 _HIGHER_CONFIDENCE = 0.99
 _USUAL_TEST_DAYS = 5
+_COARSEST_MINUTES = 60
 
 
 class Advice(NamedTuple):
@@ -54,14 +57,20 @@ def advice(facts: Facts) -> Advice:
         )
     if lacking := _what_the_evidence_lacks(facts):
         return Advice(NOT_YET, lacking)
+    if (unruled := facts.unruled) and _is_unacceptable(unruled):
+        return Advice(
+            NOT_YET,
+            "Some nodes have no voltage limit, and go far out. Give a file of rules that has one for them",
+        )
     gain = gain_over_unity(facts)
     if gain is not None and gain < LITTLE_GAIN and unity_holds_the_limits(facts):
         return Advice(LEAVE)
     if any(not element.under_a_rule for element in facts.overloaded):
         return Advice(
             NOT_YET,
-            "First check whether the overloaded elements, named below, can carry them; or hold them to their "
-            "ratings, with --max-loading 100",
+            "First check whether the overloaded elements, named below, can carry them. To keep them within "
+            f"their ratings for {100 * (1 - settings.eps_v):g} % of the time, "
+            "run again with --max-loading 100",
         )
     if settings.inverters == "file" and figures.kvar_outside_ieee1547:
         options = {"inverters": "ieee1547"}
@@ -88,27 +97,44 @@ def _what_the_evidence_lacks(facts: Facts) -> str:
         return "Run again with data that miss fewer times, or with --gaps fill"
     if facts.profiles.synthetic:
         return "They hold on synthetic profiles; run again with your own --load and --pv"
-    if evidence and evidence.running_at_night:
+    if evidence is None:  # an earlier release's result
+        return _too_few(days, days, needed, more_days) if days < needed else ""
+    if evidence.running_at_night:
         return (
             f"These inverters give power all night, as no PV does: {listing(evidence.running_at_night, 3)}. "
             "Give each a profile of the sun, with --pv"
         )
-    if evidence and evidence.fitted_days:
+    if fitted := len(evidence.fitted_days) + (evidence.copied_days if facts.command == "validate" else 0):
         return (
-            f"They were fitted to {len(evidence.fitted_days)} of these {days} days, which flatters them. "
+            f"They were fitted to {fitted} of these {days} days, which flatters them. "
             "Validate them on other days, or go by the verdict that they came with"
         )
-    new_days = evidence.new_days if evidence else days
-    if new_days < needed:
-        copies = ", since the others are incomplete or repeat other days" if new_days < days else ""
-        return (
-            f"They were tested on too few new days: {new_days}{copies}. It takes {needed}; "
-            f"run again with {more_days}"
-        )
-    if evidence and evidence.lacks_a_week:
-        weeks = "two whole weeks" if facts.command == "solve" else "a whole week"
-        return f"Test them on a whole week: run again with at least {weeks} of data"
+    if evidence.lacks_a_week:
+        weeks = "two weeks" if facts.command == "solve" else "a week"
+        return f"Test them on a whole week: run again with at least {weeks} of different days, without gaps"
+    if evidence.new_days < needed:
+        return _too_few(evidence.new_days, days, needed, more_days)
+    if evidence.days_with_sun < LEAST_NEW_DAYS:
+        return f"There is PV on only {evidence.days_with_sun} of the days that tested them. Check the PV data"
+    if evidence.never_running:
+        names = listing(evidence.never_running, 3)
+        return f"These inverters have no PV on the days that tested them: {names}. Check the PV data"
+    windows = [rule.window / pd.Timedelta(minutes=1) for rule in facts.rules if rule.window]
+    if windows and evidence.step_minutes > max(min(windows), _COARSEST_MINUTES):
+        return "The data are far too coarse for the rules' means. Run again with a step of an hour or less"
     return ""
+
+
+def _too_few(new_days: int, days: int, needed: int, more_days: str) -> str:
+    copies = ", since the others are incomplete or repeat other days" if new_days < days else ""
+    return (
+        f"They were tested on too few new days: {new_days}{copies}. "
+        f"It takes {needed}; run again with {more_days}"
+    )
+
+
+def _is_unacceptable(unruled: Unruled) -> bool:
+    return (unruled.lowest_pu or 1) < WIDEST_PU[0] or (unruled.highest_pu or 1) > WIDEST_PU[1]
 
 
 def _to_meet_the_limits(explanation: Explanation | None) -> str:

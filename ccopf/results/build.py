@@ -10,12 +10,13 @@ import pandas as pd
 from ccopf.evaluation.evaluator import Effort
 from ccopf.evaluation.limits import UNBOUNDED_PU
 from ccopf.evaluation.no_worse import Tolerance
+from ccopf.evaluation.statistics import Evaluation
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.rule_columns import rule_columns
 from ccopf.inputs.setpoints import clock
 from ccopf.methods.outcome import Iteration
-from ccopf.results.facts import Explanation, Facts, GridChange, InputFile, NominalFigures, Profiles
+from ccopf.results.facts import Explanation, Facts, GridChange, InputFile, NominalFigures, Profiles, Unruled
 from ccopf.results.findings import Findings
 from ccopf.results.overloads import overloads
 from ccopf.results.result import Result
@@ -52,7 +53,9 @@ def build_result(
         for run in (findings.in_sample, findings.out_of_sample, findings.unity_in_sample)
     )
     tolerance = Tolerance.where(monte_carlo.controls_act(findings.controls)).in_a_verdict
-    overloaded, overloaded_before = overloads(findings.judged, findings.baselines.get("unity_pf"), tolerance)
+    overloaded, overloaded_before = overloads(
+        list(findings.sets.values()), findings.baselines.get("unity_pf"), tolerance
+    )
     facts = Facts(
         status=findings.status,
         command="solve" if in_sample else "validate",
@@ -60,6 +63,7 @@ def build_result(
         standard=inputs.standard.name if inputs.standard else None,
         rules=findings.rules,
         evidence=findings.evidence,
+        unruled=_unruled(findings.judged),
         checked_every_day=findings.checked_every_day,
         nominal=nominal,
         in_sample=in_sample,
@@ -100,6 +104,18 @@ def build_result(
         samples=samples.sort_values("time", kind="stable", ignore_index=True),
         loading=_loading(findings),
         _files=scripts(findings, inputs, monte_carlo, settings.replay),
+    )
+
+
+def _unruled(judged: Evaluation) -> Unruled | None:
+    band, nodes = judged.band, judged.nodes()
+    no_min, no_max = band.v_min == UNBOUNDED_PU[0], band.v_max == UNBOUNDED_PU[1]
+    if not (no_min | no_max).any() or np.isnan(nodes["min_pu"]).any():
+        return None
+    return Unruled(
+        nodes=np.array(band.nodes)[no_min | no_max].tolist(),
+        lowest_pu=nodes["min_pu"][no_min].min() if no_min.any() else None,
+        highest_pu=nodes["max_pu"][no_max].max() if no_max.any() else None,
     )
 
 

@@ -32,9 +32,14 @@ def compliance_table(facts: Facts) -> pd.DataFrame:
 def rules_in_words(facts: Facts, figures: Figures, days: str) -> list[str]:
     """Whether the rules held on these `days`, and those that did not, or else the one that came nearest."""
     broken = facts.broken_in(figures)
-    subject = f"The limits of {facts.standard}" if facts.standard else "The limits"
-    is_broken = broken or facts.overloads_inverters(figures)
-    sentences = [f"{subject} were {'NOT held' if is_broken else 'held'} on {days}."]
+    all_held = not broken and not facts.overloads_inverters(figures)
+    if not facts.standard:
+        sentences = [f"The limits were {'held' if all_held else 'NOT held'} on {days}."]
+    elif any(facts.rule_of(row).of_the_standard for row in broken):
+        sentences = [f"The limits of {facts.standard} were NOT held on {days}."]
+    else:
+        but = "" if all_held else ", but the study's other limits were NOT"
+        sentences = [f"The limits of {facts.standard} were held on {days}{but}."]
     if facts.has_own_rules:
         sentences[0] += " This is a simulation, not a measurement."
     rows = broken or [max(facts.compliance(figures), key=lambda row: _nearness(row, facts.rule_of(row)))]
@@ -65,6 +70,14 @@ def rules_before(facts: Facts) -> list[str]:
     return [f"Unity power factor breaks: {'; '.join(rules[:_RULES_NAMED])}{more}."]
 
 
+def unruled_nodes(facts: Facts) -> list[str]:
+    if facts.unruled is None:
+        return []
+    ends = {"fall to": facts.unruled.lowest_pu, "rise to": facts.unruled.highest_pu}
+    reach = " and ".join(f"{verb} {pu:.3f} pu" for verb, pu in ends.items() if pu is not None)
+    return [f"No rule holds the voltage of {listing(facts.unruled.nodes, 3)}, where it is free to {reach}."]
+
+
 def what_the_data_lack(facts: Facts) -> list[str]:
     """Where they are too coarse or too short for a rule."""
     evidence, sentences = facts.evidence, []
@@ -78,10 +91,15 @@ def what_the_data_lack(facts: Facts) -> list[str]:
             f"{evidence.step_minutes:g} minutes. They hide shorter extremes, so a measurement may break a "
             "rule that holds here."
         )
+    if any(rule.window and rule.window > step and rule.window % step for rule in facts.rules):
+        sentences.append(
+            f"The data's step of {evidence.step_minutes:g} minutes does not fit the time of a rule's means, "
+            "so each is the mean of the samples that start within it."
+        )
     if evidence.lacks_a_week:
         sentences.append(
-            "The data are too short for a rule that goes by the week: the days judged include no seven in "
-            "a row, so the shares are of the days that there are."
+            "The data are too short for a rule that goes by the week: the days judged include no seven "
+            "complete ones in a row, so the shares are of the days that there are."
         )
     return sentences
 
@@ -118,9 +136,7 @@ def _found(row: Compliance, rule: Rule) -> str:
     if not row.share:
         return f"{row.where} {reached}."
     span = f"the week from {row.week}" if row.week else "the time"
-    beyond = (
-        "it" if row.limit == rule.sides[row.side] else f"{rule.amount(row.limit)} (it was overloaded before)"
-    )
+    beyond = f"{rule.amount(row.limit)} (it was overloaded before)" if row.excused else "it"
     others = f" It is broken at {row.places_broken:,} places." if row.places_broken > 1 else ""
     return (
         f"{row.where} is beyond {beyond} for {percent(row.share)} of {span}, where {percent(row.allowed)} is "

@@ -11,6 +11,8 @@ from ccopf.inputs.rule_files import rules_of
 from ccopf.settings import Settings
 
 FORMAT = 1
+WIDEST_PU = (0.9, 1.1)
+"""No utility could be asked to accept voltages beyond these."""
 LEAST_NEW_DAYS = 3
 """Fewer days that the settings have not seen are no ground for deploying them."""
 
@@ -35,6 +37,8 @@ class BrokenRule(BaseModel, frozen=True):
     where: str
     lacks: float
     """There, in the rule's unit, with any margin for the confidence."""
+    excused: bool
+    """Whether that place was overloaded before, so that the limit is to get no worse."""
     places: int
 
 
@@ -53,14 +57,28 @@ class Evidence(BaseModel, frozen=True):
     """What the days that a result is judged on can bear."""
 
     new_days: int
-    """The whole days among them that were not fitted, and repeat no other."""
+    """The complete days among them that were not fitted, and repeat no other."""
     days_needed: int
     fitted_days: list[str]
     """The dates among them that the settings were found on."""
+    copied_days: int
+    """Those that repeat such a day under another date."""
+    fitted_digests: list[str]
+    """Of the readings of each day that the settings were found on, for a later validation to know them by."""
     lacks_a_week: bool
     step_minutes: float
+    days_with_sun: int
     running_at_night: list[str]
-    """Inverters."""
+    never_running: list[str]
+    """Inverters that give power on the days seen, but on none of these."""
+
+
+class Unruled(BaseModel, frozen=True):
+    """The monitored nodes that lack a lower or an upper voltage limit, and how far they go on that side."""
+
+    nodes: list[str]
+    lowest_pu: float | None
+    highest_pu: float | None
 
 
 class Profiles(BaseModel, frozen=True):
@@ -134,6 +152,7 @@ class Facts(BaseModel, frozen=True):
     standard: str | None = None
     rules: list[Rule] = []
     evidence: Evidence | None = None
+    unruled: Unruled | None = None
     checked_every_day: bool = False
     nominal: NominalFigures
     in_sample: Figures | None

@@ -1,5 +1,7 @@
 """Which elements are past their ratings, and whether the settings are the cause."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ccopf.evaluation.statistics import Evaluation
@@ -7,18 +9,21 @@ from ccopf.results.facts import Overload
 
 
 def overloads(
-    ours: Evaluation, unity: Evaluation | None, tolerance: float
+    ours: Sequence[Evaluation], unity: Evaluation | None, tolerance: float
 ) -> tuple[list[Overload], list[Overload]]:
     """Those whose peak the settings take past its rating, or further past it; and those overloaded before.
 
+    `ours` are the runs on the days seen and held out; the peaks are the last one's, as `unity` is.
     A peak may grow by the share `tolerance`. Without `unity`, every overloaded element is among the first.
     """
     ruled, excused = set[str](), set[str]()
-    for limits in (tally.limits for tally in ours.tallies if tally.limits.rule.quantity == "loading"):
+    for limits in (
+        tally.limits for run in ours for tally in run.tallies if tally.limits.rule.quantity == "loading"
+    ):
         places = np.array(limits.quantity.places)[limits.place]
         ruled.update(places)
-        excused.update(places[limits.bound != limits.rule.max])
-    peaks = ours.loading()["peak_pct"].sort_values(ascending=False, kind="stable")
+        excused.update(places[limits.excused])
+    peaks = ours[-1].loading()["peak_pct"].sort_values(ascending=False, kind="stable")
     peaks_before = unity.loading()["peak_pct"].to_dict() if unity else {}
 
     made_worse, before = [], []

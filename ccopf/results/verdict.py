@@ -11,7 +11,7 @@ from ccopf.results.advice import (
     unity_holds_the_limits,
     with_acting_regulators,
 )
-from ccopf.results.compliance import percent, rules_before, rules_in_words, what_the_data_lack
+from ccopf.results.compliance import percent, rules_before, rules_in_words, unruled_nodes, what_the_data_lack
 from ccopf.results.facts import Explanation, Facts, GridChange, Overload, Status
 from cosim.errors import listing
 
@@ -33,7 +33,7 @@ def verdict(facts: Facts) -> list[str]:
     if facts.explanation:
         sentences += failure(facts, facts.explanation)
     if not facts.doubts:  # nothing is claimed on figures that cannot be trusted
-        sentences += [*_limits(facts), *rules_before(facts), *what_the_data_lack(facts)]
+        sentences += [*_limits(facts), *rules_before(facts), *unruled_nodes(facts)]
         sentences += [*facts.profiles.cautions, *_frozen_taps(facts)]
         sentences += [*_unbalance(facts), *_against_unity(facts)]
         sentences += [*_regulators(facts), *_inverters(facts), *_overloads(facts), *_audit(facts)]
@@ -51,17 +51,19 @@ def verdict(facts: Facts) -> list[str]:
 
 
 def failure(facts: Facts, explanation: Explanation) -> list[str]:
-    limits = f"The limits of {facts.standard}" if facts.standard else "The limits"
+    is_the_standard = any(facts.rule_of(broken).of_the_standard for broken in explanation.rules)
+    limits = f"The limits of {facts.standard}" if is_the_standard else "The limits"
     opening = (
         f"{limits} cannot be met." if facts.status == Status.INFEASIBLE else "The method did not converge."
     )
     sentences = [f"{opening} {explanation.reason} The setpoints given are those that miss the limits least."]
     for broken in explanation.rules[:_RULES_NAMED]:
         rule = facts.rule_of(broken)
+        no_worse = ", or no worse than before" if broken.excused else ""
         others = f", and at {broken.places - 1:,} more" if broken.places > 1 else ""
         sentences.append(
-            f"Out of reach: {rule.in_words(broken.side)}. It is missed by {rule.amount(broken.lacks)} "
-            f"at {broken.where}{others}."
+            f"Out of reach: {rule.in_words(broken.side)}{no_worse}. "
+            f"It is missed by {rule.amount(broken.lacks)} at {broken.where}{others}."
         )
     if explanation.nodes and not explanation.rules:  # an earlier release's
         worst = ", ".join(f"{n.node} is {n.lacks_pu:.4f} pu {_PAST[n.limit]}" for n in explanation.nodes[:5])
@@ -84,11 +86,15 @@ def was_and_now(change: GridChange) -> str:
 def _limits(facts: Facts) -> list[str]:
     figures, which = facts.out_of_sample, "held-out " if facts.command == "solve" else ""
     if figures is None:
-        return ["No days were held out, so nothing is known about how these setpoints fare on unseen days."]
+        return [
+            "No days were held out, so nothing is known about how these setpoints fare on unseen days.",
+            *what_the_data_lack(facts),
+        ]
     days = f"the {figures.days} {which}days" if figures.days > 1 else f"the one {which}day"
     if facts.evidence and facts.evidence.fitted_days:
         days += f", {len(facts.evidence.fitted_days)} of which they were fitted to"
-    return rules_in_words(facts, figures, days)
+    whether, *which_rules = rules_in_words(facts, figures, days)
+    return [whether, *what_the_data_lack(facts), *which_rules]
 
 
 def _frozen_taps(facts: Facts) -> list[str]:

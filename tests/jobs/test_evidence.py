@@ -25,6 +25,8 @@ def test_not_on_the_days_that_were_fitted(study, deployable, tmp_path):
     validated = study.validate(folder)
     for given in (deployable, folder / "setpoints.csv", validated, validated.save(tmp_path / "validated")):
         assert study.validate(given).verdict.startswith(f"{NOT_YET}They were fitted to 12 of these 15 days")
+    redated = {kind: frame.shift(freq="364D") for kind, frame in recount.profiles(15, 60).items()}
+    assert "They were fitted to 12 of these 15 days" in study.replace(**redated).validate(folder).verdict
     later = {kind: frame.shift(freq="100D") for kind, frame in recount.profiles(15, 60, seed=1).items()}
     assert study.replace(**later).validate(folder).verdict.startswith("Deploy these settings.")
 
@@ -54,3 +56,27 @@ def test_not_with_inverters_that_run_all_night(study):
     for pv, names in ((None, "h1, h2, h3"), (constant, "h2")):
         verdict = study.replace(pv=pv).solve().verdict
         assert verdict.startswith(f"{NOT_YET}These inverters give power all night, as no PV does: {names}.")
+
+
+@pytest.mark.parametrize(
+    ("dead", "advice"),
+    [(recount.HOMES, "There is PV on only 0 of the days"), ("h3", "These inverters have no PV")],
+)
+def test_not_on_days_when_the_pv_logger_was_dead(study, deployable, dead, advice):
+    pv = study.pv_kw
+    pv.loc[recount.times(deployable, "out"), dead] = 0
+    assert study.replace(pv=pv).solve().verdict.startswith(NOT_YET + advice)
+
+
+@pytest.mark.parametrize("gaps", ["drop", "fill"])
+def test_days_that_lack_their_noon_are_not_held_out(study, deployable, gaps):
+    pv, held = study.pv_kw, pd.DatetimeIndex(recount.times(deployable, "out"))
+    pv.loc[held[(held.hour >= 11) & (held.hour < 15)], "h2"] = None
+    assert not recount.times(study.replace(pv=pv, gaps=gaps).solve(), "out").isin(held).any()
+
+
+def test_a_file_whose_days_repeat_is_said_to(study):
+    load = pd.concat([study.load_kw[: 5 * 24]] * 3).set_axis(study.load_kw.index)
+    assert (
+        "days that are held out bring no new load" in study.replace(load=load).solve().details["warnings"][0]
+    )

@@ -105,9 +105,32 @@ def test_what_a_standard_leaves_out_is_said(tmp_path):
         study.replace(standard="as61000").validate(IDLE)
     (tmp_path / "mine.toml").write_text('[[rule]]\nquantity = "vuf"\nmax = 5')
     result = study.replace(standard=tmp_path / "mine.toml", max_loading=100).validate(IDLE)
-    assert "mine.toml sets no voltage limit for b.1, b.2" in " ".join(result.details["warnings"])
+    assert "No rule holds the voltage of b.1, b.2, b.3, where it is free to fall to" in result.verdict
     assert "no rating for 2 of its 2 lines" in " ".join(result.details["warnings"])
     assert result.save(tmp_path / "out").joinpath("report.html").exists()
+
+
+def test_no_deploy_while_a_node_with_no_rule_goes_far_out(tmp_path):
+    (tmp_path / "mine.toml").write_text('[[rule]]\nquantity = "voltage"\nmin = 0.9')
+    for source_pu, opening in (
+        (1.0, "Deploy these"),
+        (1.1, "Do not deploy these settings yet. Some nodes have no"),
+    ):
+        path, data = recount.feeder(tmp_path, source_pu), recount.profiles(15, 60)
+        assert recount.study(path, data, standard=tmp_path / "mine.toml").solve().verdict.startswith(opening)
+
+
+def test_a_rating_that_stands_in_the_way_of_a_standard_is_named_as_that(tmp_path):
+    """The tap that the voltage needs draws more current through a cable that is overloaded already."""
+    path = recount.feeder(tmp_path, source_pu=1.075, more="Line.to_h1.normamps=30")
+    study = recount.study(path, recount.profiles(14, 60), standard="en50160", taps="supply")
+    assert study.solve().status == "solved"
+    verdict = study.replace(max_loading=100).solve().verdict
+    assert (
+        verdict.count("Out of reach: loading at most 100 % for 95 % of the time, or no worse than before")
+        == 1
+    )
+    assert "The limits cannot be met" in verdict and "add to the current in Line.to_h1" in verdict
 
 
 def test_data_that_are_too_coarse_or_too_short_are_said_to_be(tmp_path):
@@ -115,6 +138,7 @@ def test_data_that_are_too_coarse_or_too_short_are_said_to_be(tmp_path):
     verdict = study.validate(IDLE).verdict
     assert verdict.startswith("Do not deploy these settings yet. Test them on a whole week")
     assert "too coarse for means over 10 minutes: their step is 30" in verdict and "too short" in verdict
+    assert "far too coarse" in study.replace(**recount.profiles(7, 120)).validate(IDLE).verdict
     assert "The data are too" not in study.replace(**recount.profiles(7, 10)).validate(IDLE).verdict
 
 

@@ -14,12 +14,12 @@ import cosim
 def metered(small):
     """The bundled feeder, with its profiles given as if they were meter data."""
     profiles = {"load": small.load_kw[::10], "pv": small.pv_kw[::10], "load_scale": 1, "pv_scale": 1}
-    return small.replace(**profiles, baselines="unity_pf", v_min=0.9, v_max=1.1)
+    return small.replace(**profiles, baselines="unity_pf", v_min=0.9, v_max=1.1, test_days=3)
 
 
 @pytest.fixture(scope="module")
 def deployable(metered):
-    return metered.replace(inverters="ieee1547", controls="active").solve()
+    return metered.replace(inverters="ieee1547", controls="active", max_loading=100).solve()
 
 
 def opening(result, **changes):
@@ -33,13 +33,17 @@ def test_following_the_advice_ends_in_deploy(metered, deployable):
     first = metered.replace(test_days=0).solve()
     assert opening(first, feeder_controls_act=True).endswith("again with --method direct --controls active")
     assert opening(first).endswith("run again with --test-days 5")
-    second = metered.replace(method="direct", controls="active", v_min=0.8, v_max=1.2).solve()
+    second = metered.replace(
+        method="direct", controls="active", v_min=0.8, v_max=1.2, max_loading=100
+    ).solve()
     assert opening(second).startswith("Deploy these settings if the inverters can do more")
     assert opening(second).endswith("--inverters ieee1547")
     assert opening(deployable) == "Deploy these settings."
 
 
 OVERLOAD = {"element": "Transformer.t", "peak_pct": 120, "unity_pf_peak_pct": 90}
+ROW = {"rule": 0, "side": "max", "limit": 1.1, "allowed": 0.05, "share": 0.06, "where": "b.1", "holds": False}
+BROKEN = {"compliance": [ROW]}
 WIDER = {"reason": "No.", "suggestions": [{"v_max": 1.06}, {"eps_v": 0.2}]}
 
 
@@ -48,9 +52,9 @@ WIDER = {"reason": "No.", "suggestions": [{"v_max": 1.06}, {"eps_v": 0.2}]}
     [
         ({"status": "infeasible", "explanation": WIDER}, r"Do not deploy these settings\. .* --v-max 1.06"),
         ({"status": "not_converged", "explanation": {"reason": "No."}}, r"Do not deploy .* ccopf check.*\."),
-        ({"out_of_sample": {"v_upper": 0.06}}, r"Do not deploy these settings\. .* --confidence 0.95"),
-        ({"out_of_sample": {"v_upper": 0.06}, "settings": {"confidence": 0.95}}, r".* --confidence 0.99"),
-        ({"out_of_sample": {"v_upper": 0.06}, "command": "validate"}, r"Do not deploy .* ccopf solve .*"),
+        ({"out_of_sample": BROKEN}, r"Do not deploy these settings\. .* --confidence 0.95"),
+        ({"out_of_sample": BROKEN, "settings": {"confidence": 0.95}}, r".* --confidence 0.99"),
+        ({"out_of_sample": BROKEN, "command": "validate"}, r"Do not deploy .* ccopf solve .*"),
         ({"volt_var_gain": 1.2}, r"Do not deploy these settings yet\. Make the curves flatter.*"),
         ({"profiles": {"synthetic": True}}, r"Do not deploy these settings yet\. .* synthetic .*"),
         ({"profiles": {"cautions": ["Few times."]}}, r"Do not deploy these settings yet\. .* --gaps fill"),

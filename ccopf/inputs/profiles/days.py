@@ -9,7 +9,6 @@ import pandas as pd
 
 _WHOLE = 0.8
 """A day is whole if it has this share of a usual day's readings, as measured."""
-_FILLED = -1
 
 
 @dataclass(frozen=True)
@@ -18,8 +17,11 @@ class Days:
 
     dates: pd.DatetimeIndex
     of_row: np.ndarray
-    content: np.ndarray
-    """A number that is the same for days whose readings are, or `_FILLED`."""
+    digests: np.ndarray
+    """Of its readings. They tell a day again under any date."""
+    is_mostly_measured: np.ndarray
+    lacks_hours: np.ndarray
+    """Whether two hours in a row are missing or filled in, which other days have."""
 
     @classmethod
     def of(
@@ -27,15 +29,21 @@ class Days:
     ) -> "Days":
         """`tables` are rows × readings. `filled` is the share of each row's readings that fill a gap."""
         of_row, dates = pd.factorize(time.normalize())
+        filled = np.zeros(len(time)) if filled is None else filled
         order, ends = np.argsort(of_row, kind="stable"), np.cumsum(np.bincount(of_row))
         digests = [
-            hashlib.sha256(b"".join(table[rows].tobytes() for table in tables)).hexdigest()
+            hashlib.sha256(b"".join(table[rows].tobytes() for table in tables)).hexdigest()[:12]
             for rows in np.split(order, ends[:-1])
         ]
-        content = pd.factorize(np.array(digests))[0]
-        if filled is not None:
-            content[np.bincount(of_row, filled) > (1 - _WHOLE) * np.bincount(of_row)] = _FILLED
-        return cls(dates, of_row, content)
+        by_hour = np.bincount(24 * of_row + time.hour, filled <= 1 - _WHOLE, 24 * len(dates)).reshape(-1, 24)
+        is_lacking = by_hour < np.quantile(by_hour, 0.75, axis=0) / 2
+        return cls(
+            dates,
+            of_row,
+            np.array(digests),
+            is_mostly_measured=np.bincount(of_row, filled) <= (1 - _WHOLE) * np.bincount(of_row),
+            lacks_hours=(is_lacking[:, 1:] & is_lacking[:, :-1]).sum(axis=1) > 0,
+        )
 
     @property
     def usual_rows(self) -> int:
@@ -44,15 +52,19 @@ class Days:
     @property
     def whole(self) -> np.ndarray:
         """Their positions."""
-        has_its_rows = np.bincount(self.of_row) >= _WHOLE * self.usual_rows
-        return np.flatnonzero(has_its_rows & (self.content != _FILLED))
+        return np.flatnonzero(
+            (np.bincount(self.of_row) >= _WHOLE * self.usual_rows) & self.is_mostly_measured
+        )
+
+    @property
+    def complete(self) -> np.ndarray:
+        """The positions of the whole days that lack no stretch of hours."""
+        return self.whole[~self.lacks_hours[self.whole]]
 
     @property
     def unique(self) -> np.ndarray:
-        """The positions of the whole days that no other day repeats. Only these can test anything."""
-        return np.intersect1d(self.whole, np.flatnonzero(~pd.Index(self.content).duplicated(keep=False)))
-
-    def new(self, judged: pd.DatetimeIndex, fitted: pd.DatetimeIndex) -> int:
-        """How many different whole days the `judged` dates hold that the `fitted` ones do not."""
-        contents = self.content[self.whole][self.dates[self.whole].isin(judged)]
-        return len(np.setdiff1d(contents, self.content[self.dates.isin(fitted)]))
+        """The positions of the complete days that no other repeats. Only these can test anything."""
+        measured = np.flatnonzero(self.is_mostly_measured)
+        return np.intersect1d(
+            self.complete, measured[~pd.Index(self.digests[measured]).duplicated(keep=False)]
+        )

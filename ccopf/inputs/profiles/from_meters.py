@@ -86,6 +86,12 @@ def from_meters(
     held_out = days.dates[held_out_days(days, settings, rules)] if can_split else days.dates[:0]
     sources = {}
     for kind, table in tables.items():
+        own_days = Days.of(time, [table.to_numpy()])
+        if 2 * len(own_days.unique) < len(own_days.complete):
+            notes.add(
+                f"{profiles[kind].name}: most of its days repeat another exactly, so days that are held out "
+                f"bring no new {_OPTIONS[kind].replace('pv', 'PV')}."
+            )
         if parts:
             table = refilled(table, parts[kind][1], held_out)
         wiring, values = _wired(feeder, kind, assigned[kind], table, profiles[kind], held_out)

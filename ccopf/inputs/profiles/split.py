@@ -55,7 +55,7 @@ def held_out_days(days: Days, settings: Settings, rules: Sequence[Rule]) -> np.n
             f"test_days is {asked}, but the profiles hold only {whole} whole days; hold fewer out."
         )
     rng = np.random.default_rng([settings.seed, 0])
-    # If every day repeats another, some are held out all the same, and the verdict does not count them.
+    # If no day can test anything, some are held out all the same, and the verdict does not count them.
     eligible = days.unique if len(days.unique) else days.whole
 
     if asked is None and whole >= LONG_DAYS:

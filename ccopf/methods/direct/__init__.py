@@ -2,7 +2,7 @@
 
 From the outside in:
 
-- `search` runs the `stages`, and has the answer checked on all the `seen_days`.
+- `search` runs the `stages` from their `start`. `checking` tries the answer on all the `seen_days`.
 - `trust_region` is the loop within a stage, and `rounds` runs each of its choices in OpenDSS.
 - `problem` holds what is chosen (`fleet`, `levers`), the `cost` and the `constraints`.
 - `step` minimises the cost as the `prediction` has it, and `rounding` turns that into real settings.

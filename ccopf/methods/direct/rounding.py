@@ -4,7 +4,9 @@ Levers have positions, and a tap's are far apart. They are rounded by a short br
 tune the rest again, and go on until none is free; then try the other side of each coarse rounding.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +17,17 @@ from ccopf.methods.direct.step import Forecast, Step
 
 _FINE_PU = 5e-4
 """Rounding a lever by less than this hardly matters."""
-_MOST_BRANCHES = 4
+_MOST_OTHER_SIDES = 4
 
 Held = dict[int, float]
 """The positions of some levers, by their number."""
+
+
+class _Branch(NamedTuple):
+    """Levers to hold, and the forecast from before the last of them was rounded."""
+
+    found: Forecast
+    held: Held
 
 
 def best_real_settings(step: Step, start: Forecast, region: Region) -> Forecast:
@@ -36,43 +45,58 @@ def best_real_settings(step: Step, start: Forecast, region: Region) -> Forecast:
 
 
 def _with_real_levers(step: Step, start: Forecast, region: Region) -> Forecast:
+    # 1. Minimise with the levers as continuous. No rounding can do better than that.
     relaxed = step.minimised(start, region)
     if np.array_equal(region.low.levers, region.high.levers):
         return step.mended(relaxed, region)
+    worth = partial(_worth, levers_run=start.choice.levers)
 
-    def worth(forecast: Forecast) -> float:
-        """The least is the best."""
-        was_run = np.array_equal(forecast.choice.levers, start.choice.levers)
-        misses = np.clip(forecast.excess - (0 if was_run else tolerances.MENDABLE_PU), 0, 1)
-        return forecast.cost + tolerances.HIGHEST_PRICE * float(misses.sum())
-
-    # Keeping the levers is a candidate, so that a near miss is mended and not given up.
-    best, best_worth = start, np.inf
+    # 2. Keep the levers as a candidate, so that a near miss is mended and not given up.
+    candidates = []
     if start.excess.max() < tolerances.NEAR_PU:
-        best = _holding(step, start, region, dict(enumerate(start.choice.levers)))
-        best_worth = worth(best)
+        candidates.append(_holding(step, start, region, dict(enumerate(start.choice.levers))))
 
-    branches, tried = [(relaxed, Held())], 0
-    while branches and tried <= _MOST_BRANCHES:
-        branches.sort(key=lambda branch: worth(branch[0]), reverse=True)
-        found, held = branches.pop()
-        tried += 1
-        while worth(found) < (1 - tolerances.WORTHWHILE) * best_worth:  # rounding further gains nothing
-            if held:
-                found = _holding(step, found, region, held)
-            if len(held) == len(step.levers):
-                if worth(found) < best_worth:
-                    best, best_worth = found, worth(found)
-                break
-            nearest, other_side = _next_roundings(step.levers, found.choice.levers, held)
-            if other_side:
-                branches.append((found, held | other_side))
-            held = held | nearest
-    if not step.is_precise:
-        return best
-    # The branches were tuned only enough to compare them.
-    region = region.holding(dict(enumerate(best.choice.levers)))
-    return min(best, step.mended(step.minimised(best, region), region), key=worth)
+    # 3. Round towards the nearest positions. Then try the other sides, the most promising first.
+    branches = [_Branch(relaxed, {})]
+    for _ in range(1 + _MOST_OTHER_SIDES):
+        if branches:
+            branches.sort(key=lambda branch: worth(branch.found), reverse=True)
+            to_beat = (1 - tolerances.WORTHWHILE) * min(map(worth, candidates), default=np.inf)
+            rounded, others = _dive(step, region, branches.pop(), worth, to_beat)
+            candidates += [rounded] if rounded else []
+            branches += others
+    best = min(candidates, key=worth)
+
+    # 4. The candidates were tuned only enough to compare them.
+    if step.is_precise:
+        region = region.holding(dict(enumerate(best.choice.levers)))
+        best = min(best, step.mended(step.minimised(best, region), region), key=worth)
+    return best
+
+
+def _dive(
+    step: Step, region: Region, branch: _Branch, worth: Callable[[Forecast], float], to_beat: float
+) -> tuple[Forecast | None, list[_Branch]]:
+    """Round until all levers are held, or `to_beat` is out of reach. Also returns the branches not taken."""
+    (found, held), others = branch, list[_Branch]()
+    while worth(found) < to_beat:
+        if held:
+            found = _holding(step, found, region, held)
+        if len(held) == len(step.levers):
+            return found, others
+        nearest, other_side = _next_roundings(step.levers, found.choice.levers, held)
+        if other_side:
+            others.append(_Branch(found, held | other_side))
+        held = held | nearest
+    return None, others
+
+
+def _worth(forecast: Forecast, levers_run: np.ndarray) -> float:
+    """The least is the best. With levers that OpenDSS has not run, a tiny miss may be the model's error."""
+    forgiven_pu = 0 if np.array_equal(forecast.choice.levers, levers_run) else tolerances.MENDABLE_PU
+    return forecast.cost + tolerances.HIGHEST_PRICE * float(
+        np.clip(forecast.excess - forgiven_pu, 0, 1).sum()
+    )
 
 
 def _next_roundings(levers: Sequence[Lever], values: np.ndarray, held: Held) -> tuple[Held, Held]:

@@ -1,42 +1,28 @@
 """The direct method from start to finish."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.tally import Standing
 from ccopf.methods.direct import tolerances
+from ccopf.methods.direct.checking import Answer, checked
 from ccopf.methods.direct.fleet import groups
 from ccopf.methods.direct.levers import find_levers
 from ccopf.methods.direct.points import operating_points
 from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.rounds import Rounds
-from ccopf.methods.direct.seen_days import Check, SeenDays
 from ccopf.methods.direct.stages import Stage, as_curves, idle, stages_of
 from ccopf.methods.direct.start import Start
-from ccopf.methods.direct.trust_region import improve, wider_cushion
+from ccopf.methods.direct.trust_region import improve, last_of
 from ccopf.methods.outcome import Outcome
 from ccopf.methods.task import Task
 from ccopf.opf.stability import loop_gain
 from cosim.data.controls import Controls, Regulation
 from cosim.data.rules import VoltVar
-
-
-@dataclass(frozen=True)
-class Answer:
-    """A round, the problem that it was run on, and its check on every day seen if there was one."""
-
-    problem: Problem
-    round: Round
-    check: Check | None = None
-
-    @property
-    def standing(self) -> Standing:
-        return self.check.standing if self.check else self.round.standing
 
 
 class Search:
@@ -100,13 +86,13 @@ class Search:
                 problem, idle(problem, stages[0]), start.controls, start.run, no_prices, "unity power factor"
             )
             # 2. Improve on it, stage by stage.
-            best = _last(_through(stages, problem, first, rounds), only_to_meet)
+            best = last_of(_through(stages, problem, first, rounds), stages[-1])
             unity = _as_unity(problem, stages[-1], first)
             if start.seen_days is None:
                 return Answer(problem, unity), Answer(problem, best)
             # 3. Check the answer on every day seen, and mend what it missed.
             before = Answer(problem, unity, start.seen_days.unity)
-            return before, _checked(start.seen_days, before, best, stages[-1], rounds, only_to_meet)
+            return before, checked(start.seen_days, before, best, stages[-1], rounds)
 
 
 def _through(stages: Sequence[Stage], problem: Problem, unity: Round, rounds: Rounds) -> Iterator[Round]:
@@ -127,52 +113,7 @@ def _through(stages: Sequence[Stage], problem: Problem, unity: Round, rounds: Ro
                 yield best
 
 
-def _checked(
-    seen_days: SeenDays, unity: Answer, found: Round, stage: Stage, rounds: Rounds, only_to_meet: bool
-) -> Answer:
-    """The best answer by the checks, of unity power factor, `found`, and what is found after each miss."""
-    best = latest = unity
-    problem, spare_pu = unity.problem, 5 * tolerances.CUSHION_PU
-    for _ in range(tolerances.MOST_CHECKS):
-        if found.number == latest.round.number:
-            break
-        check = seen_days.check(found.controls, found.prices > 0, f"round {found.number}")
-        is_nearer = check.standing.lack_pu < (1 - tolerances.WORTHWHILE_LACK) * best.standing.lack_pu
-        is_hopeless = found.standing.miss_pu > tolerances.NEAR_PU + spare_pu and (
-            latest is not unity or not is_nearer
-        )
-        latest = Answer(problem, found, check)
-        best = latest if _is_better(check, best.check) else best
-        if check.standing.meets or is_hopeless:
-            break
-
-        samples, spare_pu = (
-            seen_days.with_the_worst_of(check, problem.samples),
-            wider_cushion(spare_pu, check.standing.miss_pu),
-        )
-        run = rounds.evaluator.run(samples, found.controls, Activity.MONTE_CARLO, "adding what was missed")
-        problem = replace(
-            problem, samples=samples, constraints=seen_days.constraints(check, samples, run, spare_pu)
-        )
-        again = rounds.record(problem, found.choice, found.controls, run, found.prices, "with what it missed")
-        latest = replace(latest, round=again)
-        found = _last(improve(problem, stage, again, rounds), only_to_meet)
-    return best
-
-
-def _is_better(check: Check, best: Check | None) -> bool:
-    return best is None or check.standing.rank(check.vuf_pct) < best.standing.rank(best.vuf_pct)
-
-
 def _as_unity(problem: Problem, stage: Stage, unity: Round) -> Round:
     """The same round, in the terms of a stage."""
     choice = idle(problem, stage)
     return replace(unity, choice=choice, controls=problem.controls(stage.fleet, choice))
-
-
-def _last(rounds: Iterator[Round], only_to_meet: bool) -> Round:
-    """Or, if that is all that is asked, the first that meets the limits."""
-    for found in rounds:
-        if only_to_meet and found.standing.meets:
-            break
-    return found

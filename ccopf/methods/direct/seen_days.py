@@ -6,7 +6,7 @@ give regulators another history than whole days do. So the search only steers by
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -62,8 +62,11 @@ class SeenDays:
         self._evaluator = task.evaluator.beside(evaluation)
         self.limits = no_worse_than(tallies, task.confidence, task.evaluator.tolerance(unity).in_a_search)
         """By period."""
-        before = self._judged(evaluation, tallies, None)
-        self.unity = replace(before, findings=list(map(_restated, before.findings, as_ruled, self.limits)))
+        if any(own.excused.any() for limits in self.limits for own in limits.by_rule):
+            _, tallies = self._run(
+                self._evaluator, self.limits, unity, "unity power factor by its own limits"
+            )
+        self.unity = self._judged(evaluation, tallies, None)
 
     def check(self, controls: Controls, binding: np.ndarray, name: str) -> Check:
         """`binding` (periods × limits) says which limits held the search back. `name` is for the log."""
@@ -106,31 +109,13 @@ class SeenDays:
         rows = []
         for period, of_period in enumerate(tallies):
             findings.append([])
-            for tally, (_, columns) in zip(of_period, self.limits[period].with_columns(), strict=False):
+            for tally, (_, columns) in zip(of_period, self.limits[period].with_columns(), strict=True):
                 found = tally.standing(
                     self._task.confidence, None if binding is None else binding[period, columns]
                 )
                 findings[-1].append(found)
                 rows += _worst_rows(tally, found[0])
         return Check(evaluation, findings, np.concatenate(rows))
-
-
-def _restated(findings: list[Finding], as_ruled: Limits, excused: Limits) -> list[Finding]:
-    """What was found of unity power factor by the rules, against the limits that come of excusing it."""
-    restated = []
-    for (standing, share_beyond), plain, moved in zip(
-        findings, as_ruled.by_rule, excused.by_rule, strict=False
-    ):
-        if plain.quantity.excuses_what_was:
-            excess = moved.excess(plain.values(standing.excess)[:, None])[:, 0]
-            standing = Standing(bool((excess <= 0).all()), min(standing.risk, plain.rule.share), excess)
-        restated.append((standing, share_beyond))
-    for limits in excused.by_rule[len(findings) :]:
-        # Each allows just the share that was beyond the rule's limit, so its critical reading stood at that.
-        excess = limits.excess(np.full((len(limits), 1), limits.rule.max))[:, 0]
-        assert limits.own_shares is not None
-        restated.append((Standing(True, 0.0, excess), limits.own_shares))
-    return restated
 
 
 def _worst_rows(tally: Tally, standing: Standing) -> list[np.ndarray]:

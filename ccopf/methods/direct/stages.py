@@ -25,6 +25,8 @@ class Stage:
     """If its start meets the limits, it must lower the cost by this share, or else change nothing."""
     gives_up: bool = False
     """Whether limits that are out of reach end it at once, since the next stage has more to try."""
+    only_to_meet: bool = False
+    """Whether the search only asks if the limits can be met."""
 
 
 def stages_of(problem: Problem, mode: str, group: np.ndarray, only_to_meet: bool) -> list[Stage]:
@@ -44,7 +46,10 @@ def stages_of(problem: Problem, mode: str, group: np.ndarray, only_to_meet: bool
         stages.append(replace(_stage("regulators and taps", problem, simple), least_gain=least_gain))
     if mode in CURVES:
         stages.append(_stage("curves", problem, Fleet(MODES[mode](problem.inverters), group)))
-    return [replace(own, name=f"stage {i} of {len(stages)}, {own.name}") for i, own in enumerate(stages, 1)]
+    return [
+        replace(own, name=f"stage {i} of {len(stages)}, {own.name}", only_to_meet=only_to_meet)
+        for i, own in enumerate(stages, 1)
+    ]
 
 
 def idle(problem: Problem, stage: Stage) -> Choice:

@@ -68,6 +68,14 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
             centre = trial
 
 
+def last_of(rounds: Iterator[Round], stage: Stage) -> Round:
+    """Or the first that meets the limits, if the stage is for no more than that."""
+    for found in rounds:
+        if stage.only_to_meet and found.standing.meets:
+            break
+    return found
+
+
 def wider_cushion(cushion: float, miss_pu: float) -> float:
     return min(float(np.clip(miss_pu / 2, 3 * cushion, 10 * cushion)), tolerances.LARGEST_CUSHION_PU)
 

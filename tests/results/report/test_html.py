@@ -66,8 +66,9 @@ def page(solved):
 
 def test_the_verdict_comes_first(page, solved):
     sections = [found["id"] for tag, found in page.elements if tag == "section"]
-    assert sections[:8] == [
+    assert sections[:9] == [
         "verdict",
+        "rules",
         "setpoints",
         "costs",
         "feeder",
@@ -112,6 +113,7 @@ def test_the_figures_are_those_of_the_result(result, no_images):
         means = [f"{figures[key]:.2f}" for key in ("vuf_worst_pct", "vuf_total_pct", "losses_kw")]
         assert page.rows("comparison")[label] == shares + means
     over = sum(figures[kind] > 0.05 for figures in runs.values() for kind in KINDS if kind != "v_joint")
+    over += (~result.compliance.query("run in ('out', 'unity_pf')")["holds"]).sum()
     assert page.values("class").count("over") == over > 0
     for name, inverter in result.setpoints.iterrows():
         _, _, kvar, _, capped = page.rows("inverters")[name]

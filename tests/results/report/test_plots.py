@@ -55,7 +55,7 @@ def test_a_bus_takes_the_colour_of_its_worst_node(result, ax):
     replace(result, nodes=nodes, buses=result.buses.assign(x=[0.0, 1, 2], y=0.0)).plot("feeder", ax)
     drawn = {to_hex(c): dots.get_offsets().tolist() for dots in ax.collections for c in dots.get_facecolor()}
     legend = {key.get_label(): to_hex(key.get_color()) for key in ax.get_legend().legend_handles}
-    assert drawn[legend["up to 5 % (ε)"]] == [[1, 0]]
+    assert drawn[legend["up to 5 %"]] == [[1, 0]]
     assert drawn[legend["5 % to 10 %"]] == [[2, 0]]
 
 
