@@ -25,8 +25,12 @@ class Proposal(NamedTuple):
     prices: np.ndarray
 
     @property
+    def miss_pu(self) -> float:
+        return max(float(self.excess.max()), 0.0)
+
+    @property
     def is_in_reach(self) -> bool:
-        return bool(self.excess.max() < tolerances.NEAR_PU)
+        return self.miss_pu < tolerances.NEAR_PU
 
 
 def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Iterator[Round]:
@@ -39,7 +43,7 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
         progress.logger.debug("%s, round %d: choosing settings", stage.name, rounds.next_number)
         with rounds.evaluator.effort.timed(Activity.OPF):
             proposal = _propose(problem, stage, centre, radius, cushion)
-        if not _is_promising(proposal, stage, start, best):
+        if not _is_promising(proposal, stage, start, best, centre):
             return
 
         # 2. Run the proposal in OpenDSS, and keep it if it is the best so far.
@@ -52,7 +56,7 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
         promised, gained = _merit(centre) - _merit(proposal), _merit(centre) - _merit(trial)
         if gained < promised / 4:
             radius = min(trial.choice.distance(centre.choice, stage.reach), radius) / 3
-            can_be_mended = not trial.standing.meets and proposal.excess.max() <= tolerances.MENDABLE_PU
+            can_be_mended = not trial.standing.meets and proposal.miss_pu <= tolerances.MENDABLE_PU
             if radius < tolerances.LEAST_RADIUS and not can_be_mended:
                 return
             radius = max(radius, tolerances.LEAST_RADIUS)
@@ -88,12 +92,13 @@ def _propose(problem: Problem, stage: Stage, centre: Round, radius: float, cushi
     return Proposal(found.choice, centre.cost + found.cost - present.cost, found.excess, found.prices)
 
 
-def _is_promising(proposal: Proposal, stage: Stage, start: Round, best: Round) -> bool:
+def _is_promising(proposal: Proposal, stage: Stage, start: Round, best: Round, centre: Round) -> bool:
     if best.standing.meets:
         least_gain = stage.least_gain if best is start else tolerances.WORTHWHILE
-        return (
-            proposal.excess.max() <= tolerances.MENDABLE_PU and proposal.cost <= (1 - least_gain) * best.cost
-        )
+        # A miss that is to be mended must at least be halved, or the model sees no way to do it.
+        most_pu = tolerances.NEAR_PU if centre.standing.meets else centre.standing.miss_pu / 2
+        is_near_enough = proposal.miss_pu <= max(most_pu, tolerances.MENDABLE_PU)
+        return is_near_enough and proposal.cost <= (1 - least_gain) * best.cost
     if proposal.is_in_reach:
         return True
     lack_pu = np.clip(proposal.excess.max(axis=0), 0, LARGEST_EXCESS_PU).sum()
