@@ -61,7 +61,7 @@ def rules_in_words(facts: Facts, figures: Figures, days: str) -> list[str]:
 def rules_before(facts: Facts) -> list[str]:
     """Which rules unity power factor breaks, on the same days."""
     unity = facts.baselines.get("unity_pf")
-    if unity is None or not facts.has_own_rules:
+    if unity is None or not facts.has_own_rules or facts.explanation:
         return []
     rules = [facts.rule_of(row).in_words(row.side) for row in facts.broken_in(unity, but_for_excused=True)]
     if not rules:
@@ -137,8 +137,9 @@ def _found(row: Compliance, rule: Rule) -> str:
         return f"{row.where} {reached}."
     span = f"the week from {row.week}" if row.week else "the time"
     beyond = f"{rule.amount(row.limit)} (it was overloaded before)" if row.excused else "it"
+    allowed = percent(row.allowed) if row.allowed else "none"
     others = f" It is broken at {row.places_broken:,} places." if row.places_broken > 1 else ""
     return (
-        f"{row.where} is beyond {beyond} for {percent(row.share)} of {span}, where {percent(row.allowed)} is "
+        f"{row.where} is beyond {beyond} for {percent(row.share)} of {span}, where {allowed} is "
         f"allowed, and {reached}.{others}"
     )

@@ -57,13 +57,14 @@ def failure(facts: Facts, explanation: Explanation) -> list[str]:
         f"{limits} cannot be met." if facts.status == Status.INFEASIBLE else "The method did not converge."
     )
     sentences = [f"{opening} {explanation.reason} The setpoints given are those that miss the limits least."]
+    margin = ", with the margin for the confidence" if facts.settings.confidence else ""
     for broken in explanation.rules[:_RULES_NAMED]:
         rule = facts.rule_of(broken)
         no_worse = ", or no worse than before" if broken.excused else ""
         others = f", and at {broken.places - 1:,} more" if broken.places > 1 else ""
         sentences.append(
             f"Out of reach: {rule.in_words(broken.side)}{no_worse}. "
-            f"It is missed by {rule.amount(broken.lacks)} at {broken.where}{others}."
+            f"It is missed by {rule.amount(broken.lacks)} at {broken.where}{others}{margin}."
         )
     if explanation.nodes and not explanation.rules:  # an earlier release's
         worst = ", ".join(f"{n.node} is {n.lacks_pu:.4f} pu {_PAST[n.limit]}" for n in explanation.nodes[:5])
@@ -122,11 +123,12 @@ def _unbalance(facts: Facts) -> list[str]:
     where = f", {own.vuf_worst_bus}," if own.vuf_worst_bus else ""
     side = "above" if own.vuf_worst_pct > VUF_LIMIT_PCT else "within"
     before = f" (unity power factor: {unity.vuf_worst_pct:.2f} %)" if unity and unity.vuf_worst_pct else ""
+    has_a_rule = any(rule.quantity == "vuf" for rule in facts.rules)
+    usual = "" if has_a_rule else f", {side} the usual limit of {VUF_LIMIT_PCT:g} %"
     sentences = [
-        f"Unbalance (VUF) at the worst bus{where} averages {own.vuf_worst_pct:.2f} %, "
-        f"{side} the usual limit of {VUF_LIMIT_PCT:g} %{before}."
+        f"Unbalance (VUF) at the worst bus{where} averages {own.vuf_worst_pct:.2f} %{usual}{before}."
     ]
-    if own.vuf_over_limit is not None:
+    if own.vuf_over_limit is not None and not has_a_rule:
         before = (
             f" (unity power factor: {percent(share)})" if unity and (share := unity.vuf_over_limit) else ""
         )

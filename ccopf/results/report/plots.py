@@ -148,6 +148,8 @@ def _convergence(result: Record, ax: Axes) -> None:
     chosen = history[history["chosen"]]
     ring: dict[str, Any] = {"color": style.INK, "markersize": 11, "markerfacecolor": "none"}
     ax.plot(chosen["iteration"], chosen["shown"], "o", label="chosen", clip_on=False, **ring)
+    ax.update_datalim([(1, 0)])
+    ax.autoscale_view()
     if by_miss:
         ax.set_ylabel("Worst limit missed by (pu)")
     else:
