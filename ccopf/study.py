@@ -57,9 +57,9 @@ class Study:
         reread = set(READ_KEYS)
         if self.settings.add_pv or self.settings.share_meters:
             reread.add("seed")
-        if not reread.intersection(options) and not (
-            {"seed", "test_days"}.intersection(options) and self._inputs.depend_on_the_split
-        ):
+        if reread.isdisjoint(options) and self._inputs.depend_on_the_split:
+            reread |= {"seed", "test_days"}
+        if reread.isdisjoint(options):
             study._inputs = self._inputs
         return study
 

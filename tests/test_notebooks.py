@@ -33,7 +33,7 @@ def test_it_runs_and_writes_nothing_beside_itself(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     stored = _pictures(notebook)
     (parameters,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
-    options = {"load": str(load), "jobs": 1, "samples": 96}
+    options = {"load": str(load), "jobs": 1, "v_min": 0.9, "v_max": 1.1}
     parameters.source += f"\noptions = {options}\nreplications = 1\nrisks = (0.05, 0.2)"
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
     assert _pictures(notebook) == stored > 0

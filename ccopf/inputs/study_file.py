@@ -51,9 +51,8 @@ class Asked:
             for own in (self.recommended, self.places)
         )
         named = self.named
-        if (
-            str(options.get("standard")).lower() != "none"
-        ):  # a standard overrides the limits, as any option would
+        # A standard overrides the limits, as any option overrides the file.
+        if str(options.get("standard")).lower() != "none":
             named = {key: value for key, value in named.items() if key not in ("v_min", "v_max")}
         return Asked(named | options, recommended, places)
 

@@ -12,6 +12,14 @@ _COLUMNS = (
     *("worst", "when", "week", "places_broken", "level", "mean_over", "per", "rule"),
 )
 _RULES_NAMED = 3
+_KINDS = {"min": "v_lower", "max": "v_upper"}
+LIMITS = {
+    "v_lower": "lower voltage limit",
+    "v_upper": "upper voltage limit",
+    "q_lower": "inverter limit (absorbing)",
+    "q_upper": "inverter limit (injecting)",
+    "v_joint": "voltage limits, taken together,",
+}
 
 
 def percent(share: float) -> str:
@@ -104,22 +112,14 @@ def what_the_data_lack(facts: Facts) -> list[str]:
     return sentences
 
 
-_KINDS = {"min": "v_lower", "max": "v_upper"}
-LIMITS = {
-    "v_lower": "lower voltage limit",
-    "v_upper": "upper voltage limit",
-    "q_lower": "inverter limit (absorbing)",
-    "q_upper": "inverter limit (injecting)",
-    "v_joint": "voltage limits, taken together,",
-}
-
-
 def _with_its_interval(figures: Figures, kind: str, allowed: float) -> list[str]:
     share, (low, high) = figures.share(kind), figures.intervals[kind]
     if not share:
         return []
     subject = f"The {LIMITS[kind]} were" if kind == "v_joint" else f"The worst {LIMITS[kind]} was"
-    spread = f" (95 % interval over days: {percent(low)} to {percent(high)})" if figures.days > 1 else ""
+    spread = (
+        f" (95 % interval over days: {100 * low:.1f} % to {100 * high:.1f} %)" if figures.days > 1 else ""
+    )
     return [f"{subject} broken {percent(share)} of the time{spread}, where {percent(allowed)} is allowed."]
 
 

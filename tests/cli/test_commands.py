@@ -106,7 +106,7 @@ def test_init_writes_a_study_that_runs_and_never_overwrites_it(run, tmp_path):
     assert run("init", plain.IEEE13 / "houses.dss").exit_code == 2
     path = tmp_path / "study" / "study.toml"
     path.write_text(re.sub(r"^# (?=\w+ = (?!.*\.$))", "", path.read_text(), flags=re.MULTILINE))
-    assert ccopf.Study(path).settings.model_fields_set == set(Settings.model_fields)
+    assert ccopf.Study(path, standard="none").settings.model_fields_set == set(Settings.model_fields)
 
 
 @pytest.mark.parametrize("line", ["--help", "solve --help"])

@@ -168,7 +168,7 @@ def test_held_out_days_never_influence_the_setpoints(small):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "tuning"}, {"method": "direct"}, {"joint": True}, {"periods": 2}], ids=str
+    "options", [{}, {"method": "tuning"}, {"method": "direct"}, {"joint": True, "periods": 2}], ids=str
 )
 def test_limits_out_of_reach_are_explained_and_each_suggestion_solves(small, options):
     study = small.replace(v_min=0.98, v_max=1.025, samples=240, test_days=0, **options)

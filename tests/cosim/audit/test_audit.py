@@ -59,7 +59,7 @@ def spoil_apply_dss(monkeypatch, change):
 
 def test_a_sound_study_agrees_and_says_so(tmp_path):
     result = unbroken.study(
-        unbroken.feeder(tmp_path, OPEN_TIE), regulators=True, inverters="ieee1547"
+        unbroken.feeder(tmp_path, OPEN_TIE), regulators=True, inverters="ieee1547", test_days=3
     ).solve()
     audit = result.details["audit"]
     assert (audit["agrees"], audit["samples"], audit["findings"]) == (True, 72, [])
