@@ -56,7 +56,9 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
         promised, gained = _merit(centre) - _merit(proposal), _merit(centre) - _merit(trial)
         if gained < promised / 4:
             radius = min(trial.choice.distance(centre.choice, stage.reach), radius) / 3
-            can_be_mended = not trial.standing.meets and proposal.miss_pu <= tolerances.MENDABLE_PU
+            can_be_mended = (
+                not trial.standing.meets and proposal.is_in_reach and cushion < tolerances.LARGEST_CUSHION_PU
+            )
             if radius < tolerances.LEAST_RADIUS and not can_be_mended:
                 return
             radius = max(radius, tolerances.LEAST_RADIUS)
@@ -95,10 +97,12 @@ def _propose(problem: Problem, stage: Stage, centre: Round, radius: float, cushi
 def _is_promising(proposal: Proposal, stage: Stage, start: Round, best: Round, centre: Round) -> bool:
     if best.standing.meets:
         least_gain = stage.least_gain if best is start else tolerances.WORTHWHILE
-        # A miss that is to be mended must at least be halved, or the model sees no way to do it.
-        most_pu = tolerances.NEAR_PU if centre.standing.meets else centre.standing.miss_pu / 2
-        is_near_enough = proposal.miss_pu <= max(most_pu, tolerances.MENDABLE_PU)
-        return is_near_enough and proposal.cost <= (1 - least_gain) * best.cost
+        # The model may see no way to mend a near miss that a wider cushion then mends. That takes rounds,
+        # which are spent only if no later stage has more to try.
+        sees_no_way = not centre.standing.meets and proposal.miss_pu > tolerances.MENDABLE_PU
+        if not proposal.is_in_reach or (sees_no_way and stage.gives_up):
+            return False
+        return proposal.cost <= (1 - least_gain) * best.cost
     if proposal.is_in_reach:
         return True
     lack_pu = np.clip(proposal.excess.max(axis=0), 0, LARGEST_EXCESS_PU).sum()
