@@ -115,7 +115,7 @@ def _what_the_evidence_lacks(facts: Facts) -> str:
     if evidence.new_days < needed:
         return _too_few(evidence.new_days, days, needed, more_days)
     if evidence.days_with_sun < LEAST_NEW_DAYS:
-        return f"There is PV on only {evidence.days_with_sun} of the days that tested them. Check the PV data"
+        return f"There is PV on {evidence.days_with_sun} of the days that tested them. Check the PV data"
     if evidence.never_running:
         names = listing(evidence.never_running, 3)
         return f"These inverters have no PV on the days that tested them: {names}. Check the PV data"

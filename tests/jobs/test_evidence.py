@@ -60,7 +60,7 @@ def test_not_with_inverters_that_run_all_night(study):
 
 @pytest.mark.parametrize(
     ("dead", "advice"),
-    [(recount.HOMES, "There is PV on only 0 of the days"), ("h3", "These inverters have no PV")],
+    [(recount.HOMES, "There is PV on 0 of the days"), ("h3", "These inverters have no PV")],
 )
 def test_not_on_days_when_the_pv_logger_was_dead(study, deployable, dead, advice):
     pv = study.pv_kw
