@@ -1,8 +1,8 @@
 """The headline numbers of one run, as result.json holds them. docs/reference.md describes each."""
 
-from typing import Literal
-
 from pydantic import BaseModel
+
+from ccopf.evaluation.rules import Side
 
 KINDS = ("v_lower", "v_upper", "q_lower", "q_upper")
 """The kinds of limit."""
@@ -15,7 +15,7 @@ class Compliance(BaseModel, frozen=True):
 
     rule: int
     """Its position among the study's rules."""
-    side: Literal["min", "max"]
+    side: Side
     limit: float
     allowed: float
     share: float

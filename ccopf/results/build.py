@@ -108,9 +108,12 @@ def build_result(
 
 
 def _unruled(judged: Evaluation) -> Unruled | None:
-    band, nodes = judged.band, judged.nodes()
+    band = judged.band
     no_min, no_max = band.v_min == UNBOUNDED_PU[0], band.v_max == UNBOUNDED_PU[1]
-    if not (no_min | no_max).any() or np.isnan(nodes["min_pu"]).any():
+    if not (no_min | no_max).any():
+        return None
+    nodes = judged.nodes()
+    if np.isnan(nodes["min_pu"]).any():
         return None
     return Unruled(
         nodes=np.array(band.nodes)[no_min | no_max].tolist(),

@@ -11,7 +11,7 @@ _COLUMNS = (
     *("run", "quantity", "side", "limit", "allowed", "share", "where", "holds"),
     *("worst", "when", "week", "places_broken", "level", "mean_over", "per", "rule"),
 )
-_RULES_NAMED = 3
+RULES_NAMED = 3
 _KINDS = {"min": "v_lower", "max": "v_upper"}
 LIMITS = {
     "v_lower": "lower voltage limit",
@@ -74,8 +74,8 @@ def rules_before(facts: Facts) -> list[str]:
     rules = [facts.rule_of(row).in_words(row.side) for row in facts.broken_in(unity, but_for_excused=True)]
     if not rules:
         return []
-    more = f"; and {len(rules) - _RULES_NAMED} more" if len(rules) > _RULES_NAMED else ""
-    return [f"Unity power factor breaks: {'; '.join(rules[:_RULES_NAMED])}{more}."]
+    more = f"; and {len(rules) - RULES_NAMED} more" if len(rules) > RULES_NAMED else ""
+    return [f"Unity power factor breaks: {'; '.join(rules[:RULES_NAMED])}{more}."]
 
 
 def unruled_nodes(facts: Facts) -> list[str]:

@@ -11,7 +11,14 @@ from ccopf.results.advice import (
     unity_holds_the_limits,
     with_acting_regulators,
 )
-from ccopf.results.compliance import percent, rules_before, rules_in_words, unruled_nodes, what_the_data_lack
+from ccopf.results.compliance import (
+    RULES_NAMED,
+    percent,
+    rules_before,
+    rules_in_words,
+    unruled_nodes,
+    what_the_data_lack,
+)
 from ccopf.results.facts import Explanation, Facts, GridChange, Overload, Status
 from cosim.errors import listing
 
@@ -24,7 +31,6 @@ LABELS = {
 }
 _PAST = {"v_min": "too low", "v_max": "too high"}
 _ELEMENTS_NAMED = 10
-_RULES_NAMED = 3
 
 
 def verdict(facts: Facts) -> list[str]:
@@ -58,7 +64,7 @@ def failure(facts: Facts, explanation: Explanation) -> list[str]:
     )
     sentences = [f"{opening} {explanation.reason} The setpoints given are those that miss the limits least."]
     margin = ", with the margin for the confidence" if facts.settings.confidence else ""
-    for broken in explanation.rules[:_RULES_NAMED]:
+    for broken in explanation.rules[:RULES_NAMED]:
         rule = facts.rule_of(broken)
         no_worse = ", or no worse than before" if broken.excused else ""
         others = f", and at {broken.places - 1:,} more" if broken.places > 1 else ""
