@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ccopf.inputs.init import init_study
     from ccopf.inputs.study_file import example
     from ccopf.results.facts import Status
+    from ccopf.results.plan import Plan
     from ccopf.results.report.plots import plot_tradeoff
     from ccopf.results.result import Result
     from ccopf.study import Study
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Error",
     "InputError",
+    "Plan",
     "Result",
     "RunError",
     "Status",
@@ -30,6 +32,7 @@ __all__ = [
 _HOMES = {
     "Error": "cosim.errors",
     "InputError": "cosim.errors",
+    "Plan": "ccopf.results.plan",
     "Result": "ccopf.results.result",
     "RunError": "cosim.errors",
     "Status": "ccopf.results.facts",

@@ -11,7 +11,7 @@ GROUPS = {
     "Most studies need": (
         *("feeder", "load", "pv", "standard", "method", "regulators", "inverters", "confidence", "out"),
     ),
-    "What to choose": ("mode", "per", "taps", "periods"),
+    "What to choose": ("mode", "per", "taps", "periods", "steps"),
     "Limits and risk": (
         *("v_min", "v_max", "max_vuf", "max_loading", "eps_v", "joint", "horizon_days"),
         *("monitor", "exclude", "eps_q", "capping"),
@@ -25,6 +25,8 @@ GROUPS = {
 }
 """The order and headings of the options, wherever users see them."""
 BASELINES = ("unity_pf", "deterministic", "volt_var")
+STEPS = ("regulators", "taps", "inverters")
+"""Of a plan, the cheapest first."""
 STANDARDS = ("en50160", "ansi", "as61000")
 PATH_KEYS = ("feeder", "load", "pv", "map", "out")
 READ_KEYS = (
@@ -37,7 +39,16 @@ ONLY_DIRECT = ("mode", "per", "regulators", "taps")
 """So is `inverters` when solving; but it applies to a validation too, whatever the method."""
 RULE_KEYS = ("standard", "max_vuf", "max_loading")
 """Only the direct method holds these. A validation judges by them, whatever the method."""
-ONLY_FOR_SOLVING = ("method", *ONLY_DIRECT, "confidence", "horizon_days", "test_days", "sampling", "samples")
+ONLY_FOR_SOLVING = (
+    "method",
+    *ONLY_DIRECT,
+    "confidence",
+    "horizon_days",
+    "test_days",
+    "sampling",
+    "samples",
+    "steps",
+)
 USUAL_CONFIDENCE = 0.95
 LEAST_DAYS_FOR_CONFIDENCE = 3
 _EPS = 0.05
@@ -83,10 +94,12 @@ def _standard(value: Any) -> Any:
     return name if name in STANDARDS else str(value)
 
 
+def _or_none(value: Any) -> Any:
+    return None if _lowered(value) == "none" else value
+
+
 def _percent_or_none(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    return None if value.strip().lower() == "none" else value.strip().removesuffix("%")
+    return _or_none(value.strip().removesuffix("%") if isinstance(value, str) else value)
 
 
 def names_a_file(key: str, value: Any) -> bool:
@@ -118,7 +131,10 @@ Mode = BeforeValidator(lambda value: _lowered(value).replace("-", "_") if isinst
 Number = Annotated[float, BeforeValidator(_no_truth_value)]
 Count = Annotated[int, BeforeValidator(_no_truth_value)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
-Baselines = Annotated[tuple[Literal["unity_pf", "deterministic", "volt_var"], ...], BeforeValidator(_names)]
+Baselines = Annotated[
+    tuple[Literal["today", "unity_pf", "deterministic", "volt_var"], ...], BeforeValidator(_names)
+]
+Steps = Annotated[tuple[Literal["regulators", "taps", "inverters"], ...], BeforeValidator(_names)]
 Unit = Annotated[Literal["kW", "W", "kWh", "Wh"], BeforeValidator(_unit)]
 Profile = Annotated[Any, BeforeValidator(_file_or_frame)]
 
@@ -192,6 +208,9 @@ class Settings(BaseModel):
         False, "Also choose the regulators' settings: vreg where they act, the tap where they are frozen."
     )
     taps: Names = _option((), "Also choose the off-load tap of these transformers, comma-separated.")
+    steps: Steps | None = _option(
+        None, "The steps that plan may take: any of regulators, taps, inverters. Default: all."
+    )
     eps_v: Number = _option(
         _EPS, "Allowed probability of breaking a limit, unless a standard states its own.", gt=0, lt=1
     )
@@ -216,8 +235,8 @@ class Settings(BaseModel):
         "customers", "Hold the limits at buses with a load or inverter, or at all but the source bus."
     )
     exclude: Names = _option((), "Buses, comma-separated, left out of the limits and the objective.")
-    confidence: Number | None = _option(
-        None, "Hold the limits on unseen days with this confidence, such as 0.95.", gt=0, lt=1
+    confidence: Annotated[Annotated[Number, Field(gt=0, lt=1)] | None, BeforeValidator(_or_none)] = _option(
+        None, "Hold the limits on unseen days with this confidence, such as 0.95; or none."
     )
     horizon_days: Count | None = _option(
         None, "Days that the confidence is for. Default: the held-out days.", ge=1
@@ -239,7 +258,7 @@ class Settings(BaseModel):
     )
     baselines: Baselines | None = _option(
         None,
-        "Any of unity_pf, deterministic, volt_var, or none. Default: all (volt_var up to 1,000 nodes).",
+        "Any of today, unity_pf, deterministic, volt_var, or none. Default: the last three; in plan, today.",
     )
 
     solver: str | None = _option(None, "An NLP solver that Pyomo knows. Default: the bundled Ipopt.")
@@ -310,12 +329,10 @@ class Settings(BaseModel):
         ]
 
     def on_feeder(self, controls_act: bool) -> Self:
-        """With the default that depends on the feeder filled in."""
-        return (
-            self
-            if self.controls
-            else self.model_copy(update={"controls": "active" if controls_act else "frozen"})
-        )
+        """With the default that depends on the feeder filled in, but not marked as given."""
+        settings = self.model_copy()
+        vars(settings)["controls"] = self.controls or ("active" if controls_act else "frozen")
+        return settings
 
     def given(self) -> dict[str, Any]:
         """The options that were named, and not left to their defaults."""

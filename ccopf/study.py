@@ -14,14 +14,17 @@ from ccopf.inputs.given import given_in_memory, read_given
 from ccopf.inputs.keywords import Options
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs, fingerprint, read_inputs
-from ccopf.inputs.recommended import unsuited
+from ccopf.inputs.recommended import for_a_plan, unsuited
 from ccopf.inputs.signature import shows_options
 from ccopf.inputs.study_file import Asked
+from ccopf.jobs.plan import plan
 from ccopf.jobs.solve import solve
 from ccopf.jobs.validate import validate
+from ccopf.results.plan import Plan, check_plan_folder
 from ccopf.results.result import Result
 from ccopf.settings import READ_KEYS, Settings
 from cosim import Feeder, InputError
+from cosim.data.samples import Samples
 from cosim.workers import Workers
 
 
@@ -87,11 +90,43 @@ class Study:
     def solve(self) -> Result:
         """Find setpoints and judge them on held-out days. Limits out of reach show in `status`."""
         settings, notes = self._suited_to(self._inputs.drawn(self.settings)[0])
-        inputs, held_out = self._inputs.drawn(settings)
-        seen = self._inputs.samples.take(~self._inputs.samples.index.isin(held_out.index))
+        inputs, held_out, seen = self._split(settings)
         inputs, start = replace(inputs, notes=[*inputs.notes, *notes]), time.perf_counter()
         with Workers(settings.jobs, settings.scheduler) as workers:
             return _timed(solve(inputs, held_out, settings, workers, seen), inputs, start)
+
+    def plan(self, out: str | os.PathLike[str] | None = None) -> Plan:
+        """Find the least that must be done to meet the rules, and what each further step buys.
+
+        The plan is written to `out`; by default to the study's keyword `out`, or else to plan/.
+        """
+        folder = self._plan_folder(out)
+        found = self._plan(folder)
+        found.save(folder)
+        return found
+
+    def _plan_folder(self, out: str | os.PathLike[str] | None) -> Path:
+        """A study file's `out` is where its `solve` writes."""
+        is_a_keyword = "out" in self._asked.named and "out" not in self._asked.places
+        return Path(out) if out is not None else self.settings.out if is_a_keyword else Path("plan")
+
+    def _plan(self, folder: Path) -> Plan:
+        """The plan for a folder, not yet written. The command line draws its pages in another process."""
+        check_plan_folder(folder)
+        drawn, _ = self._inputs.drawn(self.settings.model_copy(update={"method": "direct"}))
+        settings, notes = for_a_plan(self._asked, drawn.feeder, drawn.samples.index, folder)
+        inputs, held_out, seen = self._split(settings)
+        inputs, start = replace(inputs, notes=[*inputs.notes, *notes]), time.perf_counter()
+        with Workers(settings.jobs, settings.scheduler) as workers:
+            found = plan(inputs, held_out, seen, settings, workers)
+        for result in found.results.values():
+            _timed(result, inputs, start)
+        return found
+
+    def _split(self, settings: Settings) -> tuple[Inputs, Samples, Samples]:
+        """The inputs with the rows drawn; the rows held out; and all the rows of the days seen."""
+        samples, (inputs, held_out) = self._inputs.samples, self._inputs.drawn(settings)
+        return inputs, held_out, samples.take(~samples.index.isin(held_out.index))
 
     def _suited_to(self, inputs: Inputs) -> tuple[Settings, Notes]:
         """The settings without any recommendation that cannot be followed, and a warning of each."""

@@ -67,6 +67,8 @@ def simulate(
         run = labelled_run(monte_carlo, samples, controls, workers)
     for note in (*feeder.notes, *monte_carlo.notes, *samples.clipping(feeder.inverters)):
         logger.warning(note)
+    if samples.far_too_large(feeder.inverters).any():
+        logger.warning("The PV profiles look a thousand times too large. Are they in W?")
     if feeder.shaped_sources:
         logger.warning(
             "These keep their snapshot power, whatever their shapes: %s.", listing(feeder.shaped_sources)

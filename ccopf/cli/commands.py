@@ -1,4 +1,4 @@
-"""The five commands, and their exit codes. The library is imported only when one of them runs."""
+"""The commands, and their exit codes. The library is imported only when one of them runs."""
 
 import functools
 import itertools
@@ -26,13 +26,25 @@ BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 
 _FIXED_BY_PAPER = (
     *("method", "capping", "eps_q", "sampling", "samples", "confidence", "horizon_days", "joint"),
-    *("periods", "controls", "baselines", "report", "replay", "inverters", *ONLY_DIRECT, *RULE_KEYS),
+    *("steps", "periods", "controls", "baselines", "report", "replay", "inverters", *ONLY_DIRECT, *RULE_KEYS),
 )
+
+_FOR_A_PLAN = {
+    "regulators": "on, if the feeder has any",
+    "inverters": "ieee1547, unless the feeder file limits their kvar",
+    "confidence": "0.95",
+    "max_loading": "100",
+    "out": "plan",
+}
 
 _FOR_CHECKING = (*READ_KEYS[1:], "seed", "v_min", "v_max")
 
 
-def _study_file(command: Command) -> Command:
+def _study_file_or_feeder(command: Command) -> Command:
+    return _study_file(command, metavar="[FEEDER.dss | STUDY.toml]")
+
+
+def _study_file(command: Command, metavar: str = "[STUDY.toml]") -> Command:
     """The command gets `study_file`, from its argument or from --example."""
 
     @functools.wraps(command)
@@ -44,9 +56,7 @@ def _study_file(command: Command) -> Command:
     option = click.option(
         "--example", metavar="ieee13|street", help="A bundled study, in place of STUDY.toml."
     )
-    return click.argument("study_file", metavar="[STUDY.toml]", required=False, type=Path)(
-        option(with_example)
-    )
+    return click.argument("study_file", metavar=metavar, required=False, type=Path)(option(with_example))
 
 
 class _Commands(click.Group):
@@ -86,15 +96,46 @@ def main() -> None:
     """Find inverter and regulator settings that minimise a feeder's voltage unbalance, while its limits
     hold with a chosen probability, or as a standard asks.
 
-    For your own feeder, run check, then init, then solve.
+    For your own feeder, run check and then plan.
 
     Exit codes: 0 done, 2 bad input, 3 the limits cannot be met or the method did not converge.
     """
 
 
 @main.command()
+@_study_file_or_feeder
+@study_options(idle=("method", "eps_q", "capping"), defaults=_FOR_A_PLAN)
+def plan(study_file: Path | None, **options: Any) -> None:
+    """Does the feeder meet its rules today, and if not, what is the least that must be done?
+
+    It tries regulator settings, then off-load taps, then inverter settings, and shows what each step buys.
+    With no file, it runs the bundled IEEE 13 study on synthetic data.
+
+    \b
+      ccopf plan master.dss --load load.csv --pv pv.csv --standard en50160
+    """
+    if study_file is not None and study_file.suffix.lower() != ".toml" and not study_file.is_dir():
+        if options["feeder"] is not None:
+            raise click.UsageError("Give the feeder once: as the argument, or as --feeder.")
+        study_file, options["feeder"] = None, study_file
+    with _reporter(options) as reporter:
+        with display.progress():
+            from ccopf.results.plan import write_plan
+
+            study = ccopf.Study(study_file, **given(options))
+            folder = study._plan_folder(None)
+            found = study._plan(folder)
+        display.show_plan(found)
+        pages = reporter.render_plan(found) if study.settings.report else {}
+        _save(folder, lambda into: write_plan(into, found, pages))
+    click.echo(f"\nWrote {folder}")
+    if found.recommended is None:
+        _fail("no step meets the limits")
+
+
+@main.command()
 @_study_file
-@study_options()
+@study_options(idle=("steps",))
 def solve(study_file: Path | None, **options: Any) -> None:
     """Find settings, judge them on held-out days, and write the result.
 
@@ -170,10 +211,9 @@ def paper(study_file: Path | None, replications: int, folder: Path, **options: A
 
 
 def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf.Study"], "Result"]) -> None:
-    with Reporter(wanted=options["report"] is not False and options["jobs"] != "1") as reporter:
+    with _reporter(options) as reporter:
         with display.progress():
-            from ccopf.results.folder import check_folder
-            from ccopf.results.verdict import failure
+            from ccopf.results.folder import check_folder, write_folder
 
             study = ccopf.Study(study_file, **given(options))
             check_folder(study.settings)  # at once, since large meter files take long to read
@@ -181,25 +221,30 @@ def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf
             result = job(study)
         display.show_result(result)
         report = {"report.html": reporter.render(result)} if study.settings.report else {}
-        _save(study.settings.out, result, report)
+        _save(study.settings.out, lambda into: write_folder(into, result, report))
     click.echo(f"\nWrote {study.settings.out}")
     if explanation := result.facts.explanation:
-        reason = result.facts.doubts[0] if result.facts.doubts else failure(result.facts, explanation)[-1]
-        click.echo(f"error: status {result.status}. {reason}", err=True)
-        sys.exit(NOT_SOLVED)
+        _fail(f"status {result.status}. {(result.facts.doubts or [explanation.reason])[0].removesuffix('.')}")
 
 
-def _save(folder: Path, result: "Result", report: dict[str, bytes]) -> None:
+def _reporter(options: dict[str, Any]) -> Reporter:
+    return Reporter(wanted=options["report"] is not False and options["jobs"] != "1")
+
+
+def _fail(reason: str) -> None:
+    click.echo(f"error: {reason}.", err=True)
+    sys.exit(NOT_SOLVED)
+
+
+def _save(folder: Path, write: Callable[[Path], None]) -> None:
     """A file may have been opened while the study ran. The result then goes into a folder beside its own."""
-    from ccopf.results.folder import write_folder
-
     try:
-        write_folder(folder, result, report)
+        write(folder)
     except ccopf.InputError as error:
         names = (Path(f"{folder.absolute()}-{number}") for number in itertools.count(2))
         spare = next(name for name in names if not os.path.lexists(name))
         try:
-            write_folder(spare, result, report)
+            write(spare)
         except ccopf.InputError:
             raise error from None
         raise ccopf.InputError(f"{error} The new result is in {spare} instead.") from None

@@ -12,6 +12,8 @@ from rich.status import Status
 from rich.text import Text
 
 if TYPE_CHECKING:
+    from ccopf.results.facts import Facts
+    from ccopf.results.plan import Plan
     from ccopf.results.result import Result
 
 _SETPOINTS_SHOWN = 30
@@ -26,6 +28,13 @@ _COLUMNS = {
     "vuf_worst_pct": "VUF worst",
     "vuf_total_pct": "VUF total",
 }
+_PLAN_COLUMNS = {
+    "vuf_worst_pct": ("worst VUF, %", 2),
+    "vuf_total_pct": ("total VUF, %", 2),
+    "losses_kw": ("losses, kW", 1),
+    "curtailed_kwh_per_day": ("curtailed, kWh/day", 1),
+}
+"""The label of each, and its decimals."""
 
 
 class _Handler(logging.Handler):
@@ -62,39 +71,67 @@ def progress() -> Iterator[None]:
             logger.setLevel(logging.NOTSET)
 
 
+def show_plan(plan: "Plan") -> None:
+    facts, table = plan.facts["today"], plan.table
+    shown = {
+        "changes": table["changes"].map(lambda count: f"{count:,}" if count else ""),
+        "limits": table["standing"],
+    }
+    for column, (label, digits) in _PLAN_COLUMNS.items():
+        if (values := table[column].astype(float).round(digits)).any():
+            shown[label] = values.map(f"{{:,.{digits}f}}".format)
+    shown[""] = table["recommended"].map({True: "← recommended", False: ""})
+    days = "held-out days" if facts.out_of_sample else "in sample"
+    text = table[[]].assign(**shown).rename_axis(None).rename_axis(days, axis=1).to_string()
+    click.echo(
+        f"{_profiles(facts)}\n\n" + "\n".join(map(str.rstrip, text.splitlines())) + f"\n\n{plan.verdict}"
+    )
+
+
 def show_result(result: "Result") -> None:
-    from ccopf.results.verdict import LABELS, was_and_now
+    from ccopf.results.changes import was_and_now
 
     facts = result.facts
-    click.echo(f"Load: {facts.profiles.load}. PV: {facts.profiles.pv}.\n")
-    table = result.summary[list(_COLUMNS)].astype(float)
-    table.iloc[:, :5] *= 100
-    if facts.standard:  # it does not count single samples against one band
-        table = table.iloc[:, 5:]
+    width = max((len(change.name) for change in facts.grid_changes), default=0)
+    parts = [
+        _profiles(facts),
+        _summary_text(result),
+        _rules_text(facts) if facts.has_own_rules else "",
+        _setpoints_text(result) if facts.inverters_changed else "",
+        "\n".join(f"{change.name:<{width}}  {was_and_now(change)}" for change in facts.grid_changes),
+        result.verdict,
+    ]
+    click.echo("\n\n".join(filter(None, parts)))
+
+
+def _profiles(facts: "Facts") -> str:
+    return f"Load: {facts.profiles.load}." + (f" PV: {facts.profiles.pv}." if facts.inverters else "")
+
+
+def _summary_text(result: "Result") -> str:
+    from ccopf.results.details import LABELS
+
+    facts, table = result.facts, result.summary[list(_COLUMNS)].astype(float)
+    shares = 100 * table.iloc[:, :5]
+    # A standard does not count single samples against one band.
+    table = shares.loc[:, shares.any() & (facts.standard is None)].join(table.iloc[:, 5:])
     where = "" if facts.command != "solve" else ", held out" if facts.out_of_sample else ", in sample"
     labels = {name: label + where for name, label in LABELS.items()}
     labels |= {"in_sample": "setpoints, in sample", "out_of_sample": "setpoints" + where}
     table = table.rename(index=labels, columns=_COLUMNS).rename_axis(None).rename_axis("all in %", axis=1)
-    click.echo(table.to_string(float_format="{:.2f}".format))
-
-    if facts.has_own_rules:
-        click.echo("\n" + _rules_text(result))
-    click.echo("\n" + _setpoints_text(result))
-    if facts.regulators:
-        width = max(len(change.name) for change in facts.regulators)
-        click.echo("\n" + "\n".join(f"{c.name:<{width}}  {was_and_now(c)}" for c in facts.regulators))
-    click.echo("\n" + result.verdict)
+    return table.to_string(float_format="{:.2f}".format)
 
 
-def _rules_text(result: "Result") -> str:
-    facts = result.facts
-    runs = {"unity pf": facts.baselines.get("unity_pf"), "setpoints": facts.judged}
-    columns = {label: figures.compliance for label, figures in runs.items() if figures}
-    lines = ["".join(f"{label:>11}" for label in columns) + "  share beyond, in % (* is too much)"]
+def _rules_text(facts: "Facts") -> str:
+    """Only the rules that some run is ever beyond."""
+    runs = {"today" if "today" in facts.baselines else "unity pf": facts.today, "setpoints": facts.judged}
+    columns, lines = {label: figures.compliance for label, figures in runs.items() if figures}, []
     for rows in zip(*columns.values(), strict=True):
-        cells = "".join(f"{100 * row.share:10.2f}{' ' if row.holds else '*'}" for row in rows)
-        lines.append(f"{cells}  {facts.rule_of(rows[0]).in_words(rows[0].side)}")
-    return "\n".join(lines)
+        if any(row.share for row in rows):
+            cells = "".join(f"{100 * row.share:10.2f}{' ' if row.holds else '*'}" for row in rows)
+            lines.append(f"{cells}  {facts.rule_of(rows[0]).in_words(rows[0].side)}")
+    heading = "".join(f"{label:>11}" for label in columns) + "  share beyond, in % (* is too much)"
+    return "\n".join([heading, *lines]) if lines else ""
 
 
 def _setpoints_text(result: "Result") -> str:
@@ -107,7 +144,8 @@ def _setpoints_text(result: "Result") -> str:
         )
     else:
         shown = setpoints[["start" if "start" in setpoints else "bus", *COLUMNS[mode]]]
-        shown = shown.assign(**{"capped %": (100 * setpoints["capped"]).map("{:.1f}".format)})
+        if setpoints["capped"].any():
+            shown = shown.assign(**{"capped %": (100 * setpoints["capped"]).map("{:.1f}".format)})
     shown = shown.rename_axis(None).rename_axis("inverter", axis=1)
     text = shown.head(_SETPOINTS_SHOWN).to_string(
         float_format=("{:.1f}" if mode == "kvar" else "{:.3f}").format

@@ -1,6 +1,6 @@
 """Command-line options, made from the table of settings."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import click
@@ -25,11 +25,13 @@ class GroupedCommand(click.Command):
                     formatter.write_dl(section, col_max=28)
 
 
-def study_options(without: Collection[str] = (), idle: Collection[str] = ()) -> Callable[[Command], Command]:
+def study_options(
+    without: Collection[str] = (), idle: Collection[str] = (), defaults: Mapping[str, str] | None = None
+) -> Callable[[Command], Command]:
     """Add an option for each setting. Values stay text: `Settings` checks them, as it does a study file's.
 
     `idle` options mean nothing to the command. They are hidden, but pass with a warning, so that a script
-    can give every command the same flags.
+    can give every command the same flags. `defaults` are the command's own, in words for its help.
     """
 
     def decorate(command: Command) -> Command:
@@ -41,6 +43,8 @@ def study_options(without: Collection[str] = (), idle: Collection[str] = ()) -> 
             else:
                 shown = "" if field.is_required() or default in (None, ()) else f" Default: {default}."
                 extra["metavar"] = "PATH" if key in PATH_KEYS else "|".join(choices(key)) or "VALUE"
+            if defaults and key in defaults:
+                shown = f" Default: {defaults[key]}."
             if key not in without:
                 command = click.option(flag, key, default=None, help=f"{field.description}{shown}", **extra)(
                     command

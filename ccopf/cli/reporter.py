@@ -7,14 +7,18 @@ import os
 import pickle
 import subprocess
 import sys
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from ccopf.cli.startup import quick_start
 
 if TYPE_CHECKING:
+    from ccopf.results.ladder import Ladder
     from ccopf.results.record import Record
+
+_MOST_PROCESSES = 6
 
 
 class Reporter:
@@ -42,29 +46,53 @@ class Reporter:
                 pass
 
     def render(self, result: "Record") -> bytes:
-        """The page. If the other process fails it is drawn here, where any error shows."""
-        if self._process:
-            page = self._process.communicate(pickle.dumps(result))[0]
-            if self._process.returncode == 0 and page.lstrip().startswith(b"<!DOCTYPE"):
-                return page
-        from ccopf.results.report.html import render
+        """The page of a result."""
+        return self._pages(result)["report.html"]
 
-        return render(result).encode()
+    def render_plan(self, ladder: "Ladder") -> dict[str, bytes]:
+        """The pages of a plan, by their names in its folder."""
+        return self._pages(ladder)
+
+    def _pages(self, found: "Record | Ladder") -> dict[str, bytes]:
+        """If the other process fails they are drawn here, where any error shows."""
+        if self._process:
+            answer = self._process.communicate(pickle.dumps(found))[0]
+            if self._process.returncode == 0:
+                with suppress(pickle.UnpicklingError, EOFError):
+                    return pickle.loads(answer)
+        return _drawn(found, map)
+
+
+def _drawn(found: "Record | Ladder", each: Callable[..., Iterable[Any]]) -> dict[str, bytes]:
+    """`each` is a `map`."""
+    from ccopf.results.ladder import Ladder
+    from ccopf.results.report.html import image, render
+    from ccopf.results.report.plan_page import pages
+    from ccopf.results.report.plots import PLOTS
+
+    if isinstance(found, Ladder):
+        return pages(found, each)
+    images = dict(zip(PLOTS, each(partial(image, found), PLOTS), strict=True))
+    return {"report.html": render(found, images).encode()}
 
 
 def _serve() -> None:
     import multiprocessing
 
-    from ccopf.results.report.html import image, render, warm_up
-    from ccopf.results.report.plots import PLOTS
+    from ccopf.results.report.html import warm_up
 
+    answers, sys.stdout = (
+        sys.stdout.buffer,
+        sys.stderr,
+    )  # whatever a library prints must not end up among them
     warm_up()
-    result, images = pickle.load(sys.stdin.buffer), None
+    found = pickle.load(sys.stdin.buffer)
     if sys.platform == "linux":  # where copies of this process, which runs nothing else, are safe and quick
-        with multiprocessing.get_context("fork").Pool(min(os.cpu_count() or 1, len(PLOTS))) as pool:
-            images = dict(zip(PLOTS, pool.map(partial(image, result), PLOTS, chunksize=1), strict=True))
-    sys.stdout.buffer.write(render(result, images).encode())
-    sys.stdout.flush()
+        with multiprocessing.get_context("fork").Pool(min(os.cpu_count() or 1, _MOST_PROCESSES)) as pool:
+            pickle.dump(_drawn(found, partial(pool.map, chunksize=1)), answers)
+    else:
+        pickle.dump(_drawn(found, map), answers)
+    answers.flush()
     os._exit(0)  # nothing is left to tidy up, and the command is waiting
 
 

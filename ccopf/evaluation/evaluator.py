@@ -38,6 +38,11 @@ class Activity(StrEnum):
 class Effort:
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     power_flows: Counter[str] = field(default_factory=Counter)
+    heading: str = ""
+    """What a long job is at, to put before each line of progress."""
+
+    def doing(self, task: str) -> str:
+        return f"{self.heading}: {task}" if self.heading else task
 
     @contextmanager
     def timed(self, activity: Activity) -> Iterator[None]:
@@ -61,9 +66,9 @@ class Evaluator:
     def tolerance(self, controls: Controls) -> Tolerance:
         return Tolerance.where(self.monte_carlo.controls_act(controls))
 
-    def beside(self, unity: Evaluation) -> "Evaluator":
-        """For the samples of `unity`: what it overloads only has to get no worse."""
-        (limits,) = no_worse_than([unity.tallies], Confidence(), self.tolerance(unity.controls).in_a_verdict)
+    def beside(self, today: Evaluation) -> "Evaluator":
+        """For the samples of `today`: what it overloads only has to get no worse."""
+        (limits,) = no_worse_than([today.tallies], Confidence(), self.tolerance(today.controls).in_a_verdict)
         return replace(self, limits=limits)
 
     def evaluate(
@@ -98,4 +103,8 @@ class Evaluator:
         self.effort.power_flows[str(activity)] += len(samples)
         # Unless a rule bounds it, loading is reported only where settings stand beside their baselines.
         loading = self.limits.need_currents or activity in (Activity.VALIDATION, Activity.BASELINES)
-        return counted(self.monte_carlo.blocks(samples, controls, self.workers, loading), len(samples), task)
+        return counted(
+            self.monte_carlo.blocks(samples, controls, self.workers, loading),
+            len(samples),
+            self.effort.doing(task),
+        )

@@ -8,6 +8,10 @@ KINDS = ("v_lower", "v_upper", "q_lower", "q_upper")
 """The kinds of limit."""
 VUF_LIMIT_PCT = 2.0
 """The usual limit on unbalance, as in EN 50160."""
+LEAST_GAIN = 0.02
+"""A change is worth making if it removes this share of the total VUF, ..."""
+LEAST_VUF_GAIN_PCT = 0.02
+"""... and if that share comes to so many points at the worst bus."""
 
 
 class Compliance(BaseModel, frozen=True):
@@ -62,3 +66,13 @@ class Figures(BaseModel, frozen=True):
     def share(self, kind: str) -> float:
         """The violation share of one of `KINDS`, or of "v_joint"."""
         return float(getattr(self, kind))
+
+    def gain_over(self, before: "Figures") -> float | None:
+        """The share of the total VUF `before` that is removed, if that is known."""
+        if not before.vuf_total_pct or self.vuf_total_pct is None:
+            return None
+        return 1 - self.vuf_total_pct / before.vuf_total_pct
+
+    def is_worthwhile_after(self, before: "Figures") -> bool:
+        gain = self.gain_over(before) or 0
+        return gain >= LEAST_GAIN and gain * (before.vuf_worst_pct or 0) >= LEAST_VUF_GAIN_PCT

@@ -17,6 +17,17 @@ _HIGHEST_PU = 1.5
 _SEEN = {"seen_min_pu": 1e-12, "seen_low_pu": 0.05, "seen_high_pu": 0.95, "seen_max_pu": 1.0}
 
 
+def uncut_kw(sun_kw: np.ndarray, block: Block) -> np.ndarray:
+    """samples × inverters: what Volt-Watt leaves of `sun_kw`."""
+    return sun_kw - block.cut_kw if block.cut_kw.size else sun_kw
+
+
+def lost_kw(inverters: pd.DataFrame, sun_kw: np.ndarray, block: Block) -> np.ndarray:
+    """samples × inverters: what Volt-Watt takes of `sun_kw`, and what is given up for kvar."""
+    kw, kva = uncut_kw(sun_kw, block), inverters["kva"].to_numpy(float)
+    return sun_kw - kw + curtailed_kw(kva, kw, block.kvar) * inverters["kvar_priority"].to_numpy(bool)
+
+
 class InverterTally:
     """Sums by period and inverter, over the samples that converged."""
 
@@ -26,13 +37,14 @@ class InverterTally:
         self._kva, self._mode = inverters["kva"].to_numpy(float), controls.rules[0].mode
         shape = (len(controls.starts), len(inverters))
         self._sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shape))
+        self._has_curves, self._may_curtail = self._mode not in ("kvar", "as_filed"), False
         self._seen = np.zeros(
-            (*shape, int(_HIGHEST_PU * _BINS_PER_PU) + 1 if self._mode != "kvar" else 0), np.int32
+            (*shape, int(_HIGHEST_PU * _BINS_PER_PU) + 1 if self._has_curves else 0), np.int32
         )
 
     def add(self, block: Block, sun_kw: np.ndarray, period: np.ndarray) -> dict[str, np.ndarray]:
         """Returns how many kvar each sample is past each kind of limit."""
-        (low, high), tolerance = kvar_limits(self._inverters, sun_kw), _TOLERANCE * self._kva
+        (low, high), tolerance = kvar_limits(self._inverters, uncut_kw(sun_kw, block)), _TOLERANCE * self._kva
         excess = {"q_lower": low - tolerance - block.kvar, "q_upper": block.kvar - high - tolerance}
         size = np.abs(block.kvar)
         values = {
@@ -43,13 +55,13 @@ class InverterTally:
             "size": size,
             "outside": np.maximum(size - tolerance - kvar_limits(self._guaranteed, sun_kw)[1], 0),
         }
-        if self._controls.capability is Capability.IEEE1547:
-            values["curtailed"] = curtailed_kw(self._kva, sun_kw, block.kvar)
+        if block.cut_kw.size or self._inverters["kvar_priority"].any():
+            self._may_curtail, values["curtailed"] = True, lost_kw(self._inverters, sun_kw, block)
         for i in np.unique(period):
             rows = block.converged & (period == i)
             for key, by_sample in values.items():
                 self._sums[key][i] += by_sample[rows].sum(axis=0)
-            if self._mode != "kvar":
+            if self._has_curves:
                 rated_kw = np.maximum(self._inverters["max_kw"].to_numpy(float), 1e-9)
                 seen = (block.sensed_pu if self._mode == "volt_var" else sun_kw / rated_kw)[rows]
                 bins = np.round(np.clip(seen, 0, _HIGHEST_PU) * _BINS_PER_PU).astype(int)
@@ -60,9 +72,9 @@ class InverterTally:
         """For setpoints.csv, each periods × inverters."""
         count = np.where(self._sums["samples"], self._sums["samples"], np.nan)
         columns = {key: self._sums[key] / count for key in ("delivered_kvar", "capped", "q_lower", "q_upper")}
-        if self._controls.capability is Capability.IEEE1547:
+        if self._may_curtail:
             columns["curtailed_kwh_per_day"] = self._per_day("curtailed")
-        if self._mode != "kvar":
+        if self._has_curves:
             shares = self._seen.cumsum(axis=2) / count[..., None]
             columns |= {
                 key: (shares >= at).argmax(axis=2) / _BINS_PER_PU + 0 * count for key, at in _SEEN.items()
@@ -85,4 +97,4 @@ class InverterTally:
 
     def _per_day(self, key: str) -> np.ndarray:
         """The energy of a mean day. Each sample stands for an equal share of it."""
-        return 24 * self._sums[key] / (self._sums["samples"][:, 0].sum() or np.nan)
+        return 24 * self._sums[key] / (self._sums["samples"][:, :1].sum() or np.nan)

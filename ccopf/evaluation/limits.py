@@ -32,7 +32,7 @@ class RuleLimits:
     direction: np.ndarray
     """1 for an upper limit, and −1 for a lower one."""
     excused: np.ndarray
-    """Whether unity power factor broke it, so that it only asks for no worse than that (see `no_worse`)."""
+    """Whether it is broken today, so that it only asks for no worse than that (see `no_worse`)."""
     own_shares: np.ndarray | None = None
     """Set only in a rule's second set of limits, which says how often excused places may be beyond it."""
 
@@ -110,8 +110,8 @@ class Limits:
         return [limits.rule for limits in self.by_rule if limits.own_shares is None]
 
     @property
-    def need_unity(self) -> bool:
-        """Whether some limits depend on what the feeder does at unity power factor."""
+    def need_today(self) -> bool:
+        """Whether some limits depend on what the feeder does today."""
         return any(limits.quantity.excuses_what_was for limits in self.by_rule)
 
     @property

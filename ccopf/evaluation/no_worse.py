@@ -1,9 +1,9 @@
-"""An element that is overloaded at unity power factor is held to no worse than it was there.
+"""An element that is overloaded with today's settings is held to no worse than that.
 
 That is two limits. Its critical reading may be no higher than it was, and it may be beyond the rule's
 limit no more often. Each has a tolerance, since any change of voltage moves every current a little.
 
-Each set of days has its own excused elements: those that unity power factor overloads on them. A search with
+Each set of days has its own excused elements: those that today's settings overload on them. A search with
 a confidence also excuses those that leave no room for its margin.
 """
 
@@ -36,7 +36,7 @@ class Tolerance(NamedTuple):
 def no_worse_than(
     before: Sequence[Sequence[Tally]], confidence: Confidence, tolerance: float
 ) -> list[Limits]:
-    """The limits of each period, from the tallies of unity power factor (periods × rules).
+    """The limits of each period, from the tallies of today's settings (periods × rules).
 
     Those on how often come after those of all the rules, and are for the same places in every period.
     """

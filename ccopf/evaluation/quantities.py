@@ -25,7 +25,7 @@ class Quantity:
     pu_per_unit: ClassVar[float]
     """The change in voltage that takes about as much effort as one unit. Searches compare limits in pu."""
     excuses_what_was: ClassVar[bool] = False
-    """Whether a place that breaks a rule at unity power factor only has to get no worse."""
+    """Whether a place that breaks a rule today only has to get no worse."""
 
     def __init__(self, grid: Grid, places: Sequence[str], buses: Sequence[str], channels: Any = 1) -> None:
         self.places, self.buses = tuple(places), tuple(buses)

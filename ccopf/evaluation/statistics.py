@@ -32,6 +32,8 @@ class _Violations:
         self.samples_with_any, self.share_of_limits, self.largest_excess = np.zeros((3, _BINS))
 
     def add(self, excess: np.ndarray, broken: np.ndarray, day: np.ndarray, bins: np.ndarray) -> None:
+        if not excess.size:  # a feeder may have no inverter
+            return
         starts = np.flatnonzero(np.diff(day, prepend=-1))
         np.add.at(self.by_day, day[starts], np.add.reduceat(broken, starts, dtype=np.int32))
         np.add.at(self.samples_with_any, bins, broken.any(axis=1))
@@ -134,7 +136,7 @@ class Evaluation:
     def figures(self) -> Figures:
         counts = {kind: violations.by_day for kind, violations in self._violations.items()}
         counts["v_joint"] = self._broken_anywhere
-        worst = {kind: by_day[:, by_day.sum(axis=0).argmax()] for kind, by_day in counts.items()}
+        worst = {kind: _of_the_worst_limit(by_day) for kind, by_day in counts.items()}
         intervals = {kind: interval(by_day, self.samples_by_day) for kind, by_day in worst.items()}
         if self.controls.capability is not Capability.UNLIMITED:  # an overload is impossible, not just unseen
             intervals |= {kind: (0.0, 0.0) for kind in ("q_lower", "q_upper") if not worst[kind].any()}
@@ -202,6 +204,10 @@ class Evaluation:
             unit = "pu" if kind.startswith("v") else "kvar"
             columns[f"{kind}_largest_{unit}"] = violations.largest_excess[used]
         return pd.DataFrame(columns, pd.Index(used * BIN_MINUTES / 60, name="hour"))
+
+
+def _of_the_worst_limit(by_day: np.ndarray) -> np.ndarray:
+    return by_day[:, by_day.sum(axis=0).argmax()] if by_day.size else np.zeros(len(by_day), int)
 
 
 def _finite(value: Any) -> float | None:

@@ -98,8 +98,8 @@ def write_whole(folder: Path, files: Mapping[str, bytes], ours: Collection[str] 
             f"out: cannot write to {folder} ({error.strerror}); what it held is unchanged."
         ) from None
     finally:
-        inner = {(folder / name).parent for name in (*ours, *files)} - {folder}
-        for empty in (*inner, *[folder] * is_new):
+        inner = {folder / parent for name in (*ours, *files) for parent in Path(name).parents} - {folder}
+        for empty in (*sorted(inner, reverse=True), *[folder] * is_new):
             with contextlib.suppress(OSError):
                 empty.rmdir()
 
@@ -109,7 +109,7 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
     begun = []
     try:
         for source, target in moves:
-            target.parent.mkdir(exist_ok=True)
+            target.parent.mkdir(parents=True, exist_ok=True)
             begun.append((source, target))
             source.replace(target)
     except BaseException:

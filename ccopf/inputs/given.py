@@ -28,6 +28,8 @@ class Fitted(NamedTuple):
     dates: tuple[str, ...] = ()
     digests: tuple[str, ...] = ()
     """Of their readings."""
+    are_unknown: bool = False
+    """Whether the files that would tell are damaged."""
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,11 @@ def read_given(feeder: Feeder, path: Path) -> Given:
         given = Given(controls, files=(path,), notes=(*notes, note) if left_out else tuple(notes))
         if path.name != "setpoints.csv":
             return given
-        return replace(
-            given,
-            fitted=_fitted(_details(path.with_name("result.json")), _samples(path.with_name("samples.csv"))),
-        )
+        try:
+            fitted = _fitted(_details(path.with_name("result.json")), _samples(path.with_name("samples.csv")))
+        except InputError as error:  # they were not asked for, and the figures do not depend on them
+            return replace(given, fitted=Fitted(are_unknown=True), notes=(*given.notes, str(error)))
+        return replace(given, fitted=fitted)
     setpoints, regulators, details = (
         path / name for name in ("setpoints.csv", "regulators.csv", "result.json")
     )

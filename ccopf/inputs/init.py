@@ -34,7 +34,13 @@ _EXAMPLES: dict[str, Any] = {
         "horizon_days": 30,
         "test_days": 5,
     },
-    **{"baselines": ["unity_pf"], "solver": "ipopt", "jobs": 2, "scheduler": "tcp://127.0.0.1:8786"},
+    **{
+        "steps": ["regulators", "taps"],
+        "baselines": ["unity_pf"],
+        "solver": "ipopt",
+        "jobs": 2,
+        "scheduler": "tcp://127.0.0.1:8786",
+    },
 }
 
 

@@ -21,7 +21,7 @@ class Options(TypedDict, total=False):
     inverters: Literal["file", "ieee1547"] | Any
     """What inverters can do: as the feeder file has it, or only what IEEE 1547 guarantees."""
     confidence: Any
-    """Hold the limits on unseen days with this confidence, such as 0.95."""
+    """Hold the limits on unseen days with this confidence, such as 0.95; or none."""
     out: Any
     """Result folder."""
     mode: Literal["kvar", "pf", "watt_var", "volt_var"] | Any
@@ -32,6 +32,8 @@ class Options(TypedDict, total=False):
     """Also choose the off-load tap of these transformers, comma-separated."""
     periods: Any
     """Equal periods of the day, each with its own setpoints."""
+    steps: Any
+    """The steps that plan may take: any of regulators, taps, inverters. Default: all."""
     v_min: Any
     """Lower voltage limit, pu."""
     v_max: Any
@@ -97,7 +99,7 @@ class Options(TypedDict, total=False):
     seed: Any
     """Fixes the held-out days, the draw and the place of added inverters."""
     baselines: Any
-    """Any of unity_pf, deterministic, volt_var, or none. Default: all (volt_var up to 1,000 nodes)."""
+    """Any of today, unity_pf, deterministic, volt_var, or none. Default: the last three; in plan, today."""
     report: bool
     """Write report.html."""
     replay: bool

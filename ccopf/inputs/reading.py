@@ -97,6 +97,17 @@ def refuse_dead_inverters(feeder: Feeder) -> None:
         )
 
 
+def require_inverters(feeder: Feeder) -> None:
+    if feeder.inverters.empty:
+        solar = (
+            " If its generators are solar, use --pv-generators all." if "Generator" in feeder.elements else ""
+        )
+        raise InputError(
+            f"{feeder.path} has no inverter (no enabled, live PVSystem). Add some to the file, or use "
+            f"--add-pv 0.3 to place one on 30 % of the loads.{solar} ccopf plan needs none."
+        )
+
+
 def monitored(feeder: Feeder, settings: Settings, standard: Standard | None) -> Probes:
     """What a study watches, which must include some unbalance."""
     probes = feeder.probes(settings.monitor, settings.exclude)
@@ -118,12 +129,6 @@ def read_inputs(settings: Settings) -> Inputs:
     notes.add(*feeder.notes)
     if feeder.inverters.empty:
         refuse_dead_inverters(feeder)
-        raise InputError(
-            f"{feeder.path} has no inverter (no enabled, live PVSystem). Add some to the file, or use "
-            "--add-pv 0.3 to place one on 30 % of the loads."
-            + " If its generators are solar, use --pv-generators all."
-            * ("Generator" in feeder.elements)
-        )
     gathered = gather(feeder, settings, rules_of(settings, standard), notes)
     samples, as_filed = gathered.samples, gathered.as_filed
     new = added_names(feeder, added)

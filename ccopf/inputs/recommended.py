@@ -1,11 +1,16 @@
 """The settings that we recommend for a feeder. docs/comparison.md measures what each buys."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, USUAL_CONFIDENCE
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.study_file import Asked, checked
+from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, USUAL_CONFIDENCE, Settings, for_direct
 from cosim import Feeder
+
+_RATED_PCT = 100
 
 
 class Recommendation(NamedTuple):
@@ -42,3 +47,20 @@ def unsuited(feeder: Feeder, time: pd.DatetimeIndex) -> dict[str, str]:
     if time.normalize().nunique() < LEAST_DAYS_FOR_CONFIDENCE:
         found["confidence"] = f"the samples come from fewer than {LEAST_DAYS_FOR_CONFIDENCE} days"
     return found
+
+
+def for_a_plan(asked: Asked, feeder: Feeder, time: pd.DatetimeIndex, out: Path) -> tuple[Settings, Notes]:
+    """The engineer's defaults under what a study names, and a warning of whatever a plan cannot follow."""
+    named, notes, reasons = dict(asked.named), Notes(), unsuited(feeder, time)
+    for key in for_direct(asked.settings()):
+        if named.pop(key, None) is not None:
+            notes.add(f"A plan uses the direct method, so the study's {key} is set aside.")
+    defaults = {key: advice.value for key, advice in recommendations(feeder).items()} | asked.recommended
+    defaults |= {"max_loading": _RATED_PCT, "baselines": ()}
+    if "confidence" in reasons and "confidence" not in named:
+        notes.add(f"The plan has no margin for new days, because {reasons['confidence']}.")
+        del defaults["confidence"]
+    settings = checked(defaults | named | {"out": out}, asked.places)
+    return settings.model_copy(
+        update={"baselines": tuple(dict.fromkeys(["today", *(settings.baselines or ())]))}
+    ), notes

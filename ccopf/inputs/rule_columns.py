@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.data.rules import Curves, FixedKvar, InverterRule, PowerFactor, VoltVar, WattVar
+from cosim.data.curves import Curves
+from cosim.data.own_settings import AsFiled
+from cosim.data.rules import FixedKvar, InverterRule, PowerFactor, VoltVar, WattVar
 
 _P, _V = ("p1", "p2", "p3"), ("v1", "v2", "v3", "v4")
 _Q = ("q1", "q2", "q3", "q4")
@@ -17,6 +19,8 @@ _SLACK = 1e-9
 def rule_columns(rule: InverterRule) -> dict[str, Any]:
     if isinstance(rule, FixedKvar):
         return {"kvar": rule.kvar}
+    if isinstance(rule, AsFiled):
+        return {"mode": rule.mode}
     if isinstance(rule, PowerFactor):
         values = [rule.pf]
     else:

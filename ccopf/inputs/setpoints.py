@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ccopf.files.tables import Faults, read_table
+from ccopf.inputs.reading import require_inverters
 from ccopf.inputs.rule_columns import COLUMNS, malformed, outside_the_standard, rule_of
 from cosim import Feeder, InputError
 from cosim.data.controls import Controls
+from cosim.data.own_settings import AsFiled
 from cosim.data.samples import finite
 from cosim.errors import listing, suggestion
 from cosim.simulation import in_order
@@ -24,6 +26,9 @@ def read_setpoints(feeder: Feeder, source: Path | pd.Series | pd.DataFrame) -> t
     what = str(source) if isinstance(source, Path) else "setpoints"
     table = _read(source) if isinstance(source, Path) else _from_memory(source)
     mode = _mode(table, what)
+    if mode == AsFiled.mode or (table.empty and feeder.inverters.empty):
+        return Controls((feeder.own_settings.rule,)), []
+    require_inverters(feeder)
     if mode == "volt_var" and {"v2", "v3"} <= set(table):
         middle = table[["v2", "v3"]].apply(pd.to_numeric, errors="coerce").mean(axis=1)
         table["vref"] = table["vref"].fillna(middle) if "vref" in table else middle
@@ -59,7 +64,10 @@ def _read(path: Path) -> pd.DataFrame:
     optional = ["start", "mode", *every]
     mode = _mode(read_table(path, text=["inverter", *optional], numbers=[], optional=optional), str(path))
     return read_table(
-        path, text=["inverter", "start", "mode"], numbers=COLUMNS[mode], optional=["start", "mode", "vref"]
+        path,
+        text=["inverter", "start", "mode"],
+        numbers=COLUMNS.get(mode, ()),
+        optional=["start", "mode", "vref"],
     )
 
 
@@ -74,6 +82,8 @@ def _mode(table: pd.DataFrame, what: str) -> str:
     named = list(
         dict.fromkeys(re.sub(r"[\s_-]+", "_", mode.strip().lower()) for mode in written if mode.strip())
     )
+    if named == [AsFiled.mode]:
+        return AsFiled.mode
     # A table of kvar may have a column of this name with a meaning of its own.
     if named and (set(named) & set(COLUMNS) or "kvar" not in table):
         if len(named) > 1:

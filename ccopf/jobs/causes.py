@@ -25,7 +25,7 @@ def likely_cause(outcome: Outcome, task: Task) -> str:
         return _only_the_promise_fails(task)
     evaluator = task.evaluator
     limit = outcome.limits.named(int(outcome.standing.excess.argmax()))
-    if limit.rule.kind.excuses_what_was:  # then unity power factor meets it
+    if limit.rule.kind.excuses_what_was:  # then today's settings meet it
         return (
             f"The settings that the other limits need add to the current in {limit.place}, by kvar or by a "
             "lower voltage. It has no room for that, and may need to be reinforced."
@@ -109,6 +109,8 @@ def _load_and_pv(limit: Limit, worst: Samples, outcome: Outcome, task: Task) -> 
         f"{limit.place} is furthest off around {hour:02}:00, with {load_kw:,.0f} kW of load and "
         f"{pv_kw:,.0f} kW of PV."
     )
+    if inverters.empty:
+        return when
     if (kvar_limits(inverters, sun_kw)[1].sum(axis=1) == 0).mean() >= 0.5:
         return f"{when} The inverters give no kvar then, for want of sun."
     if limit.rule.kind is Voltage:

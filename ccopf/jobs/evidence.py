@@ -32,6 +32,7 @@ def evidence(inputs: Inputs, judged: Samples, fitted: Fitted, rules: Sequence[Ru
         fitted_days=list(days.dates[is_judged & is_of_a_fitted_date].strftime("%Y-%m-%d")),
         copied_days=int((is_judged & is_fitted & ~is_of_a_fitted_date).sum()),
         fitted_digests=list(fitted.digests),
+        fitted_days_unknown=fitted.are_unknown,
         lacks_a_week=any(rule.per for rule in rules) and not has_a_whole_week(days.dates[complete]),
         step_minutes=round(60 * judged.opendss_clock.step_hours, 6),
         days_with_sun=int(running.any(axis=1).sum()),

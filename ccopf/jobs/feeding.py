@@ -2,7 +2,19 @@
 
 from collections import defaultdict, deque
 
+import numpy as np
+
+from ccopf.evaluation.limits import Limits
 from cosim.feeder.grid import Grid
+
+_WORST_LIMITS = 200
+
+
+def taps_worth_trying(excess: np.ndarray, limits: Limits, grid: Grid) -> list[str]:
+    """The transformers with no regulator that feed the limits furthest off; first those that feed most."""
+    buses = [limits.named(i).bus for i in np.argsort(-excess)[:_WORST_LIMITS] if excess[i] > 0]
+    regulated = {regulator.changer.name for regulator in grid.regulators}
+    return [name for name in transformers_feeding(buses, grid) if name not in regulated]
 
 
 def transformers_feeding(buses: list[str], grid: Grid) -> list[str]:

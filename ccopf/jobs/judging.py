@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccopf.evaluation.band import VoltageBand
 from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.methods.period import Period
+from ccopf.methods.today import as_filed, at_unity
 from ccopf.settings import BASELINES, Settings
-from cosim.data.controls import Controls
+from cosim.data.controls import Controls, Regulation
 from cosim.data.inverters import Capability
 from cosim.data.rules import FixedKvar, VoltVar
 from cosim.data.samples import Samples
@@ -21,35 +21,61 @@ logger = logging.getLogger(__name__)
 _VOLT_VAR_NODES = 1000
 
 
-def judge(
-    samples: Samples, ours: Controls, periods: Sequence[Period], settings: Settings, evaluator: Evaluator
-) -> tuple[Evaluation, dict[str, Evaluation]]:
-    """What OpenDSS makes of `ours`, and of each baseline."""
-    is_small = len(evaluator.monte_carlo.feeder.grid.nodes) <= _VOLT_VAR_NODES
-    affordable = [name for name in BASELINES if is_small or name != "volt_var"]
-    names = list(dict.fromkeys(affordable if settings.baselines is None else settings.baselines))
-
-    baselines: dict[str, Evaluation] = {}
-    if evaluator.limits.need_unity:  # it comes first, since some limits depend on it
-        names = list(dict.fromkeys(["unity_pf", *names]))
+def run_baselines(
+    samples: Samples, periods: Sequence[Period], settings: Settings, evaluator: Evaluator
+) -> dict[str, Evaluation]:
+    """By name. The feeder as it is today comes first, if it is among them: some limits depend on it."""
+    names, baselines = _names(settings, evaluator), dict[str, Evaluation]()
     for number, name in enumerate(names, start=1):
         logger.info(task := f"baseline {name} ({number} of {len(names)})")
-        controls = _baseline(name, ours, periods, evaluator.band)
-        baselines[name] = evaluator.evaluate(samples, controls, Activity.BASELINES, task)
-        if name == "unity_pf":
-            evaluator = evaluator.beside(baselines[name])
+        controls = _baseline(name, periods, settings, evaluator)
+        baselines[name] = _beside_today(evaluator, baselines).evaluate(
+            samples, controls, Activity.BASELINES, task
+        )
+    return baselines
+
+
+def judge(
+    samples: Samples, ours: Controls, baselines: dict[str, Evaluation], evaluator: Evaluator
+) -> Evaluation:
+    """What OpenDSS makes of `ours`, on the samples of the `baselines`."""
     logger.info("validating on %d samples", len(samples))
-    return evaluator.evaluate(samples, ours, Activity.VALIDATION, "validating"), baselines
+    return _beside_today(evaluator, baselines).evaluate(samples, ours, Activity.VALIDATION, "validating")
 
 
-def _baseline(name: str, ours: Controls, periods: Sequence[Period], limits: VoltageBand) -> Controls:
+def _beside_today(evaluator: Evaluator, baselines: dict[str, Evaluation]) -> Evaluator:
+    today = baselines.get("today") or baselines.get("unity_pf")
+    return evaluator.beside(today) if today else evaluator
+
+
+def _names(settings: Settings, evaluator: Evaluator) -> list[str]:
+    feeder = evaluator.monte_carlo.feeder
+    asked: tuple[str, ...] = settings.baselines or ()
+    if settings.baselines is None:
+        is_small = len(feeder.grid.nodes) <= _VOLT_VAR_NODES
+        asked = tuple(name for name in BASELINES if is_small or name != "volt_var")
+    if feeder.inverters.empty:  # all are then the same
+        asked = tuple(name for name in asked if name in ("today", "unity_pf"))
+    if feeder.own_settings.differ_from_unity or "today" in asked:
+        asked = ("today", *asked)
+    elif evaluator.limits.need_today:
+        asked = ("unity_pf", *asked)
+    return list(dict.fromkeys(asked))
+
+
+def _baseline(name: str, periods: Sequence[Period], settings: Settings, evaluator: Evaluator) -> Controls:
     """It keeps the regulator settings and taps that the feeder has."""
-    inverters, rival = len(periods[0].kvar_limits.lower), replace(ours, starts=(0,), grid_settings=())
+    feeder, capability = evaluator.monte_carlo.feeder, periods[0].capability
+    rival = Controls((), (0,), capability, Regulation(str(settings.controls)))
+    if name == "today":
+        if feeder.controls_act and "controls" not in settings.given():
+            rival = replace(rival, regulation=Regulation.ACTIVE)
+        return as_filed(feeder, rival)
     if name == "unity_pf":
-        return replace(rival, rules=(FixedKvar(np.zeros(inverters)),))
+        return at_unity(feeder, rival)
     if name == "volt_var":
-        capability = Capability.FILE if ours.capability is Capability.UNLIMITED else ours.capability
-        return replace(rival, rules=(VoltVar.default(inverters),), capability=capability)
-    no_margins = limits.tightened(np.zeros(len(limits)))
+        capability = Capability.FILE if capability is Capability.UNLIMITED else capability
+        return replace(rival, rules=(VoltVar.default(len(feeder.inverters)),), capability=capability)
+    no_margins = evaluator.band.tightened(np.zeros(len(evaluator.band)))
     rules = tuple(FixedKvar(period.solve_opf(no_margins, period.kvar_limits).kvar) for period in periods)
-    return replace(rival, rules=rules, starts=ours.starts)
+    return replace(rival, rules=rules, starts=tuple(period.start for period in periods))

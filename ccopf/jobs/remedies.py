@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ccopf.jobs.feeding import transformers_feeding
+from ccopf.jobs.feeding import taps_worth_trying
 from ccopf.jobs.infeasibility import Remedy
 from ccopf.methods.direct.search import Search
 from ccopf.methods.outcome import Outcome
@@ -16,7 +16,6 @@ logger = logging.getLogger(__name__)
 
 _HELPS = 0.5
 """A remedy that does not meet the limits must leave no more than this share of what they lack."""
-_WORST_NODES = 200
 _MOST_TRANSFORMERS = 8
 
 
@@ -26,24 +25,24 @@ def remedies(outcome: Outcome, task: Task, search: Search) -> list[Remedy]:
     excess, monte_carlo = outcome.standing.excess, evaluator.monte_carlo
     if outcome.stopped or not np.isfinite(excess).all():
         return []
-    feeder, limits = monte_carlo.feeder, outcome.limits
-    worst = [i for i in np.argsort(-excess)[:_WORST_NODES] if excess[i] > 0]
-    buses = [limits.named(i).bus for i in worst]
+    feeder = monte_carlo.feeder
     trials: list[dict[str, Any]] = []
     regulators = {"regulators": True} if feeder.grid.regulators and not settings.regulators else {}
     if regulators:
         trials.append(regulators)
-    taken = {*settings.taps, *(regulator.changer.name for regulator in feeder.grid.regulators)}
-    if more := [name for name in transformers_feeding(buses, feeder.grid) if name not in taken]:
+    if more := [
+        name for name in taps_worth_trying(excess, outcome.limits, feeder.grid) if name not in settings.taps
+    ]:
         trials.append(regulators | {"taps": [*settings.taps, *more[:_MOST_TRANSFORMERS]]})
 
     found, to_beat = [], _HELPS * outcome.standing.lack_pu
     for levers in trials:
         logger.info("trying whether %s would help", " and ".join(levers))
         options = for_direct(settings) | levers
-        controls, standing = search.nearest_with(
+        nearest = search.nearest_with(
             levers.get("regulators", settings.regulators), levers.get("taps", settings.taps)
         )
+        controls, standing = nearest.controls, nearest.standing
         moved = [setting for setting in controls.grid_settings if setting.value != setting.was]
         if "taps" in options:
             tapped = [*settings.taps, *(setting.device.name for setting in moved if setting.kind == "tap")]

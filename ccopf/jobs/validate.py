@@ -9,7 +9,7 @@ from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.jobs.auditing import audit, hand_over
 from ccopf.jobs.evidence import evidence
-from ccopf.jobs.judging import judge
+from ccopf.jobs.judging import judge, run_baselines
 from ccopf.jobs.preparation import capability_of, periods_of, prepare
 from ccopf.opf.stability import loop_gain
 from ccopf.results.build import build_result
@@ -17,6 +17,8 @@ from ccopf.results.findings import Findings
 from ccopf.results.result import Result
 from ccopf.settings import ONLY_DIRECT, Settings
 from cosim.data.controls import Controls, Regulation
+from cosim.data.inverters import Capability
+from cosim.data.own_settings import AsFiled
 from cosim.data.regulators import Regulator
 from cosim.data.rules import FixedKvar, VoltVar
 from cosim.errors import InputError, listing
@@ -32,7 +34,9 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
         )
     asked_for = settings.given()
     carried_over = {key: value for key, value in given.options.items() if key not in asked_for}
-    settings = settings.model_copy(update=carried_over | {"mode": given.controls.rules[0].mode})
+    is_as_filed = isinstance(given.controls.rules[0], AsFiled)
+    mode = {} if is_as_filed else {"mode": given.controls.rules[0].mode}
+    settings = settings.model_copy(update=carried_over | mode)
     # Direct's default for the controls is for studies that solve with it, not for any that names inverters.
     solves_directly = bool({"method", *ONLY_DIRECT} & set(asked_for))
     settings = settings.on_feeder(inputs.feeder.controls_act and solves_directly)
@@ -46,7 +50,7 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
     monte_carlo = evaluator.monte_carlo
     controls = replace(
         given.controls,
-        capability=capability_of(settings),
+        capability=Capability.AS_FILED if is_as_filed else capability_of(settings),
         regulation=Regulation(str(settings.controls)),
         grid_settings=tuple(
             replace(s, was=monte_carlo.setting_of(s.device)) for s in given.controls.grid_settings
@@ -54,7 +58,8 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
     )
     _check_grid_settings(controls, monte_carlo, notes)
     periods, points, gains = periods_of(controls.starts, samples, settings, evaluator), [], []
-    evaluation, baselines = judge(samples, controls, periods, settings, evaluator)
+    baselines = run_baselines(samples, periods, settings, evaluator)
+    evaluation = judge(samples, controls, baselines, evaluator)
     delivered = np.nan_to_num(evaluation.inverters.columns()["delivered_kvar"])
     for period, rule, kvar in zip(periods, controls.rules, delivered, strict=True):
         if isinstance(rule, FixedKvar):

@@ -43,6 +43,13 @@ class OperatingPoint:
     mismatch_cause: str = ""
 
 
+class Baseline(NamedTuple):
+    """Other settings, on the samples that a method has seen."""
+
+    evaluation: Evaluation
+    meets: bool
+
+
 @dataclass(frozen=True)
 class Outcome:
     """The cheapest controls found that meet the limits, or else those that miss them least."""
@@ -61,7 +68,8 @@ class Outcome:
     """Why the method did not run its course. If it did, a miss means that the limits are out of reach."""
     loop_gain: float | None = None
     """Of Volt-VAR curves."""
-    unity: Evaluation | None = None
-    """Unity power factor on the same samples, if the method ran it."""
+    unity: Baseline | None = None
+    today: Baseline | None = None
+    """These two, if the method ran them."""
     last_run: tuple[Samples, Block] | None = None
     """If the limits were missed: some samples, and all that OpenDSS gave for them under these controls."""

@@ -57,6 +57,10 @@ class Sensitivities:
     def to_kw(self) -> Response:
         return self._to_power(1)
 
+    def to_nothing(self) -> Response:
+        """With no causes."""
+        return self._response(np.empty((0, len(self._flow.volts)), complex))
+
     def to_taps(self) -> Response:
         """A higher tap changes a transformer's admittance by dY, which is as if it drew dY·V more."""
         volts = self._flow.volts

@@ -7,7 +7,7 @@ curves at every step.
 
 import numpy as np
 
-from cosim.data.rules import Curves
+from cosim.data.curves import Curves
 
 MOST_GAIN = 0.9
 """What designed curves are held to. The rest is a margin for other loadings."""

@@ -6,19 +6,39 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ccopf.evaluation.figures import Compliance
-from ccopf.results.facts import LEAST_NEW_DAYS, WIDEST_PU, Explanation, Facts, Status, Unruled
+from ccopf.results.compliance import broken_today
+from ccopf.results.facts import LEAST_NEW_DAYS, WIDEST_PU, Facts, Status, Unruled
 from ccopf.settings import USUAL_CONFIDENCE, for_direct
 from cosim.errors import listing
 
-LITTLE_GAIN = 0.02
-"""Of the unbalance at unity power factor."""
 _HIGHER_CONFIDENCE = 0.99
 _USUAL_TEST_DAYS = 5
 _COARSEST_MINUTES = 60
+_MORE_OFTEN = 0.005
+"""Of the time."""
+
+
+DEPLOY, DEPLOY_IF, NOT_YET, REJECT, UNTRUSTED, LEAVE = (
+    *("deploy", "deploy_if", "not_yet", "reject", "untrusted", "leave"),
+)
+_ACTIONS = {
+    DEPLOY: "Deploy {these}.",
+    DEPLOY_IF: "Deploy {these} if the inverters can do more than IEEE 1547 guarantees.",
+    NOT_YET: "Do not deploy {these} yet.",
+    REJECT: "Do not deploy {these}.",
+    UNTRUSTED: "Do not deploy {these}: the figures cannot be trusted.",
+    LEAVE: "Keep today's settings.",
+}
+_ACTIONS_FOR_TODAY = {
+    DEPLOY: "No change is needed: the feeder complies today.",
+    NOT_YET: "Today's settings meet the limits here, but do not rely on that yet.",
+    REJECT: "Today's settings do not meet the limits.",
+    UNTRUSTED: "The figures for today cannot be trusted.",
+}
 
 
 class Advice(NamedTuple):
+    kind: str
     action: str
     next_step: str = ""
 
@@ -33,54 +53,81 @@ class Advice(NamedTuple):
         return f"{self.action} {self.sentence}".rstrip()
 
 
-DEPLOY = "Deploy these settings."
-NOT_YET = "Do not deploy these settings yet."
-REJECT = "Do not deploy these settings."
-UNTRUSTED = "Do not deploy these settings: the figures cannot be trusted."
-LEAVE = "Leave the inverters at unity power factor."
-
-
 def advice(facts: Facts) -> Advice:
-    """The first thing that stands in the way, from the gravest to the least."""
+    kind, next_step = _first_obstacle(facts)
+    if facts.step == "today":
+        return Advice(kind, _ACTIONS_FOR_TODAY[kind], next_step)
+    if kind == LEAVE and "today" not in facts.baselines:
+        return Advice(kind, "Leave the inverters at unity power factor.", next_step)
+    these = f"the settings of the {facts.step} step" if facts.step else "these settings"
+    return Advice(kind, _ACTIONS[kind].format(these=these), next_step)
+
+
+def _first_obstacle(facts: Facts) -> tuple[str, str]:
+    """The kind of advice and the next step, for what stands in the way, from the gravest to the least."""
     settings, figures = facts.settings, facts.judged
     if facts.doubts:
-        return Advice(UNTRUSTED, facts.doubts[0].removesuffix("."))
+        return UNTRUSTED, facts.doubts[0].removesuffix(".")
     if facts.status != Status.SOLVED:
-        return Advice(REJECT, _to_meet_the_limits(facts.explanation))
+        return REJECT, to_meet_the_limits(facts)
     if figures.not_settled or (facts.volt_var_gain or 0) >= 1:
-        return Advice(NOT_YET if facts.held else REJECT, "Make the curves flatter, and validate them again")
+        return NOT_YET if facts.held else REJECT, "Make the curves flatter, and validate them again"
     if not facts.held:
-        return Advice(REJECT, _to_hold_the_limits(facts))
+        return REJECT, _to_hold_the_limits(facts)
     if settings.controls == "frozen" and facts.feeder_controls_act:
-        return Advice(
-            NOT_YET, f"Let the regulators act: run again with {flags(with_acting_regulators(facts))}"
+        return NOT_YET, f"Let the regulators act: run again with {flags(with_acting_regulators(facts))}"
+    if facts.own_settings.unfollowed:
+        return (
+            NOT_YET,
+            "Give the controls named below a mode that the study follows, or disable them in the file",
         )
     if lacking := _what_the_evidence_lacks(facts):
-        return Advice(NOT_YET, lacking)
+        return NOT_YET, lacking
     if (unruled := facts.unruled) and _is_unacceptable(unruled):
-        return Advice(
+        return (
             NOT_YET,
             "Some nodes have no voltage limit, and go far out. Give a file of rules that has one for them",
         )
-    gain = gain_over_unity(facts)
-    if gain is not None and gain < LITTLE_GAIN and unity_holds_the_limits(facts):
-        return Advice(LEAVE)
+    if facts.step != "today" and _today_holds_the_limits(facts) and (reason := _why_today_is_as_good(facts)):
+        return LEAVE, reason
     if any(not element.under_a_rule for element in facts.overloaded):
-        return Advice(
-            NOT_YET,
+        return NOT_YET, (
             "First check whether the overloaded elements, named below, can carry them. To keep them within "
             f"their ratings for {100 * (1 - settings.eps_v):g} % of the time, "
-            "run again with --max-loading 100",
+            "run again with --max-loading 100"
         )
-    if settings.inverters == "file" and figures.kvar_outside_ieee1547:
+    if facts.counts_on_more_than_ieee1547:
         options = {"inverters": "ieee1547"}
         if facts.command == "solve" and settings.method != "direct":
             options["method"] = "direct"
-        return Advice(
-            "Deploy these settings if the inverters can do more than IEEE 1547 guarantees.",
-            f"If not, run again with {flags(options)}",
-        )
-    return Advice(DEPLOY)
+        return DEPLOY_IF, f"If not, run again with {flags(options)}"
+    return DEPLOY, ""
+
+
+def unless_advised(facts: Facts, opening: str, options: Mapping[str, Any]) -> str:
+    """A suggestion to add to a sentence, or nothing if the advice makes it already."""
+    return "" if flags(options) in advice(facts).next_step else f" {opening} {flags(options)}"
+
+
+def _today_holds_the_limits(facts: Facts) -> bool:
+    """Also in each period, and with the confidence, if the study asks for those."""
+    is_known = facts.today or facts.today_on_days_seen
+    return bool(is_known) and facts.today_meets is not False and not broken_today(facts)
+
+
+def _why_today_is_as_good(facts: Facts) -> str:
+    """Or nothing, if the settings are worth deploying. Today's must hold the limits."""
+    runs = [(facts.judged, facts.today), (facts.in_sample, facts.today_on_days_seen)]
+    pairs = [(own, today) for own, today in runs if own and today]
+    if not pairs[0][0].is_worthwhile_after(pairs[0][1]) or any(
+        (own.gain_over(today) or 0) < 0 for own, today in pairs
+    ):
+        return "The limits hold without any change, and there is next to no unbalance to gain"
+    if facts.own_settings.differ_from_unity:  # someone chose them, most likely for the room that they leave
+        for ours, todays in zip(facts.compliance(pairs[0][0]), facts.compliance(pairs[0][1]), strict=True):
+            if ours.share > todays.share + _MORE_OFTEN and not facts.rule_of(ours).kind.excuses_what_was:
+                return "The new ones remove unbalance, but leave the feeder beyond its limits more often"
+    return ""
 
 
 def _what_the_evidence_lacks(facts: Facts) -> str:
@@ -95,6 +142,8 @@ def _what_the_evidence_lacks(facts: Facts) -> str:
         return f"Test them on unseen days: run again with {more_days}"
     if facts.profiles.cautions:
         return "Run again with data that miss fewer times, or with --gaps fill"
+    if facts.profiles.too_large:
+        return "The PV profiles look a thousand times too large. Mend them as the warning says"
     if facts.profiles.synthetic:
         return "They hold on synthetic profiles; run again with your own --load and --pv"
     if evidence is None:  # an earlier release's result
@@ -103,6 +152,11 @@ def _what_the_evidence_lacks(facts: Facts) -> str:
         return (
             f"These inverters give power all night, as no PV does: {listing(evidence.running_at_night, 3)}. "
             "Give each a profile of the sun, with --pv"
+        )
+    if evidence.fitted_days_unknown:
+        return (
+            "The files beside the setpoints are damaged, so the days that they were fitted to are not known. "
+            "If these are other days, move the setpoints to another folder"
         )
     if fitted := len(evidence.fitted_days) + (evidence.copied_days if facts.command == "validate" else 0):
         return (
@@ -114,7 +168,7 @@ def _what_the_evidence_lacks(facts: Facts) -> str:
         return f"Test them on a whole week: run again with at least {weeks} of different days, without gaps"
     if evidence.new_days < needed:
         return _too_few(evidence.new_days, days, needed, more_days)
-    if evidence.days_with_sun < LEAST_NEW_DAYS:
+    if evidence.days_with_sun < LEAST_NEW_DAYS and facts.inverters != 0:
         return f"There is PV on {evidence.days_with_sun} of the days that tested them. Check the PV data"
     if evidence.never_running:
         names = listing(evidence.never_running, 3)
@@ -137,33 +191,17 @@ def _is_unacceptable(unruled: Unruled) -> bool:
     return (unruled.lowest_pu or 1) < WIDEST_PU[0] or (unruled.highest_pu or 1) > WIDEST_PU[1]
 
 
-def _to_meet_the_limits(explanation: Explanation | None) -> str:
+def to_meet_the_limits(facts: Facts) -> str:
+    explanation = facts.explanation
+    if facts.own_settings.differ_from_unity and facts.step != "today" and _today_holds_the_limits(facts):
+        return "Keep today's settings"
     if explanation and explanation.suggestions:
         return f"Run again with {flags(explanation.suggestions[0])}"
+    if explanation and explanation.nearer:
+        return f"To come nearer, though not all the way, run again with {flags(explanation.nearer)}"
     if explanation and explanation.cause:
-        return "No settings were found that meet the limits; the likely cause is below"
+        return ""
     return "Check the feeder and the profiles with ccopf check, and run again"
-
-
-def gain_over_unity(facts: Facts) -> float | None:
-    """The share of unity power factor's total VUF that the settings remove, if that is known."""
-    own, unity = facts.judged, facts.baselines.get("unity_pf")
-    if unity is None and facts.in_sample:
-        own, unity = facts.in_sample, facts.unity_pf_in_sample
-    if unity is None or not unity.vuf_total_pct or own.vuf_total_pct is None:
-        return None
-    return 1 - own.vuf_total_pct / unity.vuf_total_pct
-
-
-def broken_by_unity(facts: Facts) -> list[Compliance]:
-    """What unity power factor breaks, on the days seen or on those held out."""
-    runs = (facts.unity_pf_in_sample, facts.baselines.get("unity_pf"))
-    return [row for figures in runs for row in facts.broken_in(figures, but_for_excused=True)]
-
-
-def unity_holds_the_limits(facts: Facts) -> bool:
-    """Also in each period, and with the confidence, if the study asks for those."""
-    return facts.unity_pf_meets_eps is not False and not broken_by_unity(facts)
 
 
 def with_acting_regulators(facts: Facts) -> dict[str, Any]:

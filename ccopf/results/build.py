@@ -1,6 +1,7 @@
 """Lay the findings of a run out as a `Result`."""
 
 import platform
+from collections import Counter
 from importlib import metadata
 from typing import Any
 
@@ -16,7 +17,17 @@ from ccopf.inputs.reading import Inputs
 from ccopf.inputs.rule_columns import rule_columns
 from ccopf.inputs.setpoints import clock
 from ccopf.methods.outcome import Iteration
-from ccopf.results.facts import Explanation, Facts, GridChange, InputFile, NominalFigures, Profiles, Unruled
+from ccopf.results.changes import changed_inverters
+from ccopf.results.facts import (
+    Explanation,
+    Facts,
+    GridChange,
+    InputFile,
+    NominalFigures,
+    OwnSettings,
+    Profiles,
+    Unruled,
+)
 from ccopf.results.findings import Findings
 from ccopf.results.overloads import overloads
 from ccopf.results.result import Result
@@ -48,18 +59,18 @@ def build_result(
     _note_curves_past_the_kva(findings, feeder.inverters, notes)
     if findings.audit:
         notes.add(*findings.audit.findings)
-    in_sample, out_of_sample, unity = (
-        run.figures() if run else None
-        for run in (findings.in_sample, findings.out_of_sample, findings.unity_in_sample)
+    in_sample, out_of_sample = (
+        run.figures() if run else None for run in (findings.in_sample, findings.out_of_sample)
     )
+    unity, today, setpoints = findings.unity_in_sample, findings.today_in_sample, _setpoints(findings, feeder)
     tolerance = Tolerance.where(monte_carlo.controls_act(findings.controls)).in_a_verdict
-    overloaded, overloaded_before = overloads(
-        list(findings.sets.values()), findings.baselines.get("unity_pf"), tolerance
-    )
+    overloaded, overloaded_before = overloads(list(findings.sets.values()), findings.baselines, tolerance)
     facts = Facts(
         status=findings.status,
         command="solve" if in_sample else "validate",
+        step=findings.step,
         profiles=Profiles(**inputs.profiles),
+        own_settings=_own_settings(feeder),
         standard=inputs.standard.name if inputs.standard else None,
         rules=findings.rules,
         evidence=findings.evidence,
@@ -69,9 +80,14 @@ def build_result(
         in_sample=in_sample,
         out_of_sample=out_of_sample,
         baselines={name: evaluation.figures() for name, evaluation in findings.baselines.items()},
-        unity_pf_in_sample=unity,
-        unity_pf_meets_eps=findings.unity_meets_eps,
-        regulators=[_grid_change(setting) for setting in findings.controls.grid_settings],
+        unity_pf_in_sample=unity.evaluation.figures() if unity else None,
+        unity_pf_meets_eps=unity.meets if unity else None,
+        today_in_sample=today.evaluation.figures() if today else None,
+        today_meets_eps=today.meets if today else None,
+        regulators=[_grid_change(setting, feeder) for setting in findings.controls.grid_settings],
+        inverters=len(feeder.inverters),
+        inverters_kept=findings.inverters_kept,
+        inverters_changed=0 if findings.inverters_kept else len(changed_inverters(setpoints, settings.mode)),
         feeder_controls_act=feeder.controls_act,
         volt_var_gain=findings.loop_gain,
         overloaded=overloaded,
@@ -95,7 +111,7 @@ def build_result(
     )
     return Result(
         details=facts.model_dump(mode="json"),
-        setpoints=_setpoints(findings, feeder.inverters),
+        setpoints=setpoints,
         nodes=_nodes(findings, probes),
         buses=_buses(findings, feeder, probes),
         branches=pd.DataFrame(feeder.grid.edges, columns=["bus1", "bus2"]),
@@ -134,7 +150,7 @@ def _note_failed_samples(findings: Findings, notes: Notes) -> None:
         run = {"in": "in sample", "out": "in validation"}.get(name, f"in the {name} baseline")
         causes = {
             "OpenDSS did not converge": evaluation.failed - evaluation.unsettled,
-            "The Volt-VAR curves did not settle": evaluation.unsettled,
+            "The inverters' curves did not settle": evaluation.unsettled,
         }
         for cause, count in causes.items():
             if count:
@@ -169,14 +185,32 @@ def _nominal(findings: Findings, notes: Notes) -> NominalFigures:
     )
 
 
-def _grid_change(setting: GridSetting) -> GridChange:
-    winding = setting.device.winding if isinstance(setting.device, TapChanger) else None
-    return GridChange(
-        name=setting.device.name, setting=setting.kind, was=setting.was, value=setting.value, winding=winding
+def _own_settings(feeder: Feeder) -> OwnSettings:
+    own = feeder.own_settings
+    volt_watt = {
+        name for control in own.controls if "voltwatt" in control.curves for name in control.inverters
+    }
+    return OwnSettings(
+        kvar=Counter(filter(None, own.kinds)), volt_watt=len(volt_watt), unfollowed=own.unfollowed
     )
 
 
-def _setpoints(findings: Findings, inverters: pd.DataFrame) -> pd.DataFrame:
+def _grid_change(setting: GridSetting, feeder: Feeder) -> GridChange:
+    device = setting.device
+    changer = device if isinstance(device, TapChanger) else device.changer
+    return GridChange(
+        name=device.name,
+        setting=setting.kind,
+        was=setting.was,
+        value=setting.value,
+        winding=changer.winding if device is changer else None,
+        bus=feeder.grid.transformer_buses.get(changer.name, [""])[-1],
+        of_a_regulator=any(regulator.changer == changer for regulator in feeder.grid.regulators),
+    )
+
+
+def _setpoints(findings: Findings, feeder: Feeder) -> pd.DataFrame:
+    inverters = feeder.inverters
     controls, delivery, frames = findings.controls, findings.judged.inverters.columns(), []
     for i, (start, rule, point) in enumerate(
         zip(controls.starts, controls.rules, findings.points, strict=True)
@@ -184,6 +218,8 @@ def _setpoints(findings: Findings, inverters: pd.DataFrame) -> pd.DataFrame:
         columns = rule_columns(rule)
         if len(controls.starts) > 1:
             columns["start"] = clock(start)
+        if feeder.own_settings.differ_from_unity:
+            columns["today"] = feeder.own_settings.in_words
         columns |= {"bus": inverters["bus"], "kva": inverters["kva"].astype(float)}
         columns |= {"limit_low_kvar": point.kvar_limits.lower, "limit_high_kvar": point.kvar_limits.upper}
         if point.kvar_bounds:

@@ -4,8 +4,8 @@ import pandas as pd
 
 from ccopf.evaluation.figures import Compliance, Figures
 from ccopf.evaluation.rules import Rule
-from ccopf.results.facts import Facts
-from cosim.errors import listing
+from ccopf.results.changes import counted
+from ccopf.results.facts import BrokenRule, Facts
 
 _COLUMNS = (
     *("run", "quantity", "side", "limit", "allowed", "share", "where", "holds"),
@@ -37,90 +37,97 @@ def compliance_table(facts: Facts) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(_COLUMNS))
 
 
-def rules_in_words(facts: Facts, figures: Figures, days: str) -> list[str]:
-    """Whether the rules held on these `days`, and those that did not, or else the one that came nearest."""
-    broken = facts.broken_in(figures)
-    all_held = not broken and not facts.overloads_inverters(figures)
-    if not facts.standard:
-        sentences = [f"The limits were {'held' if all_held else 'NOT held'} on {days}."]
-    elif any(facts.rule_of(row).of_the_standard for row in broken):
-        sentences = [f"The limits of {facts.standard} were NOT held on {days}."]
-    else:
-        but = "" if all_held else ", but the study's other limits were NOT"
-        sentences = [f"The limits of {facts.standard} were held on {days}{but}."]
+def rules_in_words(facts: Facts, figures: Figures, days: str) -> str:
+    """Whether the rules held on these `days`, with the first that did not, or else the nearest."""
+    broken, overloaded = facts.broken_in(figures), facts.overloads_inverters(figures)
     if facts.has_own_rules:
-        sentences[0] += " This is a simulation, not a measurement."
-    rows = broken or [max(facts.compliance(figures), key=lambda row: _nearness(row, facts.rule_of(row)))]
-    for row in rows:
-        rule = facts.rule_of(row)
-        if rule.quantity == "voltage" and not facts.standard:
-            sentences += _with_its_interval(
-                figures, "v_joint" if rule.joint else _KINDS[row.side], row.allowed
-            )
-        else:
-            sentences.append(
-                f"{'Broken' if broken else 'Nearest'}: {rule.in_words(row.side)}. {_found(row, rule)}"
-            )
-    for kind in facts.overloads_inverters(figures):
-        sentences += _with_its_interval(figures, kind, facts.settings.eps_q)
-    return list(dict.fromkeys(sentences))
+        days += " (a simulation, not a measurement)"
+    if not facts.standard:
+        text = f"The limits were {'NOT held' if broken or overloaded else 'held'} on {days}"
+    elif any(facts.rule_of(row).of_the_standard for row in broken):
+        text = f"The limits of {facts.standard} were NOT held on {days}"
+    else:
+        but = ", but the study's other limits were NOT" if broken or overloaded else ""
+        text = f"The limits of {facts.standard} were held on {days}{but}"
+    if overloaded and not broken:
+        return f"{text}: {_with_its_interval(figures, overloaded[0], facts.settings.eps_q)}."
+    if broken:
+        return f"{text}: {broken_in_words(facts, broken, figures)}."
+    nearest = max(facts.compliance(figures), key=lambda row: _nearness(row, facts.rule_of(row)))
+    if not nearest.share and not facts.has_own_rules:
+        return f"{text}."
+    return f"{text}; {_row_in_words(facts, nearest, figures)}."
+
+
+def broken_in_words(facts: Facts, broken: list[Compliance], figures: Figures | None = None) -> str:
+    """The first of some rows, and how many more there are. With their `figures` it can give an interval."""
+    more = len(broken) - 1
+    others = f"; {counted(more, 'more rule')} {'is' if more == 1 else 'are'} broken too" if more else ""
+    return _row_in_words(facts, broken[0], figures) + others
+
+
+def further_broken(facts: Facts) -> list[str]:
+    """A sentence for each broken limit that the verdict does not give."""
+    figures = facts.out_of_sample
+    if figures is None:
+        return []
+    found = [_row_in_words(facts, row, figures) for row in facts.broken_in(figures)]
+    found += [
+        _with_its_interval(figures, kind, facts.settings.eps_q) for kind in facts.overloads_inverters(figures)
+    ]
+    return [
+        f"On the days judged, {text}." for text in list(dict.fromkeys(found))[0 if facts.explanation else 1 :]
+    ]
+
+
+def broken_today(facts: Facts) -> list[Compliance]:
+    """What today's settings break, on the days judged or on those seen."""
+    runs = (facts.today, facts.today_on_days_seen)
+    return [row for figures in runs for row in facts.broken_in(figures, but_for_excused=True)]
 
 
 def rules_before(facts: Facts) -> list[str]:
-    """Which rules unity power factor breaks, on the same days."""
-    unity = facts.baselines.get("unity_pf")
-    if unity is None or not facts.has_own_rules or facts.explanation:
+    """Which rules today's settings break, on the same days."""
+    if not facts.has_own_rules or facts.explanation:
         return []
-    rules = [facts.rule_of(row).in_words(row.side) for row in facts.broken_in(unity, but_for_excused=True)]
+    rules = [
+        facts.rule_of(row).in_words(row.side) for row in facts.broken_in(facts.today, but_for_excused=True)
+    ]
     if not rules:
         return []
     more = f"; and {len(rules) - RULES_NAMED} more" if len(rules) > RULES_NAMED else ""
-    return [f"Unity power factor breaks: {'; '.join(rules[:RULES_NAMED])}{more}."]
+    subject = "Today's settings break" if "today" in facts.baselines else "Unity power factor breaks"
+    return [f"{subject}: {'; '.join(rules[:RULES_NAMED])}{more}."]
 
 
-def unruled_nodes(facts: Facts) -> list[str]:
-    if facts.unruled is None:
-        return []
-    ends = {"fall to": facts.unruled.lowest_pu, "rise to": facts.unruled.highest_pu}
-    reach = " and ".join(f"{verb} {pu:.3f} pu" for verb, pu in ends.items() if pu is not None)
-    return [f"No rule holds the voltage of {listing(facts.unruled.nodes, 3)}, where it is free to {reach}."]
-
-
-def what_the_data_lack(facts: Facts) -> list[str]:
-    """Where they are too coarse or too short for a rule."""
-    evidence, sentences = facts.evidence, []
-    if evidence is None:
-        return []
-    step = pd.Timedelta(minutes=evidence.step_minutes)
-    if finer := sorted({rule.window for rule in facts.rules if rule.window and rule.window < step}):
-        means = listing([f"{window / pd.Timedelta(minutes=1):g}" for window in finer])
-        sentences.append(
-            f"The data are too coarse for means over {means} minutes: their step is "
-            f"{evidence.step_minutes:g} minutes. They hide shorter extremes, so a measurement may break a "
-            "rule that holds here."
-        )
-    if any(rule.window and rule.window > step and rule.window % step for rule in facts.rules):
-        sentences.append(
-            f"The data's step of {evidence.step_minutes:g} minutes does not fit the time of a rule's means, "
-            "so each is the mean of the samples that start within it."
-        )
-    if evidence.lacks_a_week:
-        sentences.append(
-            "The data are too short for a rule that goes by the week: the days judged include no seven "
-            "complete ones in a row, so the shares are of the days that there are."
-        )
-    return sentences
-
-
-def _with_its_interval(figures: Figures, kind: str, allowed: float) -> list[str]:
-    share, (low, high) = figures.share(kind), figures.intervals[kind]
-    if not share:
-        return []
-    subject = f"The {LIMITS[kind]} were" if kind == "v_joint" else f"The worst {LIMITS[kind]} was"
-    spread = (
-        f" (95 % interval over days: {100 * low:.1f} % to {100 * high:.1f} %)" if figures.days > 1 else ""
+def out_of_reach(facts: Facts, broken: BrokenRule) -> str:
+    rule = facts.rule_of(broken)
+    no_worse = ", or no worse than before," if broken.excused else ""
+    others = f", and at {broken.places - 1:,} more" if broken.places > 1 else ""
+    margin = ", with the margin for the confidence" if facts.settings.confidence else ""
+    return (
+        f"{rule.in_words(broken.side)}{no_worse} is missed by {rule.amount(broken.lacks)} at "
+        f"{broken.where}{others}{margin}"
     )
-    return [f"{subject} broken {percent(share)} of the time{spread}, where {percent(allowed)} is allowed."]
+
+
+def _row_in_words(facts: Facts, row: Compliance, figures: Figures | None) -> str:
+    rule = facts.rule_of(row)
+    if figures and rule.quantity == "voltage" and not facts.standard and row.share:
+        return _with_its_interval(figures, "v_joint" if rule.joint else _KINDS[row.side], row.allowed)
+    if row.holds:
+        return f"the nearest rule is {rule.in_words(row.side)}, where {row.where} {_found(row, rule)}"
+    others = f", the worst of {row.places_broken:,} places" if row.places_broken > 1 else ""
+    return (
+        f"the rule of {rule.in_words(row.side)} is broken at {row.where}{others}, which {_found(row, rule)}"
+    )
+
+
+def _with_its_interval(figures: Figures, kind: str, allowed: float) -> str:
+    share, (low, high) = figures.share(kind), figures.intervals[kind]
+    subject = f"the {LIMITS[kind]} were" if kind == "v_joint" else f"the worst {LIMITS[kind]} was"
+    spread = f" (95 % interval: {100 * low:.1f} % to {100 * high:.1f} %)" if figures.days > 1 else ""
+    return f"{subject} broken {percent(share)} of the time{spread}, where {percent(allowed)} is allowed"
 
 
 def _nearness(row: Compliance, rule: Rule) -> tuple[float, float]:
@@ -134,12 +141,7 @@ def _found(row: Compliance, rule: Rule) -> str:
         f"reaches {rule.amount(row.worst)} ({row.when})" if row.worst is not None else "has no power flow"
     )
     if not row.share:
-        return f"{row.where} {reached}."
+        return reached
     span = f"the week from {row.week}" if row.week else "the time"
     beyond = f"{rule.amount(row.limit)} (it was overloaded before)" if row.excused else "it"
-    allowed = percent(row.allowed) if row.allowed else "none"
-    others = f" It is broken at {row.places_broken:,} places." if row.places_broken > 1 else ""
-    return (
-        f"{row.where} is beyond {beyond} for {percent(row.share)} of {span}, where {allowed} is "
-        f"allowed, and {reached}.{others}"
-    )
+    return f"is beyond {beyond} for {percent(row.share)} of {span} and {reached}"

@@ -17,6 +17,9 @@ LEAST_NEW_DAYS = 3
 """Fewer days that the settings have not seen are no ground for deploying them."""
 
 
+Step = Literal["today", "regulators", "taps", "inverters"]
+
+
 class Status(StrEnum):
     SOLVED = "solved"
     INFEASIBLE = "infeasible"
@@ -65,6 +68,8 @@ class Evidence(BaseModel, frozen=True):
     """Those that repeat such a day under another date."""
     fitted_digests: list[str]
     """Of the readings of each day that the settings were found on, for a later validation to know them by."""
+    fitted_days_unknown: bool = False
+    """Whether the files that would tell are damaged."""
     lacks_a_week: bool
     step_minutes: float
     days_with_sun: int
@@ -89,7 +94,33 @@ class Profiles(BaseModel, frozen=True):
     """For each kind of device, how many follow each origin."""
     meters: dict[str, dict[str, Any]] = {}
     cautions: list[str] = []
+    too_large: bool = False
+    """Whether some PV profile looks a thousand times too large."""
     mean_day: dict[str, list[float]] = {}
+
+
+class OwnSettings(BaseModel, frozen=True):
+    """What the feeder file tells its inverters to do."""
+
+    kvar: dict[str, int] = {}
+    """How many inverters have each kind of setting."""
+    volt_watt: int = 0
+    unfollowed: dict[str, str] = {}
+    """The controls that the study cannot follow, and why."""
+
+    @property
+    def differ_from_unity(self) -> bool:
+        return bool(self.kvar or self.volt_watt)
+
+    @property
+    def in_words(self) -> str:
+        counts = self.kvar | ({"Volt-Watt": self.volt_watt} if self.volt_watt else {})
+        (first, number), *others = counts.items()
+        parts = [
+            f"{first} on {number:,} inverter{'s' * (number != 1)}",
+            *(f"{k} on {n:,}" for k, n in others),
+        ]
+        return "; ".join(parts)
 
 
 class NominalFigures(BaseModel, frozen=True):
@@ -110,6 +141,8 @@ class GridChange(BaseModel, frozen=True):
     was: float
     value: float
     winding: int | None = None
+    bus: str = ""
+    of_a_regulator: bool = False
 
 
 class Overload(BaseModel, frozen=True):
@@ -118,6 +151,7 @@ class Overload(BaseModel, frozen=True):
     element: str
     peak_pct: float
     unity_pf_peak_pct: float | None
+    today_peak_pct: float | None = None
     under_a_rule: bool = False
     """Whether a rule bounds its loading, and so decides how often that may be."""
 
@@ -148,7 +182,9 @@ class Facts(BaseModel, frozen=True):
     format: int = FORMAT
     status: Status
     command: Literal["solve", "validate"]
+    step: Step | None = None
     profiles: Profiles
+    own_settings: OwnSettings = OwnSettings()
     standard: str | None = None
     rules: list[Rule] = []
     evidence: Evidence | None = None
@@ -160,7 +196,13 @@ class Facts(BaseModel, frozen=True):
     baselines: dict[str, Figures]
     unity_pf_in_sample: Figures | None = None
     unity_pf_meets_eps: bool | None = None
+    today_in_sample: Figures | None = None
+    today_meets_eps: bool | None = None
     regulators: list[GridChange] = []
+    inverters: int | None = None
+    inverters_kept: bool = False
+    """Whether they keep the settings that they have today."""
+    inverters_changed: int = 0
     feeder_controls_act: bool = False
     volt_var_gain: float | None = None
     overloaded: list[Overload] = []
@@ -186,14 +228,45 @@ class Facts(BaseModel, frozen=True):
         return figures
 
     @property
+    def today(self) -> Figures | None:
+        """The feeder as it is, beside `judged`. That is unity power factor, unless the file differs."""
+        return self.baselines.get("today") or self.baselines.get("unity_pf")
+
+    @property
+    def today_name(self) -> str:
+        return "today" if "today" in self.baselines else "unity power factor"
+
+    @property
+    def today_on_days_seen(self) -> Figures | None:
+        return self.today_in_sample or self.unity_pf_in_sample
+
+    @property
+    def today_meets(self) -> bool | None:
+        """On the days seen, with any margin; None if the method did not run it."""
+        return self.today_meets_eps if self.today_in_sample else self.unity_pf_meets_eps
+
+    @property
+    def grid_changes(self) -> list[GridChange]:
+        return [change for change in self.regulators if change.value != change.was]
+
+    @property
+    def changes(self) -> int:
+        return len(self.grid_changes) + self.inverters_changed
+
+    @property
+    def counts_on_more_than_ieee1547(self) -> bool:
+        is_outside = bool(self.judged.kvar_outside_ieee1547)
+        return is_outside and self.settings.inverters == "file" and not self.inverters_kept
+
+    @property
     def doubts(self) -> list[str]:
         """Why the figures cannot be trusted, if they cannot."""
         return self.audit.findings if self.audit else []
 
     @property
     def found_with_frozen_taps(self) -> bool:
-        """Only the direct method takes acting regulators in. It alone runs unity power factor in sample."""
-        return self.command == "solve" and (self.settings.controls == "frozen" or not self.unity_pf_in_sample)
+        """Only the direct method takes acting regulators in. It alone runs today's settings in sample."""
+        return self.command == "solve" and (self.settings.controls == "frozen" or not self.today_on_days_seen)
 
     @property
     def has_own_rules(self) -> bool:
@@ -209,6 +282,11 @@ class Facts(BaseModel, frozen=True):
         """Whether nothing was broken out of sample."""
         figures = self.out_of_sample
         return figures is None or not (self.broken_in(figures) or self.overloads_inverters(figures))
+
+    @property
+    def holds(self) -> bool:
+        """Whether the rules are met on the days seen and on those held out, and the audit agrees."""
+        return self.status == Status.SOLVED and self.held and not self.doubts
 
     def rule_of(self, row: Compliance | BrokenRule) -> Rule:
         return (self.rules or rules_of(self.settings, None))[row.rule]
@@ -234,7 +312,7 @@ class Facts(BaseModel, frozen=True):
         return rows
 
     def broken_in(self, figures: Figures | None, but_for_excused: bool = False) -> list[Compliance]:
-        """`but_for_excused` leaves out the rules that unity power factor only has to be matched on."""
+        """`but_for_excused` leaves out the rules that today's settings only have to be matched on."""
         broken = (row for row in self.compliance(figures) if not row.holds)
         return [row for row in broken if not (but_for_excused and self.rule_of(row).kind.excuses_what_was)]
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 from ccopf.evaluation.rules import Rule
 from ccopf.evaluation.statistics import Evaluation
-from ccopf.methods.outcome import Iteration, OperatingPoint
-from ccopf.results.facts import Audit, Evidence, Explanation, Status
+from ccopf.methods.outcome import Baseline, Iteration, OperatingPoint
+from ccopf.results.facts import Audit, Evidence, Explanation, Status, Step
 from cosim.audit.compare import Handover
 from cosim.data.controls import Controls
+from cosim.data.own_settings import AsFiled
 from cosim.data.samples import Samples
 
 
@@ -29,14 +30,20 @@ class Findings:
     out_of_sample: Evaluation | None
     baselines: dict[str, Evaluation]
     in_sample: Evaluation | None = None
-    unity_in_sample: Evaluation | None = None
+    unity_in_sample: Baseline | None = None
+    today_in_sample: Baseline | None = None
     checked_every_day: bool = False
-    unity_meets_eps: bool | None = None
     loop_gain: float | None = None
     """Of Volt-VAR curves."""
     history: tuple[Iteration, ...] = ()
     status: Status = Status.SOLVED
     explanation: Explanation | None = None
+    step: Step | None = None
+    """If it is one of a plan."""
+
+    @property
+    def inverters_kept(self) -> bool:
+        return self.step not in (None, "inverters") or isinstance(self.controls.rules[0], AsFiled)
 
     @property
     def sets(self) -> dict[str, Evaluation]:

@@ -29,7 +29,8 @@ _TABLES = {
 # How to read a cell of each column that does not hold floats, and the column's type.
 _COLUMN_TYPES: dict[str, tuple[Callable[[str], Any], Any]] = {
     **dict.fromkeys(
-        ("inverter", "node", "bus", "bus1", "bus2", "start", "set", "mode", "element"), (unguard, str)
+        ("inverter", "node", "bus", "bus1", "bus2", "start", "set", "mode", "element", "today"),
+        (unguard, str),
     ),
     **dict.fromkeys(("chosen", "source"), (lambda cell: cell.lower() == "true", bool)),
     "iteration": (int, int),
@@ -52,10 +53,14 @@ def check_folder(settings: Settings, feeder: Feeder | None = None) -> None:
         names.append("regulators.csv")
     if feeder and feeder.grid.ratings:
         names.append("loading.csv")
-    check_writable(settings.out, names, _written(settings.out))
+    check_writable(settings.out, names, files_listed(settings.out / "result.json"))
 
 
 def write_folder(folder: Path, record: Record, more: Mapping[str, bytes]) -> None:
+    write_whole(folder, folder_files(record, more), files_listed(folder / "result.json"))
+
+
+def folder_files(record: Record, more: Mapping[str, bytes]) -> dict[str, bytes]:
     tables = {name: getattr(record, name).reset_index(drop=index is None) for name, index in _TABLES.items()}
     tables["compliance"] = record.compliance
     if len(regulators := record.regulators):
@@ -69,7 +74,7 @@ def write_folder(folder: Path, record: Record, more: Mapping[str, bytes]) -> Non
     files |= {**record._files, **more}
     stored = record.details | {"files": [*files, "result.json"]}
     files["result.json"] = (json.dumps(stored, indent=1, allow_nan=False) + "\n").encode()
-    write_whole(folder, files, _written(folder))
+    return files
 
 
 def read_folder(folder: Path) -> Record:
@@ -105,10 +110,10 @@ def read_folder(folder: Path) -> Record:
     return Record(details, **tables, _files=files)
 
 
-def _written(folder: Path) -> list[str]:
-    """The files of the result that a folder holds already."""
+def files_listed(manifest: Path) -> list[str]:
+    """Those that an earlier run wrote, by the list that it left."""
     try:
-        return list(filter(is_inside, json.loads((folder / "result.json").read_bytes())["files"]))
+        return list(filter(is_inside, json.loads(manifest.read_bytes())["files"]))
     except (OSError, ValueError, KeyError, TypeError):
         return []
 

@@ -1,6 +1,6 @@
 """Which elements are past their ratings, and whether the settings are the cause."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from ccopf.results.facts import Overload
 
 
 def overloads(
-    ours: Sequence[Evaluation], unity: Evaluation | None, tolerance: float
+    ours: Sequence[Evaluation], baselines: Mapping[str, Evaluation], tolerance: float
 ) -> tuple[list[Overload], list[Overload]]:
     """Those whose peak the settings take past its rating, or further past it; and those overloaded before.
 
-    `ours` are the runs on the days seen and held out; the peaks are the last one's, as `unity` is.
-    A peak may grow by the share `tolerance`. Without `unity`, every overloaded element is among the first.
+    `ours` are the runs on the days seen and held out; the peaks are the last one's, as the baselines' are.
+    A peak may grow by the share `tolerance`. With no baseline for today, all are among the first.
     """
     ruled, excused = set[str](), set[str]()
     for limits in (
@@ -24,13 +24,18 @@ def overloads(
         ruled.update(places)
         excused.update(places[limits.excused])
     peaks = ours[-1].loading()["peak_pct"].sort_values(ascending=False, kind="stable")
-    peaks_before = unity.loading()["peak_pct"].to_dict() if unity else {}
+    of_baselines = {name: run.loading()["peak_pct"].to_dict() for name, run in baselines.items()}
+    today, unity = of_baselines.get("today", {}), of_baselines.get("unity_pf", {})
 
     made_worse, before = [], []
     for element, peak in peaks.items():
-        was = peaks_before.get(element)
+        was = (today or unity).get(element)
         overload = Overload(
-            element=element, peak_pct=peak, unity_pf_peak_pct=was, under_a_rule=element in ruled
+            element=element,
+            peak_pct=peak,
+            unity_pf_peak_pct=unity.get(element),
+            today_peak_pct=today.get(element),
+            under_a_rule=element in ruled,
         )
         is_worse = peak > 100 and (was is None or was <= 100 or peak > (1 + tolerance) * was)
         if is_worse:

@@ -10,6 +10,7 @@ from cosim import Feeder
 from cosim.data.controls import Controls, Regulation
 from cosim.data.inverters import Capability, with_capability
 from cosim.export import der_settings, setpoints
+from cosim.export.inv_controls import inv_controls
 from cosim.export.replay import REPLAY_FILES
 from cosim.export.replay import replay as replay_files
 from cosim.montecarlo.montecarlo import MonteCarlo
@@ -42,7 +43,8 @@ def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay:
         texts[f"setpoints{suffix}.dss"] = setpoints.script(
             [f"Setpoints{when}; run after {run_after}.", *origin], commands
         )
-        if controls.rules[period].mode != "kvar" or controls.capability is Capability.IEEE1547:
+        has_der_settings = controls.rules[period].mode != "kvar" or controls.capability is Capability.IEEE1547
+        if has_der_settings and not findings.inverters_kept:
             inverters = with_capability(inputs.feeder.inverters, controls.capability)
             comment = " ".join([f"Settings{when} on {master}.", *reversed(origin)])
             for i, name in enumerate(inverters.index):
@@ -111,8 +113,8 @@ def _setpoint_commands(
     feeder = monte_carlo.feeder
     rule = setpoints.rule_commands(feeder, controls, period)
     commands = [*feeder.behaviour, *edits.capability(feeder.inverters, controls.capability)]
-    if not setpoints.needs_inv_control(controls):
+    if not (for_curves := inv_controls(feeder, controls)):
         return after, commands + rule
     if period:
         return "setpoints.dss", rule
-    return f"{after}, and after controls.dss", commands + setpoints.inv_controls(feeder, controls) + rule
+    return f"{after}, and after controls.dss", commands + for_curves + rule

@@ -1,258 +1,135 @@
-"""The outcome in plain words, for the terminal and the report alike."""
+"""The outcome in a few sentences, for the terminal and the report alike. `details` has the rest."""
 
 from ccopf.evaluation.figures import VUF_LIMIT_PCT
-from ccopf.inputs.wording import bases_in_words, limits_in_volts, what_devices_follow
-from ccopf.results.advice import (
-    LITTLE_GAIN,
-    advice,
-    broken_by_unity,
-    flags,
-    gain_over_unity,
-    unity_holds_the_limits,
-    with_acting_regulators,
-)
-from ccopf.results.compliance import (
-    RULES_NAMED,
-    percent,
-    rules_before,
-    rules_in_words,
-    unruled_nodes,
-    what_the_data_lack,
-)
-from ccopf.results.facts import Explanation, Facts, GridChange, Overload, Status
-from cosim.errors import listing
-
-LABELS = {
-    "unity_pf": "unity power factor",
-    "deterministic": "OPF without margins",
-    "volt_var": "IEEE 1547 Volt-VAR",
-    "in_sample": "in sample",
-    "out_of_sample": "held-out days",
-}
-_PAST = {"v_min": "too low", "v_max": "too high"}
-_ELEMENTS_NAMED = 10
+from ccopf.results.advice import advice
+from ccopf.results.caveats import caveats
+from ccopf.results.changes import changes_in_words, counted
+from ccopf.results.compliance import broken_today, out_of_reach, percent, rules_in_words
+from ccopf.results.facts import Explanation, Facts, Status
 
 
 def verdict(facts: Facts) -> list[str]:
-    """What to do, and then the reasons, the most important first."""
-    settings, sentences = facts.settings, [str(advice(facts)), *facts.doubts[1:]]
-    if facts.explanation:
-        sentences += failure(facts, facts.explanation)
-    if not facts.doubts:  # nothing is claimed on figures that cannot be trusted
-        sentences += [*_limits(facts), *rules_before(facts), *unruled_nodes(facts)]
-        sentences += [*facts.profiles.cautions, *_frozen_taps(facts)]
-        sentences += [*_unbalance(facts), *_against_unity(facts)]
-        sentences += [*_regulators(facts), *_inverters(facts), *_overloads(facts), *_audit(facts)]
-    if facts.base_volts and facts.standard:
-        sentences.append(f"In the limits, {bases_in_words(facts.base_volts)}.")
-    elif facts.base_volts:
-        sentences.append(
-            f"The limits are {limits_in_volts(facts.base_volts, settings.v_min, settings.v_max)}."
-        )
-    if facts.profiles.devices:
-        sentences.append(f"What the devices follow: {what_devices_follow(facts.profiles.devices)}.")
-    if facts.profiles.synthetic:
-        sentences.append("These figures rest on synthetic profiles, not on measurements of this feeder.")
-    return sentences
+    """What to do, and why. Nothing is claimed on figures that cannot be trusted."""
+    if facts.doubts:
+        synthetic = ["The profiles are synthetic."] if facts.profiles.synthetic else []
+        return [str(advice(facts)), *synthetic]
+    limits = failure(facts, facts.explanation) if facts.explanation else [whether_held(facts)]
+    sentences = [str(advice(facts)), *limits, _today(facts), _unbalance(facts), _cost(facts)]
+    return [*filter(None, sentences), *caveats(facts)]
 
 
 def failure(facts: Facts, explanation: Explanation) -> list[str]:
+    """Which rule is missed most and where, and the likely cause."""
     is_the_standard = any(facts.rule_of(broken).of_the_standard for broken in explanation.rules)
     limits = f"The limits of {facts.standard}" if is_the_standard else "The limits"
-    opening = (
-        f"{limits} cannot be met." if facts.status == Status.INFEASIBLE else "The method did not converge."
-    )
-    sentences = [f"{opening} {explanation.reason} The setpoints given are those that miss the limits least."]
-    margin = ", with the margin for the confidence" if facts.settings.confidence else ""
-    for broken in explanation.rules[:RULES_NAMED]:
-        rule = facts.rule_of(broken)
-        no_worse = ", or no worse than before" if broken.excused else ""
-        others = f", and at {broken.places - 1:,} more" if broken.places > 1 else ""
-        sentences.append(
-            f"Out of reach: {rule.in_words(broken.side)}{no_worse}. "
-            f"It is missed by {rule.amount(broken.lacks)} at {broken.where}{others}{margin}."
-        )
-    if explanation.nodes and not explanation.rules:  # an earlier release's
-        worst = ", ".join(f"{n.node} is {n.lacks_pu:.4f} pu {_PAST[n.limit]}" for n in explanation.nodes[:5])
-        sentences.append(f"Worst nodes: {worst}.")
-    if explanation.cause:
-        sentences.append(f"Likely cause: {explanation.cause}")
-    if explanation.nearer:
-        sentences.append(f"This comes much nearer, though not all the way: {flags(explanation.nearer)}")
-    if explanation.suggestions:
-        sentences.append(f"This can be met: {' or '.join(map(flags, explanation.suggestions))}")
-    return sentences
-
-
-def was_and_now(change: GridChange) -> str:
-    if change.setting == "vreg":
-        return f"vreg {change.was:g} → {change.value:g} V"
-    return f"tap {change.was:g} → {change.value:g} pu, on winding {change.winding}"
-
-
-def _limits(facts: Facts) -> list[str]:
-    figures, which = facts.out_of_sample, "held-out " if facts.command == "solve" else ""
-    if figures is None:
-        return [
-            "No days were held out, so nothing is known about how these setpoints fare on unseen days.",
-            *what_the_data_lack(facts),
-        ]
-    days = f"the {figures.days} {which}days" if figures.days > 1 else f"the one {which}day"
-    if facts.evidence and facts.evidence.fitted_days:
-        days += f", {len(facts.evidence.fitted_days)} of which they were fitted to"
-    whether, *which_rules = rules_in_words(facts, figures, days)
-    return [whether, *what_the_data_lack(facts), *which_rules]
-
-
-def _frozen_taps(facts: Facts) -> list[str]:
-    settings = facts.settings
-    if settings.controls == "frozen" and facts.feeder_controls_act:
-        caution = (
-            "The taps were frozen, but this feeder's controls act, and the figures may not survive them."
-        )
-    elif settings.controls == "active" and facts.found_with_frozen_taps:
-        caution = (
-            "The setpoints were found with the taps frozen. The regulators act against them, and the "
-            "figures in sample may not survive that."
-        )
+    if facts.status != Status.INFEASIBLE:
+        opening = "The method did not converge"
     else:
-        return []
-    return [
-        f"{caution} To take them in, run: ccopf {facts.command} ... {flags(with_acting_regulators(facts))}"
-    ]
+        opening = f"{limits} are not met" if facts.step else f"{limits} cannot be met"
+    opening += " on these synthetic data" if facts.profiles.synthetic else ""
+    if explanation.rules and facts.status == Status.INFEASIBLE:
+        more = len(explanation.rules) - 1
+        others = f"; {counted(more, 'more rule')} {'is' if more == 1 else 'are'} missed too" if more else ""
+        sentence = f"{opening}: {out_of_reach(facts, explanation.rules[0])}{others}."
+    else:
+        sentence = f"{opening}. {explanation.reason}"
+    return [sentence, f"Likely cause: {explanation.cause}"] if explanation.cause else [sentence]
 
 
-def _unbalance(facts: Facts) -> list[str]:
-    own, unity, buses = facts.judged, facts.baselines.get("unity_pf"), len(facts.vuf_buses)
-    if own.vuf_total_pct is None or own.vuf_worst_pct is None:
-        return []
+def whether_held(facts: Facts) -> str:
+    if facts.out_of_sample is None:
+        data = "synthetic data" if facts.profiles.synthetic else "data"
+        return f"No days of the {data} were held out, so nothing is known of unseen days."
+    return rules_in_words(facts, facts.out_of_sample, days_judged(facts))
+
+
+def days_judged(facts: Facts) -> str:
+    """Such as "the 5 held-out days"."""
+    days, which = facts.judged.days, "held-out " if facts.command == "solve" and facts.out_of_sample else ""
+    text = f"the {days} {which}days" if days > 1 else f"the one {which}day"
+    if facts.profiles.synthetic:
+        text += " of synthetic data"
+    if facts.out_of_sample and facts.evidence and facts.evidence.fitted_days:
+        text += f", {len(facts.evidence.fitted_days)} of which they were fitted to"
+    return text
+
+
+def _today(facts: Facts) -> str:
+    """How the feeder fares with its inverters' own settings, if they have any."""
+    own = facts.own_settings
+    if not own.differ_from_unity or facts.today is None or facts.step == "today":
+        return ""
+    broken = broken_today(facts)
+    if broken:
+        fares = f"break the limits: {facts.rule_of(broken[0]).in_words(broken[0].side)}"
+    else:
+        fares = "hold the limits" + (
+            ", but not with the margin asked for" if facts.today_meets is False else ""
+        )
+    if facts.inverters_kept:
+        fate = "the inverters keep them"
+    elif own.volt_watt:
+        fate = "Volt-Watt goes on acting under the new ones"
+    else:
+        fate = "the new ones replace them"
+    return f"Today's settings ({own.in_words}) {fares}; {fate}."
+
+
+def _unbalance(facts: Facts) -> str:
+    own, today = facts.judged, facts.today if facts.step != "today" else None
+    if own.vuf_worst_pct is None:
+        return ""
     where = f", {own.vuf_worst_bus}," if own.vuf_worst_bus else ""
-    side = "above" if own.vuf_worst_pct > VUF_LIMIT_PCT else "within"
-    before = f" (unity power factor: {unity.vuf_worst_pct:.2f} %)" if unity and unity.vuf_worst_pct else ""
-    has_a_rule = any(rule.quantity == "vuf" for rule in facts.rules)
-    usual = "" if has_a_rule else f", {side} the usual limit of {VUF_LIMIT_PCT:g} %"
-    sentences = [
-        f"Unbalance (VUF) at the worst bus{where} averages {own.vuf_worst_pct:.2f} %{usual}{before}."
-    ]
-    if own.vuf_over_limit is not None and not has_a_rule:
-        before = (
-            f" (unity power factor: {percent(share)})" if unity and (share := unity.vuf_over_limit) else ""
-        )
-        sentences.append(
-            f"A bus is above that limit up to {percent(own.vuf_over_limit)} of the time{before}."
-            if own.vuf_over_limit
-            else f"No bus is ever above that limit{before}."
-        )
-    changes = [
-        f"{abs(100 * (1 - own.vuf_total_pct / rival)):.0f} % "
-        f"{'below' if own.vuf_total_pct <= rival else 'above'} {LABELS[name]}"
-        for name, figures in facts.baselines.items()
-        if (rival := figures.vuf_total_pct)
-    ]
-    total = f"Summed over {buses} bus{'es' * (buses != 1)}, it is {own.vuf_total_pct:.2f} %"
-    return [*sentences, f"{total}: {', '.join(changes)}." if changes else f"{total}."]
+    text = f"Unbalance (VUF) at the worst bus{where} averages {vuf(own.vuf_worst_pct)}"
+    if not any(rule.quantity == "vuf" for rule in facts.rules):
+        side = "above" if own.vuf_worst_pct > VUF_LIMIT_PCT else "within"
+        text += f", {side} the usual limit of {VUF_LIMIT_PCT:g} %"
+    if today is None or not today.vuf_worst_pct:
+        return f"{text}."
+    text += f" ({facts.today_name}: {vuf(today.vuf_worst_pct)})"
+    if change := round(100 * (own.gain_over(today) or 0)):
+        text += f", and the total is {abs(change)} % {'lower' if change > 0 else 'higher'}"
+    return f"{text}{_why_higher(facts) if change < 0 else ''}."
 
 
-def _against_unity(facts: Facts) -> list[str]:
-    """Why a result is no better than doing nothing, if it is not."""
-    gain = gain_over_unity(facts)
-    if gain is None or gain >= LITTLE_GAIN:
-        return []
-    if not unity_holds_the_limits(facts):
-        if gain >= 0 or facts.command != "solve" or facts.unity_pf_meets_eps:
-            return []
-        changed = any(change.value != change.was for change in facts.regulators)
-        what = "the kvar and the new settings" if changed else "the kvar"
-        share = max((row.share for row in broken_by_unity(facts)), default=0)
-        how = f"breaks {percent(share)} of the time" if share else "does not hold with the margin asked for"
-        return [
-            f"There is more unbalance than at unity power factor because {what} went to hold the limits, "
-            f"which unity power factor {how}."
-        ]
-    if gain < -LITTLE_GAIN:
-        return ["There is more unbalance than at unity power factor, which holds the limits."]
-    return [
-        "There is little to gain: unity power factor holds the limits too, with unbalance within "
-        f"{100 * LITTLE_GAIN:.0f} % of this."
-    ]
+def vuf(pct: float) -> str:
+    return f"{pct:.2f} %" if pct >= 0.005 or not pct else f"{pct:.1g} %"
 
 
-def _regulators(facts: Facts) -> list[str]:
-    sentences, figures = [], facts.judged
-    if facts.regulators:
-        changed = sum(change.value != change.was for change in facts.regulators)
-        sentences.append(
-            f"These figures need {changed} of {len(facts.regulators)} regulator and tap settings changed, as "
-            "in regulators.csv. The baselines keep the old ones."
-            if changed
-            else "The regulator and tap settings stay as they are."
-        )
-    if facts.settings.controls == "active":
-        rival = facts.baselines.get("unity_pf")
-        against = f", against {rival.tap_operations} at unity power factor" if rival else ""
-        sentences.append(f"Regulators and capacitors operated {figures.tap_operations} times{against}.")
-    return sentences
+def _why_higher(facts: Facts) -> str:
+    if (
+        facts.command != "solve"
+        or facts.today_meets
+        or not (facts.today_meets is False or broken_today(facts))
+    ):
+        return ""
+    share = max((row.share for row in broken_today(facts)), default=0)
+    how = (
+        f"are broken {percent(share)} of the time without them" if share else "lack their margin without them"
+    )
+    return f", because the settings went to hold the limits, which {how}"
 
 
-def _inverters(facts: Facts) -> list[str]:
-    sentences, figures, gain = [], facts.judged, facts.volt_var_gain
-    if gain is not None:
-        sentences.append(
-            f"The curves are stable: their loop gain is {gain:.2f}, a margin of {100 * (1 - gain):.0f} %."
-            if gain < 1
-            else f"The curves may be unstable: their loop gain is {gain:.2f}, and should be below 1."
-        )
-    if figures.not_settled:
-        sentences.append(f"They did not settle in {figures.not_settled} of {figures.samples} samples.")
-    if facts.settings.inverters == "file" and (outside := figures.kvar_outside_ieee1547):
-        sentences.append(
-            f"{percent(outside)} of the kvar is outside what IEEE 1547 guarantees: 44 % of the kVA, and none "
-            "in the dark. To count on no more than that, use --inverters ieee1547."
-        )
-    if (worst := figures.curtailed_worst_inverter) is not None:
-        sentences.append(
-            f"The kvar curtails {figures.curtailed_kwh_per_day:,.1f} kWh of PV a day, "
-            f"of which {figures.curtailed_worst_kwh_per_day:,.1f} at {worst}."
-        )
-    return sentences
+def _cost(facts: Facts) -> str:
+    """Only what is more than the inverters' settings, which a reader expects."""
+    parts = []
+    if facts.grid_changes:
+        parts.append(f"changes {changes_in_words(facts)}")
+    if curtailed := curtailment(facts):
+        parts.append(f"curtails {curtailed}")
+    if not parts or facts.explanation:
+        return ""
+    changes_both = (
+        facts.grid_changes and facts.inverters_changed and facts.command == "solve" and not facts.step
+    )
+    pointer = "; `ccopf plan` shows what each kind of change buys" if changes_both else ""
+    return f"This {' and '.join(parts)}{pointer}."
 
 
-def _audit(facts: Facts) -> list[str]:
-    audit = facts.audit
-    if audit is None:
-        return ["This result was not audited in plain OpenDSS. To have that done, run the study again."]
-    sentences = [f"Plain OpenDSS agrees, on {audit.samples} samples of an unbroken run of apply.dss."]
-    if dark := audit.loads_without_supply:
-        sentences.append(
-            f"{len(dark)} of {audit.loads} loads have no supply, and the limits say nothing of them: "
-            f"{listing(dark, 3)}."
-        )
-    return sentences
-
-
-def _overloads(facts: Facts) -> list[str]:
-    sentences = []
-    if unruled := [element for element in facts.overloaded if not element.under_a_rule]:
-        if "unity_pf" in facts.baselines:
-            sentences.append(f"These settings overload, or add to the overload of: {_with_peaks(unruled)}.")
-        else:
-            sentences.append(
-                f"These are overloaded: {_with_peaks(unruled)}. The unity_pf baseline would show whether the "
-                "settings are the cause."
-            )
-    if ruled := [element for element in facts.overloaded if element.under_a_rule]:
-        sentences.append(
-            f"The settings raise these peaks, which are past their ratings: {_with_peaks(ruled)}."
-        )
-    if before := facts.overloaded_before:
-        held = ", and so held only to no worse" if any(element.under_a_rule for element in before) else ""
-        sentences.append(f"Overloaded already at unity power factor{held}: {_with_peaks(before)}.")
-    return sentences
-
-
-def _with_peaks(elements: list[Overload]) -> str:
-    named = []
-    for element in elements:
-        before = "" if element.unity_pf_peak_pct is None else f"{element.unity_pf_peak_pct:.0f} → "
-        named.append(f"{element.element} ({before}{element.peak_pct:.0f} %)")
-    return listing(named, _ELEMENTS_NAMED)
+def curtailment(facts: Facts) -> str:
+    """Such as "12.0 kWh of PV a day (today: 3.5)"; or nothing, if it rounds to none."""
+    own, today = facts.judged.curtailed_kwh_per_day or 0, facts.today if facts.step != "today" else None
+    if not round(own, 1):
+        return ""
+    before = round(today.curtailed_kwh_per_day or 0, 1) if today else 0
+    return f"{own:,.1f} kWh of PV a day" + (f" ({facts.today_name}: {before:,.1f})" if before else "")

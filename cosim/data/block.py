@@ -12,7 +12,7 @@ class Block:
 
     converged: np.ndarray
     unsettled: np.ndarray
-    """Whether it failed because the inverters kept moving along their Volt-VAR curves."""
+    """Whether it failed because the inverters kept moving along their curves."""
     voltage_pu: np.ndarray
     """samples × probes"""
     unbalance_pct: np.ndarray
@@ -23,6 +23,10 @@ class Block:
     """samples × inverters, as delivered"""
     sensed_pu: np.ndarray
     """samples × inverters"""
+    cut_kw: np.ndarray
+    """samples × inverters: the PV that the feeder's Volt-Watt took. With no Volt-Watt it has no columns."""
+    cut_kw_per_pu: np.ndarray
+    """The same shape: how fast each cut grows with the voltage there."""
     losses_kw: np.ndarray
     current_pct: np.ndarray
     """samples × the rated conductors of all elements, or no columns: phasors, in percent of their rating."""

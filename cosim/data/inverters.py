@@ -18,10 +18,17 @@ class Capability(StrEnum):
     """What IEEE 1547-2018 guarantees, and no more. Reactive power has priority, so kW may be curtailed."""
     UNLIMITED = "unlimited"
     """Inverters deliver whatever they are asked for, and so may be overloaded."""
+    AS_FILED = "as_filed"
+    """The limits of the feeder file, and its priorities too. It goes with the file's own settings."""
 
 
 def with_capability(inverters: pd.DataFrame, capability: Capability) -> pd.DataFrame:
     """A feeder's table of inverters, with the limits that they must keep. Unlimited ones ought to, too."""
+    if capability is Capability.AS_FILED:
+        return inverters.assign(
+            no_vars_below_kw=inverters[["no_vars_below_kw", "filed_no_vars_below_kw"]].max(axis=1),
+            kvar_priority=inverters["filed_pf_priority"] | ~inverters["filed_watt_priority"],
+        )
     if capability is not Capability.IEEE1547:
         return inverters
     return inverters.assign(

@@ -139,6 +139,8 @@ class Sensors:
     """For each leg: its share of its inverter, over its rated volts."""
     first_legs: np.ndarray
     """For each inverter; its other legs follow."""
+    extremes: np.ndarray | None = None
+    """For each inverter: 1 if it takes its highest leg in place of the mean, −1 if its lowest, or else 0."""
 
     @classmethod
     def of(cls, legs: Sequence[Leg]) -> "Sensors":
@@ -161,8 +163,13 @@ class Sensors:
 
     def by_inverter(self, leg_volts: np.ndarray) -> np.ndarray:
         weighted = leg_volts * self.weights
-        one_each = len(self.weights) == len(self.first_legs)
-        return weighted if one_each else np.add.reduceat(weighted, self.first_legs, axis=-1)
+        if len(self.weights) == len(self.first_legs):
+            return weighted
+        mean = np.add.reduceat(weighted, self.first_legs, axis=-1)
+        if self.extremes is None:
+            return mean
+        highest, lowest = (of.reduceat(weighted, self.first_legs, axis=-1) for of in (np.maximum, np.minimum))
+        return np.select([self.extremes > 0, self.extremes < 0], [highest, lowest], mean)
 
 
 def bus_of(node: str) -> str:

@@ -7,25 +7,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-
-@dataclass(frozen=True)
-class Curves:
-    """A piecewise-linear curve for each inverter, level beyond its ends. Both are points × inverters."""
-
-    x: np.ndarray
-    y: np.ndarray
-
-    def at(self, x: np.ndarray) -> np.ndarray:
-        """Each curve's value at its own x (… × inverters)."""
-        starts = self.x[:-1]
-        along = np.minimum(np.maximum(x[..., None, :], starts), self.x[1:]) - starts
-        return self.y[0] + np.add.reduce(self.slopes * along, -2)
-
-    @cached_property
-    def slopes(self) -> np.ndarray:
-        """segments × inverters"""
-        width = np.diff(self.x, axis=0)
-        return np.diff(self.y, axis=0) / np.where(width > 0, width, np.inf)
+from cosim.data.curves import Curves
+from cosim.data.own_settings import AsFiled
 
 
 @dataclass(frozen=True)
@@ -44,12 +27,16 @@ class PowerFactor:
     pf: np.ndarray
     """Positive if it injects."""
 
+    @cached_property
+    def kvar_per_kw(self) -> np.ndarray:
+        return np.sqrt(1 - self.pf**2) / self.pf
+
     def request(self, inverters: pd.DataFrame, kw: np.ndarray) -> np.ndarray:
         """Where kvar has priority, kW and kvar are cut back together, so that the power factor holds."""
         most_kw = np.where(
             inverters["kvar_priority"], np.abs(self.pf) * inverters["kva"].to_numpy(float), np.inf
         )
-        return np.minimum(kw, most_kw) * np.sqrt(1 - self.pf**2) / self.pf
+        return np.minimum(kw, most_kw) * self.kvar_per_kw
 
 
 @dataclass(frozen=True)
@@ -94,4 +81,4 @@ class VoltVar:
         return cls(Curves(*np.repeat(points[:, :, None], inverters, axis=2)), np.ones(inverters))
 
 
-InverterRule = FixedKvar | PowerFactor | WattVar | VoltVar
+InverterRule = FixedKvar | PowerFactor | WattVar | VoltVar | AsFiled

@@ -132,10 +132,14 @@ class Samples:
 
     def pv_kw(self, inverters: pd.DataFrame, which: slice = slice(None)) -> np.ndarray:
         """What inverters deliver (samples × inverters[which]): each its column, clipped at its rating."""
+        kw = self.sun_kw(inverters, which)
+        return np.minimum(kw, inverters["max_kw"].to_numpy(float)[which], out=kw)
+
+    def sun_kw(self, inverters: pd.DataFrame, which: slice = slice(None)) -> np.ndarray:
+        """What their panels offer, before that is clipped."""
         column, scale = self.inverters.column[which], self.inverters.scale[which]
         kw, driven = np.full((len(self), len(column)), inverters["kw"].to_numpy(float)[which]), column >= 0
-        rating = inverters["max_kw"].to_numpy(float)[which][driven]
-        kw[:, driven] = np.clip(self.values[:, column[driven]] * scale[driven], 0, rating)
+        kw[:, driven] = np.maximum(self.values[:, column[driven]] * scale[driven], 0)
         return kw
 
     def clipping(self, inverters: pd.DataFrame) -> list[str]:
@@ -152,12 +156,12 @@ class Samples:
             return []
         count = sum(int((self.values[:, column[i]] * scale[i] > rating[i] * (1 + 1e-9)).sum()) for i in over)
         names = listing(list(inverters.index[over]))
-        notes = [f"{count:,} PV values are above the rating, and are clipped: {names}."]
-        if (peak_kw > _SUSPICIOUS * rating[driven]).any():
-            notes.append(
-                "The PV profiles look a thousand times too large. If they are in W, give --pv-unit W."
-            )
-        return notes
+        return [f"{count:,} PV values are above the rating, and are clipped: {names}."]
+
+    def far_too_large(self, inverters: pd.DataFrame) -> np.ndarray:
+        """By inverter: whether its profile looks as if it were in W."""
+        peak_kw = np.append(self.values.max(axis=0), 0)[self.inverters.column] * self.inverters.scale
+        return peak_kw > _SUSPICIOUS * inverters["pmpp_kw"].to_numpy(float)
 
     def mean(self, inverters: pd.DataFrame) -> "Samples":
         """One sample in which every device has its mean power."""

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from cosim.data.controls import Controls, Regulation
+from cosim.data.own_settings import AsFiled
 from cosim.data.samples import Samples
 from cosim.export import setpoints
+from cosim.export.inv_controls import inv_controls
 from cosim.feeder.feeder import Feeder
 from cosim.opendss import edits
 from cosim.opendss.states import ControlStates, set_controls
@@ -27,9 +29,10 @@ def apply_commands(feeder: Feeder, controls: Controls, start: ControlStates) -> 
         f"Set ControlMode={'static' if acting else 'off'}",
         "! The inverters' limits, and their settings.",
         *edits.capability(feeder.inverters, controls.capability),
+        *inv_controls(feeder, controls),
     ]
-    if setpoints.needs_inv_control(controls):
-        commands += setpoints.inv_controls(feeder, controls)
+    if isinstance(controls.rules[0], AsFiled):  # the master file has set them
+        return commands
     return commands + setpoints.rule_commands(feeder, controls, period=0)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.data.inverters import kvar_limits
+from cosim.data.own_settings import AsFiled
 from cosim.data.rules import FixedKvar, InverterRule, PowerFactor, WattVar
 
 _MODES = {"kvar": "CONST_Q", "pf": "CONST_PF", "watt_var": "QP", "volt_var": "QV"}
@@ -98,6 +99,7 @@ def _of_rule(rule: InverterRule, i: int, kva: float) -> dict[str, object]:
         return {"CONST_Q": tidy(rule.kvar[i] / kva)}
     if isinstance(rule, PowerFactor):
         return {"CONST_PF": tidy(abs(rule.pf[i])), "CONST_PF_EXCITATION": "INJ" if rule.pf[i] > 0 else "ABS"}
+    assert not isinstance(rule, AsFiled), "inverters that keep their settings need no file"
     points = list(enumerate(zip(rule.curves.x[:, i], rule.curves.y[:, i], strict=True), start=1))
     settings: dict[str, object] = {}
     if isinstance(rule, WattVar):

@@ -7,7 +7,8 @@ import pandas as pd
 
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
-from cosim.export.setpoints import inv_controls, needs_inv_control, rule_commands, script
+from cosim.export.inv_controls import inv_controls
+from cosim.export.setpoints import rule_commands, script
 from cosim.export.standalone import standalone
 from cosim.feeder.feeder import Feeder
 from cosim.feeder.shapes import own_shapes
@@ -27,7 +28,8 @@ def replay(
 ) -> tuple[dict[str, bytes], dict[str, pd.DataFrame]]:
     """The files of a folder whose run.dss plays `samples`, and the tables that explain its monitors."""
     feeder, probes = monte_carlo.feeder, monte_carlo.probes
-    play = _play(monte_carlo, samples, controls)
+    for_curves = inv_controls(feeder, controls)
+    play = _play(monte_carlo, samples, controls, bool(for_curves))
     samples, files = samples.in_units(monte_carlo.around.units), {}
     files["feeder.dss"] = script(
         ["The feeder's files in one, with the edits that the study made."], standalone(feeder.script)
@@ -56,7 +58,9 @@ def replay(
         *edits.capability(feeder.inverters, controls.capability),
         edits.TIME_SERIES,
         *edits.wiring(feeder.loads, feeder.inverters, feeder.grid.sources, samples),
-        *(inv_controls(feeder, controls) if needs_inv_control(controls) else ()),
+        *(text for text, _ in feeder.control_commands),
+        *(edits.NO_INVERTER_CONTROLS if feeder.control_commands else ()),
+        *for_curves,
         *play,
         *(f"Export Monitors {name}" for name in monitors),  # not all: the file's own may have any name
     ]
@@ -103,7 +107,7 @@ def _signals(feeder: Feeder, samples: Samples) -> list[str]:
     return commands
 
 
-def _play(monte_carlo: MonteCarlo, samples: Samples, controls: Controls) -> list[str]:
+def _play(monte_carlo: MonteCarlo, samples: Samples, controls: Controls, has_inv_controls: bool) -> list[str]:
     """Solve each run of evenly spaced samples that share a day and a period."""
     feeder, time, clock = monte_carlo.feeder, samples.index, samples.opendss_clock
     acting, day, period = monte_carlo.controls_act(controls), time.normalize(), controls.period_of(time)
@@ -115,7 +119,7 @@ def _play(monte_carlo: MonteCarlo, samples: Samples, controls: Controls) -> list
     in_gaps = timeline.missed_switchings(hours, clock.step_hours, feeder.capacitors) if acting else {}
 
     commands = [f"Set StepSize={3600 * _ROW_HOURS + step}s", "Redirect controls.dss"]
-    if acting or needs_inv_control(controls):
+    if acting or has_inv_controls:
         commands.append("Set ControlMode=static")
     for start, end in pairwise([*np.flatnonzero(new_period | ~follows_on).tolist(), len(time)]):
         if start in stretches:

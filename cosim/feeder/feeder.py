@@ -15,6 +15,8 @@ from cosim.feeder.capacitors import read_capacitor_controls
 from cosim.feeder.devices import has_yearly_shape
 from cosim.feeder.floating import find_floating
 from cosim.feeder.grid import Grid
+from cosim.feeder.inverter_controls import InverterControls
+from cosim.feeder.own_settings import OwnSettings, own_settings, read_filed
 from cosim.feeder.script import Script, ScriptReader
 from cosim.feeder.switches import settle_switches
 from cosim.opendss import edits
@@ -44,9 +46,10 @@ class Feeder:
     customers. The public attributes are `path`, the tables `loads` and `inverters`, and `notes`, which are
     warnings about the file.
 
-    Three scripts each build on the one before: `master` is the file, screened and repaired; `unedited` adds
-    `commands`; and `script` adds all our edits, for our own engines. Two lists of commands are for users'
-    engines: `behaviour` has our edits to devices, and `preparation` adds those to switches and bases.
+    There are three scripts. `master` is the file, screened and repaired, with its inverter controls at the
+    end. `unedited` has `commands` in their place, and `script` adds all our edits, for our own engines. Two
+    lists of commands are for users' engines: `behaviour` has our edits to devices, and `preparation` adds
+    those to switches and bases. `own_settings` is what the file tells its inverters to do.
     """
 
     def __init__(
@@ -62,19 +65,21 @@ class Feeder:
         further = reader.read_commands(_as_list(commands))
         self.script, engine = reader.compiled()
         self.unedited = self.script
-        self.master = Script(self.script.commands[: len(self.script.commands) - further], self.script.files)
+        controls, self.control_commands = reader.inverter_controls()
+        of_the_file = self.script.commands[: len(self.script.commands) - further]
+        self.master = Script(of_the_file + self.control_commands, self.script.files)
         self._given_amps = reader.given_amps()
         self.needed_repair = reader.needed_repair
         self.notes: list[str] = reader.notes()
         self.sha256 = reader.files.sha256
-        self.set_aside = reader.screen.set_aside
         if not engine.dss.Basic.NumCircuits():
             raise InputError(f"{self.path}: the file defines no circuit; name the feeder's master file.")
         try:
             self._inspect(engine, nominal_volts)
+            self.own_settings = self._read_own_settings(engine, controls, reader.screen.sets_kvar)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
-        text = "\n".join(command for command, _ in self.script.commands)
+        text = "\n".join(command for command, _ in self.script.commands + self.control_commands)
         self.fingerprint = hashlib.sha256(text.encode()).hexdigest()
 
     def __repr__(self) -> str:
@@ -146,8 +151,8 @@ class Feeder:
             kind: count for kind in dict.fromkeys(kinds) if (count := len(list(engine.each(kind))))
         }
         self._note_what_is_overridden(engine)
-        self.behaviour = edits.behaviour(engine, self.set_aside) + self._unbalance(engine)
-        self._apply(engine, [*self.behaviour, _SOLVER_OPTIONS])
+        self.behaviour = edits.behaviour(engine, bool(self.control_commands)) + self._unbalance(engine)
+        self._apply(engine, [*self.behaviour, *edits.unity(engine), _SOLVER_OPTIONS])
         switches = settle_switches(engine, self.controls_off)
         self.script = self.script.then([*switches.first_solve, *switches.rest])
         self._apply(engine, ["Set ControlMode=off"])
@@ -179,6 +184,19 @@ class Feeder:
             *self.grid.commands,
         ]
 
+    def _read_own_settings(self, engine: Engine, controls: InverterControls, sets_kvar: bool) -> OwnSettings:
+        if self.controls_off:
+            if resting := [control.name for control in controls.followed]:
+                self.notes.append(f"The file sets ControlMode=off, so these do not act: {listing(resting)}.")
+            controls = InverterControls(count=controls.count)
+        is_set = len(self.inverters) and (sets_kvar or controls.followed)
+        filed = read_filed(self.unedited.start()) if is_set else None
+        found = own_settings(
+            self.grid, filed, controls, [n.lower() for n in engine.dss.Circuit.AllNodeNames()]
+        )
+        self.notes += found.notes
+        return found
+
     def _unbalance(self, engine: Engine) -> list[str]:
         """Commands that let devices with balanced=yes give equal power on each phase instead."""
         devices = [
@@ -209,11 +227,6 @@ class Feeder:
     def _note_what_is_overridden(self, engine: Engine) -> None:
         dispatch = [f"{kind}.{name}" for kind in edits.DISPATCH_CONTROLS for name in engine.each(kind)]
         self.shaped_sources = _with_shapes(engine, "Generator", "Storage")
-        if inverter := self.set_aside:
-            self.notes.append(
-                f"Setpoints take the place of {listing(inverter)}. apply.dss switches them off, but a "
-                "volt-watt limit that they have set by then outlasts them: solve nothing before it."
-            )
         if dispatch:
             self.notes.append(
                 f"These dispatch controls rest, so their devices keep one power: {listing(dispatch)}."

@@ -28,6 +28,8 @@ class Command(NamedTuple):
     place: str
     element: str = ""
     """The one that it defines or edits, as Class.name."""
+    is_set_aside: bool = False
+    """Whether it is for an inverter control, which our own engines never define."""
 
 
 class Repairs:
@@ -100,7 +102,9 @@ class Repairs:
     def without_faulty(self, commands: Sequence[Command], engine: SeparateEngine) -> list[Command]:
         """Find the faults of dispensable elements by running the commands in `engine`, and leave them out."""
         allocates = any(c.text.startswith(("allocateloads", "reduce")) for c in commands)
-        for text, place, element in commands:
+        for text, place, element, is_set_aside in commands:
+            if is_set_aside:
+                continue
             if element in self.faulty or not (element or text.startswith(("set ", "clear", "var "))):
                 continue  # a solve with a faulty element crashes OpenDSS
             try:

@@ -40,7 +40,7 @@ _HARMLESS_MODE = re.compile(r"(?!dy)[dflmpsty]", re.IGNORECASE)
 """Not AutoAdd, Dynamic or Harmonic: they write files, whose names the script controls."""
 
 _SET_ASIDE = ("InvControl", "ExpControl")
-"""Setpoints take their place. They are never defined, since a volt-watt limit outlasts its control."""
+"""Our own engines never define these: they are slow, can crash, and leave their limits behind."""
 _LIBRARIES = frozenset({"usermodel", "shaftmodel", "dynadll"})
 DATA_FILES = frozenset({"csvfile", "pqcsvfile", "sngfile", "dblfile"})
 _SAVING_CLASSES = frozenset({"LoadShape", "TShape", "PriceShape", "Monitor", "EnergyMeter"})
@@ -61,8 +61,8 @@ class Screen:
         self._parser, self._files, self._repairs = parser, files, repairs
         self._defined: set[tuple[str, str]] = set()
         self._duplicates_allowed = False
-        self.set_aside: list[str] = []
-        """The inverter controls that the script defines."""
+        self.sets_kvar = False
+        """Whether the script gives any inverter a power factor or a kvar."""
         self.skipped: list[str] = []
         """What was left out of the last command."""
         self._kind = self._name = ""
@@ -74,6 +74,10 @@ class Screen:
     def element(self) -> str:
         """The one that the script named last, as Class.name."""
         return f"{self._kind}.{self._name.lower()}"
+
+    @property
+    def is_at_an_inverter_control(self) -> bool:
+        return self._kind in _SET_ASIDE
 
     def commands(self, arguments: Sequence[Argument]) -> list[str]:
         """What to run in place of one line."""
@@ -96,7 +100,7 @@ class Screen:
             return []
         self._editing = False
         if verb == "clear":
-            self._kind, self._name, self.set_aside, rest = "", "", [], []
+            self._kind, self._name, rest = "", "", []
             self._defined, self._duplicates_allowed = set(), False
         return [" ".join([verb, *map(str, rest)])]
 
@@ -124,13 +128,11 @@ class Screen:
         if not dot and verb != "select":
             raise InputError(f"{verb.capitalize()} needs an element as Class.name, not '{element}'.")
         self._select(element)
-        if verb == "new" and self._kind in _SET_ASIDE:
-            self.set_aside.append(f"{self._kind}.{name.lower()}")
-        elif verb == "new":
+        if verb == "new":
             verb = self._defining()
         if verb in _EDITING or self._kind not in vocabulary().properties:
             return self._edit(verb, rest)
-        return [] if self._kind in _SET_ASIDE else [" ".join([verb, self._element, *map(str, rest)])]
+        return [" ".join([verb, self._element, *map(str, rest)])]
 
     def _defining(self) -> str:
         """The verb for a New. An element that is defined again is edited, as in EPRI's OpenDSS."""
@@ -157,7 +159,7 @@ class Screen:
         return quoted(f"{self._kind}.{self._name}")
 
     def _edit(self, verb: str, arguments: list[Argument]) -> list[str]:
-        if not self._kind or self._kind in _SET_ASIDE:
+        if not self._kind:
             return []
         if self._kind not in vocabulary().properties:
             return [f"edit {self._element}"]  # OpenDSS says that there is no such class
@@ -169,6 +171,7 @@ class Screen:
         for name, value in (
             vocabulary().properties[kind].spelt_out(self._repairs.renamed(kind, arguments), after)
         ):
+            self.sets_kvar |= kind == "PVSystem" and name in ("pf", "kvar")
             if name in _LIBRARIES:
                 if value.strip().lower() not in ("", "none"):
                     raise InputError(
@@ -230,6 +233,6 @@ class Screen:
         self._editing = False
         if verb == "solve":  # every engine runs this script, so a year-long run in it must not be repeated
             # In plain OpenDSS, the limits that an inverter control sets here would outlast it.
-            self._repairs.made_quietly |= bool(self.set_aside)
+            self._repairs.made_quietly |= any(kind in _SET_ASIDE for kind, _ in self._defined)
             return [" ".join([verb, *passed, "number=1"])]
         return [" ".join([verb, *passed])] if passed else []

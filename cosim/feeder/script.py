@@ -12,6 +12,7 @@ from pathlib import Path
 from cosim.errors import InputError, listing
 from cosim.feeder.encoding import decode
 from cosim.feeder.files import Files, MissingFile
+from cosim.feeder.inverter_controls import InverterControls, read_inverter_controls
 from cosim.feeder.rehearsal import rehearse
 from cosim.feeder.repairs import DISPENSABLE, Command, Repairs
 from cosim.feeder.screen import Screen
@@ -65,11 +66,22 @@ class ScriptReader:
         return {command.element for command in self._commands if _DEFAULT_AMPS.search(command.text)}
 
     def compiled(self) -> tuple[Script, Engine]:
-        """The script, repaired, and an engine that has run it."""
-        script = self._repaired()
+        """The script, repaired and without its inverter controls, and an engine that has run it."""
+        self._commands = self._repaired()
+        script = self._script(self._commands)
         return script, script.start()
 
-    def _repaired(self) -> Script:
+    def inverter_controls(self) -> tuple[InverterControls, tuple[tuple[str, str], ...]]:
+        """Once it is compiled: its inverter controls, and the commands that define the sound ones."""
+        cleared = max((i for i, c in enumerate(self._commands) if c.text == "clear"), default=0)
+        own = [command for command in self._commands[cleared:] if command.is_set_aside]
+        if not own:
+            return InverterControls(), ()
+        found = read_inverter_controls(self._commands[cleared:], self.files.attached)
+        self._repairs.made_quietly |= bool(found.faulty)
+        return found, tuple((c.text, c.place) for c in own if c.element not in found.faulty)
+
+    def _repaired(self) -> list[Command]:
         """Every trial is in another process, since any may crash."""
         repairs = self._repairs
         commands = repairs.at_one_frequency([c for c in self._commands if c.element not in repairs.faulty])
@@ -91,10 +103,13 @@ class ScriptReader:
             )
             raise InputError(next(lacking, str(error))) from None
 
-    def _rehearsed(self, commands: Iterable[Command]) -> Script:
-        script = Script(tuple((text, place) for text, place, _ in commands), self.files.attached)
+    def _rehearsed(self, commands: list[Command]) -> list[Command]:
+        script = self._script(commands)
         rehearse(script.commands, script.files)
-        return script
+        return commands
+
+    def _script(self, commands: Iterable[Command]) -> Script:
+        return Script(tuple((c.text, c.place) for c in commands if not c.is_set_aside), self.files.attached)
 
     def notes(self) -> list[str]:
         skipped = listing([f"{what} ({place})" for what, place in self._skipped.items()], 12)
@@ -125,7 +140,7 @@ class ScriptReader:
         self.files.folder, before = Path(), len(self._commands)
         for line in _LINE_BREAK.split("\n".join(commands).translate(_BLANKS)):
             self._line(line, line, "commands")
-        return len(self._commands) - before
+        return sum(not command.is_set_aside for command in self._commands[before:])
 
     def _line(self, line: str, place: str, short_place: str) -> None:
         if not (arguments := self._parser.split(line)):
@@ -149,8 +164,10 @@ class ScriptReader:
                 self._parser.variables.clear()
             try:
                 for text in self.screen.commands(arguments):
-                    on_element = text.startswith(_ON_AN_ELEMENT)
-                    self._commands.append(Command(text, place, self.screen.element * on_element))
+                    element = self.screen.element if text.startswith(_ON_AN_ELEMENT) else ""
+                    is_an_edit = bool(element) or text.startswith("batchedit ")
+                    is_set_aside = is_an_edit and self.screen.is_at_an_inverter_control
+                    self._commands.append(Command(text, place, element, is_set_aside))
             except MissingFile as error:
                 if verb in ("set", "solve") or self.screen.element.partition(".")[0] not in DISPENSABLE:
                     raise InputError(f"{place}: {error}") from None

@@ -1,9 +1,14 @@
-"""Settle inverters on their Volt-VAR curves. OpenDSS's own InvControl is slow, and can crash."""
+"""Settle inverters on their Volt-VAR and Volt-Watt curves. OpenDSS's InvControl is slow, and can crash."""
+
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from cosim.data.network import Sensors
-from cosim.data.rules import Curves
+from cosim.data.own_settings import AsFiled, VoltWatt
+from cosim.data.rules import InverterRule, PowerFactor, VoltVar
+from cosim.feeder.feeder import Feeder
 from cosim.opendss.edits import TOLERANCE_PU
 from cosim.opendss.fast import FastEngine
 
@@ -15,38 +20,79 @@ _ROUGH_PU = 1e-3
 _MOST_CURVE_STEPS = 60
 _MOST_CONTROL_STEPS = 500
 
+KvarGap = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""From the inverters' kvar, their kW and their sun's kW: how far each kvar is from its rule, over the kVA."""
+
 
 class Unsettled(Exception):
     """The inverters keep moving along their curves."""
 
 
+def follows_voltage(rule: InverterRule) -> np.ndarray | bool:
+    """Whether the kvar does: for all inverters, or for each."""
+    return rule.follows_voltage if isinstance(rule, AsFiled) else isinstance(rule, VoltVar)
+
+
+def needs_following(rule: InverterRule, feeder: Feeder) -> bool:
+    return bool(np.any(follows_voltage(rule))) or feeder.own_settings.volt_watt is not None
+
+
+def volt_watt_sensors(volt_watt: VoltWatt, rule: InverterRule, feeder: Feeder) -> Sensors:
+    """One InvControl measures one voltage, so under our Volt-VAR curves Volt-Watt goes by theirs."""
+    return feeder.grid.sensors if isinstance(rule, VoltVar) else volt_watt.sensors
+
+
 class CurveFollower:
-    """For consecutive samples on one engine. `sensors` are numbered as that engine's voltages are."""
+    """For consecutive samples under one rule, on one engine that has the feeder's node i at `order[i]`."""
 
-    def __init__(self, fast: FastEngine, sensors: Sensors, kva: np.ndarray, acting: bool) -> None:
-        self._fast, self._sensors, self._kva, self._acting = fast, sensors, kva, acting
+    def __init__(
+        self,
+        fast: FastEngine,
+        order: np.ndarray,
+        feeder: Feeder,
+        inverters: pd.DataFrame,
+        rule: InverterRule,
+        acting: bool,
+    ) -> None:
+        self._fast, self._acting, self._volt_watt = fast, acting, feeder.own_settings.volt_watt
+        self._kva = inverters["kva"].to_numpy(float)
+        self._kvar_gap = self._kvar_gap_of(rule, inverters, feeder.grid.sensors, order)
+        self._follows_voltage = follows_voltage(rule)
         self._damping, self._started_far = 1.0, True
+        self._limit_kw = np.full(len(inverters), np.inf)
+        if self._volt_watt:
+            self._sensors = volt_watt_sensors(self._volt_watt, rule, feeder).renumbered(order)
 
-    def follow(self, curves: Curves, kvar: np.ndarray) -> bool:
-        """Move `kvar` until inverters and regulators rest. Returns False if a power flow fails.
+    def follow(self, kvar: np.ndarray, kvar_before: np.ndarray, kw: np.ndarray, sun_kw: np.ndarray) -> bool:
+        """Move `kvar` and `kw` until inverters and regulators rest. Returns False if a power flow fails.
 
+        Both come as they would be with no regard to voltage, and start from where the last sample left them.
         Inverters act in seconds and regulators in tens of seconds, so the curves settle first.
         """
+        np.copyto(kvar, kvar_before, where=self._follows_voltage)
+        most_kw = kw.copy()
+        np.minimum(kw, self._limit_kw, out=kw)
         for _ in range(_MOST_CONTROL_STEPS):
-            if not self._settle(curves, kvar):
+            if not self._settle(kvar, kw, most_kw, sun_kw):
                 return False
             if not self._acting or self._fast.controls_rest():
                 return True
         return False
 
-    def _settle(self, curves: Curves, kvar: np.ndarray) -> bool:
+    def _settle(self, kvar: np.ndarray, kw: np.ndarray, most_kw: np.ndarray, sun_kw: np.ndarray) -> bool:
         """Inverters overshoot together, so each step is damped by a factor that a secant finds."""
-        fast, last_gap, rough = self._fast, None, self._started_far
+        fast, last_gap, rough, count = self._fast, None, self._started_far, len(kvar)
         for step in range(_MOST_CURVE_STEPS):
             fast.request(kvar)
+            if self._volt_watt:
+                fast.dim(np.divide(kw, sun_kw, out=np.ones(count), where=kw < most_kw))
             if not fast.power_flow(_ROUGH_PU if rough else TOLERANCE_PU):
                 return False
-            gap = curves.at(self._sensors.voltage_pu(fast.volts)) - kvar / self._kva
+            gap = self._kvar_gap(kvar, kw, sun_kw)
+            if self._volt_watt:
+                limit_kw = self._volt_watt.limit_kw(sun_kw, self._sensors.voltage_pu(fast.volts))
+                self._limit_kw = np.where(limit_kw < most_kw, kw, np.inf)
+                gap = np.append(gap, (np.minimum(limit_kw, most_kw) - kw) / self._kva)
             largest = float(np.maximum.reduce(np.abs(gap), initial=0))
             if step == 0:  # the next sample is likely to start as far off
                 self._started_far = largest > _FAR
@@ -58,6 +104,24 @@ class CurveFollower:
             if last_gap is not None:
                 closed = 1 - float(gap.dot(last_gap) / last_gap.dot(last_gap))
                 self._damping = min(max(self._damping / max(closed, 0.5), 0.01), 1.0)
-            kvar += self._damping * gap * self._kva
+            kvar += self._damping * gap[:count] * self._kva
+            if self._volt_watt:
+                kw += self._damping * gap[count:] * self._kva
             last_gap = gap
         raise Unsettled
+
+    def _kvar_gap_of(
+        self, rule: InverterRule, inverters: pd.DataFrame, sensors: Sensors, order: np.ndarray
+    ) -> KvarGap:
+        volts, kva = self._fast.volts, self._kva
+        sensors = (rule.sensors if isinstance(rule, AsFiled) else sensors).renumbered(order)
+        if isinstance(rule, VoltVar):
+            return lambda kvar, kw, sun_kw: rule.curves.at(sensors.voltage_pu(volts)) - kvar / kva
+        if isinstance(rule, AsFiled):
+            return lambda kvar, kw, sun_kw: (rule.wanted(sun_kw, kw, sensors.voltage_pu(volts)) - kvar) / kva
+        if isinstance(rule, PowerFactor):
+            most_kw = inverters["max_kw"].to_numpy(float)
+            most_kvar = np.abs(rule.request(inverters, most_kw))
+            return lambda kvar, kw, sun_kw: ((rule.kvar_per_kw * kw).clip(-most_kvar, most_kvar) - kvar) / kva
+        # A Watt-VAR curve goes by the kW that the sun offers, as OpenDSS's does.
+        return lambda kvar, kw, sun_kw: np.zeros(len(kva))

@@ -14,12 +14,12 @@ from cosim.data.controls import Controls, GridSetting, Regulation
 from cosim.data.inverters import with_capability
 from cosim.data.network import Probes
 from cosim.data.regulators import Regulator, TapChanger
-from cosim.data.rules import VoltVar
 from cosim.data.samples import Samples
 from cosim.errors import InputError
 from cosim.feeder.diagnosis import likely_cause
 from cosim.feeder.feeder import Feeder
 from cosim.montecarlo import timeline
+from cosim.montecarlo.curve_follower import needs_following
 from cosim.montecarlo.nominal import Nominal
 from cosim.montecarlo.restless import restless_controls
 from cosim.montecarlo.stepper import Stepper, Stretch
@@ -145,7 +145,9 @@ class MonteCarlo:
             )
             for start, end in pairwise([*starts, len(samples)])
         )
-        in_python = isinstance(controls.rules[0], VoltVar) and len(self.feeder.grid.nodes) < _FEW_NODES
+        in_python = (
+            needs_following(controls.rules[0], self.feeder) and len(self.feeder.grid.nodes) < _FEW_NODES
+        )
         return map(_run, tasks) if in_python and workers.are_threads else workers.map(_run, tasks)
 
     def starting_states(

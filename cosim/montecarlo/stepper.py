@@ -10,11 +10,12 @@ import pandas as pd
 
 from cosim.data.block import Block
 from cosim.data.network import Probes
+from cosim.data.own_settings import AsFiled
 from cosim.data.rules import InverterRule, VoltVar
 from cosim.data.samples import Samples
 from cosim.errors import RunError
 from cosim.feeder.feeder import Feeder
-from cosim.montecarlo.curve_follower import CurveFollower, Unsettled
+from cosim.montecarlo.curve_follower import CurveFollower, Unsettled, needs_following, volt_watt_sensors
 from cosim.montecarlo.flows import Flows
 from cosim.opendss import edits
 from cosim.opendss.fast import FastEngine, share_shape
@@ -56,11 +57,12 @@ class Stepper:
             engine.command(f"New LoadShape.{name} npts=1 interval=24 mult=[1]")
             share_shape(engine, self._shapes, *columns)
         wiring = edits.wiring(feeder.loads, feeder.inverters, feeder.grid.sources, around)
+        if feeder.own_settings.volt_watt:
+            wiring += edits.constant_sun(feeder.inverters[around.inverters.column < 0])
         engine.run([edits.TIME_SERIES, *commands, *wiring])
         engine.dss.YMatrix.SolverOptions(_UPDATE_IN_PLACE)
         engine.dss.Solution.BuildYMatrix(2, True)
         self._fast = FastEngine(engine, feeder.inverters.index)
-        self._kva = feeder.inverters["kva"].to_numpy(float)
 
         number = {name: i + 1 for i, name in enumerate(engine.node_names())}
         self._order = np.array([*(number.get(name, 0) for name in feeder.grid.nodes), 0])
@@ -69,7 +71,6 @@ class Stepper:
         self._start[0] = 0
         self._fast.volts[:] = self._start
         engine.dss.YMatrix.SolutionInitialized(True)
-        self._sensors = feeder.grid.sensors.renumbered(self._order)
 
     def solve_once(self, kvar: np.ndarray) -> np.ndarray | None:
         """Node voltages (with a last zero for ground) at `around`, or None if the solve failed."""
@@ -80,7 +81,11 @@ class Stepper:
         """Solve the samples in order."""
         fast, flows, count = self._fast, self._flows, len(stretch.samples)
         acting, hours = stretch.hours is not None, [] if stretch.hours is None else stretch.hours.tolist()
-        requested = self._requests(stretch)
+        sun_kw = stretch.samples.sun_kw(stretch.inverters)
+        kw = np.minimum(
+            sun_kw, (stretch.inverters["pmpp_kw"] * stretch.inverters["pmpp_share"]).to_numpy(float)
+        )
+        requested = _requests(stretch, sun_kw, kw)
         is_new = np.append(True, (requested[1:] != requested[:-1]).any(axis=1))
         volts, delivered = (
             np.empty((count, len(self._start)), complex),
@@ -88,7 +93,11 @@ class Stepper:
         )
         unsettled, taps, steps = np.zeros(count, bool), [], []
         capacitors = self._switched_capacitors if acting else []
-        follower = CurveFollower(fast, self._sensors, self._kva, acting)
+        followers = {
+            period: CurveFollower(fast, self._order, self._feeder, stretch.inverters, rule, acting)
+            for period, rule in enumerate(stretch.rules)
+            if needs_following(rule, self._feeder)
+        }
 
         fast.volts[:] = self._start
         self.engine.dss.Solution.Convergence(edits.TOLERANCE_PU)
@@ -100,10 +109,11 @@ class Stepper:
             if acting:
                 self.engine.run(stretch.in_gaps.get(i, ()))
                 fast.set_hour(hours[i])
-            if isinstance(rule := stretch.rules[period], VoltVar):
-                requested[i] = requested[max(i - 1, 0)]
+            if followers:
                 try:
-                    solved = follower.follow(rule.curves, requested[i])
+                    solved = followers[period].follow(
+                        requested[i], requested[max(i - 1, 0)], kw[i], sun_kw[i]
+                    )
                 except Unsettled:
                     solved, unsettled[i], requested[i] = False, True, 0
             else:
@@ -139,21 +149,22 @@ class Stepper:
                 requested_kvar=requested,
                 kvar=delivered,
                 sensed_pu=self._feeder.grid.sensors.voltage_pu(volts.T),
+                **self._cuts(stretch, volts.T, sun_kw, kw),
                 **measured._asdict(),
                 capacitor_steps=in_service,
                 operations=np.append(0, moved + switched).astype(int),
             )
 
-    def _requests(self, stretch: Stretch) -> np.ndarray:
-        """samples × inverters. What a Volt-VAR curve asks for is not known yet, and starts from 0."""
-        inverters = stretch.inverters
-        kw = stretch.samples.pv_kw(inverters)
-        requested = np.zeros_like(kw)
-        for period in np.unique(stretch.period).tolist():
-            if not isinstance(rule := stretch.rules[period], VoltVar):
-                rows = stretch.period == period
-                requested[rows] = rule.request(inverters, kw[rows])
-        return requested
+    def _cuts(
+        self, stretch: Stretch, volts: np.ndarray, sun_kw: np.ndarray, kw: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """What Volt-Watt did, as a `Block` has it. `kw` is what it left the inverters."""
+        volt_watt, cut_kw = self._feeder.own_settings.volt_watt, np.empty((len(kw), 0))
+        if volt_watt is None:
+            return {"cut_kw": cut_kw, "cut_kw_per_pu": cut_kw}
+        sensed_pu = volt_watt_sensors(volt_watt, stretch.rules[0], self._feeder).voltage_pu(volts)
+        cut_kw = np.maximum(stretch.samples.pv_kw(stretch.inverters) - kw, 0)
+        return {"cut_kw": cut_kw, "cut_kw_per_pu": volt_watt.kw_per_pu(sun_kw, sensed_pu) * (cut_kw > 0)}
 
     @cached_property
     def _flows(self) -> Flows:
@@ -164,3 +175,19 @@ class Stepper:
         """Their positions in OpenDSS's list, counted from 1."""
         names = self.engine.names("Capacitor")
         return [names.index(name) + 1 for name in self._feeder.capacitors.steps]
+
+
+def _requests(stretch: Stretch, sun_kw: np.ndarray, kw: np.ndarray) -> np.ndarray:
+    """samples × inverters. What a Volt-VAR curve asks for is not known yet, and starts from 0."""
+    inverters, requested = stretch.inverters, np.zeros_like(kw)
+    for period in np.unique(stretch.period).tolist():
+        rule, rows = stretch.rules[period], stretch.period == period
+        if isinstance(rule, AsFiled):
+            requested[rows] = (
+                rule.wanted(sun_kw[rows], kw[rows], np.ones(len(inverters))) * ~rule.follows_voltage
+            )
+        elif not isinstance(rule, VoltVar):
+            requested[rows] = rule.request(
+                inverters, np.minimum(kw[rows], inverters["max_kw"].to_numpy(float))
+            )
+    return requested

@@ -21,6 +21,7 @@ RECORDERS = ("Monitor", "EnergyMeter", "Sensor")
 SHAPE_USES = ("yearly", "daily", "duty")
 """A device follows the first of these that it has."""
 GRID_CONTROLS = ("RegControl", "CapControl")
+NO_INVERTER_CONTROLS = ("BatchEdit InvControl..* enabled=no", "BatchEdit ExpControl..* enabled=no")
 RESET_CONTROLS = "Reset Controls"
 TIME_SERIES = f"Set Mode=daily Number=1 Tolerance={TOLERANCE_PU}"
 """It resets the capacitor controls, so it must come before the capacitors are set."""
@@ -38,20 +39,23 @@ def disable(engine: Engine, kinds: Iterable[str]) -> list[str]:
     return [edit(kind, name, "enabled=no") for kind in kinds for name in engine.each(kind)]
 
 
-def behaviour(engine: Engine, set_aside: Iterable[str]) -> list[str]:
+def behaviour(engine: Engine, has_inverter_controls: bool) -> list[str]:
     """The three edits: a wide voltage band, inverters that never cut out, and priority for active power.
 
-    The controls that were `set_aside` are switched off too, for when these run after the user's own file.
+    Inverter controls are switched off too, for when these run after the user's own file.
     """
     properties = {
         "Load": f"{_BAND} vlowpu={BAND_PU[0]}",
-        "PVSystem": f"{_BAND} %cutin=0 %cutout=0 VarFollowInverter=no WattPriority=yes PFPriority=no kvar=0",
+        "PVSystem": f"{_BAND} %cutin=0 %cutout=0 VarFollowInverter=no WattPriority=yes PFPriority=no",
         "Generator": _BAND,
         "Storage": _BAND,
     }
     present = [f"BatchEdit {kind}..* {text}" for kind, text in properties.items() if any(engine.each(kind))]
-    controls = dict.fromkeys(name.partition(".")[0] for name in set_aside)
-    return present + [f"BatchEdit {kind}..* enabled=no" for kind in controls]
+    return present + list(NO_INVERTER_CONTROLS if has_inverter_controls else ())
+
+
+def unity(engine: Engine) -> list[str]:
+    return ["BatchEdit PVSystem..* kvar=0"] if any(engine.each("PVSystem")) else []
 
 
 def steady(engine: Engine) -> list[str]:
@@ -158,6 +162,8 @@ def _following(column: int, kw: float, kvar_column: int, kvar: float) -> str:
 def capability(inverters: pd.DataFrame, wanted: Capability) -> list[str]:
     if wanted is Capability.IEEE1547:
         return _ieee_1547(with_capability(inverters, wanted))
+    if wanted is Capability.AS_FILED:
+        return _as_filed(with_capability(inverters, wanted))
     return uncapped(inverters) if wanted is Capability.UNLIMITED else []
 
 
@@ -189,6 +195,29 @@ def _ieee_1547(inverters: pd.DataFrame) -> list[str]:
             )
         )
     return commands
+
+
+def _as_filed(inverters: pd.DataFrame) -> list[str]:
+    """Inverters never cut out in a study, so those whose kvar would stop then get a least kW for it."""
+    commands = []
+    for name, row in inverters.iterrows():
+        watt, pf = ("yes" if row[key] else "no" for key in ("filed_watt_priority", "filed_pf_priority"))
+        least = 100 * float(row["no_vars_below_kw"]) / (float(row["pmpp_kw"]) or 1.0)
+        commands.append(
+            edit("PVSystem", str(name), f"WattPriority={watt} PFPriority={pf} %PminNoVars={least!r}")
+        )
+    return commands
+
+
+def constant_sun(inverters: pd.DataFrame) -> list[str]:
+    """Make the kW of inverters that follow no profile proportional to their irradiance, as the others' is."""
+    return [
+        edit(
+            "PVSystem", str(name), f"irradiance={float(kw / pmpp)!r} EffCurve=cosim_flat P-TCurve=cosim_flat"
+        )
+        for name, kw, pmpp in inverters[["kw", "pmpp_kw"]].itertuples()
+        if pmpp
+    ]
 
 
 def setpoints(inverters: Iterable[str], kvar: Iterable[float]) -> list[str]:

@@ -25,6 +25,7 @@ class FastEngine:
         defined = {name: i + 1 for i, name in enumerate(dss.PVsystems.AllNames())}
         self._inverters = [defined[name] for name in inverters]
         self._requested = [np.nan] * len(inverters)
+        self._shares, self._irradiance = np.ones(len(inverters)), np.full(len(inverters), np.nan)
         self._batch, self._numbers = self._ffi.new("void***"), self._ffi.new("double**")
         self._counts = self._ffi.new("int32_t[4]")
         self._lib.Batch_CreateByIndexS(
@@ -49,6 +50,16 @@ class FastEngine:
             if value != was:
                 select(context, index)
                 set_kvar(context, value)
+
+    def dim(self, shares: np.ndarray) -> None:
+        """Let each inverter have this share of its sun. That too leaves the matrix as it is."""
+        context, select = self._context, self._lib.ctx_PVSystems_Set_idx
+        for i in np.flatnonzero(shares != self._shares).tolist():
+            select(context, self._inverters[i])
+            if np.isnan(self._irradiance[i]):
+                self._irradiance[i] = self._lib.ctx_PVSystems_Get_Irradiance(context)
+            self._lib.ctx_PVSystems_Set_Irradiance(context, self._irradiance[i] * shares[i])
+        self._shares = shares
 
     def solve(self) -> bool:
         """A power flow, again and again until any controls are at rest. Says whether that succeeded."""

@@ -45,11 +45,22 @@ def _may_be_totals(notes: Notes, kind: str) -> bool:
     return any(RUNNING_TOTAL in note and f"--{kind}-unit" in note for note in notes)
 
 
-def check_pv(feeder: Feeder, samples: Samples, notes: Notes) -> None:
+def check_pv(feeder: Feeder, samples: Samples, pv: Source, own: OwnShapes, notes: Notes) -> None:
     wiring, inverters = samples.inverters, feeder.inverters
     if names := list(inverters.index[wiring.column < 0]):
         notes.add(f"These inverters have no profile, and give the file's kW day and night: {listing(names)}.")
-    notes.add(*samples.clipping(inverters)[: 1 if _may_be_totals(notes, "pv") else None])
+    notes.add(*samples.clipping(inverters))
+    is_too_large = samples.far_too_large(inverters)
+    if (is_too_large & (pv.origins != Origin.OWN_SHAPES)).any() and not _may_be_totals(notes, "pv"):
+        notes.add("The PV profiles look a thousand times too large. If they are in W, give --pv-unit W.")
+    if names := list(inverters.index[is_too_large & (pv.origins == Origin.OWN_SHAPES)]):
+        shapes = dict.fromkeys(f"LoadShape.{own.shape_of[f'PVSystem.{name}']}" for name in names)
+        for_all = ", or run with --pv-scale 0.001" if len(names) == len(inverters) else ""
+        notes.add(
+            f"{listing(list(shapes))} looks a thousand times too large, as if it were in W/m². OpenDSS "
+            "takes 1 for full sun. In the feeder file, give irradiance=0.001 to PVSystem "
+            f"{listing(names)}{for_all}."
+        )
     running = feeder.grid.sources.index[(samples.sources.column < 0) & (feeder.grid.sources["kw"] < 0)]
     if names := [name for name in running if name.startswith("Generator.")]:
         notes.add(

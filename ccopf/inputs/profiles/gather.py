@@ -77,7 +77,7 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
     goes_by_date = bool(own.followers or feeder.capacitors.signals)
     samples = replace(samples, clock=Clock.of(time, from_new_year=goes_by_date, real_times=not on_own_clock))
     checks.check_loads(feeder, samples, load, notes)
-    checks.check_pv(feeder, samples, notes)
+    checks.check_pv(feeder, samples, pv, own, notes)
     checks.check_storage(feeder, samples, notes)
     checks.check_shapes(own, devices, sources, feeder.capacitors.signals.values(), notes)
     counts = {
@@ -90,6 +90,7 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
         "pv": pv.description,
         "synthetic": synthetic,
         "devices": counts,
+        "too_large": bool(samples.far_too_large(feeder.inverters).any()),
         "mean_day": _mean_day(feeder, samples),
         **read,
     }

@@ -2,8 +2,9 @@
 
 From the outside in:
 
-- `search` runs the `stages` from their `start`. `checking` tries the answer on all the `seen_days`.
+- `search` runs the `stages` from one `position` to the next.
+- `checking` tries the answer on all the `seen_days`.
 - `trust_region` is the loop within a stage, and `rounds` runs each of its choices in OpenDSS.
-- `problem` holds what is chosen (`fleet`, `levers`), the `cost` and the `constraints`.
+- `problem`, made in `setting_up`, holds what is chosen (`fleet`, `levers`), the `cost` and the `constraints`.
 - `step` minimises the cost as the `prediction` has it, and `rounding` turns that into real settings.
 """

@@ -29,9 +29,9 @@ class Answer:
         return self.standing.rank(self.check.vuf_pct if self.check else self.round.vuf_pct)
 
 
-def checked(seen_days: SeenDays, unity: Answer, found: Round, stage: Stage, rounds: Rounds) -> Answer:
-    """The best by their checks of `unity`, of `found`, and of what the last `stage` finds after each miss."""
-    best, problem, start, spare_pu = unity, unity.problem, unity.round, 5 * tolerances.CUSHION_PU
+def checked(seen_days: SeenDays, first: Answer, found: Round, stage: Stage, rounds: Rounds) -> Answer:
+    """The best by their checks of `first`, of `found`, and of what the last `stage` finds after each miss."""
+    best, problem, start, spare_pu = first, first.problem, first.round, 5 * tolerances.CUSHION_PU
     for number in range(tolerances.MOST_CHECKS):
         # 1. Check what the search found, unless it found nothing new.
         if found.number == start.number:
@@ -42,7 +42,7 @@ def checked(seen_days: SeenDays, unity: Answer, found: Round, stage: Stage, roun
             break
 
         # 2. If the search itself fell far short, give up. But the first time, its working set was corrected
-        #    only at unity power factor, and may have misled it.
+        #    only at its start, and may have misled it.
         if number > 0 and found.standing.miss_pu > tolerances.NEAR_PU + spare_pu:
             break
 

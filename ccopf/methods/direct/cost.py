@@ -20,10 +20,11 @@ _LEVER_ROUNDING_PU = 0.001
 
 @dataclass(frozen=True)
 class Cost:
-    """The mean total VUF over unity power factor's, plus small prices on kvar, lost kW and moved levers."""
+    """The mean total VUF over that at the start, plus small prices on kvar, lost kW and moved levers."""
 
-    unity_vuf_pct: float
+    start_vuf_pct: float
     kva: np.ndarray
+    """Of the inverters that the search sets."""
     sun_kw: float
     """The mean that the sun offers all inverters together."""
     levers: Sequence[Lever]
@@ -35,7 +36,7 @@ class Cost:
     def of_kvar(self, kvar: np.ndarray) -> tuple[float, np.ndarray]:
         """The price of kvar (samples × inverters), and its gradient."""
         rounding = (_KVAR_ROUNDING * self.kva).astype(kvar.dtype)
-        size, price = np.sqrt(kvar * kvar + rounding * rounding), _KVAR_PRICE / float(self.kva.sum())
+        size, price = np.sqrt(kvar * kvar + rounding * rounding), _KVAR_PRICE / (float(self.kva.sum()) or 1)
         excess = float(size.sum(dtype=float)) / len(kvar) - float(rounding.sum(dtype=float))
         return price * excess, price / len(kvar) * kvar / size
 
@@ -43,7 +44,8 @@ class Cost:
         per_unit = np.array([lever.per_unit for lever in self.levers])
         moved = (values - [lever.was for lever in self.levers]) / per_unit
         size = np.hypot(moved, _LEVER_ROUNDING_PU)
-        return _LEVER_PRICE * float((size - _LEVER_ROUNDING_PU).sum()), _LEVER_PRICE * moved / size / per_unit
+        price = _LEVER_PRICE * np.array([lever.dearness for lever in self.levers])
+        return float((price * (size - _LEVER_ROUNDING_PU)).sum()), price * moved / size / per_unit
 
 
 def total_vuf(unbalance_pct: np.ndarray) -> float:

@@ -69,9 +69,11 @@ class Fleet:
 
     def summed(self, by_inverter: np.ndarray) -> np.ndarray:
         """… × groups, from … × inverters."""
-        return by_inverter if self.group[-1] == len(self.group) - 1 else self._by_group(np.add, by_inverter)
+        return self._by_group(np.add, by_inverter)
 
     def _by_group(self, combine: np.ufunc, by_inverter: np.ndarray) -> np.ndarray:
+        if not len(self.group) or self.group[-1] == len(self.group) - 1:  # each inverter is a group
+            return by_inverter
         order = np.argsort(self.group, kind="stable")
         firsts = np.flatnonzero(np.diff(self.group[order], prepend=-1))
         return combine.reduceat(by_inverter[..., order], firsts, axis=-1)

@@ -22,6 +22,8 @@ class Lever:
     was: float
     positions: np.ndarray
     """The values that it can take, rising. `was` is among them."""
+    dearness: float = 1.0
+    """A factor on the price of moving it."""
 
     @property
     def per_unit(self) -> float:

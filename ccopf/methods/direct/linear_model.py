@@ -33,7 +33,7 @@ class TapAnswer:
 
 @dataclass(frozen=True)
 class LinearModel:
-    """Its *causes* are each inverter's kvar, then its kW if it `curtails`, then each of `changers`' taps."""
+    """Its *causes* are each inverter's kvar, then its kW if that can change, then the `changers`' taps."""
 
     to_power: Response
     to_taps: Response
@@ -44,16 +44,15 @@ class LinearModel:
     """Where each of them stands in a `Block`."""
     levers: Sequence[Lever]
     kva: np.ndarray
+    """Of the inverters that the search sets: all, or none."""
+    kvar_priority: bool
+    """Whether they give up kW for kvar."""
     _responses: dict[Quantity, np.ndarray] = field(default_factory=dict, init=False)
 
     @property
     def powers(self) -> int:
         """How many of the causes are kvar and kW."""
         return len(self.to_power.voltage_pu)
-
-    @property
-    def curtails(self) -> bool:
-        return self.powers > len(self.kva)
 
     @cached_property
     def sensed(self) -> np.ndarray:
@@ -88,6 +87,16 @@ class LinearModel:
     def relays(self) -> np.ndarray:
         """Inverters' causes × relays: each acting regulator's forward, then each one's reverse."""
         return np.hstack([self.to_power.relay_volts, self.to_power.reverse_relay_volts]).astype(FLOAT)
+
+    def volt_watt_answer(self, cut_kw_per_pu: np.ndarray) -> np.ndarray:
+        """samples × inverters: the kW that Volt-Watt cuts for each pu that the voltage would rise without it.
+
+        Each cut takes back some of the rise. That is worked out as if all voltages rose alike.
+        """
+        if not cut_kw_per_pu.size:
+            return cut_kw_per_pu
+        taken_back = cut_kw_per_pu @ self.to_power.sensed_pu[len(self.kva) :]
+        return (cut_kw_per_pu / (1 + np.maximum(taken_back, 0))).astype(FLOAT)
 
     def tap_answer(self, run: Block) -> TapAnswer:
         """A regulator holds its relay at vreg, so Δtaps = R_tap⁻¹ · (Δvreg − Δrelay volts).

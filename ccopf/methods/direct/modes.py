@@ -12,7 +12,8 @@ import pandas as pd
 
 from ccopf.evaluation.band import Sides
 from ccopf.inputs.rule_columns import LEAST_PF
-from cosim.data.rules import Curves, FixedKvar, InverterRule, PowerFactor, VoltVar, WattVar
+from cosim.data.curves import Curves
+from cosim.data.rules import FixedKvar, InverterRule, PowerFactor, VoltVar, WattVar
 
 STEP_PU = 0.001
 """Devices take settings in steps of 0.1 %."""

@@ -1,4 +1,4 @@
-"""The optimiser's model at the mean of a round, as a result shows it."""
+"""The optimiser's model at the mean of a position, as a result shows it."""
 
 from dataclasses import replace
 
@@ -8,16 +8,16 @@ from ccopf.evaluation.band import Sides
 from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.quantities import Voltage
 from ccopf.evaluation.tally import LARGEST_EXCESS_PU
-from ccopf.methods.direct.problem import Problem, Round
-from ccopf.methods.direct.start import acting_regulators, mean_taps
+from ccopf.methods.direct.position import Position
+from ccopf.methods.direct.setting_up import acting_regulators, mean_taps
 from ccopf.methods.outcome import OperatingPoint
 from ccopf.methods.task import Task
 
 
-def operating_points(task: Task, problem: Problem, found: Round) -> list[OperatingPoint]:
+def operating_points(task: Task, found: Position) -> list[OperatingPoint]:
     """By period: the mean kvar and taps, at the mean load and PV."""
     run, points = found.run, []
-    period_of_sample = found.controls.period_of(problem.samples.index)
+    period_of_sample = found.controls.period_of(found.samples.index)
     for i, (period, standing) in enumerate(zip(task.periods, found.periods, strict=True)):
         rows = run.converged & (period_of_sample == i)
         rows = rows if rows.any() else run.converged

@@ -35,11 +35,16 @@ class Seen:
 
     period: np.ndarray
     sun_kw: np.ndarray
+    """What Volt-Watt has left of it."""
     least_kvar: np.ndarray
     most_kvar: np.ndarray
     kvar: np.ndarray
     """As OpenDSS delivered it."""
     curtailed_kw: np.ndarray
+    """What that kvar costs, if it has priority."""
+    cut_kw: np.ndarray
+    cut_kw_per_pu: np.ndarray
+    """What Volt-Watt took, and how it answers a rise of the voltage. Without it they have no columns."""
     along_curve: np.ndarray
     """The voltage that OpenDSS sensed, or the kW in per unit: whichever the curves are against."""
     guess: np.ndarray
@@ -76,7 +81,15 @@ class Prediction:
             limited = np.minimum(np.maximum(requested, seen.least_kvar), seen.most_kvar)
             kvar = kvar + _DAMPING * (limited - kvar) if closed_loop else limited
 
+        causes = self._causes(kvar, by_levers)
+        if seen.cut_kw.size:  # Volt-Watt answers, but can give back no more than it took
+            restored_kw = np.minimum(-seen.cut_kw_per_pu * (causes @ self.model.sensed), seen.cut_kw)
+            causes = self._causes(kvar, by_levers, restored_kw)
+
         def gradient(by_kvar: np.ndarray | int, by_causes: np.ndarray) -> Choice:
+            if seen.cut_kw.size:
+                by_restored = self._by_powers(by_causes)[:, kvar.shape[1] :] * (restored_kw < seen.cut_kw)
+                by_causes = by_causes - (by_restored * seen.cut_kw_per_pu) @ self.model.sensed.T
             is_free = limited == requested
             direct = by_request = (by_kvar + self._by_kvar(by_causes, kvar)) * is_free
             if closed_loop:  # the adjoint of the loop, by the same damped steps
@@ -92,31 +105,38 @@ class Prediction:
                 by_points(by_x, by_y * self.model.kva), np.einsum("stl,st->l", self.taps.per_lever, by_taps)
             )
 
-        return Predicted(kvar, self._causes(kvar, by_levers), gradient)
+        return Predicted(kvar, causes, gradient)
 
-    def _causes(self, kvar: np.ndarray, taps_by_levers: np.ndarray) -> np.ndarray:
+    def _causes(
+        self, kvar: np.ndarray, taps_by_levers: np.ndarray, restored_kw: np.ndarray | int = 0
+    ) -> np.ndarray:
         model, seen, inverters = self.model, self.seen, kvar.shape[1]
         causes = np.empty((len(kvar), model.powers + len(model.changers)), FLOAT)
         np.subtract(kvar, seen.kvar, out=causes[:, :inverters])
-        if model.curtails:
-            causes[:, inverters : model.powers] = seen.curtailed_kw - curtailed_kw(
-                model.kva.astype(FLOAT), seen.sun_kw, kvar
-            )
+        causes[:, inverters : model.powers] = restored_kw
+        if model.kvar_priority:
+            curtailed = curtailed_kw(model.kva.astype(FLOAT), seen.sun_kw, kvar)
+            causes[:, inverters : model.powers] += seen.curtailed_kw - curtailed
         causes[:, model.powers :] = taps_by_levers
         if model.acting:
             relay_volts = causes[:, : model.powers] @ model.relays
             causes[:, model.powers :] += np.einsum("str,sr->st", self.taps.per_relay_volt, relay_volts)
         return causes
 
-    def _by_kvar(self, by_causes: np.ndarray, kvar: np.ndarray) -> np.ndarray:
-        """The adjoint of `_causes`."""
-        model, inverters = self.model, kvar.shape[1]
+    def _by_powers(self, by_causes: np.ndarray) -> np.ndarray:
+        """The gradient by each kvar and kW, with the regulators' answer to them."""
+        model = self.model
         by_powers = by_causes[:, : model.powers]
         if model.acting:
             by_relays = np.einsum("str,st->sr", self.taps.per_relay_volt, by_causes[:, model.powers :])
             by_powers = by_powers + by_relays @ model.relays.T
-        if not model.curtails:
-            return by_powers
+        return by_powers
+
+    def _by_kvar(self, by_causes: np.ndarray, kvar: np.ndarray) -> np.ndarray:
+        """The adjoint of `_causes`."""
+        model, inverters, by_powers = self.model, kvar.shape[1], self._by_powers(by_causes)
+        if not model.kvar_priority:
+            return by_powers[:, :inverters]
         most_kw = np.sqrt(model.kva.astype(FLOAT) ** 2 - kvar**2)
         return (
             by_powers[:, :inverters]

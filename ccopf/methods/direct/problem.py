@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.band import Sides
+from ccopf.evaluation.inverters import lost_kw, uncut_kw
 from ccopf.evaluation.tally import Standing
 from ccopf.methods.direct.choice import Choice, Region
 from ccopf.methods.direct.constraints import Constraint
 from ccopf.methods.direct.cost import Cost, total_vuf
 from ccopf.methods.direct.fleet import Fleet
 from ccopf.methods.direct.linear_model import FLOAT, LinearModel
+from ccopf.methods.direct.modes import Mode, PowerFactorMode
 from ccopf.methods.direct.outlook import Outlook
 from ccopf.methods.direct.prediction import Prediction, Seen
 from ccopf.methods.direct.steadiness import Steadiness
@@ -59,20 +61,26 @@ class Problem:
     constraints: Sequence[Constraint]
     inverters: pd.DataFrame
     """With the capability that the study gives them."""
-    unity: Controls
-    """Unity power factor, with the feeder's own settings."""
+    start: Controls
+    """If the search sets the inverters, they are at unity power factor here."""
     cost: Cost
     model: LinearModel
     total_vuf: TotalVuf
 
     @property
-    def levers_as_they_were(self) -> np.ndarray:
-        return np.array([lever.was for lever in self.model.levers])
+    def inverters_set(self) -> pd.DataFrame:
+        """Those that the search sets: all, or none."""
+        return self.inverters.iloc[self._set]
+
+    @property
+    def levers_at_start(self) -> np.ndarray:
+        moved = {setting.device: setting.value for setting in self.start.grid_settings}
+        return np.array([moved.get(lever.device, lever.was) for lever in self.model.levers])
 
     def region(self, fleet: Fleet) -> Region:
         """All that the devices can take."""
-        (lower, upper), kva = self._kvar_limits, self.model.kva
-        periods = (self._period == i for i in range(len(self.unity.starts)))
+        (lower, upper), kva = kvar_limits(self.inverters_set, self._sun_kw[:, self._set]), self.model.kva
+        periods = (self._period == i for i in range(len(self.start.starts)))
         reached = [Sides(lower[rows].min(axis=0) / kva, upper[rows].max(axis=0) / kva) for rows in periods]
         low, high = fleet.bounds(reached)
         first, last = (np.array([lever.positions[end] for lever in self.model.levers]) for end in (0, -1))
@@ -80,38 +88,30 @@ class Problem:
 
     def controls(self, fleet: Fleet, choice: Choice) -> Controls:
         settings = (lever.at(value) for lever, value in zip(self.model.levers, choice.levers, strict=True))
-        return replace(self.unity, rules=fleet.rules(choice.inverters), grid_settings=tuple(settings))
+        rules = fleet.rules(choice.inverters) if len(fleet.group) else self.start.rules
+        return replace(self.start, rules=rules, grid_settings=tuple(settings))
 
     def cost_of(self, choice: Choice, run: Block) -> float:
         """As OpenDSS found it."""
         if not run.converged.any():
             return np.inf
-        cost, kvar = self.cost, run.kvar[run.converged]
-        unbalance = total_vuf(self.model.unbalance_from_any_start(run, choice.levers)) / cost.unity_vuf_pct
-        curtailment = cost.per_curtailed_kw * self._curtailed_kw(run.kvar)[run.converged].sum(axis=1).mean()
-        return unbalance + cost.of_kvar(kvar)[0] + cost.of_levers(choice.levers)[0] + curtailment
+        cost, kvar = self.cost, run.kvar[run.converged, self._set]
+        unbalance = total_vuf(self.model.unbalance_from_any_start(run, choice.levers)) / cost.start_vuf_pct
+        lost = lost_kw(self.inverters, self._sun_kw, run)[run.converged].sum(axis=1).mean()
+        return (
+            unbalance
+            + cost.of_kvar(kvar)[0]
+            + cost.of_levers(choice.levers)[0]
+            + cost.per_curtailed_kw * lost
+        )
 
     def steadiness(self, fleet: Fleet) -> Steadiness | None:
         return Steadiness(fleet, self.model.sensed_per_kvar) if fleet.mode.against_voltage else None
 
     def step_from(self, centre: Round, fleet: Fleet, cushion: float) -> Step:
         """The model of the problem around one run in OpenDSS."""
-        run, levers, mode, model = centre.run, centre.choice.levers, fleet.mode, self.model
-        kvar = np.nan_to_num(run.kvar).astype(FLOAT)
-        along = (
-            run.sensed_pu if mode.against_voltage else self._sun_kw / np.maximum(mode.rated * mode.kva, 1e-9)
-        )
-        seen = Seen(
-            period=self._period,
-            sun_kw=self._sun_kw.astype(FLOAT),
-            least_kvar=self._kvar_limits.lower.astype(FLOAT),
-            most_kvar=self._kvar_limits.upper.astype(FLOAT),
-            kvar=kvar,
-            curtailed_kw=self._curtailed_kw(kvar).astype(FLOAT),
-            along_curve=np.nan_to_num(along, nan=1.0).astype(FLOAT),
-            guess=kvar,
-        )
-        prediction, excess = Prediction(model, fleet, levers, seen, model.tap_answer(run)), centre.excess
+        run, levers, model, excess = centre.run, centre.choice.levers, self.model, centre.excess
+        prediction = Prediction(model, fleet, levers, self._seen(run, fleet.mode), model.tap_answer(run))
         outlooks = [
             Outlook(own, run, excess[own.at], model.response(own.limits.quantity)) for own in self.constraints
         ]
@@ -120,19 +120,36 @@ class Problem:
             prediction, self.total_vuf, unbalance, outlooks, self.cost, cushion, self.steadiness(fleet)
         )
 
+    def _seen(self, run: Block, mode: Mode) -> Seen:
+        model, kvar = self.model, np.nan_to_num(run.kvar[:, self._set]).astype(FLOAT)
+        kw = uncut_kw(self._sun_kw, run)[:, self._set]
+        least_kvar, most_kvar = kvar_limits(self.inverters_set, kw)
+        if mode.against_voltage:
+            along = run.sensed_pu
+        else:
+            along_kw = kw if isinstance(mode, PowerFactorMode) else self._sun_kw[:, self._set]
+            along = along_kw / np.maximum(mode.rated * mode.kva, 1e-9)
+        return Seen(
+            period=self._period,
+            sun_kw=kw.astype(FLOAT),
+            least_kvar=least_kvar.astype(FLOAT),
+            most_kvar=most_kvar.astype(FLOAT),
+            kvar=kvar,
+            curtailed_kw=curtailed_kw(model.kva, kw, kvar).astype(FLOAT),
+            cut_kw=run.cut_kw[:, self._set].astype(FLOAT),
+            cut_kw_per_pu=model.volt_watt_answer(np.nan_to_num(run.cut_kw_per_pu[:, self._set])),
+            along_curve=np.nan_to_num(along, nan=1.0).astype(FLOAT),
+            guess=kvar,
+        )
+
+    @property
+    def _set(self) -> slice:
+        return slice(len(self.model.kva))
+
     @cached_property
     def _period(self) -> np.ndarray:
-        return self.unity.period_of(self.samples.index)
+        return self.start.period_of(self.samples.index)
 
     @cached_property
     def _sun_kw(self) -> np.ndarray:
         return self.samples.pv_kw(self.inverters)
-
-    @cached_property
-    def _kvar_limits(self) -> Sides:
-        return Sides(*kvar_limits(self.inverters, self._sun_kw))
-
-    def _curtailed_kw(self, kvar: np.ndarray) -> np.ndarray:
-        return (
-            curtailed_kw(self.model.kva, self._sun_kw, kvar) if self.model.curtails else np.zeros_like(kvar)
-        )

@@ -1,119 +1,175 @@
 """The direct method from start to finish."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ccopf.evaluation.tally import Standing
+from ccopf.evaluation.figures import LEAST_VUF_GAIN_PCT
+from ccopf.evaluation.statistics import Evaluation
 from ccopf.methods.direct import tolerances
 from ccopf.methods.direct.checking import Answer, checked
 from ccopf.methods.direct.fleet import groups
-from ccopf.methods.direct.levers import find_levers
+from ccopf.methods.direct.levers import Lever, find_levers
 from ccopf.methods.direct.points import operating_points
+from ccopf.methods.direct.position import Position
 from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.rounds import Rounds
+from ccopf.methods.direct.setting_up import problem_at
 from ccopf.methods.direct.stages import Stage, as_curves, idle, stages_of
-from ccopf.methods.direct.start import Start
 from ccopf.methods.direct.trust_region import improve, last_of
-from ccopf.methods.outcome import Outcome
+from ccopf.methods.outcome import Baseline, Iteration, Outcome
 from ccopf.methods.task import Task
+from ccopf.methods.today import as_filed, at_unity
 from ccopf.opf.stability import loop_gain
 from cosim.data.controls import Controls, Regulation
+from cosim.data.inverters import Capability
 from cosim.data.rules import VoltVar
+
+_UNITY = "unity power factor"
+
+
+@dataclass(frozen=True)
+class Found:
+    """Where a search ended, and how it got there."""
+
+    position: Position
+    in_sample: Evaluation
+    history: list[Iteration] = field(default_factory=list)
+    loop_gain: float | None = None
 
 
 class Search:
-    """Searches of one task may differ in their levers, and then share unity power factor's run."""
+    """Searches of one task may differ in what they choose, and then share today's run."""
 
     def __init__(self, task: Task) -> None:
-        self._task = task
+        self._task, self._feeder = task, task.evaluator.monte_carlo.feeder
+        self._capability = Capability(task.settings.inverters)
+        self._regulation = Regulation(str(task.settings.controls))
 
     @cached_property
-    def _unity(self) -> Start:
-        return Start.of(self._task)
+    def today(self) -> Found:
+        starts = tuple(period.start for period in self._task.periods)
+        controls = as_filed(self._feeder, Controls((), starts, self._capability, self._regulation))
+        name = "today's settings" if self._feeder.own_settings.differ_from_unity else _UNITY
+        position = Position.today(self._task, controls, name)
+        return Found(position, self._evaluation(position, beside=None))
 
     def best(self) -> Outcome:
         """The cheapest settings found that meet the limits, or else the nearest miss."""
-        task, rounds = self._task, Rounds(self._task.evaluator)
-        unity, answer = self._run(task, rounds, only_to_meet=False)
-        problem, found, evaluator = answer.problem, answer.round, task.evaluator
-        if unity.check and answer.check:
-            before, after = unity.check.evaluation, answer.check.evaluation
-        else:
-            before = evaluator.summarise(problem.samples, unity.round.controls, unity.round.run)
-            after = evaluator.beside(before).summarise(problem.samples, found.controls, found.run)
-        curves = [rule.curves for rule in found.controls.rules if isinstance(rule, VoltVar)]
-        gains = [loop_gain(own, problem.model.kva, problem.model.sensed_per_kvar) for own in curves]
-        return Outcome(
-            controls=found.controls,
-            in_sample=after,
-            limits=self._unity.limits,
-            standing=answer.standing,
-            first=unity.standing,
-            points=operating_points(task, problem, found),
-            history=sorted(row._replace(chosen=row.iteration == found.number) for row in rounds.history),
-            stopped=None,
-            loop_gain=max(gains, default=None),
-            unity=before,
-            last_run=None if answer.standing.meets else (problem.samples, found.run),
-        )
+        settings, unity = self._task.settings, self._unity
+        found = self.onward(unity, self.levers(settings.regulators, settings.taps), sets_inverters=True)
+        at_unity = Baseline(self._in_sample(unity), unity.standing.meets)
+        outcome = replace(self.outcome(found), first=unity.standing, unity=at_unity)
+        return replace(outcome, today=None) if unity is self.today.position else outcome
 
-    def nearest_with(self, regulators: bool, taps: Sequence[str]) -> tuple[Controls, Standing]:
+    def nearest_with(self, regulators: bool, taps: Sequence[str]) -> Position:
         """With these levers: the first settings found that meet the limits, or else the nearest miss."""
-        settings = self._task.settings.model_copy(update={"regulators": regulators, "taps": tuple(taps)})
-        _, answer = self._run(replace(self._task, settings=settings), Rounds(self._task.evaluator), True)
-        return answer.round.controls, answer.standing
+        return self.onward(self._unity, self.levers(regulators, taps), True, only_to_meet=True).position
 
-    def _run(self, task: Task, rounds: Rounds, only_to_meet: bool) -> tuple[Answer, Answer]:
-        """Unity power factor, and the answer."""
-        settings, monte_carlo = task.settings, task.evaluator.monte_carlo
-        levers = find_levers(
-            monte_carlo, Regulation(str(settings.controls)), settings.regulators, settings.taps
-        )
+    def levers(self, regulators: bool, taps: Sequence[str]) -> list[Lever]:
+        return find_levers(self._task.evaluator.monte_carlo, self._regulation, regulators, taps)
+
+    def without_kvar(self, position: Position) -> Position:
+        """The same regulator settings and taps, with the inverters at unity power factor."""
+        if not self._feeder.own_settings.differ_from_unity:
+            return position
+        controls = at_unity(self._feeder, replace(position.controls, capability=self._capability))
+        return position.at(self._task, controls, _UNITY)
+
+    def onward(
+        self, start: Position, levers: Sequence[Lever], sets_inverters: bool, only_to_meet: bool = False
+    ) -> Found:
+        """Improve on `start`. If it `sets_inverters`, they must be at unity power factor there."""
+        task, rounds = self._task, Rounds(self._task.evaluator)
         # Threads slow products of this size down, and make their rounding depend on the cores.
         with threadpool_limits(1, "blas"):
-            # 1. Run unity power factor.
-            start = self._unity
-            problem = start.problem(task, levers)
-            stages = stages_of(
-                problem, settings.mode, groups(monte_carlo.feeder.grid, settings.per), only_to_meet
-            )
+            # 1. Set the problem up, with `start` as its first round.
+            problem = problem_at(start, task, levers, sets_inverters)
+            group = groups(self._feeder.grid, task.settings.per) if sets_inverters else np.empty(0, int)
+            stages = stages_of(problem, task.settings.mode, group, only_to_meet)
             no_prices = np.zeros((len(task.periods), len(start.limits)))
             first = rounds.record(
-                problem, idle(problem, stages[0]), start.controls, start.run, no_prices, "unity power factor"
+                problem, idle(problem, stages[0]), start.controls, start.run, no_prices, "start"
             )
-            # 2. Improve on it, stage by stage.
-            best = last_of(_through(stages, problem, first, rounds), stages[-1])
-            unity = _as_unity(problem, stages[-1], first)
-            if start.seen_days is None:
-                return Answer(problem, unity), Answer(problem, best)
-            # 3. Check the answer on every day seen, and mend what it missed.
-            before = Answer(problem, unity, start.seen_days.unity)
-            return before, checked(start.seen_days, before, best, stages[-1], rounds)
+            answer = Answer(problem, _as_start(problem, stages[-1], first), start.check)
+            if not _is_in_order(start):
+                # 2. Improve on it, stage by stage.
+                best = last_of(_through(stages, problem, first, rounds), stages[-1])
+                # 3. Check the answer on every day seen, and mend what it missed.
+                if start.seen_days:
+                    answer = checked(start.seen_days, answer, best, stages[-1], rounds)
+                else:
+                    answer = Answer(problem, best)
+
+        found, model = answer.round, problem.model
+        position = start.moved_to(found.controls, answer.problem.samples, found.run, answer.check)
+        curves = [rule.curves for rule in found.controls.rules if isinstance(rule, VoltVar)]
+        return Found(
+            position,
+            self._in_sample(position),
+            sorted(row._replace(chosen=row.iteration == found.number) for row in rounds.history),
+            max((loop_gain(own, model.kva, model.sensed_per_kvar) for own in curves), default=None),
+        )
+
+    def outcome(self, found: Found) -> Outcome:
+        position, today = found.position, self.today
+        return Outcome(
+            controls=position.controls,
+            in_sample=found.in_sample,
+            limits=position.limits,
+            standing=position.standing,
+            first=today.position.standing,
+            points=operating_points(self._task, position),
+            history=found.history,
+            stopped=None,
+            loop_gain=found.loop_gain,
+            today=Baseline(today.in_sample, today.position.standing.meets),
+            last_run=None if position.standing.meets else (position.samples, position.run),
+        )
+
+    @cached_property
+    def _unity(self) -> Position:
+        return self.without_kvar(self.today.position)
+
+    def _in_sample(self, position: Position) -> Evaluation:
+        today = self.today
+        return today.in_sample if position is today.position else self._evaluation(position, today.in_sample)
+
+    def _evaluation(self, position: Position, beside: Evaluation | None) -> Evaluation:
+        if position.check:
+            return position.check.evaluation
+        evaluator = self._task.evaluator.beside(beside) if beside else self._task.evaluator
+        return evaluator.summarise(position.samples, position.controls, position.run)
 
 
-def _through(stages: Sequence[Stage], problem: Problem, unity: Round, rounds: Rounds) -> Iterator[Round]:
+def _is_in_order(position: Position) -> bool:
+    """Whether it meets the limits, and has too little unbalance for any gain to be worth having."""
+    run = position.run
+    return position.standing.meets and run.vuf_pct[run.converged].mean(axis=0).max() < LEAST_VUF_GAIN_PCT
+
+
+def _through(stages: Sequence[Stage], problem: Problem, first: Round, rounds: Rounds) -> Iterator[Round]:
     """The best round so far of the last stage, after each that OpenDSS runs."""
-    best = _as_unity(problem, stages[0], unity)
+    best = _as_start(problem, stages[0], first)
     for stage in stages:
-        unity = _as_unity(problem, stage, unity)
+        first = _as_start(problem, stage, first)
         if stage.fleet.mode.placing:
             curves = as_curves(problem, stage, best.choice)
             start = rounds.run(problem, stage, curves, best.prices, tolerances.MOST_ROUNDS)
         else:  # a miss without levers has spent its kvar on the limits, and is a poor start with them
-            start = best if best.standing.meets else unity
+            start = best if best.standing.meets else first
         for found in improve(problem, stage, start, rounds):
             # Where stability keeps curves from holding the fixed kvar, no curve at all may be better.
-            is_harmful = unity.standing.meets and found.vuf_pct > unity.vuf_pct
-            best = unity if is_harmful or unity.rank < found.rank else found
+            is_harmful = first.standing.meets and found.vuf_pct > first.vuf_pct
+            best = first if is_harmful or first.rank < found.rank else found
             if stage is stages[-1]:
                 yield best
 
 
-def _as_unity(problem: Problem, stage: Stage, unity: Round) -> Round:
-    """The same round, in the terms of a stage."""
+def _as_start(problem: Problem, stage: Stage, first: Round) -> Round:
+    """The search's first round, in the terms of a stage."""
     choice = idle(problem, stage)
-    return replace(unity, choice=choice, controls=problem.controls(stage.fleet, choice))
+    return replace(first, choice=choice, controls=problem.controls(stage.fleet, choice))

@@ -44,8 +44,12 @@ class Check:
     worst_rows: np.ndarray
 
     @property
+    def periods(self) -> list[Standing]:
+        return [Standing.of_all([own for own, _ in rules]) for rules in self.findings]
+
+    @property
     def standing(self) -> Standing:
-        return Standing.worst_of([Standing.of_all([own for own, _ in rules]) for rules in self.findings])
+        return Standing.worst_of(self.periods)
 
     @property
     def vuf_pct(self) -> float:
@@ -53,22 +57,22 @@ class Check:
 
 
 class SeenDays:
-    """`unity` is the check of unity power factor, which also tells which limits were broken before."""
+    """`today` is the check of today's settings, which also tells which limits are broken already."""
 
-    def __init__(self, task: Task, samples: Samples, unity: Controls) -> None:
-        self._task, self._samples, self._period_of = task, samples, unity.period_of
+    def __init__(self, task: Task, samples: Samples, today: Controls, name: str) -> None:
+        self._task, self._samples, self._period_of = task, samples, today.period_of
         as_ruled = [task.evaluator.limits] * len(task.periods)
-        evaluation, tallies = self._run(task.evaluator, as_ruled, unity, "unity power factor")
+        evaluation, tallies = self._run(task.evaluator, as_ruled, today, name)
         self._evaluator = task.evaluator.beside(evaluation)
-        self.limits = no_worse_than(tallies, task.confidence, task.evaluator.tolerance(unity).in_a_search)
+        self.limits = no_worse_than(tallies, task.confidence, task.evaluator.tolerance(today).in_a_search)
         """By period."""
         if any(own.excused.any() for limits in self.limits for own in limits.by_rule):
             _, tallies = self._run(
-                self._evaluator, self.limits, unity, "unity power factor by its own limits"
+                self._evaluator, self.limits, today, f"{name}, with what is overloaded excused,"
             )
-        self.unity = self._judged(evaluation, tallies, None)
+        self.today = self._judged(evaluation, tallies, None)
 
-    def check(self, controls: Controls, binding: np.ndarray, name: str) -> Check:
+    def check(self, controls: Controls, binding: np.ndarray | None, name: str) -> Check:
         """`binding` (periods × limits) says which limits held the search back. `name` is for the log."""
         return self._judged(*self._run(self._evaluator, self.limits, controls, name), binding)
 

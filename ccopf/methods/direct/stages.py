@@ -32,20 +32,22 @@ class Stage:
 def stages_of(problem: Problem, mode: str, group: np.ndarray, only_to_meet: bool) -> list[Stage]:
     """The inverters alone, then with the levers, then curves. `group` is each inverter's.
 
-    A search that is `only_to_meet` the limits frees the levers at once.
+    The levers are free at once if the search is `only_to_meet` the limits, or if some have moved already.
     """
     levers, stages = problem.model.levers, []
     # A curve can start from any fixed kvar, which is far quicker to find. A power factor cannot.
-    simple = Fleet(MODES["kvar" if mode in CURVES else mode](problem.inverters), group)
-    if not (only_to_meet and levers):
+    simple = Fleet(MODES["kvar" if mode in CURVES else mode](problem.inverters_set), group)
+    have_moved = any(setting.value != setting.was for setting in problem.start.grid_settings)
+    if len(group) and not (levers and (only_to_meet or have_moved)):
         alone = _stage("inverters", problem, simple)
-        locked = alone.region.holding(dict(enumerate(problem.levers_as_they_were)))
+        locked = alone.region.holding(dict(enumerate(problem.levers_at_start)))
         stages.append(replace(alone, region=locked, gives_up=bool(levers)))
     if levers:
         least_gain = WORTHWHILE_WITH_ACTING if problem.model.acting else WORTHWHILE
-        stages.append(replace(_stage("regulators and taps", problem, simple), least_gain=least_gain))
-    if mode in CURVES:
-        stages.append(_stage("curves", problem, Fleet(MODES[mode](problem.inverters), group)))
+        name = "all settings" if len(group) and not stages else "regulators and taps"
+        stages.append(replace(_stage(name, problem, simple), least_gain=least_gain))
+    if len(group) and mode in CURVES:
+        stages.append(_stage("curves", problem, Fleet(MODES[mode](problem.inverters_set), group)))
     return [
         replace(own, name=f"stage {i} of {len(stages)}, {own.name}", only_to_meet=only_to_meet)
         for i, own in enumerate(stages, 1)
@@ -53,9 +55,9 @@ def stages_of(problem: Problem, mode: str, group: np.ndarray, only_to_meet: bool
 
 
 def idle(problem: Problem, stage: Stage) -> Choice:
-    """Unity power factor and the feeder's own settings, in the terms of a stage."""
+    """The search's start, in the terms of a stage."""
     no_kvar = np.zeros(stage.region.low.inverters.shape[1:])
-    return Choice(stage.fleet.mode.holding(no_kvar), problem.levers_as_they_were)
+    return Choice(stage.fleet.mode.holding(no_kvar), problem.levers_at_start)
 
 
 def as_curves(problem: Problem, stage: Stage, fixed_kvar: Choice) -> Choice:

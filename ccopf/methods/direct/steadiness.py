@@ -7,7 +7,7 @@ import numpy as np
 from ccopf.methods.direct.fleet import Fleet
 from ccopf.methods.direct.modes import STEP_PU
 from ccopf.opf.stability import MOST_GAIN, loop_gain
-from cosim.data.rules import Curves
+from cosim.data.curves import Curves
 
 _AIM = MOST_GAIN - 0.01
 _PRICE = 5.0

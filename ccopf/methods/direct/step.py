@@ -25,6 +25,8 @@ _MOST_LIMITS = 400
 _LEAST_LIMITS_A_PERIOD = 40
 _REACH_PU = 0.03
 """No pass moves a limit by this much, so one that is further off is not watched."""
+_LEVER_UNIT_PU = 0.01
+"""The scale of the variables, where no inverter gives one."""
 _COST_VALUES = 100_000
 """The cost is the mean over as many samples as give about this many numbers."""
 _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD = 200, 30
@@ -175,7 +177,7 @@ class Step:
         of_groups = fleet.summed(
             np.linalg.norm(model.to_power.voltage_pu[: len(model.kva)], axis=1) * model.kva
         )
-        typical = np.median(of_groups) or 1.0
+        typical = (np.median(of_groups) if len(of_groups) else 0) or _LEVER_UNIT_PU
         # A lever moves about a third of the nodes by as much as itself.
         of_levers = np.array(
             [np.sqrt(model.to_power.voltage_pu.shape[1] / 3) / lever.per_unit for lever in model.levers]
@@ -194,7 +196,7 @@ class Step:
         )
         model, count = prediction.model, len(self._cost_rows)
         patterns = steadiness.patterns(near.inverters) if steadiness else []
-        kw, weight = slice(len(model.kva), model.powers), 1 / (count * cost.unity_vuf_pct)
+        kw, weight = slice(len(model.kva), model.powers), 1 / (count * cost.start_vuf_pct)
 
         def cost_of(choice: Choice) -> tuple[float, Choice]:
             predicted = prediction.at(choice)

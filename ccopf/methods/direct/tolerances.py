@@ -1,4 +1,4 @@
-"""The search's tolerances. A cost is a share of the unbalance at unity power factor."""
+"""The search's tolerances. A cost is a share of the unbalance at its start."""
 
 # The trust region
 

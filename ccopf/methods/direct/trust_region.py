@@ -40,7 +40,9 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
     yield start
     for most_left in reversed(range(tolerances.MOST_ROUNDS)):
         # 1. Minimise the model within the trust region, and stop if that promises too little.
-        progress.logger.debug("%s, round %d: choosing settings", stage.name, rounds.next_number)
+        progress.logger.debug(
+            "%s, round %d: choosing settings", rounds.evaluator.effort.doing(stage.name), rounds.next_number
+        )
         with rounds.evaluator.effort.timed(Activity.OPF):
             proposal = _propose(problem, stage, centre, radius, cushion)
         if not _is_promising(proposal, stage, start, best, centre):

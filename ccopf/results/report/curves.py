@@ -13,7 +13,8 @@ from ccopf.inputs.rule_columns import COLUMNS, rule_of
 from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.selection import set_name
-from cosim.data.rules import Curves, VoltVar, WattVar
+from cosim.data.curves import Curves
+from cosim.data.rules import VoltVar, WattVar
 
 MOST_PANELS = 20
 _MOST_PERIODS_NAMED = 6

@@ -21,28 +21,33 @@ _RISK_COLOURS = ("#b9c4cc", style.SKY, style.ORANGE, "#9c2a00")
 _MARKERS = {"v": "mostly too low", "^": "mostly too high"}
 
 
-def draw_feeder(result: Record, ax: Axes) -> None:
+def draw_wiring(result: Record, ax: Axes) -> tuple[pd.DataFrame, float]:
+    """The branches and the source. Returns the place of each bus, and the area that suits its marker."""
     at = positions(result.buses, result.branches)
     area = float(np.clip(3000 / len(at) ** 0.65, 14, 90))
     wires = np.stack([at.loc[result.branches[end]].to_numpy() for end in ("bus1", "bus2")], axis=1)
     ax.add_collection(LineCollection(list(wires), colors=style.GREY, linewidths=0.5 + area / 100, zorder=1))
-
-    worst = ranked_nodes(result).drop_duplicates("bus").set_index("bus")
-    keys = _draw_risk(ax, at, worst, result.facts.settings.eps_v, area)
-    inverters = at[at.index.isin(result.setpoints["bus"].str.split(".").str[0])]
-    ring: dict[str, Any] = {"facecolors": "none", "edgecolors": style.GREEN, "linewidths": 0.4 + area / 100}
-    ax.scatter(inverters["x"], inverters["y"], 3 * area, zorder=2, **ring)
     sources = at[result.buses["source"]]
     ax.scatter(sources["x"], sources["y"], 70, style.INK, marker="s", zorder=8)
-    keys += [_key("inverter", "o", style.GREEN, markerfacecolor="none"), _key("source", "s", style.INK)]
+    ax.set_axis_off()
+    ax.margins(0.08)
+    if is_mapped(result.buses):
+        ax.set_aspect("equal", adjustable="datalim")
+    return at, area
+
+
+def draw_feeder(result: Record, ax: Axes) -> None:
+    at, area = draw_wiring(result, ax)
+    worst = ranked_nodes(result).drop_duplicates("bus").set_index("bus")
+    keys = _draw_risk(ax, at, worst, result.facts.settings.eps_v, area)
+    inverters = at[at.index.isin([spec.partition(".")[0] for spec in result.setpoints["bus"]])]
+    ring: dict[str, Any] = {"facecolors": "none", "edgecolors": style.GREEN, "linewidths": 0.4 + area / 100}
+    ax.scatter(inverters["x"], inverters["y"], 3 * area, zorder=2, **ring)
+    keys += [key("inverter", "o", style.GREEN, markerfacecolor="none"), key("source", "s", style.INK)]
 
     mapped = is_mapped(result.buses)
     everyone = worst.index.append(at.index).unique()
-    _name(ax, at, everyone if len(at) <= _ALL_NAMED else worst.index[worst["risk"] > 0], mapped)
-    ax.set_axis_off()
-    ax.margins(0.08)
-    if mapped:
-        ax.set_aspect("equal", adjustable="datalim")
+    name_buses(ax, at, everyone if len(at) <= _ALL_NAMED else worst.index[worst["risk"] > 0], mapped)
     style.title(ax, f"Voltage risk, {set_name(result)}{'' if mapped else ' (schematic)'}")
     style.legend(ax, handles=keys, title="Time outside a limit", alignment="left")
 
@@ -57,15 +62,15 @@ def _draw_risk(ax: Axes, at: pd.DataFrame, worst: pd.DataFrame, eps: float, area
         here = at.loc[worst.index[(level == i) & (marker == shape)]]
         size = area * (0.6, 1.1, 1.4, 1.4)[i]
         ax.scatter(here["x"], here["y"], size, _RISK_COLOURS[i], marker=shape, linewidths=0, zorder=3 + i)
-    keys = [_key(label, "o", colour) for label, colour in zip(labels, _RISK_COLOURS, strict=True)]
-    return keys + [_key(label, shape, style.GREY) for shape, label in _MARKERS.items() if shape in marker]
+    keys = [key(label, "o", colour) for label, colour in zip(labels, _RISK_COLOURS, strict=True)]
+    return keys + [key(label, shape, style.GREY) for shape, label in _MARKERS.items() if shape in marker]
 
 
-def _key(label: str, marker: str, colour: str, **look: Any) -> Line2D:
+def key(label: str, marker: str, colour: str, **look: Any) -> Line2D:
     return Line2D([], [], linestyle="none", marker=marker, markersize=8, color=colour, label=label, **look)
 
 
-def _name(ax: Axes, at: pd.DataFrame, buses: pd.Index, to_scale: bool) -> None:
+def name_buses(ax: Axes, at: pd.DataFrame, buses: pd.Index, to_scale: bool) -> None:
     """Name the buses in the order given, leaving out those that would cover an earlier name."""
     span = np.ptp(at.to_numpy(), axis=0)
     room = np.multiply(_NAME_ROOM, span.max() if to_scale else span)

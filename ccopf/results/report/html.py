@@ -2,23 +2,26 @@
 
 import base64
 import math
-from collections.abc import Mapping
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path, PureWindowsPath
 
 import jinja2
+from matplotlib.axes import Axes
 
 from ccopf.evaluation.figures import Figures
 from ccopf.inputs.rule_columns import COLUMNS
 from ccopf.results.advice import DEPLOY, LEAVE, advice
+from ccopf.results.changes import was_and_now
+from ccopf.results.details import LABELS, details
 from ccopf.results.facts import Facts, Status
 from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.layout import is_mapped
 from ccopf.results.report.plots import PLOTS, size_inches
 from ccopf.results.report.selection import by_period, set_name, shown_setpoints, worst_nodes
-from ccopf.results.verdict import LABELS, verdict, was_and_now
+from ccopf.results.verdict import verdict
 from ccopf.settings import GROUPS, ONLY_FOR_SOLVING, Settings, names_a_file
 
 _MOST_NODES = 10
@@ -33,14 +36,16 @@ def render(result: Record, images: Mapping[str, str] | None = None) -> str:
     """
     facts, setpoints = result.facts, shown_setpoints(result)
     schedule = "start" in setpoints and "kvar" in setpoints
-    page = _template().render(
+    return filled(
+        "page.html",
         facts=facts,
         settings=facts.settings,
-        feeder=_file_name(facts.settings.feeder),
+        feeder=file_name(facts.settings.feeder),
         solved=facts.command == "solve",
         outcome=_outcome(facts),
         advice=advice(facts),
         reasons=verdict(facts)[1:],
+        details=details(facts),
         judged=facts.judged,
         judged_on=set_name(result),
         runs=_runs(result),
@@ -58,13 +63,17 @@ def render(result: Record, images: Mapping[str, str] | None = None) -> str:
         options=_options(facts),
         image=lambda kind: images[kind] if images else image(result, kind),
     )
+
+
+def filled(template: str, **values: object) -> str:
+    page = _environment().get_template(template).render(**values)
     # A file name that is not valid UTF-8 reaches Python with surrogates, which cannot be written out.
     return page.encode(errors="replace").decode()
 
 
 def warm_up() -> None:
     """Do what the first page needs and later ones do not: compile the templates, and load the fonts."""
-    environment = _template().environment
+    environment = _environment()
     for name in environment.list_templates():
         environment.get_template(name)
     with style.LOCK:
@@ -77,7 +86,7 @@ def warm_up() -> None:
 
 
 @cache
-def _template() -> jinja2.Template:
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("ccopf.results.report"),
         autoescape=True,
@@ -86,7 +95,7 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "share": _share, "was_and_now": was_and_now}
-    return environment.get_template("page.html")
+    return environment
 
 
 def _number(value: float | None, digits: int = 2) -> str:
@@ -109,7 +118,7 @@ def _outcome(facts: Facts) -> str:
         return "untested"
     if not facts.held:
         return "not_held"
-    return "held" if advice(facts).action in (DEPLOY, LEAVE) else "held doubtful"
+    return "held" if advice(facts).kind in (DEPLOY, LEAVE) else "held doubtful"
 
 
 def _allowances(facts: Facts) -> dict[str, float]:
@@ -124,13 +133,14 @@ def _allowances(facts: Facts) -> dict[str, float]:
 def _runs(result: Record) -> dict[str, Figures]:
     """The rows of the comparison, by their labels. The baselines ran on the same samples as the first."""
     facts = result.facts
-    runs = {"These setpoints": facts.judged}
+    ours = "Today's settings" if facts.step == "today" else "These settings"
+    runs = {ours: facts.judged}
     for name, figures in facts.baselines.items():
-        runs[LABELS[name][0].upper() + LABELS[name][1:]] = figures
+        runs.setdefault(LABELS[name][0].upper() + LABELS[name][1:], figures)
     if facts.out_of_sample and facts.in_sample:
         # Its operations are of other days, so they do not compare.
         in_sample = facts.in_sample.model_copy(update={"tap_operations": None})
-        runs[f"These setpoints, on the {set_name(result, 'in')}"] = in_sample
+        runs[f"{ours}, on the {set_name(result, 'in')}"] = in_sample
     return runs
 
 
@@ -145,7 +155,7 @@ def _options(facts: Facts) -> list[tuple[str, str, str | None]]:
         if key in hidden or value is None or value in ([], ()):
             continue
         if names_a_file(key, value):
-            value = _file_name(value)
+            value = file_name(value)
         elif isinstance(value, bool):
             value = "yes" if value else "no"
         elif isinstance(value, list):
@@ -155,14 +165,18 @@ def _options(facts: Facts) -> list[tuple[str, str, str | None]]:
     return rows
 
 
-def _file_name(path: str | Path) -> str:
+def file_name(path: str | Path) -> str:
     """A result may come from another system, and Windows paths take either separator."""
     return PureWindowsPath(path).name
 
 
 def image(result: Record, kind: str) -> str:
+    return drawn(partial(PLOTS[kind], result), size_inches(result, kind))
+
+
+def drawn(plot: Callable[[Axes], object], inches: tuple[float, float]) -> str:
     """PNG, since matplotlib's SVG is repeatable only through a global setting, and grows with the feeder."""
     with style.LOCK:
-        figure = style.figure(*size_inches(result, kind))
-        PLOTS[kind](result, figure.subplots())
+        figure = style.figure(*inches)
+        plot(figure.subplots())
         return "data:image/png;base64," + base64.b64encode(style.png(figure)).decode()

@@ -41,7 +41,7 @@ _LIMIT_LINE: dict[str, Any] = {"color": style.VERMILION, "linestyle": "--", "lin
 
 
 def size_inches(result: Record, kind: str) -> tuple[float, float]:
-    mode = result.facts.settings.mode
+    mode = "kvar" if result.facts.inverters_kept else result.facts.settings.mode
     if kind == "setpoints" and mode != "kvar" and len(sharing_inverters(result.setpoints, mode)) > 10:
         return _MANY_CURVES_INCHES
     return _SIZES_INCHES.get(kind, style.SIZE_INCHES)
@@ -78,6 +78,10 @@ def _voltages(result: Record, ax: Axes) -> None:
 
 
 def _setpoints(result: Record, ax: Axes) -> None:
+    if result.facts.inverters_kept:
+        _say(ax, "The inverters keep the settings that they have today.")
+        ax.set_axis_off()
+        return
     if result.facts.settings.mode != "kvar":
         draw_curves(result, ax)
         return
@@ -166,7 +170,7 @@ def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     A point counts as held if the table's `held` column says so or, without that column, if neither voltage
     limit was broken more often than ε. Each point is marked with the worst voltage limit's violation share.
     """
-    ax, table = ax or _new_axes(style.SIZE_INCHES), table.sort_index()
+    ax, table = ax or new_axes(style.SIZE_INCHES), table.sort_index()
     eps, vuf = 100 * table.index.to_numpy(float), table["vuf_total_pct"].to_numpy(float)
     risk = table[["v_lower", "v_upper"]].max(axis=1).to_numpy(float)
     solved = (table["status"] == "solved").to_numpy()
@@ -220,7 +224,7 @@ def _mean_day(result: Record, ax: Axes) -> None:
     style.legend(ax)
 
 
-def _new_axes(size: tuple[float, float]) -> Axes:
+def new_axes(size: tuple[float, float]) -> Axes:
     """From pyplot, so that a notebook shows them."""
     from matplotlib import pyplot
 
@@ -244,7 +248,7 @@ def _say(ax: Axes, sentence: str) -> None:
 
 def _plot(kind: str, draw: Callable[[Record, Axes], None]) -> Plot:
     def plot(result: Record, ax: Axes | None = None) -> Axes:
-        ax = ax or _new_axes(size_inches(result, kind))
+        ax = ax or new_axes(size_inches(result, kind))
         style.tidy(ax)
         draw(result, ax)
         if result.synthetic:

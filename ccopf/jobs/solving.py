@@ -1,0 +1,144 @@
+"""What `solve` and `plan` share: setting the task, and making a result of what a method has found."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from ccopf.evaluation.readings import Readings
+from ccopf.evaluation.risk import Confidence
+from ccopf.evaluation.rules import Rule
+from ccopf.evaluation.statistics import Evaluation
+from ccopf.evaluation.tally import Standing, allows_nothing
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.split import MOST_DAYS_DRAWN_FROM
+from ccopf.inputs.reading import Inputs
+from ccopf.jobs.auditing import audit, hand_over
+from ccopf.jobs.evidence import evidence, fitted_to
+from ccopf.jobs.judging import judge, run_baselines
+from ccopf.jobs.preparation import periods_of, prepare
+from ccopf.methods.outcome import Outcome
+from ccopf.methods.period import Period
+from ccopf.methods.task import Task
+from ccopf.results.build import build_result
+from ccopf.results.facts import Evidence, Explanation, Status, Step
+from ccopf.results.findings import Findings
+from ccopf.results.result import Result
+from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, Settings
+from cosim.data.controls import Regulation
+from cosim.data.samples import Samples
+from cosim.errors import InputError
+from cosim.workers import Workers
+
+_DEFAULT_HORIZON_DAYS = 5
+
+
+class Solving:
+    """Its `task` is to find settings from `inputs.samples`, which are a draw from the days `seen`."""
+
+    def __init__(
+        self, inputs: Inputs, held_out: Samples, seen: Samples | None, settings: Settings, workers: Workers
+    ) -> None:
+        self._inputs, self._held_out = inputs, held_out
+        settings = settings.on_feeder(inputs.feeder.controls_act)
+        evaluator, self._notes = prepare(inputs, settings, workers)
+        if not len(held_out):
+            _note_that_nothing_is_held_out(settings, self._notes)
+        periods = periods_of(range(0, 1440, 1440 // settings.periods), inputs.samples, settings, evaluator)
+        horizon = settings.horizon_days or held_out.index.normalize().nunique() or _DEFAULT_HORIZON_DAYS
+        confidence = Confidence(settings.confidence, horizon)
+        if settings.confidence is not None:
+            _require_days(periods)
+        if seen and not _needs_every_day(seen, inputs, evaluator.limits.rules, confidence):
+            seen = None
+        self.task = Task(inputs.samples, seen, periods, confidence, settings, evaluator)
+        self._fitted = seen if seen and settings.method == "direct" else inputs.samples
+        self._judged_on = held_out if len(held_out) else self._fitted
+
+    def meets_the_limits(self, standing: Standing, in_sample: Evaluation) -> bool:
+        """A search aims further inside "no worse than before" than a verdict asks, and may miss only that."""
+        settings = self.task.settings
+        if standing.meets or settings.confidence is not None or settings.periods > 1:
+            return standing.meets
+        return all(row.holds for row in in_sample.figures().compliance)
+
+    def result(
+        self,
+        outcome: Outcome,
+        failure: tuple[Status, Explanation] | None,
+        step: Step | None = None,
+        audited: bool = True,
+    ) -> Result:
+        """Judge the settings beside the baselines, hand them over, and have that audited."""
+        inputs, held_out, settings, evaluator = (
+            self._inputs,
+            self._held_out,
+            self.task.settings,
+            self.task.evaluator,
+        )
+        controls, baselines = (
+            replace(outcome.controls, regulation=Regulation(str(settings.controls))),
+            self._baselines,
+        )
+        judged = judge(self._judged_on, controls, baselines, evaluator)
+        handover = hand_over(inputs, controls, evaluator.monte_carlo)
+        status, explanation = failure or (Status.SOLVED, None)
+        findings = Findings(
+            rules=evaluator.limits.rules,
+            evidence=self._evidence,
+            controls=controls,
+            handover=handover,
+            audit=audit(handover, inputs, controls, outcome.points, settings, evaluator) if audited else None,
+            points=outcome.points,
+            fitted=self._fitted,
+            checked_every_day=self._fitted is self.task.seen,
+            held_out=held_out,
+            out_of_sample=judged if len(held_out) else None,
+            baselines=baselines,
+            in_sample=outcome.in_sample if len(held_out) else judged,  # that run has the loading too
+            unity_in_sample=outcome.unity,
+            today_in_sample=outcome.today,
+            loop_gain=outcome.loop_gain,
+            history=tuple(outcome.history),
+            status=status,
+            explanation=explanation,
+            step=step,
+        )
+        if step:
+            settings = settings.model_copy(update={"out": settings.out / step})
+        notes = Notes(self._notes)
+        return build_result(findings, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
+
+    @cached_property
+    def _baselines(self) -> dict[str, Evaluation]:
+        return run_baselines(self._judged_on, self.task.periods, self.task.settings, self.task.evaluator)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        fitted = fitted_to(self._inputs, self._held_out)
+        return evidence(self._inputs, self._judged_on, fitted, self.task.evaluator.limits.rules)
+
+
+def _needs_every_day(seen: Samples, inputs: Inputs, rules: Sequence[Rule], confidence: Confidence) -> bool:
+    """Whether a draw cannot stand for the days seen: they are many, or a rule turns on their extremes."""
+    readings = Readings(seen.index, None)
+    if inputs.standard or len(readings.dates) > MOST_DAYS_DRAWN_FROM:
+        return True
+    return any(allows_nothing(rule, readings, confidence) for rule in rules)
+
+
+def _note_that_nothing_is_held_out(settings: Settings, notes: Notes) -> None:
+    if settings.controls == "active" and settings.method != "direct":
+        raise InputError(
+            "controls = active is judged on whole held-out days, and there are none; set test_days."
+        )
+    why = "test_days is 0" if settings.test_days == 0 else "There are too few days to hold any out"
+    notes.add(f"{why}, so every figure is in sample only, and will flatter the setpoints.")
+
+
+def _require_days(periods: list[Period]) -> None:
+    days = min(period.samples.index.normalize().nunique() for period in periods)
+    if days < LEAST_DAYS_FOR_CONFIDENCE:
+        raise InputError(
+            f"confidence rests on the spread between days, so it needs samples from at least "
+            f"{LEAST_DAYS_FOR_CONFIDENCE} days, not {days}. Use random sampling, more samples or more data."
+        )

@@ -1,0 +1,126 @@
+"""What a verdict adds only where it applies, because a reader would be misled without it."""
+
+import pandas as pd
+
+from ccopf.results.advice import unless_advised, with_acting_regulators
+from ccopf.results.facts import Facts, Overload
+from cosim.errors import listing
+
+_ELEMENTS_NAMED = 5
+
+
+def caveats(facts: Facts) -> list[str]:
+    return [
+        *_unfollowed(facts),
+        *_what_the_data_lack(facts),
+        *_unruled_nodes(facts),
+        *facts.profiles.cautions,
+        *_frozen_taps(facts),
+        *_restless_curves(facts),
+        *_overloads(facts),
+        *_audit(facts),
+    ]
+
+
+def _unfollowed(facts: Facts) -> list[str]:
+    named = [f"{control} ({why})" for control, why in facts.own_settings.unfollowed.items()]
+    return [f"The study cannot follow {listing(named, 3)}, and apply.dss does without it."] if named else []
+
+
+def _unruled_nodes(facts: Facts) -> list[str]:
+    if facts.unruled is None:
+        return []
+    ends = {"fall to": facts.unruled.lowest_pu, "rise to": facts.unruled.highest_pu}
+    reach = " and ".join(f"{verb} {pu:.3f} pu" for verb, pu in ends.items() if pu is not None)
+    return [f"No rule holds the voltage of {listing(facts.unruled.nodes, 3)}, where it is free to {reach}."]
+
+
+def _what_the_data_lack(facts: Facts) -> list[str]:
+    """Where they are too coarse or too short for a rule."""
+    evidence, sentences = facts.evidence, []
+    if evidence is None:
+        return []
+    step = pd.Timedelta(minutes=evidence.step_minutes)
+    if finer := sorted({rule.window for rule in facts.rules if rule.window and rule.window < step}):
+        means = listing([f"{window / pd.Timedelta(minutes=1):g}" for window in finer])
+        sentences.append(
+            f"The data are too coarse for means over {means} minutes: their step is "
+            f"{evidence.step_minutes:g} minutes. They hide shorter extremes, so a measurement may break a "
+            "rule that holds here."
+        )
+    if any(rule.window and rule.window > step and rule.window % step for rule in facts.rules):
+        sentences.append(
+            f"The data's step of {evidence.step_minutes:g} minutes does not fit the time of a rule's means, "
+            "so each is the mean of the samples that start within it."
+        )
+    if evidence.lacks_a_week:
+        sentences.append(
+            "The data are too short for a rule that goes by the week: the days judged include no seven "
+            "complete ones in a row, so the shares are of the days that there are."
+        )
+    return sentences
+
+
+def _frozen_taps(facts: Facts) -> list[str]:
+    settings = facts.settings
+    if settings.controls == "frozen" and facts.feeder_controls_act:
+        caution = (
+            "The taps were frozen, but this feeder's controls act, and the figures may not survive them."
+        )
+    elif settings.controls == "active" and facts.found_with_frozen_taps:
+        caution = "The setpoints were found with the taps frozen, and the regulators act against them."
+    else:
+        return []
+    return [caution + unless_advised(facts, "To take them in, run again with", with_acting_regulators(facts))]
+
+
+def _restless_curves(facts: Facts) -> list[str]:
+    sentences, figures, gain = [], facts.judged, facts.volt_var_gain or 0
+    if gain >= 1:
+        sentences.append(f"The curves may be unstable: their loop gain is {gain:.2f}, and should be below 1.")
+    if figures.not_settled:
+        sentences.append(
+            f"The inverters did not settle in {figures.not_settled} of {figures.samples} samples."
+        )
+    return sentences
+
+
+def _audit(facts: Facts) -> list[str]:
+    if facts.audit is None:
+        return ["This result was not audited in plain OpenDSS. To have that done, run the study again."]
+    if dark := facts.audit.loads_without_supply:
+        return [
+            f"{len(dark)} of {facts.audit.loads} loads have no supply, and the limits say nothing of them: "
+            f"{listing(dark, 3)}."
+        ]
+    return []
+
+
+def _overloads(facts: Facts) -> list[str]:
+    sentences = []
+    if unruled := [element for element in facts.overloaded if not element.under_a_rule]:
+        if facts.today:
+            sentences.append(f"These settings overload, or add to the overload of: {_with_peaks(unruled)}.")
+        else:
+            sentences.append(
+                f"These are overloaded: {_with_peaks(unruled)}. The unity_pf baseline would show whether the "
+                "settings are the cause."
+            )
+    if ruled := [element for element in facts.overloaded if element.under_a_rule]:
+        sentences.append(
+            f"The settings raise these peaks, which are past their ratings: {_with_peaks(ruled)}."
+        )
+    if before := facts.overloaded_before:
+        held = ", and so held only to no worse" if any(element.under_a_rule for element in before) else ""
+        when = "today" if "today" in facts.baselines else "at unity power factor"
+        sentences.append(f"Overloaded already {when}{held}: {_with_peaks(before)}.")
+    return sentences
+
+
+def _with_peaks(elements: list[Overload]) -> str:
+    named = []
+    for element in elements:
+        before = element.today_peak_pct or element.unity_pf_peak_pct
+        was = f"{before:.0f} → " if before is not None and round(before) != round(element.peak_pct) else ""
+        named.append(f"{element.element} ({was}{element.peak_pct:.0f} %)")
+    return listing(named, _ELEMENTS_NAMED)

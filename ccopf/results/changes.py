@@ -1,0 +1,84 @@
+"""What a result asks the utility to change: counted, and as a work list."""
+
+import pandas as pd
+
+from ccopf.inputs.rule_columns import COLUMNS
+from ccopf.results.facts import Facts, GridChange
+
+_UNITY = "unity power factor"
+
+
+def counted(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'' if number == 1 else 's'}"
+
+
+def joined(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def changes_in_words(facts: Facts) -> str:
+    """Such as "3 regulator settings and 15 inverter settings"; or nothing."""
+    kinds = [_kind(change) for change in facts.grid_changes] + ["inverter setting"] * facts.inverters_changed
+    return joined([counted(kinds.count(kind), kind) for kind in dict.fromkeys(kinds)])
+
+
+def was_and_now(change: GridChange) -> str:
+    if change.setting == "vreg":
+        return f"vreg {change.was:g} → {change.value:g} V"
+    return f"tap {change.was:g} → {change.value:g} pu, on winding {change.winding}"
+
+
+def changed_inverters(setpoints: pd.DataFrame, mode: str) -> pd.Index:
+    """Those whose new settings are not what they do today."""
+    if mode == "pf":
+        differs = setpoints["pf"].abs() != 1
+    else:
+        differs = (setpoints[[key for key in COLUMNS[mode] if key[0] in "kq"]] != 0).any(axis=1)
+    if "today" in setpoints:
+        differs |= setpoints["today"] != ""
+    return setpoints.index[differs].unique()
+
+
+def work_list(facts: Facts, setpoints: pd.DataFrame) -> pd.DataFrame:
+    """A row for each change: its `kind`, the `device`, its `bus`, and its setting `today` and `new`."""
+    rows = [(_kind(change), *_grid_row(change)) for change in facts.grid_changes]
+    mode = facts.settings.mode
+    for name in changed_inverters(setpoints, mode) if facts.inverters_changed else ():
+        periods = setpoints.loc[[name]].to_dict("records")
+        new = "; ".join(_setting(row, mode) for row in periods)
+        rows.append(
+            (
+                "inverter setting",
+                f"PVSystem.{name}",
+                periods[0]["bus"],
+                periods[0].get("today") or _UNITY,
+                new,
+            )
+        )
+    return pd.DataFrame(rows, columns=["kind", "device", "bus", "today", "new"])
+
+
+def _kind(change: GridChange) -> str:
+    return "regulator setting" if change.setting == "vreg" or change.of_a_regulator else "tap"
+
+
+def _grid_row(change: GridChange) -> tuple[str, str, str, str]:
+    if change.setting == "vreg":
+        return f"RegControl.{change.name}", change.bus, f"{change.was:g} V", f"{change.value:g} V"
+    was, value = (f"tap {tap:g} pu ({100 * (tap - 1):+z.4g} %)" for tap in (change.was, change.value))
+    return f"Transformer.{change.name}, winding {change.winding}", change.bus, was, value
+
+
+def _setting(row: dict, mode: str) -> str:
+    if mode == "kvar":
+        text = (
+            f"{'inject' if row['kvar'] > 0 else 'absorb'} {abs(row['kvar']):.4g} kvar"
+            if row["kvar"]
+            else _UNITY
+        )
+    elif mode == "pf":
+        text = f"power factor {abs(row['pf']):g}, {'injecting' if row['pf'] > 0 else 'absorbing'}"
+        text = _UNITY if abs(row["pf"]) == 1 else text
+    else:
+        text = f"{mode} curve: " + ", ".join(f"{key} {row[key]:g}" for key in COLUMNS[mode])
+    return f"from {row['start']}, {text}" if "start" in row else text

@@ -1,0 +1,106 @@
+"""What the report says beneath the verdict."""
+
+from ccopf.evaluation.figures import VUF_LIMIT_PCT
+from ccopf.inputs.wording import bases_in_words, limits_in_volts, what_devices_follow
+from ccopf.results.advice import advice, flags, unless_advised
+from ccopf.results.changes import counted
+from ccopf.results.compliance import RULES_NAMED, further_broken, out_of_reach, percent, rules_before
+from ccopf.results.facts import Explanation, Facts
+
+LABELS = {
+    "today": "today's settings",
+    "unity_pf": "unity power factor",
+    "deterministic": "OPF without margins",
+    "volt_var": "IEEE 1547 Volt-VAR",
+    "in_sample": "in sample",
+    "out_of_sample": "held-out days",
+}
+_PAST = {"v_min": "too low", "v_max": "too high"}
+
+
+def details(facts: Facts) -> list[str]:
+    settings, sentences = facts.settings, facts.doubts[1:]
+    if facts.explanation:
+        sentences += _failure(facts, facts.explanation)
+    if not facts.doubts:
+        sentences += [*further_broken(facts), *rules_before(facts), *_unbalance(facts)]
+        sentences += [*_operations(facts), *_inverters(facts)]
+        if facts.audit:
+            sentences.append(
+                f"Plain OpenDSS agrees, on {facts.audit.samples} samples of an unbroken run of apply.dss."
+            )
+    if facts.base_volts and facts.standard:
+        sentences.append(f"In the limits, {bases_in_words(facts.base_volts)}.")
+    elif facts.base_volts:
+        sentences.append(
+            f"The limits are {limits_in_volts(facts.base_volts, settings.v_min, settings.v_max)}."
+        )
+    if facts.profiles.devices:
+        sentences.append(f"What the devices follow: {what_devices_follow(facts.profiles.devices)}.")
+    return sentences
+
+
+def _failure(facts: Facts, explanation: Explanation) -> list[str]:
+    sentences = [] if facts.step == "today" else ["The settings given are those that miss the limits least."]
+    sentences += [f"Also, {out_of_reach(facts, broken)}." for broken in explanation.rules[1:RULES_NAMED]]
+    if explanation.nodes and not explanation.rules:  # an earlier release's
+        worst = ", ".join(f"{n.node} is {n.lacks_pu:.4f} pu {_PAST[n.limit]}" for n in explanation.nodes[:5])
+        sentences.append(f"Worst nodes: {worst}.")
+    advised = advice(facts).next_step
+    if explanation.nearer and not advised.endswith(flags(explanation.nearer)):
+        sentences.append(f"This comes much nearer, though not all the way: {flags(explanation.nearer)}")
+    if others := [text for text in map(flags, explanation.suggestions) if not advised.endswith(text)]:
+        sentences.append(f"The limits can also be met with: {' or '.join(others)}")
+    return sentences
+
+
+def _unbalance(facts: Facts) -> list[str]:
+    own, today, sentences = facts.judged, facts.today, []
+    if own.vuf_total_pct is None:
+        return []
+    if own.vuf_over_limit and not any(rule.quantity == "vuf" for rule in facts.rules):
+        before = (
+            f" ({facts.today_name}: {percent(today.vuf_over_limit)})"
+            if today and today.vuf_over_limit
+            else ""
+        )
+        sentences.append(
+            f"A bus has a VUF above {VUF_LIMIT_PCT:g} % up to {percent(own.vuf_over_limit)} "
+            f"of the time{before}."
+        )
+    changes = [
+        f"{abs(gain)} % {'below' if gain > 0 else 'above'} {LABELS[name]}"
+        for name, figures in facts.baselines.items()
+        if (gain := round(100 * (own.gain_over(figures) or 0)))
+    ]
+    buses = len(facts.vuf_buses)
+    total = f"Summed over {buses} bus{'es' * (buses != 1)}, the VUF is {own.vuf_total_pct:.2f} %"
+    return [*sentences, f"{total}: {', '.join(changes)}." if changes else f"{total}."]
+
+
+def _operations(facts: Facts) -> list[str]:
+    own, today = facts.judged.tap_operations, facts.today
+    if not own:
+        return []
+    is_other = today and today.tap_operations not in (0, own)
+    before = f" ({facts.today_name}: {today.tap_operations})" if today and is_other else ""
+    return [f"Regulators and capacitors operated {counted(own, 'time')}{before}."]
+
+
+def _inverters(facts: Facts) -> list[str]:
+    sentences, figures, gain = [], facts.judged, facts.volt_var_gain
+    if gain is not None and gain < 1:
+        sentences.append(
+            f"The curves are stable: their loop gain is {gain:.2f}, a margin of {100 * (1 - gain):.0f} %."
+        )
+    if facts.counts_on_more_than_ieee1547:
+        sentences.append(
+            f"{percent(figures.kvar_outside_ieee1547 or 0)} of the kvar is outside what IEEE 1547 "
+            "guarantees: 44 % of the kVA, and none in the dark."
+            + unless_advised(facts, "To count on no more than that, use", {"inverters": "ieee1547"})
+        )
+    if round(worst := figures.curtailed_worst_kwh_per_day or 0, 1):
+        sentences.append(
+            f"The most PV is curtailed at {figures.curtailed_worst_inverter}: {worst:,.1f} kWh a day."
+        )
+    return sentences

@@ -1,0 +1,74 @@
+"""A plan's data, which its verdict, its plots and its folder are all made from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from ccopf.results.changes import work_list
+from ccopf.results.facts import Facts, Status
+from ccopf.results.record import Record
+from cosim.errors import InputError, suggestion
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ladder:
+    results: Mapping[str, Record]
+    """Of `today`, and then of each step that was taken."""
+    left_out: Mapping[str, str]
+    """Why, for each of the other steps."""
+
+    @cached_property
+    def facts(self) -> dict[str, Facts]:
+        return {step: result.facts for step, result in self.results.items()}
+
+    @property
+    def recommended(self) -> str | None:
+        """The first step that meets the rules on the days seen, which may be `today`; or None."""
+        return next((step for step, facts in self.facts.items() if facts.status == Status.SOLVED), None)
+
+    @property
+    def shown(self) -> str:
+        """The step that the verdict is about: the recommended one, or else the one that comes nearest."""
+        return self.recommended or list(self.results)[-1]
+
+    @property
+    def synthetic(self) -> bool:
+        return self.facts["today"].profiles.synthetic
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The content of plan.csv, by step. The figures are those of the held-out days."""
+        rows = {
+            step: {
+                "changes": facts.changes,
+                "holds": facts.holds,
+                "vuf_worst_pct": facts.judged.vuf_worst_pct,
+                "vuf_total_pct": facts.judged.vuf_total_pct,
+                "losses_kw": facts.judged.losses_kw,
+                "curtailed_kwh_per_day": facts.judged.curtailed_kwh_per_day or 0.0,
+                "recommended": step == self.recommended,
+                "standing": standing(facts),
+            }
+            for step, facts in self.facts.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("step")
+
+    def work_list(self, step: str | None = None) -> pd.DataFrame:
+        """A row for each change that a step makes to today's feeder; by default, the recommended step."""
+        step = step or self.recommended or "today"
+        if step not in self.results:
+            raise InputError(f"This plan has no step '{step}' ({suggestion(step, self.results)}).")
+        return work_list(self.facts[step], self.results[step].setpoints)
+
+
+def standing(facts: Facts) -> str:
+    """How a step stands to the rules, in a few words."""
+    if facts.doubts:
+        return "not trusted"
+    if facts.holds:
+        return "held"
+    if facts.status == Status.SOLVED:
+        return "broken on held-out days"
+    return "broken" if facts.broken_in(facts.in_sample) or not facts.held else "held, with no margin"

@@ -1,0 +1,227 @@
+"""Gather what a feeder file tells its inverters to do, inverter by inverter."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cosim.data.curves import Curves
+from cosim.data.network import Leg, Sensors, bus_of
+from cosim.data.own_settings import AsFiled, VoltWatt
+from cosim.errors import listing
+from cosim.feeder.grid import Grid
+from cosim.feeder.inverter_controls import NAMES, InverterControl, InverterControls
+from cosim.opendss.engine import Engine
+
+_FAR = 10.0
+_FAR_TOO_LOW_PU = 0.75
+_RATINGS = ("kva", "pmpp_kw", "pmpp_share", "max_kvar", "max_absorbed_kvar", "filed_watt_priority")
+_FILED = ("kvar", "kvar_per_kw", "filed_watt_priority", "filed_pf_priority", "filed_no_vars_below_kw")
+_WITHOUT_LIMITS = (
+    "BatchEdit PVSystem..* kVA=1e9 kvarMax=1e9 kvarMaxAbs=1e9 %PminNoVars=0 %PminkvarMax=0 "
+    "%cutin=0 %cutout=0 Pmpp=1 %Pmpp=100 EffCurve=cosim_level P-TCurve=cosim_level"
+)
+
+
+@dataclass(frozen=True)
+class OwnSettings:
+    rule: AsFiled
+    volt_watt: VoltWatt | None
+    controls: list[InverterControl]
+    """Those that are followed, each with the live inverters that obey it."""
+    defined_controls: int
+    """How many InvControls the file has, followed or not."""
+    unfollowed: dict[str, str]
+    """Why, by Class.name."""
+    kinds: list[str]
+    """By inverter: what sets its kvar, such as "Volt-VAR"; or nothing if it runs at unity power factor."""
+    in_words: list[str]
+    """The same, with its value or its control."""
+    notes: list[str]
+
+    @property
+    def differ_from_unity(self) -> bool:
+        return any(self.in_words) or self.volt_watt is not None
+
+
+def read_filed(engine: Engine) -> pd.DataFrame:
+    """By inverter: its own kvar or power factor, and its priorities. This spoils `engine`.
+
+    OpenDSS tells only the kvar that an inverter delivers, and not whether kvar or pf was set last. So each
+    is freed of its limits, and read in the dark and at 1 kW.
+    """
+    names = list(engine.each("PVSystem"))
+    table = pd.DataFrame(0.0, names, _FILED)
+    for name in engine.each("PVSystem"):
+        cut_out_kw = engine.number("%cutout") / 100 * engine.number("kVA") * engine.flag("VarFollowInverter")
+        table.loc[name, list(_FILED[2:])] = engine.flag("WattPriority"), engine.flag("PFPriority"), cut_out_kw
+    engine.run(["Set Mode=snapshot", "New XYCurve.cosim_level npts=2 xarray=[0 1] yarray=[1 1]"])
+    for irradiance, column in enumerate(_FILED[:2]):
+        engine.command(f"{_WITHOUT_LIMITS} irradiance={irradiance}")
+        table[column] = [engine.number("kvar") for _ in engine.each("PVSystem")]
+    table["kvar_per_kw"] -= table["kvar"]
+    return table.round(9)
+
+
+def own_settings(
+    grid: Grid, filed: pd.DataFrame | None, controls: InverterControls, placed: Sequence[str]
+) -> OwnSettings:
+    """It adds the `filed_` columns to the grid's inverters. `placed` is each node, as its bus orders them."""
+    inverters, unfollowed = grid.inverters, dict(controls.unfollowed)
+    filed = pd.DataFrame(0.0, inverters.index, _FILED) if filed is None else filed.loc[inverters.index]
+    followed = [_on_live_inverters(control, inverters.index) for control in controls.followed]
+    followed = [control for control in followed if control.inverters]
+    for_kvar = _by_inverter(followed, ("voltvar", "wattvar", "wattpf"), unfollowed)
+    for_kw = _by_inverter(followed, ("voltwatt",), unfollowed)
+    modes = np.array(
+        [_kvar_mode(for_kvar[name]) if name in for_kvar else "" for name in inverters.index], str
+    )
+
+    # On a Watt-VAR curve OpenDSS gives up kW, whatever the priority.
+    inverters["filed_watt_priority"] = (filed["filed_watt_priority"] > 0) & (modes != "wattvar")
+    inverters["filed_pf_priority"] = filed["filed_pf_priority"] > 0
+    inverters["filed_no_vars_below_kw"] = filed["filed_no_vars_below_kw"]
+
+    sensing = _Sensing(grid, placed)
+    rule = AsFiled(
+        kvar=filed["kvar"].to_numpy(float),
+        kvar_per_kw=filed["kvar_per_kw"].to_numpy(float),
+        control_mode=modes,
+        curves=_curves(
+            {name: own.curves[_kvar_mode(own)] for name, own in for_kvar.items()}, inverters.index
+        ),
+        of_the_spare_kva=np.array(
+            [
+                name in for_kvar and for_kvar[name].properties["refreactivepower"] == "varaval"
+                for name in filed.index
+            ]
+        ),
+        sensors=sensing.of({name: own for name, own in for_kvar.items() if "voltvar" in own.curves}),
+        ratings={key: inverters[key].to_numpy(float) for key in _RATINGS},
+    )
+    volt_watt = None
+    if for_kw:
+        curves = _curves({name: own.curves["voltwatt"] for name, own in for_kw.items()}, inverters.index)
+        base_kw = [_base_kw(for_kw.get(name), row) for name, row in inverters.iterrows()]
+        volt_watt = VoltWatt(curves, np.array(base_kw), sensing.of(for_kw))
+    words = [_words(for_kvar.get(name), *row) for name, *row in filed[["kvar", "kvar_per_kw"]].itertuples()]
+    kinds, in_words = [kind for kind, _ in words], [text for _, text in words]
+    notes = [f"The study cannot follow {name}: {why}." for name, why in unfollowed.items()] + sensing.notes()
+    return OwnSettings(rule, volt_watt, followed, controls.count, unfollowed, kinds, in_words, notes)
+
+
+def _on_live_inverters(control: InverterControl, live: pd.Index) -> InverterControl:
+    return replace(control, inverters=tuple(name for name in control.inverters or live if name in live))
+
+
+def _by_inverter(
+    controls: Sequence[InverterControl], functions: Sequence[str], unfollowed: dict[str, str]
+) -> dict[str, InverterControl]:
+    """The control from which each inverter takes any of these functions. A second one is `unfollowed`."""
+    found: dict[str, InverterControl] = {}
+    for control in controls:
+        if any(function in control.curves for function in functions):
+            for name in control.inverters:
+                if found.setdefault(name, control) is not control:
+                    unfollowed[control.name] = f"{found[name].name} sets the same power of PVSystem.{name}"
+    return found
+
+
+def _kvar_mode(control: InverterControl) -> str:
+    return next(iter(control.curves))
+
+
+def _base_kw(control: InverterControl | None, inverter: pd.Series) -> float:
+    bases = {
+        "pmpppu": inverter["pmpp_kw"],
+        "pctpmpppu": inverter["pmpp_kw"] * inverter["pmpp_share"],
+        "kvaratingpu": inverter["kva"],
+    }
+    return bases.get(control.properties["voltwattyaxis"], np.nan) if control else np.nan
+
+
+def _curves(points: dict[str, tuple[np.ndarray, np.ndarray]], inverters: pd.Index) -> Curves:
+    """As OpenDSS reads them: each runs on with its first and last slopes. Other inverters get a level 1."""
+    size = max((len(x) for x, _ in points.values()), default=0) + 2
+    xs, ys = np.zeros((size, len(inverters))), np.ones((size, len(inverters)))
+    for name, (x, y) in points.items():
+        x = x + 1e-9 * np.arange(len(x))  # an upright step becomes a steep slope
+        first, last = (np.diff(y) / np.diff(x))[[0, -1]] if len(x) > 1 else (0, 0)
+        x, y = np.r_[x[0] - _FAR, x, x[-1] + _FAR], np.r_[y[0] - _FAR * first, y, y[-1] + _FAR * last]
+        i = inverters.get_loc(name)
+        xs[:, i], ys[:, i] = (np.pad(values, (0, size - len(x)), "edge") for values in (x, y))
+    return Curves(xs, ys)
+
+
+def _words(control: InverterControl | None, kvar: float, kvar_per_kw: float) -> tuple[str, str]:
+    """The kind of an inverter's setting, and the setting in full."""
+    if control:
+        return NAMES[_kvar_mode(control)], f"{NAMES[_kvar_mode(control)]} ({control.name})"
+    direction = "injecting" if kvar + kvar_per_kw > 0 else "absorbing"
+    if kvar_per_kw:
+        return "a fixed power factor", f"power factor {1 / np.hypot(1, kvar_per_kw):.4g}, {direction}"
+    return ("a fixed kvar", f"{abs(kvar):g} kvar, {direction}") if kvar else ("", "")
+
+
+class _Sensing:
+    """What an InvControl measures: the buses of its MonBus, or else each phase of an inverter to ground."""
+
+    def __init__(self, grid: Grid, placed: Sequence[str]) -> None:
+        self._grid, self._legs = grid, defaultdict[str, list[Leg]](list)
+        for leg in grid.legs:
+            if leg.kind == "PVSystem":
+                self._legs[leg.name].append(leg)
+        number, self._nodes_of = (
+            {name: i for i, name in enumerate(grid.nodes)},
+            defaultdict[str, list[int]](list),
+        )
+        for node in placed:
+            self._nodes_of[bus_of(node)].append(number.get(node, -1))
+        self._misled: dict[str, None] = {}
+
+    def of(self, controls: dict[str, InverterControl]) -> Sensors:
+        """From the control of each inverter that has one."""
+        legs, extremes = [], []
+        for name, own in self._legs.items():
+            control = controls.get(name)
+            choice = control.properties["monvoltagecalc"] if control else "avg"
+            if control:
+                own = self._at_its_buses(control, own[0]) if control.words("monbus") else self._to_ground(own)
+            if choice.isdigit():
+                own = [own[min(int(choice), len(own)) - 1]]
+            extremes.append({"max": 1, "min": -1}.get(choice, 0))
+            legs += [replace(leg, share=1 if extremes[-1] else 1 / len(own)) for leg in own]
+        sensors = replace(Sensors.of(legs), extremes=np.array(extremes) if any(extremes) else None)
+        idle_pu = sensors.voltage_pu(self._grid.idle_volts)
+        for name, pu in zip(self._legs, idle_pu, strict=True):
+            if name in controls and pu < _FAR_TOO_LOW_PU:
+                self._misled[f"PVSystem.{name} ({pu:.2f} pu)"] = None
+        return sensors
+
+    def notes(self) -> list[str]:
+        if not self._misled:
+            return []
+        return [
+            "The InvControl of these inverters sees far less than their voltage: "
+            f"{listing(list(self._misled), 3)}. OpenDSS measures to ground, even where an inverter is "
+            "between phases, and the study does as it does. Give each such control a MonBus "
+            "and a MonBusesVbase."
+        ]
+
+    def _to_ground(self, legs: list[Leg]) -> list[Leg]:
+        kv = self._grid.inverters.at[legs[0].name, "kv"]
+        volts = 1000 * kv / (np.sqrt(3) if len(legs) in (2, 3) else 1)
+        return [replace(leg, end=-1, rated_volts=volts) for leg in legs]
+
+    def _at_its_buses(self, control: InverterControl, like: Leg) -> list[Leg]:
+        """MonBus reads "bus.2" as the second node that the bus was given, not as node 2."""
+        legs = []
+        for spec, volts in zip(control.words("monbus"), control.words("monbusesvbase"), strict=False):
+            bus, *numbers = spec.split(".")
+            nodes = dict(enumerate(self._nodes_of[bus], start=1))
+            ends = [nodes.get(int(number), -1) for number in numbers] or [-1]
+            end = ends[1] if len(ends) == 2 else -1
+            legs.append(replace(like, start=ends[0], end=end, rated_volts=float(volts) or 1.0))
+        return legs
