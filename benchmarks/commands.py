@@ -52,16 +52,19 @@ class Solve:
         return f"{self.seconds:.{1 if self.seconds < 50 else 0}f} s, {self.meters['peak_mb']:,.0f} MB"
 
 
-def solve(release: bool = False, metered: bool = False, **options: object) -> Solve:
-    """With `metered`, the processor time within OpenDSS is measured too."""
-    flags = [
+def as_flags(options: dict[str, object]) -> list[str]:
+    return [
         f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}")
         for key, value in options.items()
     ]
+
+
+def solve(release: bool = False, metered: bool = False, **options: object) -> Solve:
+    """With `metered`, the processor time within OpenDSS is measured too."""
     script, done = Path(__file__).resolve().with_name("metered.py"), []
     source(release)
     with tempfile.TemporaryDirectory() as folder:
-        line = (script, int(metered), "solve", f"--out={folder}", *flags)
+        line = (script, int(metered), "solve", f"--out={folder}", *as_flags(options))
         time = seconds(lambda: done.append(python(*line, release=release)))
         if not Path(folder, "result.json").exists():
             raise RuntimeError(done[0].stderr)

@@ -130,7 +130,7 @@ def plan(study_file: Path | None, **options: Any) -> None:
         _save(folder, lambda into: write_plan(into, found, pages))
     click.echo(f"\nWrote {folder}")
     if found.recommended is None:
-        _fail("no step meets the limits")
+        _fail("no step meets the limits.")
 
 
 @main.command()
@@ -213,6 +213,7 @@ def paper(study_file: Path | None, replications: int, folder: Path, **options: A
 def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf.Study"], "Result"]) -> None:
     with _reporter(options) as reporter:
         with display.progress():
+            from ccopf.results.details import other_remedies
             from ccopf.results.folder import check_folder, write_folder
 
             study = ccopf.Study(study_file, **given(options))
@@ -224,7 +225,8 @@ def _run(study_file: Path | None, options: dict[str, Any], job: Callable[["ccopf
         _save(study.settings.out, lambda into: write_folder(into, result, report))
     click.echo(f"\nWrote {study.settings.out}")
     if explanation := result.facts.explanation:
-        _fail(f"status {result.status}. {(result.facts.doubts or [explanation.reason])[0].removesuffix('.')}")
+        reasons = [*result.facts.doubts, other_remedies(result.facts, explanation) or explanation.reason]
+        _fail(f"status {result.status}. {reasons[0]}")
 
 
 def _reporter(options: dict[str, Any]) -> Reporter:
@@ -232,7 +234,7 @@ def _reporter(options: dict[str, Any]) -> Reporter:
 
 
 def _fail(reason: str) -> None:
-    click.echo(f"error: {reason}.", err=True)
+    click.echo(f"error: {reason}", err=True)
     sys.exit(NOT_SOLVED)
 
 

@@ -31,7 +31,7 @@ _COLUMNS = {
 _PLAN_COLUMNS = {
     "vuf_worst_pct": ("worst VUF, %", 2),
     "vuf_total_pct": ("total VUF, %", 2),
-    "losses_kw": ("losses, kW", 1),
+    "losses_kw": ("losses, kW", 2),
     "curtailed_kwh_per_day": ("curtailed, kWh/day", 1),
 }
 """The label of each, and its decimals."""
@@ -78,8 +78,9 @@ def show_plan(plan: "Plan") -> None:
         "limits": table["standing"],
     }
     for column, (label, digits) in _PLAN_COLUMNS.items():
-        if (values := table[column].astype(float).round(digits)).any():
-            shown[label] = values.map(f"{{:,.{digits}f}}".format)
+        values = table[column].astype(float).round(digits)
+        if values.any():
+            shown[label] = [f"{value:,.{digits}f}" if value else "" for value in values]
     shown[""] = table["recommended"].map({True: "← recommended", False: ""})
     days = "held-out days" if facts.out_of_sample else "in sample"
     text = table[[]].assign(**shown).rename_axis(None).rename_axis(days, axis=1).to_string()

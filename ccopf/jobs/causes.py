@@ -48,12 +48,12 @@ def likely_cause(outcome: Outcome, task: Task) -> str:
 def _only_the_promise_fails(task: Task) -> str:
     settings, promises = task.settings, {}
     if settings.confidence is not None:
-        promises["--confidence"] = f"with the margin that a confidence of {settings.confidence:g} needs"
+        promises["--confidence none"] = f"with the margin that a confidence of {settings.confidence:g} needs"
     if settings.periods > 1:
-        promises["--periods"] = "in each period of the day alone"
+        promises["--periods 1"] = "in each period of the day alone"
     return (
         f"The limits hold on the days seen, but not {', '.join(promises.values())}. A study "
-        f"without {' and '.join(promises)} promises less, and may meet them."
+        f"with {' '.join(promises)} promises less, and may meet them."
     )
 
 

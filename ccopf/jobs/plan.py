@@ -40,7 +40,7 @@ def plan(inputs: Inputs, held_out: Samples, seen: Samples, settings: Settings, w
         solving.task.evaluator.effort.heading = f"step {number} of {len(steps)}, {step}"
         if step == "today":
             logger.info(solving.task.evaluator.effort.heading)
-            found[step] = last = search.today
+            found[step] = last = search.today()
             continue
         if reason := _why_not_tried(step, last, solving):
             left_out[step] = reason
@@ -102,9 +102,12 @@ def _is_worth_taking(trial: Found, last: Found, solving: Solving) -> bool:
     meets, met = _meets(trial, solving), _meets(last, solving)
     if meets != met:
         return meets
-    has_less_unbalance = trial.in_sample.figures().is_worthwhile_after(last.in_sample.figures())
+    after, before = trial.in_sample.figures(), last.in_sample.figures()
+    has_less_unbalance = after.is_worthwhile_after(before)
     if meets:
         return has_less_unbalance
+    if any(was.holds and not now.holds for was, now in zip(before.compliance, after.compliance, strict=True)):
+        return False
     lack_pu, lacked_pu = trial.position.standing.lack_pu, last.position.standing.lack_pu
     return lack_pu < _MUCH_NEARER * lacked_pu or (lack_pu <= lacked_pu and has_less_unbalance)
 

@@ -55,6 +55,8 @@ class Advice(NamedTuple):
 
 def advice(facts: Facts) -> Advice:
     kind, next_step = _first_obstacle(facts)
+    if facts.step == "today" and kind == DEPLOY and facts.overloaded_before:
+        return Advice(kind, "The feeder complies today, but for the overloads named below.")
     if facts.step == "today":
         return Advice(kind, _ACTIONS_FOR_TODAY[kind], next_step)
     if kind == LEAVE and "today" not in facts.baselines:

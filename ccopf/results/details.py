@@ -46,12 +46,16 @@ def _failure(facts: Facts, explanation: Explanation) -> list[str]:
     if explanation.nodes and not explanation.rules:  # an earlier release's
         worst = ", ".join(f"{n.node} is {n.lacks_pu:.4f} pu {_PAST[n.limit]}" for n in explanation.nodes[:5])
         sentences.append(f"Worst nodes: {worst}.")
-    advised = advice(facts).next_step
-    if explanation.nearer and not advised.endswith(flags(explanation.nearer)):
+    if explanation.nearer and not advice(facts).next_step.endswith(flags(explanation.nearer)):
         sentences.append(f"This comes much nearer, though not all the way: {flags(explanation.nearer)}")
-    if others := [text for text in map(flags, explanation.suggestions) if not advised.endswith(text)]:
-        sentences.append(f"The limits can also be met with: {' or '.join(others)}")
-    return sentences
+    return [*sentences, *filter(None, [other_remedies(facts, explanation)])]
+
+
+def other_remedies(facts: Facts, explanation: Explanation) -> str:
+    """Those that the advice does not give."""
+    advised = advice(facts).next_step
+    others = [text for text in map(flags, explanation.suggestions) if not advised.endswith(text)]
+    return f"The limits can also be met with: {' or '.join(others)}" if others else ""
 
 
 def _unbalance(facts: Facts) -> list[str]:

@@ -120,7 +120,7 @@ class OwnSettings(BaseModel, frozen=True):
             f"{first} on {number:,} inverter{'s' * (number != 1)}",
             *(f"{k} on {n:,}" for k, n in others),
         ]
-        return "; ".join(parts)
+        return " and ".join(parts)
 
 
 class NominalFigures(BaseModel, frozen=True):

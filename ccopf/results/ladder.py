@@ -11,6 +11,8 @@ from ccopf.results.facts import Facts, Status
 from ccopf.results.record import Record
 from cosim.errors import InputError, suggestion
 
+HELD, NO_MARGIN = "held", "held, with no margin"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ladder:
@@ -68,7 +70,7 @@ def standing(facts: Facts) -> str:
     if facts.doubts:
         return "not trusted"
     if facts.holds:
-        return "held"
+        return HELD
     if facts.status == Status.SOLVED:
         return "broken on held-out days"
-    return "broken" if facts.broken_in(facts.in_sample) or not facts.held else "held, with no margin"
+    return "broken" if facts.broken_in(facts.in_sample) or not facts.held else NO_MARGIN

@@ -7,7 +7,7 @@ from ccopf.results.caveats import caveats
 from ccopf.results.changes import changes_in_words, counted, joined
 from ccopf.results.compliance import broken_in_words
 from ccopf.results.facts import Facts, Status
-from ccopf.results.ladder import Ladder, standing
+from ccopf.results.ladder import NO_MARGIN, Ladder, standing
 from ccopf.results.verdict import curtailment, days_judged, failure, vuf, whether_held
 
 
@@ -24,17 +24,19 @@ def plan_advice(ladder: Ladder) -> Advice:
 
 
 def plan_verdict(ladder: Ladder) -> list[str]:
-    opening, shown = plan_advice(ladder), ladder.facts[ladder.shown]
+    opening, today, shown = plan_advice(ladder), ladder.facts["today"], ladder.facts[ladder.shown]
     if opening.kind == UNTRUSTED:
         return [str(opening), *(["The profiles are synthetic."] if ladder.synthetic else [])]
     if shown.explanation:
         missed, *cause = failure(shown, shown.explanation)
         nearest = "" if ladder.shown == "today" else f"Even at the {ladder.shown} step, "
         reasons = [nearest + missed[0].lower() + missed[1:] if nearest else missed, *cause]
+        if standing(today) == NO_MARGIN:
+            reasons.insert(0, _how_today_fails(today))
     elif ladder.shown == "today":
         reasons = [whether_held(shown), _unbalance_today(shown), _further_steps(ladder)]
     else:
-        reasons = [_how_today_fails(ladder.facts["today"]), _the_least(shown), _further_steps(ladder)]
+        reasons = [_how_today_fails(today), _the_least(shown), _further_steps(ladder)]
     return [str(opening), *filter(None, reasons), *caveats(shown)]
 
 
@@ -53,7 +55,7 @@ def _unbalance_today(today: Facts) -> str:
 
 
 def _how_today_fails(today: Facts) -> str:
-    own = f", with {today.own_settings.in_words}" if today.own_settings.differ_from_unity else ""
+    own = f" (with {today.own_settings.in_words})" if today.own_settings.differ_from_unity else ""
     for figures in (today.out_of_sample, today.in_sample):
         if broken := today.broken_in(figures):
             return f"Today{own}, {broken_in_words(today, broken)}."

@@ -71,7 +71,7 @@ def _today(facts: Facts) -> str:
     elif own.volt_watt:
         fate = "Volt-Watt goes on acting under the new ones"
     else:
-        fate = "the new ones replace them"
+        fate = "the new ones would replace them"
     return f"Today's settings ({own.in_words}) {fares}; {fate}."
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ccopf.evaluation.evaluator import Evaluator
 from ccopf.evaluation.figures import LEAST_VUF_GAIN_PCT
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.methods.direct import tolerances
@@ -49,21 +50,21 @@ class Search:
         self._capability = Capability(task.settings.inverters)
         self._regulation = Regulation(str(task.settings.controls))
 
-    @cached_property
     def today(self) -> Found:
-        starts = tuple(period.start for period in self._task.periods)
-        controls = as_filed(self._feeder, Controls((), starts, self._capability, self._regulation))
-        name = "today's settings" if self._feeder.own_settings.differ_from_unity else _UNITY
-        position = Position.today(self._task, controls, name)
-        return Found(position, self._evaluation(position, beside=None))
+        """Today's settings, judged as any others are: what they overload only has to get no worse."""
+        position = self._today
+        if position.seen_days:
+            return Found(position, position.seen_days.today_by_its_own_limits)
+        return Found(position, self._in_sample(position))
 
     def best(self) -> Outcome:
         """The cheapest settings found that meet the limits, or else the nearest miss."""
         settings, unity = self._task.settings, self._unity
         found = self.onward(unity, self.levers(settings.regulators, settings.taps), sets_inverters=True)
-        at_unity = Baseline(self._in_sample(unity), unity.standing.meets)
-        outcome = replace(self.outcome(found), first=unity.standing, unity=at_unity)
-        return replace(outcome, today=None) if unity is self.today.position else outcome
+        outcome = replace(self.outcome(found), first=unity.standing)
+        if unity is self._today:
+            return replace(outcome, unity=outcome.today, today=None)
+        return replace(outcome, unity=Baseline(self._in_sample(unity), unity.standing.meets))
 
     def nearest_with(self, regulators: bool, taps: Sequence[str]) -> Position:
         """With these levers: the first settings found that meet the limits, or else the nearest miss."""
@@ -115,34 +116,44 @@ class Search:
         )
 
     def outcome(self, found: Found) -> Outcome:
-        position, today = found.position, self.today
+        position, today = found.position, self._today
         return Outcome(
             controls=position.controls,
             in_sample=found.in_sample,
             limits=position.limits,
             standing=position.standing,
-            first=today.position.standing,
+            first=today.standing,
             points=operating_points(self._task, position),
             history=found.history,
             stopped=None,
             loop_gain=found.loop_gain,
-            today=Baseline(today.in_sample, today.position.standing.meets),
+            today=Baseline(self._today_in_sample, today.standing.meets),
             last_run=None if position.standing.meets else (position.samples, position.run),
         )
 
     @cached_property
+    def _today(self) -> Position:
+        starts = tuple(period.start for period in self._task.periods)
+        controls = as_filed(self._feeder, Controls((), starts, self._capability, self._regulation))
+        name = "today's settings" if self._feeder.own_settings.differ_from_unity else _UNITY
+        return Position.today(self._task, controls, name)
+
+    @cached_property
     def _unity(self) -> Position:
-        return self.without_kvar(self.today.position)
+        return self.without_kvar(self._today)
+
+    @cached_property
+    def _today_in_sample(self) -> Evaluation:
+        return _evaluation(self._today, self._task.evaluator)
 
     def _in_sample(self, position: Position) -> Evaluation:
-        today = self.today
-        return today.in_sample if position is today.position else self._evaluation(position, today.in_sample)
+        return _evaluation(position, self._task.evaluator.beside(self._today_in_sample))
 
-    def _evaluation(self, position: Position, beside: Evaluation | None) -> Evaluation:
-        if position.check:
-            return position.check.evaluation
-        evaluator = self._task.evaluator.beside(beside) if beside else self._task.evaluator
-        return evaluator.summarise(position.samples, position.controls, position.run)
+
+def _evaluation(position: Position, evaluator: Evaluator) -> Evaluation:
+    if position.check:
+        return position.check.evaluation
+    return evaluator.summarise(position.samples, position.controls, position.run)
 
 
 def _is_in_order(position: Position) -> bool:

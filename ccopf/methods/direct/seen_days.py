@@ -66,8 +66,9 @@ class SeenDays:
         self._evaluator = task.evaluator.beside(evaluation)
         self.limits = no_worse_than(tallies, task.confidence, task.evaluator.tolerance(today).in_a_search)
         """By period."""
+        self.today_by_its_own_limits = evaluation
         if any(own.excused.any() for limits in self.limits for own in limits.by_rule):
-            _, tallies = self._run(
+            self.today_by_its_own_limits, tallies = self._run(
                 self._evaluator, self.limits, today, f"{name}, with what is overloaded excused,"
             )
         self.today = self._judged(evaluation, tallies, None)

@@ -27,7 +27,6 @@ def _render(ladder: Ladder) -> str:
         "plan.html",
         ladder=ladder,
         facts=facts,
-        today=ladder.facts["today"],
         settings=facts.settings,
         feeder=html.file_name(facts.settings.feeder),
         outcome="held"

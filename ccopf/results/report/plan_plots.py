@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from ccopf.results.changes import counted
-from ccopf.results.ladder import Ladder
+from ccopf.results.ladder import HELD, NO_MARGIN, Ladder
 from ccopf.results.report import style
 from ccopf.results.report.feeder import draw_wiring, key, name_buses
 from ccopf.results.report.layout import is_mapped
@@ -21,7 +21,7 @@ _MARKS = {
     "inverter setting": ("o", style.BLUE, 0),
 }
 """The marker, colour and area of each kind of change. An inverter's area goes by the size of the feeder."""
-_STANDINGS = {"held": style.GREEN, "held, with no margin": style.ORANGE}
+_STANDINGS = {HELD: style.GREEN, NO_MARGIN: style.ORANGE}
 
 
 def plan_size_inches(ladder: Ladder, kind: str) -> tuple[float, float]:

@@ -9,10 +9,10 @@ import ccopf
 from ccopf.evaluation.risk import Confidence
 from ccopf.jobs.preparation import prepare
 from ccopf.methods.direct.choice import Choice
-from ccopf.methods.direct.levers import find_levers
 from ccopf.methods.direct.rounds import Rounds
+from ccopf.methods.direct.search import Search
+from ccopf.methods.direct.setting_up import problem_at
 from ccopf.methods.direct.stages import idle, stages_of
-from ccopf.methods.direct.start import Start
 from ccopf.methods.period import Period
 from ccopf.methods.task import Task
 from cosim.workers import Workers
@@ -24,8 +24,9 @@ def start(study, mode="kvar"):
     evaluator, _ = prepare(inputs, settings, Workers(1))
     periods = [Period(0, inputs.samples, evaluator.monte_carlo, None, evaluator.effort)]
     task = Task(inputs.samples, None, periods, Confidence(), settings, evaluator)
-    unity = Start.of(task)
-    problem = unity.problem(task, find_levers(evaluator.monte_carlo, unity.controls.regulation, True, ()))
+    search = Search(task)
+    unity = search.without_kvar(search.today().position)
+    problem = problem_at(unity, task, search.levers(True, ()), sets_inverters=True)
     stage = stages_of(problem, mode, np.arange(3), only_to_meet=False)[-1]
     prices = np.zeros((1, len(evaluator.limits)))
     first = Rounds(evaluator).record(problem, idle(problem, stage), unity.controls, unity.run, prices, "")
@@ -99,10 +100,40 @@ def test_the_predicted_loading_is_opendsss(tmp_path, change):
     assert predicted == pytest.approx(actual, abs=0.08 * np.abs(actual).max())
 
 
-@pytest.mark.parametrize("inverters", ["file", "ieee1547"])
+VOLT_WATT = """New XYCurve.vw npts=4 xarray=[0.5 0.97 1.03 1.5] yarray=[1 1 0.2 0.2]
+New InvControl.c mode=voltwatt voltwatt_curve=vw ActivePChangeTolerance=1e-5 VoltageChangeTolerance=1e-6"""
+
+
+def test_volt_watt_takes_back_part_of_a_rise_as_in_opendss(tmp_path):
+    path = regulated.feeder(tmp_path, "ganged", fine=True, more=VOLT_WATT)
+    profiles = {key: frame[24:26] for key, frame in regulated.profiles(1).items()}
+    study = ccopf.Study(feeder=path, regulators=True, **profiles)
+    problem, stage, first = start(study)
+    assert first.run.cut_kw[0].min() > 0
+    prediction = problem.step_from(first, stage.fleet, 0)._prediction
+    causes = prediction.at(first.choice._replace(levers=first.choice.levers + 0.5)).causes[0]
+
+    dss = plain.engine(path, commands=plain.WIDE_BAND + "Set MaxControlIter=2000")
+    for name in ("h1", "h2", "h3"):
+        dss(f"Edit Load.{name} kw={study.load_kw[name].iloc[0]} pf=0.95")
+        dss(f"Edit PVSystem.{name} irradiance={study.pv_kw[name].iloc[0] / 400}")
+    kw = []
+    for vreg in (121, 121.5):
+        dss(f"Edit RegControl.reg vreg={vreg}\nSet MaxControlIter=2000")
+        plain.solve(dss)
+        kw.append(-sum(plain.drawn(dss, f"PVSystem.h{i}").real for i in (1, 2, 3)))
+    assert kw[1] - kw[0] < -20
+    assert causes[3:6].sum() == pytest.approx(kw[1] - kw[0], rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("inverters", "more"),
+    [("file", ""), ("ieee1547", ""), ("file", VOLT_WATT)],
+    ids=["file", "ieee1547", "volt-watt"],
+)
 @pytest.mark.parametrize("mode", ["kvar", "pf", "watt_var", "volt_var"])
-def test_the_gradient_is_that_of_the_cost(tmp_path, mode, inverters):
-    path, rng = regulated.feeder(tmp_path, "compensated"), np.random.default_rng(0)
+def test_the_gradient_is_that_of_the_cost(tmp_path, mode, inverters, more):
+    path, rng = regulated.feeder(tmp_path, "compensated", more=more), np.random.default_rng(0)
     problem, stage, first = start(
         ccopf.Study(feeder=path, regulators=True, inverters=inverters, **regulated.profiles(2)), mode
     )
