@@ -67,6 +67,10 @@ def simulate(
         run = labelled_run(monte_carlo, samples, controls, workers)
     for note in (*feeder.notes, *monte_carlo.notes, *samples.clipping(feeder.inverters)):
         logger.warning(note)
+    if own := [
+        name for name, kind in zip(feeder.inverters.index, feeder.own_settings.kinds, strict=True) if kind
+    ]:
+        logger.warning("The setpoints take the place of those that the file gives: %s.", listing(own))
     if samples.far_too_large(feeder.inverters).any():
         logger.warning("The PV profiles look a thousand times too large. Are they in W?")
     if feeder.shaped_sources:

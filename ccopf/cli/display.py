@@ -166,7 +166,12 @@ def show_check(facts: dict[str, Any]) -> None:
 
 
 def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
-    from ccopf.inputs.wording import bases_in_words, limits_in_volts, what_devices_follow
+    from ccopf.inputs.wording import (
+        bases_in_words,
+        limits_in_volts,
+        own_settings_in_words,
+        what_devices_follow,
+    )
 
     rows = {
         "Feeder": f"{facts['feeder']}, {facts['frequency_hz']:g} Hz",
@@ -174,6 +179,7 @@ def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
         "Elements": ", ".join(f"{count} {kind}" for kind, count in facts["elements"].items()),
         "Loads": f"{facts['loads']}, {facts['load_kw']:,.1f} kW",
         "Inverters": f"{facts['inverters']}, {facts['inverter_kva']:,.1f} kVA",
+        "Their settings": own_settings_in_words(facts["own_settings"]),
         "Profiles": what_devices_follow(facts["profiles"].get("devices", {})),
     }
     if facts["standard"]:
@@ -185,7 +191,11 @@ def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
         ends = (
             f"{facts[f'voltage_{end}_pu']:.4f} pu at {facts[f'voltage_{end}_node']}" for end in ("min", "max")
         )
-        rows |= {"Customer voltages": " to ".join(ends), "Worst VUF": f"{facts['vuf_worst_pct']:.2f} %"}
+        at_unity = ", at unity power factor" if facts["own_settings"] else ""
+        rows |= {
+            "Customer voltages": " to ".join(ends) + at_unity,
+            "Worst VUF": f"{facts['vuf_worst_pct']:.2f} %",
+        }
     if facts["model_mismatch_pu"] is not None:
         rows["Model mismatch"] = f"{facts['model_mismatch_pu']:.1e} pu from OpenDSS"
     return [(label, text) for label, text in rows.items() if text]

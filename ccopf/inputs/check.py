@@ -79,6 +79,7 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
         "load_kw": float(feeder.loads["kw"].sum()),
         "inverters": len(feeder.inverters),
         "inverter_kva": float(feeder.inverters["kva"].sum()),
+        "own_settings": feeder.own_settings.counts,
         "profiles": profiles,
         "base_volts": probes.distinct_bases(),
         "limits_pu": [settings.v_min, settings.v_max],

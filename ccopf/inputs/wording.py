@@ -26,3 +26,11 @@ def what_devices_follow(devices: Mapping[str, Mapping[str, int]]) -> str:
         for kind, counts in devices.items()
     }
     return "; ".join(f"{kind}, {text}" for kind, text in by_kind.items() if text)
+
+
+def own_settings_in_words(counts: Mapping[str, int]) -> str:
+    """Such as "Volt-VAR on 3 inverters and Volt-Watt on 2"."""
+    parts = [f"{kind} on {count:,}" for kind, count in counts.items()]
+    if parts:
+        parts[0] += " inverter" if next(iter(counts.values())) == 1 else " inverters"
+    return " and ".join(parts)

@@ -1,7 +1,6 @@
 """Lay the findings of a run out as a `Result`."""
 
 import platform
-from collections import Counter
 from importlib import metadata
 from typing import Any
 
@@ -53,7 +52,7 @@ def build_result(
     notes: Notes,
     effort: Effort,
 ) -> Result:
-    feeder, probes = inputs.feeder, monte_carlo.probes
+    feeder, probes, own = inputs.feeder, monte_carlo.probes, inputs.feeder.own_settings
     nominal = _nominal(findings, notes)
     _note_failed_samples(findings, notes)
     _note_curves_past_the_kva(findings, feeder.inverters, notes)
@@ -70,7 +69,7 @@ def build_result(
         command="solve" if in_sample else "validate",
         step=findings.step,
         profiles=Profiles(**inputs.profiles),
-        own_settings=_own_settings(feeder),
+        own_settings=OwnSettings(inverters=own.counts, unfollowed=own.unfollowed),
         standard=inputs.standard.name if inputs.standard else None,
         rules=findings.rules,
         evidence=findings.evidence,
@@ -182,16 +181,6 @@ def _nominal(findings: Findings, notes: Notes) -> NominalFigures:
     return NominalFigures(
         vuf_total_pct=float(np.mean([point.vuf_total_pct for point in findings.points])),
         model_mismatch_pu=mismatch if np.isfinite(mismatch) else None,
-    )
-
-
-def _own_settings(feeder: Feeder) -> OwnSettings:
-    own = feeder.own_settings
-    volt_watt = {
-        name for control in own.controls if "voltwatt" in control.curves for name in control.inverters
-    }
-    return OwnSettings(
-        kvar=Counter(filter(None, own.kinds)), volt_watt=len(volt_watt), unfollowed=own.unfollowed
     )
 
 

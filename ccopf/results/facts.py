@@ -8,6 +8,7 @@ from pydantic import BaseModel, PlainSerializer, PlainValidator
 from ccopf.evaluation.figures import Compliance, Figures
 from ccopf.evaluation.rules import Rule, Side
 from ccopf.inputs.rule_files import rules_of
+from ccopf.inputs.wording import own_settings_in_words
 from ccopf.settings import Settings
 
 FORMAT = 1
@@ -102,25 +103,22 @@ class Profiles(BaseModel, frozen=True):
 class OwnSettings(BaseModel, frozen=True):
     """What the feeder file tells its inverters to do."""
 
-    kvar: dict[str, int] = {}
-    """How many inverters have each kind of setting."""
-    volt_watt: int = 0
+    inverters: dict[str, int] = {}
+    """How many have each kind of setting."""
     unfollowed: dict[str, str] = {}
     """The controls that the study cannot follow, and why."""
 
     @property
     def differ_from_unity(self) -> bool:
-        return bool(self.kvar or self.volt_watt)
+        return bool(self.inverters)
+
+    @property
+    def volt_watt(self) -> bool:
+        return "Volt-Watt" in self.inverters
 
     @property
     def in_words(self) -> str:
-        counts = self.kvar | ({"Volt-Watt": self.volt_watt} if self.volt_watt else {})
-        (first, number), *others = counts.items()
-        parts = [
-            f"{first} on {number:,} inverter{'s' * (number != 1)}",
-            *(f"{k} on {n:,}" for k, n in others),
-        ]
-        return " and ".join(parts)
+        return own_settings_in_words(self.inverters)
 
 
 class NominalFigures(BaseModel, frozen=True):

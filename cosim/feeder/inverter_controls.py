@@ -5,6 +5,7 @@ They are defined only in another process, since a slip in one can crash OpenDSS.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -68,7 +69,9 @@ def read_inverter_controls(commands: Sequence[Command], files: Mapping[str, byte
                     _read(engine, name, found)
     except Crash as crash:
         names = dict.fromkeys(c.element for c in commands if c.is_set_aside and c.text.startswith("new "))
-        return InverterControls([], dict.fromkeys(names, f"OpenDSS crashes at {crash.place}"), set(names))
+        return InverterControls(
+            [], dict.fromkeys(names, f"OpenDSS crashes at {Path(crash.place).name}"), set(names)
+        )
     return found
 
 
@@ -85,7 +88,7 @@ def _define(engine: SeparateEngine, commands: Sequence[Command], found: Inverter
                 raise
             except InputError:
                 found.faulty.add(command.element)
-                found.unfollowed.setdefault(command.element, f"OpenDSS refuses {command.place}")
+                found.unfollowed.setdefault(command.element, f"OpenDSS refuses {Path(command.place).name}")
         elif command.element or command.text.startswith(("set ", "clear", "var ", "batchedit ")):
             others.append((command.text, command.place))
     engine.play(others)
@@ -100,7 +103,7 @@ def _read(engine: SeparateEngine, name: str, found: InverterControls) -> None:
     values = engine.values([(name, prop) for prop in _PROPERTIES])
     own = {prop: value.lower() for prop, value in zip(_PROPERTIES, values, strict=True)}
     mode = own["combimode"] or own["mode"]
-    if own["enabled"] != "yes" or not mode:
+    if own["enabled"] != "yes":
         return
     functions = ["voltvar", "voltwatt"] if mode == "vv_vw" else [mode]
     if why := _why_not_followed(own, functions):
@@ -119,6 +122,8 @@ def _read(engine: SeparateEngine, name: str, found: InverterControls) -> None:
 
 
 def _why_not_followed(own: dict[str, str], functions: list[str]) -> str:
+    if functions == [""]:
+        return "it names no mode"
     if unknown := [function for function in functions if function not in _CURVES]:
         return f"its mode is {unknown[0].upper()}"
     if missing := [_CURVES[function] for function in functions if not own[_CURVES[function]]]:

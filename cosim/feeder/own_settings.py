@@ -1,8 +1,9 @@
 """Gather what a feeder file tells its inverters to do, inverter by inverter."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -41,9 +42,17 @@ class OwnSettings:
     """The same, with its value or its control."""
     notes: list[str]
 
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        """How many inverters have each kind of setting, Volt-Watt included."""
+        limited = {
+            name for control in self.controls if "voltwatt" in control.curves for name in control.inverters
+        }
+        return dict(Counter([*filter(None, self.kinds), *[NAMES["voltwatt"]] * len(limited)]))
+
     @property
     def differ_from_unity(self) -> bool:
-        return any(self.in_words) or self.volt_watt is not None
+        return bool(self.counts)
 
 
 def read_filed(engine: Engine) -> pd.DataFrame:

@@ -41,7 +41,7 @@ def test_solve_then_validate(run, tmp_path):
 
 def test_broken_limits_on_held_out_days_are_said_plainly(run):
     output = run("solve --baselines none --no-report").stdout
-    assert "The limits were NOT held on the 5 held-out days." in output
+    assert "The limits were NOT held on the 5 held-out days of synthetic data:" in output
     assert "\n\nDo not deploy these settings. Run again with --confidence 0.95\n" in output
 
 
@@ -49,7 +49,9 @@ def test_limits_out_of_reach_exit_3_and_the_advice_works(run):
     failed = run(f"solve {QUICK} --no-report --v-min 0.99 --v-max 1.03")
     assert failed.exit_code == 3
     assert ccopf.Result.load("results").status == "infeasible"
-    advice = re.search(r"This can be met: (.*)", failed.stderr)[1].split(" or ")
+    advice = [re.search(r"Run again with (.*)", failed.stdout)[1]]
+    advice += re.search(r"can also be met with: (.*)", failed.stderr)[1].split(" or ")
+    assert failed.output.count(advice[0]) == 1
     assert advice[0].startswith("--method direct --regulators") and advice[1].startswith("--v-min")
     for options in advice:
         assert run(f"solve {QUICK} --no-report --v-min 0.99 --v-max 1.03 {options}").exit_code == 0

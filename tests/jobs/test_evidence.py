@@ -80,3 +80,11 @@ def test_a_file_whose_days_repeat_is_said_to(study):
     assert (
         "days that are held out bring no new load" in study.replace(load=load).solve().details["warnings"][0]
     )
+
+
+def test_damaged_files_beside_bare_setpoints_stop_the_deploy_but_not_the_run(study, deployable, tmp_path):
+    folder = deployable.save(tmp_path / "out")
+    (folder / "result.json").write_text("{")
+    result = study.validate(folder / "setpoints.csv")
+    assert result.verdict.startswith(f"{NOT_YET}The files beside the setpoints are damaged")
+    assert any("result.json" in warning for warning in result.details["warnings"])

@@ -37,7 +37,8 @@ def street(folder, source_pu=1.06, more="", name="supply"):
 New Circuit.street basekv=11 pu={source_pu} bus1=head
 {shapes}
 New "Transformer.{name}" buses=[head mid] conns=[delta wye] kvs=[11 0.4] kvas=[200 200] xhl=4
-New Transformer.other buses=[head yard] conns=[delta wye] kvs=[11 0.4] kvas=[200 200] xhl=4 taps=[{source_pu} 1]
+New Transformer.other buses=[head yard] conns=[delta wye] kvs=[11 0.4] kvas=[200 200] xhl=4
+~ taps=[{source_pu} 1]
 New Load.yard bus1=yard kv=0.4 kw=20 yearly=use
 New Line.out bus1=mid bus2=out switch=yes
 New Line.end bus1=out bus2=end switch=yes

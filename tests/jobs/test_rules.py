@@ -48,7 +48,7 @@ def test_the_verdict_and_the_report_speak_in_the_standards_terms(european):
     *_, result, folder = european
     opening, held, *rest = result.verdict.splitlines()
     assert opening == "Deploy these settings."
-    assert held.startswith("The limits of EN 50160 were held on the 7 held-out days. This is a simulation")
+    assert held.startswith("The limits of EN 50160 were held on the 7 held-out days (a simulation")
     assert any("breaks: " in line and "at most 1.1 pu in every 10-minute mean" in line for line in rest)
     page = (result.save(folder) / "report.html").read_text()
     for row in result.compliance.query("run != 'in'").itertuples():
@@ -126,10 +126,7 @@ def test_a_rating_that_stands_in_the_way_of_a_standard_is_named_as_that(tmp_path
     study = recount.study(path, recount.profiles(14, 60), standard="en50160", taps="supply")
     assert study.solve().status == "solved"
     verdict = study.replace(max_loading=100).solve().verdict
-    assert (
-        verdict.count("Out of reach: loading at most 100 % for 95 % of the time, or no worse than before")
-        == 1
-    )
+    assert verdict.count("loading at most 100 % for 95 % of the time, or no worse than before") == 1
     assert "The limits cannot be met" in verdict and "add to the current in Line.to_h1" in verdict
 
 
@@ -192,7 +189,7 @@ def test_what_was_overloaded_gets_no_higher_and_no_more_frequent(tmp_path, days)
 
     by_day = study.replace(inverters="ieee1547").validate(IDLE | {"h1": -8.8})
     assert not rows_of(by_day, "out").query("quantity == 'loading'")["holds"].any()
-    assert "Line.to_h1 is beyond 101.0 % (it was overloaded before)" in by_day.verdict
+    assert "at Line.to_h1, which is beyond 101.0 % (it was overloaded before)" in by_day.verdict
 
 
 def test_the_one_extreme_hour_of_long_data_decides_a_rule_with_no_allowance(tmp_path):
@@ -229,7 +226,7 @@ def test_with_a_standard_no_other_limits_are_advised_but_a_tap_is(tmp_path):
     result = study.solve()
     assert result.status == "infeasible"
     assert result.details["explanation"]["suggestions"] == [{"taps": ["supply"]}]
-    assert "Out of reach: LV voltage at most 1.1 pu in every 10-minute mean" in result.verdict
+    assert "cannot be met: LV voltage at most 1.1 pu in every 10-minute mean" in result.verdict
     assert f"is at {1.075 * 416 / 3**0.5 / 230:.3f} pu with no load and no PV" in result.verdict
     assert study.replace(taps="supply").solve().status == "solved"
 

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
+from reported import in_the_report
 
 import ccopf
 
@@ -89,7 +90,7 @@ def test_active_controls_equal_a_plain_loop_and_taps_are_counted(short, tmp_path
     operations = np.abs(np.diff(taps, axis=0)).sum()
     assert result.details["out_of_sample"]["tap_operations"] == operations > 10
     assert result.nodes.at["611.3", "out_mean_pu"] == pytest.approx(np.mean(voltages), abs=1e-6)
-    assert f"operated {operations} times" in result.verdict
+    assert f"operated {operations} times" in in_the_report(result)
 
 
 @pytest.mark.parametrize("source_pu", [0.9, 0.96, 1.0, 1.05, 1.1])

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
+from reported import in_the_report
 
 import ccopf
 
@@ -30,7 +31,7 @@ def test_the_default_curve_is_the_baseline(study, tmp_path):
     )
     assert result.summary.loc["volt_var"].tolist() == result.summary.loc["out_of_sample"].tolist()
     assert result.details["warnings"] == []
-    assert "The curves are stable" in result.verdict
+    assert "The curves are stable" in in_the_report(result)
 
 
 @pytest.mark.parametrize(
@@ -141,4 +142,4 @@ def test_the_kvar_outside_the_standards_promise_is_counted(tmp_path):
     result = study.validate(pd.Series({"roof": 200.0}))
     outside = (200 + (200 - 66) + (200 - 132)) / 600
     assert result.details["out_of_sample"]["kvar_outside_ieee1547"] == pytest.approx(outside, abs=1e-5)
-    assert "67.0 % of the kvar is outside" in result.verdict
+    assert "67.0 % of the kvar is outside" in in_the_report(result)

@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 
 import pytest
+from reported import in_the_report
 
 import ccopf
 import cosim
@@ -59,7 +60,7 @@ WIDER = {"reason": "No.", "suggestions": [{"v_max": 1.06}, {"eps_v": 0.2}]}
         ({"profiles": {"synthetic": True}}, r"Do not deploy these settings yet\. .* synthetic .*"),
         ({"profiles": {"cautions": ["Few times."]}}, r"Do not deploy these settings yet\. .* --gaps fill"),
         ({"overloaded": [OVERLOAD]}, r"Do not deploy these settings yet\. .* overloaded .*"),
-        ({"out_of_sample": {"vuf_total_pct": 99.0}}, r"Leave the inverters at unity power factor\."),
+        ({"out_of_sample": {"vuf_total_pct": 99.0}}, r"Leave the inverters at unity power factor\. .*"),
     ],
 )
 def test_whatever_stands_in_the_way_comes_first(deployable, changes, expected):
@@ -78,5 +79,12 @@ def test_unbalance_is_given_at_the_worst_bus_against_two_percent():
     assert result.details["out_of_sample"]["vuf_over_limit"] == pytest.approx(share)
     side = "above" if vuf[worst].mean() > 2 else "within"
     first = f"worst bus, {worst}, averages {vuf[worst].mean():.2f} %, {side} the usual limit of 2 %"
-    assert result.verdict.index(first) < result.verdict.index("Summed over 8 buses")
-    assert f"up to {100 * share:.1f} % of the time" in result.verdict
+    assert in_the_report(result).index(first) < in_the_report(result).index("Summed over 8 buses")
+    assert f"up to {100 * share:.1f} % of the time" in in_the_report(result)
+
+
+def test_the_verdict_is_short_and_points_to_a_plan_where_two_kinds_of_setting_change(metered):
+    result = metered.replace(inverters="ieee1547", controls="active", regulators=True, samples=200).solve()
+    lines = [line for line in result.verdict.splitlines() if "verload" not in line and "peaks" not in line]
+    assert len(lines) == 4 and lines[-1].endswith("`ccopf plan` shows what each kind of change buys.")
+    assert not re.search(r"(?<![\d.])0(\.0+)? (times|kWh|kvar)", in_the_report(result))

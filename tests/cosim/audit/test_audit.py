@@ -8,6 +8,7 @@ import plain
 import pytest
 import unbroken
 from click.testing import CliRunner
+from reported import in_the_report
 
 import ccopf
 from ccopf.cli import main
@@ -64,7 +65,9 @@ def test_a_sound_study_agrees_and_says_so(tmp_path):
     audit = result.details["audit"]
     assert (audit["agrees"], audit["samples"], audit["findings"]) == (True, 72, [])
     assert audit["largest_gap_pu"] < 2.5 / 120
-    assert result.verdict.startswith("Deploy these settings.") and "Plain OpenDSS agrees" in result.verdict
+    assert in_the_report(result).startswith(
+        "Deploy these settings."
+    ) and "Plain OpenDSS agrees" in in_the_report(result)
 
 
 def test_a_tie_that_the_study_and_its_scripts_both_close(tmp_path, monkeypatch):
@@ -246,7 +249,7 @@ def test_a_source_that_feeds_the_wrong_winding(tmp_path, source_kv):
         f"--feeder {tmp_path}/f.dss --method direct --samples 50 --test-days 1 --baselines none --no-report"
     )
     done = CliRunner().invoke(main, f"solve {options} --out {tmp_path}/out")
-    assert done.exit_code == 3 and "This can be met" not in done.output
+    assert done.exit_code == 3 and "be met with" not in done.output
     assert cause in rejected(ccopf.Result.load(tmp_path / "out"))
     assert cause in " ".join(ccopf.check_feeder(tmp_path / "f.dss")["warnings"])
 

@@ -85,7 +85,8 @@ def test_added_inverters_follow_the_sun(tmp_path, script, origin):
 
 VOLT_WATT = """New XYCurve.limit npts=4 xarray=[0.5 0.9 1 1.5] yarray=[1 1 0.2 0.2]
 New InvControl.old mode=voltwatt voltwatt_curve=limit
-Solve"""
+Solve
+Disable InvControl.old"""
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import pandas as pd
 import plain
 import pytest
+from reported import in_the_report
 
 import ccopf
 import cosim
@@ -78,7 +79,8 @@ def test_a_result_gives_the_limits_in_volts(tmp_path):
     result = study.solve()
     sentence = "216.2 to 253.0 V where 1 pu is 230.0 V"
     assert (
-        sentence in result.verdict and sentence in (result.save(tmp_path / "out") / "report.html").read_text()
+        sentence in in_the_report(result)
+        and sentence in (result.save(tmp_path / "out") / "report.html").read_text()
     )
     assert set(result.nodes["base_volts"]) == {230}
     assert study.replace(nominal_volts=240).solve().details["base_volts"] == [240]

@@ -198,19 +198,19 @@ def test_a_load_whose_kv_disagrees_with_its_bus_is_named(tmp_path):
     assert "Load.slip (sees 0.58 of its kV)" in feeder.notes[0]
 
 
-def test_the_files_inverter_controls_give_way_to_setpoints(tmp_path):
+def test_the_files_inverter_controls_give_way_to_setpoints(tmp_path, caplog):
     text = "New XYCurve.c npts=2 xarray=[0.5 1.5] yarray=[1 -1]\nNew InvControl.own mode=voltvar vvc_curve1=c"
     feeder = cosim.Feeder(plain.tiny(tmp_path, text))
-    assert "InvControl.own" in feeder.notes[0]
     assert cosim.simulate(feeder, pd.DataFrame(index=[0]), kvar=pd.Series({"roof": 77})).kvar.iat[0, 0] == 77
+    assert "take the place of those that the file gives: roof" in caplog.text
 
 
-def test_a_volt_watt_control_leaves_no_limit_behind(tmp_path):
+def test_a_disabled_volt_watt_control_leaves_no_limit_behind(tmp_path):
     control = """New XYCurve.c npts=2 xarray=[0.5 1.5] yarray=[0.2 0.2]
         New InvControl.own mode=voltwatt
         ~ voltwatt_curve=c"""
     expected = voltages(plain.tiny(tmp_path, ""))
-    path = plain.tiny(tmp_path, control, "Set VoltageBases=[12.47]\nCalcV\nSolve")
+    path = plain.tiny(tmp_path, control, "Set VoltageBases=[12.47]\nCalcV\nSolve\nDisable InvControl.own")
     pd.testing.assert_series_equal(voltages(path), expected, atol=1e-6)
 
 

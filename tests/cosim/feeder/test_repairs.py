@@ -28,7 +28,7 @@ SHOP = "New Load.shop bus1=a kv=12.47 kw=100\n"
         (
             "New InvControl.i VV_RefReactivePower=VARMAX_VARS vvc_curve1=none",
             "",
-            "take the place of InvControl.i",
+            "cannot follow InvControl.i: OpenDSS refuses tiny.dss, line 9",
         ),
         ("New Monitor.m element=Line.gone\n~ mode=1\nSolve", "", "left out.*Monitor.m .*line 9"),
         ("New EnergyMeter.e Line.gone\nNew Sensor.s element=Line.gone", "", "EnergyMeter.e.*Sensor.s"),

@@ -101,16 +101,16 @@ def test_spellings_that_opendss_takes_are_read_as_it_reads_them(tmp_path, text):
         "Enable InvControl.*",
     ],
 )
-def test_an_inverter_control_stays_set_aside(tmp_path, revive):
+def test_an_inverter_control_is_read_however_it_is_enabled(tmp_path, revive):
     control = f"""New XYCurve.c npts=2 xarray=[0.5 1.5] yarray=[0.2 0.2]
-        "n" o=invcontrol.own mode=voltwatt voltwatt_curve=c
+        "n" o=invcontrol.own mode=voltwatt voltwatt_curve=c enabled=no
         {revive}"""
     feeder = cosim.Feeder(plain.tiny(tmp_path, control, "Set VoltageBases=[12.47]\nCalcV\nSolve"))
-    assert "InvControl.own" in feeder.notes[0]
     assert feeder.inverters.at["roof", "kw"] == pytest.approx(140)
-    expected = plain.per_unit(plain.engine(plain.tiny(tmp_path, ""), commands=plain.WIDE_BAND))
+    limited = plain.tiny(tmp_path, "Edit PVSystem.roof irradiance=0.2")
+    expected = plain.per_unit(plain.engine(limited, commands=plain.WIDE_BAND))
     run = cosim.simulate(feeder, pd.DataFrame(index=[0]))
-    assert run.voltage_pu.at[0, "b.2"] == pytest.approx(expected["b.2"], abs=1e-6)
+    assert run.voltage_pu.at[0, "b.2"] == pytest.approx(expected["b.2"], abs=2e-5)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import plain
 import pytest
 import regulated
 from replaying import assert_replay_agrees
+from reported import in_the_report
 
 import ccopf
 
@@ -59,7 +60,7 @@ def test_each_mode_solves_and_plain_opendss_agrees(solved, tmp_path, mode, inver
     assert_replay_agrees(result, tmp_path, slack=100 if mode.endswith("_var") else 1)
     assert (tmp_path / "der_settings").is_dir() == (mode != "kvar" or inverters != "file")
     outside = inverters == "file" and result.details["out_of_sample"]["kvar_outside_ieee1547"] > 0
-    assert ("outside what IEEE 1547 guarantees" in result.verdict) == outside
+    assert ("outside what IEEE 1547 guarantees" in in_the_report(result)) == outside
 
 
 @pytest.mark.parametrize("inverters", ["file", "ieee1547"])
@@ -86,7 +87,7 @@ def test_a_saved_result_opens_and_validates_to_its_own_figures(study, solved, tm
 @pytest.mark.parametrize("load", [0.2, 1.2])
 def test_curves_settle_when_every_inverter_jumps_to_its_curve(study, solved, load):
     result, steps = solved("volt_var"), []
-    assert f"loop gain is {result.details['volt_var_gain']:.2f}" in result.verdict
+    assert f"loop gain is {result.details['volt_var_gain']:.2f}" in in_the_report(result)
     dss = plain.engine(study.settings.feeder, commands=f"{plain.WIDE_BAND}Set LoadMult={load}")
     dss("BatchEdit PVSystem..* irradiance=0.1")
     for _ in range(80):

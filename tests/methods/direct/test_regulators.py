@@ -7,6 +7,7 @@ import pytest
 import regulated
 from click.testing import CliRunner
 from replaying import assert_replay_agrees
+from reported import in_the_report
 
 import ccopf
 from ccopf.cli import main
@@ -92,7 +93,7 @@ def test_controls_default_to_what_the_file_does(tmp_path, options, more, expecte
     assert result.details["settings"]["controls"] == expected
     warned = "may not survive" in result.verdict
     assert warned == (expected == "frozen" and not more)
-    assert ("ccopf solve ... --method direct --controls active" in result.verdict) == warned
+    assert result.verdict.count("--method direct --controls active") == warned
 
 
 def test_the_papers_methods_say_that_they_plan_with_frozen_taps(tmp_path):
@@ -156,7 +157,10 @@ def test_an_off_load_tap_cures_a_source_that_stands_too_high(tmp_path, taps, all
     assert failed.status == "infeasible"
     advice = failed.details["explanation"]["suggestions"][0]
     assert advice == {"method": "direct", "taps": ["street"]}
-    assert "This can be met: --method direct --taps street or --v-min" in failed.verdict
+    assert failed.verdict.startswith(
+        "Do not deploy these settings. Run again with --method direct --taps street\n"
+    )
+    assert "can also be met with: --v-min" in in_the_report(failed)
     result = street(tmp_path, taps, taps="street", replay=True).solve()
     assert result.status == "solved"
     assert result.regulators.at["street", "value"] in allowed
@@ -169,7 +173,7 @@ def test_regulators_are_suggested_only_where_they_help(tmp_path):
     assert study.replace(regulators=True).solve().status == "solved"
     upstream = study_of(tmp_path, more="Vsource.source.pu=1.08", monitor="all").solve()
     assert upstream.status == "infeasible"
-    assert "--regulators" not in upstream.verdict
+    assert "--regulators" not in in_the_report(upstream)
 
 
 def test_the_terminal_shows_was_and_now(tmp_path):
@@ -235,7 +239,7 @@ def test_where_there_is_little_to_gain_the_inverters_are_left_nearly_alone(tmp_p
     path = plain.tiny(tmp_path, "Edit PVSystem.roof bus1=b phases=3 kv=12.47 kva=30 pmpp=25")
     result = ccopf.Study(feeder=path, method="direct", samples=300, test_days=1, baselines=()).solve()
     assert abs(result.setpoints.at["roof", "kvar"]) < 0.03 * 30
-    assert "There is little to gain" in result.verdict
+    assert "next to no unbalance to gain" in result.verdict
 
 
 def test_more_unbalance_than_unity_power_factors_is_explained(tmp_path):
@@ -248,7 +252,7 @@ def test_more_unbalance_than_unity_power_factors_is_explained(tmp_path):
     result = ccopf.Study(feeder=plain.tiny(tmp_path, text), method="direct", **options).solve()
     assert result.status == "solved"
     assert vuf(result) > vuf(result, "unity_pf")
-    assert "because the kvar went to hold the limits" in result.verdict
+    assert "because the settings went to hold the limits" in result.verdict
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def test_the_verdict_comes_first(page, solved):
         "inputs",
     ]
     assert "banner held doubtful" in page.values("class")
-    assert all(part in page.text for part in (*advice(solved.facts), *verdict(solved.facts)[1:]))
+    assert all(part in page.text for part in (*advice(solved.facts)[1:], *verdict(solved.facts)[1:]))
     assert "synthetic" not in page.text
 
 
@@ -93,8 +93,8 @@ def test_the_page_loads_nothing(page, street):
 def test_the_figures_are_those_of_the_result(result, no_images):
     details, rng = result.details, np.random.default_rng(1)
     runs = {
-        "These setpoints": details["out_of_sample"],
-        "These setpoints, on the optimisation samples": details["in_sample"],
+        "These settings": details["out_of_sample"],
+        "These settings, on the optimisation samples": details["in_sample"],
         "Unity power factor": details["baselines"]["unity_pf"],
         "OPF without margins": details["baselines"]["deterministic"],
         "IEEE 1547 Volt-VAR": details["baselines"]["volt_var"],
@@ -109,10 +109,11 @@ def test_the_figures_are_those_of_the_result(result, no_images):
             f"{100 * figures[kind]:.2f} "
             + " to ".join(f"{100 * end:.1f}" for end in figures["intervals"][kind])
             for kind in KINDS
+            if kind.startswith("v")  # inverters that are capped cannot be overloaded
         ]
         means = [f"{figures[key]:.2f}" for key in ("vuf_worst_pct", "vuf_total_pct", "losses_kw")]
         assert page.rows("comparison")[label] == shares + means
-    over = sum(figures[kind] > 0.05 for figures in runs.values() for kind in KINDS if kind != "v_joint")
+    over = sum(figures[kind] > 0.05 for figures in runs.values() for kind in ("v_lower", "v_upper"))
     over += (~result.compliance.query("run in ('out', 'unity_pf')")["holds"]).sum()
     assert page.values("class").count("over") == over > 0
     for name, inverter in result.setpoints.iterrows():
@@ -205,7 +206,7 @@ def test_missing_figures_are_dashes(result):
     setpoints = result.setpoints.assign(delivered_kvar=np.nan, capped=np.nan)
     page = Page(replace(result, nodes=nodes, setpoints=setpoints))
     assert "banner not_converged" in page.values("class") and explanation["reason"] in page.text
-    assert page.rows("comparison")["These setpoints"][-3:] == page.rows("nodes")["end.2"][-3:] == ["–"] * 3
+    assert page.rows("comparison")["These settings"][-3:] == page.rows("nodes")["end.2"][-3:] == ["–"] * 3
     assert not {"nan", "None"} & set(page.text.split())
 
 

@@ -1,0 +1,8 @@
+"""What a result says in words."""
+
+from ccopf.results.details import details
+
+
+def in_the_report(result):
+    """The verdict, and the sentences beneath it."""
+    return "\n".join([result.verdict, *details(result.facts)])
