@@ -72,10 +72,15 @@ def progress() -> Iterator[None]:
 
 
 def show_plan(plan: "Plan") -> None:
+    from ccopf.results.compliance import percent
+
     facts, table = plan.facts["today"], plan.table
     shown = {
         "changes": table["changes"].map(lambda count: f"{count:,}" if count else ""),
-        "limits": table["standing"],
+        "limits": [
+            f"{row.standing} ({percent(row.share_broken)})" if row.share_broken else row.standing
+            for row in table.itertuples()
+        ],
     }
     for column, (label, digits) in _PLAN_COLUMNS.items():
         values = table[column].astype(float).round(digits)

@@ -90,7 +90,9 @@ def _levers_of(step: str, last: Found, search: Search, solving: Solving) -> list
     if step == "taps":
         taps = search.levers(regulators=False, taps=_transformers(last, solving))
         return [replace(lever, dearness=_TAP_DEARNESS) for lever in taps]
-    return search.levers(regulators=step == "regulators", taps=())
+    return [
+        lever.without_small_changes() for lever in search.levers(regulators=step == "regulators", taps=())
+    ]
 
 
 def _meets(found: Found, solving: Solving) -> bool:

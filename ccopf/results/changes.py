@@ -65,7 +65,10 @@ def _kind(change: GridChange) -> str:
 def _grid_row(change: GridChange) -> tuple[str, str, str, str]:
     if change.setting == "vreg":
         return f"RegControl.{change.name}", change.bus, f"{change.was:g} V", f"{change.value:g} V"
-    was, value = (f"tap {tap:g} pu ({100 * (tap - 1):+z.4g} %)" for tap in (change.was, change.value))
+    was, value = (
+        f"tap {tap:g} pu" + (f" ({100 * (tap - 1):+.4g} %)" if tap != 1 else "")
+        for tap in (change.was, change.value)
+    )
     return f"Transformer.{change.name}, winding {change.winding}", change.bus, was, value
 
 

@@ -52,6 +52,7 @@ class Ladder:
                 "curtailed_kwh_per_day": facts.judged.curtailed_kwh_per_day or 0.0,
                 "recommended": step == self.recommended,
                 "standing": standing(facts),
+                "share_broken": max((row.share for row in facts.broken_in(facts.judged)), default=0.0),
             }
             for step, facts in self.facts.items()
         }

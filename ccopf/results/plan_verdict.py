@@ -99,9 +99,9 @@ def _offer(facts: Facts, before: Facts) -> str:
     own, earlier = facts.judged, before.judged
     gain = round(100 * (own.gain_over(earlier) or 0))
     text = (
-        f"removes {gain} % of the unbalance that is left"
+        f"removes {gain} % of the remaining unbalance"
         if gain > 0
-        else "gains nothing on the held-out days"
+        else "does not lower the total unbalance on the held-out days"
     )
     costs = [counted(more_changes, "more change")] if more_changes > 0 else []
     if (curtailed := round((own.curtailed_kwh_per_day or 0) - (earlier.curtailed_kwh_per_day or 0), 1)) > 0:

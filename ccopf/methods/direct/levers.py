@@ -1,7 +1,7 @@
 """The regulator settings and taps that the method may choose."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cosim.montecarlo.montecarlo import MonteCarlo
 
 _VREG_RANGE_VOLTS = 6.0
 _VREG_STEP_VOLTS = 0.1
+_LEAST_VREG_CHANGE_VOLTS = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,15 @@ class Lever:
     def nearest(self, value: float) -> np.ndarray:
         """Its two positions nearest to `value`, the nearer first."""
         return self.positions[np.argsort(np.abs(self.positions - value), kind="stable")[:2]]
+
+    def without_small_changes(self) -> "Lever":
+        """A vreg that moves by a small part of its dead band is not worth a visit. Every tap is."""
+        if isinstance(self.device, TapChanger):
+            return self
+        moved = np.abs(self.positions - self.was)
+        return replace(
+            self, positions=self.positions[(moved == 0) | (moved > _LEAST_VREG_CHANGE_VOLTS - 1e-9)]
+        )
 
     def at(self, value: float) -> GridSetting:
         return GridSetting(self.device, self.was, float(value))

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from ccopf.results.changes import counted
+from ccopf.results.compliance import percent
 from ccopf.results.ladder import HELD, NO_MARGIN, Ladder
 from ccopf.results.report import style
 from ccopf.results.report.feeder import draw_wiring, key, name_buses
@@ -35,13 +36,15 @@ def _ladder(ladder: Ladder, ax: Axes) -> None:
     ax.barh(rows, worst, 0.6, color=colours)
     for row, vuf, (_, step) in zip(rows, worst, table.iterrows(), strict=True):
         words = [f"{vuf:.2f} %", *([counted(step["changes"], "change")] if step["changes"] else [])]
+        if step["share_broken"]:
+            words.append(f"broken {percent(step['share_broken'])} of the time")
         label = ", ".join(words) + ("  ← recommended" if step["recommended"] else "")
         weight = "bold" if step["recommended"] else "normal"
         ax.annotate(
             label, (vuf, row), (6, 0), textcoords="offset points", va="center", fontsize=9, weight=weight
         )
     ax.set_yticks(rows, [step if step == "today" else f"+ {step}" for step in table.index])
-    ax.set(xlim=(0, 1.75 * worst.max() or 1), ylim=(len(table) - 0.4, -0.6))
+    ax.set(xlim=(0, 2.1 * worst.max() or 1), ylim=(len(table) - 0.4, -0.6))
     ax.set_xlabel("Mean unbalance (VUF) at the worst bus, %")
     ax.grid(axis="y", visible=False)
     style.title(ax, "What each step buys")
