@@ -25,7 +25,8 @@ GROUPS = {
 }
 """The order and headings of the options, wherever users see them."""
 BASELINES = ("unity_pf", "deterministic", "volt_var")
-STEPS = ("regulators", "taps", "inverters")
+ChangingStep = Literal["regulators", "taps", "inverters"]
+STEPS: tuple[ChangingStep, ...] = get_args(ChangingStep)
 """Of a plan, the cheapest first."""
 STANDARDS = ("en50160", "ansi", "as61000")
 PATH_KEYS = ("feeder", "load", "pv", "map", "out")
@@ -134,7 +135,7 @@ Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
 Baselines = Annotated[
     tuple[Literal["today", "unity_pf", "deterministic", "volt_var"], ...], BeforeValidator(_names)
 ]
-Steps = Annotated[tuple[Literal["regulators", "taps", "inverters"], ...], BeforeValidator(_names)]
+Steps = Annotated[tuple[ChangingStep, ...], BeforeValidator(_names)]
 Unit = Annotated[Literal["kW", "W", "kWh", "Wh"], BeforeValidator(_unit)]
 Profile = Annotated[Any, BeforeValidator(_file_or_frame)]
 

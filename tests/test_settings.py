@@ -27,11 +27,12 @@ def test_each_option_stands_under_its_heading(page):
         text, heading, row = CliRunner().invoke(main, ["solve", "--help"]).stdout, "\n{}:\n", r"^  (--\S+)"
     else:
         text, heading, row = (ROOT / "docs/reference.md").read_text(), "\n### {}\n", r"^\| (`--.*?) \|"
+    only_in_a_plan = ["--steps"] if page == "help" else []
     starts = [text.index(heading.format(title)) for title in GROUPS]
     assert starts == sorted(starts)
     for keys, start, end in zip(GROUPS.values(), starts, [*starts[1:], None], strict=True):
         flags = re.findall(r"--[\w-]+", " ".join(re.findall(row, text[start:end], re.MULTILINE)))
-        assert {f"--{key.replace('_', '-')}" for key in keys} <= set(flags)
+        assert {f"--{key.replace('_', '-')}" for key in keys} <= {*flags, *only_in_a_plan}
 
 
 def test_help_and_notebooks_show_every_keyword():

@@ -73,6 +73,7 @@ def progress() -> Iterator[None]:
 
 def show_plan(plan: "Plan") -> None:
     from ccopf.results.compliance import percent
+    from ccopf.results.ladder import mark
 
     facts, table = plan.facts["today"], plan.table
     shown = {
@@ -86,12 +87,13 @@ def show_plan(plan: "Plan") -> None:
         values = table[column].astype(float).round(digits)
         if values.any():
             shown[label] = [f"{value:,.{digits}f}" if value else "" for value in values]
-    shown[""] = table["recommended"].map({True: "← recommended", False: ""})
+    shown[""] = [mark(row.recommended, row.holds) for row in table.itertuples()]
     days = "held-out days" if facts.out_of_sample else "in sample"
     text = table[[]].assign(**shown).rename_axis(None).rename_axis(days, axis=1).to_string()
-    click.echo(
-        f"{_profiles(facts)}\n\n" + "\n".join(map(str.rstrip, text.splitlines())) + f"\n\n{plan.verdict}"
-    )
+    lines = [line.rstrip() for line in text.splitlines()]
+    if plan.recommended is None:
+        lines += [f"No {step} step. {why}" for step, why in plan.left_out.items()]
+    click.echo("\n\n".join([_profiles(facts), "\n".join(lines), plan.verdict]))
 
 
 def show_result(result: "Result") -> None:

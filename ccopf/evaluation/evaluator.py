@@ -1,5 +1,6 @@
 """Have OpenDSS judge controls, and keep count of the effort."""
 
+import logging
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,6 +20,8 @@ from cosim.data.controls import Controls
 from cosim.data.samples import Samples
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.workers import Workers
+
+logger = logging.getLogger(__name__)
 
 _ROWS_AT_ONCE = 360
 
@@ -40,6 +43,10 @@ class Effort:
     power_flows: Counter[str] = field(default_factory=Counter)
     heading: str = ""
     """What a long job is at, to put before each line of progress."""
+
+    def begin(self, heading: str) -> None:
+        self.heading = heading
+        logger.info(heading)
 
     def doing(self, task: str) -> str:
         return f"{self.heading}: {task}" if self.heading else task

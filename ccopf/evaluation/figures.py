@@ -14,8 +14,14 @@ LEAST_VUF_GAIN_PCT = 0.02
 """... and if that share comes to so many points at the worst bus."""
 
 
+class Extreme(BaseModel, frozen=True):
+    where: str
+    value: float
+    when: str
+
+
 class Compliance(BaseModel, frozen=True):
-    """How a run stands to one side of one rule, at the place that fares worst."""
+    """How a run stands to one side of one rule, at the place that is beyond it most often."""
 
     rule: int
     """Its position among the study's rules."""
@@ -33,6 +39,8 @@ class Compliance(BaseModel, frozen=True):
     when: str | None = None
     week: str | None = None
     """The first day of the worst week."""
+    further: Extreme | None = None
+    """The furthest reading of any place that breaks the rule, if that is another place."""
 
 
 class Figures(BaseModel, frozen=True):

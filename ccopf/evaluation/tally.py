@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.figures import Compliance
+from ccopf.evaluation.figures import Compliance, Extreme
 from ccopf.evaluation.limits import Limits, RuleLimits
 from ccopf.evaluation.order_statistics import WorstSamples
 from ccopf.evaluation.readings import Readings
@@ -162,8 +162,8 @@ class Tally:
         at = max(candidates, key=lambda limit: (share[limit], worst[limit]))
 
         shown_share = self._beyond_anywhere.sum() / len(readings) if rule.joint else share[at]
-        reading = self._daily_worst_reading[self._daily_worst[:, at].argmax(), at]
-        has_a_power_flow = np.isfinite(worst[at])
+        own = self._extreme(at)
+        furthest = max(broken, key=worst.__getitem__, default=at)
         return Compliance(
             rule=position,
             side=side,
@@ -174,9 +174,21 @@ class Tally:
             holds=bool(shown_share <= allowed[at]),
             excused=bool(limits.excused[at]),
             places_broken=len(broken),
-            worst=limits.values(worst)[at] if has_a_power_flow else None,
-            when=f"{readings.time[reading]:%Y-%m-%d %H:%M}" if has_a_power_flow else None,
+            worst=own.value if own else None,
+            when=own.when if own else None,
+            further=self._extreme(furthest) if worst[furthest] > worst[at] else None,
             week=f"{readings.dates[shares[:, at].argmax()]:%Y-%m-%d}" if by_week and share[at] else None,
+        )
+
+    def _extreme(self, limit: int) -> Extreme | None:
+        """Its reading that is furthest out; or None if some reading has no power flow."""
+        limits, day = self.limits, self._daily_worst[:, limit].argmax()
+        if not np.isfinite(self._daily_worst[day, limit]):
+            return None
+        return Extreme(
+            where=limits.quantity.places[limits.place[limit]],
+            value=limits.values(self._daily_worst[day])[limit],
+            when=f"{self.readings.time[self._daily_worst_reading[day, limit]]:%Y-%m-%d %H:%M}",
         )
 
 

@@ -6,12 +6,13 @@ import numpy as np
 
 from cosim import Feeder, InputError
 from cosim.errors import suggestion
-from cosim.feeder.shapes import peak_multiplier
+from cosim.feeder.shapes import FIXED_KVAR_MODELS, generator_shape
 from cosim.opendss import edits
 from cosim.opendss.engine import quoted
 
 _SMALLEST_KW = 4.0
 _KVA_PER_KW = 1.1  # leaves 42 % of the kVA for kvar at full sun
+_KVA_TOLERANCE = 0.005
 
 
 def added_inverters(feeder: Feeder, share: float, seed: int, taken: Collection[str] = ()) -> list[str]:
@@ -63,17 +64,16 @@ def chosen_generators(feeder: Feeder, names: Sequence[str]) -> list[str]:
     return wanted
 
 
-def inverters_from_generators(feeder: Feeder, generators: Sequence[str]) -> list[str]:
-    """Commands that replace each generator by a PVSystem of the same name, terminals, shapes and kW.
+def inverters_from_generators(feeder: Feeder, generators: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Commands that replace each generator by a PVSystem of the same name, terminals, shapes, kW and kvar.
 
     It keeps the generator's kVA, unless that is less than its peak kW, as where the kW is a placeholder.
+    Also returns the generators whose kvar no inverter can repeat, and why.
     """
-    engine, commands = feeder.unedited.start(), []
+    engine, commands, unfollowed = feeder.unedited.start(), [], {}
     for name in generators:
-        row, (peak, in_kw) = (
-            feeder.grid.sources.loc[f"Generator.{name}"],
-            peak_multiplier(engine, name) or (0, False),
-        )
+        row = feeder.grid.sources.loc[f"Generator.{name}"]
+        peak, in_kw, has_kvar_shape = generator_shape(engine, name)
         engine.dss.Circuit.SetActiveElement(f"Generator.{name}")
         is_fixed = engine.text("status").lower() == "fixed"
         kw = 1.0 if in_kw else engine.number("kW") * (1.0 if is_fixed else engine.dss.Solution.GenMult())
@@ -81,7 +81,18 @@ def inverters_from_generators(feeder: Feeder, generators: Sequence[str]) -> list
             raise InputError(
                 f"pv_generators (--pv-generators): Generator.{name} has kW={kw:g}, so it is no PV."
             )
-        kva = engine.number("kVA") if engine.number("kVA") >= pmpp else _KVA_PER_KW * pmpp
+        if engine.number("model") in FIXED_KVAR_MODELS:
+            setting, peak_kva = f"kvar={engine.number('kvar'):.9g}", np.hypot(pmpp, engine.number("kvar"))
+        else:  # a shape in kW gives no kvar unless it has a column for them
+            pf = 1.0 if in_kw else engine.number("pf")
+            setting, peak_kva = f"pf={pf:.9g}", pmpp / abs(pf)
+        kva = engine.number("kVA") if engine.number("kVA") >= pmpp else max(_KVA_PER_KW * pmpp, peak_kva)
+        if engine.number("model") == 3:
+            unfollowed[f"Generator.{name}"] = "it regulates its voltage"
+        elif has_kvar_shape and engine.number("model") not in FIXED_KVAR_MODELS:
+            unfollowed[f"Generator.{name}"] = "its kvar has a shape of its own"
+        elif peak_kva > kva * (1 + _KVA_TOLERANCE):
+            unfollowed[f"Generator.{name}"] = "its peak kW and its kvar together exceed its kVA"
         shapes = [
             f"{use}={quoted(shape)}"
             for use in (*edits.SHAPE_USES, "DutyStart")
@@ -92,6 +103,6 @@ def inverters_from_generators(feeder: Feeder, generators: Sequence[str]) -> list
             edits.edit("Generator", name, "enabled=no"),
             f"New {quoted(f'PVSystem.{inverter}')} phases={row['phases']} conn={row['conn']} "
             f"bus1={quoted(row['bus'])} kV={row['kv']:.9g} kVA={kva:.9g} Pmpp={pmpp:.9g} "
-            + " ".join([f"irradiance={kw / pmpp:.12g}", *shapes]),
+            + " ".join([f"irradiance={kw / pmpp:.12g}", setting, *shapes]),
         ]
-    return commands
+    return commands, unfollowed

@@ -24,6 +24,7 @@ from cosim.data.samples import Samples
 from cosim.errors import listing
 from cosim.export.apply import sunshine_commands
 from cosim.feeder.bases import is_same_level
+from cosim.feeder.own_settings import unfollowed_in_words
 
 
 @dataclass(frozen=True)
@@ -58,15 +59,17 @@ class Inputs:
 
 def read_feeder(settings: Settings, standard: Standard | None) -> tuple[Feeder, list[str]]:
     """The feeder, and the commands that added inverters to it."""
-    feeder, added = Feeder(settings.feeder, nominal_volts=settings.nominal_volts), []
+    feeder, added = Feeder(settings.feeder, nominal_volts=settings.nominal_volts), list[str]()
     nominal_volts, notes = _nominal_volts(feeder, settings, standard)
-    if generators := chosen_generators(feeder, settings.pv_generators):
-        added += inverters_from_generators(feeder, generators)
+    generators, unfollowed = chosen_generators(feeder, settings.pv_generators), dict[str, str]()
+    if generators:
+        added, unfollowed = inverters_from_generators(feeder, generators)
     if settings.add_pv is not None:
         added += added_inverters(feeder, settings.add_pv, settings.seed, taken=generators)
     if added or nominal_volts != settings.nominal_volts:
         feeder = Feeder(settings.feeder, commands=added, nominal_volts=nominal_volts)
-    feeder.notes += notes
+    feeder.notes += [*notes, *unfollowed_in_words(unfollowed)]
+    feeder.own_settings.unfollowed.update(unfollowed)
     return feeder, added
 
 

@@ -105,13 +105,9 @@ def _load_and_pv(limit: Limit, worst: Samples, outcome: Outcome, task: Task) -> 
     sun_kw, hour = worst.pv_kw(inverters), np.bincount(worst.index.hour).argmax()
     constant_kw = feeder.loads["kw"].to_numpy(float)[worst.loads.column < 0].sum()
     load_kw, pv_kw = worst.load_kw().sum(axis=1).mean() + constant_kw, sun_kw.sum(axis=1).mean()
-    when = (
-        f"{limit.place} is furthest off around {hour:02}:00, with {load_kw:,.0f} kW of load and "
-        f"{pv_kw:,.0f} kW of PV."
-    )
-    if inverters.empty:
-        return when
-    if (kvar_limits(inverters, sun_kw)[1].sum(axis=1) == 0).mean() >= 0.5:
+    pv = f" and {pv_kw:,.0f} kW of PV" if round(pv_kw) else ""
+    when = f"{limit.place} is furthest off around {hour:02}:00, with {load_kw:,.0f} kW of load{pv}."
+    if not inverters.empty and (kvar_limits(inverters, sun_kw)[1].sum(axis=1) == 0).mean() >= 0.5:
         return f"{when} The inverters give no kvar then, for want of sun."
     if limit.rule.kind is Voltage:
         change = "rise" if limit.side == "max" else "drop"

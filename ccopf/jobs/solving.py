@@ -55,7 +55,10 @@ class Solving:
         self._judged_on = held_out if len(held_out) else self._fitted
 
     def meets_the_limits(self, standing: Standing, in_sample: Evaluation) -> bool:
-        """A search aims further inside "no worse than before" than a verdict asks, and may miss only that."""
+        """As the search's `standing` has it; or by the verdict's own count, if no more is asked.
+
+        They differ because a search aims further inside "no worse than before" than a verdict does.
+        """
         settings = self.task.settings
         if standing.meets or settings.confidence is not None or settings.periods > 1:
             return standing.meets

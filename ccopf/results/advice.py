@@ -81,7 +81,12 @@ def _first_obstacle(facts: Facts) -> tuple[str, str]:
     if facts.own_settings.unfollowed:
         return (
             NOT_YET,
-            "Give the controls named below a mode that the study follows, or disable them in the file",
+            "In the file, give the devices named below a setting that the study follows",
+        )
+    if misled := facts.own_settings.misled:
+        return NOT_YET, (
+            f"The InvControl of these inverters sees far less than their voltage: {listing(misled, 3)}. "
+            "Give it a MonBus and a MonBusesVbase"
         )
     if lacking := _what_the_evidence_lacks(facts):
         return NOT_YET, lacking
@@ -115,6 +120,10 @@ def _today_holds_the_limits(facts: Facts) -> bool:
     """Also in each period, and with the confidence, if the study asks for those."""
     is_known = facts.today or facts.today_on_days_seen
     return bool(is_known) and facts.today_meets is not False and not broken_today(facts)
+
+
+def _own_settings_hold_the_limits(facts: Facts) -> bool:
+    return facts.own_settings.differ_from_unity and facts.step != "today" and _today_holds_the_limits(facts)
 
 
 def _why_today_is_as_good(facts: Facts) -> str:
@@ -195,7 +204,7 @@ def _is_unacceptable(unruled: Unruled) -> bool:
 
 def to_meet_the_limits(facts: Facts) -> str:
     explanation = facts.explanation
-    if facts.own_settings.differ_from_unity and facts.step != "today" and _today_holds_the_limits(facts):
+    if _own_settings_hold_the_limits(facts):
         return "Keep today's settings"
     if explanation and explanation.suggestions:
         return f"Run again with {flags(explanation.suggestions[0])}"
@@ -225,6 +234,10 @@ def flags(options: Mapping[str, Any]) -> str:
 
 def _to_hold_the_limits(facts: Facts) -> str:
     settings = facts.settings
+    if _own_settings_hold_the_limits(facts):
+        return "Keep today's settings"
+    if facts.step == "today":
+        return "Only the held-out days show it. To find a cure for those too, run again with --test-days 0"
     if facts.command != "solve":
         return f"Find others with: ccopf solve ... --method direct --confidence {USUAL_CONFIDENCE}"
     options: dict[str, Any] = {}

@@ -69,7 +69,7 @@ def build_result(
         command="solve" if in_sample else "validate",
         step=findings.step,
         profiles=Profiles(**inputs.profiles),
-        own_settings=OwnSettings(inverters=own.counts, unfollowed=own.unfollowed),
+        own_settings=OwnSettings(inverters=own.counts, unfollowed=own.unfollowed, misled=list(own.misled)),
         standard=inputs.standard.name if inputs.standard else None,
         rules=findings.rules,
         evidence=findings.evidence,

@@ -6,6 +6,11 @@ from ccopf.inputs.rule_columns import COLUMNS
 from ccopf.results.facts import Facts, GridChange
 
 _UNITY = "unity power factor"
+_CURVES = {
+    "volt_var": ("Volt-VAR", "v", "pu of voltage"),
+    "watt_var": ("Watt-VAR", "p", "pu of the rated kW"),
+}
+"""The name of each, the letter of its columns along the axis, and their unit."""
 
 
 def counted(number: int, thing: str) -> str:
@@ -83,5 +88,8 @@ def _setting(row: dict, mode: str) -> str:
         text = f"power factor {abs(row['pf']):g}, {'injecting' if row['pf'] > 0 else 'absorbing'}"
         text = _UNITY if abs(row["pf"]) == 1 else text
     else:
-        text = f"{mode} curve: " + ", ".join(f"{key} {row[key]:g}" for key in COLUMNS[mode])
+        name, axis, unit = _CURVES[mode]
+        corners = [key[1:] for key in COLUMNS[mode] if key[0] == "q"]
+        points = ", ".join(f"{100 * row[f'q{i}']:+.4g} % at {row[f'{axis}{i}']:g}" for i in corners)
+        text = f"{name} curve, in kvar over kVA (+ injects): {points} {unit}"
     return f"from {row['start']}, {text}" if "start" in row else text

@@ -117,9 +117,9 @@ def _row_in_words(facts: Facts, row: Compliance, figures: Figures | None) -> str
         return _with_its_interval(figures, "v_joint" if rule.joint else _KINDS[row.side], row.allowed)
     if row.holds:
         return f"the nearest rule is {rule.in_words(row.side)}, where {row.where} {_found(row, rule)}"
-    others = f", the worst of {row.places_broken:,} places" if row.places_broken > 1 else ""
+    places = f"{row.places_broken:,} places, most often at " if row.places_broken > 1 else ""
     return (
-        f"the rule of {rule.in_words(row.side)} is broken at {row.where}{others}, which {_found(row, rule)}"
+        f"the rule of {rule.in_words(row.side)} is broken at {places}{row.where}, which {_found(row, rule)}"
     )
 
 
@@ -144,4 +144,7 @@ def _found(row: Compliance, rule: Rule) -> str:
         return reached
     span = f"the week from {row.week}" if row.week else "the time"
     beyond = f"{rule.amount(row.limit)} (it was overloaded before)" if row.excused else "it"
-    return f"is beyond {beyond} for {percent(row.share)} of {span} and {reached}"
+    often = f"is beyond {beyond} for {percent(row.share)} of {span}"
+    if further := row.further:
+        return f"{often}; {further.where} reaches {rule.amount(further.value)} ({further.when})"
+    return f"{often} and {reached}"

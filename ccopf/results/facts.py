@@ -107,6 +107,8 @@ class OwnSettings(BaseModel, frozen=True):
     """How many have each kind of setting."""
     unfollowed: dict[str, str] = {}
     """The controls that the study cannot follow, and why."""
+    misled: list[str] = []
+    """The inverters whose control sees far less than their voltage."""
 
     @property
     def differ_from_unity(self) -> bool:

@@ -11,7 +11,7 @@ from ccopf.results.facts import Facts, Status
 from ccopf.results.record import Record
 from cosim.errors import InputError, suggestion
 
-HELD, NO_MARGIN = "held", "held, with no margin"
+HELD, BUT_FOR_OVERLOADS, NO_MARGIN = "held", "held, but for overloads", "held, with no margin"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +51,7 @@ class Ladder:
                 "losses_kw": facts.judged.losses_kw,
                 "curtailed_kwh_per_day": facts.judged.curtailed_kwh_per_day or 0.0,
                 "recommended": step == self.recommended,
-                "standing": standing(facts),
+                "standing": how_it_stands(facts),
                 "share_broken": max((row.share for row in facts.broken_in(facts.judged)), default=0.0),
             }
             for step, facts in self.facts.items()
@@ -66,12 +66,19 @@ class Ladder:
         return work_list(self.facts[step], self.results[step].setpoints)
 
 
-def standing(facts: Facts) -> str:
+def how_it_stands(facts: Facts) -> str:
     """How a step stands to the rules, in a few words."""
     if facts.doubts:
         return "not trusted"
     if facts.holds:
-        return HELD
+        return BUT_FOR_OVERLOADS if facts.overloaded_before else HELD
     if facts.status == Status.SOLVED:
         return "broken on held-out days"
     return "broken" if facts.broken_in(facts.in_sample) or not facts.held else NO_MARGIN
+
+
+def mark(is_recommended: bool, holds: bool) -> str:
+    """What stands beside a step in the ladder."""
+    if not is_recommended:
+        return ""
+    return "← recommended" if holds else "← chosen on the days seen"

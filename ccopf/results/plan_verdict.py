@@ -7,7 +7,7 @@ from ccopf.results.caveats import caveats
 from ccopf.results.changes import changes_in_words, counted, joined
 from ccopf.results.compliance import broken_in_words
 from ccopf.results.facts import Facts, Status
-from ccopf.results.ladder import NO_MARGIN, Ladder, standing
+from ccopf.results.ladder import NO_MARGIN, Ladder, how_it_stands
 from ccopf.results.verdict import curtailment, days_judged, failure, vuf, whether_held
 
 
@@ -31,12 +31,12 @@ def plan_verdict(ladder: Ladder) -> list[str]:
         missed, *cause = failure(shown, shown.explanation)
         nearest = "" if ladder.shown == "today" else f"Even at the {ladder.shown} step, "
         reasons = [nearest + missed[0].lower() + missed[1:] if nearest else missed, *cause]
-        if standing(today) == NO_MARGIN:
+        if ladder.shown != "today" or how_it_stands(today) == NO_MARGIN:
             reasons.insert(0, _how_today_fails(today))
     elif ladder.shown == "today":
         reasons = [whether_held(shown), _unbalance_today(shown), _further_steps(ladder)]
     else:
-        reasons = [_how_today_fails(today), _the_least(shown), _further_steps(ladder)]
+        reasons = [_how_today_fails(today), _the_cure(shown), _further_steps(ladder)]
     return [str(opening), *filter(None, reasons), *caveats(shown)]
 
 
@@ -68,9 +68,9 @@ def _how_today_fails(today: Facts) -> str:
     return f"Today{own}, the limits hold on these days, but not {lacking}."
 
 
-def _the_least(facts: Facts) -> str:
+def _the_cure(facts: Facts) -> str:
     limits = f"the limits of {facts.standard}" if facts.standard else "the limits"
-    text = f"The least that meets {limits} is to change {changes_in_words(facts)}"
+    text = f"The first step that meets {limits} changes {changes_in_words(facts)}"
     if facts.out_of_sample is None:
         text += f", judged only on {days_judged(facts)} that it was chosen on"
     elif broken := facts.broken_in(facts.out_of_sample):
@@ -104,7 +104,10 @@ def _offer(facts: Facts, before: Facts) -> str:
         else "does not lower the total unbalance on the held-out days"
     )
     costs = [counted(more_changes, "more change")] if more_changes > 0 else []
-    if (curtailed := round((own.curtailed_kwh_per_day or 0) - (earlier.curtailed_kwh_per_day or 0), 1)) > 0:
+    curtailed = round((own.curtailed_kwh_per_day or 0) - (earlier.curtailed_kwh_per_day or 0), 1)
+    if curtailed < 0:
+        text += f", and saves {-curtailed:,.1f} kWh of PV a day"
+    if curtailed > 0:
         costs.append(f"{curtailed:,.1f} kWh of PV a day")
     if (
         own.losses_kw
@@ -116,7 +119,7 @@ def _offer(facts: Facts, before: Facts) -> str:
         text += f", for {joined(costs)}"
     if facts.status != Status.SOLVED or not facts.holds:
         text += (
-            f" (but its limits are {standing(facts)})"
+            f" (but its limits are {how_it_stands(facts)})"
             if not facts.doubts
             else " (but its figures cannot be trusted)"
         )

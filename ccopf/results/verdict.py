@@ -1,7 +1,7 @@
 """The outcome in a few sentences, for the terminal and the report alike. `details` has the rest."""
 
 from ccopf.evaluation.figures import VUF_LIMIT_PCT
-from ccopf.results.advice import advice
+from ccopf.results.advice import LEAVE, advice
 from ccopf.results.caveats import caveats
 from ccopf.results.changes import changes_in_words, counted
 from ccopf.results.compliance import broken_today, out_of_reach, percent, rules_in_words
@@ -112,6 +112,9 @@ def _why_higher(facts: Facts) -> str:
 
 def _cost(facts: Facts) -> str:
     """Only what is more than the inverters' settings, which a reader expects."""
+    if facts.command == "solve" and not (facts.changes or facts.step or facts.explanation):
+        is_said = advice(facts).kind == LEAVE
+        return "" if is_said else "The settings change nothing, since there is next to no unbalance to gain."
     parts = []
     if facts.grid_changes:
         parts.append(f"changes {changes_in_words(facts)}")
@@ -132,4 +135,6 @@ def curtailment(facts: Facts) -> str:
     if not round(own, 1):
         return ""
     before = round(today.curtailed_kwh_per_day or 0, 1) if today else 0
+    if before == round(own, 1):
+        return f"{own:,.1f} kWh of PV a day (no more than before)"
     return f"{own:,.1f} kWh of PV a day" + (f" ({facts.today_name}: {before:,.1f})" if before else "")

@@ -12,6 +12,7 @@ from cosim.data.network import Branch, Leg, Sensors, assemble, bus_of, incidence
 from cosim.errors import InputError, listing
 from cosim.feeder.bases import Bases
 from cosim.feeder.devices import Devices, read_devices
+from cosim.feeder.parallels import Parallels
 from cosim.feeder.ratings import misfed_winding, read_ratings
 from cosim.feeder.regulators import read_off_load_taps, read_regulators
 from cosim.feeder.topology import ENERGISED_PU, Survey, idle_volts, read_sections
@@ -108,6 +109,7 @@ class Grid:
         self.ratings = read_ratings(engine, given_amps)
         self.regulators = read_regulators(engine, self.nodes)
         self.off_load_taps = read_off_load_taps(engine)
+        self.parallels = Parallels(engine, sections)
         self.transformer_buses = {
             branch.name.partition(".")[2]: buses
             for branch, buses in zip(branches, joined, strict=True)

@@ -1,7 +1,7 @@
 """Gather what a feeder file tells its inverters to do, inverter by inverter."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,7 +19,8 @@ from cosim.opendss.engine import Engine
 _FAR = 10.0
 _FAR_TOO_LOW_PU = 0.75
 _RATINGS = ("kva", "pmpp_kw", "pmpp_share", "max_kvar", "max_absorbed_kvar", "filed_watt_priority")
-_FILED = ("kvar", "kvar_per_kw", "filed_watt_priority", "filed_pf_priority", "filed_no_vars_below_kw")
+_FLAGS = ["filed_watt_priority", "filed_pf_priority", "filed_no_vars_below_kw"]
+_FILED = ["kvar", "kvar_per_kw", *_FLAGS]
 _WITHOUT_LIMITS = (
     "BatchEdit PVSystem..* kVA=1e9 kvarMax=1e9 kvarMaxAbs=1e9 %PminNoVars=0 %PminkvarMax=0 "
     "%cutin=0 %cutout=0 Pmpp=1 %Pmpp=100 EffCurve=cosim_level P-TCurve=cosim_level"
@@ -36,11 +37,23 @@ class OwnSettings:
     """How many InvControls the file has, followed or not."""
     unfollowed: dict[str, str]
     """Why, by Class.name."""
+    misled: dict[str, float]
+    """The inverters whose control sees far less than their voltage, and the pu that it sees at no load."""
     kinds: list[str]
     """By inverter: what sets its kvar, such as "Volt-VAR"; or nothing if it runs at unity power factor."""
     in_words: list[str]
     """The same, with its value or its control."""
-    notes: list[str]
+
+    @property
+    def notes(self) -> list[str]:
+        notes = unfollowed_in_words(self.unfollowed)
+        if misled := [f"PVSystem.{name} ({pu:.2f} pu)" for name, pu in self.misled.items()]:
+            notes.append(
+                f"The InvControl of these inverters sees far less than their voltage: {listing(misled, 3)}. "
+                "OpenDSS measures to ground, even where an inverter is between phases, and the study does as "
+                "it does. Give each such control a MonBus and a MonBusesVbase."
+            )
+        return notes
 
     @cached_property
     def counts(self) -> dict[str, int]:
@@ -65,9 +78,9 @@ def read_filed(engine: Engine) -> pd.DataFrame:
     table = pd.DataFrame(0.0, names, _FILED)
     for name in engine.each("PVSystem"):
         cut_out_kw = engine.number("%cutout") / 100 * engine.number("kVA") * engine.flag("VarFollowInverter")
-        table.loc[name, list(_FILED[2:])] = engine.flag("WattPriority"), engine.flag("PFPriority"), cut_out_kw
+        table.loc[name, _FLAGS] = engine.flag("WattPriority"), engine.flag("PFPriority"), cut_out_kw
     engine.run(["Set Mode=snapshot", "New XYCurve.cosim_level npts=2 xarray=[0 1] yarray=[1 1]"])
-    for irradiance, column in enumerate(_FILED[:2]):
+    for irradiance, column in ((0, "kvar"), (1, "kvar_per_kw")):
         engine.command(f"{_WITHOUT_LIMITS} irradiance={irradiance}")
         table[column] = [engine.number("kvar") for _ in engine.each("PVSystem")]
     table["kvar_per_kw"] -= table["kvar"]
@@ -99,7 +112,7 @@ def own_settings(
         kvar_per_kw=filed["kvar_per_kw"].to_numpy(float),
         control_mode=modes,
         curves=_curves(
-            {name: own.curves[_kvar_mode(own)] for name, own in for_kvar.items()}, inverters.index
+            {name: control.curves[_kvar_mode(control)] for name, control in for_kvar.items()}, inverters.index
         ),
         of_the_spare_kva=np.array(
             [
@@ -107,18 +120,29 @@ def own_settings(
                 for name in filed.index
             ]
         ),
-        sensors=sensing.of({name: own for name, own in for_kvar.items() if "voltvar" in own.curves}),
+        sensors=sensing.of(
+            {name: control for name, control in for_kvar.items() if "voltvar" in control.curves}
+        ),
         ratings={key: inverters[key].to_numpy(float) for key in _RATINGS},
     )
     volt_watt = None
     if for_kw:
-        curves = _curves({name: own.curves["voltwatt"] for name, own in for_kw.items()}, inverters.index)
+        curves = _curves(
+            {name: control.curves["voltwatt"] for name, control in for_kw.items()}, inverters.index
+        )
         base_kw = [_base_kw(for_kw.get(name), row) for name, row in inverters.iterrows()]
         volt_watt = VoltWatt(curves, np.array(base_kw), sensing.of(for_kw))
     words = [_words(for_kvar.get(name), *row) for name, *row in filed[["kvar", "kvar_per_kw"]].itertuples()]
     kinds, in_words = [kind for kind, _ in words], [text for _, text in words]
-    notes = [f"The study cannot follow {name}: {why}." for name, why in unfollowed.items()] + sensing.notes()
-    return OwnSettings(rule, volt_watt, followed, controls.count, unfollowed, kinds, in_words, notes)
+    return OwnSettings(rule, volt_watt, followed, controls.count, unfollowed, sensing.misled, kinds, in_words)
+
+
+def unfollowed_in_words(unfollowed: Mapping[str, str]) -> list[str]:
+    """A sentence for each reason."""
+    by_reason = defaultdict(list)
+    for name, why in unfollowed.items():
+        by_reason[why].append(name)
+    return [f"The study cannot follow {listing(names)}: {why}." for why, names in by_reason.items()]
 
 
 def _on_live_inverters(control: InverterControl, live: pd.Index) -> InverterControl:
@@ -188,36 +212,30 @@ class _Sensing:
         )
         for node in placed:
             self._nodes_of[bus_of(node)].append(number.get(node, -1))
-        self._misled: dict[str, None] = {}
+        self.misled: dict[str, float] = {}
 
     def of(self, controls: dict[str, InverterControl]) -> Sensors:
         """From the control of each inverter that has one."""
         legs, extremes = [], []
-        for name, own in self._legs.items():
+        for name, sensed in self._legs.items():
             control = controls.get(name)
             choice = control.properties["monvoltagecalc"] if control else "avg"
             if control:
-                own = self._at_its_buses(control, own[0]) if control.words("monbus") else self._to_ground(own)
+                sensed = (
+                    self._at_its_buses(control, sensed[0])
+                    if control.words("monbus")
+                    else self._to_ground(sensed)
+                )
             if choice.isdigit():
-                own = [own[min(int(choice), len(own)) - 1]]
+                sensed = [sensed[min(int(choice), len(sensed)) - 1]]
             extremes.append({"max": 1, "min": -1}.get(choice, 0))
-            legs += [replace(leg, share=1 if extremes[-1] else 1 / len(own)) for leg in own]
+            legs += [replace(leg, share=1 if extremes[-1] else 1 / len(sensed)) for leg in sensed]
         sensors = replace(Sensors.of(legs), extremes=np.array(extremes) if any(extremes) else None)
         idle_pu = sensors.voltage_pu(self._grid.idle_volts)
         for name, pu in zip(self._legs, idle_pu, strict=True):
             if name in controls and pu < _FAR_TOO_LOW_PU:
-                self._misled[f"PVSystem.{name} ({pu:.2f} pu)"] = None
+                self.misled[name] = float(pu)
         return sensors
-
-    def notes(self) -> list[str]:
-        if not self._misled:
-            return []
-        return [
-            "The InvControl of these inverters sees far less than their voltage: "
-            f"{listing(list(self._misled), 3)}. OpenDSS measures to ground, even where an inverter is "
-            "between phases, and the study does as it does. Give each such control a MonBus "
-            "and a MonBusesVbase."
-        ]
 
     def _to_ground(self, legs: list[Leg]) -> list[Leg]:
         kv = self._grid.inverters.at[legs[0].name, "kv"]

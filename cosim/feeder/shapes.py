@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from cosim.opendss.edits import SHAPE_USES
 from cosim.opendss.engine import Engine
 
 _NAMES_A_SHAPE = re.compile(r"LoadShape\.| (yearly|daily|duty)=")
+FIXED_KVAR_MODELS = (3, 4, 5)
+"""Of a generator. Its kvar then follows no shape."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,15 +91,22 @@ def own_shapes(feeder: Feeder) -> OwnShapes:
     return reader.own
 
 
-def peak_multiplier(engine: Engine, generator: str) -> tuple[float, bool] | None:
-    """The largest value in a generator's shape, and whether it is in kW; None if it follows no shape."""
+class GeneratorShape(NamedTuple):
+    peak: float = 0.0
+    """Its largest value; 0 if the generator follows no shape."""
+    in_kw: bool = False
+    has_kvar: bool = False
+
+
+def generator_shape(engine: Engine, generator: str) -> GeneratorShape:
     engine.dss.Circuit.SetActiveElement(f"Generator.{generator}")
     names = [name for use in SHAPE_USES if (name := engine.text(use))]
     if not names or engine.text("status").lower() == "fixed":
-        return None
+        return GeneratorShape()
     api = engine.dss.LoadShape
     api.Name(names[0])
-    return (peak, api.UseActual()) if (peak := float(np.max(api.PMult()))) > 0 else None
+    peak, has_kvar = float(np.max(api.PMult())), len(api.QMult()) == api.Npts() and any(api.QMult())
+    return GeneratorShape(peak, api.UseActual(), has_kvar) if peak > 0 else GeneratorShape()
 
 
 def _constant(hours: np.ndarray) -> np.ndarray:
@@ -158,7 +168,7 @@ class _Reader:
         kw, kvar = (
             self._started(s) for s in (self.own.shapes[shape], self._kvar.get(shape, self.own.shapes[shape]))
         )
-        if engine.number("model") in (3, 4, 5):  # their kvar follows no shape
+        if engine.number("model") in FIXED_KVAR_MODELS:
             return Follower(kw, kw_scale, _constant, source["kvar"])
         return Follower(kw, kw_scale, kvar, kvar_scale)
 

@@ -59,7 +59,8 @@ class CurveFollower:
         self._kvar_gap = self._kvar_gap_of(rule, inverters, feeder.grid.sensors, order)
         self._follows_voltage = follows_voltage(rule)
         self._damping, self._started_far = 1.0, True
-        self._limit_kw = np.full(len(inverters), np.inf)
+        self._last_cut_to_kw = np.full(len(inverters), np.inf)
+        """What Volt-Watt has left of each inverter's kW, if it cut any. The next sample starts from there."""
         if self._volt_watt:
             self._sensors = volt_watt_sensors(self._volt_watt, rule, feeder).renumbered(order)
 
@@ -71,7 +72,7 @@ class CurveFollower:
         """
         np.copyto(kvar, kvar_before, where=self._follows_voltage)
         most_kw = kw.copy()
-        np.minimum(kw, self._limit_kw, out=kw)
+        np.minimum(kw, self._last_cut_to_kw, out=kw)
         for _ in range(_MOST_CONTROL_STEPS):
             if not self._settle(kvar, kw, most_kw, sun_kw):
                 return False
@@ -80,7 +81,10 @@ class CurveFollower:
         return False
 
     def _settle(self, kvar: np.ndarray, kw: np.ndarray, most_kw: np.ndarray, sun_kw: np.ndarray) -> bool:
-        """Inverters overshoot together, so each step is damped by a factor that a secant finds."""
+        """Inverters overshoot together, so each step is damped by a factor that a secant finds.
+
+        `gap` is how far each inverter's kvar is from its curve, and then each one's kW, if Volt-Watt acts.
+        """
         fast, last_gap, rough, count = self._fast, None, self._started_far, len(kvar)
         for step in range(_MOST_CURVE_STEPS):
             fast.request(kvar)
@@ -91,7 +95,7 @@ class CurveFollower:
             gap = self._kvar_gap(kvar, kw, sun_kw)
             if self._volt_watt:
                 limit_kw = self._volt_watt.limit_kw(sun_kw, self._sensors.voltage_pu(fast.volts))
-                self._limit_kw = np.where(limit_kw < most_kw, kw, np.inf)
+                self._last_cut_to_kw = np.where(limit_kw < most_kw, kw, np.inf)
                 gap = np.append(gap, (np.minimum(limit_kw, most_kw) - kw) / self._kva)
             largest = float(np.maximum.reduce(np.abs(gap), initial=0))
             if step == 0:  # the next sample is likely to start as far off

@@ -91,9 +91,7 @@ def test_the_work_list_alone_makes_the_feeder_comply(valley):
     path, plan = valley
     work = pd.read_csv(path.parent / "plan/work_list.csv")
     assert work["today"].tolist() == ["125.5 V"] * 3 and work["bus"].tolist() == ["out"] * 3
-    crew = "\n".join(f"Edit {row.device} vreg={row.new.split()[0]}" for row in work.itertuples())
-    voltage_pu, _ = unbroken.run(path, commands=unbroken.WIDE_BAND + crew)
-    assert (voltage_pu > 1.05).mean(axis=0).max() <= 0.05
+    assert (crew_makes(path, plan, unbroken.NODES) > 1.05).mean(axis=0).max() <= 0.05
     assert plan.work_list("inverters")["new"].iloc[3:].str.fullmatch(r"(inject|absorb) [\d.]+ kvar").all()
     with pytest.raises(ccopf.InputError, match="no step 'taps'"):
         plan.work_list("taps")
@@ -138,8 +136,97 @@ def test_where_today_complies_and_is_balanced_nothing_is_offered(tmp_path):
     assert solved.verdict.startswith("Leave the inverters") and not solved.setpoints["kvar"].any()
 
 
+def crew_makes(path, plan, nodes):
+    """The voltages that plain OpenDSS gives once the work list of taps and regulators is done."""
+    commands = [unbroken.WIDE_BAND]
+    for row in plan.work_list().itertuples():
+        device, _, winding = row.device.partition(", winding ")
+        commands.append(
+            f"Edit {device} wdg={winding} tap={row.new.split()[1]}"
+            if winding
+            else f"Edit {device} vreg={row.new.split()[0]}"
+        )
+    return unbroken.run(path, commands="\n".join(commands), nodes=nodes)[0]
+
+
+@pytest.mark.parametrize(
+    ("twin", "taps"),
+    [
+        ("buses=[head mid]", {"supply": 1.025, "twin": 1.025}),
+        ("buses=[head out] wdg=2 mintap=0.95 maxtap=1.05 numtaps=4", {"supply": 1.025, "twin": 0.975}),
+    ],
+)
+def test_transformers_in_parallel_move_together(tmp_path, twin, taps):
+    path = street(
+        tmp_path, more=f"New Transformer.twin conns=[delta wye] kvs=[11 0.4] kvas=[200 200] xhl=4 {twin}"
+    )
+    plan = planned(path)
+    assert plan.results["taps"].regulators["value"].to_dict() == taps
+    assert plan.table.at["taps", "losses_kw"] < 1.1 * plan.table.at["today", "losses_kw"]
+    assert crew_makes(path, plan, HOMES).max() < 1.05
+
+
+def test_a_tap_that_breaks_another_place_brings_in_its_transformer(tmp_path):
+    path = street(tmp_path, 1.0)
+    text = path.read_text().replace("pu=1.0 bus1=head", "pu=1.0 bus1=grid")
+    more = """New Transformer.sub buses=[grid head] kvs=[11 11] kvas=[5000 5000] xhl=1
+Edit Transformer.supply wdg=1 mintap=1 maxtap=1 numtaps=1
+Edit Transformer.other wdg=1 tap=0.975
+Edit Line.cable length=0.62
+"""
+    path.write_text(text.replace("Set VoltageBases", f"{more}Set VoltageBases"))
+    plan = planned(path)
+    assert plan.recommended == "taps"
+    assert set(plan.results["taps"].regulators.index) == {"sub", "other"}
+    voltage_pu = crew_makes(path, plan, [*HOMES, "yard.1"])
+    assert np.maximum(voltage_pu > 1.05, voltage_pu < 0.95).mean(axis=0).max() <= 0.05
+
+
+def test_regulators_are_left_alone_where_a_tap_is_enough(tmp_path):
+    shop = """New Transformer.shop buses=[end shop] kvs=[12.47 0.48] kvas=[500 500] xhl=5
+~ wdg=1 tap=1.075 mintap=0.925 maxtap=1.075 numtaps=6
+New Load.shop bus1=shop kv=0.48 kw=200 pf=0.9 yearly=use
+BatchEdit PVSystem..* enabled=no
+Set VoltageBases=[12.47 0.48]
+CalcVoltageBases"""
+    plan = planned(unbroken.feeder(tmp_path, shop))
+    assert plan.recommended == "taps" and plan.work_list()["kind"].tolist() == ["tap"]
+
+
+def test_a_set_voltage_may_have_far_to_go(tmp_path):
+    path = unbroken.feeder(tmp_path, "BatchEdit RegControl..* vreg=110\nBatchEdit PVSystem..* enabled=no")
+    plan = planned(path)
+    assert plan.recommended == "regulators" and (plan.results["regulators"].regulators["value"] > 116).any()
+    assert (crew_makes(path, plan, unbroken.NODES) < 0.95).mean(axis=0).max() <= 0.05
+
+
+def test_nobody_is_sent_to_an_inverter_for_next_to_no_kvar(tmp_path):
+    roofs = "".join(
+        f"New PVSystem.{name} bus1={bus} kv={kv} pmpp=9 kva=10 yearly=sun\n"
+        for name, bus, kv in (("far", "home.1 phases=1", 0.231), ("near", "yard.1 phases=1", 0.231))
+    )
+    plan = planned(street(tmp_path, 1.0, f"{roofs}Edit Load.h2 kw=1 pf=0.95\nEdit Load.h1 pf=0.8"))
+    assert plan.work_list("inverters")["device"].tolist() == ["PVSystem.far"]
+
+
+@pytest.mark.parametrize("setting", ["pf=0.9", "pf=-0.9", "model=4 kvar=3"])
+def test_generators_that_become_inverters_keep_their_kvar_today(tmp_path, setting):
+    roof = f"New Generator.roof bus1=home.2 phases=1 kv=0.231 kw=14 kva=16 yearly=sun vmaxpu=1.5 {setting}"
+    path = street(tmp_path, 1.0, roof)
+    today = planned(path, pv_generators="all", steps="taps", test_days=0).results["today"]
+    voltage_pu, _ = unbroken.run(path, commands=unbroken.WIDE_BAND, nodes=HOMES)
+    assert today.nodes.loc[HOMES, "in_max_pu"].tolist() == pytest.approx(voltage_pu.max(axis=0), abs=2e-4)
+
+
+def test_a_generator_that_no_inverter_can_repeat_is_named(tmp_path):
+    roof = "New Generator.roof bus1=home.2 phases=1 kv=0.231 kw=9 kva=9 pf=0.9 yearly=sun"
+    plan = planned(street(tmp_path, 1.0, roof), pv_generators="all", steps="taps")
+    assert "do not rely on that yet" in plan.verdict and "Generator.roof (its peak kW and" in plan.verdict
+
+
 def test_an_overload_of_today_is_not_called_compliance(tmp_path):
     plan = planned(street(tmp_path, 1.0, "Line.cable.normamps=35"))
+    assert plan.table.at["today", "standing"] == "held, but for overloads"
     assert plan.verdict.startswith("The feeder complies today, but for the overloads")
     assert "Overloaded already today, and so held only to no worse: Line.cable" in plan.verdict
     rows = plan.results["today"].compliance.query("quantity == 'loading'").set_index("run")["holds"]

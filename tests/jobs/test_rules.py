@@ -7,6 +7,7 @@ import pytest
 import recount
 import regulated
 from click.testing import CliRunner
+from reported import in_the_report
 
 import ccopf
 from ccopf.cli import main
@@ -46,7 +47,7 @@ def test_en50160_is_held_at_230_volts_as_plain_opendss_counts_it(european):
 
 def test_the_verdict_and_the_report_speak_in_the_standards_terms(european):
     *_, result, folder = european
-    opening, held, *rest = result.verdict.splitlines()
+    opening, held, *rest = in_the_report(result).splitlines()
     assert opening == "Deploy these settings."
     assert held.startswith("The limits of EN 50160 were held on the 7 held-out days (a simulation")
     assert any("breaks: " in line and "at most 1.1 pu in every 10-minute mean" in line for line in rest)

@@ -112,6 +112,12 @@ def test_a_mode_that_is_not_followed_is_named_and_earns_no_deploy(tmp_path, cont
     assert re.search(rf"cannot follow \w+Control\.c \(.*{why}", result.verdict)
 
 
+def test_a_control_that_measures_the_wrong_voltage_earns_no_deploy(tmp_path):
+    path = filed.feeder(tmp_path, f"Edit PVSystem.h1 bus1=end.1.2 kv=12.47\n{filed.VOLT_WATT}")
+    result = unbroken.study(path).validate({"h1": 50, "h2": -50, "h3": 0})
+    assert result.verdict.startswith("Do not deploy these settings yet. The InvControl of these inverters")
+
+
 @pytest.mark.parametrize(
     "off", ["Set ControlMode=off", "Disable InvControl.c", "BatchEdit InvControl..* enabled=no"]
 )

@@ -147,7 +147,11 @@ class LinearModel:
             if isinstance(lever.device, Regulator):  # a higher vreg is as if the relay saw less
                 per_lever[:, i] = -per_relay_volt[:, self.acting.index(lever.device)]
             else:
-                tap = self.changers.index(lever.device)
-                per_lever[:, i] = per_relay_volt @ volts_per_tap[:, tap]
-                per_lever[tap, i] += 1
+                for changer, sign in [
+                    (lever.device, 1),
+                    *((own.changer, own.sign) for own in lever.partners),
+                ]:
+                    tap = self.changers.index(changer)
+                    per_lever[:, i] += sign * per_relay_volt @ volts_per_tap[:, tap]
+                    per_lever[tap, i] += sign
         return per_relay_volt, per_lever

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -89,7 +90,7 @@ class Problem:
     def controls(self, fleet: Fleet, choice: Choice) -> Controls:
         settings = (lever.at(value) for lever, value in zip(self.model.levers, choice.levers, strict=True))
         rules = fleet.rules(choice.inverters) if len(fleet.group) else self.start.rules
-        return replace(self.start, rules=rules, grid_settings=tuple(settings))
+        return replace(self.start, rules=rules, grid_settings=tuple(chain(*settings)))
 
     def cost_of(self, choice: Choice, run: Block) -> float:
         """As OpenDSS found it."""

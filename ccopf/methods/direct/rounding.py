@@ -56,22 +56,41 @@ def _with_real_levers(step: Step, start: Forecast, region: Region) -> Forecast:
     if start.excess.max() < tolerances.NEAR_PU:
         candidates.append(_holding(step, start, region, dict(enumerate(start.choice.levers))))
 
-    # 3. Round towards the nearest positions. Then try the other sides, the most promising first.
-    branches = [_Branch(relaxed, {})]
-    for _ in range(1 + _MOST_OTHER_SIDES):
-        if branches:
-            branches.sort(key=lambda branch: worth(branch.found), reverse=True)
-            to_beat = (1 - tolerances.WORTHWHILE) * min(map(worth, candidates), default=np.inf)
-            rounded, others = _dive(step, region, branches.pop(), worth, to_beat)
-            candidates += [rounded] if rounded else []
-            branches += others
+    # 3. Round towards the nearest positions.
+    candidates = _explored(step, region, [_Branch(relaxed, {})], candidates, worth)
+
+    # 4. That holds first the levers that need not move, so none is left to make up for a coarse tap. If the
+    #    limits are lost by rounding alone, start again from the lever that is furthest from a position.
+    if relaxed.excess.max() < tolerances.NEAR_PU < min(candidates, key=worth).excess.max():
+        branches = [
+            _Branch(relaxed, held) for held in _sides_of_the_furthest(step.levers, relaxed.choice.levers)
+        ]
+        candidates = _explored(step, region, branches, candidates, worth)
     best = min(candidates, key=worth)
 
-    # 4. The candidates were tuned only enough to compare them.
+    # 5. The candidates were tuned only enough to compare them.
     if step.is_precise:
         region = region.holding(dict(enumerate(best.choice.levers)))
         best = min(best, step.mended(step.minimised(best, region), region), key=worth)
     return best
+
+
+def _explored(
+    step: Step,
+    region: Region,
+    branches: list[_Branch],
+    candidates: list[Forecast],
+    worth: Callable[[Forecast], float],
+) -> list[Forecast]:
+    """The candidates, with those of some dives: down the branches and their other sides, the best first."""
+    for _ in range(1 + _MOST_OTHER_SIDES):
+        if branches:
+            *branches, most_promising = sorted(branches, key=lambda branch: worth(branch.found), reverse=True)
+            to_beat = (1 - tolerances.WORTHWHILE) * min(map(worth, candidates), default=np.inf)
+            rounded, others = _dive(step, region, most_promising, worth, to_beat)
+            candidates = [*candidates, rounded] if rounded else candidates
+            branches += others
+    return candidates
 
 
 def _dive(
@@ -110,6 +129,14 @@ def _next_roundings(levers: Sequence[Lever], values: np.ndarray, held: Held) -> 
     chosen = sorted(positions, key=off_pu.__getitem__)[:count]
     nearest, furthest = {i: positions[i][0] for i in chosen}, chosen[-1]
     return nearest, nearest | {furthest: positions[furthest][-1]} if off_pu[furthest] > _FINE_PU else {}
+
+
+def _sides_of_the_furthest(levers: Sequence[Lever], values: np.ndarray) -> list[Held]:
+    off_pu = [
+        abs(own.nearest(value)[0] - value) / own.per_unit for own, value in zip(levers, values, strict=True)
+    ]
+    furthest = int(np.argmax(off_pu))
+    return [{furthest: position} for position in levers[furthest].nearest(values[furthest])]
 
 
 def _holding(step: Step, near: Forecast, region: Region, held: Held) -> Forecast:

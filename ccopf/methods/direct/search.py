@@ -19,6 +19,7 @@ from ccopf.methods.direct.position import Position
 from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.rounds import Rounds
 from ccopf.methods.direct.setting_up import problem_at
+from ccopf.methods.direct.sparing import without_small_settings
 from ccopf.methods.direct.stages import Stage, as_curves, idle, stages_of
 from ccopf.methods.direct.trust_region import improve, last_of
 from ccopf.methods.outcome import Baseline, Iteration, Outcome
@@ -81,9 +82,17 @@ class Search:
         return position.at(self._task, controls, _UNITY)
 
     def onward(
-        self, start: Position, levers: Sequence[Lever], sets_inverters: bool, only_to_meet: bool = False
+        self,
+        start: Position,
+        levers: Sequence[Lever],
+        sets_inverters: bool,
+        only_to_meet: bool = False,
+        spares_visits: bool = False,
     ) -> Found:
-        """Improve on `start`. If it `sets_inverters`, they must be at unity power factor there."""
+        """Improve on `start`. If it `sets_inverters`, they must be at unity power factor there.
+
+        If it `spares_visits`, inverters that would give next to no kvar are left at unity power factor.
+        """
         task, rounds = self._task, Rounds(self._task.evaluator)
         # Threads slow products of this size down, and make their rounding depend on the cores.
         with threadpool_limits(1, "blas"):
@@ -98,10 +107,12 @@ class Search:
             answer = Answer(problem, _as_start(problem, stages[-1], first), start.check)
             if not _is_in_order(start):
                 # 2. Improve on it, stage by stage.
-                best = last_of(_through(stages, problem, first, rounds), stages[-1])
+                best, stage = last_of(_through(stages, problem, first, rounds), stages[-1]), stages[-1]
+                if spares_visits:
+                    best, stage = without_small_settings(problem, stage, best, rounds)
                 # 3. Check the answer on every day seen, and mend what it missed.
                 if start.seen_days:
-                    answer = checked(start.seen_days, answer, best, stages[-1], rounds)
+                    answer = checked(start.seen_days, answer, best, stage, rounds)
                 else:
                     answer = Answer(problem, best)
 

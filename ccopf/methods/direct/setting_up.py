@@ -43,7 +43,8 @@ def _linear_model(start: Position, task: Task, levers: Sequence[Lever], kva: np.
     taps = [*start.controls.grid_settings, *mean_taps(acting, run.taps[run.converged])]
     is_as_settled = not taps and len(task.periods) == 1
     nominal = task.periods[0].nominal if is_as_settled else monte_carlo.nominal(start.samples, taps)
-    devices = [*(regulator.changer for regulator in acting.values()), *(own.device for own in levers)]
+    chosen = [setting.device for lever in levers for setting in lever.at(lever.was)]
+    devices = [*(regulator.changer for regulator in acting.values()), *chosen]
     changers = [device for device in dict.fromkeys(devices) if isinstance(device, TapChanger)]
     found = Sensitivities(
         PowerFlow(nominal.network, np.zeros(len(nominal.network.inverters))),

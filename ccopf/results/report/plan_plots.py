@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from ccopf.results.changes import counted
 from ccopf.results.compliance import percent
-from ccopf.results.ladder import HELD, NO_MARGIN, Ladder
+from ccopf.results.ladder import BUT_FOR_OVERLOADS, HELD, NO_MARGIN, Ladder, mark
 from ccopf.results.report import style
 from ccopf.results.report.feeder import draw_wiring, key, name_buses
 from ccopf.results.report.layout import is_mapped
@@ -22,7 +22,7 @@ _MARKS = {
     "inverter setting": ("o", style.BLUE, 0),
 }
 """The marker, colour and area of each kind of change. An inverter's area goes by the size of the feeder."""
-_STANDINGS = {HELD: style.GREEN, NO_MARGIN: style.ORANGE}
+_STANDINGS = {HELD: style.GREEN, BUT_FOR_OVERLOADS: style.BLUE, NO_MARGIN: style.ORANGE}
 
 
 def plan_size_inches(ladder: Ladder, kind: str) -> tuple[float, float]:
@@ -38,7 +38,7 @@ def _ladder(ladder: Ladder, ax: Axes) -> None:
         words = [f"{vuf:.2f} %", *([counted(step["changes"], "change")] if step["changes"] else [])]
         if step["share_broken"]:
             words.append(f"broken {percent(step['share_broken'])} of the time")
-        label = ", ".join(words) + ("  ← recommended" if step["recommended"] else "")
+        label = f"{', '.join(words)}  {mark(step['recommended'], step['holds'])}"
         weight = "bold" if step["recommended"] else "normal"
         ax.annotate(
             label, (vuf, row), (6, 0), textcoords="offset points", va="center", fontsize=9, weight=weight

@@ -108,7 +108,7 @@ def test_a_study_on_the_voltages_of_no_load(tmp_path, monkeypatch):
     path = unbroken.feeder(tmp_path, SHORT_SENSOR, unbroken.NO_REGULATORS)
     result = unbroken.at_unity(unbroken.study(path))
     rejected(result)
-    assert "the optimiser's equations are" in result.verdict
+    assert "the optimiser's equations are" in in_the_report(result)
 
 
 def test_a_low_customer_that_is_taken_for_dead(tmp_path, monkeypatch):

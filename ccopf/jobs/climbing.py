@@ -1,0 +1,130 @@
+"""Choose the steps of a plan: which are tried, what each may change, and whether it is worth taking."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ccopf.jobs.feeding import taps_worth_trying
+from ccopf.jobs.solving import Solving
+from ccopf.methods.direct.levers import Lever
+from ccopf.methods.direct.search import Found, Search
+from ccopf.results.facts import Step
+
+_MOST_TRANSFORMERS = 24
+_TAP_REACH_PU = 0.05
+"""How far an off-load tap usually moves a voltage, at most."""
+_TAP_DEARNESS = 10
+"""A tap takes an outage, so it moves to meet the rules, and hardly ever for the unbalance alone."""
+_MUCH_NEARER = 0.9
+"""A step that misses the limits too must leave no more than this share of what they lack."""
+
+
+class Climb:
+    """It starts at today's settings. Each step starts from the last that was taken."""
+
+    def __init__(self, search: Search, solving: Solving) -> None:
+        self._search, self._solving = search, solving
+        self._settings, self._feeder = solving.task.settings, solving.task.evaluator.monte_carlo.feeder
+        self._levers: list[Lever] = []
+        """Of every step so far. One that was of no use alone may still be needed beside a later one."""
+        self.last = search.today()
+        self.taken: dict[Step, Found] = {"today": self.last}
+        self.left_out: dict[str, str] = {}
+        """Why, for each of the other steps."""
+
+    def meets_the_limits(self, found: Found) -> bool:
+        return self._solving.meets_the_limits(found.position.standing, found.in_sample)
+
+    def is_worth_trying(self, step: Step) -> bool:
+        """If not, the reason is noted."""
+        if reason := self._why_not_tried(step):
+            self.left_out[step] = reason
+        return not reason
+
+    def attempt(self, step: Step) -> None:
+        trial = {"regulators": self._regulators, "taps": self._taps, "inverters": self._inverters}[step]()
+        if reason := self._why_no_better(trial, self.last):
+            self.left_out[step] = reason
+        else:
+            self.taken[step] = self.last = trial
+
+    def _regulators(self) -> Found:
+        self._levers += [own.without_small_changes() for own in self._search.levers(regulators=True, taps=())]
+        trial = self._search.onward(self.last.position, self._levers, sets_inverters=False)
+        if self.meets_the_limits(trial):
+            return trial
+        # The cure may lie beyond the usual range of a set voltage.
+        chosen = {setting.device: setting.value for setting in trial.position.controls.grid_settings}
+        wider = [lever.with_room_beyond(chosen.get(lever.device, lever.was)) for lever in self._levers]
+        if all(new is old for new, old in zip(wider, self._levers, strict=True)):
+            return trial
+        self._levers = wider
+        return self._search.onward(trial.position, wider, sets_inverters=False)
+
+    def _taps(self) -> Found:
+        """With the regulators too, unless taps alone meet the limits and lose no gain of the last step."""
+        regulators, today = self._levers, self.taken["today"]
+        trial, taps = self._with_taps(self.last, regulators)
+        self._levers = [*regulators, *taps]
+        moved = {own.device for own in trial.position.controls.grid_settings if own.value != own.was}
+        if self.meets_the_limits(trial) and any(lever.device in moved for lever in regulators):
+            alone, own_taps = self._with_taps(today, [])
+            gain_is_lost = self.last is not today and _has_less_unbalance(self.last, alone)
+            if self.meets_the_limits(alone) and not gain_is_lost:
+                self._levers = [*regulators, *own_taps]
+                return alone
+        return trial
+
+    def _inverters(self) -> Found:
+        start = self._search.without_kvar(self.last.position)
+        return self._search.onward(start, self._levers, sets_inverters=True, spares_visits=True)
+
+    def _with_taps(self, start: Found, others: Sequence[Lever]) -> tuple[Found, list[Lever]]:
+        levers = self._search.levers(regulators=False, taps=self._transformers(start))
+        taps = [replace(lever, dearness=_TAP_DEARNESS) for lever in levers]
+        return self._search.onward(start.position, [*others, *taps], sets_inverters=False), taps
+
+    def _transformers(self, found: Found) -> list[str]:
+        """Those that the study names; or else those that feed what is broken, then what a tap might break."""
+        if self._settings.taps:
+            return list(self._settings.taps)
+        excess, limits, grid = found.position.standing.excess, found.position.limits, self._feeder.grid
+        needed = taps_worth_trying(excess, limits, grid)
+        helpers = taps_worth_trying(excess + _TAP_REACH_PU, limits, grid) if needed else []
+        return list(dict.fromkeys([*needed, *helpers]))[:_MOST_TRANSFORMERS]
+
+    def _why_not_tried(self, step: Step) -> str:
+        settings = self._settings
+        is_ruled_out = step == "regulators" and settings.given().get("regulators") is False
+        if is_ruled_out or (settings.steps is not None and step not in settings.steps):
+            return "The study's options rule it out."
+        if step == "regulators" and not self._feeder.grid.regulators:
+            return "The feeder has no regulator."
+        if step == "inverters" and self._feeder.inverters.empty:
+            return "The feeder has no inverter."
+        if step == "taps" and self.meets_the_limits(self.last):
+            return "The limits are met without it."
+        if step == "taps" and not self._transformers(self.last):
+            return "No transformer with an off-load tap feeds the places that break the limits."
+        return ""
+
+    def _why_no_better(self, trial: Found, before: Found) -> str:
+        """Or nothing, if on the days seen it is better by enough to be worth the work."""
+        has_less_unbalance = _has_less_unbalance(trial, before)
+        if self.meets_the_limits(before):
+            if not self.meets_the_limits(trial):
+                return "It does not meet the limits, and the step before does."
+            return "" if has_less_unbalance else "It has next to nothing to gain."
+        if self.meets_the_limits(trial):
+            return ""
+        old, new = (found.in_sample.figures().compliance for found in (before, trial))
+        if any(was.holds and not now.holds for was, now in zip(old, new, strict=True)):
+            return "It mends one rule only by breaking another."
+        new_lack_pu, old_lack_pu = trial.position.standing.lack_pu, before.position.standing.lack_pu
+        if new_lack_pu < _MUCH_NEARER * old_lack_pu or (new_lack_pu <= old_lack_pu and has_less_unbalance):
+            return ""
+        return "By itself, it comes hardly any nearer to the limits."
+
+
+def _has_less_unbalance(found: Found, other: Found) -> bool:
+    """By enough to be worth any work."""
+    return found.in_sample.figures().is_worthwhile_after(other.in_sample.figures())
