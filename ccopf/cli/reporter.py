@@ -81,10 +81,8 @@ def _serve() -> None:
 
     from ccopf.results.report.html import warm_up
 
-    answers, sys.stdout = (
-        sys.stdout.buffer,
-        sys.stderr,
-    )  # whatever a library prints must not end up among them
+    answers = sys.stdout.buffer
+    sys.stdout = sys.stderr  # whatever a library prints must not end up among the answers
     warm_up()
     found = pickle.load(sys.stdin.buffer)
     if sys.platform == "linux":  # where copies of this process, which runs nothing else, are safe and quick

@@ -84,7 +84,7 @@ def inverters_from_generators(feeder: Feeder, generators: Sequence[str]) -> tupl
         if engine.number("model") in FIXED_KVAR_MODELS:
             setting, peak_kva = f"kvar={engine.number('kvar'):.9g}", np.hypot(pmpp, engine.number("kvar"))
         else:  # a shape in kW gives no kvar unless it has a column for them
-            pf = 1.0 if in_kw else engine.number("pf")
+            pf = 1.0 if in_kw else engine.number("pf") or 1.0
             setting, peak_kva = f"pf={pf:.9g}", pmpp / abs(pf)
         kva = engine.number("kVA") if engine.number("kVA") >= pmpp else max(_KVA_PER_KW * pmpp, peak_kva)
         if engine.number("model") == 3:

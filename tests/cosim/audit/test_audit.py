@@ -65,9 +65,8 @@ def test_a_sound_study_agrees_and_says_so(tmp_path):
     audit = result.details["audit"]
     assert (audit["agrees"], audit["samples"], audit["findings"]) == (True, 72, [])
     assert audit["largest_gap_pu"] < 2.5 / 120
-    assert in_the_report(result).startswith(
-        "Deploy these settings."
-    ) and "Plain OpenDSS agrees" in in_the_report(result)
+    assert result.verdict.startswith("Deploy these settings.")
+    assert "Plain OpenDSS agrees" in in_the_report(result)
 
 
 def test_a_tie_that_the_study_and_its_scripts_both_close(tmp_path, monkeypatch):
