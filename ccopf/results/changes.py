@@ -90,6 +90,6 @@ def _setting(row: dict, mode: str) -> str:
     else:
         name, axis, unit = _CURVES[mode]
         corners = [key[1:] for key in COLUMNS[mode] if key[0] == "q"]
-        points = ", ".join(f"{100 * row[f'q{i}']:+.4g} % at {row[f'{axis}{i}']:g}" for i in corners)
-        text = f"{name} curve, in kvar over kVA (+ injects): {points} {unit}"
+        points = ", ".join(f"{100 * row[f'q{i}']:.4g} % at {row[f'{axis}{i}']:g}" for i in corners)
+        text = f"{name} curve, in kvar over kVA (negative absorbs): {points} {unit}"
     return f"from {row['start']}, {text}" if "start" in row else text
