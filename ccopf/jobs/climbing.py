@@ -117,8 +117,10 @@ class Climb:
         if self.meets_the_limits(trial):
             return ""
         old, new = (found.in_sample.figures().compliance for found in (before, trial))
-        if any(was.holds and not now.holds for was, now in zip(old, new, strict=True)):
-            return "It mends one rule only by breaking another."
+        if broken := [now for was, now in zip(old, new, strict=True) if was.holds and not now.holds]:
+            rule = self._solving.task.evaluator.limits.rules[broken[0].rule].in_words(broken[0].side)
+            others = ", though it holds every other" if sum(not row.holds for row in new) == 1 else ""
+            return f"It would break the rule of {rule} at {broken[0].where}{others}."
         new_lack_pu, old_lack_pu = trial.position.standing.lack_pu, before.position.standing.lack_pu
         if new_lack_pu < _MUCH_NEARER * old_lack_pu or (new_lack_pu <= old_lack_pu and has_less_unbalance):
             return ""

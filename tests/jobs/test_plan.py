@@ -182,6 +182,17 @@ Edit Line.cable length=0.62
     assert np.maximum(voltage_pu > 1.05, voltage_pu < 0.95).mean(axis=0).max() <= 0.05
 
 
+def test_a_step_that_would_break_another_rule_says_which(run, tmp_path):
+    street(
+        tmp_path, 1.09, "Edit Transformer.supply wdg=1 mintap=1 maxtap=1.09 numtaps=1\nLine.cable.normamps=54"
+    )
+    done = run("plan master.dss --confidence none")
+    assert done.exit_code == 3
+    assert re.search(
+        r"No taps step\. It would break the rule of loading .* at Line.cable, though", done.stdout
+    )
+
+
 def test_regulators_are_left_alone_where_a_tap_is_enough(tmp_path):
     shop = """New Transformer.shop buses=[end shop] kvs=[12.47 0.48] kvas=[500 500] xhl=5
 ~ wdg=1 tap=1.075 mintap=0.925 maxtap=1.075 numtaps=6
