@@ -86,7 +86,7 @@ def _wrong_with_no_load(limit: Limit, limits: RuleLimits, outcome: Outcome, task
     """Only where no regulator or chosen tap has changed the voltage that the file gives with no load."""
     monte_carlo = task.evaluator.monte_carlo
     grid, upstream = monte_carlo.feeder.grid, transformers_feeding([limit.bus], monte_carlo.feeder.grid)
-    moved = [own.device.name for own in outcome.controls.grid_settings if own.value != own.was]
+    moved = [own.device.name for own in outcome.controls.grid_changes]
     if limit.rule.kind is not Voltage or set(upstream) & {*moved, *(r.changer.name for r in grid.regulators)}:
         return ""
     idle_pu = monte_carlo.probes.voltage_pu(grid.idle_volts)[limits.quantity.places.index(limit.place)]

@@ -26,10 +26,13 @@ class Climb:
         self._settings, self._feeder = solving.task.settings, solving.task.evaluator.monte_carlo.feeder
         self._levers: list[Lever] = []
         """Of every step so far. One that was of no use alone may still be needed beside a later one."""
-        self.last = search.today()
-        self.taken: dict[Step, Found] = {"today": self.last}
+        self.taken: dict[Step, Found] = {"today": search.today()}
         self.left_out: dict[str, str] = {}
         """Why, for each of the other steps."""
+
+    @property
+    def last(self) -> Found:
+        return list(self.taken.values())[-1]
 
     def meets_the_limits(self, found: Found) -> bool:
         return self._solving.meets_the_limits(found.position.standing, found.in_sample)
@@ -45,7 +48,7 @@ class Climb:
         if reason := self._why_no_better(trial, self.last):
             self.left_out[step] = reason
         else:
-            self.taken[step] = self.last = trial
+            self.taken[step] = trial
 
     def _regulators(self) -> Found:
         self._levers += [own.without_small_changes() for own in self._search.levers(regulators=True, taps=())]
@@ -65,7 +68,7 @@ class Climb:
         regulators, today = self._levers, self.taken["today"]
         trial, taps = self._with_taps(self.last, regulators)
         self._levers = [*regulators, *taps]
-        moved = {own.device for own in trial.position.controls.grid_settings if own.value != own.was}
+        moved = {own.device for own in trial.position.controls.grid_changes}
         if self.meets_the_limits(trial) and any(lever.device in moved for lever in regulators):
             alone, own_taps = self._with_taps(today, [])
             gain_is_lost = self.last is not today and _has_less_unbalance(self.last, alone)

@@ -47,7 +47,5 @@ def _result(step: Step, climb: Climb, search: Search, solving: Solving) -> Resul
             status,
             explanation if found is climb.last else explanation.model_copy(update={"suggestions": []}),
         )
-    changed = tuple(setting for setting in outcome.controls.grid_settings if setting.value != setting.was)
-    return solving.result(
-        replace(outcome, controls=replace(outcome.controls, grid_settings=changed)), failure, step
-    )
+    controls = replace(outcome.controls, grid_settings=outcome.controls.grid_changes)
+    return solving.result(replace(outcome, controls=controls), failure, step)

@@ -42,8 +42,7 @@ def remedies(outcome: Outcome, task: Task, search: Search) -> list[Remedy]:
         nearest = search.nearest_with(
             levers.get("regulators", settings.regulators), levers.get("taps", settings.taps)
         )
-        controls, standing = nearest.controls, nearest.standing
-        moved = [setting for setting in controls.grid_settings if setting.value != setting.was]
+        moved, standing = nearest.controls.grid_changes, nearest.standing
         if "taps" in options:
             tapped = [*settings.taps, *(setting.device.name for setting in moved if setting.kind == "tap")]
             options["taps"] = [name for name in options["taps"] if name in tapped]

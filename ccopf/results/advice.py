@@ -71,7 +71,7 @@ def _first_obstacle(facts: Facts) -> tuple[str, str]:
     if facts.doubts:
         return UNTRUSTED, facts.doubts[0].removesuffix(".")
     if facts.status != Status.SOLVED:
-        return REJECT, to_meet_the_limits(facts)
+        return REJECT, _to_meet_the_limits(facts)
     if figures.not_settled or (facts.volt_var_gain or 0) >= 1:
         return NOT_YET if facts.held else REJECT, "Make the curves flatter, and validate them again"
     if not facts.held:
@@ -202,7 +202,7 @@ def _is_unacceptable(unruled: Unruled) -> bool:
     return (unruled.lowest_pu or 1) < WIDEST_PU[0] or (unruled.highest_pu or 1) > WIDEST_PU[1]
 
 
-def to_meet_the_limits(facts: Facts) -> str:
+def _to_meet_the_limits(facts: Facts) -> str:
     explanation = facts.explanation
     if _own_settings_hold_the_limits(facts):
         return "Keep today's settings"

@@ -2,11 +2,11 @@
 
 from itertools import pairwise
 
-from ccopf.results.advice import UNTRUSTED, Advice, advice, to_meet_the_limits
+from ccopf.results.advice import UNTRUSTED, Advice, advice
 from ccopf.results.caveats import caveats
 from ccopf.results.changes import changes_in_words, counted, joined
 from ccopf.results.compliance import broken_in_words
-from ccopf.results.facts import Facts, Status
+from ccopf.results.facts import Facts
 from ccopf.results.ladder import NO_MARGIN, Ladder, how_it_stands
 from ccopf.results.verdict import curtailment, days_judged, failure, vuf, whether_held
 
@@ -19,7 +19,7 @@ def plan_advice(ladder: Ladder) -> Advice:
             UNTRUSTED, "Do not deploy any step: the figures cannot be trusted.", doubts[0].removesuffix(".")
         )
     if ladder.recommended is None:
-        return advice(shown)._replace(action="No step meets the limits.", next_step=to_meet_the_limits(shown))
+        return advice(shown)._replace(action="No step meets the limits.")
     return advice(shown)
 
 
@@ -117,7 +117,7 @@ def _offer(facts: Facts, before: Facts) -> str:
         costs.append(f"{losses} % more losses")
     if costs:
         text += f", for {joined(costs)}"
-    if facts.status != Status.SOLVED or not facts.holds:
+    if not facts.holds:
         text += (
             f" (but its limits are {how_it_stands(facts)})"
             if not facts.doubts

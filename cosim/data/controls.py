@@ -47,6 +47,11 @@ class Controls:
         """One kvar for each inverter, all day, with the taps frozen."""
         return cls((FixedKvar(np.asarray(kvar, float)),), capability=capability)
 
+    @property
+    def grid_changes(self) -> tuple[GridSetting, ...]:
+        """The grid settings that differ from what they were."""
+        return tuple(setting for setting in self.grid_settings if setting.value != setting.was)
+
     def period_of(self, time: pd.Index) -> np.ndarray:
         """The period that each time falls in."""
         if len(self.starts) == 1:

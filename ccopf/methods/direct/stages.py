@@ -37,8 +37,7 @@ def stages_of(problem: Problem, mode: str, group: np.ndarray, only_to_meet: bool
     levers, stages = problem.model.levers, []
     # A curve can start from any fixed kvar, which is far quicker to find. A power factor cannot.
     simple = Fleet(MODES["kvar" if mode in CURVES else mode](problem.inverters_set), group)
-    have_moved = any(setting.value != setting.was for setting in problem.start.grid_settings)
-    if len(group) and not (levers and (only_to_meet or have_moved)):
+    if len(group) and not (levers and (only_to_meet or problem.start.grid_changes)):
         alone = _stage("inverters", problem, simple)
         locked = alone.region.holding(dict(enumerate(problem.levers_at_start)))
         stages.append(replace(alone, region=locked, gives_up=bool(levers)))

@@ -1,6 +1,6 @@
 """The plots of a plan: its ladder, and the feeder with the changes marked."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ccopf.results.ladder import BUT_FOR_OVERLOADS, HELD, NO_MARGIN, Ladder, mar
 from ccopf.results.report import style
 from ccopf.results.report.feeder import draw_wiring, key, name_buses
 from ccopf.results.report.layout import is_mapped
-from ccopf.results.report.plots import new_axes
+from ccopf.results.report.plots import as_plot
 
 _MARKS = {
     "regulator setting": ("D", style.VERMILION, 130),
@@ -80,16 +80,7 @@ def _changes(ladder: Ladder, ax: Axes) -> None:
     style.legend(ax, handles=keys)
 
 
-def _plot(kind: str, draw: Callable[[Ladder, Axes], None]) -> Callable[[Ladder, Axes | None], Axes]:
-    def plot(ladder: Ladder, ax: Axes | None = None) -> Axes:
-        ax = ax or new_axes(plan_size_inches(ladder, kind))
-        style.tidy(ax)
-        draw(ladder, ax)
-        if ladder.synthetic:
-            style.stamp(ax)
-        return ax
-
-    return plot
-
-
-PLAN_PLOTS = {"ladder": _plot("ladder", _ladder), "changes": _plot("changes", _changes)}
+PLAN_PLOTS = {
+    kind: as_plot(draw, partial(plan_size_inches, kind=kind))
+    for kind, draw in {"ladder": _ladder, "changes": _changes}.items()
+}

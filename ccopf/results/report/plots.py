@@ -1,7 +1,8 @@
 """The plots of a result. Each draws on the axes given, or on new ones from pyplot, and returns them."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ccopf.results.compliance import LIMITS
+from ccopf.results.ladder import Ladder
 from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.curves import draw_curves, sharing_inverters
@@ -38,6 +40,7 @@ _MANY_CURVES_INCHES = (9.0, 6.2)
 _MOST_PERIODS_NAMED = 8
 _HOURS = {hour: f"{hour:02}:00" for hour in range(0, 25, 3)}
 _LIMIT_LINE: dict[str, Any] = {"color": style.VERMILION, "linestyle": "--", "linewidth": 1.1}
+Shown = TypeVar("Shown", Record, Ladder)
 
 
 def size_inches(result: Record, kind: str) -> tuple[float, float]:
@@ -170,7 +173,7 @@ def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     A point counts as held if the table's `held` column says so or, without that column, if neither voltage
     limit was broken more often than ε. Each point is marked with the worst voltage limit's violation share.
     """
-    ax, table = ax or new_axes(style.SIZE_INCHES), table.sort_index()
+    ax, table = ax or _new_axes(style.SIZE_INCHES), table.sort_index()
     eps, vuf = 100 * table.index.to_numpy(float), table["vuf_total_pct"].to_numpy(float)
     risk = table[["v_lower", "v_upper"]].max(axis=1).to_numpy(float)
     solved = (table["status"] == "solved").to_numpy()
@@ -224,7 +227,7 @@ def _mean_day(result: Record, ax: Axes) -> None:
     style.legend(ax)
 
 
-def new_axes(size: tuple[float, float]) -> Axes:
+def _new_axes(size: tuple[float, float]) -> Axes:
     """From pyplot, so that a notebook shows them."""
     from matplotlib import pyplot
 
@@ -246,12 +249,16 @@ def _say(ax: Axes, sentence: str) -> None:
     ax.text(0.5, 0.5, sentence, transform=ax.transAxes, ha="center", va="center")
 
 
-def _plot(kind: str, draw: Callable[[Record, Axes], None]) -> Plot:
-    def plot(result: Record, ax: Axes | None = None) -> Axes:
-        ax = ax or new_axes(size_inches(result, kind))
+def as_plot(
+    draw: Callable[[Shown, Axes], None], inches: Callable[[Shown], tuple[float, float]]
+) -> Callable[[Shown, Axes | None], Axes]:
+    """A drawing in our style, on new axes unless it is given some, and stamped if its data are synthetic."""
+
+    def plot(shown: Shown, ax: Axes | None = None) -> Axes:
+        ax = ax or _new_axes(inches(shown))
         style.tidy(ax)
-        draw(result, ax)
-        if result.synthetic:
+        draw(shown, ax)
+        if shown.synthetic:
             style.stamp(ax)
         return ax
 
@@ -266,4 +273,6 @@ _DRAWINGS = {
     "convergence": _convergence,
     "mean_day": _mean_day,
 }
-PLOTS: dict[str, Plot] = {kind: _plot(kind, draw) for kind, draw in _DRAWINGS.items()}
+PLOTS: dict[str, Plot] = {
+    kind: as_plot(draw, partial(size_inches, kind=kind)) for kind, draw in _DRAWINGS.items()
+}
