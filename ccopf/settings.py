@@ -11,7 +11,7 @@ GROUPS = {
     "Most studies need": (
         *("feeder", "load", "pv", "standard", "method", "regulators", "inverters", "confidence", "out"),
     ),
-    "What to choose": ("mode", "per", "taps", "periods", "steps"),
+    "What to choose": ("mode", "per", "taps", "moves", "keep", "periods", "steps"),
     "Limits and risk": (
         *("v_min", "v_max", "max_vuf", "max_loading", "eps_v", "joint", "horizon_days"),
         *("monitor", "exclude", "eps_q", "capping"),
@@ -25,7 +25,7 @@ GROUPS = {
 }
 """The order and headings of the options, wherever users see them."""
 BASELINES = ("unity_pf", "deterministic", "volt_var")
-ChangingStep = Literal["regulators", "taps", "inverters"]
+ChangingStep = Literal["regulators", "taps", "moves", "inverters"]
 STEPS: tuple[ChangingStep, ...] = get_args(ChangingStep)
 """Of a plan, the cheapest first."""
 STANDARDS = ("en50160", "ansi", "as61000")
@@ -36,7 +36,7 @@ READ_KEYS = (
     *("share_meters", "gaps", "start", "step", "time_label", "standard"),
 )
 """The settings that a study's inputs depend on, with the seed when inverters are added or meters shared."""
-ONLY_DIRECT = ("mode", "per", "regulators", "taps")
+ONLY_DIRECT = ("mode", "per", "regulators", "taps", "moves")
 """So is `inverters` when solving; but it applies to a validation too, whatever the method."""
 RULE_KEYS = ("standard", "max_vuf", "max_loading")
 """Only the direct method holds these. A validation judges by them, whatever the method."""
@@ -49,6 +49,7 @@ ONLY_FOR_SOLVING = (
     "sampling",
     "samples",
     "steps",
+    "keep",
 )
 USUAL_CONFIDENCE = 0.95
 LEAST_DAYS_FOR_CONFIDENCE = 3
@@ -209,8 +210,12 @@ class Settings(BaseModel):
         False, "Also choose the regulators' settings: vreg where they act, the tap where they are frozen."
     )
     taps: Names = _option((), "Also choose the off-load tap of these transformers, comma-separated.")
+    moves: Count = _option(
+        0, "Also move at most so many laterals, service transformers or customers to other phases.", ge=0
+    )
+    keep: Names = _option((), "Elements, comma-separated, that must stay on their phases, such as Line.l1.")
     steps: Steps | None = _option(
-        None, "The steps that plan may take: any of regulators, taps, inverters. Default: all."
+        None, "The steps that plan may take: any of regulators, taps, moves, inverters. Default: all."
     )
     eps_v: Number = _option(
         _EPS, "Allowed probability of breaking a limit, unless a standard states its own.", gt=0, lt=1

@@ -143,12 +143,18 @@ class Study:
     def validate(self, setpoints: str | os.PathLike[str] | pd.Series | pd.DataFrame | Result) -> Result:
         """Judge setpoints on all samples: a CSV file, a result's `setpoints`, or kvar by inverter.
 
-        A whole result, or its folder, brings its regulator settings too, and whether the regulators act.
+        A whole result, or its folder, brings its regulator settings and moves too, and whether the regulators
+        act. A file or a table like moves.csv is judged alone, with the inverters as they are today.
         """
         inputs, start = self._inputs, time.perf_counter()
         if isinstance(setpoints, Result):
             given = given_in_memory(
-                inputs.feeder, setpoints.setpoints, setpoints.regulators, setpoints.details, setpoints.samples
+                inputs.feeder,
+                setpoints.setpoints,
+                setpoints.regulators,
+                setpoints.moves,
+                setpoints.details,
+                setpoints.samples,
             )
         elif isinstance(setpoints, pd.Series | pd.DataFrame | dict):
             given = given_in_memory(inputs.feeder, setpoints)

@@ -26,7 +26,18 @@ BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 
 _FIXED_BY_PAPER = (
     *("method", "capping", "eps_q", "sampling", "samples", "confidence", "horizon_days", "joint"),
-    *("steps", "periods", "controls", "baselines", "report", "replay", "inverters", *ONLY_DIRECT, *RULE_KEYS),
+    *(
+        "steps",
+        "keep",
+        "periods",
+        "controls",
+        "baselines",
+        "report",
+        "replay",
+        "inverters",
+        *ONLY_DIRECT,
+        *RULE_KEYS,
+    ),
 )
 
 _FOR_A_PLAN = {
@@ -34,10 +45,11 @@ _FOR_A_PLAN = {
     "inverters": "ieee1547, unless the feeder file limits their kvar",
     "confidence": "0.95",
     "max_loading": "100",
+    "moves": "5",
     "out": "plan",
 }
 
-_FOR_CHECKING = (*READ_KEYS[1:], "seed", "v_min", "v_max")
+_FOR_CHECKING = (*READ_KEYS[1:], "seed", "v_min", "v_max", "keep")
 
 
 def _study_file_or_feeder(command: Command) -> Command:
@@ -108,8 +120,8 @@ def main() -> None:
 def plan(study_file: Path | None, **options: Any) -> None:
     """Does the feeder meet its rules today, and if not, what is the least that must be done?
 
-    It tries regulator settings, then off-load taps, then inverter settings, and shows what each step buys.
-    With no file, it runs the bundled IEEE 13 study on synthetic data.
+    It tries regulator settings, off-load taps, phase moves and inverter settings, in that order, and shows
+    what each step buys. With no file, it runs the bundled IEEE 13 study on synthetic data.
 
     \b
       ccopf plan master.dss --load load.csv --pv pv.csv --standard en50160
@@ -154,7 +166,7 @@ def solve(study_file: Path | None, **options: Any) -> None:
     "--setpoints",
     required=True,
     type=Path,
-    help="A setpoints.csv of any mode, or a result folder, whose regulator settings then apply too.",
+    help="A setpoints.csv of any mode; a moves.csv; or a result folder, with all its settings and moves.",
 )
 @study_options(idle=ONLY_FOR_SOLVING)
 def validate(study_file: Path | None, setpoints: Path, **options: Any) -> None:

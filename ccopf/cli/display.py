@@ -107,6 +107,7 @@ def show_result(result: "Result") -> None:
         _rules_text(facts) if facts.has_own_rules else "",
         _setpoints_text(result) if facts.inverters_changed else "",
         "\n".join(f"{change.name:<{width}}  {was_and_now(change)}" for change in facts.grid_changes),
+        _moves_text(result) if facts.moves else "",
         result.verdict,
     ]
     click.echo("\n\n".join(filter(None, parts)))
@@ -140,6 +141,15 @@ def _rules_text(facts: "Facts") -> str:
             lines.append(f"{cells}  {facts.rule_of(rows[0]).in_words(rows[0].side)}")
     heading = "".join(f"{label:>11}" for label in columns) + "  share beyond, in % (* is too much)"
     return "\n".join([heading, *lines]) if lines else ""
+
+
+def _moves_text(result: "Result") -> str:
+    moves = result.moves
+    left = (100 * moves["vuf_total_left"]).map("{:.0f}".format, na_action="ignore").fillna("")
+    shown = moves[["bus", "customers"]].assign(
+        phases=moves["was"] + " → " + moves["value"], **{"VUF left, %": left}
+    )
+    return shown.rename_axis(None).rename_axis("move", axis=1).to_string()
 
 
 def _setpoints_text(result: "Result") -> str:
@@ -187,6 +197,7 @@ def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
         "Loads": f"{facts['loads']}, {facts['load_kw']:,.1f} kW",
         "Inverters": f"{facts['inverters']}, {facts['inverter_kva']:,.1f} kVA",
         "Their settings": own_settings_in_words(facts["own_settings"]),
+        "Can change phase": _movable_text(facts["movable"]),
         "Profiles": what_devices_follow(facts["profiles"].get("devices", {})),
     }
     if facts["standard"]:
@@ -206,6 +217,12 @@ def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
     if facts["model_mismatch_pu"] is not None:
         rows["Model mismatch"] = f"{facts['model_mismatch_pu']:.1e} pu from OpenDSS"
     return [(label, text) for label, text in rows.items() if text]
+
+
+def _movable_text(by_kind: dict[str, int]) -> str:
+    names = {"lateral": "laterals", "transformer": "transformers", "customers": "nodes with customers"}
+    parts, count = [f"{names[kind]}: {own:,}" for kind, own in by_kind.items() if own], sum(by_kind.values())
+    return f"{count:,} branch{'' if count == 1 else 'es'} ({', '.join(parts)})" if count else "no branch"
 
 
 def _meter_rows(kind: str, read: dict[str, Any]) -> list[tuple[str, str]]:

@@ -90,6 +90,18 @@ class Evaluator:
         with self.effort.timed(activity):
             return Block.join(list(self._blocks(samples, controls, activity, task)))
 
+    def runs(
+        self, samples: Samples, trials: Sequence[Controls], activity: Activity, task: str
+    ) -> Iterator[Block]:
+        """The same for each of some controls."""
+        if not trials:
+            return
+        count = len(samples) * len(trials)
+        self.effort.power_flows[str(activity)] += count
+        with self.effort.timed(activity):
+            runs = self.monte_carlo.runs(samples, trials, self.workers, self.limits.need_currents)
+            yield from counted(runs, count, self.effort.doing(task))
+
     def summarise(self, samples: Samples, controls: Controls, run: Block) -> Evaluation:
         """The statistics of what `run` returned."""
         parts = (run.take(slice(start, start + _ROWS_AT_ONCE)) for start in range(0, len(run), _ROWS_AT_ONCE))

@@ -68,8 +68,11 @@ class Figures(BaseModel, frozen=True):
     curtailed_worst_inverter: str | None = None
     loading_peak_pct: float | None = None
     loading_peak_element: str | None = None
-    # Those of the second release lack this.
+    # Those of the second release lack these.
     compliance: list[Compliance] = []
+    head_mean_amps: list[float] | None = None
+    head_peak_amps: list[float] | None = None
+    """These two are of the three phases and the neutral, at the feeder's head."""
 
     def share(self, kind: str) -> float:
         """The violation share of one of `KINDS`, or of "v_joint"."""
@@ -82,5 +85,9 @@ class Figures(BaseModel, frozen=True):
         return 1 - self.vuf_total_pct / before.vuf_total_pct
 
     def is_worthwhile_after(self, before: "Figures") -> bool:
-        gain = self.gain_over(before) or 0
-        return gain >= LEAST_GAIN and gain * (before.vuf_worst_pct or 0) >= LEAST_VUF_GAIN_PCT
+        return is_worthwhile(self.gain_over(before) or 0, before.vuf_worst_pct or 0)
+
+
+def is_worthwhile(gain: float, worst_vuf_pct: float) -> bool:
+    """From the share of the total VUF that a change removes, and the worst bus's VUF before it."""
+    return bool(gain >= LEAST_GAIN and gain * worst_vuf_pct >= LEAST_VUF_GAIN_PCT)

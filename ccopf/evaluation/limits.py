@@ -115,6 +115,11 @@ class Limits:
         return any(limits.quantity.excuses_what_was for limits in self.by_rule)
 
     @property
+    def excused(self) -> int:
+        """How many only ask for no worse than today."""
+        return sum(int(limits.excused.sum()) for limits in self.by_rule)
+
+    @property
     def need_currents(self) -> bool:
         return any(limits.quantity.field == "current_pct" for limits in self.by_rule)
 

@@ -59,6 +59,18 @@ def no_worse_than(
     return [Limits(tuple(limits)) for limits in by_period]
 
 
+def within_the_rule(limits: RuleLimits, excess: np.ndarray) -> np.ndarray:
+    """By limit: whether it is excused, and yet at this excess would hold without that."""
+    is_a_rating = limits.excused & (limits.own_shares is None)
+    return is_a_rating & (limits.values(excess) <= (limits.rule.max or 0))
+
+
+def no_longer_excused(limits: RuleLimits, which: np.ndarray) -> RuleLimits:
+    """With some limits, given as a mask, held to the rule itself again."""
+    bound = np.where(which, limits.rule.max or 0, limits.bound)
+    return replace(limits, bound=bound, excused=limits.excused & ~which)
+
+
 def _no_more_often(plain: RuleLimits, which: np.ndarray, shares: np.ndarray, tolerance: float) -> RuleLimits:
     is_always = shares >= 1  # then it cannot be more often
     return replace(

@@ -64,6 +64,7 @@ class Evaluation:
         ]
         self.inverters = InverterTally(inverters, controls)
         self._peak_loading = np.full(len(self._loading.places), np.nan)
+        self._peak_head_amps = np.zeros(4)
         self._samples, self.controls, self._inverters, self.band = samples, controls, inverters, band
         self.day = pd.factorize(samples.index.normalize())[0]
         self.samples_by_day = np.bincount(self.day)
@@ -110,6 +111,9 @@ class Evaluation:
             loading_pct = self._loading.values(block)[good]
             self._peak_loading = np.fmax(self._peak_loading, loading_pct.max(axis=0))
             self._sums["overloaded"] += (loading_pct > 100).sum(axis=0)
+        if block.head_amps.size and good.any():
+            self._peak_head_amps = np.maximum(self._peak_head_amps, block.head_amps[good].max(axis=0))
+            self._sums["head_amps"] += block.head_amps[good].sum(axis=0)
         for tally in self.tallies:
             tally.add(block)
 
@@ -141,7 +145,7 @@ class Evaluation:
         if self.controls.capability is not Capability.UNLIMITED:  # an overload is impossible, not just unseen
             intervals |= {kind: (0.0, 0.0) for kind in ("q_lower", "q_upper") if not worst[kind].any()}
         shares: dict[str, Any] = {kind: by_day.sum() / self._done for kind, by_day in worst.items()}
-        peaks = self.loading()["peak_pct"]
+        peaks, has_a_head = self.loading()["peak_pct"], "head_amps" in self._sums
         return Figures(
             samples=self._done,
             days=len(self.samples_by_day),
@@ -159,6 +163,8 @@ class Evaluation:
             loading_peak_pct=peaks.max() if len(peaks) else None,
             loading_peak_element=peaks.idxmax() if len(peaks) else None,
             compliance=self._compliance(),
+            head_mean_amps=self._mean("head_amps").tolist() if has_a_head else None,
+            head_peak_amps=self._peak_head_amps.tolist() if has_a_head else None,
         )
 
     def _compliance(self) -> list[Compliance]:

@@ -221,6 +221,13 @@ def _find_header(path: Path, content: str, wanted: list[str], optional: Collecti
     return delimiter, line
 
 
+def columns_of(path: Path, wanted: Sequence[str]) -> list[str]:
+    """Those of the `wanted` columns that a table has, in the row that names the most of them."""
+    content = read_text(path)
+    rows = ({*map(_key, cells)} for mark in DELIMITERS for _, cells in head(content, mark))
+    return max(([name for name in wanted if _key(name) in row] for row in rows), key=len, default=[])
+
+
 def read_toml(path: Path) -> tuple[dict[str, Any], str]:
     """Its content, and its text."""
     text = re.sub(r"\r\n?", "\n", read_text(path))

@@ -1,13 +1,14 @@
 """What a feeder holds, what looks wrong with it, and how closely the optimiser's equations match OpenDSS."""
 
 import os
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.limits import Limits
 from ccopf.inputs.coverage import limits_of
+from ccopf.inputs.moves import branches_to_choose_from
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.assign import NothingMatches
 from ccopf.inputs.profiles.from_meters import every_meter
@@ -21,6 +22,7 @@ from ccopf.settings import Settings
 from cosim import Feeder, InputError
 from cosim.audit.plausibility import impossible_voltage
 from cosim.data.controls import Controls, Regulation
+from cosim.data.moves import BranchKind
 from cosim.data.network import Probes
 from cosim.data.rules import FixedKvar
 from cosim.data.samples import Samples
@@ -68,6 +70,7 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
         warnings.append(
             "There is no three-phase bus beyond the source, so there is no unbalance to minimise."
         )
+    movable = [branch.kind for branch in branches_to_choose_from(feeder, settings.keep)]
     facts = {
         "feeder": str(feeder.path),
         "frequency_hz": feeder.frequency_hz,
@@ -80,6 +83,8 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
         "inverters": len(feeder.inverters),
         "inverter_kva": float(feeder.inverters["kva"].sum()),
         "own_settings": feeder.own_settings.counts,
+        "movable_branches": len(movable),
+        "movable": {kind: movable.count(kind) for kind in get_args(BranchKind)},
         "profiles": profiles,
         "base_volts": probes.distinct_bases(),
         "limits_pu": [settings.v_min, settings.v_max],

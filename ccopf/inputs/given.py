@@ -1,14 +1,15 @@
-"""What `validate` is given: setpoints, and with a whole result also its regulator settings."""
+"""What `validate` is given: setpoints, and with a whole result also its regulator settings and moves."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ccopf.files.tables import Faults, read_table, read_text
+from ccopf.files.tables import Faults, columns_of, read_table, read_text
+from ccopf.inputs.moves import read_moves
 from ccopf.inputs.setpoints import read_setpoints
 from ccopf.settings import RULE_KEYS
 from cosim import Feeder
@@ -16,6 +17,7 @@ from cosim.data.controls import Controls, GridSetting
 from cosim.data.regulators import Regulator, TapChanger
 from cosim.errors import InputError, suggestion
 
+_TABLES = ("setpoints", "regulators", "moves")
 _CARRIED_OVER = ("controls", "inverters")
 """The options of a result that say what its settings mean."""
 _PLAUSIBLE = 0.25
@@ -46,46 +48,75 @@ class Given:
 
 
 def read_given(feeder: Feeder, path: Path) -> Given:
-    """From a setpoints file, or a folder that holds setpoints.csv."""
+    """From a file of setpoints or of moves, or a folder that holds setpoints.csv, moves.csv or both."""
     if not path.is_dir():
-        left_out = path.name == "setpoints.csv" and path.with_name("regulators.csv").is_file()
-        note = "The regulators.csv beside these setpoints is not applied. To apply it, give their folder."
+        return _of_a_file(feeder, path)
+    setpoints, regulators, moves = (path / f"{name}.csv" for name in _TABLES)
+    has_only_moves = moves.is_file() and not setpoints.exists()
+    controls, notes = (_as_filed(feeder), []) if has_only_moves else read_setpoints(feeder, setpoints)
+    if regulators.is_file():
+        table = read_table(regulators, text=["name", "setting"], numbers=["value"])
+        controls = replace(controls, grid_settings=_grid_settings(feeder, table, regulators))
+    given = _of_result(controls, notes, _details(path / "result.json"), _samples(path / "samples.csv"))
+    given = replace(given, files=tuple(file for file in (setpoints, regulators, moves) if file.is_file()))
+    return _with_moves(given, feeder, moves) if moves.is_file() else given
+
+
+def _of_a_file(feeder: Feeder, path: Path) -> Given:
+    if _holds_moves(columns_of(path, ["element", "value", "inverter"])):
+        given = _with_moves(Given(_as_filed(feeder), files=(path,)), feeder, path)
+    else:
         controls, notes = read_setpoints(feeder, path)
-        given = Given(controls, files=(path,), notes=(*notes, note) if left_out else tuple(notes))
-        if path.name != "setpoints.csv":
-            return given
-        try:
-            fitted = _fitted(_details(path.with_name("result.json")), _samples(path.with_name("samples.csv")))
-        except InputError as error:  # they were not asked for, and the figures do not depend on them
-            return replace(given, fitted=Fitted(are_unknown=True), notes=(*given.notes, str(error)))
-        return replace(given, fitted=fitted)
-    setpoints, regulators, details = (
-        path / name for name in ("setpoints.csv", "regulators.csv", "result.json")
-    )
-    controls, notes = read_setpoints(feeder, setpoints)
-    given = _of_result(controls, notes, _details(details), _samples(path / "samples.csv"))
-    given = replace(given, files=(setpoints,))
-    if not regulators.is_file():
+        given = Given(controls, files=(path,), notes=tuple(notes))
+    if path.name not in ("setpoints.csv", "moves.csv"):
         return given
-    table = read_table(regulators, text=["name", "setting"], numbers=["value"])
-    controls = replace(given.controls, grid_settings=_grid_settings(feeder, table, regulators))
-    return replace(given, controls=controls, files=(setpoints, regulators))
+    # It may be part of a result.
+    beside = (path.with_name(f"{name}.csv") for name in _TABLES)
+    left_out = [
+        f"The {other.name} beside these {path.stem} is not applied. To apply it, give their folder."
+        for other in beside
+        if other != path and other.is_file()
+    ]
+    given = replace(given, notes=(*given.notes, *left_out))
+    try:
+        fitted = _fitted(_details(path.with_name("result.json")), _samples(path.with_name("samples.csv")))
+    except InputError as error:  # they were not asked for, and the figures do not depend on them
+        return replace(given, fitted=Fitted(are_unknown=True), notes=(*given.notes, str(error)))
+    return replace(given, fitted=fitted)
 
 
 def given_in_memory(
     feeder: Feeder,
     setpoints: pd.Series | pd.DataFrame | dict[str, float],
     regulators: pd.DataFrame | None = None,
+    moves: pd.DataFrame | None = None,
     details: dict[str, Any] | None = None,
     samples: pd.DataFrame | None = None,
 ) -> Given:
+    """`setpoints` may be a table of moves instead."""
+    if isinstance(setpoints, pd.DataFrame) and _holds_moves([setpoints.index.name, *setpoints.columns]):
+        return _with_moves(Given(_as_filed(feeder)), feeder, setpoints)
     controls, notes = read_setpoints(
         feeder, pd.Series(setpoints) if isinstance(setpoints, dict) else setpoints
     )
     if regulators is not None:
         table = regulators.reset_index().set_axis(range(1, len(regulators) + 1))
         controls = replace(controls, grid_settings=_grid_settings(feeder, table, "regulators"))
-    return _of_result(controls, notes, details or {}, samples)
+    given = _of_result(controls, notes, details or {}, samples)
+    return given if moves is None else _with_moves(given, feeder, moves)
+
+
+def _holds_moves(columns: Collection[object]) -> bool:
+    return "element" in columns and "inverter" not in columns
+
+
+def _as_filed(feeder: Feeder) -> Controls:
+    return Controls((feeder.own_settings.rule,))
+
+
+def _with_moves(given: Given, feeder: Feeder, source: Path | pd.DataFrame) -> Given:
+    moves, notes = read_moves(feeder, source)
+    return replace(given, controls=replace(given.controls, moves=moves), notes=(*given.notes, *notes))
 
 
 def _details(path: Path) -> dict[str, Any]:

@@ -30,10 +30,14 @@ class Options(TypedDict, total=False):
     """One setting, in per unit of rating, for each inverter, each phase connection or the feeder."""
     taps: Any
     """Also choose the off-load tap of these transformers, comma-separated."""
+    moves: Any
+    """Also move at most so many laterals, service transformers or customers to other phases."""
+    keep: Any
+    """Elements, comma-separated, that must stay on their phases, such as Line.l1."""
     periods: Any
     """Equal periods of the day, each with its own setpoints."""
     steps: Any
-    """The steps that plan may take: any of regulators, taps, inverters. Default: all."""
+    """The steps that plan may take: any of regulators, taps, moves, inverters. Default: all."""
     v_min: Any
     """Lower voltage limit, pu."""
     v_max: Any

@@ -11,6 +11,7 @@ from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, USUAL_CONFIDENCE, Settings
 from cosim import Feeder
 
 _RATED_PCT = 100
+_MOVES_IN_A_PLAN = 5
 
 
 class Recommendation(NamedTuple):
@@ -56,7 +57,7 @@ def for_a_plan(asked: Asked, feeder: Feeder, time: pd.DatetimeIndex, out: Path) 
         if named.pop(key, None) is not None:
             notes.add(f"A plan uses the direct method, so the study's {key} is set aside.")
     defaults = {key: advice.value for key, advice in recommendations(feeder).items()} | asked.recommended
-    defaults |= {"max_loading": _RATED_PCT, "baselines": ()}
+    defaults |= {"max_loading": _RATED_PCT, "moves": _MOVES_IN_A_PLAN, "baselines": ()}
     if "confidence" in reasons and "confidence" not in named:
         notes.add(f"The plan has no margin for new days, because {reasons['confidence']}.")
         del defaults["confidence"]

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ccopf.jobs.feeding import taps_worth_trying
+from ccopf.jobs.moving import Moving
 from ccopf.jobs.solving import Solving
 from ccopf.methods.direct.levers import Lever
+from ccopf.methods.direct.position import Position
 from ccopf.methods.direct.search import Found, Search
+from ccopf.methods.moves.ranking import NO_WORSE
 from ccopf.results.facts import Step
 
 _MOST_TRANSFORMERS = 24
@@ -24,9 +27,10 @@ class Climb:
     def __init__(self, search: Search, solving: Solving) -> None:
         self._search, self._solving = search, solving
         self._settings, self._feeder = solving.task.settings, solving.task.evaluator.monte_carlo.feeder
+        self._moving = Moving(solving.task, search)
         self._levers: list[Lever] = []
         """Of every step so far. One that was of no use alone may still be needed beside a later one."""
-        self.taken: dict[Step, Found] = {"today": search.today()}
+        self.taken: dict[Step, Found] = {"today": search.found_today()}
         self.left_out: dict[str, str] = {}
         """Why, for each of the other steps."""
 
@@ -44,8 +48,16 @@ class Climb:
         return not reason
 
     def attempt(self, step: Step) -> None:
-        trial = {"regulators": self._regulators, "taps": self._taps, "inverters": self._inverters}[step]()
-        if reason := self._why_no_better(trial, self.last):
+        steps = {
+            "regulators": self._regulators,
+            "taps": self._taps,
+            "moves": self._moves,
+            "inverters": self._inverters,
+        }
+        trial = steps[step]()
+        if step == "moves" and not trial.position.controls.moves:
+            self.left_out[step] = "No move earns its place within the rules."
+        elif reason := self._why_no_better(trial, self.last):
             self.left_out[step] = reason
         else:
             self.taken[step] = trial
@@ -77,9 +89,35 @@ class Climb:
                 return alone
         return trial
 
+    def _moves(self) -> Found:
+        """They are chosen with the regulators as today, since new settings hide some of the unbalance."""
+        start, regulators = self.last.position, self._feeder.grid.regulators
+        of_regulators = {*regulators, *(regulator.changer for regulator in regulators)}
+        taps = tuple(own for own in start.controls.grid_changes if own.device not in of_regulators)
+        if len(taps) < len(start.controls.grid_changes):
+            controls = replace(start.controls, grid_settings=taps)
+            start = start.at(self._solving.task, controls, "the taps alone") if taps else self._search.today
+        moved = self._moving.chosen_at(start)
+        trial = self._with_levers(moved) if moved.controls.moves else self.last
+        if self.meets_the_limits(trial) or start is self.last.position:
+            return trial
+        return self._moving.after_a_miss(trial, self.last, self._with_levers)
+
     def _inverters(self) -> Found:
-        start = self._search.without_kvar(self.last.position)
-        return self._search.onward(start, self._levers, sets_inverters=True, spares_visits=True)
+        """If they miss the limits, other moves may help them, even where those were of no use alone."""
+        trial = self._with_inverters(self.last.position)
+        if self.meets_the_limits(trial) or self._why_not_tried("moves"):
+            return trial
+        unmoved = [found for found in self.taken.values() if not found.position.controls.moves][-1]
+        without_moves = trial if unmoved is self.last else self._with_inverters(unmoved.position)
+        return self._moving.after_a_miss(trial, without_moves, self._with_inverters)
+
+    def _with_levers(self, start: Position) -> Found:
+        return self._search.onward(start, self._levers, sets_inverters=False)
+
+    def _with_inverters(self, start: Position) -> Found:
+        unity = self._search.without_kvar(start)
+        return self._search.onward(unity, self._levers, sets_inverters=True, spares_visits=True)
 
     def _with_taps(self, start: Found, others: Sequence[Lever]) -> tuple[Found, list[Lever]]:
         levers = self._search.levers(regulators=False, taps=self._transformers(start))
@@ -97,11 +135,16 @@ class Climb:
 
     def _why_not_tried(self, step: Step) -> str:
         settings = self._settings
-        is_ruled_out = step == "regulators" and settings.given().get("regulators") is False
+        is_ruled_out = {
+            "regulators": settings.given().get("regulators") is False,
+            "moves": not settings.moves,
+        }.get(step)
         if is_ruled_out or (settings.steps is not None and step not in settings.steps):
             return "The study's options rule it out."
         if step == "regulators" and not self._feeder.grid.regulators:
             return "The feeder has no regulator."
+        if step == "moves" and not self._moving.branches:
+            return "The feeder has no branch that may move."
         if step == "inverters" and self._feeder.inverters.empty:
             return "The feeder has no inverter."
         if step == "taps" and self.meets_the_limits(self.last):
@@ -112,11 +155,12 @@ class Climb:
 
     def _why_no_better(self, trial: Found, before: Found) -> str:
         """Or nothing, if on the days seen it is better by enough to be worth the work."""
-        has_less_unbalance = _has_less_unbalance(trial, before)
+        ends_an_overload = trial.position.limits.excused < before.position.limits.excused
+        has_a_gain = ends_an_overload or _has_less_unbalance(trial, before)
         if self.meets_the_limits(before):
             if not self.meets_the_limits(trial):
                 return "It does not meet the limits, and the step before does."
-            return "" if has_less_unbalance else "It has next to nothing to gain."
+            return "" if has_a_gain else "It has next to nothing to gain."
         if self.meets_the_limits(trial):
             return ""
         old, new = (found.in_sample.figures().compliance for found in (before, trial))
@@ -125,7 +169,7 @@ class Climb:
             others = ", though it holds every other" if sum(not row.holds for row in new) == 1 else ""
             return f"It would break the rule of {rule} at {broken[0].where}{others}."
         new_lack_pu, old_lack_pu = trial.position.standing.lack_pu, before.position.standing.lack_pu
-        if new_lack_pu < _MUCH_NEARER * old_lack_pu or (new_lack_pu <= old_lack_pu and has_less_unbalance):
+        if new_lack_pu < _MUCH_NEARER * old_lack_pu or (new_lack_pu <= NO_WORSE * old_lack_pu and has_a_gain):
             return ""
         return "By itself, it comes hardly any nearer to the limits."
 

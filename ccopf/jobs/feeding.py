@@ -1,6 +1,6 @@
 """Which transformers lie between the source and a bus."""
 
-from collections import defaultdict, deque
+from collections import defaultdict
 
 import numpy as np
 
@@ -19,17 +19,7 @@ def taps_worth_trying(excess: np.ndarray, limits: Limits, grid: Grid) -> list[st
 
 def transformers_feeding(buses: list[str], grid: Grid) -> list[str]:
     """By name; first those that feed the most of `buses`."""
-    neighbours = defaultdict(list)
-    for one, other in grid.edges:
-        neighbours[one].append(other)
-        neighbours[other].append(one)
-    parent: dict[str, str | None] = dict.fromkeys(sorted(grid.source_buses))
-    waiting = deque(parent)
-    while waiting:
-        bus = waiting.popleft()
-        beyond = [other for other in neighbours[bus] if other not in parent]
-        parent |= dict.fromkeys(beyond, bus)
-        waiting += beyond
+    parent = grid.upstream
     fed: dict[str, int] = defaultdict(int)
     for bus in buses:
         while upstream := parent.get(bus):

@@ -22,13 +22,25 @@ _VOLT_VAR_NODES = 1000
 
 
 def run_baselines(
-    samples: Samples, periods: Sequence[Period], settings: Settings, evaluator: Evaluator
+    samples: Samples, periods: Sequence[Period], settings: Settings, evaluator: Evaluator, for_moves: bool
 ) -> dict[str, Evaluation]:
-    """By name. The feeder as it is today comes first, if it is among them: some limits depend on it."""
-    names, baselines = _names(settings, evaluator), dict[str, Evaluation]()
+    """By name. The feeder as it is today comes first, if it is among them: some limits depend on it.
+
+    It always is, `for_moves` to be set beside.
+    """
+    names, baselines = _names(settings, evaluator, for_moves), dict[str, Evaluation]()
+    differs_from_unity = evaluator.monte_carlo.feeder.own_settings.differ_from_unity
     for number, name in enumerate(names, start=1):
+        controls, today = _baseline(name, periods, settings, evaluator), baselines.get("today")
+        if (
+            name == "unity_pf"
+            and today
+            and not differs_from_unity
+            and today.controls.regulation is controls.regulation
+        ):
+            baselines[name] = today
+            continue
         logger.info(task := f"baseline {name} ({number} of {len(names)})")
-        controls = _baseline(name, periods, settings, evaluator)
         baselines[name] = _beside_today(evaluator, baselines).evaluate(
             samples, controls, Activity.BASELINES, task
         )
@@ -48,7 +60,7 @@ def _beside_today(evaluator: Evaluator, baselines: dict[str, Evaluation]) -> Eva
     return evaluator.beside(today) if today else evaluator
 
 
-def _names(settings: Settings, evaluator: Evaluator) -> list[str]:
+def _names(settings: Settings, evaluator: Evaluator, for_moves: bool) -> list[str]:
     feeder = evaluator.monte_carlo.feeder
     asked: tuple[str, ...] = settings.baselines or ()
     if settings.baselines is None:
@@ -56,7 +68,7 @@ def _names(settings: Settings, evaluator: Evaluator) -> list[str]:
         asked = tuple(name for name in BASELINES if is_small or name != "volt_var")
     if feeder.inverters.empty:  # all are then the same
         asked = tuple(name for name in asked if name in ("today", "unity_pf"))
-    if feeder.own_settings.differ_from_unity or "today" in asked:
+    if feeder.own_settings.differ_from_unity or "today" in asked or for_moves:
         asked = ("today", *asked)
     elif evaluator.limits.need_today:
         asked = ("unity_pf", *asked)

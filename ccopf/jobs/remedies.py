@@ -40,7 +40,9 @@ def remedies(outcome: Outcome, task: Task, search: Search) -> list[Remedy]:
         logger.info("trying whether %s would help", " and ".join(levers))
         options = for_direct(settings) | levers
         nearest = search.nearest_with(
-            levers.get("regulators", settings.regulators), levers.get("taps", settings.taps)
+            levers.get("regulators", settings.regulators),
+            levers.get("taps", settings.taps),
+            outcome.controls.moves,
         )
         moved, standing = nearest.controls.grid_changes, nearest.standing
         if "taps" in options:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from ccopf.inputs.reading import Inputs, require_inverters
 from ccopf.jobs.causes import likely_cause
 from ccopf.jobs.infeasibility import explain
+from ccopf.jobs.moving import Moving
 from ccopf.jobs.remedies import remedies
 from ccopf.jobs.solving import Solving
 from ccopf.methods.direct.search import Search
@@ -31,7 +32,8 @@ def solve(
     With `advise`, limits that cannot be met lead to a search for regulator settings and taps that would help.
     With `audited`, plain OpenDSS checks the result before its verdict.
     """
-    require_inverters(inputs.feeder)
+    if not settings.moves:
+        require_inverters(inputs.feeder)
     if keys := settings.beyond_its_method:
         named = " and ".join(f"{key} (--{key.replace('_', '-')})" for key in keys)
         raise InputError(f"{named} can be used only with method direct, not {settings.method}.")
@@ -42,7 +44,10 @@ def solve(
     # 2. Find settings. If they miss the limits, find out why, and what would help.
     as_direct = Settings(**settings.given() | for_direct(settings)).on_feeder(inputs.feeder.controls_act)
     search = Search(replace(task, settings=as_direct))  # it looks for remedies after the paper's methods too
-    outcome, failure = search.best() if settings.method == "direct" else _with_margins(task), None
+    outcome, failure = (
+        _directly(solving, search) if settings.method == "direct" else _with_margins(task),
+        None,
+    )
     if not solving.meets_the_limits(outcome.standing, outcome.in_sample):
         helpful = remedies(outcome, task, search) if advise else []
         cause = likely_cause(outcome, task) if advise and not outcome.stopped else ""
@@ -50,6 +55,16 @@ def solve(
 
     # 3. Judge them on the days held out.
     return solving.result(outcome, failure, audited=audited)
+
+
+def _directly(solving: Solving, search: Search) -> Outcome:
+    """Any moves first, and then the settings for the moved feeder."""
+    moving, today = Moving(solving.task, search), search.today
+    found = search.best_from(moving.chosen_at(today))
+    if moving.branches and not solving.meets_the_limits(found.position.standing, found.in_sample):
+        without_moves = search.best_from(today) if found.position.controls.moves else found
+        found = moving.after_a_miss(found, without_moves, search.best_from)
+    return search.beside_unity(found)
 
 
 def _with_margins(task: Task) -> Outcome:

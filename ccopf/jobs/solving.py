@@ -16,15 +16,17 @@ from ccopf.jobs.auditing import audit, hand_over
 from ccopf.jobs.evidence import evidence, fitted_to
 from ccopf.jobs.judging import judge, run_baselines
 from ccopf.jobs.preparation import periods_of, prepare
+from ccopf.jobs.worth import worth_of
 from ccopf.methods.outcome import Outcome
 from ccopf.methods.period import Period
 from ccopf.methods.task import Task
 from ccopf.results.build import build_result
 from ccopf.results.facts import Evidence, Explanation, Status, Step
-from ccopf.results.findings import Findings
+from ccopf.results.findings import Findings, Worth
 from ccopf.results.result import Result
 from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, Settings
 from cosim.data.controls import Regulation
+from cosim.data.moves import Move
 from cosim.data.samples import Samples
 from cosim.errors import InputError
 from cosim.workers import Workers
@@ -53,6 +55,7 @@ class Solving:
         self.task = Task(inputs.samples, seen, periods, confidence, settings, evaluator)
         self._fitted = seen if seen and settings.method == "direct" else inputs.samples
         self._judged_on = held_out if len(held_out) else self._fitted
+        self._known_worth: dict[tuple[Move, ...], dict[int, Worth]] = {}
 
     def meets_the_limits(self, standing: Standing, in_sample: Evaluation) -> bool:
         """As the search's `standing` has it; or by the verdict's own count, if no more is asked.
@@ -97,6 +100,7 @@ class Solving:
             held_out=held_out,
             out_of_sample=judged if len(held_out) else None,
             baselines=baselines,
+            worth=self._worth(controls.moves),
             in_sample=outcome.in_sample if len(held_out) else judged,  # that run has the loading too
             unity_in_sample=outcome.unity,
             today_in_sample=outcome.today,
@@ -113,7 +117,16 @@ class Solving:
 
     @cached_property
     def _baselines(self) -> dict[str, Evaluation]:
-        return run_baselines(self._judged_on, self.task.periods, self.task.settings, self.task.evaluator)
+        task = self.task
+        return run_baselines(
+            self._judged_on, task.periods, task.settings, task.evaluator, bool(task.settings.moves)
+        )
+
+    def _worth(self, moves: tuple[Move, ...]) -> dict[int, Worth]:
+        """The steps of a plan may share their moves."""
+        if moves not in self._known_worth:
+            self._known_worth[moves] = worth_of(moves, self._baselines, self._judged_on, self.task.evaluator)
+        return self._known_worth[moves]
 
     @cached_property
     def _evidence(self) -> Evidence:

@@ -11,6 +11,7 @@ from ccopf.jobs.auditing import audit, hand_over
 from ccopf.jobs.evidence import evidence
 from ccopf.jobs.judging import judge, run_baselines
 from ccopf.jobs.preparation import capability_of, periods_of, prepare
+from ccopf.jobs.worth import worth_of
 from ccopf.opf.stability import loop_gain
 from ccopf.results.build import build_result
 from ccopf.results.findings import Findings
@@ -38,7 +39,7 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
     mode = {} if is_as_filed else {"mode": given.controls.rules[0].mode}
     settings = settings.model_copy(update=carried_over | mode)
     # Direct's default for the controls is for studies that solve with it, not for any that names inverters.
-    solves_directly = bool({"method", *ONLY_DIRECT} & set(asked_for))
+    solves_directly = bool({"method", *ONLY_DIRECT} & set(asked_for) or given.controls.moves)
     settings = settings.on_feeder(inputs.feeder.controls_act and solves_directly)
     (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
     notes.add(*given.notes)
@@ -58,17 +59,16 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
     )
     _check_grid_settings(controls, monte_carlo, notes)
     periods, points, gains = periods_of(controls.starts, samples, settings, evaluator), [], []
-    baselines = run_baselines(samples, periods, settings, evaluator)
+    baselines = run_baselines(samples, periods, settings, evaluator, bool(controls.moves))
     evaluation = judge(samples, controls, baselines, evaluator)
     delivered = np.nan_to_num(evaluation.inverters.columns()["delivered_kvar"])
     for period, rule, kvar in zip(periods, controls.rules, delivered, strict=True):
         if isinstance(rule, FixedKvar):
             kvar = np.clip(rule.kvar, *period.kvar_limits) if settings.capping else rule.kvar
-        points.append(period.operating_point(kvar, controls.grid_settings))
+        points.append(period.operating_point(kvar, controls.grid_settings, moves=controls.moves))
         if isinstance(rule, VoltVar):
-            gains.append(
-                loop_gain(rule.curves, period.nominal.network.inverter_kva, period.sensed_per_kvar(kvar))
-            )
+            sensed_per_kvar = period.sensed_per_kvar(kvar, controls.moves)
+            gains.append(loop_gain(rule.curves, period.nominal.network.inverter_kva, sensed_per_kvar))
     if max(gains, default=0) >= 1:
         notes.add(
             f"The Volt-VAR curves may be unstable: their loop gain is {max(gains):.2f}, and only one below 1 "
@@ -87,6 +87,7 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
         out_of_sample=evaluation,
         loop_gain=max(gains, default=None),
         baselines=baselines,
+        worth=worth_of(controls.moves, baselines, samples, evaluator),
     )
     return build_result(findings, inputs, settings, monte_carlo, notes, evaluator.effort)
 

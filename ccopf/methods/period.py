@@ -13,6 +13,7 @@ from ccopf.opf.power_flow import PowerFlow
 from ccopf.opf.sensitivity import Sensitivities
 from cosim.data.controls import GridSetting
 from cosim.data.inverters import Capability, kvar_limits, with_capability
+from cosim.data.moves import Move
 from cosim.data.samples import Samples
 from cosim.feeder.diagnosis import rounding_cause
 from cosim.montecarlo.montecarlo import MonteCarlo
@@ -60,18 +61,26 @@ class Period:
         with self._effort.timed(Activity.OPF):
             return opf.solve(Bounds(*voltage_pu, *kvar))
 
-    def sensed_per_kvar(self, kvar: np.ndarray) -> np.ndarray:
+    def sensed_per_kvar(self, kvar: np.ndarray, moves: Sequence[Move] = ()) -> np.ndarray:
         """How each inverter's kvar moves the voltage that each senses, with the taps still."""
-        flow, monte_carlo = PowerFlow(self.nominal.network, kvar), self.monte_carlo
-        return Sensitivities(flow, monte_carlo.probes, monte_carlo.feeder.grid.sensors).to_kvar().sensed_pu
+        monte_carlo = self.monte_carlo
+        nominal = monte_carlo.nominal(self.samples, moves=moves) if moves else self.nominal
+        sensors = monte_carlo.feeder.moved(moves).grid.sensors
+        return (
+            Sensitivities(PowerFlow(nominal.network, kvar), monte_carlo.probes, sensors).to_kvar().sensed_pu
+        )
 
     def operating_point(
-        self, kvar: np.ndarray, taps: Sequence[GridSetting] = (), volts: np.ndarray | None = None
+        self,
+        kvar: np.ndarray,
+        taps: Sequence[GridSetting] = (),
+        volts: np.ndarray | None = None,
+        moves: Sequence[Move] = (),
     ) -> OperatingPoint:
         """The model at the mean of the samples when inverters deliver `kvar`. An OPF's `volts` are kept."""
-        nominal = None if taps else self.nominal
+        nominal = None if taps or moves else self.nominal
         with self._effort.timed(Activity.MODEL):
-            nominal = nominal or self.monte_carlo.nominal(self.samples, taps)
+            nominal = nominal or self.monte_carlo.nominal(self.samples, taps, moves)
             volts = PowerFlow(nominal.network, kvar).volts if volts is None else volts
             probes = self.monte_carlo.probes
             mismatch_pu, mismatch_node = nominal.mismatch(kvar, volts)

@@ -10,7 +10,7 @@ from ccopf.opf.power_flow import PowerFlow
 from cosim.data.network import Probes, Sensors
 from cosim.data.regulators import Regulator, Relay, TapModel
 
-_INVERTERS_AT_ONCE = 128
+_CAUSES_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,18 @@ class Sensitivities:
     def to_kw(self) -> Response:
         return self._to_power(1)
 
+    def to_power_between(self, nodes: np.ndarray) -> Response:
+        """To a kW injected between each pair of `nodes` (pairs × 2; -1 is ground), and then to a kvar."""
+        volts, parts = self._flow.volts, []
+        for kva in (1, 1j):
+            for first in range(0, len(nodes), _CAUSES_AT_ONCE):
+                starts, ends = nodes[first : first + _CAUSES_AT_ONCE].T
+                amps, each = np.zeros((len(starts), len(volts)), complex), np.arange(len(starts))
+                amps[each, starts] = np.conj(1000 * kva / (volts[starts] - volts[ends]))
+                amps[each, ends] = -amps[each, starts]
+                parts.append(self._response(self._flow.volts_per_current(amps[:, :-1])))
+        return Response.stacked(parts)
+
     def to_nothing(self) -> Response:
         """With no causes."""
         return self._response(np.empty((0, len(self._flow.volts)), complex))
@@ -70,10 +82,8 @@ class Sensitivities:
         return self._response(self._flow.volts_per_current(-drawn), causes_are_taps=True)
 
     def _to_power(self, kva: complex) -> Response:
-        starts = range(0, len(self._flow.network.inverters), _INVERTERS_AT_ONCE)
-        changes = (
-            self._flow.volts_per_power(slice(start, start + _INVERTERS_AT_ONCE), kva) for start in starts
-        )
+        starts = range(0, len(self._flow.network.inverters), _CAUSES_AT_ONCE)
+        changes = (self._flow.volts_per_power(slice(start, start + _CAUSES_AT_ONCE), kva) for start in starts)
         return Response.stacked([self._response(change) for change in changes])
 
     def _response(self, change: np.ndarray, causes_are_taps: bool = False) -> Response:

@@ -97,6 +97,11 @@ def _first_obstacle(facts: Facts) -> tuple[str, str]:
         )
     if facts.step != "today" and _today_holds_the_limits(facts) and (reason := _why_today_is_as_good(facts)):
         return LEAVE, reason
+    if facts.moves_raise_the_worst_bus:
+        return (
+            NOT_YET,
+            "On the days judged, the moves leave the worst bus with more unbalance than it has today",
+        )
     if any(not element.under_a_rule for element in facts.overloaded):
         return NOT_YET, (
             "First check whether the overloaded elements, named below, can carry them. To keep them within "
@@ -128,6 +133,8 @@ def _own_settings_hold_the_limits(facts: Facts) -> bool:
 
 def _why_today_is_as_good(facts: Facts) -> str:
     """Or nothing, if the settings are worth deploying. Today's must hold the limits."""
+    if facts.overloads_ended:
+        return ""
     runs = [(facts.judged, facts.today), (facts.in_sample, facts.today_on_days_seen)]
     pairs = [(own, today) for own, today in runs if own and today]
     if not pairs[0][0].is_worthwhile_after(pairs[0][1]) or any(

@@ -11,6 +11,7 @@ from ccopf.evaluation.evaluator import Effort
 from ccopf.evaluation.limits import UNBOUNDED_PU
 from ccopf.evaluation.no_worse import Tolerance
 from ccopf.evaluation.statistics import Evaluation
+from ccopf.inputs.moves import branches_to_choose_from
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.rule_columns import rule_columns
@@ -21,6 +22,7 @@ from ccopf.results.facts import (
     Explanation,
     Facts,
     GridChange,
+    Head,
     InputFile,
     NominalFigures,
     OwnSettings,
@@ -28,6 +30,7 @@ from ccopf.results.facts import (
     Unruled,
 )
 from ccopf.results.findings import Findings
+from ccopf.results.moves import phase_moves
 from ccopf.results.overloads import overloads
 from ccopf.results.result import Result
 from ccopf.results.scripts import scripts
@@ -52,7 +55,9 @@ def build_result(
     notes: Notes,
     effort: Effort,
 ) -> Result:
-    feeder, probes, own = inputs.feeder, monte_carlo.probes, inputs.feeder.own_settings
+    moves, probes = findings.controls.moves, monte_carlo.probes
+    feeder = inputs.feeder.moved(moves)
+    own, head = feeder.own_settings, feeder.grid.head
     nominal = _nominal(findings, notes)
     _note_failed_samples(findings, notes)
     _note_curves_past_the_kva(findings, feeder.inverters, notes)
@@ -63,7 +68,7 @@ def build_result(
     )
     unity, today, setpoints = findings.unity_in_sample, findings.today_in_sample, _setpoints(findings, feeder)
     tolerance = Tolerance.where(monte_carlo.controls_act(findings.controls)).in_a_verdict
-    overloaded, overloaded_before = overloads(list(findings.sets.values()), findings.baselines, tolerance)
+    overloaded = overloads(list(findings.sets.values()), findings.baselines, tolerance)
     facts = Facts(
         status=findings.status,
         command="solve" if in_sample else "validate",
@@ -84,13 +89,20 @@ def build_result(
         today_in_sample=today.evaluation.figures() if today else None,
         today_meets_eps=today.meets if today else None,
         regulators=[_grid_change(setting, feeder) for setting in findings.controls.grid_settings],
+        moves=phase_moves(moves, findings.worth),
+        movable_branches=len(branches_to_choose_from(inputs.feeder, settings.keep))
+        if in_sample and settings.moves
+        else None,
+        vuf_worst_without_moves_pct=findings.worth[0].vuf_worst_pct if 0 in findings.worth else None,
+        head=Head(bus=head.bus, phases=feeder.grid.phases_at(head.bus)) if head else None,
         inverters=len(feeder.inverters),
         inverters_kept=findings.inverters_kept,
         inverters_changed=0 if findings.inverters_kept else len(changed_inverters(setpoints, settings.mode)),
         feeder_controls_act=feeder.controls_act,
         volt_var_gain=findings.loop_gain,
-        overloaded=overloaded,
-        overloaded_before=overloaded_before,
+        overloaded=overloaded.made_worse,
+        overloaded_before=overloaded.before,
+        overloads_ended=overloaded.ended,
         audit=findings.audit,
         explanation=_explanation(findings),
         warnings=list(notes),

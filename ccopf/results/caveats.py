@@ -18,6 +18,7 @@ def caveats(facts: Facts) -> list[str]:
         *_frozen_taps(facts),
         *_restless_curves(facts),
         *_overloads(facts),
+        *_phase_records(facts),
         *_audit(facts),
     ]
 
@@ -85,6 +86,12 @@ def _restless_curves(facts: Facts) -> list[str]:
     return sentences
 
 
+def _phase_records(facts: Facts) -> list[str]:
+    if not facts.moves or facts.explanation:
+        return []
+    return ["The moves are only as good as the file's phase records: check those in the field first."]
+
+
 def _audit(facts: Facts) -> list[str]:
     if facts.audit is None:
         return ["This result was not audited in plain OpenDSS. To have that done, run the study again."]
@@ -114,6 +121,8 @@ def _overloads(facts: Facts) -> list[str]:
         held = ", and so held only to no worse" if any(element.under_a_rule for element in before) else ""
         when = "today" if "today" in facts.baselines else "at unity power factor"
         sentences.append(f"Overloaded already {when}{held}: {_with_peaks(before)}.")
+    if facts.overloads_ended:
+        sentences.append(f"Overloaded today, and now within the rule: {_with_peaks(facts.overloads_ended)}.")
     return sentences
 
 

@@ -23,7 +23,8 @@ def joined(parts: list[str]) -> str:
 
 def changes_in_words(facts: Facts) -> str:
     """Such as "3 regulator settings and 15 inverter settings"; or nothing."""
-    kinds = [_kind(change) for change in facts.grid_changes] + ["inverter setting"] * facts.inverters_changed
+    kinds = ["phase move"] * len(facts.moves) + [_kind(change) for change in facts.grid_changes]
+    kinds += ["inverter setting"] * facts.inverters_changed
     return joined([counted(kinds.count(kind), kind) for kind in dict.fromkeys(kinds)])
 
 
@@ -46,7 +47,11 @@ def changed_inverters(setpoints: pd.DataFrame, mode: str) -> pd.Index:
 
 def work_list(facts: Facts, setpoints: pd.DataFrame) -> pd.DataFrame:
     """A row for each change: its `kind`, the `device`, its `bus`, and its setting `today` and `new`."""
-    rows = [(_kind(change), *_grid_row(change)) for change in facts.grid_changes]
+    rows = [
+        ("phase move", joined([move.element, *move.others]), move.bus, _on(move.was), _on(move.value))
+        for move in facts.moves
+    ]
+    rows += [(_kind(change), *_grid_row(change)) for change in facts.grid_changes]
     mode = facts.settings.mode
     for name in changed_inverters(setpoints, mode) if facts.inverters_changed else ():
         periods = setpoints.loc[[name]].to_dict("records")
@@ -61,6 +66,11 @@ def work_list(facts: Facts, setpoints: pd.DataFrame) -> pd.DataFrame:
             )
         )
     return pd.DataFrame(rows, columns=["kind", "device", "bus", "today", "new"])
+
+
+def _on(phases: str) -> str:
+    """Such as "phase 1" or "phases 1 and 2"."""
+    return f"phases {phases.replace('.', ' and ')}" if "." in phases else f"phase {phases}"
 
 
 def _kind(change: GridChange) -> str:

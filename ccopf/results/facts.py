@@ -10,6 +10,7 @@ from ccopf.evaluation.rules import Rule, Side
 from ccopf.inputs.rule_files import rules_of
 from ccopf.inputs.wording import own_settings_in_words
 from ccopf.settings import Settings
+from cosim.data.moves import BranchKind
 
 FORMAT = 1
 WIDEST_PU = (0.9, 1.1)
@@ -18,7 +19,7 @@ LEAST_NEW_DAYS = 3
 """Fewer days that the settings have not seen are no ground for deploying them."""
 
 
-Step = Literal["today", "regulators", "taps", "inverters"]
+Step = Literal["today", "regulators", "taps", "moves", "inverters"]
 
 
 class Status(StrEnum):
@@ -145,6 +146,30 @@ class GridChange(BaseModel, frozen=True):
     of_a_regulator: bool = False
 
 
+class PhaseMove(BaseModel, frozen=True):
+    """A row of moves.csv."""
+
+    element: str
+    bus: str
+    was: str
+    value: str
+    customers: int
+    kind: BranchKind
+    others: list[str]
+    """The other devices that are reconnected with it."""
+    mends: str
+    vuf_total_left: float | None
+    vuf_worst_pct: float | None
+    """These two are after it and the moves before it, with every other setting as it is today."""
+
+
+class Head(BaseModel, frozen=True):
+    """Where the currents at the feeder's head are measured."""
+
+    bus: str
+    phases: list[int]
+
+
 class Overload(BaseModel, frozen=True):
     """An element that is past its rating at times."""
 
@@ -199,6 +224,12 @@ class Facts(BaseModel, frozen=True):
     today_in_sample: Figures | None = None
     today_meets_eps: bool | None = None
     regulators: list[GridChange] = []
+    moves: list[PhaseMove] = []
+    movable_branches: int | None = None
+    """How many the study could choose from."""
+    vuf_worst_without_moves_pct: float | None = None
+    """On the same samples as the moves' own figures."""
+    head: Head | None = None
     inverters: int | None = None
     inverters_kept: bool = False
     """Whether they keep the settings that they have today."""
@@ -207,6 +238,7 @@ class Facts(BaseModel, frozen=True):
     volt_var_gain: float | None = None
     overloaded: list[Overload] = []
     overloaded_before: list[Overload] = []
+    overloads_ended: list[Overload] = []
     audit: Audit | None = None
     explanation: Explanation | None
     warnings: list[str]
@@ -251,7 +283,18 @@ class Facts(BaseModel, frozen=True):
 
     @property
     def changes(self) -> int:
-        return len(self.grid_changes) + self.inverters_changed
+        return len(self.grid_changes) + len(self.moves) + self.inverters_changed
+
+    @property
+    def moves_raise_the_worst_bus(self) -> bool:
+        """Whether its VUF on the days judged is above today's, both with the moves alone and with all."""
+        if not self.moves or not self.today:
+            return False
+        pairs = [
+            (self.moves[-1].vuf_worst_pct, self.vuf_worst_without_moves_pct),
+            (self.judged.vuf_worst_pct, self.today.vuf_worst_pct),
+        ]
+        return all((after or 0) > (before or 0) for after, before in pairs)
 
     @property
     def counts_on_more_than_ieee1547(self) -> bool:

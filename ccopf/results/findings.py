@@ -1,6 +1,7 @@
 """What a run hands over to be made into a result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ccopf.evaluation.rules import Rule
 from ccopf.evaluation.statistics import Evaluation
@@ -10,6 +11,13 @@ from cosim.audit.compare import Handover
 from cosim.data.controls import Controls
 from cosim.data.own_settings import AsFiled
 from cosim.data.samples import Samples
+
+
+class Worth(NamedTuple):
+    """The mean VUF after some of the moves, with every other setting as it is today."""
+
+    vuf_total_pct: float
+    vuf_worst_pct: float
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,8 @@ class Findings:
     """In a validation: all the samples."""
     out_of_sample: Evaluation | None
     baselines: dict[str, Evaluation]
+    worth: dict[int, Worth] = field(default_factory=dict)
+    """By the number of moves made."""
     in_sample: Evaluation | None = None
     unity_in_sample: Baseline | None = None
     today_in_sample: Baseline | None = None

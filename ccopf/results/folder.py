@@ -51,6 +51,8 @@ def check_folder(settings: Settings, feeder: Feeder | None = None) -> None:
         names.append("report.html")
     if settings.regulators or settings.taps:
         names.append("regulators.csv")
+    if settings.moves:
+        names.append("moves.csv")
     if feeder and feeder.grid.ratings:
         names.append("loading.csv")
     check_writable(settings.out, names, files_listed(settings.out / "result.json"))
@@ -65,6 +67,8 @@ def folder_files(record: Record, more: Mapping[str, bytes]) -> dict[str, bytes]:
     tables["compliance"] = record.compliance
     if len(regulators := record.regulators):
         tables["regulators"] = regulators.reset_index()
+    if (facts := record.facts).moves or (facts.movable_branches is not None and not facts.step):
+        tables["moves"] = record.moves.reset_index()
     if len(record.loading):
         tables["loading"] = record.loading.reset_index()
     for name, table in tables.items():

@@ -1,33 +1,43 @@
 """Which elements are past their ratings, and whether the settings are the cause."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.results.facts import Overload
 
 
-def overloads(
-    ours: Sequence[Evaluation], baselines: Mapping[str, Evaluation], tolerance: float
-) -> tuple[list[Overload], list[Overload]]:
-    """Those whose peak the settings take past its rating, or further past it; and those overloaded before.
+class Overloads(NamedTuple):
+    made_worse: list[Overload]
+    """Those whose peak the settings take past its rating, or further past it."""
+    before: list[Overload]
+    """Those that are overloaded today, and still are."""
+    ended: list[Overload]
+    """Those that break a rule on loading today, and no longer do."""
 
-    `ours` are the runs on the days seen and held out; the peaks are the last one's, as the baselines' are.
-    A peak may grow by the share `tolerance`. With no baseline for today, all are among the first.
+
+def overloads(ours: Sequence[Evaluation], baselines: Mapping[str, Evaluation], tolerance: float) -> Overloads:
+    """`ours` are the runs on the days seen and held out; the peaks are the last one's, as the baselines' are.
+
+    A peak may grow by the share `tolerance`. With no baseline for today, all count as made worse.
     """
-    ruled, excused = set[str](), set[str]()
-    for limits in (
-        tally.limits for run in ours for tally in run.tallies if tally.limits.rule.quantity == "loading"
-    ):
+    ruled, excused, still_beyond = set[str](), set[str](), set[str]()
+    for tally in (tally for run in ours for tally in run.tallies if tally.limits.rule.quantity == "loading"):
+        limits = tally.limits
         places = np.array(limits.quantity.places)[limits.place]
         ruled.update(places)
         excused.update(places[limits.excused])
+        if limits.own_shares is None:
+            excess = tally.standing(Confidence())[0].excess
+            still_beyond.update(places[limits.values(excess) > (limits.rule.max or 0)])
     peaks = ours[-1].loading()["peak_pct"].sort_values(ascending=False, kind="stable")
     of_baselines = {name: run.loading()["peak_pct"].to_dict() for name, run in baselines.items()}
     today, unity = of_baselines.get("today", {}), of_baselines.get("unity_pf", {})
 
-    made_worse, before = [], []
+    found = Overloads([], [], [])
     for element, peak in peaks.items():
         was = (today or unity).get(element)
         overload = Overload(
@@ -39,7 +49,9 @@ def overloads(
         )
         is_worse = peak > 100 and (was is None or was <= 100 or peak > (1 + tolerance) * was)
         if is_worse:
-            made_worse.append(overload)
-        if element in excused or (peak > 100 and not is_worse and element not in ruled):
-            before.append(overload)
-    return made_worse, before
+            found.made_worse.append(overload)
+        if element in excused and element not in still_beyond:
+            found.ended.append(overload)
+        elif element in excused or (peak > 100 and not is_worse and element not in ruled):
+            found.before.append(overload)
+    return found

@@ -8,7 +8,9 @@ from ccopf.results.changes import changes_in_words, counted, joined
 from ccopf.results.compliance import broken_in_words
 from ccopf.results.facts import Facts
 from ccopf.results.ladder import NO_MARGIN, Ladder, how_it_stands
+from ccopf.results.moves import what_the_moves_buy
 from ccopf.results.verdict import curtailment, days_judged, failure, vuf, whether_held
+from cosim.errors import listing
 
 
 def plan_advice(ladder: Ladder) -> Advice:
@@ -36,7 +38,12 @@ def plan_verdict(ladder: Ladder) -> list[str]:
     elif ladder.shown == "today":
         reasons = [whether_held(shown), _unbalance_today(shown), _further_steps(ladder)]
     else:
-        reasons = [_how_today_fails(today), _the_cure(shown), _further_steps(ladder)]
+        reasons = [
+            _how_today_fails(today),
+            _the_cure(shown),
+            what_the_moves_buy(shown),
+            _further_steps(ladder),
+        ]
     return [str(opening), *filter(None, reasons), *caveats(shown)]
 
 
@@ -70,7 +77,7 @@ def _how_today_fails(today: Facts) -> str:
 
 def _the_cure(facts: Facts) -> str:
     limits = f"the limits of {facts.standard}" if facts.standard else "the limits"
-    text = f"The first step that meets {limits} changes {changes_in_words(facts)}"
+    text = f"The first step that meets {limits} takes {changes_in_words(facts)}"
     if facts.out_of_sample is None:
         text += f", judged only on {days_judged(facts)} that it was chosen on"
     elif broken := facts.broken_in(facts.out_of_sample):
@@ -103,6 +110,9 @@ def _offer(facts: Facts, before: Facts) -> str:
         if gain > 0
         else "does not lower the total unbalance on the held-out days"
     )
+    ended_before = {overload.element for overload in before.overloads_ended}
+    if ended := [own.element for own in facts.overloads_ended if own.element not in ended_before]:
+        text = f"ends the overload of {listing(ended, 3)} and {text}"
     costs = [counted(more_changes, "more change")] if more_changes > 0 else []
     curtailed = round((own.curtailed_kwh_per_day or 0) - (earlier.curtailed_kwh_per_day or 0), 1)
     if curtailed < 0:

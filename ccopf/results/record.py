@@ -7,6 +7,7 @@ import pandas as pd
 
 from ccopf.results.compliance import compliance_table
 from ccopf.results.facts import Facts, Status
+from ccopf.results.moves import moves_table
 
 _FIGURES = (
     *("samples", "v_lower", "v_upper", "q_lower", "q_upper", "v_joint"),
@@ -58,6 +59,11 @@ class Record:
     def compliance(self) -> pd.DataFrame:
         """For each run and side of a rule: the worst place's `share` beyond it, and whether it `holds`."""
         return compliance_table(self.facts)
+
+    @property
+    def moves(self) -> pd.DataFrame:
+        """By element, in the order of their worth: the phases that each `was` on, and their new `value`."""
+        return moves_table(self.facts)
 
     @property
     def regulators(self) -> pd.DataFrame:

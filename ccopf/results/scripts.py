@@ -3,6 +3,7 @@
 from ccopf.files.tables import csv_text
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.setpoints import clock
+from ccopf.results.changes import joined
 from ccopf.results.facts import Status
 from ccopf.results.findings import Findings
 from ccopf.settings import Settings
@@ -10,6 +11,7 @@ from cosim import Feeder
 from cosim.data.controls import Controls, Regulation
 from cosim.data.inverters import Capability, with_capability
 from cosim.export import der_settings, setpoints
+from cosim.export.apply import move_commands
 from cosim.export.inv_controls import inv_controls
 from cosim.export.replay import REPLAY_FILES
 from cosim.export.replay import replay as replay_files
@@ -26,7 +28,12 @@ def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay:
         origin.append("The audit disagrees with the study: do NOT trust these setpoints.")
     texts = _handover(findings, master, origin)
 
-    after = master + (" and added_pv.dss" if inputs.added_pv else "")
+    parts = [master, "added_pv.dss"] if inputs.added_pv else [master]
+    if controls.moves:
+        heading = [f"The moves alone; run after {joined(parts)}.", *origin]
+        texts["moves.dss"] = setpoints.script(heading, move_commands(controls.moves))
+        parts.append("moves.dss")
+    after = joined(parts)
     heading = [f"Taps, capacitor states and regulator settings; run after {after}.", *origin]
     if controls.regulation is Regulation.ACTIVE:
         heading.append(
@@ -75,6 +82,8 @@ def script_names(settings: Settings, feeder: Feeder | None) -> list[str]:
             ]
     if settings.add_pv or settings.pv_generators:
         names.append("added_pv.dss")
+    if settings.moves:
+        names.append("moves.dss")
     if feeder and feeder.needed_repair:
         names.append("repaired/master.dss")
     if settings.replay:
@@ -110,7 +119,7 @@ def _setpoint_commands(
     monte_carlo: MonteCarlo, controls: Controls, period: int, after: str
 ) -> tuple[str, list[str]]:
     """What they must run after, and the commands that make the inverters act as they did here."""
-    feeder = monte_carlo.feeder
+    feeder = monte_carlo.feeder.moved(controls.moves)
     rule = setpoints.rule_commands(feeder, controls, period)
     commands = [*feeder.behaviour, *edits.capability(feeder.inverters, controls.capability)]
     if not (for_curves := inv_controls(feeder, controls)):

@@ -6,6 +6,7 @@ from ccopf.results.caveats import caveats
 from ccopf.results.changes import changes_in_words, counted
 from ccopf.results.compliance import broken_today, out_of_reach, percent, rules_in_words
 from ccopf.results.facts import Explanation, Facts, Status
+from ccopf.results.moves import what_the_moves_buy
 
 
 def verdict(facts: Facts) -> list[str]:
@@ -14,7 +15,14 @@ def verdict(facts: Facts) -> list[str]:
         synthetic = ["The profiles are synthetic."] if facts.profiles.synthetic else []
         return [str(advice(facts)), *synthetic]
     limits = failure(facts, facts.explanation) if facts.explanation else [whether_held(facts)]
-    sentences = [str(advice(facts)), *limits, _today(facts), _unbalance(facts), _cost(facts)]
+    sentences = [
+        str(advice(facts)),
+        *limits,
+        _today(facts),
+        _unbalance(facts),
+        _cost(facts),
+        what_the_moves_buy(facts),
+    ]
     return [*filter(None, sentences), *caveats(facts)]
 
 
@@ -116,8 +124,10 @@ def _cost(facts: Facts) -> str:
         is_said = advice(facts).kind == LEAVE
         return "" if is_said else "The settings change nothing, since there is next to no unbalance to gain."
     parts = []
-    if facts.grid_changes:
-        parts.append(f"changes {changes_in_words(facts)}")
+    if facts.grid_changes or facts.moves:
+        parts.append(
+            f"takes {changes_in_words(facts)}" if facts.moves else f"changes {changes_in_words(facts)}"
+        )
     if curtailed := curtailment(facts):
         parts.append(f"curtails {curtailed}")
     if not parts or facts.explanation:

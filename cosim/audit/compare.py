@@ -13,6 +13,7 @@ from cosim.audit.plausibility import Supply, impossible_voltage, supply_of
 from cosim.audit.profiles import give_profiles
 from cosim.data.block import Block
 from cosim.data.controls import Controls, Regulation
+from cosim.data.moves import written
 from cosim.data.network import Probes
 from cosim.data.samples import Samples
 from cosim.errors import InputError, listing
@@ -98,7 +99,7 @@ class _Audit:
         # 2. Step through the days. The switches must stand as filed, and the controls act as in the study.
         solutions = [self._solve(0)]
         findings += self._moved_switches(filed, switch_states(engine))
-        findings += self._wrong_controls()
+        findings += self._wrong_controls() + self._wrong_phases()
         for row in range(1, len(study.samples)):
             self._plain.let_time_pass(self._hours[row] - self._hours[row - 1])
             solutions.append(self._solve(row))
@@ -166,6 +167,17 @@ class _Audit:
                     f"From {self._when(0)}, RegControl.{regulator.name} has vreg={plain:g} after "
                     f"apply.dss, but {ours:g} in the study."
                 ]
+        return []
+
+    def _wrong_phases(self) -> list[str]:
+        """A small move changes the voltages by less than their tolerance."""
+        for move in self._study.controls.moves:
+            for element, number, ours in move.terminals:
+                if (plain := self._plain.nodes_of(element, number)) != ours:
+                    return [
+                        f"{element} is on {move.branch.bus}.{written(plain)} after apply.dss, but on "
+                        f"{move.branch.bus}.{written(ours)} in the study."
+                    ]
         return []
 
     def _false_solutions(self, solutions: Sequence[Solution]) -> list[str]:

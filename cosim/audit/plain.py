@@ -133,6 +133,12 @@ class PlainRun:
     def vreg(self, regulator: str) -> float:
         return float(self._engine.values([(f"RegControl.{regulator}", "vreg")])[0])
 
+    def nodes_of(self, element: str, terminal: int) -> tuple[int, ...]:
+        """The node of each conductor of a terminal, which is counted from 1."""
+        reads = ("CktElement_Get_NodeOrder",), ("CktElement_Get_NumConductors",)
+        ((nodes, width),) = _of_each(self._engine, [element], *reads)
+        return tuple(nodes[(terminal - 1) * width : terminal * width])
+
     def hold(self, taps: Iterable[float], capacitor_steps: Iterable[int]) -> None:
         """Put the taps and the switched capacitors here, and keep their controls from moving them."""
         self._enable_controls("no")

@@ -39,9 +39,8 @@ def give_profiles(engine: SeparateEngine, feeder: Feeder, samples: Samples, own:
             )
     for i in np.flatnonzero(samples.sources.column >= 0).tolist():
         source = grid.sources.iloc[i]
-        place = (
-            f"phases={source['phases']} conn={source['conn']} bus1={quoted(source['bus'])} kV={source['kv']}"
-        )
+        (bus,) = engine.values([(grid.sources.index[i], "bus1")])  # apply.dss may have moved it
+        place = f"phases={source['phases']} conn={source['conn']} bus1={quoted(bus)} kV={source['kv']}"
         commands += [
             f"Edit {quoted(grid.sources.index[i])} enabled=no",
             f"New Load.audit_source_{i} {place} model={source['model']} vminpu=0.5 vmaxpu=1.5 "

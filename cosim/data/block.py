@@ -30,6 +30,8 @@ class Block:
     losses_kw: np.ndarray
     current_pct: np.ndarray
     """samples × the rated conductors of all elements, or no columns: phasors, in percent of their rating."""
+    head_amps: np.ndarray
+    """samples × the three phases and the neutral at the feeder's head; or no columns, as above."""
     taps: np.ndarray
     """samples × regulators, in per unit"""
     reversed: np.ndarray

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.data.inverters import Capability
+from cosim.data.moves import Move
 from cosim.data.regulators import Regulator, TapChanger
 from cosim.data.rules import FixedKvar, InverterRule
 
@@ -41,6 +42,7 @@ class Controls:
     capability: Capability = Capability.FILE
     regulation: Regulation = Regulation.FROZEN
     grid_settings: tuple[GridSetting, ...] = ()
+    moves: tuple[Move, ...] = ()
 
     @classmethod
     def fixed(cls, kvar: np.ndarray, capability: Capability = Capability.FILE) -> "Controls":

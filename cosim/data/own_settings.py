@@ -29,7 +29,6 @@ class AsFiled:
     curves: Curves
     of_the_spare_kva: np.ndarray
     """Whether the curve is in per unit of the kvar that the kW leaves room for, not of the kvar limits."""
-    sensors: Sensors
     ratings: dict[str, np.ndarray]
     """Those columns of the feeder's table of inverters that the curves are scaled by."""
 

@@ -82,6 +82,13 @@ class Samples:
     def take(self, rows: np.ndarray | slice) -> "Samples":
         return replace(self, index=self.index[rows], values=self.values[rows])
 
+    def thinned(self, most: int) -> "Samples":
+        """At most so many rows: one from each of as many runs, by a fixed lot that favours no hour."""
+        if len(self) <= most:
+            return self
+        edges = np.linspace(0, len(self), most + 1).astype(int)
+        return self.take(np.random.default_rng(0).integers(edges[:-1], edges[1:]))
+
     @property
     def units(self) -> np.ndarray:
         """The typical size of each column."""
@@ -107,15 +114,14 @@ class Samples:
 
     def drawn_kva(
         self, loads: pd.DataFrame, inverters: pd.DataFrame, sources: pd.DataFrame
-    ) -> dict[str, complex]:
-        """kW + j·kvar into each device in the first sample, at its rated voltage, by Class.name."""
-        drawn = {
-            f"PVSystem.{name}": -kw
-            for name, kw in zip(inverters.index, self.pv_kw(inverters)[0], strict=True)
-        }
-        values, ratios = self.values[0], loads["kvar_per_kw"].to_numpy(float)
+    ) -> dict[str, np.ndarray]:
+        """kW + j·kvar into each device in each sample, at its rated voltage, by Class.name."""
+        pv_kw = self.pv_kw(inverters).T.astype(complex)
+        drawn = {f"PVSystem.{name}": -kw for name, kw in zip(inverters.index, pv_kw, strict=True)}
+        values, ratios = self.values.T, loads["kvar_per_kw"].to_numpy(float)
         for prefix, table, wiring in (("Load.", loads, self.loads), ("", sources, self.sources)):
-            kva = table["kw"].to_numpy(float) + 1j * table["kvar"].to_numpy(float)
+            as_filed = table["kw"].to_numpy(float) + 1j * table["kvar"].to_numpy(float)
+            kva = np.repeat(as_filed[:, None], len(self), axis=1)
             for i, column, scale, kvar_column, kvar_scale in wiring.driven():
                 kw = values[column] * scale
                 if kvar_column >= 0:

@@ -1,11 +1,12 @@
 """The commands that turn the user's feeder, in plain OpenDSS, into the one that was studied."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
 from cosim.data.controls import Controls, Regulation
+from cosim.data.moves import Move
 from cosim.data.own_settings import AsFiled
 from cosim.data.samples import Samples
 from cosim.export import setpoints
@@ -18,7 +19,9 @@ from cosim.opendss.states import ControlStates, set_controls
 def apply_commands(feeder: Feeder, controls: Controls, start: ControlStates) -> list[str]:
     """To run after the master file and any added inverters. All of it survives a later `Set Mode=`."""
     acting = controls.regulation is Regulation.ACTIVE
+    feeder = feeder.moved(controls.moves)
     commands = [
+        *move_commands(controls.moves),
         "! Devices keep their power at any voltage. Fuses, relays and switches rest as the file leaves them.",
         *feeder.preparation,
         "! Taps and capacitors start here, and their controls act."
@@ -34,6 +37,11 @@ def apply_commands(feeder: Feeder, controls: Controls, start: ControlStates) -> 
     if isinstance(controls.rules[0], AsFiled):  # the master file has set them
         return commands
     return commands + setpoints.rule_commands(feeder, controls, period=0)
+
+
+def move_commands(moves: Sequence[Move]) -> list[str]:
+    comment = "! Phase moves. The nodes beyond each keep their numbers, which then do not tell their phase."
+    return [comment, *edits.moves(moves)] if moves else []
 
 
 def sunshine_commands(

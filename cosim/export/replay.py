@@ -27,7 +27,7 @@ def replay(
     monte_carlo: MonteCarlo, samples: Samples, controls: Controls, comments: list[str]
 ) -> tuple[dict[str, bytes], dict[str, pd.DataFrame]]:
     """The files of a folder whose run.dss plays `samples`, and the tables that explain its monitors."""
-    feeder, probes = monte_carlo.feeder, monte_carlo.probes
+    feeder, probes = monte_carlo.feeder.moved(controls.moves), monte_carlo.probes
     for_curves = inv_controls(feeder, controls)
     play = _play(monte_carlo, samples, controls, bool(for_curves))
     samples, files = samples.in_units(monte_carlo.around.units), {}

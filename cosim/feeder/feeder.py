@@ -1,13 +1,16 @@
 """A feeder, as OpenDSS compiles it."""
 
+import copy
 import hashlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from cosim.data.moves import Move
 from cosim.data.network import Probes
 from cosim.data.samples import Samples
 from cosim.errors import InputError, listing, suggestion
@@ -16,6 +19,8 @@ from cosim.feeder.devices import has_yearly_shape
 from cosim.feeder.floating import find_floating
 from cosim.feeder.grid import Grid
 from cosim.feeder.inverter_controls import InverterControls
+from cosim.feeder.movable import Movable, find_movable
+from cosim.feeder.moving import moved_grid, moved_settings
 from cosim.feeder.own_settings import OwnSettings, own_settings, read_filed
 from cosim.feeder.script import Script, ScriptReader
 from cosim.feeder.switches import settle_switches
@@ -101,6 +106,24 @@ class Feeder:
         moving = [regulator for regulator in self.grid.regulators if regulator.moves]
         switching = [name for kind, name in self.grid_controls if kind == "CapControl"]
         return bool(moving or switching) and not self.controls_off
+
+    @cached_property
+    def movable(self) -> Movable:
+        """The branches that can be moved to other phases."""
+        engine = self.script.start()
+        engine.solve()
+        return find_movable(engine, self.grid, self.own_settings.controls)
+
+    def moved(self, moves: Sequence[Move]) -> "Feeder":
+        """The feeder after these moves. Its `master` and `unedited` scripts are still those of the file."""
+        if not moves:
+            return self
+        feeder, commands = copy.copy(self), edits.moves(moves)
+        feeder.script = self.script.then(commands)
+        feeder.grid = moved_grid(self.grid, moves)
+        feeder.own_settings = moved_settings(self.own_settings, self.grid, moves)
+        feeder.fingerprint = hashlib.sha256("\n".join([self.fingerprint, *commands]).encode()).hexdigest()
+        return feeder
 
     def endless_storage(self, samples: Samples) -> list[str]:
         """The stores that follow no profile in `samples`, and so keep charging or discharging."""

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from cosim.data.network import Branch, Leg, Sensors, assemble, bus_of, incidence
 from cosim.errors import InputError, listing
 from cosim.feeder.bases import Bases
 from cosim.feeder.devices import Devices, read_devices
+from cosim.feeder.head import find_head, upstream_buses
 from cosim.feeder.parallels import Parallels
 from cosim.feeder.ratings import misfed_winding, read_ratings
 from cosim.feeder.regulators import read_off_load_taps, read_regulators
@@ -116,6 +118,29 @@ class Grid:
             if branch.name.startswith(("Transformer.", "AutoTrans."))
             and any(number[node] >= 0 for node in branch.nodes.tolist())
         }
+        self.upstream = upstream_buses(self.edges, self.source_buses)
+        self.head = find_head(
+            {branch.name: buses for branch, buses in zip(branches, joined, strict=True)},
+            self.upstream,
+            {bus_of(self.nodes[max(leg.start, leg.end)]) for leg in self.legs},
+            set(self.probes.vuf_buses),
+        )
+
+    def position(self, bus: str, node: int) -> int:
+        """Of the node with this number among `nodes`; -1 for ground, or if it is dead."""
+        return self._positions.get(f"{bus}.{node}", -1)
+
+    def phases_at(self, bus: str) -> list[int]:
+        """The numbers of a three-phase bus's phases, rising."""
+        return sorted(int(self.nodes[node].rpartition(".")[2]) for node in self._three_phases[bus])
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.nodes)}
+
+    @cached_property
+    def _three_phases(self) -> dict[str, list[int]]:
+        return dict(zip(self.probes.vuf_buses, self.probes.vuf_nodes.tolist(), strict=True))
 
     def is_dead(self, kind: str, name: object) -> bool:
         """Whether the file has this device, but no source reaches it."""

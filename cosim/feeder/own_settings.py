@@ -30,6 +30,8 @@ _WITHOUT_LIMITS = (
 @dataclass(frozen=True)
 class OwnSettings:
     rule: AsFiled
+    sensors: Sensors
+    """What its Volt-VAR curves go by."""
     volt_watt: VoltWatt | None
     controls: list[InverterControl]
     """Those that are followed, each with the live inverters that obey it."""
@@ -120,11 +122,9 @@ def own_settings(
                 for name in filed.index
             ]
         ),
-        sensors=sensing.of(
-            {name: control for name, control in for_kvar.items() if "voltvar" in control.curves}
-        ),
         ratings={key: inverters[key].to_numpy(float) for key in _RATINGS},
     )
+    sensors = sensing.of({name: control for name, control in for_kvar.items() if "voltvar" in control.curves})
     volt_watt = None
     if for_kw:
         curves = _curves(
@@ -134,7 +134,9 @@ def own_settings(
         volt_watt = VoltWatt(curves, np.array(base_kw), sensing.of(for_kw))
     words = [_words(for_kvar.get(name), *row) for name, *row in filed[["kvar", "kvar_per_kw"]].itertuples()]
     kinds, in_words = [kind for kind, _ in words], [text for _, text in words]
-    return OwnSettings(rule, volt_watt, followed, controls.count, unfollowed, sensing.misled, kinds, in_words)
+    return OwnSettings(
+        rule, sensors, volt_watt, followed, controls.count, unfollowed, sensing.misled, kinds, in_words
+    )
 
 
 def unfollowed_in_words(unfollowed: Mapping[str, str]) -> list[str]:

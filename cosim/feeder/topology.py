@@ -177,7 +177,7 @@ class Survey:
         across_star, across_mesh = ([abs(self.volts[a] - self.volts[b]) for a, b in p] for p in (star, mesh))
         # On a high-leg or corner-grounded delta only the line-to-line voltages are alike. So they are on a
         # wye with a low phase or an open neutral, whose customers do see the difference.
-        lopsided = len(phases) == 3 and _alike(across_mesh) and not _alike(across_star)
+        lopsided = len(phases) == 3 and alike(across_mesh) and not alike(across_star)
         if lopsided and grounded:
             lopsided = _is_off_centre(self.volts[phases])
         if mesh and (lopsided or not (grounded or references != [-1])):
@@ -200,5 +200,5 @@ def _is_off_centre(volts: np.ndarray) -> bool:
     return bool(zero > max(2 * min(rotating), 0.2 * max(rotating)))
 
 
-def _alike(values: Sequence[float]) -> bool:
+def alike(values: Sequence[float]) -> bool:
     return max(values) < 1.25 * min(values)

@@ -56,7 +56,7 @@ class CurveFollower:
     ) -> None:
         self._fast, self._acting, self._volt_watt = fast, acting, feeder.own_settings.volt_watt
         self._kva = inverters["kva"].to_numpy(float)
-        self._kvar_gap = self._kvar_gap_of(rule, inverters, feeder.grid.sensors, order)
+        self._kvar_gap = self._kvar_gap_of(rule, inverters, feeder, order)
         self._follows_voltage = follows_voltage(rule)
         self._damping, self._started_far = 1.0, True
         self._last_cut_to_kw = np.full(len(inverters), np.inf)
@@ -115,10 +115,11 @@ class CurveFollower:
         raise Unsettled
 
     def _kvar_gap_of(
-        self, rule: InverterRule, inverters: pd.DataFrame, sensors: Sensors, order: np.ndarray
+        self, rule: InverterRule, inverters: pd.DataFrame, feeder: Feeder, order: np.ndarray
     ) -> KvarGap:
         volts, kva = self._fast.volts, self._kva
-        sensors = (rule.sensors if isinstance(rule, AsFiled) else sensors).renumbered(order)
+        sensors = feeder.own_settings.sensors if isinstance(rule, AsFiled) else feeder.grid.sensors
+        sensors = sensors.renumbered(order)
         if isinstance(rule, VoltVar):
             return lambda kvar, kw, sun_kw: rule.curves.at(sensors.voltage_pu(volts)) - kvar / kva
         if isinstance(rule, AsFiled):

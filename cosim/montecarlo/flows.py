@@ -12,7 +12,8 @@ from scipy import sparse
 from cosim.data.network import assemble, bus_of
 from cosim.data.regulators import Regulator, Reverse
 from cosim.feeder.grid import Grid
-from cosim.opendss.branches import admittance, node_positions, read_branches
+from cosim.feeder.head import Head
+from cosim.opendss.branches import admittance, node_positions, read_branches, read_elements
 from cosim.opendss.engine import Engine
 from cosim.opendss.fast import FastEngine
 
@@ -26,6 +27,7 @@ class Measured(NamedTuple):
 
     losses_kw: np.ndarray
     current_pct: np.ndarray
+    head_amps: np.ndarray
     taps: np.ndarray
     reversed: np.ndarray
     relay_volts: np.ndarray
@@ -74,7 +76,11 @@ class Flows:
         current_pct = (
             (self._rated_currents @ volts).astype(np.complex64).T if loading else np.empty((count, 0))
         )
-        found = Measured(watts / 1000, current_pct, np.empty(shape), np.zeros(shape, bool), np.zeros(shape))
+        head = self._grid.head if loading else None
+        into_head = self._into_the_head(head, volts) if head else np.empty((count, 0))
+        found = Measured(
+            watts / 1000, current_pct, into_head, np.empty(shape), np.zeros(shape, bool), np.zeros(shape)
+        )
         for i, element in enumerate(self._tapped):
             keys = [sample[i] for sample in taps]
             across = volts[self._terminals[i].ravel()].T
@@ -85,6 +91,8 @@ class Flows:
             found.losses_kw[:] += drawn_kw.sum(axis=1)
             if loading and (rating := self._grid.ratings.get(element)):
                 current_pct[:, rated_conductors(self._grid, element)] = amps @ rating.percent_per_amp.T
+            if head and element in head.feeding:
+                into_head -= amps @ (self._terminals[i].ravel()[:, None] == self._nodes_of(head))
             for j, regulator in enumerate(self._regulators):
                 if regulator.changer.element == element:
                     found.taps[:, j] = [key[regulator.changer.winding - 1] for key in keys]
@@ -93,7 +101,26 @@ class Flows:
                             regulator, -drawn_kw[:, regulator.terminal - 1]
                         )
                         found.relay_volts[:, j] = _relay_volts(regulator, volts.T, amps, backward)
+        if head:  # what the phases do not cancel returns in the neutral and the earth
+            return found._replace(head_amps=np.abs(np.column_stack([into_head, into_head.sum(axis=1)])))
         return found
+
+    def _nodes_of(self, head: Head) -> list[int]:
+        return [self._grid.position(head.bus, phase) for phase in self._grid.phases_at(head.bus)]
+
+    def _into_the_head(self, head: Head, volts: np.ndarray) -> np.ndarray:
+        """samples × phases: the amps from the elements that feed it, but for those of regulators."""
+        siemens, source_amps = self._feeding_the_head
+        nodes = self._nodes_of(head)
+        return source_amps[nodes] - (siemens[nodes] @ volts[:-1]).T
+
+    @cached_property
+    def _feeding_the_head(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """Their admittances, and their Norton currents if they are sources."""
+        assert self._grid.head
+        untapped = [element for element in self._grid.head.feeding if element not in self._tapped]
+        branches, source_amps = read_elements(self._fast.engine, self._grid.nodes, untapped)
+        return assemble(branches, len(self._grid.nodes)), source_amps
 
     @cached_property
     def _rated_currents(self) -> sparse.csr_array:

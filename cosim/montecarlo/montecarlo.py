@@ -1,10 +1,11 @@
 """Run controls over samples on a feeder, in blocks that give the same numbers on any worker."""
 
+import copy
 import hashlib
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pandas as pd
 from cosim.data.block import Block
 from cosim.data.controls import Controls, GridSetting, Regulation
 from cosim.data.inverters import with_capability
+from cosim.data.moves import Move
 from cosim.data.network import Probes
 from cosim.data.regulators import Regulator, TapChanger
 from cosim.data.samples import Samples
@@ -56,6 +58,8 @@ class _LeadIn:
     """Commands for the gap between the two stretches."""
 
 
+_Task = tuple[_Setup, _LeadIn | None, Stretch]
+
 _idle: dict[str, list[Stepper]] = {}
 _idle_lock = threading.Lock()
 
@@ -82,7 +86,7 @@ def _leaves_no_trace(block: Block) -> bool:
     return bool(block.converged.all() and not block.reversed[-1].any())
 
 
-def _run(task: tuple[_Setup, _LeadIn | None, Stretch]) -> Block:
+def _run(task: _Task) -> Block:
     setup, lead_in, stretch = task
     stepper, idle = _borrow(setup)
     if lead_in is None:
@@ -131,24 +135,22 @@ class MonteCarlo:
         self, samples: Samples, controls: Controls, workers: Workers, loading: bool = False
     ) -> Iterator[Block]:
         """Results for `samples`, in order. The `loading` of elements is worked out only on request."""
-        setup, acting = self._setup(controls), self.controls_act(controls)
-        if acting:
-            starts = timeline.stretch_starts(samples.index).tolist()
-        else:
-            starts = list(range(0, len(samples), _block_size(len(self.feeder.grid.nodes))))
-        inverters = with_capability(self.feeder.inverters, controls.capability)
-        tasks = (
-            (
-                setup,
-                self._lead_in(samples, controls, inverters, start) if acting else None,
-                self._stretch(samples.take(slice(start, end)), controls, inverters, loading),
-            )
-            for start, end in pairwise([*starts, len(samples)])
-        )
-        in_python = (
-            needs_following(controls.rules[0], self.feeder) and len(self.feeder.grid.nodes) < _FEW_NODES
-        )
-        return map(_run, tasks) if in_python and workers.are_threads else workers.map(_run, tasks)
+        return self._map(self._tasks(samples, controls, loading), controls, workers)
+
+    def runs(
+        self, samples: Samples, trials: Sequence[Controls], workers: Workers, loading: bool = False
+    ) -> Iterator[Block]:
+        """The whole run of each of some controls, in order. Short runs then keep all the workers busy."""
+        tasks = chain.from_iterable(self._tasks(samples, controls, loading) for controls in trials)
+        blocks = self._map(tasks, trials[0], workers)
+        for controls in trials:
+            yield Block.join(list(islice(blocks, len(self._starts(samples, controls)))))
+
+    def watching(self, probes: Probes) -> "MonteCarlo":
+        """The same, but it measures at other places."""
+        other = copy.copy(self)
+        other.probes = probes
+        return other
 
     def starting_states(
         self, samples: Samples, controls: Controls, start: int = 0, hour: float | None = None
@@ -163,9 +165,11 @@ class MonteCarlo:
             idle.append(stepper)
         return states
 
-    def nominal(self, samples: Samples, settings: Sequence[GridSetting] = ()) -> Nominal:
+    def nominal(
+        self, samples: Samples, settings: Sequence[GridSetting] = (), moves: Sequence[Move] = ()
+    ) -> Nominal:
         """The operating point at the mean of `samples`."""
-        return Nominal(self.feeder, samples.mean(self.feeder.inverters), self.states(settings))
+        return Nominal(self.feeder.moved(moves), samples.mean(self.feeder.inverters), self.states(settings))
 
     def no_power_flow(self) -> InputError:
         """The error for when no sample converges."""
@@ -173,8 +177,27 @@ class MonteCarlo:
         cause = fault or likely_cause(self.feeder.grid, self.around)
         return InputError(f"{self.feeder.path}: OpenDSS found no power flow for any sample. {cause}")
 
+    def _starts(self, samples: Samples, controls: Controls) -> list[int]:
+        """The first row of each block."""
+        if self.controls_act(controls):
+            return timeline.stretch_starts(samples.index).tolist()
+        return list(range(0, len(samples), _block_size(len(self.feeder.grid.nodes))))
+
+    def _tasks(self, samples: Samples, controls: Controls, loading: bool) -> Iterator[_Task]:
+        setup, acting = self._setup(controls), self.controls_act(controls)
+        inverters = with_capability(self.feeder.inverters, controls.capability)
+        for start, end in pairwise([*self._starts(samples, controls), len(samples)]):
+            lead_in = self._lead_in(samples, controls, inverters, start) if acting else None
+            yield setup, lead_in, self._stretch(samples.take(slice(start, end)), controls, inverters, loading)
+
+    def _map(self, tasks: Iterator[_Task], controls: Controls, workers: Workers) -> Iterator[Block]:
+        in_python = (
+            needs_following(controls.rules[0], self.feeder) and len(self.feeder.grid.nodes) < _FEW_NODES
+        )
+        return map(_run, tasks) if in_python and workers.are_threads else workers.map(_run, tasks)
+
     def _setup(self, controls: Controls) -> _Setup:
-        feeder, around = self.feeder, self.around
+        feeder, around = self.feeder.moved(controls.moves), self.around
         commands = (
             *self.states(controls.grid_settings),
             *edits.capability(feeder.inverters, controls.capability),

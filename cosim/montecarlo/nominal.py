@@ -61,7 +61,7 @@ class Nominal:
             feeder.grid.base_volts,
             *read_branches(self._stepper.engine, feeder.grid.nodes),
             tuple(map(as_solved, feeder.grid.legs)),
-            np.array([drawn[leg.device] * leg.share for leg in feeder.grid.legs], complex),
+            np.array([drawn[leg.device][0] * leg.share for leg in feeder.grid.legs], complex),
             tuple(feeder.inverters.index),
             feeder.inverters["kva"].to_numpy(float),
         )

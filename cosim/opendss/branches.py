@@ -30,18 +30,25 @@ def read_branches(
 
     OpenDSS's own system matrix is of no use here: it includes the loads and inverters.
     """
+    return read_elements(engine, nodes, [f"{kind}.{name}" for kind in kinds for name in engine.each(kind)])
+
+
+def read_elements(
+    engine: Engine, nodes: Sequence[str], elements: Sequence[str]
+) -> tuple[tuple[Branch, ...], np.ndarray]:
+    """The same for some elements, as Class.name."""
     position = node_positions(engine, nodes)
     element, branches, amps = engine.dss.CktElement, [], np.zeros(len(nodes), complex)
-    for kind in kinds:
-        for name in engine.each(kind):
-            at = position[engine.conductors().ravel()]
-            siemens = admittance(engine)
-            kept = at >= 0
-            if kind in _SOURCES:
-                norton = siemens @ _complex(element.Voltages()) - _complex(element.Currents())
-                np.add.at(amps, at[kept], norton[kept])
-            if kept.any():
-                branches.append(Branch(f"{kind}.{name}", at[kept], siemens[kept][:, kept]))
+    for name in elements:
+        engine.dss.Circuit.SetActiveElement(name)
+        at = position[engine.conductors().ravel()]
+        siemens = admittance(engine)
+        kept = at >= 0
+        if name.partition(".")[0] in _SOURCES:
+            norton = siemens @ _complex(element.Voltages()) - _complex(element.Currents())
+            np.add.at(amps, at[kept], norton[kept])
+        if kept.any():
+            branches.append(Branch(name, at[kept], siemens[kept][:, kept]))
     return tuple(branches), amps
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cosim.data.controls import GridSetting
 from cosim.data.inverters import Capability, with_capability
+from cosim.data.moves import Move, written
 from cosim.data.regulators import Regulator, TapChanger
 from cosim.data.samples import Samples
 from cosim.errors import InputError
@@ -107,6 +108,17 @@ def grid_settings(settings: Iterable[GridSetting]) -> list[str]:
         else tap(setting.device, setting.value)
         for setting in settings
     ]
+
+
+def moves(made: Iterable[Move]) -> list[str]:
+    """Each reconnects one terminal. The nodes beyond keep their names, which then do not tell their phase."""
+    commands = []
+    for move in made:
+        for element, number, nodes in move.terminals:
+            kind, name = element.split(".", 1)
+            terminal = f"wdg={number} bus" if kind in ("Transformer", "AutoTrans") else f"bus{number}"
+            commands.append(edit(kind, name, f"{terminal}={quoted(f'{move.branch.bus}.{written(nodes)}')}"))
+    return commands
 
 
 def shape_name(kw_column: int, kvar_column: int = -1) -> str:

@@ -22,7 +22,7 @@ def operating_points(task: Task, found: Position) -> list[OperatingPoint]:
         rows = run.converged & (period_of_sample == i)
         rows = rows if rows.any() else run.converged
         taps = [*found.controls.grid_settings, *mean_taps(acting_regulators(task), run.taps[rows])]
-        point = period.operating_point(run.kvar[rows].mean(axis=0), taps)
+        point = period.operating_point(run.kvar[rows].mean(axis=0), taps, moves=found.controls.moves)
         points.append(replace(point, voltage_bounds=_bounds(task, point.voltage_pu, standing.excess)))
     return points
 

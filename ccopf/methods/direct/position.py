@@ -1,5 +1,6 @@
 """Where a search starts or ends: some settings, and how they stand to the rules on the days seen."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 
 from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.limits import Limits
-from ccopf.evaluation.no_worse import no_worse_than
+from ccopf.evaluation.no_worse import no_longer_excused, no_worse_than, within_the_rule
 from ccopf.evaluation.tally import Standing, tallies_by_period
 from ccopf.methods.direct.constraints import Constraint, by_period, constraints_of
 from ccopf.methods.direct.seen_days import Check, SeenDays
@@ -59,6 +60,26 @@ class Position:
         return replace(
             self, controls=controls, samples=samples, run=run, constraints=constraints, check=check
         )
+
+    def holding_what_is_mended(self, task: Task) -> "Position":
+        """An overload that these settings have ended is excused no longer, so that later ones keep it so."""
+        excess = self.standing.excess
+        mended = np.concatenate([within_the_rule(own, excess[at]) for own, at in self.limits.with_columns()])
+        if not mended.any():
+            return self
+
+        def tightened(limits: Limits) -> Limits:
+            return Limits(tuple(no_longer_excused(own, mended[at]) for own, at in limits.with_columns()))
+
+        if self.seen_days is None:
+            constraints = [
+                replace(own, limits=no_longer_excused(own.limits, mended[own.at[1]]))
+                for own in self.constraints
+            ]
+            return replace(self, limits=tightened(self.limits), constraints=constraints)
+        seen_days = copy.copy(self.seen_days)
+        seen_days.limits = [tightened(limits) for limits in seen_days.limits]
+        return replace(self, seen_days=seen_days).at(task, self.controls, "the overloads that are mended")
 
     @cached_property
     def periods(self) -> list[Standing]:

@@ -28,6 +28,7 @@ from ccopf.methods.today import as_filed, at_unity
 from ccopf.opf.stability import loop_gain
 from cosim.data.controls import Controls, Regulation
 from cosim.data.inverters import Capability
+from cosim.data.moves import Move
 from cosim.data.rules import VoltVar
 
 _UNITY = "unity power factor"
@@ -51,31 +52,39 @@ class Search:
         self._capability = Capability(task.settings.inverters)
         self._regulation = Regulation(str(task.settings.controls))
 
-    def today(self) -> Found:
+    def found_today(self) -> Found:
         """Today's settings, judged as any others are: what they overload only has to get no worse."""
-        position = self._today
+        position = self.today
         if position.seen_days:
             return Found(position, position.seen_days.today_by_its_own_limits)
         return Found(position, self._in_sample(position))
 
-    def best(self) -> Outcome:
-        """The cheapest settings found that meet the limits, or else the nearest miss."""
-        settings, unity = self._task.settings, self._unity
-        found = self.onward(unity, self.levers(settings.regulators, settings.taps), sets_inverters=True)
+    def best_from(self, start: Position) -> Found:
+        """The cheapest of all the settings that the study may choose, or else the nearest miss."""
+        levers = self.levers(self._task.settings.regulators, self._task.settings.taps)
+        unity = self._unity if start is self.today else self.without_kvar(start)
+        return self.onward(unity, levers, sets_inverters=not self._feeder.inverters.empty)
+
+    def beside_unity(self, found: Found) -> Outcome:
+        """The `outcome`, with unity power factor among its baselines."""
+        unity = self._unity
         outcome = replace(self.outcome(found), first=unity.standing)
-        if unity is self._today:
+        if unity is self.today:
             return replace(outcome, unity=outcome.today, today=None)
         return replace(outcome, unity=Baseline(self._in_sample(unity), unity.standing.meets))
 
-    def nearest_with(self, regulators: bool, taps: Sequence[str]) -> Position:
+    def nearest_with(self, regulators: bool, taps: Sequence[str], moves: tuple[Move, ...]) -> Position:
         """With these levers: the first settings found that meet the limits, or else the nearest miss."""
-        return self.onward(self._unity, self.levers(regulators, taps), True, only_to_meet=True).position
+        start, levers = self._unity, self.levers(regulators, taps)
+        if moves:
+            start = start.at(self._task, replace(start.controls, moves=moves), "the moves")
+        return self.onward(start, levers, not self._feeder.inverters.empty, only_to_meet=True).position
 
     def levers(self, regulators: bool, taps: Sequence[str]) -> list[Lever]:
         return find_levers(self._task.evaluator.monte_carlo, self._regulation, regulators, taps)
 
     def without_kvar(self, position: Position) -> Position:
-        """The same regulator settings and taps, with the inverters at unity power factor."""
+        """The same regulator settings, taps and moves, with the inverters at unity power factor."""
         if not self._feeder.own_settings.differ_from_unity:
             return position
         controls = at_unity(self._feeder, replace(position.controls, capability=self._capability))
@@ -93,12 +102,15 @@ class Search:
 
         If it `spares_visits`, inverters that would give next to no kvar are left at unity power factor.
         """
+        if not levers and not sets_inverters:
+            return Found(start, self._in_sample(start))
         task, rounds = self._task, Rounds(self._task.evaluator)
         # Threads slow products of this size down, and make their rounding depend on the cores.
         with threadpool_limits(1, "blas"):
             # 1. Set the problem up, with `start` as its first round.
             problem = problem_at(start, task, levers, sets_inverters)
-            group = groups(self._feeder.grid, task.settings.per) if sets_inverters else np.empty(0, int)
+            grid = self._feeder.moved(start.controls.moves).grid
+            group = groups(grid, task.settings.per) if sets_inverters else np.empty(0, int)
             stages = stages_of(problem, task.settings.mode, group, only_to_meet)
             no_prices = np.zeros((len(task.periods), len(start.limits)))
             first = rounds.record(
@@ -127,7 +139,7 @@ class Search:
         )
 
     def outcome(self, found: Found) -> Outcome:
-        position, today = found.position, self._today
+        position, today = found.position, self.today
         return Outcome(
             controls=position.controls,
             in_sample=found.in_sample,
@@ -143,7 +155,7 @@ class Search:
         )
 
     @cached_property
-    def _today(self) -> Position:
+    def today(self) -> Position:
         starts = tuple(period.start for period in self._task.periods)
         controls = as_filed(self._feeder, Controls((), starts, self._capability, self._regulation))
         name = "today's settings" if self._feeder.own_settings.differ_from_unity else _UNITY
@@ -151,11 +163,11 @@ class Search:
 
     @cached_property
     def _unity(self) -> Position:
-        return self.without_kvar(self._today)
+        return self.without_kvar(self.today)
 
     @cached_property
     def _today_in_sample(self) -> Evaluation:
-        return _evaluation(self._today, self._task.evaluator)
+        return _evaluation(self.today, self._task.evaluator)
 
     def _in_sample(self, position: Position) -> Evaluation:
         return _evaluation(position, self._task.evaluator.beside(self._today_in_sample))

@@ -67,7 +67,7 @@ class SeenDays:
         self.limits = no_worse_than(tallies, task.confidence, task.evaluator.tolerance(today).in_a_search)
         """By period."""
         self.today_by_its_own_limits = evaluation
-        if any(own.excused.any() for limits in self.limits for own in limits.by_rule):
+        if any(limits.excused for limits in self.limits):
             self.today_by_its_own_limits, tallies = self._run(
                 self._evaluator, self.limits, today, f"{name}, with what is overloaded excused,"
             )

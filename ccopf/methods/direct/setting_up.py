@@ -41,15 +41,16 @@ def _linear_model(start: Position, task: Task, levers: Sequence[Lever], kva: np.
     """At the mean load, PV and taps of the run."""
     monte_carlo, acting, run = task.evaluator.monte_carlo, acting_regulators(task), start.run
     taps = [*start.controls.grid_settings, *mean_taps(acting, run.taps[run.converged])]
-    is_as_settled = not taps and len(task.periods) == 1
-    nominal = task.periods[0].nominal if is_as_settled else monte_carlo.nominal(start.samples, taps)
+    moves = start.controls.moves
+    is_as_settled = not taps and not moves and len(task.periods) == 1
+    nominal = task.periods[0].nominal if is_as_settled else monte_carlo.nominal(start.samples, taps, moves)
     chosen = [setting.device for lever in levers for setting in lever.at(lever.was)]
     devices = [*(regulator.changer for regulator in acting.values()), *chosen]
     changers = [device for device in dict.fromkeys(devices) if isinstance(device, TapChanger)]
     found = Sensitivities(
         PowerFlow(nominal.network, np.zeros(len(nominal.network.inverters))),
         monte_carlo.probes,
-        monte_carlo.feeder.grid.sensors,
+        monte_carlo.feeder.moved(moves).grid.sensors,
         list(acting.values()),
         nominal.tap_models(changers),
         nominal.rated_currents() if task.evaluator.limits.need_currents else None,

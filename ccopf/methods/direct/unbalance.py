@@ -22,7 +22,7 @@ class TotalVuf:
         sizes = model.cause_sizes[:, None]
         response = model.unbalance * sizes
         some = unbalance_pct[:: len(unbalance_pct) // _SAMPLES_COMPARED or 1]
-        group = _like_buses(np.vstack([response, some / np.sqrt(len(some))]))
+        group = like_buses(np.vstack([response, some / np.sqrt(len(some))]), _MOST_GROUPS)
         self._members = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
         self._smoothing = (_SMOOTHING_PCT * np.bincount(group)).astype(FLOAT) ** 2
         self.groups = len(self._smoothing)
@@ -42,14 +42,14 @@ class TotalVuf:
         return float(vuf.sum(dtype=float)), unbalance @ self._response.T
 
 
-def _like_buses(traits: np.ndarray) -> np.ndarray:
+def like_buses(traits: np.ndarray, most_groups: int) -> np.ndarray:
     """Each bus's group, from traits × buses. The bus that is least like any group so far starts the next."""
     buses = traits.shape[1]
-    if buses <= _MOST_GROUPS:
+    if buses <= most_groups:
         return np.arange(buses)
     points = np.vstack([traits.real, traits.imag])
     squares, group, unlike = (points**2).sum(axis=0), np.zeros(buses, int), np.full(buses, np.inf)
-    for _ in range(_MOST_GROUPS):
+    for _ in range(most_groups):
         first = unlike.argmax()
         apart = squares + squares[first] - 2 * points[:, first] @ points
         group[apart < unlike], unlike = first, np.minimum(unlike, apart)

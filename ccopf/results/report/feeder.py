@@ -19,6 +19,7 @@ _NAME_ROOM = (0.13, 0.04)
 """The width and height that a bus's name needs, as shares of the drawing's size."""
 _RISK_COLOURS = ("#b9c4cc", style.SKY, style.ORANGE, "#9c2a00")
 _MARKERS = {"v": "mostly too low", "^": "mostly too high"}
+MOVE_MARK = ("*", style.INK)
 
 
 def draw_wiring(result: Record, ax: Axes) -> tuple[pd.DataFrame, float]:
@@ -45,11 +46,27 @@ def draw_feeder(result: Record, ax: Axes) -> None:
     ax.scatter(inverters["x"], inverters["y"], 3 * area, zorder=2, **ring)
     keys += [key("inverter", "o", style.GREEN, markerfacecolor="none"), key("source", "s", style.INK)]
 
+    keys += _draw_moves(ax, at, result.moves)
+
     mapped = is_mapped(result.buses)
     everyone = worst.index.append(at.index).unique()
     name_buses(ax, at, everyone if len(at) <= _ALL_NAMED else worst.index[worst["risk"] > 0], mapped)
     style.title(ax, f"Voltage risk, {set_name(result)}{'' if mapped else ' (schematic)'}")
     style.legend(ax, handles=keys, title="Time outside a limit", alignment="left")
+
+
+def _draw_moves(ax: Axes, at: pd.DataFrame, moves: pd.DataFrame) -> list[Line2D]:
+    """Each with its number in the list, and its phases."""
+    marker, colour = MOVE_MARK
+    numbered = moves.assign(number=range(1, len(moves) + 1))
+    for bus, own in numbered[numbered["bus"].isin(at.index)].groupby("bus"):
+        label = "\n".join(f"{move.number}: {move.was} → {move.value}" for move in own.itertuples())
+        x, y = at.loc[bus]
+        ax.scatter(x, y, 220, colour, marker=marker, edgecolors="white", linewidths=0.6, zorder=10)
+        box = {"facecolor": ax.get_facecolor(), "alpha": 0.85, "linewidth": 0, "pad": 0.8}
+        look: dict[str, Any] = {"fontsize": 8.5, "weight": "bold", "va": "top", "bbox": box, "zorder": 10}
+        ax.annotate(label, (x, y), (8, -6), textcoords="offset points", **look)
+    return [key("phase move", marker, colour)] if len(moves) else []
 
 
 def _draw_risk(ax: Axes, at: pd.DataFrame, worst: pd.DataFrame, eps: float, area: float) -> list[Line2D]:

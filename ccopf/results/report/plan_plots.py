@@ -12,11 +12,12 @@ from ccopf.results.changes import counted
 from ccopf.results.compliance import percent
 from ccopf.results.ladder import BUT_FOR_OVERLOADS, HELD, NO_MARGIN, Ladder, mark
 from ccopf.results.report import style
-from ccopf.results.report.feeder import draw_wiring, key, name_buses
+from ccopf.results.report.feeder import MOVE_MARK, draw_wiring, key, name_buses
 from ccopf.results.report.layout import is_mapped
 from ccopf.results.report.plots import as_plot
 
 _MARKS = {
+    "phase move": (*MOVE_MARK, 220),
     "regulator setting": ("D", style.VERMILION, 130),
     "tap": ("P", style.PURPLE, 190),
     "inverter setting": ("o", style.BLUE, 0),

@@ -1,0 +1,42 @@
+"""Phase moves together with other settings: the moves come first, and the settings suit the moved feeder."""
+
+from collections.abc import Callable
+
+from ccopf.inputs.moves import branches_to_choose_from
+from ccopf.methods.direct.position import Position
+from ccopf.methods.direct.search import Found, Search
+from ccopf.methods.moves.choosing import choose_moves
+from ccopf.methods.task import Task
+
+_MUCH_NEARER = 0.5
+"""Moves that miss the limits too are worth new settings if they leave this share of what those lack."""
+
+Settle = Callable[[Position], Found]
+"""It chooses the other settings, and keeps the moves."""
+
+
+class Moving:
+    def __init__(self, task: Task, search: Search) -> None:
+        self._task, self._today = task, search.today
+        feeder, settings = task.evaluator.monte_carlo.feeder, task.settings
+        self.branches = branches_to_choose_from(feeder, settings.keep) if settings.moves else []
+        self._chosen: list[tuple[Position, Position]] = []
+
+    def chosen_at(self, start: Position) -> Position:
+        """`start`, with the best moves for its settings; or as it is, if none earns its place."""
+        if not self.branches:
+            return start
+        if not any(known is start for known, _ in self._chosen):
+            self._chosen.append((start, choose_moves(self._task, start, self._today, self.branches)))
+        return next(moved for known, moved in self._chosen if known is start)
+
+    def after_a_miss(self, missed: Found, without_moves: Found, settle: Settle) -> Found:
+        """The other way round: the best settings `without_moves`, and then moves that mend what they miss.
+
+        Neither may meet the limits alone. The result is the best of the three.
+        """
+        found, moved = [without_moves, missed], self.chosen_at(without_moves.position)
+        lack_pu = min(own.position.standing.lack_pu for own in found)
+        if moved.controls.moves and (moved.standing.meets or moved.standing.lack_pu < _MUCH_NEARER * lack_pu):
+            found.append(settle(moved))
+        return min(found, key=lambda own: own.position.standing.rank(float(own.in_sample.vuf_pct.sum())))

@@ -1,0 +1,84 @@
+"""A result's phase moves: as facts, as a table, and in words."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from ccopf.results.changes import joined
+from ccopf.results.facts import Facts, PhaseMove
+from ccopf.results.findings import Worth
+from cosim.data.moves import Move, written
+
+_COLUMNS = {
+    **dict.fromkeys(("element", "bus", "was", "value"), str),
+    "customers": int,
+    **dict.fromkeys(("kind", "with", "mends"), str),
+    **dict.fromkeys(("vuf_total_left", "vuf_worst_pct"), float),
+}
+_NAMED_IN_THE_VERDICT = 3
+
+
+def phase_moves(moves: Sequence[Move], worth: Mapping[int, Worth]) -> list[PhaseMove]:
+    return [
+        PhaseMove(
+            element=move.branch.element,
+            bus=move.branch.bus,
+            was=written(move.branch.phases),
+            value=written(move.phases),
+            customers=move.branch.customers,
+            kind=move.branch.kind,
+            others=[terminal.element for terminal in move.terminals[1:]],
+            mends=move.mends,
+            vuf_total_left=worth[made].vuf_total_pct / worth[0].vuf_total_pct
+            if {0, made} <= set(worth)
+            else None,
+            vuf_worst_pct=worth[made].vuf_worst_pct if made in worth else None,
+        )
+        for made, move in enumerate(moves, start=1)
+    ]
+
+
+def moves_table(facts: Facts) -> pd.DataFrame:
+    """The content of moves.csv, by element."""
+    rows = [move.model_dump() | {"with": " ".join(move.others)} for move in facts.moves]
+    return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS).set_index("element")
+
+
+def what_the_moves_buy(facts: Facts) -> str:
+    """A sentence for the verdict, or nothing if moves were neither made nor asked for."""
+    moves = facts.moves
+    if not moves:
+        if not facts.settings.moves or facts.command != "solve" or facts.step:
+            return ""
+        if not facts.movable_branches:
+            return "No phase move is made, since no branch of the feeder can move."
+        return "No phase move is made: none earns its place within the rules."
+    shown = sorted({*range(1, min(len(moves), _NAMED_IN_THE_VERDICT) + 1), len(moves)})
+    left = {made: moves[made - 1].vuf_total_left for made in shown}
+    parts = [
+        f"{100 * share:.0f} % {_after(made, len(moves))}" for made, share in left.items() if share is not None
+    ]
+    if not parts:
+        return ""
+    return f"With no other change, today's total unbalance goes to {joined(parts)}{_remedies(moves)}."
+
+
+def _after(made: int, moves: int) -> str:
+    if made == 1:
+        return "after the move" if moves == 1 else "after the first move"
+    return f"after all {made}" if made == moves > 2 else "after both" if made == moves else f"after {made}"
+
+
+def _remedies(moves: Sequence[PhaseMove]) -> str:
+    remedies = [move for move in moves if move.mends]
+    if not remedies:
+        return ""
+    mended = ", ".join(dict.fromkeys(words for move in remedies for words in move.mends.split(", ")))
+    which = (
+        "it is"
+        if len(moves) == 1
+        else "the first is"
+        if len(remedies) == 1
+        else f"the first {len(remedies)} are"
+    )
+    return f"; {which} chosen to mend the {mended}"

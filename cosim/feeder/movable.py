@@ -1,0 +1,204 @@
+"""Find the branches of a feeder that can be moved to other phases.
+
+Take the three-phase buses away, and the rest of the feeder falls into islands. An island that hangs from one
+terminal of one element is a lateral, or a service transformer with its customers. The devices on the
+three-phase buses themselves are grouped by their phases. So no two branches share anything, and any of them
+can be moved together.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.data.moves import BranchKind, MovableBranch, Terminal
+from cosim.data.network import bus_of
+from cosim.feeder.grid import Grid
+from cosim.feeder.inverter_controls import InverterControl
+from cosim.feeder.topology import alike, components
+from cosim.opendss.engine import Engine
+
+_DEVICES = ("Load", "PVSystem", "Generator", "Storage")
+"""In this order, so that customers are named after a load."""
+_TRANSFORMERS = ("Transformer", "AutoTrans")
+_WIRING = ("Line", *_TRANSFORMERS, "Reactor", "Capacitor", "Fault", "GICTransformer", "Vsource", "Isource")
+
+
+@dataclass(frozen=True)
+class Movable:
+    branches: tuple[MovableBranch, ...]
+    fixed: dict[str, str]
+    """For every other element, as Class.name: why it cannot move."""
+
+
+class _Element(NamedTuple):
+    name: str
+    buses: tuple[str, ...]
+    """Of each terminal."""
+    nodes: list[list[int]]
+    """The same; empty if it is disabled."""
+    phases: int
+    bank: str
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+
+class _Sensing(NamedTuple):
+    """A control: the element that it acts on, and an element or some buses that it measures at."""
+
+    control: str
+    acts_on: str
+    element: str = ""
+    buses: tuple[str, ...] = ()
+
+
+def find_movable(engine: Engine, grid: Grid, inverter_controls: Sequence[InverterControl]) -> Movable:
+    """From an engine that has solved."""
+    elements, finder = list(_read_elements(engine)), _Finder(grid)
+    banks = Counter(element.bank for element in elements if element.bank)
+    sensing = [*_grid_controls(engine, grid), *_inverter_controls(inverter_controls)]
+    read_by_position = {bus: c.name for c in inverter_controls for bus in _monitored_buses(c)}
+
+    fixed = dict.fromkeys((element.name for element in elements), "it is no lateral, transformer or customer")
+    fixed |= {own.name: "it has three phases" for own in elements if own.phases > 2}
+    fixed |= {own.name: "it is disabled" for own in elements if not own.nodes}
+    branches = []
+    for members, hung_by in (*finder.islands(elements), *finder.customers(elements)):
+        found = finder.branch(members, hung_by, banks)
+        if isinstance(found, MovableBranch):
+            found = _control_in_the_way(found, sensing, read_by_position) or found
+        if isinstance(found, MovableBranch):
+            branches.append(found)
+            for name in found.elements:
+                del fixed[name]
+        else:
+            fixed |= {own.name: found for own in members if own.nodes and own.phases <= 2}
+    return Movable(tuple(branches), fixed)
+
+
+_Group = tuple[list[_Element], list[tuple[_Element, int]]]
+"""Some elements, and the positions of their terminals that are at a three-phase bus."""
+
+
+class _Finder:
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._three_phase = grid, set(grid.probes.vuf_buses)
+        self._live_devices = {leg.device for leg in grid.legs}
+
+    def islands(self, elements: Sequence[_Element]) -> list[_Group]:
+        """An open or disabled switch joins its buses too: closed after a move, it would short two phases."""
+        beyond = [[bus for bus in own.buses if bus not in self._three_phase] for own in elements]
+        number = {bus: i for i, bus in enumerate(dict.fromkeys(bus for buses in beyond for bus in buses))}
+        pairs = [(number[buses[0]], number[bus]) for buses in beyond for bus in buses]
+        island = components(np.array(pairs, int).reshape(-1, 2), len(number))
+        groups: dict[int, _Group] = defaultdict(lambda: ([], []))
+        for element, buses in zip(elements, beyond, strict=True):
+            if buses:
+                members, hung_by = groups[island[number[buses[0]]]]
+                members.append(element)
+                hung_by += [(element, i) for i, bus in enumerate(element.buses) if bus in self._three_phase]
+        return list(groups.values())
+
+    def customers(self, elements: Sequence[_Element]) -> list[_Group]:
+        groups: dict[tuple[str, frozenset[int]], list[_Element]] = defaultdict(list)
+        for element in elements:
+            bus = element.buses[0]
+            if element.name in self._live_devices and bus in self._three_phase and element.phases <= 2:
+                groups[bus, frozenset(self._phases_of(element, 0))].append(element)
+        return [(members, [(own, 0) for own in members]) for members in groups.values()]
+
+    def branch(
+        self, members: list[_Element], hung_by: list[tuple[_Element, int]], banks: Counter[str]
+    ) -> MovableBranch | str:
+        """Or the reason why these cannot move."""
+        if not hung_by or any(own.kind in ("Vsource", "Isource") for own in members):
+            return "it is not fed from a three-phase bus alone"
+        first, terminal = hung_by[0]
+        is_customers = first.kind in _DEVICES
+        if len(hung_by) > 1 and not is_customers:
+            others = ", ".join(dict.fromkeys(own.name for own, _ in hung_by[:3]))
+            return f"it is part of a bank or a loop, which {others} join to the three-phase feeder"
+        devices = [own for own in members if own.name in self._live_devices]
+        if not devices:
+            return "it feeds no customer"
+        if bank := next((own.bank for own in members if banks[own.bank] > 1), ""):
+            return f"it is, or feeds, part of the bank '{bank}'"
+        bus, phases = first.buses[terminal], self._phases_of(first, terminal)
+        if not 0 < len(phases) < 3 or any(own.phases > 2 and own.nodes for own in members):
+            return "it is part of something with three phases"
+        if not self._phases_are_alike(bus):
+            return f"the phases of bus {bus} differ in their voltage to ground, as on a high-leg delta"
+        kind: BranchKind = "transformer" if first.kind in _TRANSFORMERS else "lateral"
+        return MovableBranch(
+            kind="customers" if is_customers else kind,
+            bus=bus,
+            phases=phases,
+            terminals=tuple(Terminal(own.name, i + 1, tuple(own.nodes[i])) for own, i in hung_by),
+            bus_phases=tuple(self._grid.phases_at(bus)),
+            buses=frozenset(beyond for own in members for beyond in own.buses) - {bus},
+            elements=frozenset(own.name for own in members),
+            customers=sum(own.kind == "Load" for own in devices) or len(devices),
+        )
+
+    def _phases_of(self, element: _Element, terminal: int) -> tuple[int, ...]:
+        phases = self._grid.phases_at(element.buses[terminal])
+        return tuple(dict.fromkeys(node for node in element.nodes[terminal] if node in phases))
+
+    def _phases_are_alike(self, bus: str) -> bool:
+        nodes = [self._grid.position(bus, phase) for phase in self._grid.phases_at(bus)]
+        return nodes[0] in self._grid.ungrounded or alike(np.abs(self._grid.idle_volts[nodes]).tolist())
+
+
+def _control_in_the_way(
+    branch: MovableBranch, sensing: Sequence[_Sensing], read_by_position: dict[str, str]
+) -> str:
+    """After a move, a control that reaches into or out of the branch would measure another phase."""
+    if control := read_by_position.get(branch.bus):
+        # MonBus counts a bus's nodes in the order that they first appear, which a move can change.
+        return f"{control} measures at bus {branch.bus}, and might then measure another phase"
+    for own in sensing:
+        is_inside = [bus in branch.buses for bus in own.buses]
+        if own.element:
+            is_inside.append(own.element in branch.elements)
+        if any(measured != (own.acts_on in branch.elements) for measured in is_inside):
+            return f"{own.control} would then measure another phase than it acts on"
+    return ""
+
+
+def _read_elements(engine: Engine) -> Iterator[_Element]:
+    dss = engine.dss
+    for kind in (*_DEVICES, *_WIRING):
+        for name in engine.names(kind):
+            dss.Circuit.SetActiveElement(f"{kind}.{name}")
+            buses = tuple(spec.lower().partition(".")[0] for spec in dss.CktElement.BusNames())
+            is_enabled = dss.CktElement.Enabled()
+            nodes = np.reshape(dss.CktElement.NodeOrder(), (len(buses), -1)).tolist() if is_enabled else []
+            bank = engine.text("bank").lower() if kind == "Transformer" and is_enabled else ""
+            yield _Element(f"{kind}.{name}", buses, nodes, dss.CktElement.NumPhases(), bank)
+
+
+def _grid_controls(engine: Engine, grid: Grid) -> Iterator[_Sensing]:
+    for regulator in grid.regulators:
+        buses = tuple(bus_of(grid.nodes[start]) for start, _ in regulator.sensed)
+        yield _Sensing(f"RegControl.{regulator.name}", regulator.changer.element, buses=buses)
+    for name in engine.each("CapControl"):
+        if engine.text("type").lower() in ("time", "follow") and not engine.flag("VoltOverride"):
+            continue
+        capacitor, bus = engine.text("capacitor").lower().rpartition(".")[2], engine.text("VBus").lower()
+        engine.dss.Circuit.SetActiveElement(engine.text("element"))
+        buses = (bus.partition(".")[0],) if bus else ()
+        yield _Sensing(f"CapControl.{name}", f"Capacitor.{capacitor}", engine.dss.CktElement.Name(), buses)
+
+
+def _inverter_controls(controls: Collection[InverterControl]) -> Iterator[_Sensing]:
+    for control in controls:
+        if buses := _monitored_buses(control):
+            yield from (_Sensing(control.name, f"PVSystem.{name}", buses=buses) for name in control.inverters)
+
+
+def _monitored_buses(control: InverterControl) -> tuple[str, ...]:
+    return tuple(spec.partition(".")[0] for spec in control.words("monbus"))
