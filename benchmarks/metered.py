@@ -33,7 +33,7 @@ def meter_opendss() -> None:
 
     for name in ("solve", "power_flow", "controls_rest"):
         setattr(FastEngine, name, timed(getattr(FastEngine, name)))
-    direct = Search.best
+    direct = Search.best_from
 
     def search(*arguments: object) -> object:
         start = time.process_time()
@@ -41,7 +41,7 @@ def meter_opendss() -> None:
         meters["share_of_search"] = sum(in_opendss) / (time.process_time() - start)
         return outcome
 
-    Search.best = search
+    Search.best_from = search
 
 
 @atexit.register

@@ -39,7 +39,7 @@ def plan_row(*arguments: object) -> tuple[float, dict[str, str]]:
     time, printed, plan_csv = run("plan", *arguments)
     print(printed, file=sys.stderr, flush=True)
     steps = pd.read_csv(io.StringIO(plan_csv), index_col="step")
-    cells = dict.fromkeys(("today", "regulators", "taps", "inverters"), "")
+    cells = dict.fromkeys(("today", "regulators", "taps", "moves", "inverters"), "")
     for name, step in steps.iterrows():
         share = step["vuf_total_pct"] / steps.at["today", "vuf_total_pct"]
         cell = ("" if name == "today" else f"{step['changes']}: {share:.2f} ") + (

@@ -56,7 +56,7 @@ class Climb:
         }
         trial = steps[step]()
         if step == "moves" and not trial.position.controls.moves:
-            self.left_out[step] = "No move earns its place within the rules."
+            self.left_out[step] = f"No move earns its place within the rules. {self._moving.barred}".strip()
         elif reason := self._why_no_better(trial, self.last):
             self.left_out[step] = reason
         else:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ccopf.inputs.moves import branches_to_choose_from
 from ccopf.methods.direct.position import Position
 from ccopf.methods.direct.search import Found, Search
-from ccopf.methods.moves.choosing import choose_moves
+from ccopf.methods.moves.choosing import Choice, choose_moves
 from ccopf.methods.task import Task
 
 _MUCH_NEARER = 0.5
@@ -20,7 +20,7 @@ class Moving:
         self._task, self._today = task, search.today
         feeder, settings = task.evaluator.monte_carlo.feeder, task.settings
         self.branches = branches_to_choose_from(feeder, settings.keep) if settings.moves else []
-        self._chosen: list[tuple[Position, Position]] = []
+        self._chosen: list[tuple[Position, Choice]] = []
 
     def chosen_at(self, start: Position) -> Position:
         """`start`, with the best moves for its settings; or as it is, if none earns its place."""
@@ -28,7 +28,12 @@ class Moving:
             return start
         if not any(known is start for known, _ in self._chosen):
             self._chosen.append((start, choose_moves(self._task, start, self._today, self.branches)))
-        return next(moved for known, moved in self._chosen if known is start)
+        return next(choice.position for known, choice in self._chosen if known is start)
+
+    @property
+    def barred(self) -> str:
+        """A sentence on a move that a rule stood in the way of, where no move was found; or nothing."""
+        return next((choice.barred for _, choice in self._chosen if choice.barred), "")
 
     def after_a_miss(self, missed: Found, without_moves: Found, settle: Settle) -> Found:
         """The other way round: the best settings `without_moves`, and then moves that mend what they miss.

@@ -44,10 +44,8 @@ def solve(
     # 2. Find settings. If they miss the limits, find out why, and what would help.
     as_direct = Settings(**settings.given() | for_direct(settings)).on_feeder(inputs.feeder.controls_act)
     search = Search(replace(task, settings=as_direct))  # it looks for remedies after the paper's methods too
-    outcome, failure = (
-        _directly(solving, search) if settings.method == "direct" else _with_margins(task),
-        None,
-    )
+    outcome = _directly(solving, search) if settings.method == "direct" else _with_margins(task)
+    failure = None
     if not solving.meets_the_limits(outcome.standing, outcome.in_sample):
         helpful = remedies(outcome, task, search) if advise else []
         cause = likely_cause(outcome, task) if advise and not outcome.stopped else ""
@@ -64,6 +62,8 @@ def _directly(solving: Solving, search: Search) -> Outcome:
     if moving.branches and not solving.meets_the_limits(found.position.standing, found.in_sample):
         without_moves = search.best_from(today) if found.position.controls.moves else found
         found = moving.after_a_miss(found, without_moves, search.best_from)
+    if moving.barred and not found.position.controls.moves:
+        solving.notes.add(moving.barred)
     return search.beside_unity(found)
 
 

@@ -42,9 +42,9 @@ class Solving:
     ) -> None:
         self._inputs, self._held_out = inputs, held_out
         settings = settings.on_feeder(inputs.feeder.controls_act)
-        evaluator, self._notes = prepare(inputs, settings, workers)
+        evaluator, self.notes = prepare(inputs, settings, workers)
         if not len(held_out):
-            _note_that_nothing_is_held_out(settings, self._notes)
+            _note_that_nothing_is_held_out(settings, self.notes)
         periods = periods_of(range(0, 1440, 1440 // settings.periods), inputs.samples, settings, evaluator)
         horizon = settings.horizon_days or held_out.index.normalize().nunique() or _DEFAULT_HORIZON_DAYS
         confidence = Confidence(settings.confidence, horizon)
@@ -112,7 +112,7 @@ class Solving:
         )
         if step:
             settings = settings.model_copy(update={"out": settings.out / step})
-        notes = Notes(self._notes)
+        notes = Notes(self.notes)
         return build_result(findings, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
 
     @cached_property

@@ -39,7 +39,9 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
     mode = {} if is_as_filed else {"mode": given.controls.rules[0].mode}
     settings = settings.model_copy(update=carried_over | mode)
     # Direct's default for the controls is for studies that solve with it, not for any that names inverters.
-    solves_directly = bool({"method", *ONLY_DIRECT} & set(asked_for) or given.controls.moves)
+    solves_directly = bool({"method", *ONLY_DIRECT} & set(asked_for))
+    if given.controls.moves and "controls" not in settings.given():  # frozen taps would misjudge a move
+        settings, solves_directly = settings.model_copy(update={"controls": None}), True
     settings = settings.on_feeder(inputs.feeder.controls_act and solves_directly)
     (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
     notes.add(*given.notes)

@@ -66,7 +66,9 @@ def what_the_moves_buy(facts: Facts) -> str:
 def _after(made: int, moves: int) -> str:
     if made == 1:
         return "after the move" if moves == 1 else "after the first move"
-    return f"after all {made}" if made == moves > 2 else "after both" if made == moves else f"after {made}"
+    if made < moves:
+        return f"after {made}"
+    return "after both" if moves == 2 else f"after all {made}"
 
 
 def _remedies(moves: Sequence[PhaseMove]) -> str:
@@ -74,11 +76,8 @@ def _remedies(moves: Sequence[PhaseMove]) -> str:
     if not remedies:
         return ""
     mended = ", ".join(dict.fromkeys(words for move in remedies for words in move.mends.split(", ")))
-    which = (
-        "it is"
-        if len(moves) == 1
-        else "the first is"
-        if len(remedies) == 1
-        else f"the first {len(remedies)} are"
-    )
+    if len(remedies) == len(moves):
+        which = "it is" if len(moves) == 1 else "they are"
+    else:
+        which = "the first is" if len(remedies) == 1 else f"the first {len(remedies)} are"
     return f"; {which} chosen to mend the {mended}"

@@ -172,12 +172,10 @@ class _Audit:
     def _wrong_phases(self) -> list[str]:
         """A small move changes the voltages by less than their tolerance."""
         for move in self._study.controls.moves:
-            for element, number, ours in move.terminals:
-                if (plain := self._plain.nodes_of(element, number)) != ours:
-                    return [
-                        f"{element} is on {move.branch.bus}.{written(plain)} after apply.dss, but on "
-                        f"{move.branch.bus}.{written(ours)} in the study."
-                    ]
+            for element, number, nodes in move.terminals:
+                plain, ours = self._plain.bus_of(element, number), f"{move.branch.bus}.{written(nodes)}"
+                if plain != ours:
+                    return [f"{element} is on {plain} after apply.dss, but on {ours} in the study."]
         return []
 
     def _false_solutions(self, solutions: Sequence[Solution]) -> list[str]:

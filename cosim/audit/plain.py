@@ -133,11 +133,10 @@ class PlainRun:
     def vreg(self, regulator: str) -> float:
         return float(self._engine.values([(f"RegControl.{regulator}", "vreg")])[0])
 
-    def nodes_of(self, element: str, terminal: int) -> tuple[int, ...]:
-        """The node of each conductor of a terminal, which is counted from 1."""
-        reads = ("CktElement_Get_NodeOrder",), ("CktElement_Get_NumConductors",)
-        ((nodes, width),) = _of_each(self._engine, [element], *reads)
-        return tuple(nodes[(terminal - 1) * width : terminal * width])
+    def bus_of(self, element: str, terminal: int) -> str:
+        """With its nodes, as in "671.1.0". Terminals are counted from 1."""
+        ((buses,),) = _of_each(self._engine, [element], ("CktElement_Get_BusNames",))
+        return str(buses[terminal - 1]).lower()
 
     def hold(self, taps: Iterable[float], capacitor_steps: Iterable[int]) -> None:
         """Put the taps and the switched capacitors here, and keep their controls from moving them."""

@@ -68,11 +68,8 @@ def _with_buses(devices: pd.DataFrame, prefix: str, buses: dict[str, str]) -> pd
 
 def _idle_volts(grid: Grid, moves: Sequence[Move]) -> np.ndarray:
     """The nodes beyond each move now follow the voltages of its new phases."""
-    volts, buses, new_nodes = (
-        grid.idle_volts.copy(),
-        np.array([*map(bus_of, grid.nodes)]),
-        _new_nodes(grid, moves),
-    )
+    volts, new_nodes = grid.idle_volts.copy(), _new_nodes(grid, moves)
+    buses = np.array([*map(bus_of, grid.nodes)])
     for move in moves:
         beyond = np.flatnonzero(np.isin(buses, list(move.branch.buses)))
         if len(beyond):

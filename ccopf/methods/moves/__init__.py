@@ -6,4 +6,5 @@ From the outside in:
 - `proposals` finds the sets that are worth running, as the `prediction` has them.
 - `trials` runs a set in OpenDSS, and `ranking` says which of two sets is the better.
 - `parts` tells how each branch draws its power from its bus, and so which moves there are.
+- `setting_up` makes the prediction from those.
 """

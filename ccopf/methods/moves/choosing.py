@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,7 +13,7 @@ from ccopf.evaluation.figures import is_worthwhile
 from ccopf.methods.direct.position import Position
 from ccopf.methods.moves.prediction import MovePrediction, MoveSet
 from ccopf.methods.moves.proposals import Proposals
-from ccopf.methods.moves.ranking import LEAST_GAIN
+from ccopf.methods.moves.ranking import LEAST_GAIN, Rank
 from ccopf.methods.moves.setting_up import prediction_at, rows_kept_apart
 from ccopf.methods.moves.trials import Trial, Trials
 from ccopf.methods.task import Task
@@ -29,10 +30,17 @@ _CLOSE = 1.03
 """Where the prediction has two moves within this factor of each other, OpenDSS says which is worth more."""
 
 
-def choose_moves(task: Task, start: Position, today: Position, branches: Sequence[MovableBranch]) -> Position:
-    """`start`, which has no moves, with up to `task.settings.moves` of them, in the order of their worth."""
+class Choice(NamedTuple):
+    position: Position
+    """With the moves, in the order of their worth."""
+    barred: str = ""
+    """If it has none: a sentence on the move that would have been worth making, but for a rule."""
+
+
+def choose_moves(task: Task, start: Position, today: Position, branches: Sequence[MovableBranch]) -> Choice:
+    """Add up to `task.settings.moves` moves to `start`, which has none."""
     with threadpool_limits(1, "blas"):
-        search, chosen = _Search(task, start, prediction_at(start, task, branches)), start
+        search, fallback = _Search(task, start, prediction_at(start, task, branches)), start
         yardstick = search.trials.yardstick
         for _ in range(_MOST_CHECKS):
             # 1. Mend what is broken, if moves can; and then remove unbalance.
@@ -44,19 +52,21 @@ def choose_moves(task: Task, start: Position, today: Position, branches: Sequenc
             if not found.moves:
                 break
 
-            # 3. Check them on all the samples seen. If the trials were wrong, correct those and search on.
+            # 3. Check them on all the samples seen.
             moves = search.by_worth(found)
             moved = start.at(task, replace(start.controls, moves=moves), "the moves")
             growth = search.worst_vuf_growth(moved, today)
             checked = yardstick.compliance(moved.standing.excess, raises_the_worst_bus=growth > 1)
             if checked <= search.trials.rank(found).compliance:
-                return moved.holding_what_is_mended(task)
-            if checked <= yardstick.compliance(chosen.standing.excess) and not any(
-                move.mends for move in moves
-            ):
-                chosen = moved
+                return Choice(moved.holding_what_is_mended(task))
+
+            # 4. The trials promised too much, so correct them and search on. If these moves do no harm, and
+            # claim no cure, they will do in case nothing better is found.
+            does_no_harm = checked <= yardstick.compliance(fallback.standing.excess)
+            if does_no_harm and not any(move.mends for move in moves):
+                fallback = moved
             search.trials.correct_by(found, moved.standing.excess, growth)
-    return chosen
+        return Choice(fallback, search.what_is_barred() if fallback is start else "")
 
 
 class _Search:
@@ -80,7 +90,8 @@ class _Search:
             centre = self.trials.best()
             if not self._try(self._proposals(centre).with_less_unbalance, "for less unbalance"):
                 return
-            fruitless += self.trials.rank(self.trials.best()) >= _with_a_real_gain(self.trials, centre)
+            if self.trials.rank(self.trials.best()) >= _with_a_real_gain(self.trials, centre):
+                fruitless += 1
 
     def earning(self, found: Trial) -> Trial:
         """Without the moves that neither mend a limit nor gain enough on the days kept apart."""
@@ -89,16 +100,31 @@ class _Search:
             without = self.trials.of(found.moves - {i} for i in sorted(found.moves))
             as_compliant = [trial for trial in without if self.trials.rank(trial).compliance <= compliance]
             fewer = min(as_compliant, key=self._total_kept_apart, default=None)
-            if fewer is None or self._total_kept_apart(found) <= (1 - LEAST_GAIN) * self._total_kept_apart(
-                fewer
-            ):
+            if fewer is None or self._gain_kept_apart(found, fewer) >= LEAST_GAIN:
                 break
             found = fewer
         none = self.trials.no_moves
-        if self.trials.rank(found).compliance < self.trials.rank(none).compliance:
-            return found
-        gain = 1 - self._total_kept_apart(found) / self._total_kept_apart(none)
-        return found if is_worthwhile(gain, none.vuf_pct(self._kept_apart).max()) else none
+        mends = self.trials.rank(found).compliance < self.trials.rank(none).compliance
+        return found if mends or self._is_worthwhile(found) else none
+
+    def what_is_barred(self) -> str:
+        """A sentence on the one move that would remove the most unbalance, if a rule stands in its way."""
+        trials, none = self.trials, self.trials.no_moves
+        best = int(self._prediction.totals_with_one_more(MoveSet(), MoveSet(), none.unbalance_pct).argmin())
+        (trial,) = trials.of([MoveSet([best])])
+        if not self._is_worthwhile(trial) or not trials.rank(trial).compliance.does_harm:
+            return ""
+        if trial.vuf_pct().max() > trials.most_vuf_pct:
+            harm = "raise the unbalance at the worst bus"
+        else:
+            before = np.maximum(trials.excess(none), 0)
+            limit = self._start.limits.named(int(np.argmax(trials.excess(trial) - before)))
+            harm = f"leave too little room on {limit.rule.kind.label} at {limit.place}"
+        gain = 1 - trial.vuf_pct().sum() / none.vuf_pct().sum()
+        return (
+            f"Moving {self._prediction.candidates[best]} would remove {100 * gain:.0f} % of the unbalance, "
+            f"but would {harm}."
+        )
 
     def by_worth(self, found: Trial) -> tuple[Move, ...]:
         """First those that mend something. Otherwise each is the one that adds the most to those before."""
@@ -152,11 +178,20 @@ class _Search:
         )
         return tried
 
+    def _is_worthwhile(self, trial: Trial) -> bool:
+        none = self.trials.no_moves
+        return is_worthwhile(self._gain_kept_apart(trial, none), none.vuf_pct(self._kept_apart).max())
+
+    def _gain_kept_apart(self, trial: Trial, before: Trial) -> float:
+        """The share of the total VUF that it removes on the days kept apart."""
+        return 1 - self._total_kept_apart(trial) / self._total_kept_apart(before)
+
     def _total_kept_apart(self, trial: Trial) -> float:
         return max(float(trial.vuf_pct(self._kept_apart).sum()), 1e-12)
 
 
-def _with_a_real_gain(trials: Trials, centre: Trial) -> tuple:
+def _with_a_real_gain(trials: Trials, centre: Trial) -> Rank:
+    """The rank that a round must beat to count as fruitful."""
     rank = trials.rank(centre)
     return rank._replace(cost=(1 - LEAST_GAIN / 2) * rank.cost)
 

@@ -48,9 +48,8 @@ def prediction_at(start: Position, task: Task, branches: Sequence[MovableBranch]
         # 1. Find what each move would take off which connection, and put on which.
         taps = [*start.controls.grid_settings, *mean_taps(acting, start.run.taps[rows])]
         nominal = monte_carlo.nominal(samples, taps)
-        drawn = _drawn_kva(
-            samples, start.run.take(start.samples.index.isin(samples.index)), start, monte_carlo
-        )
+        at_start = start.run.take(start.samples.index.isin(samples.index))
+        drawn = _drawn_kva(samples, at_start, start, monte_carlo)
         parts = find_parts(branches, grid, monte_carlo.probes, nominal.network, drawn)
         connections: dict[Connection, int] = {}
         transfers: dict[Move, list[Transfer]] = {}
@@ -64,10 +63,8 @@ def prediction_at(start: Position, task: Task, branches: Sequence[MovableBranch]
                 transfers[move].append(Transfer(part, old, new))
 
         # 2. Find how the feeder answers the power at each connection.
-        probes, changers = (
-            _with_connections(monte_carlo.probes, list(connections), grid),
-            list(dict.fromkeys(regulator.changer for regulator in acting.values())),
-        )
+        probes = _with_connections(monte_carlo.probes, list(connections), grid)
+        changers = list(dict.fromkeys(regulator.changer for regulator in acting.values()))
         found = Sensitivities(
             PowerFlow(nominal.network, np.zeros(len(nominal.network.inverters))),
             probes,
@@ -111,10 +108,11 @@ def _drawn_kva(
 
 
 def _with_connections(probes: Probes, connections: Sequence[Connection], grid: Grid) -> Probes:
-    """Each connection's voltage is in per unit of what it is with no load, rounded to the bus's base."""
+    """The `probes`, and one across each connection. Between two phases, its base is √3 times the bus's."""
     ends = np.array(connections)[:, ::-1]
     base_volts = grid.base_volts[ends[:, 0]]
-    is_between_phases = np.abs(grid.idle_volts[ends[:, 0]] - grid.idle_volts[ends[:, 1]]) > 1.35 * base_volts
+    idle_pu = np.abs(grid.idle_volts[ends[:, 0]] - grid.idle_volts[ends[:, 1]]) / base_volts
+    is_between_phases = idle_pu > (1 + np.sqrt(3)) / 2
     return replace(
         probes,
         names=(*probes.names, *(probe_name(grid.nodes, *pair) for pair in ends.tolist())),

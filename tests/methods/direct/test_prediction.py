@@ -25,7 +25,7 @@ def start(study, mode="kvar"):
     periods = [Period(0, inputs.samples, evaluator.monte_carlo, None, evaluator.effort)]
     task = Task(inputs.samples, None, periods, Confidence(), settings, evaluator)
     search = Search(task)
-    unity = search.without_kvar(search.today().position)
+    unity = search.without_kvar(search.today)
     problem = problem_at(unity, task, search.levers(True, ()), sets_inverters=True)
     stage = stages_of(problem, mode, np.arange(3), only_to_meet=False)[-1]
     prices = np.zeros((1, len(evaluator.limits)))

@@ -1,0 +1,86 @@
+"""What phase moves buy on public studies, and what they cost in time on the largest feeder.
+
+Run: python benchmarks/moves.py [studies] [large]
+"""
+
+import logging
+import sys
+import tempfile
+
+import numpy as np
+from commands import solve
+from common import DATA, FEEDERS, MEASURED, table
+
+import ccopf
+
+SEEDS = (0, 1, 2)
+STUDIES = {
+    "IEEE 123, 5 moves": (DATA / "studies/ieee123/study.toml", {"moves": 5}),
+    "European LV, 3 moves": (DATA / "studies/european_lv/study.toml", {"moves": 3, "standard": "en50160"}),
+    "IEEE 13, measured, 2 moves": (None, MEASURED | {"controls": "active", "moves": 2}),
+}
+LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3, "v_min": 0.9, "v_max": 1.1}
+
+
+def alone(study: ccopf.Study, confidence: float | None) -> ccopf.Result:
+    with tempfile.TemporaryDirectory() as folder:
+        plan = study.replace(steps="moves", confidence=confidence).plan(folder)
+    return plan.results.get("moves", plan.results["today"])
+
+
+def with_settings(study: ccopf.Study) -> ccopf.Result:
+    has_regulators = bool(study.feeder.grid.regulators)
+    return study.replace(regulators=has_regulators, inverters="ieee1547", confidence=0.95).solve()
+
+
+def cell(results: list[ccopf.Result]) -> str:
+    """The total VUF over today's: the mean and the range; and in how many splits the limits held."""
+    shares = [own.facts.judged.vuf_total_pct / own.facts.today.vuf_total_pct for own in results]
+    held = sum(own.ok and own.compliance.loc["out", "holds"].all() for own in results)
+    assert all(own.details["audit"]["agrees"] for own in results)
+    text = f"{np.mean(shares):.2f} ({min(shares):.2f} to {max(shares):.2f}), held in {held}"
+    print(text, [len(own.moves) for own in results], file=sys.stderr, flush=True)
+    return text
+
+
+def studies() -> str:
+    rows = []
+    for name, (path, options) in STUDIES.items():
+        options = options | {"baselines": "today", "report": False}
+        study = ccopf.Study.from_toml(path, **options) if path else ccopf.Study(**options)
+        splits = [study.replace(seed=seed) for seed in SEEDS]
+        rows.append(
+            {
+                "Study": name,
+                "Moves alone": cell([alone(own, None) for own in splits]),
+                "Alone, with confidence": cell([alone(own, 0.95) for own in splits]),
+                "With the recommended settings": cell([with_settings(own) for own in splits]),
+            }
+        )
+    return table(rows)
+
+
+def large() -> str:
+    rows, runs = [], {"--regulators": {"regulators": True}, "--moves 10": {"moves": 10}}
+    for name, options in runs.items():
+        run = solve(**LARGE, baselines="today", **options)
+        judged, today = run.details["out_of_sample"], run.details["baselines"]["today"]
+        moves = run.details["moves"]
+        rows.append(
+            {
+                "8500-node": f"`{name}`",
+                "Status": run.details["status"],
+                "Moves": len(moves),
+                "Total VUF, moves alone": f"{moves[-1]['vuf_total_left']:.2f}" if moves else "",
+                "With the settings": f"{judged['vuf_total_pct'] / today['vuf_total_pct']:.2f}",
+                "Time and memory": str(run),
+            }
+        )
+        print(rows[-1], run.details["seconds"], file=sys.stderr, flush=True)
+    return table(rows)
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    for part in sys.argv[1:] or ["studies", "large"]:
+        print({"studies": studies, "large": large}[part](), flush=True)
