@@ -23,8 +23,8 @@ def likely_cause(grid: Grid, mean: Samples) -> str:
             "Give it conn=delta, or ground the winding. Plain OpenDSS may converge there, but only because "
             "the neutral drifts until the device leaves its voltage band, and turns into an impedance."
         )
-    drawn = mean.drawn_kva(grid.loads, grid.inverters, grid.sources)
-    kva = np.array([abs(drawn[leg.device][0]) * leg.share for leg in grid.legs])
+    drawn = {name: kva[0] for name, kva in mean.drawn_kva(grid.loads, grid.inverters, grid.sources).items()}
+    kva = np.array([abs(drawn[leg.device]) * leg.share for leg in grid.legs])
     largest = np.argsort(-kva / np.array([leg.rated_volts for leg in grid.legs]) ** 2)[:_CANDIDATES]
     legs = [grid.legs[i] for i in largest]
     across = incidence(legs, len(grid.nodes)).toarray().T.astype(complex)

@@ -69,7 +69,10 @@ def test_the_first_step_that_meets_the_rules_is_recommended(valley):
     )
     assert re.search(r"the inverters step removes \d+ % .* for 3 more changes", plan.verdict)
     assert len(plan.verdict.splitlines()) == 4
-    assert plan.left_out == {"taps": "The limits are met without it."}
+    assert plan.left_out == {
+        "taps": "The limits are met without it.",
+        "moves": "No move earns its place within the rules.",
+    }
     in_sample = [result.details["in_sample"]["vuf_total_pct"] for result in plan.results.values()]
     assert in_sample[2] < in_sample[1]
 
@@ -216,7 +219,7 @@ def test_nobody_is_sent_to_an_inverter_for_next_to_no_kvar(tmp_path):
         f"New PVSystem.{name} bus1={bus} kv={kv} pmpp=9 kva=10 yearly=sun\n"
         for name, bus, kv in (("far", "home.1 phases=1", 0.231), ("near", "yard.1 phases=1", 0.231))
     )
-    plan = planned(street(tmp_path, 1.0, f"{roofs}Edit Load.h2 kw=1 pf=0.95\nEdit Load.h1 pf=0.8"))
+    plan = planned(street(tmp_path, 1.0, f"{roofs}Edit Load.h2 kw=1 pf=0.95\nEdit Load.h1 pf=0.8"), moves=0)
     assert plan.work_list("inverters")["device"].tolist() == ["PVSystem.far"]
 
 
@@ -297,7 +300,7 @@ def run(tmp_path, monkeypatch):
 def test_the_command_takes_a_feeder_or_a_study_file(run, tmp_path):
     street(tmp_path)
     done = run("plan master.dss")
-    assert done.exit_code == 0 and "step 3 of 4, taps" in done.stderr
+    assert done.exit_code == 0 and "step 3 of 5, taps" in done.stderr
     assert re.search(r"^taps +1 +held .* ← recommended$", done.stdout, re.MULTILINE)
     assert "curtailed" not in done.stdout
     settings = ccopf.Result.load("plan/taps").details["settings"]
