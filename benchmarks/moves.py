@@ -16,7 +16,7 @@ import ccopf
 SEEDS = (0, 1, 2)
 STUDIES = {
     "IEEE 123, 5 moves": (DATA / "studies/ieee123/study.toml", {"moves": 5}),
-    "European LV, 3 moves": (DATA / "studies/european_lv/study.toml", {"moves": 3, "standard": "en50160"}),
+    "European LV, 3 moves": (DATA / "studies/european_lv/study.toml", {"moves": 3}),
     "IEEE 13, measured, 2 moves": (None, MEASURED | {"controls": "active", "moves": 2}),
 }
 LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3, "v_min": 0.9, "v_max": 1.1}
@@ -29,14 +29,17 @@ def alone(study: ccopf.Study, confidence: float | None) -> ccopf.Result:
 
 
 def with_settings(study: ccopf.Study) -> ccopf.Result:
-    has_regulators = bool(study.feeder.grid.regulators)
-    return study.replace(regulators=has_regulators, inverters="ieee1547", confidence=0.95).solve()
+    """European LV has no regulator, so its supply transformer's tap is chosen."""
+    lever = {"regulators": True} if study.feeder.grid.regulators else {"taps": "tr1"}
+    return study.replace(**lever, inverters="ieee1547", confidence=0.95).solve()
 
 
 def cell(results: list[ccopf.Result]) -> str:
     """The total VUF over today's: the mean and the range; and in how many splits the limits held."""
     shares = [own.facts.judged.vuf_total_pct / own.facts.today.vuf_total_pct for own in results]
-    held = sum(own.ok and own.compliance.loc["out", "holds"].all() for own in results)
+    held = sum(
+        own.status == "solved" and all(row.holds for row in own.facts.judged.compliance) for own in results
+    )
     assert all(own.details["audit"]["agrees"] for own in results)
     text = f"{np.mean(shares):.2f} ({min(shares):.2f} to {max(shares):.2f}), held in {held}"
     print(text, [len(own.moves) for own in results], file=sys.stderr, flush=True)
@@ -47,7 +50,7 @@ def studies() -> str:
     rows = []
     for name, (path, options) in STUDIES.items():
         options = options | {"baselines": "today", "report": False}
-        study = ccopf.Study.from_toml(path, **options) if path else ccopf.Study(**options)
+        study = ccopf.Study(path, **options)
         splits = [study.replace(seed=seed) for seed in SEEDS]
         rows.append(
             {
