@@ -233,9 +233,10 @@ def test_the_report_has_the_moves_and_the_currents_at_the_head(solved):
         assert element in html.unescape(page)
     for figures in (result.details["out_of_sample"], result.details["baselines"]["today"]):
         assert all(f"<td>{amps:.1f}</td>" in page for amps in figures["head_mean_amps"])
-    labels = "\n".join(text.get_text() for text in result.plot("feeder").texts)
-    for number, move in enumerate(result.moves.itertuples(), start=1):
-        assert f"{number}: {move.was} → {move.value}" in labels
+    texts = result.plot("feeder").texts
+    for number, bus in enumerate(result.moves["bus"], start=1):
+        (mark,) = (text for text in texts if str(number) in text.get_text().split(", "))
+        assert any(text.get_text() == bus and tuple(text.xy) == tuple(mark.xy) for text in texts)
 
 
 def test_a_run_without_moves_leaves_none_in_its_folder(tmp_path):

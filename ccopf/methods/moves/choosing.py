@@ -13,7 +13,7 @@ from ccopf.evaluation.figures import is_worthwhile
 from ccopf.methods.direct.position import Position
 from ccopf.methods.moves.prediction import MovePrediction, MoveSet
 from ccopf.methods.moves.proposals import Proposals
-from ccopf.methods.moves.ranking import LEAST_GAIN, Rank
+from ccopf.methods.moves.ranking import PRICE_OF_A_MOVE, Rank
 from ccopf.methods.moves.setting_up import prediction_at, rows_kept_apart
 from ccopf.methods.moves.trials import Trial, Trials
 from ccopf.methods.task import Task
@@ -100,7 +100,7 @@ class _Search:
             without = self.trials.of(found.moves - {i} for i in sorted(found.moves))
             as_compliant = [trial for trial in without if self.trials.rank(trial).compliance <= compliance]
             fewer = min(as_compliant, key=self._total_kept_apart, default=None)
-            if fewer is None or self._gain_kept_apart(found, fewer) >= LEAST_GAIN:
+            if fewer is None or self._gain_kept_apart(found, fewer) >= PRICE_OF_A_MOVE:
                 break
             found = fewer
         none = self.trials.no_moves
@@ -183,8 +183,9 @@ class _Search:
         return is_worthwhile(self._gain_kept_apart(trial, none), none.vuf_pct(self._kept_apart).max())
 
     def _gain_kept_apart(self, trial: Trial, before: Trial) -> float:
-        """The share of the total VUF that it removes on the days kept apart."""
-        return 1 - self._total_kept_apart(trial) / self._total_kept_apart(before)
+        """The total VUF that it removes on the days kept apart, as a share of that with no moves."""
+        removed = self._total_kept_apart(before) - self._total_kept_apart(trial)
+        return removed / self._total_kept_apart(self.trials.no_moves)
 
     def _total_kept_apart(self, trial: Trial) -> float:
         return max(float(trial.vuf_pct(self._kept_apart).sum()), 1e-12)
@@ -193,7 +194,7 @@ class _Search:
 def _with_a_real_gain(trials: Trials, centre: Trial) -> Rank:
     """The rank that a round must beat to count as fruitful."""
     rank = trials.rank(centre)
-    return rank._replace(cost=(1 - LEAST_GAIN / 2) * rank.cost)
+    return rank._replace(cost=rank.cost - PRICE_OF_A_MOVE / 2)
 
 
 def _worst_vuf_pct(position: Position) -> float:

@@ -73,12 +73,16 @@ def find_parts(
 
 
 def candidate_moves(parts: Mapping[MovableBranch, Sequence[Part]], grid: Grid) -> list[Move]:
-    """Of moves that come to the same, as 1.2 and 2.1 do for a transformer, only the first."""
+    """Of moves that come to the same, as 1.2 and 2.1 do for a load, the one with the least rewiring."""
     moves = []
     for branch, own in parts.items():
         distinct: dict[tuple[Connection, ...], Move] = {}
-        for phases in (branch.phases, *permutations(branch.bus_phases, len(branch.phases))):
-            move = Move(branch, phases)
+        every = [Move(branch, phases) for phases in permutations(branch.bus_phases, len(branch.phases))]
+        for move in sorted(every, key=_conductors_moved):
             distinct.setdefault(tuple(part.connection(grid, move) for part in own), move)
-        moves += list(distinct.values())[1:]
+        moves += [move for move in distinct.values() if _conductors_moved(move)]
     return moves
+
+
+def _conductors_moved(move: Move) -> int:
+    return sum(old != new for old, new in move.renumbering.items())

@@ -75,11 +75,12 @@ class Proposals:
         Two at once can swap a large branch for a smaller one, where either move alone would do harm.
         """
         centre, costs = self._centre, dict[MoveSet, float]()
+        without_moves = self._prediction.total(self._trials.no_moves.unbalance_pct)
 
         def grow(moves: MoveSet) -> None:
             totals = self._prediction.totals_with_one_more(moves, centre.moves, centre.unbalance_pct)
             for i in np.argsort(totals, kind="stable")[: 2 * _BEAM].tolist():
-                costs[moves | {i}] = cost(totals[i], len(moves) + 1)
+                costs[moves | {i}] = cost(totals[i], without_moves, len(moves) + 1)
 
         for lost in (own for size in range(3) for own in combinations(sorted(centre.moves), size)):
             if len(centre.moves) - len(lost) < self._most:
@@ -87,7 +88,7 @@ class Proposals:
         with_room = [moves for moves in costs if len(moves) < self._most and np.isfinite(costs[moves])]
         for moves in sorted(with_room, key=costs.__getitem__)[:_BEAM]:
             grow(moves)
-        to_beat = cost(self._prediction.total(centre.unbalance_pct), len(centre.moves))
+        to_beat = cost(self._prediction.total(centre.unbalance_pct), without_moves, len(centre.moves))
         yield from sorted((moves for moves in costs if costs[moves] < to_beat), key=costs.__getitem__)
 
     def _shortfall(self, moves: MoveSet) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from ccopf.evaluation.limits import Limits, RuleLimits, ranks_of
 from ccopf.evaluation.tally import LARGEST_EXCESS_PU
 
-LEAST_GAIN = 0.01
-"""Each move must remove this share of the unbalance that the others leave."""
+PRICE_OF_A_MOVE = 0.01
+"""For its crew and its outage, each move must remove this share of the unbalance that there is with none."""
 NO_WORSE = 1.02
 """What a broken rule lacks may grow by this factor, since any move shifts every voltage a little."""
 _SMALL_LACK_PU = 1e-3
@@ -31,8 +31,8 @@ class Rank(NamedTuple):
     cost: float
 
 
-def cost(vuf_total_pct: float, moves: int) -> float:
-    return vuf_total_pct / (1 - LEAST_GAIN) ** moves
+def cost(vuf_total_pct: float, without_moves_pct: float, moves: int) -> float:
+    return vuf_total_pct / max(without_moves_pct, 1e-12) + PRICE_OF_A_MOVE * moves
 
 
 def critical_excess(limits: RuleLimits, which: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -66,9 +66,12 @@ class Trials:
 
     def rank(self, trial: Trial) -> Rank:
         raises_the_worst_bus = bool(trial.moves) and trial.vuf_pct().max() > self.most_vuf_pct
+        total, without_moves = (
+            own.vuf_pct(self._prediction.to_choose_on).sum() for own in (trial, self.no_moves)
+        )
         return Rank(
             self.yardstick.compliance(self.excess(trial), raises_the_worst_bus),
-            cost(trial.vuf_pct(self._prediction.to_choose_on).sum(), len(trial.moves)),
+            cost(total, without_moves, len(trial.moves)),
         )
 
     def best(self) -> Trial:

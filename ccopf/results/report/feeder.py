@@ -56,17 +56,17 @@ def draw_feeder(result: Record, ax: Axes) -> None:
 
 
 def _draw_moves(ax: Axes, at: pd.DataFrame, moves: pd.DataFrame) -> list[Line2D]:
-    """Each with its number in the list, and its phases."""
+    """Each with its number in the list."""
     marker, colour = MOVE_MARK
     numbered = moves.assign(number=range(1, len(moves) + 1))
     for bus, own in numbered[numbered["bus"].isin(at.index)].groupby("bus"):
-        label = "\n".join(f"{move.number}: {move.was} → {move.value}" for move in own.itertuples())
+        label = ", ".join(map(str, own["number"]))
         x, y = at.loc[bus]
         ax.scatter(x, y, 220, colour, marker=marker, edgecolors="white", linewidths=0.6, zorder=10)
         box = {"facecolor": ax.get_facecolor(), "alpha": 0.85, "linewidth": 0, "pad": 0.8}
         look: dict[str, Any] = {"fontsize": 8.5, "weight": "bold", "va": "top", "bbox": box, "zorder": 10}
         ax.annotate(label, (x, y), (8, -6), textcoords="offset points", **look)
-    return [key("phase move", marker, colour)] if len(moves) else []
+    return [key("phase move, by its number", marker, colour)] if len(moves) else []
 
 
 def _draw_risk(ax: Axes, at: pd.DataFrame, worst: pd.DataFrame, eps: float, area: float) -> list[Line2D]:
