@@ -17,6 +17,10 @@ SEEDS = (0, 1, 2)
 STUDIES = {
     "IEEE 123, 5 moves": (DATA / "studies/ieee123/study.toml", {"moves": 5}),
     "European LV, 3 moves": (DATA / "studies/european_lv/study.toml", {"moves": 3}),
+    "The same, under EN 50160": (
+        DATA / "studies/european_lv/study.toml",
+        {"moves": 3, "standard": "en50160"},
+    ),
     "IEEE 13, measured, 2 moves": (None, MEASURED | {"controls": "active", "moves": 2}),
 }
 LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3, "v_min": 0.9, "v_max": 1.1}
