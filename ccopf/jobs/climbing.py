@@ -11,6 +11,7 @@ from ccopf.methods.direct.position import Position
 from ccopf.methods.direct.search import Found, Search
 from ccopf.methods.moves.ranking import NO_WORSE
 from ccopf.results.facts import Step
+from ccopf.results.moves import nothing_to_move
 
 _MOST_TRANSFORMERS = 24
 _TAP_REACH_PU = 0.05
@@ -57,6 +58,8 @@ class Climb:
         trial = steps[step]()
         if step == "moves" and not trial.position.controls.moves:
             self.left_out[step] = f"No move earns its place within the rules. {self._moving.barred}".strip()
+            if self._moving.barred:
+                self._solving.notes.add(self._moving.barred)
         elif reason := self._why_no_better(trial, self.last):
             self.left_out[step] = reason
         else:
@@ -144,7 +147,7 @@ class Climb:
         if step == "regulators" and not self._feeder.grid.regulators:
             return "The feeder has no regulator."
         if step == "moves" and not self._moving.branches:
-            return "The feeder has no branch that may move."
+            return nothing_to_move(settings.keep)
         if step == "inverters" and self._feeder.inverters.empty:
             return "The feeder has no inverter."
         if step == "taps" and self.meets_the_limits(self.last):

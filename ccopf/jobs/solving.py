@@ -55,7 +55,7 @@ class Solving:
         self.task = Task(inputs.samples, seen, periods, confidence, settings, evaluator)
         self._fitted = seen if seen and settings.method == "direct" else inputs.samples
         self._judged_on = held_out if len(held_out) else self._fitted
-        self._known_worth: dict[tuple[Move, ...], dict[int, Worth]] = {}
+        self._known_worth: dict[tuple[Move, ...], Worth] = {}
 
     def meets_the_limits(self, standing: Standing, in_sample: Evaluation) -> bool:
         """As the search's `standing` has it; or by the verdict's own count, if no more is asked.
@@ -122,7 +122,7 @@ class Solving:
             self._judged_on, task.periods, task.settings, task.evaluator, bool(task.settings.moves)
         )
 
-    def _worth(self, moves: tuple[Move, ...]) -> dict[int, Worth]:
+    def _worth(self, moves: tuple[Move, ...]) -> Worth:
         """The steps of a plan may share their moves."""
         if moves not in self._known_worth:
             self._known_worth[moves] = worth_of(moves, self._baselines, self._judged_on, self.task.evaluator)

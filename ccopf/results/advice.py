@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ccopf.evaluation.figures import LEAST_GAIN
 from ccopf.results.compliance import broken_today
 from ccopf.results.facts import LEAST_NEW_DAYS, WIDEST_PU, Facts, Status, Unruled
 from ccopf.settings import USUAL_CONFIDENCE, for_direct
@@ -102,6 +103,11 @@ def _first_obstacle(facts: Facts) -> tuple[str, str]:
             NOT_YET,
             "On the days judged, the moves leave the worst bus with more unbalance than it has today",
         )
+    if facts.command == "solve" and facts.moves_that_pay < len(facts.moves):
+        return NOT_YET, (
+            "On the held-out days, fewer moves leave less unbalance. "
+            f"Run again with --moves {facts.moves_that_pay}"
+        )
     if any(not element.under_a_rule for element in facts.overloaded):
         return NOT_YET, (
             "First check whether the overloaded elements, named below, can carry them. To keep them within "
@@ -137,6 +143,10 @@ def _why_today_is_as_good(facts: Facts) -> str:
         return ""
     runs = [(facts.judged, facts.today), (facts.in_sample, facts.today_on_days_seen)]
     pairs = [(own, today) for own, today in runs if own and today]
+    if (pairs[0][0].gain_over(pairs[0][1]) or 0) < -LEAST_GAIN:
+        return "The limits hold without any change, and these settings add to the unbalance"
+    if facts.settings.moves and not facts.changes:
+        return "The limits hold without any change, and no change was found that earns its place"
     if not pairs[0][0].is_worthwhile_after(pairs[0][1]) or any(
         (own.gain_over(today) or 0) < 0 for own, today in pairs
     ):

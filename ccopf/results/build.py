@@ -57,7 +57,7 @@ def build_result(
 ) -> Result:
     moves, probes = findings.controls.moves, monte_carlo.probes
     feeder = inputs.feeder.moved(moves)
-    own, head = feeder.own_settings, feeder.grid.head
+    own, head, without_moves = feeder.own_settings, feeder.grid.head, findings.worth.after.get(0)
     nominal = _nominal(findings, notes)
     _note_failed_samples(findings, notes)
     _note_curves_past_the_kva(findings, feeder.inverters, notes)
@@ -89,11 +89,12 @@ def build_result(
         today_in_sample=today.evaluation.figures() if today else None,
         today_meets_eps=today.meets if today else None,
         regulators=[_grid_change(setting, feeder) for setting in findings.controls.grid_settings],
-        moves=phase_moves(moves, findings.worth),
+        moves=phase_moves(moves, findings.worth.after),
         movable_branches=len(branches_to_choose_from(inputs.feeder, settings.keep))
         if in_sample and settings.moves
         else None,
-        vuf_worst_without_moves_pct=findings.worth[0].vuf_worst_pct if 0 in findings.worth else None,
+        vuf_worst_without_moves_pct=without_moves.worst_pct if without_moves else None,
+        vuf_total_left_from_other_taps=list(findings.worth.left_from_other_taps),
         head=Head(bus=head.bus, phases=feeder.grid.phases_at(head.bus)) if head else None,
         inverters=len(feeder.inverters),
         inverters_kept=findings.inverters_kept,

@@ -4,6 +4,7 @@ import pandas as pd
 
 from ccopf.results.advice import unless_advised, with_acting_regulators
 from ccopf.results.facts import Facts, Overload
+from ccopf.results.moves import cautions_on_moves
 from cosim.errors import listing
 
 _ELEMENTS_NAMED = 5
@@ -18,7 +19,7 @@ def caveats(facts: Facts) -> list[str]:
         *_frozen_taps(facts),
         *_restless_curves(facts),
         *_overloads(facts),
-        *_phase_records(facts),
+        *cautions_on_moves(facts),
         *_audit(facts),
     ]
 
@@ -84,12 +85,6 @@ def _restless_curves(facts: Facts) -> list[str]:
             f"The inverters did not settle in {figures.not_settled} of {figures.samples} samples."
         )
     return sentences
-
-
-def _phase_records(facts: Facts) -> list[str]:
-    if not facts.moves or facts.explanation:
-        return []
-    return ["The moves are only as good as the file's phase records: check those in the field first."]
 
 
 def _audit(facts: Facts) -> list[str]:

@@ -17,6 +17,8 @@ WIDEST_PU = (0.9, 1.1)
 """No utility could be asked to accept voltages beyond these."""
 LEAST_NEW_DAYS = 3
 """Fewer days that the settings have not seen are no ground for deploying them."""
+_CLEAR_LOSS = 0.02
+"""Of today's unbalance. A move that adds less may owe that to the samples."""
 
 
 Step = Literal["today", "regulators", "taps", "moves", "inverters"]
@@ -158,6 +160,7 @@ class PhaseMove(BaseModel, frozen=True):
     others: list[str]
     """The other devices that are reconnected with it."""
     mends: str
+    prevents: str
     vuf_total_left: float | None
     vuf_worst_pct: float | None
     """These two are after it and the moves before it, with every other setting as it is today."""
@@ -229,6 +232,8 @@ class Facts(BaseModel, frozen=True):
     """How many the study could choose from."""
     vuf_worst_without_moves_pct: float | None = None
     """On the same samples as the moves' own figures."""
+    vuf_total_left_from_other_taps: list[float] = []
+    """Like the last move's `vuf_total_left`, in runs whose regulators start from other taps."""
     head: Head | None = None
     inverters: int | None = None
     inverters_kept: bool = False
@@ -284,6 +289,19 @@ class Facts(BaseModel, frozen=True):
     @property
     def changes(self) -> int:
         return len(self.grid_changes) + len(self.moves) + self.inverters_changed
+
+    @property
+    def moves_that_pay(self) -> int:
+        """How many of the first moves leave the least unbalance on the days judged, beside those needed."""
+        needed = sum(bool(move.mends or move.prevents) for move in self.moves)
+        left = [1.0, *(move.vuf_total_left for move in self.moves)]
+        with_all = left[-1] or 0
+        better = {
+            made: share
+            for made, share in enumerate(left)
+            if made >= needed and share is not None and share < with_all - _CLEAR_LOSS
+        }
+        return min(better, key=better.__getitem__, default=len(self.moves))
 
     @property
     def moves_raise_the_worst_bus(self) -> bool:

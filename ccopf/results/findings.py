@@ -1,6 +1,7 @@
 """What a run hands over to be made into a result."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ccopf.evaluation.rules import Rule
@@ -13,11 +14,18 @@ from cosim.data.own_settings import AsFiled
 from cosim.data.samples import Samples
 
 
-class Worth(NamedTuple):
-    """The mean VUF after some of the moves, with every other setting as it is today."""
+class MeanVuf(NamedTuple):
+    total_pct: float
+    worst_pct: float
 
-    vuf_total_pct: float
-    vuf_worst_pct: float
+
+class Worth(NamedTuple):
+    """What some phase moves buy, with every other setting as it is today."""
+
+    after: Mapping[int, MeanVuf]
+    """By the number of moves made, from none."""
+    left_from_other_taps: Sequence[float]
+    """The total VUF with them all over that with none, in runs whose regulators start from other taps."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,7 @@ class Findings:
     """Some controls, and what OpenDSS made of them and of their rivals."""
 
     controls: Controls
+    worth: Worth
     rules: list[Rule]
     evidence: Evidence
     handover: Handover
@@ -37,7 +46,6 @@ class Findings:
     """In a validation: all the samples."""
     out_of_sample: Evaluation | None
     baselines: dict[str, Evaluation]
-    worth: dict[int, Worth] = field(default_factory=dict)
     """By the number of moves made."""
     in_sample: Evaluation | None = None
     unity_in_sample: Baseline | None = None
@@ -53,7 +61,8 @@ class Findings:
 
     @property
     def inverters_kept(self) -> bool:
-        return self.step not in (None, "inverters") or isinstance(self.controls.rules[0], AsFiled)
+        has_none = not len(self.points[0].kvar_limits.lower)
+        return has_none or self.step not in (None, "inverters") or isinstance(self.controls.rules[0], AsFiled)
 
     @property
     def sets(self) -> dict[str, Evaluation]:

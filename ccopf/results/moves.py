@@ -6,19 +6,21 @@ import pandas as pd
 
 from ccopf.results.changes import joined
 from ccopf.results.facts import Facts, PhaseMove
-from ccopf.results.findings import Worth
+from ccopf.results.findings import MeanVuf
 from cosim.data.moves import Move, written
 
 _COLUMNS = {
     **dict.fromkeys(("element", "bus", "was", "value"), str),
     "customers": int,
-    **dict.fromkeys(("kind", "with", "mends"), str),
+    **dict.fromkeys(("kind", "with", "mends", "prevents"), str),
     **dict.fromkeys(("vuf_total_left", "vuf_worst_pct"), float),
 }
 _NAMED_IN_THE_VERDICT = 3
+_WIDE_SCATTER = 0.1
+"""Of today's unbalance."""
 
 
-def phase_moves(moves: Sequence[Move], worth: Mapping[int, Worth]) -> list[PhaseMove]:
+def phase_moves(moves: Sequence[Move], after: Mapping[int, MeanVuf]) -> list[PhaseMove]:
     return [
         PhaseMove(
             element=move.branch.element,
@@ -29,10 +31,9 @@ def phase_moves(moves: Sequence[Move], worth: Mapping[int, Worth]) -> list[Phase
             kind=move.branch.kind,
             others=[terminal.element for terminal in move.terminals[1:]],
             mends=move.mends,
-            vuf_total_left=worth[made].vuf_total_pct / worth[0].vuf_total_pct
-            if {0, made} <= set(worth)
-            else None,
-            vuf_worst_pct=worth[made].vuf_worst_pct if made in worth else None,
+            prevents=move.prevents,
+            vuf_total_left=after[made].total_pct / after[0].total_pct if {0, made} <= set(after) else None,
+            vuf_worst_pct=after[made].worst_pct if made in after else None,
         )
         for made, move in enumerate(moves, start=1)
     ]
@@ -51,7 +52,7 @@ def what_the_moves_buy(facts: Facts) -> str:
         if not facts.settings.moves or facts.command != "solve" or facts.step:
             return ""
         if not facts.movable_branches:
-            return "No phase move is made, since no branch of the feeder can move."
+            return f"No phase move is made. {nothing_to_move(facts.settings.keep)}"
         return "No phase move is made: none earns its place within the rules."
     shown = sorted({*range(1, min(len(moves), _NAMED_IN_THE_VERDICT) + 1), len(moves)})
     left = {made: moves[made - 1].vuf_total_left for made in shown}
@@ -61,6 +62,33 @@ def what_the_moves_buy(facts: Facts) -> str:
     if not parts:
         return ""
     return f"With no other change, today's total unbalance goes to {joined(parts)}{_remedies(moves)}."
+
+
+def nothing_to_move(keep: Sequence[str]) -> str:
+    return f"The feeder has no branch that can move{', but for any that --keep holds' if keep else ''}."
+
+
+def cautions_on_moves(facts: Facts) -> list[str]:
+    """Sentences for the verdict of a result that may be deployed."""
+    if not facts.moves or facts.explanation:
+        return []
+    sentences = []
+    if needed := [move for move in facts.moves if move.prevents]:
+        sentences.append(
+            f"Make the moves together: without that of {needed[0].element}, "
+            f"the rest would cause {needed[0].prevents}."
+        )
+    shares = [*facts.vuf_total_left_from_other_taps, facts.moves[-1].vuf_total_left]
+    left = [share for share in shares if share is not None]
+    if left and max(left) - min(left) > _WIDE_SCATTER:
+        sentences.append(
+            "The gain depends on where the regulators' taps rest in their dead bands: from other taps, the "
+            f"moves alone leave between {100 * min(left):.0f} and {100 * max(left):.0f} % of the unbalance."
+        )
+    return [
+        *sentences,
+        "The moves are only as good as the file's phase records: check those in the field first.",
+    ]
 
 
 def _after(made: int, moves: int) -> str:

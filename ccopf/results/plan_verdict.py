@@ -102,7 +102,8 @@ def _further_steps(ladder: Ladder) -> str:
 
 def _offer(facts: Facts, before: Facts) -> str:
     """What a step buys and costs, beside the one before."""
-    more_changes = facts.changes - before.changes
+    more_moves = len(facts.moves) - len(before.moves)
+    more_changes = facts.changes - before.changes - more_moves
     own, earlier = facts.judged, before.judged
     gain = round(100 * (own.gain_over(earlier) or 0))
     text = (
@@ -113,7 +114,9 @@ def _offer(facts: Facts, before: Facts) -> str:
     ended_before = {overload.element for overload in before.overloads_ended}
     if ended := [own.element for own in facts.overloads_ended if own.element not in ended_before]:
         text = f"ends the overload of {listing(ended, 3)} and {text}"
-    costs = [counted(more_changes, "more change")] if more_changes > 0 else []
+    costs = [counted(more_moves, "phase move")] if more_moves > 0 else []
+    if more_changes > 0:
+        costs.append(counted(more_changes, "more change"))
     curtailed = round((own.curtailed_kwh_per_day or 0) - (earlier.curtailed_kwh_per_day or 0), 1)
     if curtailed < 0:
         text += f", and saves {-curtailed:,.1f} kWh of PV a day"

@@ -53,6 +53,8 @@ class Move:
     """In place of the branch's own, in their order."""
     mends: str = field(default="", compare=False)
     """What it was chosen as a remedy for, in words."""
+    prevents: str = field(default="", compare=False)
+    """The harm that the other moves would do without it, in words."""
 
     def __str__(self) -> str:
         return f"{self.branch.element} from {written(self.branch.phases)} to {written(self.phases)}"

@@ -173,6 +173,7 @@ class Feeder:
         self.elements = {
             kind: count for kind in dict.fromkeys(kinds) if (count := len(list(engine.each(kind))))
         }
+        metered = {engine.text("element").lower() for _ in engine.each("EnergyMeter")}
         self._note_what_is_overridden(engine)
         self.behaviour = edits.behaviour(engine, bool(self.control_commands)) + self._unbalance(engine)
         self._apply(engine, [*self.behaviour, *edits.unity(engine), _SOLVER_OPTIONS])
@@ -196,7 +197,7 @@ class Feeder:
         states_bases = any(
             " voltagebases=" in text or text.startswith("setkvbase") for text, _ in self.unedited.commands
         )
-        self.grid = Grid(engine, states_bases, nominal_volts, floating.nodes, self._given_amps)
+        self.grid = Grid(engine, states_bases, nominal_volts, floating.nodes, self._given_amps, metered)
         self.notes += self.grid.notes
         self._apply(engine, self.grid.commands)
         self.preparation = [

@@ -40,6 +40,7 @@ class Grid:
         nominal_volts: float | None,
         floating: frozenset[str],
         given_amps: Collection[str],
+        metered: Collection[str],
     ) -> None:
         self.notes: list[str] = []
         self.commands: list[str] = []
@@ -118,12 +119,19 @@ class Grid:
             if branch.name.startswith(("Transformer.", "AutoTrans."))
             and any(number[node] >= 0 for node in branch.nodes.tolist())
         }
-        self.upstream = upstream_buses(self.edges, self.source_buses)
+        closed = {
+            branch.name: buses
+            for branch, buses in zip(branches, joined, strict=True)
+            if len(buses) == 1 or _conducts(branch, names)
+        }
+        in_use = sorted((buses[0], bus) for buses in closed.values() for bus in buses[1:])
+        self.upstream = upstream_buses(in_use, self.source_buses)
         self.head = find_head(
-            {branch.name: buses for branch, buses in zip(branches, joined, strict=True)},
+            closed,
             self.upstream,
             {bus_of(self.nodes[max(leg.start, leg.end)]) for leg in self.legs},
             set(self.probes.vuf_buses),
+            metered,
         )
 
     def position(self, bus: str, node: int) -> int:
@@ -204,6 +212,12 @@ class Grid:
             )
         if misrated:
             self.notes.append(f"kV disagrees with the bus: {listing(list(described.values()))}. {KV_ADVICE}.")
+
+
+def _conducts(branch: Branch, names: Sequence[str]) -> bool:
+    """Whether it joins its buses. OpenDSS zeroes the mutual admittances of an open terminal."""
+    buses = np.array([bus_of(names[i]) for i in branch.nodes])
+    return bool(branch.siemens[buses[:, None] != buses].any())
 
 
 def _unloaded(branches: Sequence[Branch], joined: list[list[str]], size: int) -> sparse.sparray:

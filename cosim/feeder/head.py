@@ -1,19 +1,21 @@
 """Find a feeder's head: where a utility measures its phase and neutral currents."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+
+_SUPPLYING = ("Vsource.", "Transformer.", "AutoTrans.")
 
 
 @dataclass(frozen=True)
 class Head:
     bus: str
     feeding: tuple[str, ...]
-    """The elements, as Class.name, that carry all the feeder's current into that bus."""
+    """The elements, as Class.name, that carry the feeder's current into that bus."""
 
 
 def upstream_buses(edges: Iterable[tuple[str, str]], sources: Collection[str]) -> dict[str, str | None]:
-    """For each bus that the `sources` reach: the one before it, on the shortest way from them."""
+    """For each bus that the `sources` reach, the nearest first: the one before it, on the shortest way."""
     neighbours = defaultdict(list)
     for one, other in edges:
         neighbours[one].append(other)
@@ -33,23 +35,41 @@ def find_head(
     upstream: Mapping[str, str | None],
     customers: Collection[str],
     three_phase: Collection[str],
+    metered: Collection[str],
 ) -> Head | None:
-    """The secondary of the last transformer that feeds all the `customers`' buses; or else the source's bus.
+    """Just past the first EnergyMeter that sees most of the `customers`' buses.
 
-    `joined` has the buses of each element. A feeder with several sources in use has no head.
+    With no such meter, it is the secondary of the last transformer that feeds them all, or else the source's
+    bus. A feeder with several sources in use has none of those. `joined` has the buses of each closed
+    element, and `metered` are the elements with a meter, in lower case.
     """
-    fed: dict[str, int] = defaultdict(int)
-    for customer in (bus for bus in customers if bus in upstream):
-        bus: str | None = customer
-        while bus is not None:
-            fed[bus], bus = fed[bus] + 1, upstream[bus]
-    everyone = sum(fed[bus] for bus, before in upstream.items() if before is None)
-    head = None
-    for bus in (bus for bus in upstream if fed[bus] == everyone and bus in three_phase):  # from the source on
+    fed, everyone = _customers_fed(upstream, customers), sum(bus in upstream for bus in customers)
+    at_bus = defaultdict(list)
+    for name, buses in joined.items():
+        for bus in buses:
+            at_bus[bus].append(name)
+
+    def head_at(bus: str) -> Head:
         if upstream[bus] is None:
-            feeding = [name for name, own in joined.items() if name.startswith("Vsource.") and bus in own]
-        else:
-            feeding = [name for name, own in joined.items() if bus in own and upstream[bus] in own]
-        if all(name.startswith(("Vsource.", "Transformer.", "AutoTrans.")) for name in feeding):
-            head = Head(bus, tuple(feeding))
-    return head
+            return Head(bus, tuple(name for name in at_bus[bus] if name.startswith("Vsource.")))
+        return Head(bus, tuple(name for name in at_bus[bus] if upstream[bus] in joined[name]))
+
+    trunk = [head_at(bus) for bus in upstream if 2 * fed[bus] > everyone and bus in three_phase]
+    by_a_meter = [head for head in trunk if any(name.lower() in metered for name in head.feeding)]
+    supplying_all = [
+        head
+        for head in trunk
+        if fed[head.bus] == everyone and all(name.startswith(_SUPPLYING) for name in head.feeding)
+    ]
+    if by_a_meter:
+        return by_a_meter[0]
+    return supplying_all[-1] if supplying_all else None
+
+
+def _customers_fed(upstream: Mapping[str, str | None], customers: Collection[str]) -> Counter[str]:
+    """By bus: how many of the `customers`' buses are at it, or beyond it."""
+    fed = Counter(bus for bus in customers if bus in upstream)
+    for bus, before in reversed(list(upstream.items())):
+        if before is not None:
+            fed[before] += fed[bus]
+    return fed

@@ -6,6 +6,7 @@ three-phase buses themselves are grouped by their phases. So no two branches sha
 can be moved together.
 """
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ _DEVICES = ("Load", "PVSystem", "Generator", "Storage")
 """In this order, so that customers are named after a load."""
 _TRANSFORMERS = ("Transformer", "AutoTrans")
 _WIRING = ("Line", *_TRANSFORMERS, "Reactor", "Capacitor", "Fault", "GICTransformer", "Vsource", "Isource")
+_OPEN_POINT = re.compile(r"(.+?)[_-]?open")
+"""Many files, IEEE 123's among them, end an open tie to bus 94 at a spare bus that is called 94_open."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,10 @@ class _Element(NamedTuple):
     """Of each terminal."""
     nodes: list[list[int]]
     """The same; empty if it is disabled."""
-    phases: int
+    has_three_phases: bool
+    """Never for a line, whose `phases` in OpenDSS count its neutral too. Its buses tell instead."""
     bank: str
+    is_a_switch: bool
 
     @property
     def kind(self) -> str:
@@ -58,91 +63,121 @@ class _Sensing(NamedTuple):
 
 def find_movable(engine: Engine, grid: Grid, inverter_controls: Sequence[InverterControl]) -> Movable:
     """From an engine that has solved."""
-    elements, finder = list(_read_elements(engine)), _Finder(grid)
-    banks = Counter(element.bank for element in elements if element.bank)
+    elements = list(_read_elements(engine))
+    finder = _Finder(grid, elements)
     sensing = [*_grid_controls(engine, grid), *_inverter_controls(inverter_controls)]
     read_by_position = {bus: c.name for c in inverter_controls for bus in _monitored_buses(c)}
 
     fixed = dict.fromkeys((element.name for element in elements), "it is no lateral, transformer or customer")
-    fixed |= {own.name: "it has three phases" for own in elements if own.phases > 2}
+    fixed |= {own.name: "it has three phases" for own in elements if finder.has_three_phases(own)}
     fixed |= {own.name: "it is disabled" for own in elements if not own.nodes}
     branches = []
-    for members, hung_by in (*finder.islands(elements), *finder.customers(elements)):
-        found = finder.branch(members, hung_by, banks)
-        if isinstance(found, MovableBranch):
-            found = _control_in_the_way(found, sensing, read_by_position) or found
-        if isinstance(found, MovableBranch):
-            branches.append(found)
-            for name in found.elements:
-                del fixed[name]
+    for group in (*finder.islands(), *finder.customers()):
+        reason = finder.why_it_cannot_move(group)
+        if not reason:
+            branch = finder.branch(group)
+            reason = _control_in_the_way(branch, sensing, read_by_position)
+        if reason:
+            fixed |= {
+                own.name: reason for own in group.members if own.nodes and not finder.has_three_phases(own)
+            }
         else:
-            fixed |= {own.name: found for own in members if own.nodes and own.phases <= 2}
-    return Movable(tuple(branches), fixed)
+            branches.append(branch)
+    moving = {name for branch in branches for name in branch.elements}
+    return Movable(tuple(branches), {name: reason for name, reason in fixed.items() if name not in moving})
 
 
-_Group = tuple[list[_Element], list[tuple[_Element, int]]]
-"""Some elements, and the positions of their terminals that are at a three-phase bus."""
+class _Group(NamedTuple):
+    """What may be a branch."""
+
+    members: list[_Element]
+    hung_by: list[tuple[_Element, int]]
+    """Their terminals at three-phase buses: each an element, and the position of the terminal in it."""
 
 
 class _Finder:
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, elements: Sequence[_Element]) -> None:
         self._grid, self._three_phase = grid, set(grid.probes.vuf_buses)
         self._live_devices = {leg.device for leg in grid.legs}
+        self._banks = Counter(element.bank for element in elements if element.bank)
+        self._elements_at = Counter(bus for element in elements for bus in set(element.buses))
+        self._elements = [own._replace(buses=tuple(map(self._when_closed, own.buses))) for own in elements]
 
-    def islands(self, elements: Sequence[_Element]) -> list[_Group]:
+    def has_three_phases(self, element: _Element) -> bool:
+        at_three_phase_buses = [i for i, bus in enumerate(element.buses) if bus in self._three_phase]
+        return element.has_three_phases or (
+            bool(element.nodes) and any(len(self._phases_of(element, i)) > 2 for i in at_three_phase_buses)
+        )
+
+    def islands(self) -> list[_Group]:
         """An open or disabled switch joins its buses too: closed after a move, it would short two phases."""
-        beyond = [[bus for bus in own.buses if bus not in self._three_phase] for own in elements]
+        beyond = [[bus for bus in own.buses if bus not in self._three_phase] for own in self._elements]
         number = {bus: i for i, bus in enumerate(dict.fromkeys(bus for buses in beyond for bus in buses))}
         pairs = [(number[buses[0]], number[bus]) for buses in beyond for bus in buses]
         island = components(np.array(pairs, int).reshape(-1, 2), len(number))
-        groups: dict[int, _Group] = defaultdict(lambda: ([], []))
-        for element, buses in zip(elements, beyond, strict=True):
+        groups: dict[int, _Group] = defaultdict(lambda: _Group([], []))
+        for element, buses in zip(self._elements, beyond, strict=True):
             if buses:
                 members, hung_by = groups[island[number[buses[0]]]]
                 members.append(element)
                 hung_by += [(element, i) for i, bus in enumerate(element.buses) if bus in self._three_phase]
         return list(groups.values())
 
-    def customers(self, elements: Sequence[_Element]) -> list[_Group]:
+    def customers(self) -> list[_Group]:
         groups: dict[tuple[str, frozenset[int]], list[_Element]] = defaultdict(list)
-        for element in elements:
+        for element in self._elements:
             bus = element.buses[0]
-            if element.name in self._live_devices and bus in self._three_phase and element.phases <= 2:
+            if (
+                element.name in self._live_devices
+                and bus in self._three_phase
+                and not element.has_three_phases
+            ):
                 groups[bus, frozenset(self._phases_of(element, 0))].append(element)
-        return [(members, [(own, 0) for own in members]) for members in groups.values()]
+        return [_Group(members, [(own, 0) for own in members]) for members in groups.values()]
 
-    def branch(
-        self, members: list[_Element], hung_by: list[tuple[_Element, int]], banks: Counter[str]
-    ) -> MovableBranch | str:
-        """Or the reason why these cannot move."""
+    def why_it_cannot_move(self, group: _Group) -> str:
+        """Or nothing, if it can."""
+        members, hung_by = group
         if not hung_by or any(own.kind in ("Vsource", "Isource") for own in members):
             return "it is not fed from a three-phase bus alone"
         first, terminal = hung_by[0]
-        is_customers = first.kind in _DEVICES
-        if len(hung_by) > 1 and not is_customers:
+        if len(hung_by) > 1 and first.kind not in _DEVICES:
             others = ", ".join(dict.fromkeys(own.name for own, _ in hung_by[:3]))
             return f"it is part of a bank or a loop, which {others} join to the three-phase feeder"
-        devices = [own for own in members if own.name in self._live_devices]
-        if not devices:
+        if not any(own.name in self._live_devices for own in members):
             return "it feeds no customer"
-        if bank := next((own.bank for own in members if banks[own.bank] > 1), ""):
-            return f"it is, or feeds, part of the bank '{bank}'"
-        bus, phases = first.buses[terminal], self._phases_of(first, terminal)
-        if not 0 < len(phases) < 3 or any(own.phases > 2 and own.nodes for own in members):
-            return "it is part of something with three phases"
-        if not self._phases_are_alike(bus):
+        for member in members:
+            if self._banks[member.bank] > 1:
+                return f"it is, or feeds, part of the bank '{member.bank}'"
+            if member.is_a_switch and any(self._elements_at[bus] == 1 for bus in member.buses):
+                return f"the switch {member.name} leads nowhere, and so may be an open tie to another branch"
+            if member.nodes and self.has_three_phases(member):
+                return "it is part of something with three phases"
+        if not self._phases_of(first, terminal):
+            return "it is not connected to a phase"
+        if not self._phases_are_alike(bus := first.buses[terminal]):
             return f"the phases of bus {bus} differ in their voltage to ground, as on a high-leg delta"
+        return ""
+
+    def branch(self, group: _Group) -> MovableBranch:
+        first, terminal = group.hung_by[0]
+        bus, devices = first.buses[terminal], [own for own in group.members if own.name in self._live_devices]
         kind: BranchKind = "transformer" if first.kind in _TRANSFORMERS else "lateral"
         return MovableBranch(
-            kind="customers" if is_customers else kind,
+            kind="customers" if first.kind in _DEVICES else kind,
             bus=bus,
-            phases=phases,
-            terminals=tuple(Terminal(own.name, i + 1, tuple(own.nodes[i])) for own, i in hung_by),
+            phases=self._phases_of(first, terminal),
+            terminals=tuple(Terminal(own.name, i + 1, tuple(own.nodes[i])) for own, i in group.hung_by),
             bus_phases=tuple(self._grid.phases_at(bus)),
-            buses=frozenset(beyond for own in members for beyond in own.buses) - {bus},
-            elements=frozenset(own.name for own in members),
+            buses=frozenset(beyond for own in group.members for beyond in own.buses) - {bus},
+            elements=frozenset(own.name for own in group.members),
             customers=sum(own.kind == "Load" for own in devices) or len(devices),
         )
+
+    def _when_closed(self, bus: str) -> str:
+        """The bus that an open point stands for; or else the bus itself."""
+        named = _OPEN_POINT.fullmatch(bus)
+        return named[1] if named and self._elements_at[bus] == 1 and self._elements_at[named[1]] else bus
 
     def _phases_of(self, element: _Element, terminal: int) -> tuple[int, ...]:
         phases = self._grid.phases_at(element.buses[terminal])
@@ -178,7 +213,9 @@ def _read_elements(engine: Engine) -> Iterator[_Element]:
             is_enabled = dss.CktElement.Enabled()
             nodes = np.reshape(dss.CktElement.NodeOrder(), (len(buses), -1)).tolist() if is_enabled else []
             bank = engine.text("bank").lower() if kind == "Transformer" and is_enabled else ""
-            yield _Element(f"{kind}.{name}", buses, nodes, dss.CktElement.NumPhases(), bank)
+            has_three_phases = kind != "Line" and dss.CktElement.NumPhases() > 2
+            is_a_switch = kind == "Line" and engine.flag("switch")
+            yield _Element(f"{kind}.{name}", buses, nodes, has_three_phases, bank, is_a_switch)
 
 
 def _grid_controls(engine: Engine, grid: Grid) -> Iterator[_Sensing]:

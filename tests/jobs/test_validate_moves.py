@@ -117,6 +117,19 @@ KINDS = {
         Branch("Load.x", (1,), rephased.STREET + customer("x", "far", 1, 25, 15, 0.231, ".4").text),
         (2,),
     ),
+    "a spur with two phases and a neutral": (
+        Branch(
+            "Line.x",
+            (1, 2),
+            rephased.STREET
+            + """New Line.x bus1=far.{p}.{q}.4 bus2=x.{p}.{q}.4
+            ~ phases=3 r1=0.5 x1=0.1 r0=0.8 x0=0.4 length=0.03
+            New Load.x bus1=x.{p}.4 phases=1 kv=0.231 kw=25 yearly=use
+            New Load.y bus1=x.{q}.4 phases=1 kv=0.231 kw=5 yearly=work
+            """,
+        ),
+        (3, 1),
+    ),
     "a two-wire service from a four-wire street": (
         Branch(
             "Line.x",
@@ -170,6 +183,12 @@ New Load.shop bus1=shop.1.2 phases=1 kv=0.4 kw=10
 New Line.ring1 bus1=mid.3 bus2=ring.3 phases=1 length=2
 New Line.ring2 bus1=ring.3 bus2=end.3 phases=1 length=2 enabled=no
 New Load.ring bus1=ring.3 phases=1 kv=7.2 kw=10
+New Line.tied bus1=mid.1 bus2=tied.1 phases=1
+New Load.tied bus1=tied.1 phases=1 kv=7.2 kw=10
+New Line.tie bus1=end.1 bus2=Tied_OPEN.1 phases=1 switch=yes
+New Line.loose bus1=mid.1 bus2=loose.1 phases=1
+New Load.loose bus1=loose.1 phases=1 kv=7.2 kw=10
+New Line.stub bus1=loose.1 bus2=nowhere.1 phases=1 switch=yes
 New Line.spare bus1=end.2 bus2=spare.2 phases=1
 New Line.sensed bus1=end.2 bus2=sensed.2 phases=1
 New Load.sensed bus1=sensed.2 phases=1 kv=7.2 kw=10
@@ -214,6 +233,8 @@ def test_check_counts_what_can_move(mixed):
         ("Transformer.bank1,,,3", "the bank 'pair'"),
         ("Transformer.open1,,,3", "a bank or a loop"),
         ("Line.ring1,,,1", "a bank or a loop"),
+        ("Line.tied,,,2", "a loop, which Line.tied, Line.tie join"),
+        ("Line.loose,,,2", "Line.stub leads nowhere"),
         ("Line.spare,,,1", "feeds no customer"),
         ("Line.sensed,,,1", "CapControl.bank would then measure another phase"),
     ],
@@ -240,3 +261,47 @@ def test_the_audit_catches_a_script_that_lacks_a_small_move(tmp_path, monkeypatc
     result = study.validate(pd.DataFrame({"element": ["Load.tiny"], "value": [2]}))
     assert "Load.tiny is on end.1 after apply.dss" in result.verdict
     assert result.verdict.startswith("Do not deploy")
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "New Vsource.spare bus1=spare basekv=12.47\n"
+        "New Line.tie bus1=end bus2=spare switch=yes\nOpen Line.tie 1",
+        "New Load.other_feeders bus1=head kv=12.47 kw=3000\nNew EnergyMeter.breaker element=Line.trunk",
+    ],
+    ids=["a second source behind an open tie", "a meter past other feeders"],
+)
+def test_the_head_is_where_the_feeder_is_measured(tmp_path, more):
+    path = rephased.feeder(tmp_path, OTHERS, more=more)
+    result = rephased.study(path).validate(rephased.as_table({"Line.b": (1,)}))
+    today = result.details["baselines"]["today"]
+    assert today["head_mean_amps"] == pytest.approx(rephased.run(path).head_amps.mean(axis=0), rel=0.01)
+
+
+def test_a_move_that_does_harm_is_called_so(tmp_path):
+    study = rephased.study(rephased.feeder(tmp_path, OTHERS))
+    verdict = study.validate(rephased.as_table({"Line.b": (2,)})).verdict
+    assert verdict.startswith("Keep today's") and "these settings add to the unbalance" in verdict
+
+
+def test_a_gain_that_depends_on_where_the_taps_rest_is_called_so(tmp_path):
+    """The load is too light to move a tap within so wide a band."""
+    branches = [lateral(name, "end", 1, 120) for name in "ab"]
+    regulators = unbroken.REGULATORS.replace("band=2.5", "band=4")
+    result = rephased.study(rephased.feeder(tmp_path, branches, regulators=regulators)).validate(
+        rephased.as_table({"Line.b": (2,)})
+    )
+    expected = []
+    for high in (1, 2, 3):
+        taps = "".join(
+            f"Edit Transformer.reg{i} wdg=2 tap={1.025 if i == high else 0.975}\n" for i in (1, 2, 3)
+        )
+        files = (
+            rephased.feeder(tmp_path, branches, moves, taps, regulators, f"{len(moves)}.dss")
+            for moves in ({}, {"Line.b": (2,)})
+        )
+        before, after = (rephased.run(file).vuf_pct.mean().sum() for file in files)
+        expected.append(after / before)
+    assert result.details["vuf_total_left_from_other_taps"] == pytest.approx(expected, abs=0.05)
+    assert "depends on where the regulators' taps rest" in result.verdict

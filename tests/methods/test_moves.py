@@ -16,6 +16,7 @@ from rephased import customer, lateral
 
 import ccopf
 from ccopf.cli import main
+from ccopf.results.advice import DEPLOY, advice
 
 LATERALS = [
     lateral("a", "end", 1, 330),
@@ -144,7 +145,7 @@ def test_no_move_takes_a_line_past_its_rating(tmp_path):
     assert held.results["moves"].moves.index.tolist() == ["Line.small"]
     barred = rephased.study(path, moves=1, keep="kept,small", max_loading=100).solve()
     assert barred.moves.empty
-    assert re.search(r"Moving Line.x1 .* on loading at Line.spur", str(barred.details["warnings"]))
+    assert re.search(r"Moving Line.x1 .* high loading at Line.spur", str(barred.details["warnings"]))
 
 
 def test_the_worst_bus_is_not_given_up_for_the_total(tmp_path):
@@ -164,7 +165,38 @@ def test_the_worst_bus_is_not_given_up_for_the_total(tmp_path):
     best = min(moved, key=np.sum)
     assert best.sum() < 0.9 * today.sum() and best.max() > 1.05 * today.max()
     plan = alone(path, keep="kept,far,other", v_min=0.8)
-    assert re.search("Line.x .* but would raise the unbalance at the worst bus", plan.left_out["moves"])
+    assert re.search("Line.x .* would cause more unbalance at the worst bus", plan.left_out["moves"])
+
+
+def test_a_remedy_that_would_raise_the_worst_bus_is_named(tmp_path):
+    spur = "New Line.spur bus1=end bus2=yard linecode=wire length=0.1 units=km normamps=20\n"
+    spur += "New Line.on bus1=yard bus2=gate linecode=wire length=0.1 units=km\n"
+    branches = [lateral("a", "yard", 1, 100), lateral("b", "gate", 1, 100)]
+    branches += [lateral("c", "end", 2, 200), lateral("d", "end", 3, 200)]
+    plan = alone(rephased.feeder(tmp_path, branches, more=spur), moves=1)
+    assert "would mend the overload of Line.spur, but is ruled out" in plan.left_out["moves"]
+
+
+def test_moves_that_work_only_together_are_marked(tmp_path):
+    """The large lateral would overload the spur on its new phase, unless the small one leaves that."""
+    spur = "New Line.spur bus1=end bus2=yard linecode=wire length=0.1 units=km normamps=50\n"
+    branches = [lateral("large", "yard", 1, 300), lateral("small", "yard", 2, 100)]
+    branches += [lateral("full", "yard", 3, 300), lateral("kept", "end", 1, 300)]
+    path = rephased.feeder(tmp_path, branches, more=spur)
+    result = alone(path, keep="full,kept").results["moves"]
+    assert result.moves["value"].to_dict() == {"Line.small": "1", "Line.large": "2"}
+    assert "without that of Line.small, the rest would cause high loading at Line.spur" in result.verdict
+    only_the_large = rephased.feeder(tmp_path, branches, {"Line.large": (2,)}, spur, name="moved.dss")
+    assert (rephased.run(only_the_large).loading_pct["spur"] > 100).mean() > 0.05
+
+
+@pytest.mark.parametrize("mode", ["kvar", "volt_var"])
+def test_a_feeder_with_no_inverter_gets_its_moves_and_its_report(tmp_path, mode):
+    path = rephased.feeder(tmp_path, LATERALS[:5])
+    folder = rephased.study(path, moves=1, mode=mode, report=True).solve().save(tmp_path / "result")
+    result = rephased.study(path).validate(folder)
+    assert len(result.moves) == 1 and result.details["audit"]["agrees"]
+    assert result.moves.index[0] in (folder / "report.html").read_text()
 
 
 @pytest.fixture(scope="module")
@@ -173,7 +205,8 @@ def solved(tmp_path_factory):
     branches = [customer("<b>a", "end", 1, 450, 200), *LATERALS[2:], customer("g", "mid", 1, 300, 150)]
     branches += [lateral("h", "end", 1, 400), customer("i", "end", 3, 20, 150)]
     path = rephased.feeder(folder, branches, regulators=REGULATORS)
-    study = rephased.study(path, moves=2, regulators=True, per="phase", keep="c,h", report=True, replay=True)
+    options = {"moves": 2, "regulators": True, "per": "phase", "keep": "c,h", "test_days": 3}
+    study = rephased.study(path, **options, report=True, replay=True)
     result = study.solve()
     return study, result, result.save(folder / "result")
 
@@ -200,6 +233,15 @@ def test_one_setting_for_each_phase_goes_by_the_new_phases(solved):
     assert result.setpoints["bus"].str.split(".").str[1].astype(int).to_dict() == phase.to_dict()
     share = (result.setpoints["kvar"] / inverters["kva"]).round(3)
     assert (share.groupby(phase).nunique() == 1).all() and share.nunique() == phase.nunique()
+
+
+def test_a_move_that_loses_on_the_held_out_days_withholds_deploy(solved):
+    facts = solved[1].facts
+    assert advice(facts).kind.startswith(DEPLOY)
+    first, last = facts.moves
+    lost = last.model_copy(update={"vuf_total_left": first.vuf_total_left + 0.05})
+    advised = str(advice(facts.model_copy(update={"moves": [first, lost]})))
+    assert advised.startswith("Do not deploy") and advised.endswith("--moves 1")
 
 
 def test_the_replay_has_the_moves(solved, tmp_path):

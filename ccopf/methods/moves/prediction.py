@@ -1,7 +1,12 @@
 """Predict each sample after some moves: what OpenDSS gave without them, plus sensitivities × the change.
 
 A move takes a branch's power off one connection at its bus, and puts it on another. That is as if the power
-were injected at the first and drawn at the second. Acting regulators answer as in the direct method.
+were injected at the first and drawn at the second. So any voltage, current or unbalance x changes by
+
+    Δx = (∂x/∂P_old − ∂x/∂P_new)·P + (∂x/∂Q_old − ∂x/∂Q_new)·Q + ∂x/∂taps·Δtaps
+
+where P and Q are the branch's in that sample, and Δtaps keeps each acting regulator's relay at its voltage,
+as in the direct method. The changes of several moves add up.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -38,7 +43,7 @@ class Transfer(NamedTuple):
 
 
 class MovePrediction:
-    """For the `samples` of a `run` that has no moves, of which the rows `to_choose_on` give the total VUF.
+    """For the `samples` of a `run` that has no moves. The rows `kept_apart` play no part in the total VUF.
 
     The `model`'s causes are the kW injected at each connection, then the kvar, then the taps. After the
     monitored voltages, both it and the run have the voltage across each connection.
@@ -50,25 +55,27 @@ class MovePrediction:
         model: LinearModel,
         samples: Samples,
         run: Block,
-        to_choose_on: np.ndarray,
+        kept_apart: np.ndarray,
     ) -> None:
         self.candidates, self._transfers = list(transfers), list(transfers.values())
-        self.model, self.samples, self.to_choose_on = model, samples, to_choose_on
-        self._connections = model.powers // 2
-        self.run = replace(run, voltage_pu=run.voltage_pu[:, : -self._connections])
-        self._across_pu = np.nan_to_num(run.voltage_pu[:, -self._connections :])
-        self._across_response = np.vstack([model.to_power.voltage_pu, model.to_taps.voltage_pu])[
-            :, -self._connections :
-        ].astype(FLOAT)
+        self.model, self.samples, self.kept_apart = model, samples, kept_apart
+        to_choose_on = np.setdiff1d(np.arange(len(samples)), kept_apart)
+        self.to_choose_on = to_choose_on if len(to_choose_on) else kept_apart  # one day must do for both
+        self._connections = model.powers // 2  # each has a kW and a kvar
+        monitored, connections = slice(-self._connections), slice(-self._connections, None)
+        self.run = replace(run, voltage_pu=run.voltage_pu[:, monitored])
+        self._across_pu = np.nan_to_num(run.voltage_pu[:, connections])
+        self._across_response = np.vstack(
+            [response.voltage_pu[:, connections] for response in (model.to_power, model.to_taps)]
+        ).astype(FLOAT)
         self._taps_per_relay_volt = model.tap_answer(run).per_relay_volt
         self._causes = [self._causes_of(own) for own in self._transfers]
         branches = {branch: i for i, branch in enumerate(dict.fromkeys(move.branch for move in transfers))}
         self._branch = np.array([branches[move.branch] for move in transfers])
 
         self._unbalance = model.unbalance.astype(np.complex64)
-        self._few = to_choose_on[
-            np.unique(np.linspace(0, len(to_choose_on) - 1, _SAMPLES_FOR_THE_TOTAL).astype(int))
-        ]
+        spread = np.linspace(0, len(self.to_choose_on) - 1, _SAMPLES_FOR_THE_TOTAL).astype(int)
+        self._few = self.to_choose_on[np.unique(spread)]
         each = [MoveSet([i]) for i in range(len(transfers))]
         traits = [self._effect(moves, self._unbalance, self._few).mean(axis=0) for moves in each]
         group = like_buses(np.vstack([*traits, np.nanmean(run.unbalance_pct, axis=0)]), _GROUPS_OF_BUSES)

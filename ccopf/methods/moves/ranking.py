@@ -23,6 +23,13 @@ class Compliance(NamedTuple):
     """Each side of a rule counts."""
     overloads: int
 
+    @property
+    def is_full(self) -> bool:
+        return not any(self)
+
+    def is_as_good_as(self, other: "Compliance") -> bool:
+        return self <= other
+
 
 class Rank(NamedTuple):
     """The least is the best: mending comes first, and then the unbalance."""
@@ -31,8 +38,9 @@ class Rank(NamedTuple):
     cost: float
 
 
-def cost(vuf_total_pct: float, without_moves_pct: float, moves: int) -> float:
-    return vuf_total_pct / max(without_moves_pct, 1e-12) + PRICE_OF_A_MOVE * moves
+def cost(share_left: float, moves: int) -> float:
+    """From the total VUF over that with no moves."""
+    return share_left + PRICE_OF_A_MOVE * moves
 
 
 def critical_excess(limits: RuleLimits, which: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -46,56 +54,67 @@ def critical_excess(limits: RuleLimits, which: np.ndarray, values: np.ndarray) -
     return np.sort(excess, axis=1)[np.arange(len(which)), ranks]
 
 
+class _Lacks(NamedTuple):
+    of_rules: np.ndarray
+    """For each side of each rule."""
+    of_overloads: np.ndarray
+    """For each element that is overloaded today: its excess over the rule itself."""
+
+
 class Yardstick:
-    """It judges each limit's excess beside that with no moves. It may be for only some limits: `which`."""
+    """It judges an excess beside that with no moves. It may be for only some of the limits: `which`."""
 
     def __init__(self, limits: Limits, without_moves: np.ndarray, which: np.ndarray | None = None) -> None:
         self._limits, self._without_moves = limits, without_moves
         self.which = np.arange(len(limits)) if which is None else which
-        rules, sides, allowances = limits.rules, [], []
-        for own in limits.by_rule:
-            sides.append(2 * rules.index(own.rule) + (own.direction > 0))
-            is_overloaded = own.excused & (own.own_shares is None)
-            allowances.append(is_overloaded * (own.bound - (own.rule.max or 0)) * own.quantity.pu_per_unit)
-        self._side, self._sides = np.concatenate(sides)[self.which], 2 * len(rules)
-        allowance = np.concatenate(allowances)[self.which]
-        self._overloaded = np.flatnonzero(allowance > 0)
-        self._allowance = allowance[self._overloaded]
-        """By how much each element that is overloaded today is let pass the rule's own limit."""
+        self._sides = [(rule, side) for rule in limits.rules for side in ("low", "high")]
+        sides, allowances = [], []
+        for of_a_rule in limits.by_rule:
+            rule, pu_per_unit = of_a_rule.rule, of_a_rule.quantity.pu_per_unit
+            low, high = self._sides.index((rule, "low")), self._sides.index((rule, "high"))
+            sides.append(np.where(of_a_rule.direction > 0, high, low))
+            is_overloaded = of_a_rule.excused & (of_a_rule.own_shares is None)
+            allowances.append(is_overloaded * (of_a_rule.bound - (rule.max or 0)) * pu_per_unit)
+        self._side = np.concatenate(sides)[self.which]
+        """By limit: the position of its side."""
+        self._allowance = np.concatenate(allowances)[self.which]
+        """By limit: how far past the rule it is set, for an element that is overloaded today; else 0."""
+        self._overloaded = np.flatnonzero(self._allowance > 0)
         self._lacked = self._lacks(without_moves[self.which])
 
     def of_the_nearest(self, excess: np.ndarray, count: int, also: np.ndarray) -> "Yardstick":
         """For the `count` limits with the largest `excess` on each side of each rule, and `also` some."""
         order = np.argsort(-self.beyond_the_rule(excess), kind="stable")
-        nearest = [self.which[order[self._side[order] == side][:count]] for side in range(self._sides)]
+        nearest = [self.which[order[self._side[order] == side][:count]] for side in range(len(self._sides))]
         return Yardstick(self._limits, self._without_moves, np.union1d(np.concatenate(nearest), also))
 
     def beyond_the_rule(self, excess: np.ndarray) -> np.ndarray:
         """The excess over each rule's own limit, with no allowance for what is overloaded today."""
-        beyond = excess.copy()
-        beyond[self._overloaded] += self._allowance
-        return beyond
+        return excess + self._allowance
 
     def compliance(self, excess: np.ndarray, raises_the_worst_bus: bool = False) -> Compliance:
-        of_rules, of_overloads = np.split(self._lacks(excess), [self._sides])
-        is_worse = (of_rules > NO_WORSE * self._lacked[: self._sides]).any()
+        lacks = self._lacks(excess)
+        is_worse = (lacks.of_rules > NO_WORSE * self._lacked.of_rules).any()
         return Compliance(
-            bool(is_worse or raises_the_worst_bus), int((of_rules > 0).sum()), int((of_overloads > 0).sum())
+            does_harm=bool(is_worse or raises_the_worst_bus),
+            broken_rules=int(np.count_nonzero(lacks.of_rules)),
+            overloads=int(np.count_nonzero(lacks.of_overloads)),
         )
 
     def shortfall(self, excess: np.ndarray) -> float:
         """It leads towards a cure. Each broken rule and overload counts 1 at first, and 0 when mended."""
-        return float((self._lacks(excess) / np.maximum(self._lacked, _SMALL_LACK_PU)).sum())
+        now, at_first = np.concatenate(self._lacks(excess)), np.concatenate(self._lacked)
+        return float((now / np.maximum(at_first, _SMALL_LACK_PU)).sum())
 
     def mended(self, before: np.ndarray, after: np.ndarray) -> list[str]:
         """In words: what is broken at the excess `before`, and holds at that `after`."""
-        words = [f"{side} {rule.kind.label}" for rule in self._limits.rules for side in ("low", "high")] + [
-            f"overload of {self._limits.named(i).place}" for i in self.which[self._overloaded]
-        ]
-        is_mended = (self._lacks(before) > 0) & (self._lacks(after) == 0)
+        words = [f"{side} {rule.kind.label}" for rule, side in self._sides]
+        words += [f"overload of {self._limits.named(i).place}" for i in self.which[self._overloaded]]
+        is_mended = (np.concatenate(self._lacks(before)) > 0) & (np.concatenate(self._lacks(after)) == 0)
         return list(dict.fromkeys(words[i] for i in np.flatnonzero(is_mended)))
 
-    def _lacks(self, excess: np.ndarray) -> np.ndarray:
-        """What all the limits of each side of each rule lack; and then what each overloaded element does."""
-        of_rules = np.bincount(self._side, np.clip(excess, 0, LARGEST_EXCESS_PU), self._sides)
-        return np.append(of_rules, np.clip(excess[self._overloaded] + self._allowance, 0, LARGEST_EXCESS_PU))
+    def _lacks(self, excess: np.ndarray) -> _Lacks:
+        return _Lacks(
+            np.bincount(self._side, np.clip(excess, 0, LARGEST_EXCESS_PU), len(self._sides)),
+            np.clip(self.beyond_the_rule(excess)[self._overloaded], 0, LARGEST_EXCESS_PU),
+        )

@@ -34,7 +34,7 @@ def trial_size(grid: Grid) -> int:
     return int(np.clip(_MOST_VOLTAGES // len(grid.nodes), _FEWEST_SAMPLES, _MOST_SAMPLES))
 
 
-def rows_kept_apart(samples: Samples) -> np.ndarray:
+def _rows_kept_apart(samples: Samples) -> np.ndarray:
     """Those of every fourth day, counted back from the last. Moves must earn their place on these."""
     day = np.unique(samples.index.normalize(), return_inverse=True)[1]
     return np.flatnonzero((day.max() - day) % _DAYS_FOR_EACH_KEPT_APART == 0)
@@ -87,11 +87,8 @@ def prediction_at(start: Position, task: Task, branches: Sequence[MovableBranch]
     # 3. Run the samples with no moves, and measure at the connections too.
     watching = replace(evaluator, monte_carlo=monte_carlo.watching(probes))
     run = watching.run(samples, start.controls, Activity.MONTE_CARLO, "with no moves")
-    to_choose_on = np.setdiff1d(np.arange(len(samples)), rows_kept_apart(samples))
     with evaluator.effort.timed(Activity.MODEL):
-        return MovePrediction(
-            transfers, model, samples, run, to_choose_on if len(to_choose_on) else np.arange(len(samples))
-        )
+        return MovePrediction(transfers, model, samples, run, _rows_kept_apart(samples))
 
 
 def _drawn_kva(

@@ -2,46 +2,65 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ccopf.evaluation.evaluator import Activity, Evaluator
+from ccopf.evaluation.figures import is_worthwhile
 from ccopf.methods.direct.position import Position
 from ccopf.methods.moves.prediction import MovePrediction, MoveSet
-from ccopf.methods.moves.ranking import Rank, Yardstick, cost, critical_excess
+from ccopf.methods.moves.ranking import PRICE_OF_A_MOVE, Compliance, Rank, Yardstick, cost, critical_excess
 from cosim.data.block import Block
 
 _SPARE_PU = 2e-4
 """After a check has failed, the search aims so much further inside each limit that it missed."""
+_STANDARD_ERRORS = 1.645
+"""A gain of nothing seems this large, by chance, once in twenty times."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What OpenDSS made of a set of moves."""
+    """A set of moves, run in OpenDSS."""
 
     moves: MoveSet
     unbalance_pct: np.ndarray
-    """samples × three-phase buses, and complex"""
-    own_excess: np.ndarray
-    """By limit, on these samples alone."""
+    """samples × three-phase buses, and complex. It is partly corrected for where the regulators' taps happen
+    to rest: see `LinearModel.unbalance_from_any_start`."""
+    total_as_run_pct: np.ndarray
+    """By sample: the total VUF with no such correction."""
+    excess_as_run: np.ndarray
+    """On these samples alone."""
 
     def vuf_pct(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The mean of each bus."""
         return np.abs(self.unbalance_pct[rows]).mean(axis=0, dtype=float)
 
 
+class Gain(NamedTuple):
+    """The total VUF that is removed on the days kept apart, as a share of that with no moves."""
+
+    share: float
+    standard_error: float
+
+    @property
+    def earns_a_move(self) -> bool:
+        return self.share >= max(PRICE_OF_A_MOVE, _STANDARD_ERRORS * self.standard_error)
+
+
 class Trials:
     """Each set is run once, on the prediction's samples, with the other settings of `start`."""
 
     def __init__(self, start: Position, prediction: MovePrediction, evaluator: Evaluator) -> None:
-        self._start, self._prediction, self._evaluator = start, prediction, evaluator
+        self._start, self._evaluator = start, evaluator
+        self.prediction, self.limits = prediction, start.limits
         self.yardstick = Yardstick(start.limits, start.standing.excess)
         self.no_moves = self._trial(MoveSet(), prediction.run)
         self._known = {MoveSet(): self.no_moves}
-        self._correction = start.standing.excess - self.no_moves.own_excess
-        """What turns a trial's own excess into that by the rules, on the days seen."""
+        self._correction = start.standing.excess - self.no_moves.excess_as_run
+        """What turns a trial's excess into that by the rules, on the days seen."""
         self.most_vuf_pct = float(self.no_moves.vuf_pct().max())
-        """At the worst bus."""
+        """What the worst bus may have."""
         self.broken_by_some = np.empty(0, int)
         """The worst limit that each trial has broken anew."""
 
@@ -51,8 +70,8 @@ class Trials:
     def of(self, sets: Iterable[MoveSet]) -> list[Trial]:
         sets = list(sets)
         new = [moves for moves in dict.fromkeys(sets) if moves not in self._known]
-        controls = [replace(self._start.controls, moves=self._prediction.moves_of(moves)) for moves in new]
-        runs = self._evaluator.runs(self._prediction.samples, controls, Activity.MONTE_CARLO, "trying moves")
+        controls = [replace(self._start.controls, moves=self.prediction.moves_of(moves)) for moves in new]
+        runs = self._evaluator.runs(self.prediction.samples, controls, Activity.MONTE_CARLO, "trying moves")
         for moves, run in zip(new, runs, strict=True):
             self._known[moves] = self._trial(moves, run)
             anew = np.where(self._start.standing.excess > 0, 0, self.excess(self._known[moves]))
@@ -61,36 +80,56 @@ class Trials:
         return [self._known[moves] for moves in sets]
 
     def excess(self, trial: Trial) -> np.ndarray:
-        """By limit, as it is expected on the days seen."""
-        return trial.own_excess + self._correction if trial.moves else self._start.standing.excess
+        """As it is expected on the days seen."""
+        return trial.excess_as_run + self._correction if trial.moves else self._start.standing.excess
+
+    def compliance(self, trial: Trial) -> Compliance:
+        raises_the_worst_bus = bool(trial.moves) and trial.vuf_pct().max() > self.most_vuf_pct
+        return self.yardstick.compliance(self.excess(trial), raises_the_worst_bus)
+
+    def share_left(self, trial: Trial, rows: np.ndarray | slice = slice(None)) -> float:
+        """Its total VUF over that with no moves."""
+        return float(trial.vuf_pct(rows).sum() / max(self.no_moves.vuf_pct(rows).sum(), 1e-12))
 
     def rank(self, trial: Trial) -> Rank:
-        raises_the_worst_bus = bool(trial.moves) and trial.vuf_pct().max() > self.most_vuf_pct
-        total, without_moves = (
-            own.vuf_pct(self._prediction.to_choose_on).sum() for own in (trial, self.no_moves)
-        )
-        return Rank(
-            self.yardstick.compliance(self.excess(trial), raises_the_worst_bus),
-            cost(total, without_moves, len(trial.moves)),
-        )
+        share_left = self.share_left(trial, self.prediction.to_choose_on)
+        return Rank(self.compliance(trial), cost(share_left, len(trial.moves)))
 
     def best(self) -> Trial:
         return min(self._known.values(), key=self.rank)
 
+    def gain(self, trial: Trial, over: Trial) -> Gain:
+        """The smaller of that as run, and that corrected for where the taps rest."""
+        rows, gains = self.prediction.kept_apart, []
+        without_moves = max(float(self.no_moves.vuf_pct(rows).sum()), 1e-12)
+        for removed in (
+            over.total_as_run_pct - trial.total_as_run_pct,
+            (np.abs(over.unbalance_pct) - np.abs(trial.unbalance_pct)).sum(axis=1, dtype=float),
+        ):
+            shares = removed[rows] / without_moves
+            gains.append(Gain(float(shares.mean()), float(shares.std() / np.sqrt(len(rows)))))
+        return min(gains)
+
+    def is_worthwhile(self, trial: Trial) -> bool:
+        """Whether its gain would earn a step of a plan."""
+        worst_vuf_pct = self.no_moves.vuf_pct(self.prediction.kept_apart).max()
+        return is_worthwhile(self.gain(trial, over=self.no_moves).share, worst_vuf_pct)
+
     def correct_by(self, trial: Trial, excess: np.ndarray, worst_vuf_growth: float) -> None:
         """A check on the days seen gave `trial` this excess, and this factor on the worst bus's VUF."""
         was_missed = (self.yardstick.beyond_the_rule(excess) > 0) & (excess > self.excess(trial))
-        self._correction = excess - trial.own_excess + _SPARE_PU * was_missed
+        self._correction = excess - trial.excess_as_run + _SPARE_PU * was_missed
         if worst_vuf_growth > 1:
             self.most_vuf_pct = min(self.most_vuf_pct, trial.vuf_pct().max() / worst_vuf_growth)
 
     def _trial(self, moves: MoveSet, run: Block) -> Trial:
         excess = [
-            critical_excess(own, np.arange(len(own)), own.quantity.values(run).T[own.place])
-            for own in self._start.limits.by_rule
+            critical_excess(limits, np.arange(len(limits)), limits.quantity.values(run).T[limits.place])
+            for limits in self.limits.by_rule
         ]
-        unbalance = self._prediction.model.unbalance_from_any_start(run, levers=np.empty(0))
+        unbalance = self.prediction.model.unbalance_from_any_start(run, levers=np.empty(0))
+        total = run.vuf_pct.sum(axis=1, dtype=float)
         # A sample with no power flow counts against the limits, and must not flatter the unbalance.
-        otherwise = self.no_moves.unbalance_pct if moves else 0
-        unbalance = np.where(run.converged[:, None], unbalance, otherwise).astype(np.complex64)
-        return Trial(moves, unbalance, np.concatenate(excess))
+        unbalance = np.where(run.converged[:, None], unbalance, self.no_moves.unbalance_pct if moves else 0)
+        total = np.where(run.converged, total, self.no_moves.total_as_run_pct if moves else 0)
+        return Trial(moves, unbalance.astype(np.complex64), total, np.concatenate(excess))
