@@ -108,6 +108,8 @@ def _first_obstacle(facts: Facts) -> tuple[str, str]:
             "On the held-out days, fewer moves leave less unbalance. "
             f"Run again with --moves {facts.moves_that_pay}"
         )
+    if _moves_owe_their_gain_to_the_taps(facts):
+        return NOT_YET, "The moves remove unbalance only where the regulators' taps happen to rest"
     if any(not element.under_a_rule for element in facts.overloaded):
         return NOT_YET, (
             "First check whether the overloaded elements, named below, can carry them. To keep them within "
@@ -120,6 +122,14 @@ def _first_obstacle(facts: Facts) -> tuple[str, str]:
             options["method"] = "direct"
         return DEPLOY_IF, f"If not, run again with {flags(options)}"
     return DEPLOY, ""
+
+
+def _moves_owe_their_gain_to_the_taps(facts: Facts) -> bool:
+    """Whether they are made for the unbalance alone, and remove none of it on average over the starts."""
+    if not facts.vuf_total_left_from_other_taps or any(move.mends for move in facts.moves):
+        return False
+    shares = facts.shares_left_by_the_moves
+    return bool(shares) and shares[0] < 1 - LEAST_GAIN <= sum(shares) / len(shares)
 
 
 def unless_advised(facts: Facts, opening: str, options: Mapping[str, Any]) -> str:

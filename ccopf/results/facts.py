@@ -291,6 +291,12 @@ class Facts(BaseModel, frozen=True):
         return len(self.grid_changes) + len(self.moves) + self.inverters_changed
 
     @property
+    def shares_left_by_the_moves(self) -> list[float]:
+        """The total VUF with them alone over today's: as it was run, and from other taps."""
+        as_run = self.moves[-1].vuf_total_left if self.moves else None
+        return [] if as_run is None else [as_run, *self.vuf_total_left_from_other_taps]
+
+    @property
     def moves_that_pay(self) -> int:
         """How many of the first moves leave the least unbalance on the days judged, beside those needed."""
         needed = sum(bool(move.mends or move.prevents) for move in self.moves)

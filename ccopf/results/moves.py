@@ -78,8 +78,7 @@ def cautions_on_moves(facts: Facts) -> list[str]:
             f"Make the moves together: without that of {needed[0].element}, "
             f"the rest would cause {needed[0].prevents}."
         )
-    shares = [*facts.vuf_total_left_from_other_taps, facts.moves[-1].vuf_total_left]
-    left = [share for share in shares if share is not None]
+    left = facts.shares_left_by_the_moves
     if left and max(left) - min(left) > _WIDE_SCATTER:
         sentences.append(
             "The gain depends on where the regulators' taps rest in their dead bands: from other taps, the "

@@ -92,6 +92,14 @@ def test_a_move_that_buys_next_to_nothing_is_not_made(tmp_path):
     assert result.moves["value"].tolist() == ["3"] and result.moves.index[0] in ("Line.a", "Line.b")
 
 
+def test_one_move_is_preferred_to_two_that_do_the_same(tmp_path):
+    sizes = {"whole": 300, "half": 150, "other_half": 150}
+    branches = [lateral(name, "end", 1, kw) for name, kw in sizes.items()] + [lateral("x", "end", 2, 300)]
+    assert alone(rephased.feeder(tmp_path, branches), moves=2).results["moves"].moves.index.tolist() == [
+        "Line.whole"
+    ]
+
+
 def test_a_balanced_feeder_gets_no_move(tmp_path):
     path = rephased.feeder(tmp_path, [lateral(f"x{phase}", "end", phase, 300) for phase in (1, 2, 3)])
     assert alone(path).left_out["moves"] == "No move earns its place within the rules."
@@ -185,7 +193,8 @@ def test_moves_that_work_only_together_are_marked(tmp_path):
     path = rephased.feeder(tmp_path, branches, more=spur)
     result = alone(path, keep="full,kept").results["moves"]
     assert result.moves["value"].to_dict() == {"Line.small": "1", "Line.large": "2"}
-    assert "without that of Line.small, the rest would cause high loading at Line.spur" in result.verdict
+    assert result.moves.at["Line.small", "prevents"] == "high loading at Line.spur"
+    assert "Make the moves together" in result.verdict
     only_the_large = rephased.feeder(tmp_path, branches, {"Line.large": (2,)}, spur, name="moved.dss")
     assert (rephased.run(only_the_large).loading_pct["spur"] > 100).mean() > 0.05
 
@@ -235,13 +244,15 @@ def test_one_setting_for_each_phase_goes_by_the_new_phases(solved):
     assert (share.groupby(phase).nunique() == 1).all() and share.nunique() == phase.nunique()
 
 
-def test_a_move_that_loses_on_the_held_out_days_withholds_deploy(solved):
+def test_moves_that_lose_on_the_held_out_days_or_from_other_taps_withhold_deploy(solved):
     facts = solved[1].facts
     assert advice(facts).kind.startswith(DEPLOY)
     first, last = facts.moves
     lost = last.model_copy(update={"vuf_total_left": first.vuf_total_left + 0.05})
     advised = str(advice(facts.model_copy(update={"moves": [first, lost]})))
     assert advised.startswith("Do not deploy") and advised.endswith("--moves 1")
+    by_luck = facts.model_copy(update={"vuf_total_left_from_other_taps": [0.9, 1.4, 1.5]})
+    assert advice(by_luck).next_step.endswith("only where the regulators' taps happen to rest")
 
 
 def test_the_replay_has_the_moves(solved, tmp_path):

@@ -92,7 +92,10 @@ class MovePrediction:
         return ~np.isin(self._branch, self._branch[list(moves)])
 
     def totals_with_one_more(self, moves: MoveSet, known: MoveSet, unbalance_pct: np.ndarray) -> np.ndarray:
-        """By candidate: the total VUF with it and `moves`, from OpenDSS's unbalance with those `known`."""
+        """By candidate: the total VUF with it and `moves`, from OpenDSS's unbalance with those `known`.
+
+        It is infinite for a candidate whose branch is among theirs.
+        """
         summed = unbalance_pct[self._few] @ self._members
         summed += self._changes[list(moves)].sum(axis=0) - self._changes[list(known)].sum(axis=0)
         totals = np.abs(self._changes + summed).sum(axis=(1, 2)) / len(self._few)

@@ -96,14 +96,15 @@ class Proposals:
 
         def grow(moves: MoveSet) -> None:
             totals = self._prediction.totals_with_one_more(moves, centre.moves, centre.unbalance_pct)
-            for i in np.argsort(totals, kind="stable")[: 2 * _BEAM].tolist():
+            best = np.argsort(totals, kind="stable")[: 2 * _BEAM]
+            for i in best[np.isfinite(totals[best])].tolist():
                 costs[moves | {i}] = cost(totals[i] / without_moves, len(moves) + 1)
 
         for count in range(3):
             for lost in combinations(sorted(centre.moves), count):
                 if len(centre.moves) - count < self._most:
                     grow(centre.moves.difference(lost))
-        with_room = [moves for moves in costs if len(moves) < self._most and np.isfinite(costs[moves])]
+        with_room = [moves for moves in costs if len(moves) < self._most]
         for moves in sorted(with_room, key=costs.__getitem__)[:_BEAM]:
             grow(moves)
         to_beat = cost(self._prediction.total(centre.unbalance_pct) / without_moves, len(centre.moves))
