@@ -23,8 +23,8 @@ logger = logging.getLogger(__name__)
 
 _TRIALS_A_ROUND = 4
 _ROUNDS_FOR_A_CURE = 3
-_FRUITLESS_ROUNDS = 2
-"""The search for less unbalance ends after so many."""
+_MANY_NODES = 4000
+"""The search for less unbalance ends after two fruitless rounds; or after one, from so many nodes up."""
 _MOST_CHECKS = 3
 
 
@@ -87,7 +87,8 @@ class _Search:
 
     def balance(self) -> None:
         trials, fruitless = self.trials, 0
-        while fruitless < _FRUITLESS_ROUNDS:
+        patience = 1 if len(self._task.evaluator.monte_carlo.feeder.grid.nodes) >= _MANY_NODES else 2
+        while fruitless < patience:
             centre = trials.best()
             if not self._try(self.proposals(centre).with_less_unbalance, "for less unbalance"):
                 return
@@ -100,15 +101,15 @@ class _Search:
         trials = self.trials
         while found.moves:
             without_one = trials.of(found.moves - {move} for move in sorted(found.moves))
-            as_good = [
-                fewer
-                for fewer in without_one
-                if trials.compliance(fewer).is_as_good_as(trials.compliance(found))
-                and not trials.gain(found, over=fewer).earns_a_move
-            ]
+            as_good = [fewer for fewer in without_one if self._will_do_for(found, fewer)]
             if not as_good:
                 break
-            found = min(as_good, key=lambda fewer: trials.gain(found, over=fewer).share)
+            # Dropping them all at once saves many runs. But two moves may each stand in for the other.
+            (without_all,) = trials.of([MoveSet.intersection(*(fewer.moves for fewer in as_good))])
+            if self._will_do_for(found, without_all):
+                found = without_all
+            else:
+                found = min(as_good, key=lambda fewer: trials.gain(found, over=fewer).share)
         mends = not trials.compliance(trials.no_moves).is_as_good_as(trials.compliance(found))
         return found if mends or trials.is_worthwhile(found) else trials.no_moves
 
@@ -125,6 +126,12 @@ class _Search:
 
     def proposals(self, centre: Trial) -> Proposals:
         return Proposals(centre, self.trials, self._task.settings.moves)
+
+    def _will_do_for(self, found: Trial, fewer: Trial) -> bool:
+        """Whether the moves that `fewer` lacks neither help the limits nor earn their place."""
+        trials = self.trials
+        is_as_compliant = trials.compliance(fewer).is_as_good_as(trials.compliance(found))
+        return is_as_compliant and not trials.gain(found, over=fewer).earns(len(found.moves - fewer.moves))
 
     def _try(self, propose: Callable[[int], list[MoveSet]], purpose: str) -> list[Trial]:
         with self._task.evaluator.effort.timed(Activity.OPF):

@@ -43,9 +43,8 @@ class Gain(NamedTuple):
     share: float
     standard_error: float
 
-    @property
-    def earns_a_move(self) -> bool:
-        return self.share >= max(PRICE_OF_A_MOVE, _STANDARD_ERRORS * self.standard_error)
+    def earns(self, moves: int) -> bool:
+        return self.share >= max(moves * PRICE_OF_A_MOVE, _STANDARD_ERRORS * self.standard_error)
 
 
 class Trials:
