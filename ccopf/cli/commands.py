@@ -26,18 +26,9 @@ BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 
 _FIXED_BY_PAPER = (
     *("method", "capping", "eps_q", "sampling", "samples", "confidence", "horizon_days", "joint"),
-    *(
-        "steps",
-        "keep",
-        "periods",
-        "controls",
-        "baselines",
-        "report",
-        "replay",
-        "inverters",
-        *ONLY_DIRECT,
-        *RULE_KEYS,
-    ),
+    *("steps", "keep", "periods", "controls", "baselines", "report", "replay", "inverters"),
+    *ONLY_DIRECT,
+    *RULE_KEYS,
 )
 
 _FOR_A_PLAN = {

@@ -65,6 +65,8 @@ def read_given(feeder: Feeder, path: Path) -> Given:
 def _of_a_file(feeder: Feeder, path: Path) -> Given:
     if _holds_moves(columns_of(path, ["element", "value", "inverter"])):
         given = _with_moves(Given(_as_filed(feeder), files=(path,)), feeder, path)
+        if not given.controls.moves and not given.notes:
+            given = replace(given, notes=(f"{path} lists no move.",))
     else:
         controls, notes = read_setpoints(feeder, path)
         given = Given(controls, files=(path,), notes=tuple(notes))

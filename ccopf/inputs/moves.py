@@ -58,7 +58,7 @@ def read_moves(feeder: Feeder, source: Path | pd.DataFrame) -> tuple[tuple[Move,
     else:
         table = _as_text(source)
     if table.empty:
-        return (), [f"{what} lists no move."] if isinstance(source, Path) else []
+        return (), []
     elements, faults = _Elements(feeder), Faults(what)
     moves: dict[MovableBranch, Move] = {}
     named: set[str] = set()
