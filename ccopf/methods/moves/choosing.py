@@ -25,6 +25,7 @@ _TRIALS_A_ROUND = 4
 _ROUNDS_FOR_A_CURE = 3
 _MANY_NODES = 4000
 """The search for less unbalance ends after two fruitless rounds; or after one, from so many nodes up."""
+_SETS_THINNED = 3
 _MOST_CHECKS = 3
 
 
@@ -46,7 +47,7 @@ def choose_moves(task: Task, start: Position, today: Position, branches: Sequenc
             search.balance()
 
             # 2. Keep the moves that earn their place on the days that they were not chosen on.
-            found = search.earning(trials.best())
+            found = search.best_that_earns()
             if not found.moves:
                 break
 
@@ -96,7 +97,30 @@ class _Search:
             if after.compliance == before.compliance and after.cost > before.cost - PRICE_OF_A_MOVE / 2:
                 fruitless += 1
 
-    def earning(self, found: Trial) -> Trial:
+    def best_that_earns(self) -> Trial:
+        """Where the best set loses some of its moves, the next best may beat what is left of it."""
+        first, *runners_up = self.trials.ranked()[:_SETS_THINNED]
+        found = self._thinned(first)
+        for trial in runners_up:
+            if self.trials.rank(trial) < self.trials.rank(found):
+                found = min(found, self._thinned(trial), key=self.trials.rank)
+        return found
+
+    def worst_vuf_growth(self, moved: Position, today: Position) -> float:
+        """The worst bus's VUF with the moves over that without: at the start's settings, or at today's."""
+        growth = _worst_vuf_pct(moved) / _worst_vuf_pct(self._start)
+        if self._start is today:
+            return growth
+        alone = [today.controls, replace(today.controls, moves=moved.controls.moves)]
+        samples = self.trials.prediction.samples
+        runs = self._task.evaluator.runs(samples, alone, Activity.MONTE_CARLO, "the moves alone")
+        before, after = (np.nanmean(run.vuf_pct, axis=0).max() for run in runs)
+        return max(growth, float(after / before))
+
+    def proposals(self, centre: Trial) -> Proposals:
+        return Proposals(centre, self.trials, self._task.settings.moves)
+
+    def _thinned(self, found: Trial) -> Trial:
         """Without the moves that neither help the limits nor gain enough on the days kept apart."""
         trials = self.trials
         while found.moves:
@@ -112,20 +136,6 @@ class _Search:
                 found = min(as_good, key=lambda fewer: trials.gain(found, over=fewer).share)
         mends = not trials.compliance(trials.no_moves).is_as_good_as(trials.compliance(found))
         return found if mends or trials.is_worthwhile(found) else trials.no_moves
-
-    def worst_vuf_growth(self, moved: Position, today: Position) -> float:
-        """The worst bus's VUF with the moves over that without: at the start's settings, or at today's."""
-        growth = _worst_vuf_pct(moved) / _worst_vuf_pct(self._start)
-        if self._start is today:
-            return growth
-        alone = [today.controls, replace(today.controls, moves=moved.controls.moves)]
-        samples = self.trials.prediction.samples
-        runs = self._task.evaluator.runs(samples, alone, Activity.MONTE_CARLO, "the moves alone")
-        before, after = (np.nanmean(run.vuf_pct, axis=0).max() for run in runs)
-        return max(growth, float(after / before))
-
-    def proposals(self, centre: Trial) -> Proposals:
-        return Proposals(centre, self.trials, self._task.settings.moves)
 
     def _will_do_for(self, found: Trial, fewer: Trial) -> bool:
         """Whether the moves that `fewer` lacks neither help the limits nor earn their place."""

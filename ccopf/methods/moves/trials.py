@@ -95,7 +95,10 @@ class Trials:
         return Rank(self.compliance(trial), cost(share_left, len(trial.moves)))
 
     def best(self) -> Trial:
-        return min(self._known.values(), key=self.rank)
+        return self.ranked()[0]
+
+    def ranked(self) -> list[Trial]:
+        return sorted(self._known.values(), key=self.rank)
 
     def gain(self, trial: Trial, over: Trial) -> Gain:
         """The smaller of that as run, and that corrected for where the taps rest."""
