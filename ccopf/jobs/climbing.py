@@ -102,9 +102,9 @@ class Climb:
             start = start.at(self._solving.task, controls, "the taps alone") if taps else self._search.today
         moved = self._moving.chosen_at(start)
         trial = self._with_levers(moved) if moved.controls.moves else self.last
-        if self.meets_the_limits(trial) or start is self.last.position:
+        if start is self.last.position or (self.meets_the_limits(trial) and not self._moving.barred):
             return trial
-        return self._moving.after_a_miss(trial, self.last, self._with_levers)
+        return self._moving.the_other_way_round(trial, self.last, self._with_levers)
 
     def _inverters(self) -> Found:
         """If they miss the limits, other moves may help them, even where those were of no use alone."""
@@ -113,7 +113,7 @@ class Climb:
             return trial
         unmoved = [found for found in self.taken.values() if not found.position.controls.moves][-1]
         without_moves = trial if unmoved is self.last else self._with_inverters(unmoved.position)
-        return self._moving.after_a_miss(trial, without_moves, self._with_inverters)
+        return self._moving.the_other_way_round(trial, without_moves, self._with_inverters)
 
     def _with_levers(self, start: Position) -> Found:
         return self._search.onward(start, self._levers, sets_inverters=False)

@@ -35,12 +35,13 @@ class Moving:
         """A sentence on a move that a rule stood in the way of, where no move was found; or nothing."""
         return next((choice.barred for _, choice in self._chosen if choice.barred), "")
 
-    def after_a_miss(self, missed: Found, without_moves: Found, settle: Settle) -> Found:
-        """The other way round: the best settings `without_moves`, and then moves that mend what they miss.
+    def the_other_way_round(self, first: Found, without_moves: Found, settle: Settle) -> Found:
+        """The best settings `without_moves`, and then moves; for where the `first` order did not do.
 
-        Neither may meet the limits alone. The result is the best of the three.
+        Neither may meet the limits alone, and settings may make room for a move that a rule barred. The
+        result is the best of the three.
         """
-        found, moved = [without_moves, missed], self.chosen_at(without_moves.position)
+        found, moved = [without_moves, first], self.chosen_at(without_moves.position)
         lack_pu = min(own.position.standing.lack_pu for own in found)
         if moved.controls.moves and (moved.standing.meets or moved.standing.lack_pu < _MUCH_NEARER * lack_pu):
             found.append(settle(moved))

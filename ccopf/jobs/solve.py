@@ -59,9 +59,10 @@ def _directly(solving: Solving, search: Search) -> Outcome:
     """Any moves first, and then the settings for the moved feeder."""
     moving, today = Moving(solving.task, search), search.today
     found = search.best_from(moving.chosen_at(today))
-    if moving.branches and not solving.meets_the_limits(found.position.standing, found.in_sample):
+    misses = not solving.meets_the_limits(found.position.standing, found.in_sample)
+    if moving.branches and (misses or moving.barred):
         without_moves = search.best_from(today) if found.position.controls.moves else found
-        found = moving.after_a_miss(found, without_moves, search.best_from)
+        found = moving.the_other_way_round(found, without_moves, search.best_from)
     if moving.barred and not found.position.controls.moves:
         solving.notes.add(moving.barred)
     return search.beside_unity(found)

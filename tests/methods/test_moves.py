@@ -156,6 +156,24 @@ def test_no_move_takes_a_line_past_its_rating(tmp_path):
     assert re.search(r"Moving Line.x1 .* high loading at Line.spur", str(barred.details["warnings"]))
 
 
+def test_a_move_that_todays_tap_bars_is_made_with_a_new_tap(tmp_path):
+    """The PV at the end of a long service is too high already, and would be higher on a lighter phase."""
+    service = "New Line.x bus1=far.{p}.4 bus2=x.{p}.4 phases=2 r1=1 x1=0.1 r0=1 x0=0.1 length=0.05\n"
+    service += customer("x", "x", 1, 25, 0, 0.231, ".4").text
+    service += "New Line.y bus1=x.{p}.4 bus2=y.{p}.4 phases=2 r1=1 x1=0.1 r0=1 x0=0.1 length=0.8\n"
+    service += "New Generator.y bus1=y.{p}.4 phases=1 kv=0.231 kw=6 pf=1 yearly=sun\n"
+    service += customer("y", "y", 1, 0.1, 0, 0.231, ".4").text
+    branches = [
+        rephased.Branch("Line.x", (1,), service),
+        customer("shop", "far", 1, 8, 0, 0.231, ".4", "work"),
+    ]
+    path = rephased.feeder(tmp_path, branches, more=rephased.STREET)
+    options = {"moves": 1, "v_min": 0.7, "v_max": 1.096, "keep": "shop"}
+    assert "would cause high voltage" in alone(path, **options).left_out["moves"]
+    result = rephased.study(path, taps="street", **options).solve()
+    assert result.status == "solved" and len(result.moves) == 1
+
+
 def test_the_worst_bus_is_not_given_up_for_the_total(tmp_path):
     """The one move that there is helps a chain of many buses, and harms the bus at the end of a weak line."""
     chain = "".join(

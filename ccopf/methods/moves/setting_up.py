@@ -23,7 +23,7 @@ from cosim.data.samples import Samples
 from cosim.feeder.grid import Grid
 from cosim.montecarlo.montecarlo import MonteCarlo
 
-_FEWEST_SAMPLES, _MOST_SAMPLES = 240, 720
+_FEWEST_SAMPLES, _MOST_SAMPLES = 200, 720
 _MOST_VOLTAGES = 1_000_000
 """Of one trial: its samples times the feeder's nodes."""
 _DAYS_FOR_EACH_KEPT_APART = 4
