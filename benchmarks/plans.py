@@ -1,5 +1,7 @@
 """What `ccopf plan` finds on public studies and feeders, and its time beside the recommended `solve`.
 
+The moves step is left out: moves.py measures it.
+
 Run: python benchmarks/plans.py [studies] [feeders]
 """
 
@@ -36,10 +38,10 @@ def run(command: str, *arguments: object) -> tuple[float, str, str]:
 
 def plan_row(*arguments: object) -> tuple[float, dict[str, str]]:
     """Each step has its changes, its total VUF over today's, and a cross unless it holds."""
-    time, printed, plan_csv = run("plan", *arguments)
+    time, printed, plan_csv = run("plan", *arguments, "--moves=0")
     print(printed, file=sys.stderr, flush=True)
     steps = pd.read_csv(io.StringIO(plan_csv), index_col="step")
-    cells = dict.fromkeys(("today", "regulators", "taps", "moves", "inverters"), "")
+    cells = dict.fromkeys(("today", "regulators", "taps", "inverters"), "")
     for name, step in steps.iterrows():
         share = step["vuf_total_pct"] / steps.at["today", "vuf_total_pct"]
         cell = ("" if name == "today" else f"{step['changes']}: {share:.2f} ") + (

@@ -168,7 +168,7 @@ def test_a_move_that_todays_tap_bars_is_made_with_a_new_tap(tmp_path):
         customer("shop", "far", 1, 8, 0, 0.231, ".4", "work"),
     ]
     path = rephased.feeder(tmp_path, branches, more=rephased.STREET)
-    options = {"moves": 1, "v_min": 0.7, "v_max": 1.096, "keep": "shop"}
+    options = {"moves": 1, "v_min": 0.7, "v_max": 1.103, "keep": "shop"}
     assert "would cause high voltage" in alone(path, **options).left_out["moves"]
     result = rephased.study(path, taps="street", **options).solve()
     assert result.status == "solved" and len(result.moves) == 1
