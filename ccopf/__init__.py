@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ccopf.inputs.init import init_study
     from ccopf.inputs.study_file import example
     from ccopf.results.facts import Status
+    from ccopf.results.hosting import Hosting
     from ccopf.results.plan import Plan
     from ccopf.results.report.plots import plot_tradeoff
     from ccopf.results.result import Result
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Error",
+    "Hosting",
     "InputError",
     "Plan",
     "Result",
@@ -31,6 +33,7 @@ __all__ = [
 # Imported on first use, so that the command line starts without Pyomo, OpenDSS or matplotlib.
 _HOMES = {
     "Error": "cosim.errors",
+    "Hosting": "ccopf.results.hosting",
     "InputError": "cosim.errors",
     "Plan": "ccopf.results.plan",
     "Result": "ccopf.results.result",

@@ -12,6 +12,7 @@ GROUPS = {
         *("feeder", "load", "pv", "standard", "method", "regulators", "inverters", "confidence", "out"),
     ),
     "What to choose": ("mode", "per", "taps", "moves", "keep", "periods", "steps"),
+    "New PV": ("placements", "system_kw", "at"),
     "Limits and risk": (
         *("v_min", "v_max", "max_vuf", "max_loading", "eps_v", "joint", "horizon_days"),
         *("monitor", "exclude", "eps_q", "capping"),
@@ -50,6 +51,11 @@ ONLY_FOR_SOLVING = (
     "samples",
     "steps",
     "keep",
+)
+ONLY_FOR_HOSTING = GROUPS["New PV"]
+NOT_FOR_HOSTING = (
+    *("method", "mode", "per", "moves", "keep", "periods", "horizon_days", "eps_q", "capping"),
+    *("test_days", "samples", "sampling", "baselines", "solver"),
 )
 USUAL_CONFIDENCE = 0.95
 LEAST_DAYS_FOR_CONFIDENCE = 3
@@ -215,8 +221,15 @@ class Settings(BaseModel):
     )
     keep: Names = _option((), "Elements, comma-separated, that must stay on their phases, such as Line.l1.")
     steps: Steps | None = _option(
-        None, "The steps that plan may take: any of regulators, taps, moves, inverters. Default: all."
+        None, "What plan and hosting may change: any of regulators, taps, moves, inverters. Default: all."
     )
+    placements: Count = _option(
+        20, "How many random orders of customers get rooftop PV; 0 for only the plants of at.", ge=0
+    )
+    system_kw: Number | None = _option(
+        None, "The size of each new rooftop system. Default: the customer's kW, and at least 4.", gt=0
+    )
+    at: Names = _option((), "Buses, comma-separated or all, at each of which to find the largest plant.")
     eps_v: Number = _option(
         _EPS, "Allowed probability of breaking a limit, unless a standard states its own.", gt=0, lt=1
     )
@@ -257,7 +270,7 @@ class Settings(BaseModel):
         "random", "Draw random rows, or whole days."
     )
     samples: Count = _option(2880, "Rows to draw (all, if there are fewer).", ge=1)
-    seed: Count = _option(0, "Fixes the held-out days, the draw and the place of added inverters.", ge=0)
+    seed: Count = _option(0, "Fixes the held-out days, the draw, and where added PV goes.", ge=0)
     controls: Annotated[Literal["frozen", "active"], Lower] | None = _option(
         None,
         "Whether regulators and capacitor controls act. By default only with direct, if the file's do.",
@@ -333,6 +346,10 @@ class Settings(BaseModel):
             for key in ("inverters", *RULE_KEYS)
             if getattr(self, key) != Settings.model_fields[key].default
         ]
+
+    def may_change(self, step: str) -> bool:
+        """Whether `steps` allows it."""
+        return self.steps is None or step in self.steps
 
     def on_feeder(self, controls_act: bool) -> Self:
         """With the default that depends on the feeder filled in, but not marked as given."""

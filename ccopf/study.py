@@ -14,12 +14,14 @@ from ccopf.inputs.given import given_in_memory, read_given
 from ccopf.inputs.keywords import Options
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs, fingerprint, read_inputs
-from ccopf.inputs.recommended import for_a_plan, unsuited
+from ccopf.inputs.recommended import for_a_plan, for_hosting, unsuited
 from ccopf.inputs.signature import shows_options
 from ccopf.inputs.study_file import Asked
+from ccopf.jobs.hosting import hosting
 from ccopf.jobs.plan import plan
 from ccopf.jobs.solve import solve
 from ccopf.jobs.validate import validate
+from ccopf.results.hosting import Hosting, check_hosting_folder
 from ccopf.results.plan import Plan, check_plan_folder
 from ccopf.results.result import Result
 from ccopf.settings import READ_KEYS, Settings
@@ -100,15 +102,32 @@ class Study:
 
         The plan is written to `out`; by default to the study's keyword `out`, or else to plan/.
         """
-        folder = self._plan_folder(out)
+        folder = self._folder(out, "plan")
         found = self._plan(folder)
         found.save(folder)
         return found
 
-    def _plan_folder(self, out: str | os.PathLike[str] | None) -> Path:
+    def hosting(self, out: str | os.PathLike[str] | None = None) -> Hosting:
+        """Find how much more PV fits: on rooftops, today and with better settings, and as one plant.
+
+        It is written to `out`; by default to the study's keyword `out`, or else to hosting/.
+        """
+        folder = self._folder(out, "hosting")
+        found = self._hosting(folder)
+        found.save(folder)
+        return found
+
+    def _hosting(self, folder: Path) -> Hosting:
+        """For a folder, but not yet written."""
+        check_hosting_folder(folder)
+        settings = for_hosting(self._asked, self.feeder, folder)
+        with Workers(settings.jobs, settings.scheduler) as workers:
+            return hosting(self._inputs, settings, workers)
+
+    def _folder(self, out: str | os.PathLike[str] | None, default: str) -> Path:
         """A study file's `out` is where its `solve` writes."""
         is_a_keyword = "out" in self._asked.named and "out" not in self._asked.places
-        return Path(out) if out is not None else self.settings.out if is_a_keyword else Path("plan")
+        return Path(out) if out is not None else self.settings.out if is_a_keyword else Path(default)
 
     def _plan(self, folder: Path) -> Plan:
         """The plan for a folder, not yet written. The command line draws its pages in another process."""

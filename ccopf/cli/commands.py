@@ -17,7 +17,15 @@ from ccopf.cli.encoding import plain_where_needed
 from ccopf.cli.options import Command, GroupedCommand, given, study_options
 from ccopf.cli.reporter import Reporter
 from ccopf.cli.startup import quick_start
-from ccopf.settings import ONLY_DIRECT, ONLY_FOR_SOLVING, READ_KEYS, RULE_KEYS, Settings
+from ccopf.settings import (
+    NOT_FOR_HOSTING,
+    ONLY_DIRECT,
+    ONLY_FOR_HOSTING,
+    ONLY_FOR_SOLVING,
+    READ_KEYS,
+    RULE_KEYS,
+    Settings,
+)
 
 if TYPE_CHECKING:
     from ccopf.results.result import Result
@@ -29,6 +37,7 @@ _FIXED_BY_PAPER = (
     *("steps", "keep", "periods", "controls", "baselines", "report", "replay", "inverters"),
     *ONLY_DIRECT,
     *RULE_KEYS,
+    *ONLY_FOR_HOSTING,
 )
 
 _FOR_A_PLAN = {
@@ -44,7 +53,17 @@ _FOR_CHECKING = (*READ_KEYS[1:], "seed", "v_min", "v_max", "keep")
 
 
 def _study_file_or_feeder(command: Command) -> Command:
-    return _study_file(command, metavar="[FEEDER.dss | STUDY.toml]")
+    """An argument that is no study file, and no folder, is the option `feeder`."""
+
+    @functools.wraps(command)
+    def with_feeder(study_file: Path | None, **options: Any) -> None:
+        if study_file is not None and study_file.suffix.lower() != ".toml" and not study_file.is_dir():
+            if options["feeder"] is not None:
+                raise click.UsageError("Give the feeder once: as the argument, or as --feeder.")
+            study_file, options["feeder"] = None, study_file
+        command(study_file, **options)
+
+    return _study_file(with_feeder, metavar="[FEEDER.dss | STUDY.toml]")
 
 
 def _study_file(command: Command, metavar: str = "[STUDY.toml]") -> Command:
@@ -99,7 +118,7 @@ def main() -> None:
     """Find inverter and regulator settings that minimise a feeder's voltage unbalance, while its limits
     hold with a chosen probability, or as a standard asks.
 
-    For your own feeder, run check and then plan.
+    For your own feeder, run check, then plan, and hosting for how much more PV fits.
 
     Exit codes: 0 done, 2 bad input, 3 the limits cannot be met or the method did not converge.
     """
@@ -107,7 +126,7 @@ def main() -> None:
 
 @main.command()
 @_study_file_or_feeder
-@study_options(idle=("method", "eps_q", "capping"), defaults=_FOR_A_PLAN)
+@study_options(idle=("method", "eps_q", "capping", *ONLY_FOR_HOSTING), defaults=_FOR_A_PLAN)
 def plan(study_file: Path | None, **options: Any) -> None:
     """Does the feeder meet its rules today, and if not, what is the least that must be done?
 
@@ -117,16 +136,12 @@ def plan(study_file: Path | None, **options: Any) -> None:
     \b
       ccopf plan master.dss --load load.csv --pv pv.csv --standard en50160
     """
-    if study_file is not None and study_file.suffix.lower() != ".toml" and not study_file.is_dir():
-        if options["feeder"] is not None:
-            raise click.UsageError("Give the feeder once: as the argument, or as --feeder.")
-        study_file, options["feeder"] = None, study_file
     with _reporter(options) as reporter:
         with display.progress():
             from ccopf.results.plan import write_plan
 
             study = ccopf.Study(study_file, **given(options))
-            folder = study._plan_folder(None)
+            folder = study._folder(None, "plan")
             found = study._plan(folder)
         display.show_plan(found)
         pages = reporter.render_plan(found) if study.settings.report else {}
@@ -137,8 +152,30 @@ def plan(study_file: Path | None, **options: Any) -> None:
 
 
 @main.command()
+@_study_file_or_feeder
+@study_options(idle=NOT_FOR_HOSTING, defaults=_FOR_A_PLAN | {"out": "hosting"})
+def hosting(study_file: Path | None, **options: Any) -> None:
+    """How much more PV fits, today and with better settings?
+
+    It gives customers rooftop PV in random orders until a rule breaks: with today's settings, with the
+    default Volt-VAR curve on the new inverters, and with settings chosen for the most PV. With --at it also
+    finds the largest plant at each of some buses. Its rules and defaults are those of plan.
+
+    \b
+      ccopf hosting master.dss --load load.csv --pv pv.csv --standard en50160
+    """
+    with display.progress():
+        study = ccopf.Study(study_file, **given(options))
+        folder = study._folder(None, "hosting")
+        found = study._hosting(folder)
+    display.show_hosting(found)
+    _save(folder, found.save)
+    click.echo(f"\nWrote {folder}")
+
+
+@main.command()
 @_study_file
-@study_options(idle=("steps",))
+@study_options(idle=("steps", *ONLY_FOR_HOSTING))
 def solve(study_file: Path | None, **options: Any) -> None:
     """Find settings, judge them on held-out days, and write the result.
 
@@ -159,7 +196,7 @@ def solve(study_file: Path | None, **options: Any) -> None:
     type=Path,
     help="A setpoints.csv of any mode; a moves.csv; or a result folder, with all its settings and moves.",
 )
-@study_options(idle=ONLY_FOR_SOLVING)
+@study_options(idle=(*ONLY_FOR_SOLVING, *ONLY_FOR_HOSTING))
 def validate(study_file: Path | None, setpoints: Path, **options: Any) -> None:
     """Run anyone's setpoints through OpenDSS over all samples."""
     _run(study_file, options, lambda study: study.validate(setpoints))
@@ -241,7 +278,7 @@ def _fail(reason: str) -> None:
     sys.exit(NOT_SOLVED)
 
 
-def _save(folder: Path, write: Callable[[Path], None]) -> None:
+def _save(folder: Path, write: Callable[[Path], object]) -> None:
     """A file may have been opened while the study ran. The result then goes into a folder beside its own."""
     try:
         write(folder)

@@ -13,10 +13,11 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from ccopf.results.facts import Facts
+    from ccopf.results.hosting import Hosting
     from ccopf.results.plan import Plan
     from ccopf.results.result import Result
 
-_SETPOINTS_SHOWN = 30
+_ROWS_SHOWN = 30
 _LABEL_WIDTH = 19
 _LONGEST_SILENCE_SECONDS = 20
 _COLUMNS = {
@@ -96,6 +97,27 @@ def show_plan(plan: "Plan") -> None:
     click.echo("\n\n".join([_profiles(facts), "\n".join(lines), plan.verdict]))
 
 
+def show_hosting(hosting: "Hosting") -> None:
+    from ccopf.results.hosting_verdict import kw_in_words, limit_in_words
+
+    facts, tables = hosting.facts, []
+    if len(summary := hosting.summary):
+        shown = summary[["median_kw", "lowest_kw", "highest_kw"]].map(kw_in_words)
+        shown = shown.set_axis(["median", "lowest", "highest"], axis=1).rename_axis(
+            "added rooftop PV", axis=1
+        )
+        tables.append(shown.assign(**{"most often limited by": summary.apply(limit_in_words, axis=1)}))
+    if len(sites := hosting.sites.head(_ROWS_SHOWN)):
+        shown = sites[[]].rename_axis("one plant at", axis=1)
+        limits = sites.apply(limit_in_words, axis=1)
+        tables.append(shown.assign(size=sites["kw"].map(kw_in_words), **{"limited by": limits}))
+    parts = [f"Load: {facts.profiles.load}. New PV follows {facts.sun}."]
+    parts += [table.rename_axis(None).to_string() for table in tables]
+    if (hidden := len(hosting.sites) - _ROWS_SHOWN) > 0:
+        parts[-1] += f"\n... and {hidden:,} more in sites.csv"
+    click.echo("\n\n".join([*parts, hosting.verdict]))
+
+
 def show_result(result: "Result") -> None:
     from ccopf.results.changes import was_and_now
 
@@ -165,10 +187,8 @@ def _setpoints_text(result: "Result") -> str:
         if setpoints["capped"].any():
             shown = shown.assign(**{"capped %": (100 * setpoints["capped"]).map("{:.1f}".format)})
     shown = shown.rename_axis(None).rename_axis("inverter", axis=1)
-    text = shown.head(_SETPOINTS_SHOWN).to_string(
-        float_format=("{:.1f}" if mode == "kvar" else "{:.3f}").format
-    )
-    hidden = len(shown) - _SETPOINTS_SHOWN
+    text = shown.head(_ROWS_SHOWN).to_string(float_format=("{:.1f}" if mode == "kvar" else "{:.3f}").format)
+    hidden = len(shown) - _ROWS_SHOWN
     return text + f"\n... and {hidden} more in setpoints.csv" * (hidden > 0)
 
 

@@ -7,11 +7,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import TypeVar
 
 from ccopf.evaluation.band import VoltageBand
 from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.no_worse import Tolerance, no_worse_than
-from ccopf.evaluation.progress import counted
+from ccopf.evaluation.progress import counted, duration
 from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.statistics import Evaluation
 from ccopf.evaluation.tally import Tally
@@ -25,6 +26,8 @@ logger = logging.getLogger(__name__)
 
 _ROWS_AT_ONCE = 360
 
+Item = TypeVar("Item")
+
 
 class Activity(StrEnum):
     """What time is spent on, as result.json names it."""
@@ -35,6 +38,8 @@ class Activity(StrEnum):
     VALIDATION = "validation"
     BASELINES = "baselines"
     AUDIT = "audit"
+    PASSES = "passes"
+    SKETCHES = "sketches"
 
 
 @dataclass
@@ -47,6 +52,16 @@ class Effort:
     def begin(self, heading: str) -> None:
         self.heading = heading
         logger.info(heading)
+
+    def each(self, items: Sequence[Item], name: str) -> Iterator[Item]:
+        """Begin with each in turn, as in "plant 3 of 20, about 2 min left"."""
+        start = time.perf_counter()
+        for done, item in enumerate(items):
+            left = (time.perf_counter() - start) * (len(items) - done) / max(done, 1)
+            self.begin(
+                f"{name} {done + 1} of {len(items)}" + (f", about {duration(left)} left" if done else "")
+            )
+            yield item
 
     def doing(self, task: str) -> str:
         return f"{self.heading}: {task}" if self.heading else task
@@ -83,12 +98,12 @@ class Evaluator:
     ) -> Evaluation:
         """Run every sample in OpenDSS, and keep only the statistics, and `more`. `task` is for the log."""
         with self.effort.timed(activity):
-            return self._statistics(samples, controls, self._blocks(samples, controls, activity, task), more)
+            return self._statistics(samples, controls, self.blocks(samples, controls, activity, task), more)
 
     def run(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Block:
         """Run every sample in OpenDSS, and keep all that it gave."""
         with self.effort.timed(activity):
-            return Block.join(list(self._blocks(samples, controls, activity, task)))
+            return Block.join(list(self.blocks(samples, controls, activity, task)))
 
     def runs(
         self, samples: Samples, trials: Sequence[Controls], activity: Activity, task: str
@@ -118,7 +133,8 @@ class Evaluator:
                 tally.add(block)
         return evaluation
 
-    def _blocks(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Iterator[Block]:
+    def blocks(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Iterator[Block]:
+        """Run every sample in OpenDSS, and pass on what it gives as it comes."""
         self.effort.power_flows[str(activity)] += len(samples)
         # Unless a rule bounds it, loading is reported only where settings stand beside their baselines.
         loading = self.limits.need_currents or activity in (Activity.VALIDATION, Activity.BASELINES)

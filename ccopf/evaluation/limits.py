@@ -60,6 +60,19 @@ class RuleLimits:
     def on_side(self, side: Side) -> np.ndarray:
         return np.flatnonzero(self.direction == (1 if side == "max" else -1))
 
+    def take(self, which: np.ndarray) -> "RuleLimits":
+        """Some of them."""
+        shares = None if self.own_shares is None else self.own_shares[which]
+        place, bound, direction, excused = (
+            own[which] for own in (self.place, self.bound, self.direction, self.excused)
+        )
+        return RuleLimits(self.rule, self.quantity, place, bound, direction, excused, shares)
+
+    def furthest_out(self, excess: np.ndarray, count: int) -> np.ndarray:
+        """The `count` limits of each side that have the largest `excess`."""
+        sides = (self.on_side(side) for side in self.rule.sides)
+        return np.concatenate([own[np.argsort(-excess[own], kind="stable")[:count]] for own in sides])
+
     def excess(self, values: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
         """limits × readings, from the `values` at the places of those limits."""
         excess = values - self.bound[which, None]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.figures import Compliance, Extreme
-from ccopf.evaluation.limits import Limits, RuleLimits
+from ccopf.evaluation.limits import Limits, RuleLimits, ranks_of
 from ccopf.evaluation.order_statistics import WorstSamples
 from ccopf.evaluation.readings import Readings
 from ccopf.evaluation.risk import ChanceConstraint, Confidence, margin_for_new_days
@@ -190,6 +190,17 @@ class Tally:
             value=limits.values(self._daily_worst[day])[limit],
             when=f"{self.readings.time[self._daily_worst_reading[day, limit]]:%Y-%m-%d %H:%M}",
         )
+
+
+def critical_excess(limits: RuleLimits, which: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of some limits of a rule, from their `values` (limits × samples), with each sample as a reading.
+
+    That ignores a rule's means, weeks and confidence, so only its change from one run to another counts.
+    """
+    excess = np.nan_to_num(limits.excess(values, which), nan=LARGEST_EXCESS_PU)
+    shares = np.full(len(limits), limits.rule.share) if limits.own_shares is None else limits.own_shares
+    ranks = excess.shape[1] - 1 - ranks_of(shares[which], excess.shape[1])
+    return np.sort(excess, axis=1)[np.arange(len(which)), ranks]
 
 
 def tallies_by_period(

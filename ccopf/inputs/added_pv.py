@@ -6,19 +6,24 @@ import numpy as np
 
 from cosim import Feeder, InputError
 from cosim.errors import suggestion
+from cosim.feeder.additions import KVA_PER_KW
 from cosim.feeder.shapes import FIXED_KVAR_MODELS, generator_shape
 from cosim.opendss import edits
 from cosim.opendss.engine import quoted
 
 _SMALLEST_KW = 4.0
-_KVA_PER_KW = 1.1  # leaves 42 % of the kVA for kvar at full sun
 _KVA_TOLERANCE = 0.005
+
+
+def system_kw_for(load_kw: float) -> float:
+    """The panels match the load's kW, and are no smaller than a house's."""
+    return max(load_kw, _SMALLEST_KW)
 
 
 def added_inverters(feeder: Feeder, share: float, seed: int, taken: Collection[str] = ()) -> list[str]:
     """Commands that give a share of the loads a PVSystem of the same name, on the same terminals.
 
-    Its panels match the load's kW, and are no smaller than a house's. A name that is `taken` gets a suffix.
+    A name that is `taken` gets a suffix.
     """
     if len(feeder.inverters):
         raise InputError(
@@ -30,11 +35,11 @@ def added_inverters(feeder: Feeder, share: float, seed: int, taken: Collection[s
     chosen = np.random.default_rng([seed, 2]).permutation(len(loads))[: max(round(share * len(loads)), 1)]
     commands = []
     for name, load in loads.iloc[np.sort(chosen)].iterrows():
-        kw, kv = max(load["kw"], _SMALLEST_KW), load["bus_kv"]
+        kw, kv = system_kw_for(load["kw"]), load["bus_kv"]
         name = f"{name}_added" if name in feeder.grid.pv_names or name in taken else name
         commands.append(
             f"New {quoted(f'PVSystem.{name}')} phases={load['phases']} conn={load['conn']} "
-            f"bus1={quoted(load['bus'])} kV={kv:.6g} kVA={_KVA_PER_KW * kw:.6g} Pmpp={kw:.6g}"
+            f"bus1={quoted(load['bus'])} kV={kv:.6g} kVA={KVA_PER_KW * kw:.6g} Pmpp={kw:.6g}"
         )
     return commands
 
@@ -86,7 +91,7 @@ def inverters_from_generators(feeder: Feeder, generators: Sequence[str]) -> tupl
         else:  # a shape in kW gives no kvar unless it has a column for them
             pf = 1.0 if in_kw else engine.number("pf") or 1.0
             setting, peak_kva = f"pf={pf:.9g}", pmpp / abs(pf)
-        kva = engine.number("kVA") if engine.number("kVA") >= pmpp else max(_KVA_PER_KW * pmpp, peak_kva)
+        kva = engine.number("kVA") if engine.number("kVA") >= pmpp else max(KVA_PER_KW * pmpp, peak_kva)
         if engine.number("model") == 3:
             unfollowed[f"Generator.{name}"] = "it regulates its voltage"
         elif has_kvar_shape and engine.number("model") not in FIXED_KVAR_MODELS:

@@ -37,7 +37,13 @@ class Options(TypedDict, total=False):
     periods: Any
     """Equal periods of the day, each with its own setpoints."""
     steps: Any
-    """The steps that plan may take: any of regulators, taps, moves, inverters. Default: all."""
+    """What plan and hosting may change: any of regulators, taps, moves, inverters. Default: all."""
+    placements: Any
+    """How many random orders of customers get rooftop PV; 0 for only the plants of at."""
+    system_kw: Any
+    """The size of each new rooftop system. Default: the customer's kW, and at least 4."""
+    at: Any
+    """Buses, comma-separated or all, at each of which to find the largest plant."""
     v_min: Any
     """Lower voltage limit, pu."""
     v_max: Any
@@ -101,7 +107,7 @@ class Options(TypedDict, total=False):
     sampling: Literal["random", "days"] | Any
     """Draw random rows, or whole days."""
     seed: Any
-    """Fixes the held-out days, the draw and the place of added inverters."""
+    """Fixes the held-out days, the draw, and where added PV goes."""
     baselines: Any
     """Any of today, unity_pf, deterministic, volt_var, or none. Default: the last three; in plan, today."""
     report: bool

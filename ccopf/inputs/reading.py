@@ -2,6 +2,7 @@
 
 import hashlib
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -111,9 +112,11 @@ def require_inverters(feeder: Feeder) -> None:
         )
 
 
-def monitored(feeder: Feeder, settings: Settings, standard: Standard | None) -> Probes:
-    """What a study watches, which must include some unbalance."""
-    probes = feeder.probes(settings.monitor, settings.exclude)
+def monitored(
+    feeder: Feeder, settings: Settings, standard: Standard | None, also: Sequence[str] = ()
+) -> Probes:
+    """What a study watches, which must include some unbalance. The buses `also` count as customers."""
+    probes = feeder.probes(settings.monitor, settings.exclude, also=also)
     if not probes.vuf_buses:
         cause = f" {feeder.grid.misfed}".rstrip()
         raise InputError(

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.study_file import Asked, checked
-from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, USUAL_CONFIDENCE, Settings, for_direct
-from cosim import Feeder
+from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, NOT_FOR_HOSTING, USUAL_CONFIDENCE, Settings, for_direct
+from cosim import Feeder, InputError
 
 _RATED_PCT = 100
 _MOVES_IN_A_PLAN = 5
@@ -56,8 +56,7 @@ def for_a_plan(asked: Asked, feeder: Feeder, time: pd.DatetimeIndex, out: Path) 
     for key in for_direct(asked.settings()):
         if named.pop(key, None) is not None:
             notes.add(f"A plan uses the direct method, so the study's {key} is set aside.")
-    defaults = {key: advice.value for key, advice in recommendations(feeder).items()} | asked.recommended
-    defaults |= {"max_loading": _RATED_PCT, "moves": _MOVES_IN_A_PLAN, "baselines": ()}
+    defaults = _engineers_defaults(asked, feeder) | {"moves": _MOVES_IN_A_PLAN, "baselines": ()}
     if "confidence" in reasons and "confidence" not in named:
         notes.add(f"The plan has no margin for new days, because {reasons['confidence']}.")
         del defaults["confidence"]
@@ -65,3 +64,22 @@ def for_a_plan(asked: Asked, feeder: Feeder, time: pd.DatetimeIndex, out: Path) 
     return settings.model_copy(
         update={"baselines": tuple(dict.fromkeys(["today", *(settings.baselines or ())]))}
     ), notes
+
+
+def for_hosting(asked: Asked, feeder: Feeder, out: Path) -> Settings:
+    """The same defaults. What a study names for its other commands is set aside."""
+    options = _engineers_defaults(asked, feeder) | asked.named
+    options = {key: value for key, value in options.items() if key not in NOT_FOR_HOSTING}
+    if not feeder.grid.regulators and "regulators" not in asked.named:
+        options.pop("regulators", None)
+    settings = checked(options | {"method": "direct", "baselines": ("today",), "out": out}, asked.places)
+    if not settings.placements and not settings.at:
+        raise InputError(
+            "placements (--placements) is 0 and at (--at) names no bus, so there is nothing to find."
+        )
+    return settings
+
+
+def _engineers_defaults(asked: Asked, feeder: Feeder) -> dict[str, Any]:
+    defaults = {key: advice.value for key, advice in recommendations(feeder).items()} | asked.recommended
+    return defaults | {"max_loading": _RATED_PCT}

@@ -60,8 +60,8 @@ def audit(
 
 def _large_mismatch(points: Sequence[OperatingPoint]) -> list[str]:
     """Where two solvers of the same equations part, either may be the wrong one."""
-    worst = max(points, key=lambda point: point.mismatch_pu)
-    if not TOLERANCE_PU < worst.mismatch_pu < np.inf:
+    worst = max(points, key=lambda point: point.mismatch_pu, default=None)
+    if worst is None or not TOLERANCE_PU < worst.mismatch_pu < np.inf:
         return []
     return [
         f"At the mean load, OpenDSS and the optimiser's equations are {worst.mismatch_pu:.3f} pu apart at "

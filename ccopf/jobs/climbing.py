@@ -142,7 +142,7 @@ class Climb:
             "regulators": settings.given().get("regulators") is False,
             "moves": not settings.moves,
         }.get(step)
-        if is_ruled_out or (settings.steps is not None and step not in settings.steps):
+        if is_ruled_out or not settings.may_change(step):
             return "The study's options rule it out."
         if step == "regulators" and not self._feeder.grid.regulators:
             return "The feeder has no regulator."

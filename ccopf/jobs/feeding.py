@@ -19,6 +19,11 @@ def taps_worth_trying(excess: np.ndarray, limits: Limits, grid: Grid) -> list[st
 
 def transformers_feeding(buses: list[str], grid: Grid) -> list[str]:
     """By name; first those that feed the most of `buses`."""
+    return list(customers_fed(buses, grid))
+
+
+def customers_fed(buses: list[str], grid: Grid) -> dict[str, int]:
+    """By transformer that feeds any: how many of `buses`. Those that feed most come first."""
     parent = grid.upstream
     fed: dict[str, int] = defaultdict(int)
     for bus in buses:
@@ -28,4 +33,4 @@ def transformers_feeding(buses: list[str], grid: Grid) -> list[str]:
         name: sum(fed[bus] for bus in ends if parent.get(bus) in ends)
         for name, ends in grid.transformer_buses.items()
     }
-    return sorted((name for name, count in counts.items() if count), key=lambda name: -counts[name])
+    return {name: counts[name] for name in sorted(counts, key=lambda name: -counts[name]) if counts[name]}

@@ -59,15 +59,18 @@ class Sensitivities:
 
     def to_power_between(self, nodes: np.ndarray) -> Response:
         """To a kW injected between each pair of `nodes` (pairs × 2; -1 is ground), and then to a kvar."""
-        volts, parts = self._flow.volts, []
-        for kva in (1, 1j):
-            for first in range(0, len(nodes), _CAUSES_AT_ONCE):
-                starts, ends = nodes[first : first + _CAUSES_AT_ONCE].T
-                amps, each = np.zeros((len(starts), len(volts)), complex), np.arange(len(starts))
-                amps[each, starts] = np.conj(1000 * kva / (volts[starts] - volts[ends]))
-                amps[each, ends] = -amps[each, starts]
-                parts.append(self._response(self._flow.volts_per_current(amps[:, :-1])))
+        batches = np.split(nodes, range(_CAUSES_AT_ONCE, len(nodes), _CAUSES_AT_ONCE))
+        parts = [self.to_injections(own, kva * np.eye(len(own))) for kva in (1, 1j) for own in batches]
         return Response.stacked(parts)
+
+    def to_injections(self, nodes: np.ndarray, kva: np.ndarray) -> Response:
+        """To each case of `kva` (cases × pairs): the kW + j·kvar injected between each pair of `nodes`."""
+        volts, (starts, ends) = self._flow.volts, nodes.T
+        amps = np.conj(1000 * kva / (volts[starts] - volts[ends]))
+        into_nodes = np.zeros((len(volts), len(amps)), complex)
+        np.add.at(into_nodes, starts, amps.T)
+        np.subtract.at(into_nodes, ends, amps.T)
+        return self._response(self._flow.volts_per_current(into_nodes[:-1].T))
 
     def to_nothing(self) -> Response:
         """With no causes."""

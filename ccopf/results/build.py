@@ -247,11 +247,15 @@ def _nodes(findings: Findings, probes: Probes) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(probes.names, name="node"))
 
 
-def _buses(findings: Findings, feeder: Feeder, probes: Probes) -> pd.DataFrame:
+def bus_table(feeder: Feeder) -> pd.DataFrame:
+    """What a map needs: each bus's `x` and `y`, and whether it is a `source`."""
     index = pd.Index(feeder.grid.buses, name="bus")
     places = [feeder.grid.coordinates.get(bus, (np.nan, np.nan)) for bus in index]
-    buses = pd.DataFrame(places, index, ["x", "y"])
-    buses["source"] = index.isin(feeder.grid.source_buses)
+    return pd.DataFrame(places, index, ["x", "y"]).assign(source=index.isin(feeder.grid.source_buses))
+
+
+def _buses(findings: Findings, feeder: Feeder, probes: Probes) -> pd.DataFrame:
+    buses = bus_table(feeder)
     for name, evaluation in (findings.sets | findings.baselines).items():
         buses[f"{name}_vuf_pct"] = pd.Series(evaluation.vuf_pct, probes.vuf_buses)
     return buses

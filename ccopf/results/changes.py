@@ -23,9 +23,15 @@ def joined(parts: list[str]) -> str:
 
 def changes_in_words(facts: Facts) -> str:
     """Such as "3 regulator settings and 15 inverter settings"; or nothing."""
-    kinds = ["phase move"] * len(facts.moves) + [_kind(change) for change in facts.grid_changes]
-    kinds += ["inverter setting"] * facts.inverters_changed
-    return joined([counted(kinds.count(kind), kind) for kind in dict.fromkeys(kinds)])
+    moves = [counted(len(facts.moves), "phase move")] if facts.moves else []
+    inverters = [counted(facts.inverters_changed, "inverter setting")] if facts.inverters_changed else []
+    return joined([*moves, *grid_changes_in_words(facts.grid_changes), *inverters])
+
+
+def grid_changes_in_words(changes: list[GridChange]) -> list[str]:
+    """Such as "3 regulator settings" and "1 tap"."""
+    kinds = [_kind(change) for change in changes]
+    return [counted(kinds.count(kind), kind) for kind in dict.fromkeys(kinds)]
 
 
 def was_and_now(change: GridChange) -> str:

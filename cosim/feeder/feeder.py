@@ -132,8 +132,13 @@ class Feeder:
             name for name in self._running_storage if name in self.grid.sources.index and name not in shaped
         ]
 
-    def probes(self, monitor: str = "customers", exclude: Iterable[str] = ()) -> Probes:
-        """The voltages to hold within limits, and the three-phase buses whose unbalance counts."""
+    def probes(
+        self, monitor: str = "customers", exclude: Iterable[str] = (), *, also: Iterable[str] = ()
+    ) -> Probes:
+        """The voltages to hold within limits, and the three-phase buses whose unbalance counts.
+
+        The buses `also` count as those of customers.
+        """
         if monitor not in ("customers", "all"):
             raise InputError(f"monitor must be 'customers' or 'all', not {monitor!r}.")
         excluded = {str(bus).strip().lower() for bus in _as_list(exclude)}
@@ -144,9 +149,8 @@ class Feeder:
         if monitor == "all":
             watched = set(every.buses) - outside
         else:
-            watched = {
-                spec.partition(".")[0] for spec in (*self.loads["bus"], *self.inverters["bus"])
-            } - excluded
+            customers = (*self.loads["bus"], *self.inverters["bus"], *also)
+            watched = {spec.partition(".")[0] for spec in customers} - excluded
         kept = [i for i, bus in enumerate(every.buses) if bus in watched]
         three = [i for i, bus in enumerate(every.vuf_buses) if bus not in outside]
         if not kept:

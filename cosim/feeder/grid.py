@@ -138,6 +138,9 @@ class Grid:
         """Of the node with this number among `nodes`; -1 for ground, or if it is dead."""
         return self._positions.get(f"{bus}.{node}", -1)
 
+    def is_three_phase(self, bus: str) -> bool:
+        return bus in self._three_phases
+
     def phases_at(self, bus: str) -> list[int]:
         """The numbers of a three-phase bus's phases, rising."""
         return sorted(int(self.nodes[node].rpartition(".")[2]) for node in self._three_phases[bus])

@@ -107,12 +107,16 @@ def _block_size(nodes: int) -> int:
     return max(min(size, _MOST_BLOCK_VOLTAGES // nodes), 20)
 
 
+def _mean_sample(samples: Samples) -> Samples:
+    return Samples(pd.RangeIndex(1), samples.values.mean(axis=0)[None], *samples.wirings)
+
+
 class MonteCarlo:
     """A feeder whose taps and capacitors start from where they settle at the mean of `samples`."""
 
     def __init__(self, feeder: Feeder, samples: Samples, probes: Probes) -> None:
         self.feeder, self.probes = feeder, probes
-        self.around = Samples(pd.RangeIndex(1), samples.values.mean(axis=0)[None], *samples.wirings)
+        self.around = _mean_sample(samples)
         self.notes: list[str] = []
         self._states, self._taps = feeder.file_states, feeder.file_taps
         if feeder.grid_controls and not feeder.controls_off:
@@ -150,6 +154,12 @@ class MonteCarlo:
         """The same, but it measures at other places."""
         other = copy.copy(self)
         other.probes = probes
+        return other
+
+    def with_more_inverters(self, feeder: Feeder, samples: Samples) -> "MonteCarlo":
+        """For the same feeder with inverters added. Its taps and capacitors start from where ours do."""
+        other = copy.copy(self)
+        other.feeder, other.around = feeder, _mean_sample(samples)
         return other
 
     def starting_states(

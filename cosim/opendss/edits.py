@@ -28,6 +28,7 @@ TIME_SERIES = f"Set Mode=daily Number=1 Tolerance={TOLERANCE_PU}"
 """It resets the capacitor controls, so it must come before the capacitors are set."""
 
 _BAND = f"vminpu={BAND_PU[0]} vmaxpu={BAND_PU[1]}"
+INVERTER_BEHAVIOUR = f"{_BAND} %cutin=0 %cutout=0 VarFollowInverter=no WattPriority=yes PFPriority=no"
 LIFT = 100
 """`uncapped` multiplies each inverter's kVA by this, and makes that its kvar limit too."""
 
@@ -47,7 +48,7 @@ def behaviour(engine: Engine, has_inverter_controls: bool) -> list[str]:
     """
     properties = {
         "Load": f"{_BAND} vlowpu={BAND_PU[0]}",
-        "PVSystem": f"{_BAND} %cutin=0 %cutout=0 VarFollowInverter=no WattPriority=yes PFPriority=no",
+        "PVSystem": INVERTER_BEHAVIOUR,
         "Generator": _BAND,
         "Storage": _BAND,
     }

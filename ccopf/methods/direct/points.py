@@ -21,7 +21,8 @@ def operating_points(task: Task, found: Position) -> list[OperatingPoint]:
     for i, (period, standing) in enumerate(zip(task.periods, found.periods, strict=True)):
         rows = run.converged & (period_of_sample == i)
         rows = rows if rows.any() else run.converged
-        taps = [*found.controls.grid_settings, *mean_taps(acting_regulators(task), run.taps[rows])]
+        acting = acting_regulators(task.evaluator.monte_carlo.feeder, task.settings.controls)
+        taps = [*found.controls.grid_settings, *mean_taps(acting, run.taps[rows])]
         point = period.operating_point(run.kvar[rows].mean(axis=0), taps, moves=found.controls.moves)
         points.append(replace(point, voltage_bounds=_bounds(task, point.voltage_pu, standing.excess)))
     return points

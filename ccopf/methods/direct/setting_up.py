@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccopf.evaluation.evaluator import Activity
+from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.methods.direct.cost import Cost, total_vuf
 from ccopf.methods.direct.levers import Lever
 from ccopf.methods.direct.linear_model import LinearModel
@@ -16,7 +16,10 @@ from ccopf.opf.power_flow import PowerFlow
 from ccopf.opf.sensitivity import Response, Sensitivities
 from cosim.data.controls import GridSetting, Regulation
 from cosim.data.inverters import Capability, with_capability
+from cosim.data.network import Probes, Sensors
 from cosim.data.regulators import Regulator, TapChanger
+from cosim.feeder.feeder import Feeder
+from cosim.montecarlo.nominal import Nominal
 
 _LEAST_VUF_PCT = 0.01
 """For each bus. On a balanced feeder, no kvar is worth its price."""
@@ -39,22 +42,14 @@ def problem_at(start: Position, task: Task, levers: Sequence[Lever], sets_invert
 
 def _linear_model(start: Position, task: Task, levers: Sequence[Lever], kva: np.ndarray) -> LinearModel:
     """At the mean load, PV and taps of the run."""
-    monte_carlo, acting, run = task.evaluator.monte_carlo, acting_regulators(task), start.run
+    monte_carlo, run = task.evaluator.monte_carlo, start.run
+    acting = acting_regulators(monte_carlo.feeder, task.settings.controls)
     taps = [*start.controls.grid_settings, *mean_taps(acting, run.taps[run.converged])]
     moves = start.controls.moves
     is_as_settled = not taps and not moves and len(task.periods) == 1
     nominal = task.periods[0].nominal if is_as_settled else monte_carlo.nominal(start.samples, taps, moves)
-    chosen = [setting.device for lever in levers for setting in lever.at(lever.was)]
-    devices = [*(regulator.changer for regulator in acting.values()), *chosen]
-    changers = [device for device in dict.fromkeys(devices) if isinstance(device, TapChanger)]
-    found = Sensitivities(
-        PowerFlow(nominal.network, np.zeros(len(nominal.network.inverters))),
-        monte_carlo.probes,
-        monte_carlo.feeder.moved(moves).grid.sensors,
-        list(acting.values()),
-        nominal.tap_models(changers),
-        nominal.rated_currents() if task.evaluator.limits.need_currents else None,
-    )
+    changers, sensors = changers_of(acting, levers), monte_carlo.feeder.moved(moves).grid.sensors
+    found = sensitivities_at(nominal, task.evaluator, monte_carlo.probes, acting, changers, sensors)
     kvar_priority = start.controls.capability is Capability.IEEE1547
     if not len(kva):
         to_power = found.to_nothing()
@@ -67,12 +62,37 @@ def _linear_model(start: Position, task: Task, levers: Sequence[Lever], kva: np.
     )
 
 
-def acting_regulators(task: Task) -> dict[int, Regulator]:
+def sensitivities_at(
+    nominal: Nominal,
+    evaluator: Evaluator,
+    probes: Probes,
+    acting: dict[int, Regulator],
+    changers: Sequence[TapChanger],
+    sensors: Sensors | None = None,
+) -> Sensitivities:
+    """With no kvar. The inverters' `sensors` are the feeder's, unless others are given."""
+    return Sensitivities(
+        PowerFlow(nominal.network, np.zeros(len(nominal.network.inverters))),
+        probes,
+        sensors or evaluator.monte_carlo.feeder.grid.sensors,
+        list(acting.values()),
+        nominal.tap_models(changers),
+        nominal.rated_currents() if evaluator.limits.need_currents else None,
+    )
+
+
+def acting_regulators(feeder: Feeder, regulation: str | None) -> dict[int, Regulator]:
     """By their column in a `Block`."""
-    if task.settings.controls != Regulation.ACTIVE:
+    if regulation != Regulation.ACTIVE:
         return {}
-    regulators = task.evaluator.monte_carlo.feeder.grid.regulators
-    return {column: regulator for column, regulator in enumerate(regulators) if regulator.moves}
+    return {column: regulator for column, regulator in enumerate(feeder.grid.regulators) if regulator.moves}
+
+
+def changers_of(acting: dict[int, Regulator], levers: Sequence[Lever]) -> list[TapChanger]:
+    """Every tap that moves: by its regulator, or by a lever."""
+    chosen = [setting.device for lever in levers for setting in lever.at(lever.was)]
+    devices = [*(regulator.changer for regulator in acting.values()), *chosen]
+    return [device for device in dict.fromkeys(devices) if isinstance(device, TapChanger)]
 
 
 def mean_taps(acting: dict[int, Regulator], taps: np.ndarray) -> list[GridSetting]:

@@ -18,10 +18,10 @@ from scipy import sparse
 
 from ccopf.evaluation.limits import Limits, RuleLimits
 from ccopf.evaluation.quantities import Voltage, largest
+from ccopf.evaluation.tally import critical_excess
 from ccopf.methods.direct.linear_model import FLOAT, LinearModel
 from ccopf.methods.direct.unbalance import like_buses
 from ccopf.methods.moves.parts import Part
-from ccopf.methods.moves.ranking import critical_excess
 from cosim.data.block import Block
 from cosim.data.moves import Move
 from cosim.data.samples import Samples

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccopf.evaluation.limits import Limits, RuleLimits, ranks_of
+from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.tally import LARGEST_EXCESS_PU
 
 PRICE_OF_A_MOVE = 0.01
@@ -41,17 +41,6 @@ class Rank(NamedTuple):
 def cost(share_left: float, moves: int) -> float:
     """From the total VUF over that with no moves."""
     return share_left + PRICE_OF_A_MOVE * moves
-
-
-def critical_excess(limits: RuleLimits, which: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Of some limits of a rule, from their `values` (limits × samples), with each sample as a reading.
-
-    That ignores a rule's means, weeks and confidence, so only its change from one run to another counts.
-    """
-    excess = np.nan_to_num(limits.excess(values, which), nan=LARGEST_EXCESS_PU)
-    shares = np.full(len(limits), limits.rule.share) if limits.own_shares is None else limits.own_shares
-    ranks = excess.shape[1] - 1 - ranks_of(shares[which], excess.shape[1])
-    return np.sort(excess, axis=1)[np.arange(len(which)), ranks]
 
 
 class _Lacks(NamedTuple):

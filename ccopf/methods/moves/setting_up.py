@@ -9,12 +9,10 @@ from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.inverters import lost_kw
 from ccopf.methods.direct.linear_model import LinearModel
 from ccopf.methods.direct.position import Position
-from ccopf.methods.direct.setting_up import acting_regulators, mean_taps
+from ccopf.methods.direct.setting_up import acting_regulators, changers_of, mean_taps, sensitivities_at
 from ccopf.methods.moves.parts import Connection, candidate_moves, find_parts
 from ccopf.methods.moves.prediction import MovePrediction, Transfer
 from ccopf.methods.task import Task
-from ccopf.opf.power_flow import PowerFlow
-from ccopf.opf.sensitivity import Sensitivities
 from cosim.data.block import Block
 from cosim.data.inverters import with_capability
 from cosim.data.moves import MovableBranch, Move
@@ -41,7 +39,8 @@ def _rows_kept_apart(samples: Samples) -> np.ndarray:
 
 
 def prediction_at(start: Position, task: Task, branches: Sequence[MovableBranch]) -> MovePrediction:
-    evaluator, monte_carlo, acting = task.evaluator, task.evaluator.monte_carlo, acting_regulators(task)
+    evaluator, monte_carlo = task.evaluator, task.evaluator.monte_carlo
+    acting = acting_regulators(monte_carlo.feeder, task.settings.controls)
     grid, rows = monte_carlo.feeder.grid, np.flatnonzero(start.run.converged)
     samples = start.samples.take(rows).thinned(trial_size(grid))
     with evaluator.effort.timed(Activity.MODEL):
@@ -64,15 +63,8 @@ def prediction_at(start: Position, task: Task, branches: Sequence[MovableBranch]
 
         # 2. Find how the feeder answers the power at each connection.
         probes = _with_connections(monte_carlo.probes, list(connections), grid)
-        changers = list(dict.fromkeys(regulator.changer for regulator in acting.values()))
-        found = Sensitivities(
-            PowerFlow(nominal.network, np.zeros(len(nominal.network.inverters))),
-            probes,
-            grid.sensors,
-            list(acting.values()),
-            nominal.tap_models(changers),
-            nominal.rated_currents() if evaluator.limits.need_currents else None,
-        )
+        changers = changers_of(acting, levers=[])
+        found = sensitivities_at(nominal, evaluator, probes, acting, changers)
         model = LinearModel(
             found.to_power_between(np.array(list(connections))),
             found.to_taps(),

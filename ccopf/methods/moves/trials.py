@@ -8,9 +8,10 @@ import numpy as np
 
 from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.figures import is_worthwhile
+from ccopf.evaluation.tally import critical_excess
 from ccopf.methods.direct.position import Position
 from ccopf.methods.moves.prediction import MovePrediction, MoveSet
-from ccopf.methods.moves.ranking import PRICE_OF_A_MOVE, Compliance, Rank, Yardstick, cost, critical_excess
+from ccopf.methods.moves.ranking import PRICE_OF_A_MOVE, Compliance, Rank, Yardstick, cost
 from cosim.data.block import Block
 
 _SPARE_PU = 2e-4

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
+from ccopf.results.capacities import Capacities
 from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.layout import is_mapped, positions
@@ -22,7 +23,7 @@ _MARKERS = {"v": "mostly too low", "^": "mostly too high"}
 MOVE_MARK = ("*", style.INK)
 
 
-def draw_wiring(result: Record, ax: Axes) -> tuple[pd.DataFrame, float]:
+def draw_wiring(result: Record | Capacities, ax: Axes) -> tuple[pd.DataFrame, float]:
     """The branches and the source. Returns the place of each bus, and the area that suits its marker."""
     at = positions(result.buses, result.branches)
     area = float(np.clip(3000 / len(at) ** 0.65, 14, 90))

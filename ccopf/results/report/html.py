@@ -22,7 +22,7 @@ from ccopf.results.report.layout import is_mapped
 from ccopf.results.report.plots import PLOTS, size_inches
 from ccopf.results.report.selection import by_period, set_name, shown_setpoints, worst_nodes
 from ccopf.results.verdict import verdict
-from ccopf.settings import GROUPS, ONLY_FOR_SOLVING, Settings, names_a_file
+from ccopf.settings import GROUPS, ONLY_FOR_HOSTING, ONLY_FOR_SOLVING, Settings, names_a_file
 
 _MOST_NODES = 10
 _MOST_NAMES = 20
@@ -148,6 +148,7 @@ def _options(facts: Facts) -> list[tuple[str, str, str | None]]:
     """The name, value and meaning of each option that bears on the figures."""
     solved = facts.command == "solve"
     hidden = _NO_BEARING if solved else {*_NO_BEARING, *ONLY_FOR_SOLVING, "periods"}
+    hidden = {*hidden, *ONLY_FOR_HOSTING}
     meanings = {} if solved else {"seed": "Fixes the place of added inverters."}
     rows = []
     for key in chain(*GROUPS.values()):

@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ccopf.results.capacities import Capacities
 from ccopf.results.compliance import LIMITS
 from ccopf.results.ladder import Ladder
 from ccopf.results.record import Record
@@ -40,7 +41,7 @@ _MANY_CURVES_INCHES = (9.0, 6.2)
 _MOST_PERIODS_NAMED = 8
 _HOURS = {hour: f"{hour:02}:00" for hour in range(0, 25, 3)}
 _LIMIT_LINE: dict[str, Any] = {"color": style.VERMILION, "linestyle": "--", "linewidth": 1.1}
-Shown = TypeVar("Shown", Record, Ladder)
+Shown = TypeVar("Shown", Record, Ladder, Capacities)
 
 
 def size_inches(result: Record, kind: str) -> tuple[float, float]:

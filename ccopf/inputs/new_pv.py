@@ -1,0 +1,179 @@
+"""The PV that a hosting study adds: the sun that it follows, who gets a system when, and where plants go."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ccopf.inputs.added_pv import system_kw_for
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.defaults import synthetic_pv
+from ccopf.inputs.reading import Inputs
+from cosim import Feeder, InputError
+from cosim.data.samples import Samples
+from cosim.errors import listing, suggestion
+from cosim.feeder.additions import Terminals, terminals_at_bus, terminals_of_loads
+from cosim.feeder.phases import phase_of
+
+SYSTEMS_EACH = 3
+"""A placement ends when every customer has so many systems. PV that is there today counts as one."""
+PLANT_STEP = 1.015
+"""Each size of a plant is this much larger than the one before."""
+_SMALLEST_PLANT_KW = 0.1
+_LEAST_BOUND_KW = 1000.0
+_BOUND_OVER_THE_LOAD = 10
+_DIM_SUN = 0.6
+"""Of its rating. On a clear day, PV gives more than this in most places and seasons."""
+_STREAMS = {"reported": 3, "seen": 4}
+"""Each kind of placement has its own stream of random numbers. The split and `add_pv` have the lower ones."""
+
+
+class Sun(NamedTuple):
+    per_kw: np.ndarray
+    """By sample: what a new system gives for each kW of its size."""
+    description: str
+    synthetic: bool
+
+
+@dataclass(frozen=True)
+class Growth:
+    """PV that is added level by level, from none at level 0: a placement of rooftop systems, or one plant."""
+
+    name: str
+    places: Sequence[Terminals]
+    phases: Sequence[str]
+    """By place."""
+    added_at: np.ndarray
+    """levels × the places at which each adds PV, as positions. Level 0 is left out."""
+    kw: np.ndarray
+    """By level: all the PV that has been added. What a level adds is shared equally among its places."""
+    is_a_plant: bool = False
+
+    @property
+    def last(self) -> int:
+        return len(self.kw) - 1
+
+    def kw_by_place(self, level: int) -> np.ndarray:
+        width = self.added_at.shape[1]
+        added_kw = np.repeat(np.diff(self.kw[: level + 1]) / width, width)
+        return np.bincount(self.added_at[:level].ravel(), added_kw, len(self.places))
+
+
+def sun_of(inputs: Inputs, notes: Notes) -> Sun:
+    """The mean over the study's inverters of their output per kW. Without any, a synthetic sun."""
+    samples, inverters = inputs.samples, inputs.feeder.inverters
+    total, count = np.zeros(len(samples)), 0
+    for i in np.flatnonzero(samples.inverters.column >= 0).tolist():
+        kw = samples.pv_kw(inverters, slice(i, i + 1))[:, 0]
+        if kw.any():  # a dead meter says nothing of the sun
+            total, count = total + kw / inverters["max_kw"].iloc[i], count + 1
+    if not count:
+        roof = synthetic_pv(samples.index, pd.DataFrame({"max_kw": [1.0]}))
+        return Sun(roof.values[:, 0] * roof.wiring.scale[0], roof.description, synthetic=True)
+    per_kw = total / count
+    if per_kw.max() < _DIM_SUN:
+        notes.add(
+            f"The study's PV never gives more than {100 * per_kw.max():.0f} % of its rating, and so neither "
+            "does the new PV. On brighter days less will fit. Check the PV profiles and their scale."
+        )
+    description = f"the mean output per kW of the study's PV ({inputs.profiles['pv']})"
+    return Sun(per_kw, description, synthetic="synthetic" in inputs.profiles["pv"])
+
+
+class Customers:
+    """The loads that can get a rooftop system. `table` has each one's `bus`, `phase`, `kw` and `has_pv`."""
+
+    def __init__(self, feeder: Feeder, samples: Samples, system_kw: float | None) -> None:
+        loads, has_a_profile = feeder.loads, samples.loads.column >= 0
+        consumes = (loads["kw"] > 0) | ((loads["kw"] == 0) & has_a_profile)
+        loads = loads[consumes & loads["bus_kv"].notna()]
+        if loads.empty:
+            raise InputError(
+                f"{feeder.path} has no customers: no enabled, live Load draws power, so there is no roof to "
+                "put PV on. For one plant at a bus, use --at BUS --placements 0."
+            )
+        self._places = terminals_of_loads(feeder.grid, list(loads.index))
+        self.table = pd.DataFrame(
+            {
+                "bus": loads["bus"],
+                "phase": [phase_of(feeder.grid, place.legs) for place in self._places],
+                "kw": [system_kw or system_kw_for(kw) for kw in loads["kw"]],
+                "has_pv": _have_pv(feeder, loads.index, self._places),
+            }
+        )
+
+    def placements(self, kind: str, count: int, seed: int) -> list[Growth]:
+        """Those that are "reported", or those "seen" in choosing settings. Each is the same for any count."""
+        everyone, found = np.arange(len(self.table)), []
+        turns = [everyone[~self.table["has_pv"]], *[everyone] * (SYSTEMS_EACH - 1)]
+        for number in range(1, count + 1):
+            rng = np.random.default_rng([seed, _STREAMS[kind], number])
+            order = np.concatenate([rng.permutation(turn) for turn in turns])
+            kw = np.append(0, self.table["kw"].to_numpy(float)[order].cumsum()).round(9)
+            found.append(
+                Growth(f"placement {number}", self._places, list(self.table["phase"]), order[:, None], kw)
+            )
+        return found
+
+
+def _have_pv(feeder: Feeder, loads: pd.Index, places: Sequence[Terminals]) -> np.ndarray:
+    """Each inverter belongs to one load that shares a node with it: that of its name, or else the first."""
+    on_node: dict[int, list[int]] = defaultdict(list)
+    for i, place in enumerate(places):
+        for leg in place.legs:
+            on_node[leg.start].append(i)
+    beside: dict[str, list[int]] = defaultdict(list)
+    for leg in feeder.grid.legs:
+        if leg.kind == "PVSystem":
+            beside[leg.name] += on_node[leg.start]
+    has_pv = np.zeros(len(loads), bool)
+    namesakes = {name: i for name, own in beside.items() for i in own if loads[i] == name}
+    has_pv[list(namesakes.values())] = True
+    for name, own in beside.items():
+        if name not in namesakes:
+            has_pv[[i for i in own if not has_pv[i]][:1]] = True
+    return has_pv
+
+
+def plant_buses(feeder: Feeder, at: Sequence[str]) -> list[str]:
+    """The buses that `at` names. "all" is every live bus but the source's."""
+    grid = feeder.grid
+    live = dict.fromkeys(grid.probes.buses)
+    if "all" in at and "all" not in live:
+        return [bus for bus in live if bus not in grid.source_buses]
+    for name in at:
+        if name in live:
+            continue
+        if name in grid.buses:
+            raise InputError(f"at (--at): no source reaches bus '{name}' of {feeder.path}.")
+        if (bus := name.partition(".")[0]) in live:
+            raise InputError(
+                f"at (--at): a plant takes all the phases of its bus; write '{name}' as '{bus}'."
+            )
+        unknown = [name for name in at if name not in grid.buses]
+        raise InputError(
+            f"at (--at): {feeder.path} has no bus {listing(unknown)} ({suggestion(name, live)})."
+        )
+    return list(dict.fromkeys(at))
+
+
+def plant_at(feeder: Feeder, bus: str, peak_load_kw: float) -> Growth:
+    """Its sizes go up to ten times the feeder's peak load, or to 1 MW if that is more."""
+    places = terminals_at_bus(feeder.grid, bus)
+    bound_kw = max(_BOUND_OVER_THE_LOAD * peak_load_kw, _LEAST_BOUND_KW)
+    count = int(np.ceil(np.log(bound_kw / _SMALLEST_PLANT_KW) / np.log(PLANT_STEP)))
+    sizes = [float(f"{kw:.4g}") for kw in np.geomspace(_SMALLEST_PLANT_KW, bound_kw, count + 1)]
+    everywhere = np.tile(np.arange(len(places)), (len(sizes), 1))
+    return Growth(
+        f"bus {bus}", places, [""] * len(places), everywhere, np.array([0, *sizes]), is_a_plant=True
+    )
+
+
+def load_kw(feeder: Feeder, samples: Samples) -> np.ndarray:
+    """By sample: what all loads draw together."""
+    wiring, driven = samples.loads, samples.loads.column >= 0
+    by_column = np.bincount(wiring.column[driven], wiring.scale[driven], samples.values.shape[1])
+    return samples.values @ by_column + feeder.loads["kw"].to_numpy(float)[~driven].sum()

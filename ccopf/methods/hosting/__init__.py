@@ -1,0 +1,5 @@
+"""How much more PV fits. docs/hosting.md describes the method.
+
+Start at capacity.py, which finds the first level of PV that breaks a rule. It asks forecast.py where to look,
+and trials.py to run that level in OpenDSS. choosing.py finds the settings that take the most PV.
+"""

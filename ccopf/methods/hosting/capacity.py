@@ -1,0 +1,112 @@
+"""Find the first level of PV that breaks a rule. The capacity is the level before it.
+
+1. Predict that level. Run a sketch there, and predict again from that.
+2. Run a pass at that level and at the one before. If either surprises, predict again from the passes.
+3. One-phase systems can break a rule that later ones mend. So run any earlier level that is in doubt too.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ccopf.inputs.new_pv import Growth
+from ccopf.methods.hosting.forecast import Forecast
+from ccopf.methods.hosting.response import Responses
+from ccopf.methods.hosting.strategy import Strategy
+from ccopf.methods.hosting.trials import Pass, Sketch, Trials
+
+_MOST_SKETCHES = 3
+_SKETCHES_IN_A_PASS = 4
+"""A sketch is worth running only if it costs less than this part of a pass."""
+_PASSES_BEFORE_HALVING = 4
+"""If the forecast has not found the level by then, every other pass halves what is left to search."""
+
+
+@dataclass(frozen=True)
+class Capacity:
+    kw: float
+    broken_at_kw: float
+    """That of the next level. It is 0 if a rule is broken with no new PV, and NaN if every level holds."""
+    last_held: Pass | None
+    """None if a rule is broken with no new PV."""
+    first_broken: Pass | None
+    """None if every level holds."""
+    passes: float
+    """What it took to find: all its power flows, over the number of samples."""
+
+
+class CapacitySearch:
+    """Under one strategy. `start` is its pass with no new PV."""
+
+    def __init__(self, trials: Trials, responses: Responses, strategy: Strategy, start: Pass) -> None:
+        self.trials, self._responses, self.strategy, self.start = trials, responses, strategy, start
+        self._sketches = (
+            _MOST_SKETCHES if len(trials.samples) >= _SKETCHES_IN_A_PASS * len(trials.watched.rows) else 0
+        )
+
+    @cached_property
+    def _correction(self) -> np.ndarray:
+        """By limit: what a sketch's excess lacks of a pass's. Each search leaves a new one for the next."""
+        return self.start.excess - self.trials.run_sketch(self.strategy).excess
+
+    def sketch(self, growth: Growth, level: int) -> Sketch:
+        """With its excess corrected."""
+        found = self.trials.run_sketch(self.strategy, growth, level)
+        return replace(found, excess=found.excess + self._correction)
+
+    def capacity(self, growth: Growth) -> Capacity:
+        if not self.start.holds:
+            return Capacity(0.0, 0.0, None, self.start, 0.0)
+        flows = self.trials.evaluator.effort.power_flows
+        forecast, flows_before = Forecast(self.trials, self._responses, self.strategy, growth), flows.total()
+
+        sketches: dict[int, Sketch] = {}
+        level = _likeliest(forecast, [self.start], growth)
+        while level not in sketches and len(sketches) < self._sketches:
+            sketches[level] = self.sketch(growth, level)
+            level = _likeliest(forecast, [self.start, *sketches.values()], growth)
+
+        passes = {0: self.start}
+        while level:
+            passes[level] = self.trials.run_pass(self.strategy, growth, level)
+            level = _next_to_run(forecast, passes, growth)
+
+        if both := sketches.keys() & passes.keys():
+            self._correction = self._correction + passes[min(both)].excess - sketches[min(both)].excess
+        broken = _first_broken(passes, growth)
+        cost = (flows.total() - flows_before) / len(self.trials.samples)
+        kw = [*growth.kw.tolist(), np.nan]
+        return Capacity(kw[broken - 1], kw[broken], passes[broken - 1], passes.get(broken), cost)
+
+
+def _likeliest(forecast: Forecast, runs: list[Sketch], growth: Growth) -> int:
+    first, predicted = forecast.first_break(runs, growth.last + 1)
+    return _less_certain([first - 1, first], predicted.excess, growth)
+
+
+def _less_certain(levels: list[int], excess: dict[int, float], growth: Growth) -> int:
+    """Of the last level to hold and the first to break. If that one surprises, the other is not needed."""
+    levels = [level for level in levels if 0 < level <= growth.last]
+    return min(levels, key=lambda level: abs(excess.get(level, np.inf)), default=0)
+
+
+def _first_broken(passes: dict[int, Pass], growth: Growth) -> int:
+    return min((level for level, own in passes.items() if not own.holds), default=growth.last + 1)
+
+
+def _next_to_run(forecast: Forecast, passes: dict[int, Pass], growth: Growth) -> int:
+    """A level; or 0 when the one before the first break has been run, and no earlier one is in doubt."""
+    broken = _first_broken(passes, growth)
+    held = max(level for level in passes if level < broken)
+    if len(passes) > _PASSES_BEFORE_HALVING and len(passes) % 2 and broken - held > 1:
+        return (held + broken) // 2
+    first, predicted = forecast.first_break(list(passes.values()), broken, known=list(passes))
+    if first < held:  # a break that later systems mend
+        return first
+    if level := _less_certain(
+        [own for own in (first - 1, first) if own not in passes], predicted.excess, growth
+    ):
+        return level
+    in_doubt = {level: excess for level, excess in predicted.at_worst.items() if excess > 0}
+    return max(in_doubt, key=in_doubt.__getitem__, default=0)

@@ -1,0 +1,96 @@
+"""A hosting study's data, which its verdict, its plots and its folder are all made from."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+from pydantic import BaseModel
+
+from ccopf.evaluation.rules import Rule
+from ccopf.results.facts import FORMAT, Profiles
+from ccopf.results.record import Record
+from ccopf.settings import Settings
+
+NOTHING, NO_POWER_FLOW = "none", "power_flow"
+"""The `quantity` that binds where every level holds, and where too many samples have no solution."""
+_SUMMARY = (
+    *("median_kw", "lowest_kw", "highest_kw", "at_the_bound", "curtailed_kwh_per_day"),
+    *("quantity", "side", "where"),
+)
+
+
+class HostingFacts(BaseModel, frozen=True):
+    """What hosting.json holds, beside the verdict and the list of files."""
+
+    format: int = FORMAT
+    profiles: Profiles
+    sun: str
+    """What new PV follows, in words."""
+    sun_is_synthetic: bool
+    standard: str | None
+    rules: list[Rule]
+    samples: int
+    days: int
+    customers: int
+    customers_with_pv: int
+    pv_today_kw: float
+    overloaded_today: list[str]
+    """The elements that only have to get no worse."""
+    feeder_controls_act: bool
+    doubts: list[str]
+    """What the audit found."""
+    warnings: list[str]
+    power_flows: dict[str, int]
+    settings: Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Capacities:
+    """A table is empty where the study did not ask for it. docs/hosting.md describes the columns."""
+
+    facts: HostingFacts
+    capacity: pd.DataFrame = field(default_factory=pd.DataFrame)
+    capacity_seen: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The same, on the placements that the settings were chosen on."""
+    placements: pd.DataFrame = field(default_factory=pd.DataFrame)
+    chosen: Record | None = None
+    """The chosen settings, on the feeder as it is today."""
+    new_inverters: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """By phase: their chosen setting."""
+    sites: pd.DataFrame = field(default_factory=pd.DataFrame)
+    sun: pd.Series
+    buses: pd.DataFrame
+    branches: pd.DataFrame
+
+    @property
+    def synthetic(self) -> bool:
+        return self.facts.profiles.synthetic or self.facts.sun_is_synthetic
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """By settings: the median and the range, how many placements reach the bound, and the usual limit."""
+        rows = {}
+        for name, own in self.capacity.groupby("settings", sort=False) if len(self.capacity) else ():
+            rows[name] = [
+                *own["kw"].agg(["median", "min", "max"]),
+                int((own["quantity"] == NOTHING).sum()),
+                own["curtailed_kwh_per_day"].fillna(0).median(),
+                *most_often_binding(own)[["quantity", "side", "where"]],
+            ]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=list(_SUMMARY)).rename_axis("settings")
+
+    @property
+    def share_assured(self) -> float | None:
+        """Of all possible placements: at least so many take the lowest capacity found, with the confidence.
+
+        If a smaller share p did, n random placements would all be among them with a chance below pⁿ.
+        """
+        confidence, count = self.facts.settings.confidence, self.facts.settings.placements
+        return (1 - confidence) ** (1 / count) if confidence and count else None
+
+
+def most_often_binding(capacities: pd.DataFrame) -> pd.Series:
+    """A row with the kind of limit that binds most often, at the place where it does so most often."""
+    for keys in (["quantity", "side"], ["where"]):
+        counts = capacities.groupby(keys)["kw"].transform("size")
+        capacities = capacities[(capacities[keys] == capacities.loc[counts.idxmax(), keys]).all(axis=1)]
+    return capacities.iloc[0]

@@ -1,0 +1,232 @@
+"""What a hosting study found, in words. The first sentence can be quoted alone."""
+
+import math
+
+import pandas as pd
+
+from ccopf.evaluation.quantities import QUANTITIES
+from ccopf.results.capacities import NO_POWER_FLOW, NOTHING, Capacities, most_often_binding
+from ccopf.results.changes import counted, grid_changes_in_words, joined
+from cosim.errors import listing
+
+LABELS = {
+    "today": "today’s settings",
+    "volt_var": "Volt-VAR on the new inverters",
+    "chosen": "the chosen settings",
+}
+_KINDS = {
+    ("voltage", "max"): "high voltage",
+    ("voltage", "min"): "low voltage",
+    ("vuf", "max"): "unbalance",
+    ("loading", "max"): "a rating",
+    (NO_POWER_FLOW, ""): "a power flow with no solution",
+    (NOTHING, ""): "nothing, up to the bound",
+}
+_DAYS_OF_ALL_SEASONS = 300
+
+
+def kw_in_words(kw: float) -> str:
+    """Rounded down, since more has not been shown to fit."""
+    return f"{math.floor(kw + 1e-9):,} kW" if kw >= 100 else f"{math.floor(10 * kw + 1e-9) / 10:g} kW"
+
+
+def kind_in_words(row: pd.Series) -> str:
+    """Of a row with a `quantity` and a `side`."""
+    return _KINDS[row["quantity"], row["side"]]
+
+
+def limit_in_words(row: pd.Series) -> str:
+    """The same, with its `where`."""
+    if row["quantity"] == "loading":
+        return f"the rating of {row['where']}"
+    return f"{kind_in_words(row)} at {row['where']}" if row["where"] else kind_in_words(row)
+
+
+def hosting_verdict(found: Capacities) -> list[str]:
+    sentences = [*_rooftops(found), *_plants(found)]
+    if found.synthetic:
+        source = "synthetic profiles" if found.facts.profiles.synthetic else "a synthetic sun"
+        sentences[0] = f"On {source}, {sentences[0][0].lower()}{sentences[0][1:]}"
+    if reason := why_untrusted(found):
+        sentences.insert(0, f"Do not quote these figures: they cannot be trusted. {reason}")
+    return [*sentences, *_caveats(found)]
+
+
+def why_untrusted(found: Capacities) -> str:
+    facts = found.facts
+    if facts.profiles.too_large:
+        return "The PV profiles look a thousand times too large. Mend them as the warning says."
+    return facts.doubts[0] if facts.doubts else ""
+
+
+def _rooftops(found: Capacities) -> list[str]:
+    if found.capacity.empty:
+        return []
+    today, volt_var, chosen = (found.capacity[found.capacity["settings"] == name] for name in LABELS)
+    changes, gains = chosen_in_words(found), chosen["kw"].median() > today["kw"].median()
+    count = len(today)
+    method = f"the median of {count} random placements" if count > 1 else "in one random placement"
+    if _is_broken_with_no_pv(today.iloc[0]):
+        if _is_broken_with_no_pv(chosen.iloc[0]):
+            better = ", and no settings were found that mend that"
+        else:
+            better = f"; with the chosen settings it takes {_median(chosen)} of new rooftop PV ({method})"
+        sentences = [
+            f"This feeder has no room for more PV today, since it already breaks {_rules(found)} with "
+            f"{limit_in_words(today.iloc[0])}{better}.",
+            _why_broken(today.iloc[0]),
+        ]
+    else:
+        better = f", and {_median(chosen)} with the chosen settings" if gains and changes else ""
+        sentences = [
+            f"This feeder takes {_median(today)} more rooftop PV within {_rules(found)} with today’s "
+            f"settings{better} ({method}).",
+            _spread(found, "today", today),
+            _spread(found, "volt_var", volt_var),
+        ]
+    if changes:
+        sentences += [
+            _spread(found, "chosen", chosen),
+            f"The chosen settings are {changes}.{_curtailed(chosen)}",
+        ]
+        if chosen["kw"].median() < max(today["kw"].median(), volt_var["kw"].median()):
+            sentences.append("They did best on the placements that they were chosen on, but not on these.")
+    elif not _is_broken_with_no_pv(today.iloc[0]):
+        sentences.append("No settings were found that take more than today’s.")
+    if found.share_assured and (today["kw"].min() or chosen["kw"].min()):
+        sentences.append(
+            f"With a confidence of {100 * (found.facts.settings.confidence or 0):g} %, at least "
+            f"{math.floor(100 * found.share_assured)} % of all possible placements "
+            "take the lower end of each range."
+        )
+    return sentences
+
+
+def chosen_in_words(found: Capacities) -> str:
+    """Such as "1 tap and a power factor of 0.9 absorbing on phase 1 ..."; or nothing if they are today's."""
+    assert found.chosen
+    facts, new = found.chosen.facts, found.new_inverters
+    parts = grid_changes_in_words(facts.grid_changes)
+    if "pf" not in new:
+        parts.append("the default Volt-VAR curve on the new inverters")
+    elif not facts.inverters_kept or (new["pf"] != 1).any():
+        phases = {pf: list(own.index) for pf, own in new.groupby("pf", sort=False)}
+        each = [
+            power_factor_in_words(pf)
+            + (f" on phase{'s' if len(own) > 1 else ''} {joined(own)}" if len(phases) > 1 else "")
+            for pf, own in phases.items()
+        ]
+        which = "new inverter" if facts.inverters_kept else "inverter, old and new"
+        parts.append(f"a power factor for every {which} ({'; '.join(each)})")
+    return joined(parts)
+
+
+def power_factor_in_words(pf: float) -> str:
+    return "unity" if abs(pf) == 1 else f"{abs(pf):g} {'injecting' if pf > 0 else 'absorbing'}"
+
+
+def _rules(found: Capacities) -> str:
+    facts = found.facts
+    return (
+        f"the limits of {facts.standard}"
+        if facts.standard and all(r.of_the_standard for r in facts.rules)
+        else "its limits"
+    )
+
+
+def _is_broken_with_no_pv(row: pd.Series) -> bool:
+    return bool(row["broken_at_kw"] == 0)
+
+
+def _why_broken(row: pd.Series) -> str:
+    if row["quantity"] == NO_POWER_FLOW:
+        return "OpenDSS finds no power flow in too many of its samples. Run ccopf check."
+    kind = QUANTITIES[row["quantity"]]
+    return (
+        f"With no new PV, the rule of {row['rule']} is missed there by {row['missed_by']:.2g} {kind.unit}. "
+        "ccopf plan finds the least that must be done about that."
+    )
+
+
+def _median(capacities: pd.DataFrame) -> str:
+    """A placement that reaches the bound would take more, and so might lift the median."""
+    median = capacities["kw"].median()
+    lifted = capacities["kw"].where(capacities["quantity"] != NOTHING, math.inf).median()
+    return f"at least {kw_in_words(median)}" if lifted > median else kw_in_words(median)
+
+
+def _range(kw: pd.Series) -> str:
+    lowest, highest = kw_in_words(kw.min()), kw_in_words(kw.max())
+    return highest if lowest == highest else f"{lowest.removesuffix(' kW')} to {highest}"
+
+
+def _spread(found: Capacities, name: str, capacities: pd.DataFrame) -> str:
+    limited, opening = capacities[capacities["quantity"] != NOTHING], f"With {LABELS[name]}"
+    if limited.empty:
+        return f"{opening}, no rule breaks up to the bound of {_range(capacities['kw'])}."
+    usual = most_often_binding(limited)
+    is_always = len(limited[["quantity", "side", "where"]].drop_duplicates()) == 1
+    text = f"{opening}, the placements take {_range(capacities['kw'])}"
+    text += f", {'' if is_always else 'most often '}limited by {limit_in_words(usual)}"
+    unlimited = len(capacities) - len(limited)
+    return f"{text}; in {unlimited}, no rule breaks up to the bound." if unlimited else f"{text}."
+
+
+def _curtailed(capacities: pd.DataFrame) -> str:
+    kwh, offered_kwh = capacities["curtailed_kwh_per_day"], capacities["pv_kwh_per_day"]
+    if not round(kwh.median(), 1):
+        return " They curtail next to no energy."
+    share = (kwh / offered_kwh).median()
+    return (
+        f" At capacity they curtail {kwh.median():,.1f} kWh a day, "
+        f"or {100 * share:.2g} % of all PV energy (medians)."
+    )
+
+
+def _plants(found: Capacities) -> list[str]:
+    if found.sites.empty:
+        return []
+    sites = found.sites.sort_values("kw", kind="stable")
+    least, most = sites.iloc[0], sites.iloc[-1]
+    if _is_broken_with_no_pv(most):
+        why = f"the feeder already breaks {_rules(found)} with {limit_in_words(most)}"
+        text = f"No plant fits today, since {why}."
+        return [text, _why_broken(most)] if found.capacity.empty else [text]
+    if len(sites) == 1:
+        return [f"With today’s settings, one plant at bus {most.name} can be {_plant(most)}."]
+    return [
+        f"With today’s settings, one plant at any one of the {len(sites):,} buses can be between "
+        f"{_plant(least, f' at bus {least.name}')} and {_plant(most, f' at bus {most.name}')}."
+    ]
+
+
+def _plant(site: pd.Series, place: str = "") -> str:
+    if site["quantity"] == NOTHING:
+        return f"at least {kw_in_words(site['kw'])}{place} (no rule breaks up to that bound)"
+    already = "already " if _is_broken_with_no_pv(site) else ""
+    return f"{kw_in_words(site['kw'])}{place} ({already}limited by {limit_in_words(site)})"
+
+
+def _caveats(found: Capacities) -> list[str]:
+    facts, sentences = found.facts, []
+    if overloaded := facts.overloaded_today:
+        sentences.append(
+            f"Already overloaded today, and only held to no worse than that: {listing(overloaded, 3)}."
+        )
+    if not any(rule.quantity == "loading" for rule in facts.rules):
+        sentences.append(
+            "No rating was checked, so lines and transformers may be overloaded well before that."
+        )
+    if facts.feeder_controls_act and facts.settings.controls == "frozen":
+        sentences.append("The regulators and capacitor controls were frozen, though on this feeder they act.")
+    if any(
+        (table["quantity"] == NO_POWER_FLOW).any() for table in (found.capacity, found.sites) if len(table)
+    ):
+        sentences.append(
+            "Where a power flow has no solution, a control may be hunting, and more may fit once it rests."
+        )
+    days = f"That is for the study’s {counted(facts.days, 'day')}, with no margin"
+    sentences.append(
+        f"{days}." if facts.days >= _DAYS_OF_ALL_SEASONS else f"{days}; in other seasons less may fit."
+    )
+    return sentences

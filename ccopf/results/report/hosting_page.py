@@ -1,0 +1,55 @@
+"""A hosting study as one HTML page."""
+
+from functools import partial
+
+from ccopf.inputs.new_pv import SYSTEMS_EACH
+from ccopf.results import hosting_verdict as words
+from ccopf.results.capacities import NOTHING, Capacities
+from ccopf.results.changes import work_list
+from ccopf.results.report import html
+from ccopf.results.report.hosting_plots import HOSTING_PLOTS, hosting_size_inches
+
+_MOST_PLACES = 4
+_MOST_SITES = 40
+
+
+def render(found: Capacities) -> str:
+    facts, chosen = found.facts, found.chosen
+    has_room = any(
+        table["kw"].any()
+        for table in (found.capacity[: facts.settings.placements], found.sites)
+        if len(table)
+    )
+    outcome = "held doubtful" if found.synthetic else "held"
+    return html.filled(
+        "hosting.html",
+        found=found,
+        facts=facts,
+        settings=facts.settings,
+        feeder=html.file_name(facts.settings.feeder),
+        outcome=outcome if has_room and not words.why_untrusted(found) else "not_held",
+        sentences=words.hosting_verdict(found),
+        words=words,
+        binding=_binding(found),
+        work=work_list(chosen.facts, chosen.setpoints) if chosen else None,
+        sites=found.sites.sort_values("kw", kind="stable").head(_MOST_SITES) if len(found.sites) else None,
+        systems_each=SYSTEMS_EACH,
+        nothing=NOTHING,
+        warnings=facts.warnings,
+        image=lambda kind: html.drawn(partial(HOSTING_PLOTS[kind], found), hosting_size_inches(found, kind)),
+    )
+
+
+def _binding(found: Capacities) -> list[tuple[str, str, str, int]]:
+    """For each kind of settings: each rule that binds, where most often, and in how many placements."""
+    rows = []
+    for (name, _, rule), own in (
+        found.capacity.groupby(["settings", "quantity", "rule"], sort=False) if len(found.capacity) else ()
+    ):
+        counts = own["where"][own["where"] != ""].value_counts()
+        places = [f"{where} ({count})" for where, count in counts.head(_MOST_PLACES).items()]
+        places += ["others"] if len(counts) > _MOST_PLACES else []
+        rows.append(
+            (words.LABELS[name], rule or words.kind_in_words(own.iloc[0]), ", ".join(places), len(own))
+        )
+    return rows
