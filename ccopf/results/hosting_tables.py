@@ -11,7 +11,7 @@ from ccopf.inputs.new_pv import Growth
 from ccopf.inputs.rule_columns import rule_columns
 from ccopf.methods.hosting.capacity import Capacity
 from ccopf.methods.hosting.strategy import Strategy
-from ccopf.methods.hosting.trials import Pass
+from ccopf.methods.hosting.trials import Sketch
 from ccopf.results.capacities import NO_POWER_FLOW, NOTHING
 from cosim.data.rules import VoltVar
 
@@ -40,20 +40,20 @@ def outcome_columns(capacity: Capacity, limits: Limits) -> dict[str, Any]:
     }
 
 
-def _what_breaks(run: Pass | None, limits: Limits) -> dict[str, Any]:
+def _what_breaks(run: Sketch | None, limits: Limits) -> dict[str, Any]:
     """Of the limits that are broken, the one that is furthest out."""
     blank = {"where": "", "side": "", "rule": "", "missed_by": np.nan}
-    if run is None:
+    if run is None or run.broken is None:
         return {"quantity": NOTHING} | blank
     if run.unsolved > min(rule.share for rule in limits.rules):
         return {"quantity": NO_POWER_FLOW} | blank
-    rule, side, place, _ = limits.named(int(run.excess.argmax()))
+    rule, side, place, _ = limits.named(run.broken.limit)
     return {
         "quantity": rule.quantity,
         "where": place,
         "side": side,
         "rule": rule.in_words(side),
-        "missed_by": run.excess.max() / rule.kind.pu_per_unit,
+        "missed_by": float(f"{run.broken.excess / rule.kind.pu_per_unit:.4g}"),
     }
 
 

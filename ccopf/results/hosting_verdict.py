@@ -126,12 +126,7 @@ def power_factor_in_words(pf: float) -> str:
 
 
 def _rules(found: Capacities) -> str:
-    facts = found.facts
-    return (
-        f"the limits of {facts.standard}"
-        if facts.standard and all(r.of_the_standard for r in facts.rules)
-        else "its limits"
-    )
+    return f"its limits under {found.facts.standard}" if found.facts.standard else "its limits"
 
 
 def _is_broken_with_no_pv(row: pd.Series) -> bool:

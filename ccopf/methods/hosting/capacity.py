@@ -1,12 +1,13 @@
 """Find the first level of PV that breaks a rule. The capacity is the level before it.
 
 1. Predict that level. Run a sketch there, and predict again from that.
-2. Run a pass at that level and at the one before. If either surprises, predict again from the passes.
+2. Decide that level and the one before, by a pass. If either surprises, predict again from those decided.
 3. One-phase systems can break a rule that later ones mend. So run any earlier level that is in doubt too.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Capacity:
     """That of the next level. It is 0 if a rule is broken with no new PV, and NaN if every level holds."""
     last_held: Pass | None
     """None if a rule is broken with no new PV."""
-    first_broken: Pass | None
+    first_broken: Sketch | None
     """None if every level holds."""
     passes: float
     """What it took to find: all its power flows, over the number of samples."""
@@ -67,17 +68,25 @@ class CapacitySearch:
             sketches[level] = self.sketch(growth, level)
             level = _likeliest(forecast, [self.start, *sketches.values()], growth)
 
-        passes = {0: self.start}
+        decided: dict[int, Sketch] = {0: self.start}
         while level:
-            passes[level] = self.trials.run_pass(self.strategy, growth, level)
-            level = _next_to_run(forecast, passes, growth)
+            if self._sketches and self.trials.sketches_can_show_a_break and level not in sketches:
+                sketches[level] = self.sketch(growth, level)
+            if level in sketches and sketches[level].broken:
+                decided[level] = sketches[level]
+            else:
+                decided[level] = self.trials.run_pass(self.strategy, growth, level)
+            level = _next_to_decide(forecast, decided, growth)
 
-        if both := sketches.keys() & passes.keys():
-            self._correction = self._correction + passes[min(both)].excess - sketches[min(both)].excess
-        broken = _first_broken(passes, growth)
+        for level in sketches.keys() & decided.keys():
+            if isinstance(decided[level], Pass):
+                self._correction = self._correction + decided[level].excess - sketches[level].excess
+                break
+        broken, kw = _first_broken(decided, growth), [*growth.kw.tolist(), np.nan]
         cost = (flows.total() - flows_before) / len(self.trials.samples)
-        kw = [*growth.kw.tolist(), np.nan]
-        return Capacity(kw[broken - 1], kw[broken], passes[broken - 1], passes.get(broken), cost)
+        return Capacity(
+            kw[broken - 1], kw[broken], cast(Pass, decided[broken - 1]), decided.get(broken), cost
+        )
 
 
 def _likeliest(forecast: Forecast, runs: list[Sketch], growth: Growth) -> int:
@@ -91,21 +100,21 @@ def _less_certain(levels: list[int], excess: dict[int, float], growth: Growth) -
     return min(levels, key=lambda level: abs(excess.get(level, np.inf)), default=0)
 
 
-def _first_broken(passes: dict[int, Pass], growth: Growth) -> int:
-    return min((level for level, own in passes.items() if not own.holds), default=growth.last + 1)
+def _first_broken(decided: dict[int, Sketch], growth: Growth) -> int:
+    return min((level for level, own in decided.items() if own.broken), default=growth.last + 1)
 
 
-def _next_to_run(forecast: Forecast, passes: dict[int, Pass], growth: Growth) -> int:
-    """A level; or 0 when the one before the first break has been run, and no earlier one is in doubt."""
-    broken = _first_broken(passes, growth)
-    held = max(level for level in passes if level < broken)
-    if len(passes) > _PASSES_BEFORE_HALVING and len(passes) % 2 and broken - held > 1:
+def _next_to_decide(forecast: Forecast, decided: dict[int, Sketch], growth: Growth) -> int:
+    """A level; or 0 when the one before the first break is decided, and no earlier one is in doubt."""
+    broken = _first_broken(decided, growth)
+    held = max(level for level in decided if level < broken)
+    if len(decided) > _PASSES_BEFORE_HALVING and len(decided) % 2 and broken - held > 1:
         return (held + broken) // 2
-    first, predicted = forecast.first_break(list(passes.values()), broken, known=list(passes))
+    first, predicted = forecast.first_break(list(decided.values()), broken, known=list(decided))
     if first < held:  # a break that later systems mend
         return first
     if level := _less_certain(
-        [own for own in (first - 1, first) if own not in passes], predicted.excess, growth
+        [own for own in (first - 1, first) if own not in decided], predicted.excess, growth
     ):
         return level
     in_doubt = {level: excess for level, excess in predicted.at_worst.items() if excess > 0}

@@ -21,7 +21,7 @@ _FURTHEST_EXTRAPOLATION = 2.0
 _DOUBT = 0.2
 """The share by which a predicted change may be wrong."""
 _MOST_UNSOLVED = 0.01
-"""Of the watched rows. A run that has more is too near a collapse to predict from."""
+"""A run with a larger share of unsolved samples is too near a collapse to predict from."""
 
 
 class Predicted(NamedTuple):
@@ -46,7 +46,7 @@ class Forecast:
 
         The `runs` must include one of level 0. Levels that are `known` to hold are passed over.
         """
-        solved = [run for run in runs if not run.level or 1 - run.watched.converged.mean() <= _MOST_UNSOLVED]
+        solved = [run for run in runs if not run.level or run.unsolved <= _MOST_UNSOLVED]
         runs, found = sorted(solved, key=lambda run: run.level), Predicted({}, {})
         for levels in self._levels_to_scan(runs, end):
             excess, at_worst = self._predict(runs, levels)

@@ -10,8 +10,8 @@ from ccopf.methods.direct.levers import Lever
 from ccopf.methods.hosting.capacity import CapacitySearch
 from ccopf.methods.hosting.response import Responses
 from ccopf.methods.hosting.strategy import TODAY
-from ccopf.methods.hosting.trials import Trials
-from ccopf.methods.hosting.watched import rows_to_watch
+from ccopf.methods.hosting.trials import Trials, furthest_broken
+from ccopf.methods.hosting.watched import WatchedRows
 from ccopf.settings import Settings
 from cosim.data.controls import Controls, Regulation
 from cosim.data.inverters import Capability
@@ -35,7 +35,7 @@ class Host:
         first = evaluator.evaluate(samples, as_filed, Activity.MONTE_CARLO, "every sample")
         if first.failed == len(samples):
             raise evaluator.monte_carlo.no_power_flow()
-        watched = rows_to_watch(sun_per_kw, load_kw, first.tallies, len(feeder.grid.nodes))
+        watched = WatchedRows(samples.index, sun_per_kw, load_kw, first.tallies, len(feeder.grid.nodes))
         self.trials = Trials(
             evaluator.beside(first), samples, sun_per_kw, watched, as_filed, Capability(settings.inverters)
         )
@@ -53,7 +53,7 @@ class Host:
         """With today's settings, and with voltage limits at these buses alone."""
         trials, kept = self.trials.only_at(buses)
         excess = self.today.excess[kept]
-        start = replace(self.today, excess=excess, holds=bool((excess <= 0).all()))
+        start = replace(self.today, excess=excess, broken=furthest_broken(excess))
         if not start.holds and any(
             rule.joint for rule in trials.limits.rules
         ):  # other buses may be the cause

@@ -74,14 +74,14 @@ class Responses:
 
         `change` is cases × all the channels of their quantity: at full sun, or else at all times.
         """
-        rows = self._watched.for_rule(limits)
+        readings = self._watched.readings[limits.rule]
         channels, firsts = limits.quantity.channels_at(limits.place[which])
-        before = limits.quantity.channels(run.watched)[np.ix_(rows, channels)].T
-        share = self._watched.sun_per_kw[rows] if with_the_sun else np.ones(len(rows))
+        before = (readings @ limits.quantity.channels(run.watched)[:, channels]).T
+        share = readings @ self._watched.sun_per_kw if with_the_sun else np.ones(readings.shape[0])
         changes = np.vstack([np.zeros(len(channels)), change[:, channels]]).T
         kind = np.complex64 if np.iscomplexobj(before) else FLOAT
         after = before.astype(kind)[:, None] + changes.astype(kind)[:, :, None] * share.astype(FLOAT)
-        values = largest(after.reshape(len(channels), -1), firsts).reshape(-1, len(rows))
+        values = largest(after.reshape(len(channels), -1), firsts).reshape(-1, len(share))
         cases = len(change) + 1
         excess = critical_excess(limits, np.repeat(which, cases), values).reshape(len(which), cases).T
         return excess[1:] - excess[0]

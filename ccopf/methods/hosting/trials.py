@@ -1,12 +1,14 @@
 """Run the feeder in OpenDSS with some PV added, and count how it stands to the rules.
 
 A *pass* runs every sample, and decides whether the rules hold. A *sketch* runs only the watched rows, and
-serves to predict. Both keep what OpenDSS gave in those rows.
+serves to predict. Both keep what OpenDSS gave in those rows. A sketch can never show that the rules hold. But
+where no control acts, each sample stands alone, so one reading can show that a rule with no share is broken.
 """
 
 import copy
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +30,16 @@ from cosim.feeder.additions import with_inverters
 from cosim.feeder.phases import phase_of
 
 
+class Broken(NamedTuple):
+    limit: int
+    """Its position among all."""
+    excess: float
+
+
+def furthest_broken(excess: np.ndarray) -> Broken | None:
+    return Broken(int(excess.argmax()), float(excess.max())) if excess.max() > 0 else None
+
+
 @dataclass(frozen=True)
 class Sketch:
     level: int
@@ -35,16 +47,21 @@ class Sketch:
     """What OpenDSS gave in the watched rows."""
     excess: np.ndarray
     """By limit: how far beyond it the critical reading is, in pu."""
+    broken: Broken | None
+    """Of the limits that this run shows to be broken, the one that is furthest out."""
+    unsolved: float
+    """The share of its samples that have no power flow."""
 
 
 @dataclass(frozen=True)
 class Pass(Sketch):
-    holds: bool
-    unsolved: float
-    """The share of the samples that have no power flow."""
     pv_kwh_per_day: float
     curtailed_kwh_per_day: float
     """These two are of all inverters: what the sun offers them, and what they give up of that."""
+
+    @property
+    def holds(self) -> bool:
+        return self.broken is None
 
 
 class Trials:
@@ -81,6 +98,10 @@ class Trials:
     def controls_act(self) -> bool:
         return self.evaluator.monte_carlo.controls_act(self._today)
 
+    @property
+    def sketches_can_show_a_break(self) -> bool:
+        return not self.controls_act and any(rule.share == 0 for rule in self.limits.rules)
+
     def controls(self, strategy: Strategy) -> Controls:
         """With no new PV."""
         return self._with_pv(strategy, None, 0)[2]
@@ -100,11 +121,12 @@ class Trials:
             curtailed_kw += lost_kw(inverters, sun_kw, block)[good].sum()
             solved += int(good.sum())
         standing = Standing.of_all([tally.standing(Confidence())[0] for tally in tallies])
+        excess = np.minimum(standing.excess, LARGEST_EXCESS_PU)
         return Pass(
             level,
             Block.join(kept),
-            np.minimum(standing.excess, LARGEST_EXCESS_PU),
-            holds=standing.meets,
+            excess,
+            broken=None if standing.meets else Broken(int(excess.argmax()), float(excess.max())),
             unsolved=1 - solved / len(samples),
             pv_kwh_per_day=24 * offered_kw / max(solved, 1),
             curtailed_kwh_per_day=24 * curtailed_kw / max(solved, 1),
@@ -113,13 +135,12 @@ class Trials:
     def run_sketch(self, strategy: Strategy, growth: Growth | None = None, level: int = 0) -> Sketch:
         evaluator, samples, controls = self._with_pv(strategy, growth, level)
         run = evaluator.run(samples.take(self.watched.rows), controls, Activity.SKETCHES, "a few samples")
-        excess = [
-            critical_excess(
-                own, np.arange(len(own)), own.quantity.values(run)[self.watched.for_rule(own)].T[own.place]
-            )
-            for own in self.limits.by_rule
-        ]
-        return Sketch(level, run, np.concatenate(excess))
+        excess, is_certain = np.empty(len(self.limits)), np.zeros(len(self.limits), bool)
+        for own, columns in self.limits.with_columns():
+            readings = self.watched.readings[own.rule] @ own.quantity.values(run)[:, own.place]
+            excess[columns] = critical_excess(own, np.arange(len(own)), readings.T)
+            is_certain[columns] = own.rule.share == 0 and own.own_shares is None and not self.controls_act
+        return Sketch(level, run, excess, furthest_broken(excess * is_certain), 1 - run.converged.mean())
 
     def only_at(self, buses: Collection[str]) -> tuple["Trials", np.ndarray]:
         """The same, with voltage limits at these buses alone; and by limit, whether it is kept."""

@@ -1,52 +1,81 @@
 """The few samples that predictions are made on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
-from ccopf.evaluation.limits import RuleLimits
+from ccopf.evaluation.readings import Readings
+from ccopf.evaluation.rules import Rule
 from ccopf.evaluation.tally import Tally
 
 _SAMPLES_FOR_EACH_ROW = 20
 _FEWEST_ROWS, _MOST_ROWS = 360, 1500
 _MOST_VOLTAGES = 4_000_000
 """The rows times the feeder's nodes."""
-_EXTREMES = 24
-"""Of each kind."""
-_LEAST_READINGS_BEYOND = 3
+_FEWEST_EXTREMES, _MOST_EXTREMES, _ROWS_OF_EXTREMES = 4, 24, 160
+"""Readings of each kind; and the rows that they may have, where a reading is a mean."""
+_LEAST_ROWS_BEYOND = 3
+"""A rule is *strict* if its share comes to fewer of the evenly drawn rows."""
 
 
-@dataclass(frozen=True)
 class WatchedRows:
-    """Rows that are spread evenly over the samples, and the extremes on which a strict rule turns."""
+    """Rows that are drawn evenly from the samples, and the extreme readings on which a strict rule turns.
 
-    rows: np.ndarray
-    is_evenly_drawn: np.ndarray
-    sun_per_kw: np.ndarray
-    """These two are by watched row."""
+    `today` has the tally of each rule with no new PV. `load_kw` and `sun_per_kw` are by sample.
+    """
 
-    def for_rule(self, limits: RuleLimits) -> np.ndarray:
-        """Which of them stand for a rule's readings. The extremes would distort any share but a tiny one."""
-        if limits.rule.share * self.is_evenly_drawn.sum() < _LEAST_READINGS_BEYOND:
-            return np.arange(len(self.rows))
-        return np.flatnonzero(self.is_evenly_drawn)
+    def __init__(
+        self,
+        time: pd.DatetimeIndex,
+        sun_per_kw: np.ndarray,
+        load_kw: np.ndarray,
+        today: Sequence[Tally],
+        nodes: int,
+    ) -> None:
+        even = _evenly_drawn(sun_per_kw, nodes)
+        strict = [tally for tally in today if tally.limits.rule.share * len(even) < _LEAST_ROWS_BEYOND]
+        self.rows = np.unique(
+            np.concatenate([even, *(_extremes(tally, sun_per_kw, load_kw) for tally in strict)])
+        )
+        self.sun_per_kw = sun_per_kw[self.rows]
+
+        self.readings: dict[Rule, sparse.csr_array] = {}
+        """For each rule, readings × watched rows: what gives the readings that stand for all of its own."""
+        for tally in today:
+            if tally in strict or len(even) == len(time):
+                self.readings[tally.limits.rule] = _whole_readings(tally.readings, self.rows)
+            else:  # single samples stand in for any means, and the extremes would distort the share
+                each = sparse.eye_array(len(self.rows), format="csr")
+                self.readings[tally.limits.rule] = each[np.flatnonzero(np.isin(self.rows, even))]
 
 
-def rows_to_watch(
-    sun_per_kw: np.ndarray, load_kw: np.ndarray, today: Sequence[Tally], nodes: int
-) -> WatchedRows:
-    """The extremes are the sunniest rows, those with much sun and little load, and the worst of `today`."""
+def _evenly_drawn(sun_per_kw: np.ndarray, nodes: int) -> np.ndarray:
+    """In the order of their sun, so that every brightness has its share."""
     samples = len(sun_per_kw)
     count = np.clip(min(samples // _SAMPLES_FOR_EACH_ROW, _MOST_VOLTAGES // nodes), _FEWEST_ROWS, _MOST_ROWS)
-    # Evenly through the samples in the order of their sun, so that every brightness has its share.
-    by_sun = np.argsort(sun_per_kw, kind="stable")
-    even = np.unique(by_sun[((np.arange(count) + 0.5) * samples / count).astype(int)])
+    ranks = ((np.arange(count) + 0.5) * samples / count).astype(int)
+    return np.unique(np.argsort(sun_per_kw, kind="stable")[ranks])
+
+
+def _extremes(today: Tally, sun_per_kw: np.ndarray, load_kw: np.ndarray) -> np.ndarray:
+    """The rows of the sunniest readings, of those with much sun and little load, and of today's worst."""
+    readings, limits = today.readings, today.limits
+    rows_each = len(sun_per_kw) / len(readings)
+    count = int(np.clip(_ROWS_OF_EXTREMES / rows_each, _FEWEST_EXTREMES, _MOST_EXTREMES))
     surplus = sun_per_kw - load_kw / (np.abs(load_kw).max() or 1)
-    extremes = [by_sun[-_EXTREMES:], np.argsort(surplus, kind="stable")[-_EXTREMES:]]
-    for tally in today:
-        for side in tally.limits.rule.sides:
-            worst = tally.worst_rows(tally.limits.on_side(side), days=1)
-            extremes.append(worst[np.linspace(0, len(worst) - 1, _EXTREMES).astype(int)])
-    rows = np.unique(np.concatenate([even, *extremes]))
-    return WatchedRows(rows, np.isin(rows, even), sun_per_kw[rows])
+    found = [
+        readings.rows(np.argsort(readings.means(own), kind="stable")[-count:])
+        for own in (sun_per_kw, surplus)
+    ]
+    for side in limits.rule.sides:
+        of_side = limits.on_side(side)
+        found.append(today.worst_rows(of_side[np.linspace(0, len(of_side) - 1, count).astype(int)], days=2))
+    return np.concatenate(found)
+
+
+def _whole_readings(readings: Readings, rows: np.ndarray) -> sparse.csr_array:
+    """Those of which every sample is among `rows`."""
+    averaging = readings.averaging[:, rows]
+    return averaging[np.flatnonzero(np.isclose(averaging.sum(axis=1), 1, rtol=1e-9, atol=0))]
