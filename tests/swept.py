@@ -72,7 +72,9 @@ class Sweep:
             volts.append(np.array(dss.Circuit.AllBusVolts()).view(complex))
             loading.append([_loading(dss, element) for element in rules.rated])
         volts = dict(zip(dss.Circuit.AllNodeNames(), np.array(volts).T, strict=True))
-        beyond = {("loading", name): own > 1 for name, own in zip(rules.rated, np.array(loading).T, strict=True)}
+        beyond = {
+            ("loading", name): own > 1 for name, own in zip(rules.rated, np.array(loading).T, strict=True)
+        }
         for bus in _customers(dss):
             dss.Circuit.SetActiveBus(bus)
             neutral = volts.get(f"{bus}.4", 0)
@@ -85,7 +87,9 @@ class Sweep:
         for bus in dss.Circuit.AllBusNames()[1:]:
             if all(f"{bus}.{phase}" in volts for phase in (1, 2, 3)):
                 a, b, c = (volts[f"{bus}.{phase}"] for phase in (1, 2, 3))
-                beyond["vuf", bus] = 100 * abs((a + turn**2 * b + turn * c) / (a + turn * b + turn**2 * c)) > rules.max_vuf
+                beyond["vuf", bus] = (
+                    100 * abs((a + turn**2 * b + turn * c) / (a + turn * b + turn**2 * c)) > rules.max_vuf
+                )
         return {limit for limit, own in beyond.items() if own.mean() > rules.share}
 
 
@@ -96,7 +100,9 @@ def system(name, place, kw, setting="pf=1"):
 
 
 def _customers(dss):
-    return {dss.CktElement.BusNames()[0].partition(".")[0] for kind in (dss.Loads, dss.PVsystems) for _ in kind}
+    return {
+        dss.CktElement.BusNames()[0].partition(".")[0] for kind in (dss.Loads, dss.PVsystems) for _ in kind
+    }
 
 
 def _loading(dss, element):

@@ -1,6 +1,6 @@
 """Rooftop PV under three kinds of settings: today's, the default Volt-VAR curve, and those that we choose."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from cosim.data.controls import Regulation
 _LEAST_SHARE_FED = 0.1
 """Of the customers. A smaller transformer's tap would be chosen for where a few systems happened to go."""
 _MOST_TRANSFORMERS = 12
+_CANDIDATES_CHECKED = 3
+_LEAST_GAIN = 1.02
+"""New settings are worth the work only if the placements take this much more, on average."""
 
 Capacities = dict[str, list[Capacity]]
 """By the name of the settings, and then by placement."""
@@ -42,25 +45,31 @@ def levers_for_hosting(host: Host, customers: Customers, settings: Settings) -> 
 
 
 class Rooftops:
-    """It chooses its settings on the placements `seen`: those with the highest median there."""
+    """It chooses its settings on the placements `seen`. Today's and the default curve are candidates too."""
 
     def __init__(
         self, host: Host, levers: Sequence[Lever], sets_inverters: bool, seen: Sequence[Growth]
     ) -> None:
         self._trials, self._levers, self._responses = host.trials, levers, host.responses(levers)
-        self._seen, self._tried = seen, dict[CapacitySearch, list[Capacity]]()
+        self._seen = seen
         # With no new PV, the default curve changes nothing, so both start from today's pass.
         today, volt_var = (
             CapacitySearch(host.trials, self._responses, own, host.today) for own in (TODAY, VOLT_VAR)
         )
-        self._try(today, "today")
-        self._try(volt_var, "volt_var")
+        self._tried = {
+            search: list(self._capacities(search, seen, f"choosing, {name}"))
+            for name, search in (("today", today), ("volt_var", volt_var))
+        }
+        self._least_kw = np.maximum(self._kw(today), self._kw(volt_var))
+        """By placement: what the better of those two takes."""
+
+        best = max(self._tried, key=self._rank)
         if any(capacity.first_broken for capacity in self._tried[today]):
             phases = sorted({*host.trials.old_phases, *seen[0].phases})
-            self._improve_on(today, phases if sets_inverters else [])
-        if self._best() is volt_var:  # regulator settings and taps may add to it
-            self._improve_on(volt_var, phases=[])
-        self._searches = {"today": today, "volt_var": volt_var, "chosen": self._best()}
+            best = self._improved(best, today, phases if sets_inverters else [])
+        if best is volt_var:  # regulator settings and taps may add to it
+            best = self._improved(best, volt_var, phases=[])
+        self._searches = {"today": today, "volt_var": volt_var, "chosen": best}
 
     @property
     def chosen(self) -> Strategy:
@@ -75,30 +84,34 @@ class Rooftops:
         found: dict[CapacitySearch, list[Capacity]] = {}
         for name, search in self._searches.items():
             if search not in found:
-                found[search] = self._capacities(search, placements, name)
+                found[search] = list(self._capacities(search, placements, name))
         return {name: found[search] for name, search in self._searches.items()}
 
-    def _improve_on(self, start: CapacitySearch, phases: Sequence[str]) -> None:
+    def _improved(self, best: CapacitySearch, start: CapacitySearch, phases: Sequence[str]) -> CapacitySearch:
+        """New settings, if they lose on no placement and gain enough over the `best` so far; or else that."""
         self._trials.evaluator.effort.begin("choosing settings")
-        search = Choice(self._trials, self._responses, self._seen, start, self._levers, phases).best()
-        if search is not start:
-            self._try(search, "new settings")
+        choice = Choice(
+            self._trials, self._responses, self._seen, self._least_kw, start, self._levers, phases
+        )
+        for search in choice.candidates()[:_CANDIDATES_CHECKED]:
+            found = self._tried[search] = []
+            for capacity in self._capacities(search, self._seen, "choosing, new settings"):
+                if capacity.kw < self._least_kw[len(found)]:
+                    break
+                found.append(capacity)
+            else:
+                gains = self._kw(search).mean() >= _LEAST_GAIN * self._kw(best).mean()
+                return search if gains else best
+        return best
 
-    def _try(self, search: CapacitySearch, name: str) -> None:
-        self._tried[search] = self._capacities(search, self._seen, f"choosing, {name}")
+    def _kw(self, search: CapacitySearch) -> np.ndarray:
+        return np.array([capacity.kw for capacity in self._tried[search]])
 
-    def _best(self) -> CapacitySearch:
-        """Of equals, the one that was tried first, which changes least."""
-        return max(self._tried, key=lambda search: _rank(search, self._tried[search]))
+    def _rank(self, search: CapacitySearch) -> tuple[float, float]:
+        return float(np.median(self._kw(search))), float(self._kw(search).mean())
 
     def _capacities(
         self, search: CapacitySearch, placements: Sequence[Growth], heading: str
-    ) -> list[Capacity]:
+    ) -> Iterator[Capacity]:
         with_progress = self._trials.evaluator.effort.each(placements, f"{heading}, placement")
-        return [search.capacity(growth) for growth in (with_progress if search.start.holds else placements)]
-
-
-def _rank(search: CapacitySearch, capacities: Sequence[Capacity]) -> tuple[float, float, bool]:
-    """The median, then the mean, and then whether the rules hold with no new PV."""
-    kw = [capacity.kw for capacity in capacities]
-    return float(np.median(kw)), float(np.mean(kw)), search.start.holds
+        return map(search.capacity, with_progress if search.start.holds else placements)

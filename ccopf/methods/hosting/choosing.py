@@ -38,6 +38,10 @@ _REACH_PU = 0.04
 """How far a regulator or a tap may move the voltage in one round."""
 _PRICES = {"vreg": 0.01, "tap": 0.05, "kvar_per_kw": 2e-4}
 """The first two are for each pu that they move the voltage. A tap is dearer, since it takes an outage."""
+_WEIGHT_WITH_NO_PV = 20
+"""The rules must hold with no new PV, so what they lack there counts this much more than with it."""
+_WEIGHT_OF_A_LOSS = 4
+"""What a placement lacks of the capacity that it is to keep counts this much more than a gain."""
 _NUDGE = 0.1
 """Of a dial's reach: the change over which a slope is taken."""
 _NEAREST_LIMITS = 60
@@ -51,55 +55,64 @@ _KVAR_PER_KW = PowerFactor(_POWER_FACTORS).kvar_per_kw
 
 
 class Choice:
-    """Of the `levers`, and of a power factor for each of `phases`. All else stays as in `start`."""
+    """Of the `levers`, and of a power factor for each of `phases`. All else stays as in `start`.
+
+    Each of the `placements` is to keep at least its `least_kw`.
+    """
 
     def __init__(
         self,
         trials: Trials,
         responses: Responses,
         placements: Sequence[Growth],
+        least_kw: np.ndarray,
         start: CapacitySearch,
         levers: Sequence[Lever],
         phases: Sequence[str],
     ) -> None:
         self._trials, self._responses, self._placements, self._start = trials, responses, placements, start
-        self._levers, self._phases = levers, phases
+        self._least_kw, self._levers, self._phases = least_kw, levers, phases
         for_a_phase = Dial(0.0, _KVAR_PER_KW, _KVAR_PER_KW[-1], _PRICES["kvar_per_kw"])
         self._dials = [*map(_dial, levers), *[for_a_phase] * len(phases)]
         # A limit that is nearer today than the cushion need keep only half of that distance.
         today = start.start.excess
         self._cushion = np.minimum(_CUSHION_PU[trials.controls_act], np.where(today <= 0, -today / 2, np.inf))
 
-    def best(self) -> CapacitySearch:
-        """Under the settings with the highest predicted mean; or under those that miss the rules least."""
+    def candidates(self) -> list[CapacitySearch]:
+        """Under each of the new settings that hold the rules with no new PV, with the likeliest first."""
         values, trust = np.array([dial.today for dial in self._dials]), 1.0
-        levels = [0] * len(self._placements)
-        best, best_score, tried = self._start, -np.inf, set[tuple[float, ...]]()
-        while self._dials and len(tried) < _MOST_ROUNDS and trust >= _LEAST_TRUST:
+        placements, levels = self._placements, [0] * len(self._placements)
+        scores, tried = dict[CapacitySearch, float](), set[tuple[float, ...]]()
+        while (
+            self._dials and tuple(values) not in tried and len(tried) < _MOST_ROUNDS and trust >= _LEAST_TRUST
+        ):
             tried.add(tuple(values))
             search = self._search_with(values)
-            capacities, sketches = zip(
-                *(
-                    self._look_beyond(search, *pair, trust)
-                    for pair in zip(self._placements, levels, strict=True)
-                ),
-                strict=True,
-            )
-            score = float(np.mean(capacities)) if search.start.holds else -_lack_pu(search.start)
-            logger.info("round %d: %s", len(tried), _progress(search.start, score))
-            if score > best_score:
-                best, best_score = search, score
+            looks = [
+                self._look_beyond(search, own, level, trust)
+                for own, level in zip(placements, levels, strict=True)
+            ]
+            kw, sketches = np.array([kw for kw, _ in looks]), [sketch for _, sketch in looks]
+            loss_kw = np.maximum(self._least_kw - kw, 0)
+            if search.start.holds:
+                score = max(float(np.mean(kw - _WEIGHT_OF_A_LOSS * loss_kw)), 0)
+                logger.info("round %d: about %s kW fit", len(tried), f"{np.median(kw):,.0f}")
             else:
+                score = -_lack_pu(search.start)
+                logger.info("round %d: a rule is broken with no new PV", len(tried))
+            if scores and score <= max(scores.values()):
                 trust /= 2
-            levels = [sketch.level for sketch in sketches]
-            with_pv = [self._linearised(*pair) for pair in zip(sketches, self._placements, strict=True)]
-            with_none = replace(search.start, excess=search.start.excess + self._cushion)
-            values = step(
-                self._dials, values, trust, self._linearised(with_none, self._placements[0]), with_pv
-            )
-            if tuple(values) in tried:
-                break
-        return best
+            scores[search], levels = score, [sketch.level for sketch in sketches]
+
+            with_no_pv = replace(search.start, excess=search.start.excess + self._cushion)
+            weights = (1 + _WEIGHT_OF_A_LOSS * (loss_kw > 0)) / len(placements)
+            runs = [
+                self._linearised(with_no_pv, placements[0], _WEIGHT_WITH_NO_PV),
+                *map(self._linearised, sketches, placements, weights),
+            ]
+            values = step(self._dials, values, trust, runs)
+        found = [search for search in scores if search.start.holds and search is not self._start]
+        return sorted(found, key=lambda search: -scores[search])
 
     def _search_with(self, values: np.ndarray) -> CapacitySearch:
         of_levers, of_phases = np.split(values, [len(self._levers)])
@@ -138,7 +151,7 @@ class Choice:
         beyond = sketch_at(_beyond(capacity(), growth, trust))
         return float(growth.kw[capacity()]), beyond
 
-    def _linearised(self, run: Sketch, growth: Growth) -> Linearised:
+    def _linearised(self, run: Sketch, growth: Growth, weight: float) -> Linearised:
         trials, responses = self._trials, self._responses
         nudges = _NUDGE * np.array([dial.reach for dial in self._dials])
         of_levers, of_phases = np.split(nudges, [len(self._levers)])
@@ -165,7 +178,7 @@ class Choice:
             )
             excess.append(run.excess[columns][which])
             slopes.append((up - down).T / (2 * nudges))
-        return Linearised(np.concatenate(excess), np.vstack(slopes))
+        return Linearised(np.concatenate(excess), np.vstack(slopes), weight)
 
 
 def _dial(lever: Lever) -> Dial:
@@ -182,7 +195,3 @@ def _beyond(capacity: int, growth: Growth, trust: float) -> int:
 
 def _lack_pu(run: Pass) -> float:
     return float(np.clip(run.excess, 0, LARGEST_EXCESS_PU).sum())
-
-
-def _progress(start: Pass, score: float) -> str:
-    return f"about {score:,.0f} kW fit" if start.holds else "a rule is broken with no new PV"

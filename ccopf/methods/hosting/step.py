@@ -6,9 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-_WEIGHT_OF_TODAY = 20
-"""The rules must hold with no new PV, so what they lack there counts this much more than with it."""
-
 
 class Dial(NamedTuple):
     """Something to set: a regulator's voltage, a tap, or the kvar per kW of the inverters on a phase."""
@@ -29,16 +26,16 @@ class Linearised(NamedTuple):
     excess: np.ndarray
     slopes: np.ndarray
     """limits × dials"""
+    weight: float
+    """How much its largest excess counts."""
 
 
-def step(
-    dials: Sequence[Dial], values: np.ndarray, trust: float, today: Linearised, with_pv: Sequence[Linearised]
-) -> np.ndarray:
-    """The dials' next values. They minimise the mean of the runs' largest excesses, as far as 0.
+def step(dials: Sequence[Dial], values: np.ndarray, trust: float, runs: Sequence[Linearised]) -> np.ndarray:
+    """The dials' next values. They minimise the weighted sum of the runs' largest excesses, as far as 0.
 
     The variables are each dial's change, then its distance from today, then each run's largest excess.
     """
-    count, runs = len(dials), [today, *with_pv]
+    count = len(dials)
     unit, was = np.array([dial.notch or 1.0 for dial in dials]), np.array([dial.today for dial in dials])
     reach = np.array([max(trust * dial.reach, dial.notch) for dial in dials])
     lowest = np.maximum([dial.positions[0] for dial in dials] - values, -reach) / unit
@@ -55,9 +52,7 @@ def step(
         most.append(sign * (was - values))
 
     others = count + len(runs)
-    cost = np.r_[
-        np.zeros(count), [dial.price for dial in dials], _WEIGHT_OF_TODAY, [1 / len(with_pv)] * len(with_pv)
-    ]
+    cost = np.r_[np.zeros(count), [dial.price for dial in dials], [run.weight for run in runs]]
     found = milp(
         1000 * cost,  # the solver's tolerances are made for larger numbers
         constraints=LinearConstraint(np.vstack(rows), ub=np.concatenate(most)),
