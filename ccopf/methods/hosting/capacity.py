@@ -56,11 +56,14 @@ class CapacitySearch:
         found = self.trials.run_sketch(self.strategy, growth, level)
         return replace(found, excess=found.excess + self._correction)
 
+    def forecast(self, growth: Growth) -> Forecast:
+        return Forecast(self.trials, self._responses, self.strategy, self.start, growth)
+
     def capacity(self, growth: Growth) -> Capacity:
         if not self.start.holds:
             return Capacity(0.0, 0.0, None, self.start, 0.0)
         flows = self.trials.evaluator.effort.power_flows
-        forecast, flows_before = Forecast(self.trials, self._responses, self.strategy, growth), flows.total()
+        forecast, flows_before = self.forecast(growth), flows.total()
 
         sketches: dict[int, Sketch] = {}
         level = _likeliest(forecast, [self.start], growth)

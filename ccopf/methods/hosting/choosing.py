@@ -18,7 +18,6 @@ from ccopf.inputs.new_pv import Growth
 from ccopf.inputs.rule_columns import LEAST_PF
 from ccopf.methods.direct.levers import Lever
 from ccopf.methods.hosting.capacity import CapacitySearch
-from ccopf.methods.hosting.forecast import Forecast
 from ccopf.methods.hosting.response import Responses
 from ccopf.methods.hosting.step import Dial, Linearised, step
 from ccopf.methods.hosting.strategy import Strategy
@@ -134,7 +133,7 @@ class Choice:
         self, search: CapacitySearch, growth: Growth, last_level: int, trust: float
     ) -> tuple[float, Sketch]:
         """A placement's predicted capacity in kW, and a sketch beyond it. The last was at `last_level`."""
-        forecast = Forecast(self._trials, self._responses, search.strategy, growth)
+        forecast = search.forecast(growth)
         runs: dict[int, Sketch] = {0: search.start}
 
         def sketch_at(level: int) -> Sketch:

@@ -11,6 +11,7 @@ from ccopf.inputs.new_pv import Growth
 from ccopf.methods.hosting.response import Responses
 from ccopf.methods.hosting.strategy import Strategy
 from ccopf.methods.hosting.trials import Sketch, Trials
+from ccopf.methods.hosting.volt_var import VoltVarAnswer
 
 _LEVELS_AT_ONCE = 16
 _NEAREST_LIMITS = 12
@@ -33,10 +34,17 @@ class Predicted(NamedTuple):
 
 
 class Forecast:
-    def __init__(self, trials: Trials, responses: Responses, strategy: Strategy, growth: Growth) -> None:
+    """Under one strategy. `start` is its run with no new PV."""
+
+    def __init__(
+        self, trials: Trials, responses: Responses, strategy: Strategy, start: Sketch, growth: Growth
+    ) -> None:
         self._trials, self._responses, self._growth = trials, responses, growth
-        # A Volt-VAR curve is left out here. It comes in with the runs on either side of a level.
-        self._kva_per_kw = 1 + 1j * strategy.rule(growth.phases).kvar_per_kw
+        self._kvar_per_kw = strategy.rule(growth.phases).kvar_per_kw
+        self._on_the_curve = (
+            VoltVarAnswer(trials, responses, start, growth.places) if strategy.volt_var else None
+        )
+        self._kva: dict[int, np.ndarray] = {}
         self._sunniest = np.argsort(trials.watched.sun_per_kw, kind="stable")[-_SUNNIEST_ROWS:]
 
     def first_break(
@@ -80,13 +88,8 @@ class Forecast:
 
     def _between(self, runs: Sequence[Sketch], levels: np.ndarray) -> np.ndarray:
         """Each of one or two runs predicts the levels, and the nearer counts for more."""
-        growth, kw = self._growth, self._growth.kw
-        kw_by_place = np.array(
-            [growth.kw_by_place(level) for level in (*levels, *(run.level for run in runs))]
-        )
-        response = self._responses.to_power(
-            [place.legs for place in growth.places], kw_by_place * self._kva_per_kw
-        )
+        kw, kva = self._growth.kw, self._kva_at([*levels.tolist(), *(run.level for run in runs)])
+        response = self._responses.to_power([place.legs for place in self._growth.places], kva)
         low_kw, high_kw = kw[runs[0].level], kw[runs[-1].level]
         along = np.minimum((kw[levels] - low_kw) / (high_kw - low_kw or 1), _FURTHEST_EXTRAPOLATION)[:, None]
 
@@ -106,6 +109,14 @@ class Forecast:
             doubt = _DOUBT * np.minimum(np.abs(excess - ran[0]), np.abs(excess - ran[-1]))
             by_rule.append([excess.max(axis=1), (excess + doubt).max(axis=1)])
         return np.max(by_rule, axis=0)
+
+    def _kva_at(self, levels: Sequence[int]) -> np.ndarray:
+        """levels × places: the kW + j·kvar of the new PV at full sun."""
+        if new := [level for level in levels if level not in self._kva]:
+            kw = np.array([self._growth.kw_by_place(level) for level in new])
+            kvar = self._on_the_curve.kvar_at_full_sun(kw) if self._on_the_curve else kw * self._kvar_per_kw
+            self._kva |= zip(new, (kw + 1j * kvar).astype(np.complex64), strict=True)
+        return np.array([self._kva[level] for level in levels])
 
     def _nearest(self, limits: RuleLimits, run: Sketch, excess: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The limits that may come nearest to breaking, as the sunniest rows show it."""
