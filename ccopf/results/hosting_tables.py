@@ -36,6 +36,7 @@ def outcome_columns(capacity: Capacity, limits: Limits) -> dict[str, Any]:
         "broken_at_kw": capacity.broken_at_kw,
         "pv_kwh_per_day": round(held.pv_kwh_per_day, 6) if held else np.nan,
         "curtailed_kwh_per_day": round(held.curtailed_kwh_per_day, 6) if held else np.nan,
+        "levels_in_doubt": capacity.levels_in_doubt,
         "passes": round(capacity.passes, 2),
     }
 

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.quantities import QUANTITIES
@@ -92,12 +93,14 @@ def _rooftops(found: Capacities) -> list[str]:
         if chosen["kw"].median() < max(today["kw"].median(), volt_var["kw"].median()):
             sentences.append("They did best on the placements that they were chosen on, but not on these.")
     elif not _is_broken_with_no_pv(today.iloc[0]):
-        sentences.append("No settings were found that take more than today’s.")
+        sentences.append(
+            "The chosen settings are today’s: no others did better on the placements that they were tried on."
+        )
     if found.share_assured and (today["kw"].min() or chosen["kw"].min()):
         sentences.append(
             f"With a confidence of {100 * (found.facts.settings.confidence or 0):g} %, at least "
-            f"{math.floor(100 * found.share_assured)} % of all possible placements "
-            "take the lower end of each range."
+            f"{math.floor(100 * found.share_assured)} % of all possible placements take the lowest figure "
+            "of each range, or more."
         )
     return sentences
 
@@ -136,9 +139,9 @@ def _is_broken_with_no_pv(row: pd.Series) -> bool:
 def _why_broken(row: pd.Series) -> str:
     if row["quantity"] == NO_POWER_FLOW:
         return "OpenDSS finds no power flow in too many of its samples. Run ccopf check."
-    kind = QUANTITIES[row["quantity"]]
+    unit = QUANTITIES[row["quantity"]].unit.replace("%", "percentage points")
     return (
-        f"With no new PV, the rule of {row['rule']} is missed there by {row['missed_by']:.2g} {kind.unit}. "
+        f"With no new PV, the rule of {row['rule']} is missed there by {row['missed_by']:.2g} {unit}. "
         "ccopf plan finds the least that must be done about that."
     )
 
@@ -161,7 +164,8 @@ def _spread(found: Capacities, name: str, capacities: pd.DataFrame) -> str:
         return f"{opening}, no rule breaks up to the bound of {_range(capacities['kw'])}."
     usual = most_often_binding(limited)
     is_always = len(limited[["quantity", "side", "where"]].drop_duplicates()) == 1
-    text = f"{opening}, the placements take {_range(capacities['kw'])}"
+    takes = "placements take" if len(capacities) > 1 else "placement takes"
+    text = f"{opening}, the {takes} {_range(capacities['kw'])}"
     text += f", {'' if is_always else 'most often '}limited by {limit_in_words(usual)}"
     unlimited = len(capacities) - len(limited)
     return f"{text}; in {unlimited}, no rule breaks up to the bound." if unlimited else f"{text}."
@@ -171,11 +175,9 @@ def _curtailed(capacities: pd.DataFrame) -> str:
     kwh, offered_kwh = capacities["curtailed_kwh_per_day"], capacities["pv_kwh_per_day"]
     if not round(kwh.median(), 1):
         return " They curtail next to no energy."
-    share = (kwh / offered_kwh).median()
-    return (
-        f" At capacity they curtail {kwh.median():,.1f} kWh a day, "
-        f"or {100 * share:.2g} % of all PV energy (medians)."
-    )
+    pct = 100 * (kwh / offered_kwh).median()
+    share = f"{pct:.2g} %" if pct >= 0.01 else "under 0.01 %"
+    return f" At capacity they curtail {kwh.median():,.1f} kWh a day, or {share} of all PV energy (medians)."
 
 
 def _plants(found: Capacities) -> list[str]:
@@ -214,9 +216,13 @@ def _caveats(found: Capacities) -> list[str]:
         )
     if facts.feeder_controls_act and facts.settings.controls == "frozen":
         sentences.append("The regulators and capacitor controls were frozen, though on this feeder they act.")
-    if any(
-        (table["quantity"] == NO_POWER_FLOW).any() for table in (found.capacity, found.sites) if len(table)
-    ):
+    outcomes = pd.concat([found.capacity, found.sites])
+    if doubtful := np.count_nonzero(outcomes["levels_in_doubt"]):
+        sentences.append(
+            f"Below {doubtful} of the {len(outcomes)} capacities, more levels come close to a limit than "
+            "could be run, and one of them may break it narrowly. The column levels_in_doubt counts them."
+        )
+    if (outcomes["quantity"] == NO_POWER_FLOW).any():
         sentences.append(
             "Where a power flow has no solution, a control may be hunting, and more may fit once it rests."
         )

@@ -2,7 +2,8 @@
 
 1. Predict that level. Run a sketch there, and predict again from that.
 2. Decide that level and the one before, by a pass. If either surprises, predict again from those decided.
-3. One-phase systems can break a rule that later ones mend. So run any earlier level that is in doubt too.
+3. One-phase systems can break a rule that later ones mend, and so can a regulator that comes to rest a step
+   higher. So run each earlier level that is in doubt too, the most doubtful first.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +23,8 @@ _SKETCHES_IN_A_PASS = 4
 """A sketch is worth running only if it costs less than this part of a pass."""
 _PASSES_BEFORE_HALVING = 4
 """If the forecast has not found the level by then, every other pass halves what is left to search."""
+_PASSES_FOR_DOUBTS, _POWER_FLOWS_FOR_DOUBTS = 12, 50_000
+"""Levels that are only in doubt may cost so many passes, or so many power flows if that is more."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Capacity:
     """None if a rule is broken with no new PV."""
     first_broken: Sketch | None
     """None if every level holds."""
+    levels_in_doubt: int
+    """Lower levels that are predicted to hold only narrowly, and were too many to run."""
     passes: float
     """What it took to find: all its power flows, over the number of samples."""
 
@@ -61,7 +66,7 @@ class CapacitySearch:
 
     def capacity(self, growth: Growth) -> Capacity:
         if not self.start.holds:
-            return Capacity(0.0, 0.0, None, self.start, 0.0)
+            return Capacity(0.0, 0.0, None, self.start, 0, 0.0)
         flows = self.trials.evaluator.effort.power_flows
         forecast, flows_before = self.forecast(growth), flows.total()
 
@@ -72,14 +77,13 @@ class CapacitySearch:
             level = _likeliest(forecast, [self.start, *sketches.values()], growth)
 
         decided: dict[int, Sketch] = {0: self.start}
+        in_doubt: list[int] = []
+        passes_for_doubts = max(_PASSES_FOR_DOUBTS, _POWER_FLOWS_FOR_DOUBTS // len(self.trials.samples))
         while level:
-            if self._sketches and self.trials.sketches_can_show_a_break and level not in sketches:
-                sketches[level] = self.sketch(growth, level)
-            if level in sketches and sketches[level].broken:
-                decided[level] = sketches[level]
-            else:
-                decided[level] = self.trials.run_pass(self.strategy, growth, level)
-            level = _next_to_decide(forecast, decided, growth)
+            decided[level] = self._decide(growth, level, sketches)
+            level, in_doubt = _next_to_decide(forecast, decided, growth)
+            if in_doubt and passes_for_doubts:
+                level, passes_for_doubts = in_doubt[0], passes_for_doubts - 1
 
         for level in sketches.keys() & decided.keys():
             if isinstance(decided[level], Pass):
@@ -87,9 +91,16 @@ class CapacitySearch:
                 break
         broken, kw = _first_broken(decided, growth), [*growth.kw.tolist(), np.nan]
         cost = (flows.total() - flows_before) / len(self.trials.samples)
-        return Capacity(
-            kw[broken - 1], kw[broken], cast(Pass, decided[broken - 1]), decided.get(broken), cost
-        )
+        last_held = cast(Pass, decided[broken - 1])
+        return Capacity(kw[broken - 1], kw[broken], last_held, decided.get(broken), len(in_doubt), cost)
+
+    def _decide(self, growth: Growth, level: int, sketches: dict[int, Sketch]) -> Sketch:
+        """A pass, unless a sketch shows the level to be broken. A new sketch is added to `sketches`."""
+        if self._sketches and self.trials.sketches_can_show_a_break and level not in sketches:
+            sketches[level] = self.sketch(growth, level)
+        if level in sketches and sketches[level].broken:
+            return sketches[level]
+        return self.trials.run_pass(self.strategy, growth, level)
 
 
 def _likeliest(forecast: Forecast, runs: list[Sketch], growth: Growth) -> int:
@@ -107,18 +118,17 @@ def _first_broken(decided: dict[int, Sketch], growth: Growth) -> int:
     return min((level for level, own in decided.items() if own.broken), default=growth.last + 1)
 
 
-def _next_to_decide(forecast: Forecast, decided: dict[int, Sketch], growth: Growth) -> int:
-    """A level; or 0 when the one before the first break is decided, and no earlier one is in doubt."""
+def _next_to_decide(forecast: Forecast, decided: dict[int, Sketch], growth: Growth) -> tuple[int, list[int]]:
+    """A level that must be run. Or else 0, and the earlier levels in doubt, with the most doubtful first."""
     broken = _first_broken(decided, growth)
     held = max(level for level in decided if level < broken)
     if len(decided) > _PASSES_BEFORE_HALVING and len(decided) % 2 and broken - held > 1:
-        return (held + broken) // 2
+        return (held + broken) // 2, []
     first, predicted = forecast.first_break(list(decided.values()), broken, known=list(decided))
     if first < held:  # a break that later systems mend
-        return first
-    if level := _less_certain(
-        [own for own in (first - 1, first) if own not in decided], predicted.excess, growth
-    ):
-        return level
-    in_doubt = {level: excess for level, excess in predicted.at_worst.items() if excess > 0}
-    return max(in_doubt, key=in_doubt.__getitem__, default=0)
+        return first, []
+    undecided = [level for level in (first - 1, first) if level not in decided]
+    if level := _less_certain(undecided, predicted.excess, growth):
+        return level, []
+    in_doubt = [level for level, excess in predicted.at_worst.items() if excess > 0]
+    return 0, sorted(in_doubt, key=lambda level: -predicted.at_worst[level])

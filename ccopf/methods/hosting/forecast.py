@@ -8,6 +8,7 @@ import numpy as np
 from ccopf.evaluation.limits import RuleLimits
 from ccopf.evaluation.quantities import largest
 from ccopf.inputs.new_pv import Growth
+from ccopf.methods.hosting.dead_bands import scatter_from_dead_bands
 from ccopf.methods.hosting.response import Responses
 from ccopf.methods.hosting.strategy import Strategy
 from ccopf.methods.hosting.trials import Sketch, Trials
@@ -30,7 +31,7 @@ class Predicted(NamedTuple):
 
     excess: dict[int, float]
     at_worst: dict[int, float]
-    """If every change from the nearest run is as wrong as it may be."""
+    """If every change from the nearest run is as wrong as it may be, and the taps rest unluckily."""
 
 
 class Forecast:
@@ -89,7 +90,10 @@ class Forecast:
     def _between(self, runs: Sequence[Sketch], levels: np.ndarray) -> np.ndarray:
         """Each of one or two runs predicts the levels, and the nearer counts for more."""
         kw, kva = self._growth.kw, self._kva_at([*levels.tolist(), *(run.level for run in runs)])
-        response = self._responses.to_power([place.legs for place in self._growth.places], kva)
+        legs = [place.legs for place in self._growth.places]
+        response, tap_steps = self._responses.to_power_with_tap_steps(legs, kva)
+        from_each_run = np.abs(tap_steps[: len(levels), None] - tap_steps[len(levels) :])
+        steps_from_a_run = from_each_run.max(axis=2, initial=0).min(axis=1)
         low_kw, high_kw = kw[runs[0].level], kw[runs[-1].level]
         along = np.minimum((kw[levels] - low_kw) / (high_kw - low_kw or 1), _FURTHEST_EXTRAPOLATION)[:, None]
 
@@ -107,6 +111,8 @@ class Forecast:
             ]
             excess = (1 - along) * by_run[0] + along * by_run[-1]
             doubt = _DOUBT * np.minimum(np.abs(excess - ran[0]), np.abs(excess - ran[-1]))
+            one_step = self._responses.to_one_tap_step
+            doubt += scatter_from_dead_bands(self._trials, runs, limits, which, one_step, steps_from_a_run)
             by_rule.append([excess.max(axis=1), (excess + doubt).max(axis=1)])
         return np.max(by_rule, axis=0)
 

@@ -49,19 +49,29 @@ class Responses:
         answer, weights = self._model.tap_answer(today.watched), (self._watched.sun_per_kw + 1e-9) * solved
         self._taps_per_relay_volt = np.tensordot(weights / weights.sum(), answer.per_relay_volt, 1)
         self._taps_per_lever = np.tensordot(weights / weights.sum(), answer.per_lever, 1)
+        self._tap_step = np.array([changer.step for changer in changers])
+        acts = [any(own.changer == changer for own in acting.values()) for changer in changers]
+        self.to_one_tap_step = self._to_taps(np.diag(self._tap_step)[acts])
+        """Of each regulator that acts."""
 
     def to_power(self, devices: Sequence[Sequence[Leg]], kva: np.ndarray) -> Response:
         """To the kW + j·kvar (cases × devices) that some devices inject, each given by its legs."""
+        return self.to_power_with_tap_steps(devices, kva)[0]
+
+    def to_power_with_tap_steps(
+        self, devices: Sequence[Sequence[Leg]], kva: np.ndarray
+    ) -> tuple[Response, np.ndarray]:
+        """The same; and by how many steps the taps answer (cases × tap changers)."""
         used = np.flatnonzero(kva.any(axis=0))
         legs = [(i, leg) for i in used.tolist() for leg in devices[i]]
         nodes = np.array([(leg.start, leg.end) for _, leg in legs], int).reshape(-1, 2)
         by_leg = kva[:, [i for i, _ in legs]] * [leg.share for _, leg in legs]
         with_taps_still = self._found.to_injections(nodes, by_leg)
         relays = np.hstack([with_taps_still.relay_volts, with_taps_still.reverse_relay_volts])
-        of_the_taps = self._to_taps(relays @ self._taps_per_relay_volt.T)
-        return Response(
-            *(getattr(with_taps_still, f.name) + getattr(of_the_taps, f.name) for f in fields(Response))
-        )
+        taps = relays @ self._taps_per_relay_volt.T
+        of_the_taps = self._to_taps(taps)
+        both = (getattr(with_taps_still, f.name) + getattr(of_the_taps, f.name) for f in fields(Response))
+        return Response(*both), taps / self._tap_step
 
     def to_levers(self, changes: np.ndarray) -> Response:
         """To some `changes` (cases × levers)."""

@@ -40,6 +40,8 @@ class WatchedRows:
             np.concatenate([even, *(_extremes(tally, sun_per_kw, load_kw) for tally in strict)])
         )
         self.sun_per_kw = sun_per_kw[self.rows]
+        self.hours = time.floor("h").nunique()
+        """Of the study: those that have a sample."""
 
         self.readings: dict[Rule, sparse.csr_array] = {}
         """For each rule, readings × watched rows: what gives the readings that stand for all of its own."""

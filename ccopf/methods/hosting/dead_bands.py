@@ -1,0 +1,47 @@
+"""How far a limit's excess may scatter from one level of PV to the next, with where the regulators rest.
+
+A prediction lets each regulator hold its voltage exactly. A real one rests anywhere in its dead band, so a
+reading may be a tap step higher or lower than predicted. If n independent readings lie within a step of the
+critical one, those errors shift it by about step / √n.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ccopf.evaluation.limits import RuleLimits
+from ccopf.evaluation.quantities import largest
+from ccopf.evaluation.tally import critical_excess
+from ccopf.methods.hosting.trials import Sketch, Trials
+from ccopf.opf.sensitivity import Response
+
+_WIDTH = 2.0
+"""Times step / √n: what a scatter seldom exceeds."""
+
+
+def scatter_from_dead_bands(
+    trials: Trials,
+    runs: Sequence[Sketch],
+    limits: RuleLimits,
+    which: np.ndarray,
+    to_one_tap_step: Response,
+    steps_from_a_run: np.ndarray,
+) -> np.ndarray:
+    """levels × `which`, in pu.
+
+    `steps_from_a_run` is by level: how far the taps are predicted to be from those in the nearest of `runs`.
+    Where that is less than a step, only that share of the samples have another tap.
+    """
+    channels, firsts = limits.quantity.channels_at(limits.place[which])
+    by_channel = np.abs(limits.quantity.channels(to_one_tap_step)[:, channels]).max(axis=0, initial=0)
+    step_pu = largest(by_channel, firsts) * np.abs(limits.pu_per_unit[which])
+    if not step_pu.any():
+        return np.zeros((len(steps_from_a_run), len(which)))
+    readings, counts = trials.watched.readings[limits.rule], []
+    for run in runs:
+        values = largest((readings @ limits.quantity.channels(run.watched)[:, channels]).T, firsts)
+        from_the_critical = limits.excess(values, which) - critical_excess(limits, which, values)[:, None]
+        counts.append((np.abs(from_the_critical) <= step_pu[:, None]).sum(axis=1))
+    # A tap stays for an hour or so, so each hour counts once.
+    near = np.maximum(np.min(counts, axis=0) * trials.watched.hours / len(trials.watched.rows), 1)
+    return _WIDTH * step_pu / np.sqrt(near) * np.sqrt(np.minimum(steps_from_a_run, 1))[:, None]
