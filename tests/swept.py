@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import plain
 
 BAND = "vminpu=0.5 vmaxpu=1.5"
 IEEE_1547 = "%PminNoVars=5 %PminkvarMax=20 WattPriority=no"
-VOLT_VAR = """
-New XYCurve.default npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] yarray=[1 1 0 0 -1 -1]
-New InvControl.new DERList=[{}] mode=voltvar vvc_curve1=default RefReactivePower=varmax
-~ VoltageChangeTolerance=0.00001 VarChangeTolerance=0.0001 EventLog=no
-"""
+CURVE = "New XYCurve.default npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] yarray=[1 1 0 0 -1 -1]"
+FILLER = "New Storage.off {} kWRated=1e-9 kVA=1e-9 %IdlingkW=0 %CutIn=50 VarFollowInverter=yes"
+"""OpenDSS reads beyond the list of the nth InvControl unless it has n devices."""
+VOLT_VAR = """mode=voltvar vvc_curve1=default RefReactivePower=varmax deltaQ_factor=0.3
+~ VoltageChangeTolerance=0.00001 VarChangeTolerance=0.0001 EventLog=no"""
 
 
 class Rules(NamedTuple):
@@ -26,8 +27,8 @@ class Rules(NamedTuple):
 class Sweep:
     """Of a master file whose devices have yearly shapes. New PV follows its shape `sun`."""
 
-    def __init__(self, *files, rules, steps, commands="", step="1h"):
-        self._files, self._rules, self._steps, self._step = files, rules, steps, step
+    def __init__(self, *files, rules, steps, commands="", minutes=60):
+        self._files, self._rules, self._steps, self._minutes = files, rules, steps, minutes
         self._commands = f"{plain.WIDE_BAND.replace(' wattpriority=yes kvar=0', '')}\n{commands}"
         dss = plain.engine(*files)
         self._loads = {
@@ -36,14 +37,33 @@ class Sweep:
             for load in dss.Loads
         }
 
+    @classmethod
+    def of_meters(cls, master, load, pv, rules, minutes):
+        """From two CSV files of kW, with a column for each device."""
+        load, pv, dss = pd.read_csv(load, index_col=0), pd.read_csv(pv, index_col=0), plain.engine(master)
+        shapes = {f"Load.{own.Name()}": load[own.Name()] / own.kW() for own in dss.Loads}
+        suns = {f"PVSystem.{own.Name()}": (pv[own.Name()] / own.Pmpp()).clip(0, 1) for own in dss.PVsystems}
+        commands = [_shape("sun", sum(suns.values()) / len(suns), minutes)]
+        for i, (device, mult) in enumerate((shapes | suns).items()):
+            commands += [_shape(f"own{i}", mult, minutes), f"Edit {device} yearly=own{i}"]
+        commands.append("BatchEdit PVSystem..* irradiance=1")
+        return cls(master, steps=len(load), commands="\n".join(commands), rules=rules, minutes=minutes)
+
     def systems(self, order, volt_var=False, pf=None):
         """Commands for the first rows of placements.csv. `pf` is by phase."""
-        commands = []
+        commands = [CURVE, FILLER.format(next(iter(self._loads.values())))] if volt_var else []
         for row in order.itertuples():
             setting = f"pf={pf[row.phase]} PFPriority=yes" if pf else "pf=1"
             commands.append(system(f"new{row.rank}", self._loads[row.load], row.kw, setting))
-        names = " ".join(f"PVSystem.new{rank}" for rank in order["rank"])
-        return "\n".join(commands) + (VOLT_VAR.format(names) if volt_var and commands else "")
+            if volt_var:  # unless it is told otherwise, a control measures to ground
+                to_neutral = (
+                    f"MonVoltageCalc=avg MonBus=[{row.bus}] MonBusesVbase=[231]"
+                    if row.bus.endswith(".4")
+                    else ""
+                )
+                inverter = f"DERList=[PVSystem.new{row.rank} {'Storage.off ' * (row.rank - 1)}]"
+                commands.append(f"New InvControl.new{row.rank} {inverter} {to_neutral} {VOLT_VAR}")
+        return "\n".join(commands)
 
     def first_break(self, order, **setting):
         """How many systems hold, and what the next one breaks."""
@@ -62,13 +82,8 @@ class Sweep:
 
     def broken(self, commands):
         """Each quantity and place at which a rule is broken, with these commands."""
-        rules = self._rules
-        dss = plain.engine(*self._files, commands=f"{self._commands}\n{commands}")
-        dss(f"Set Tolerance=1e-7 MaxControlIter=2000 Mode=yearly StepSize={self._step} Number=1")
-        volts, loading = [], []
-        for _ in range(self._steps):
-            dss.Solution.Solve()
-            assert dss.Solution.Converged()
+        rules, volts, loading = self._rules, [], []
+        for dss in self._solved(commands):
             volts.append(np.array(dss.Circuit.AllBusVolts()).view(complex))
             loading.append([_loading(dss, element) for element in rules.rated])
         volts = dict(zip(dss.Circuit.AllNodeNames(), np.array(volts).T, strict=True))
@@ -91,6 +106,24 @@ class Sweep:
                     100 * abs((a + turn**2 * b + turn * c) / (a + turn * b + turn**2 * c)) > rules.max_vuf
                 )
         return {limit for limit, own in beyond.items() if own.mean() > rules.share}
+
+    def pv_kwh(self, commands):
+        """Of all inverters, where each step is an hour."""
+        return -sum(
+            sum(dss.CktElement.Powers()[::2]) for dss in self._solved(commands) for _ in dss.PVsystems
+        )
+
+    def _solved(self, commands):
+        dss = plain.engine(*self._files, commands=f"{self._commands}\n{commands}")
+        dss(f"Set Tolerance=1e-7 MaxControlIter=2000 Mode=yearly StepSize={self._minutes}m Number=1")
+        for _ in range(self._steps):
+            dss.Solution.Solve()
+            assert dss.Solution.Converged()
+            yield dss
+
+
+def _shape(name, mult, minutes):
+    return f"New LoadShape.{name} npts={len(mult)} minterval={minutes} mult={mult.tolist()}"
 
 
 def system(name, place, kw, setting="pf=1"):

@@ -1,0 +1,181 @@
+"""Hosting capacities, beside a sweep of every level over every hour in plain OpenDSS."""
+
+import hosted
+import pandas as pd
+import pytest
+import unbroken
+from swept import Rules, Sweep
+
+import ccopf
+
+HOURS = 24 * hosted.DAYS
+VOLT_WATT = """
+New XYCurve.cut npts=4 xarray=[0.5 1.03 1.06 1.5] yarray=[1 1 0.2 0.2]
+New InvControl.old DERList=[PVSystem.h31] mode=voltwatt voltwatt_curve=cut EventLog=no
+~ VoltageChangeTolerance=0.00001 ActivePChangeTolerance=0.0001
+"""
+
+
+def assert_as_swept(found, sweep, settings="today", **setting):
+    """Returns each placement's row."""
+    rows = found.capacity[found.capacity["settings"] == settings]
+    for row in rows.itertuples():
+        order = found.placements[found.placements["placement"] == row.placement]
+        systems, broken = sweep.first_break(order, **setting)
+        assert row.systems == systems
+        assert row.kw == pytest.approx(order["kw"][:systems].sum())
+        assert (row.quantity, row.where) in broken if broken else row.quantity == "none"
+    return rows
+
+
+def assert_chosen_as_swept(found, path, rules):
+    """With the files that are handed over."""
+    sweep = Sweep(path, path.parent / "hosting/chosen/apply.dss", rules=rules, steps=HOURS)
+    new = pd.read_csv(path.parent / "hosting/new_inverters.csv", dtype={"phase": str}, index_col="phase")
+    setting = {"pf": new["pf"].to_dict()} if "pf" in new else {"volt_var": True}
+    return assert_as_swept(found, sweep, "chosen", **setting)
+
+
+def assert_plant_as_swept(site, sweep, place):
+    kw, broken = sweep.largest_plant(place, site["kw"])
+    assert kw <= 1.02 * site["kw"]
+    assert (site["quantity"], site["where"]) in broken
+
+
+@pytest.fixture(scope="module")
+def valley(tmp_path_factory):
+    path = hosted.valley(tmp_path_factory.mktemp("valley"))
+    return path, hosted.hosting(path, v_max=1.05, at="ridge,mid")
+
+
+@pytest.fixture(scope="module")
+def street(tmp_path_factory):
+    path = hosted.street(tmp_path_factory.mktemp("street"))
+    return path, hosted.hosting(path, v_max=1.055, at=["p5"])
+
+
+def test_with_regulators_acting(valley):
+    path, found = valley
+    rows = assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.05), steps=HOURS))
+    assert set(rows["quantity"]) == {"voltage"}
+
+
+def test_plants_with_regulators_acting(valley):
+    path, found = valley
+    sweep = Sweep(path, rules=Rules(v_max=1.05), steps=HOURS)
+    for bus, site in found.sites.iterrows():
+        assert_plant_as_swept(site, sweep, f"bus1={bus} kv=12.47")
+
+
+@pytest.mark.parametrize(("settings", "setting"), [("today", {}), ("volt_var", {"volt_var": True})])
+def test_on_four_wires(street, settings, setting):
+    path, found = street
+    rows = assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.055), steps=HOURS), settings, **setting)
+    assert set(rows["side"]) == {"max"}
+
+
+def test_a_plant_on_four_wires(street):
+    path, found = street
+    sweep = Sweep(path, rules=Rules(v_max=1.055), steps=HOURS)
+    assert_plant_as_swept(found.sites.loc["p5"], sweep, "bus1=p5.1.2.3.4 kv=0.4")
+
+
+def test_the_chosen_settings_take_more_as_they_are_handed_over(street):
+    path, found = street
+    assert_chosen_as_swept(found, path, Rules(v_max=1.055))
+    assert [change.name for change in found.chosen.facts.grid_changes] == ["supply"]
+    assert found.summary["median_kw"].idxmax() == "chosen"
+
+
+@pytest.mark.parametrize("case", ["valley", "street"])
+def test_the_chosen_settings_lose_on_no_placement_that_they_saw(case, request):
+    _, found = request.getfixturevalue(case)
+    seen = found.capacity_seen.pivot(index="placement", columns="settings", values="kw")
+    assert (seen["chosen"] >= seen.max(axis=1)).all()
+    assert seen["today"].tolist()[:2] != found.capacity["kw"].tolist()[:2]  # the reported ones are others
+
+
+@pytest.mark.parametrize("case", ["valley", "street"])
+def test_a_placement_costs_at_most_three_passes(case, request):
+    _, found = request.getfixturevalue(case)
+    assert 1 <= pd.concat([found.capacity, found.capacity_seen])["passes"].mean() <= 3
+
+
+def test_unbalance_binds_and_a_break_that_is_later_mended_still_counts(tmp_path):
+    path = hosted.street(tmp_path)
+    found = hosted.hosting(path, max_vuf=0.5, v_max=1.15, placements=4, steps="regulators")
+    sweep = Sweep(path, rules=Rules(v_max=1.15, max_vuf=0.5), steps=HOURS)
+    rows = assert_as_swept(found, sweep)
+    assert rows["quantity"][rows["systems"] < 13].tolist()[0] == "vuf"
+    # Once every home has one system, the phases are even again, and that level holds.
+    assert not sweep.broken(sweep.systems(found.placements[:14]))
+
+
+def test_a_rating_binds(tmp_path):
+    path = hosted.street(tmp_path, "Line.s2.normamps=50")
+    found = hosted.hosting(path, max_loading=100, v_max=1.15, at="p4")
+    sweep = Sweep(path, rules=Rules(v_max=1.15, rated=("Line.s1", "Line.s2", "Line.s3")), steps=HOURS)
+    assert set(assert_as_swept(found, sweep)["where"]) == {"Line.s2"}
+    assert_plant_as_swept(found.sites.loc["p4"], sweep, "bus1=p4.1.2.3.4 kv=0.4")
+    assert "limited by the rating of Line.s2" in found.verdict
+
+
+def test_a_rule_that_allows_no_reading_beyond_it(tmp_path):
+    path = hosted.street(tmp_path, days=70)  # so many samples that most levels are only sketched
+    (tmp_path / "rules.toml").write_text('[[rule]]\nquantity = "voltage"\nmax = 1.06\nshare = 0\n')
+    found = ccopf.Study(
+        feeder=path, standard=tmp_path / "rules.toml", placements=1, steps="regulators", jobs=1, report=False
+    ).hosting(tmp_path / "hosting")
+    assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.06, share=0), steps=24 * 70))
+    assert found.facts.power_flows["sketches"]
+
+
+@pytest.mark.parametrize("own", ["PVSystem.h31.pf=-0.9", VOLT_WATT], ids=["power factor", "volt-watt"])
+def test_old_inverters_keep_their_own_settings(tmp_path, own):
+    path = hosted.street(tmp_path, f"Edit PVSystem.h31 pmpp=12 kva=14\n{own}")
+    found = hosted.hosting(path, v_max=1.075, placements=1, steps="regulators")
+    assert assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.075), steps=HOURS))["kw"].all()
+
+
+def test_a_feeder_that_breaks_a_rule_today_is_told_why_and_what_mends_it(tmp_path):
+    path = hosted.valley(tmp_path, "BatchEdit RegControl..* vreg=125.5")
+    found = hosted.hosting(path, v_max=1.05, at="ridge", placements=1)
+    today = assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.05), steps=HOURS))
+    assert today["kw"].tolist() == today["broken_at_kw"].tolist() == found.sites["kw"].tolist() == [0]
+    assert "no room for more PV today, since it already breaks its limits with high voltage" in found.verdict
+    assert assert_chosen_as_swept(found, path, Rules(v_max=1.05))["kw"].all()
+
+
+def test_curtailment_is_what_plain_opendss_loses(tmp_path):
+    path = hosted.street(tmp_path, f"Edit PVSystem.h31 pmpp=12 kva=14\n{VOLT_WATT}")
+    found = hosted.hosting(path, v_max=1.075, placements=1, steps="regulators")
+    row, sweep = found.capacity.iloc[0], Sweep(path, rules=Rules(), steps=HOURS)
+    offered_kwh = (12 + row["kw"]) * unbroken.shapes(hosted.DAYS)["sun"].sum() / hosted.DAYS
+    made_kwh = sweep.pv_kwh(sweep.systems(found.placements[: row["systems"]])) / hosted.DAYS
+    assert row["pv_kwh_per_day"] == pytest.approx(offered_kwh)
+    assert row["curtailed_kwh_per_day"] == pytest.approx(offered_kwh - made_kwh, rel=0.01)
+    assert row["curtailed_kwh_per_day"] > 5
+
+
+def test_ieee123(shared, tmp_path):
+    """Two days of its study, hour by hour. With so few samples, where the taps rest decides what breaks."""
+    regulators = [f"Transformer.reg{name}" for name in ("1a", "2a", "3a", "3c", "4a", "4b", "4c")]
+    study, files = shared / "studies/ieee123", {}
+    for kind in ("load", "pv"):
+        files[kind] = tmp_path / f"{kind}.csv"
+        pd.read_csv(study / f"{kind}_kw.csv.gz", index_col=0)[: 2 * 144 : 6].to_csv(files[kind])
+    found = ccopf.Study(
+        feeder=study / "feeder.dss",
+        **files,
+        placements=1,
+        system_kw=300,
+        at="65",
+        steps="taps",
+        jobs=1,
+        report=False,
+    ).hosting(tmp_path / "hosting")
+    sweep = Sweep.of_meters(
+        study / "feeder.dss", **files, rules=Rules(0.95, 1.05, rated=regulators), minutes=60
+    )
+    assert assert_as_swept(found, sweep)["systems"].min() > 1
+    assert_plant_as_swept(found.sites.loc["65"], sweep, "bus1=65 kv=4.16")
