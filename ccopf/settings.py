@@ -173,7 +173,7 @@ class Settings(BaseModel):
         None, "The first date or time of a meter file that has no dates."
     )
     step: Annotated[str, BeforeValidator(length_of_time)] | None = _option(
-        None, "The step of a meter file that has no times, such as 30min."
+        None, "The step of a meter file that has no times, or of synthetic profiles, such as 30min."
     )
     time_label: Annotated[Literal["start", "end"], Lower] | None = _option(
         None, "Whether a meter file's times start or end their intervals. Default: as it shows, else start."

@@ -97,7 +97,7 @@ class Options(TypedDict, total=False):
     start: Any
     """The first date or time of a meter file that has no dates."""
     step: Any
-    """The step of a meter file that has no times, such as 30min."""
+    """The step of a meter file that has no times, or of synthetic profiles, such as 30min."""
     gaps: Literal["drop", "fill"] | Any
     """Drop each time at which a meter in use has a gap, or fill gaps from like days."""
     test_days: Any

@@ -1,12 +1,14 @@
 """Find how much more PV fits: on rooftops under three kinds of settings, and as one plant at some buses."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.evaluator import Evaluator
+from ccopf.evaluation.evaluator import Activity, Evaluator
+from ccopf.evaluation.progress import duration
 from ccopf.inputs.coverage import limits_of
 from ccopf.inputs.given import Given
 from ccopf.inputs.new_pv import Customers, load_kw, plant_at, plant_buses, sun_of
@@ -33,8 +35,13 @@ from ccopf.results.result import Result
 from ccopf.settings import Settings
 from cosim.workers import Workers
 
+logger = logging.getLogger(__name__)
+
 _FEWEST_SEEN, _MOST_SEEN = 4, 8
 """Settings are chosen on as many placements as are reported, within these bounds."""
+_PASSES_FOR_A_PLACEMENT = 8
+"""Roughly, under all three kinds of settings."""
+_LONG_SECONDS = 30 * 60
 
 
 def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
@@ -105,6 +112,8 @@ def _on_rooftops(host: Host, customers: Customers, inputs: Inputs, settings: Set
     count_seen = int(np.clip(settings.placements, _FEWEST_SEEN, _MOST_SEEN))
     seen = customers.placements("seen", count_seen, settings.seed)
     reported = customers.placements("reported", settings.placements, settings.seed)
+    if host.today.holds:
+        _say_if_it_will_be_long(host, len(seen) + len(reported))
     rooftops = Rooftops(
         host, levers_for_hosting(host, customers, settings), settings.may_change("inverters"), seen
     )
@@ -116,6 +125,17 @@ def _on_rooftops(host: Host, customers: Customers, inputs: Inputs, settings: Set
         "new_inverters": new_inverters_table(chosen, sorted(set(customers.table["phase"]))),
         "chosen": _handed_over(host, chosen, inputs, settings),
     }
+
+
+def _say_if_it_will_be_long(host: Host, placements: int) -> None:
+    one_pass = host.trials.evaluator.effort.seconds[Activity.MONTE_CARLO]
+    if (seconds := _PASSES_FOR_A_PLACEMENT * placements * one_pass) > _LONG_SECONDS:
+        logger.warning(
+            "One run of every sample takes %s, so this study may take %s. It is quicker with fewer "
+            "--placements, more --jobs, or coarser profiles (for synthetic ones, --step 30min).",
+            duration(one_pass),
+            duration(seconds),
+        )
 
 
 def _handed_over(host: Host, strategy: Strategy, inputs: Inputs, settings: Settings) -> Result:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles import synthetic
 from ccopf.inputs.profiles.source import Origin, Source
 from cosim.data.samples import Wiring, positions
@@ -15,10 +16,16 @@ _SUMMER_PEAK = 0.7
 """Of the file's kW, which is a design peak that ordinary days do not reach."""
 
 
-def synthetic_time() -> pd.DatetimeIndex:
-    return pd.date_range(
+def synthetic_time(step: str | None, notes: Notes) -> pd.DatetimeIndex:
+    """For a study that has no clock of its own. By default it goes by the minute."""
+    minutes = pd.Timedelta(step or "1min") / pd.Timedelta("1min")
+    if minutes % 1 or 60 % minutes:
+        notes.add(f"The synthetic profiles go by the minute: their step must divide an hour, unlike {step}.")
+        minutes = 1
+    every_minute = pd.date_range(
         synthetic.FIRST_DAY, periods=synthetic.DAYS * synthetic.MINUTES, freq="min", name="time"
     )
+    return every_minute[:: int(minutes)]
 
 
 def synthetic_homes(time: pd.DatetimeIndex, homes: tuple[str, ...], kind: str, devices: pd.Index) -> Source:

@@ -50,7 +50,7 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
         clock = ShapeClock(own)
         time, repeats = clock.time, clock.repeats
     else:
-        time = defaults.synthetic_time()
+        time = defaults.synthetic_time(settings.step, notes)
     for kind in KINDS:
         if settings.homes and kind not in given:
             given[kind] = defaults.synthetic_homes(time, settings.homes, kind, devices_of(feeder, kind))

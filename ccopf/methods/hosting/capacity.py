@@ -21,6 +21,7 @@ from ccopf.methods.hosting.trials import Pass, Sketch, Trials
 _MOST_SKETCHES = 3
 _SKETCHES_IN_A_PASS = 4
 """A sketch is worth running only if it costs less than this part of a pass."""
+_CLEARLY_BROKEN_PU = 0.003
 _PASSES_BEFORE_HALVING = 4
 """If the forecast has not found the level by then, every other pass halves what is left to search."""
 _PASSES_FOR_DOUBTS, _POWER_FLOWS_FOR_DOUBTS = 12, 50_000
@@ -43,9 +44,9 @@ class Capacity:
 
 
 class CapacitySearch:
-    """Under one strategy. `start` is its pass with no new PV."""
+    """Under one strategy. `start` is its run with no new PV."""
 
-    def __init__(self, trials: Trials, responses: Responses, strategy: Strategy, start: Pass) -> None:
+    def __init__(self, trials: Trials, responses: Responses, strategy: Strategy, start: Sketch) -> None:
         self.trials, self._responses, self.strategy, self.start = trials, responses, strategy, start
         self._sketches = (
             _MOST_SKETCHES if len(trials.samples) >= _SKETCHES_IN_A_PASS * len(trials.watched.rows) else 0
@@ -56,10 +57,19 @@ class CapacitySearch:
         """By limit: what a sketch's excess lacks of a pass's. Each search leaves a new one for the next."""
         return self.start.excess - self.trials.run_sketch(self.strategy).excess
 
+    def under(self, strategy: Strategy) -> "CapacitySearch":
+        """The search for another strategy. One that is clearly broken with no new PV is spared its pass."""
+        if self._sketches:
+            sketch = self._corrected(self.trials.run_sketch(strategy))
+            if sketch.excess.max() > _CLEARLY_BROKEN_PU:
+                return CapacitySearch(self.trials, self._responses, strategy, sketch)
+        return CapacitySearch(self.trials, self._responses, strategy, self.trials.run_pass(strategy))
+
     def sketch(self, growth: Growth, level: int) -> Sketch:
-        """With its excess corrected."""
-        found = self.trials.run_sketch(self.strategy, growth, level)
-        return replace(found, excess=found.excess + self._correction)
+        return self._corrected(self.trials.run_sketch(self.strategy, growth, level))
+
+    def _corrected(self, sketch: Sketch) -> Sketch:
+        return replace(sketch, excess=sketch.excess + self._correction)
 
     def forecast(self, growth: Growth) -> Forecast:
         return Forecast(self.trials, self._responses, self.strategy, self.start, growth)

@@ -1,7 +1,7 @@
 """Choose regulator settings, taps and a power factor for each phase, for the most PV on some placements.
 
 Each round
-1. runs a pass with no new PV, where the rules must hold;
+1. runs the feeder with no new PV, where the rules must hold;
 2. predicts each placement's capacity, and sketches a level somewhat beyond it;
 3. moves the settings so that those levels come as near to holding as they can (step.py).
 After a round that gains nothing, the steps and the distance beyond are halved.
@@ -21,7 +21,7 @@ from ccopf.methods.hosting.capacity import CapacitySearch
 from ccopf.methods.hosting.response import Responses
 from ccopf.methods.hosting.step import Dial, Linearised, step
 from ccopf.methods.hosting.strategy import Strategy
-from ccopf.methods.hosting.trials import Pass, Sketch, Trials
+from ccopf.methods.hosting.trials import Sketch, Trials
 from cosim.data.regulators import Regulator
 from cosim.data.rules import PowerFactor
 
@@ -125,9 +125,7 @@ class Choice:
             self._start.strategy.volt_var,
             dict(zip(self._phases, pf, strict=True)) if of_phases.any() or has_own_settings else {},
         )
-        if strategy == self._start.strategy:
-            return self._start
-        return CapacitySearch(self._trials, self._responses, strategy, self._trials.run_pass(strategy))
+        return self._start if strategy == self._start.strategy else self._start.under(strategy)
 
     def _look_beyond(
         self, search: CapacitySearch, growth: Growth, last_level: int, trust: float
@@ -192,5 +190,5 @@ def _beyond(capacity: int, growth: Growth, trust: float) -> int:
     return min(capacity + int(np.ceil(further)), growth.last)
 
 
-def _lack_pu(run: Pass) -> float:
+def _lack_pu(run: Sketch) -> float:
     return float(np.clip(run.excess, 0, LARGEST_EXCESS_PU).sum())

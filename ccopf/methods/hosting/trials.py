@@ -52,6 +52,11 @@ class Sketch:
     unsolved: float
     """The share of its samples that have no power flow."""
 
+    @property
+    def holds(self) -> bool:
+        """Whether this run shows that every rule holds."""
+        return False
+
 
 @dataclass(frozen=True)
 class Pass(Sketch):

@@ -92,3 +92,12 @@ def test_synthetic_homes_have_what_makes_real_data_hard(small):
     daily = pv["h01"].resample("D").sum()
     assert daily.min() < 0.5 * daily.max()
     assert load.equals(ccopf.Study(seed=7).load_kw / 20)
+
+
+def test_step_makes_the_synthetic_profiles_coarser():
+    by_minute, hourly, odd = (ccopf.Study(feeder=HOUSES, step=step) for step in (None, "1h", "7min"))
+    for kind in ("load_kw", "pv_kw"):
+        means = getattr(by_minute, kind).resample("1h").mean()
+        np.testing.assert_allclose(getattr(hourly, kind).sum(axis=1), means.sum(axis=1), rtol=0.1, atol=1e-3)
+    assert len(hourly.load_kw) == 25 * 24
+    pd.testing.assert_frame_equal(odd.load_kw, by_minute.load_kw)

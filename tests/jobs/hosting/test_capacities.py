@@ -157,15 +157,21 @@ def test_curtailment_is_what_plain_opendss_loses(tmp_path):
     assert row["curtailed_kwh_per_day"] > 5
 
 
+def hourly_study(study, days, folder):
+    """Its master file, and meter files with the first reading of each hour of its first days."""
+    files = {kind: folder / f"{kind}.csv" for kind in ("load", "pv")}
+    for kind, path in files.items():
+        kw = pd.read_csv(study / f"{kind}_kw.csv.gz", index_col=0, parse_dates=True)
+        kw[kw.index.minute == 0][: 24 * days].to_csv(path)
+    return study / "feeder.dss", files
+
+
 def test_ieee123(shared, tmp_path):
     """Two days of its study, hour by hour. With so few samples, where the taps rest decides what breaks."""
     regulators = [f"Transformer.reg{name}" for name in ("1a", "2a", "3a", "3c", "4a", "4b", "4c")]
-    study, files = shared / "studies/ieee123", {}
-    for kind in ("load", "pv"):
-        files[kind] = tmp_path / f"{kind}.csv"
-        pd.read_csv(study / f"{kind}_kw.csv.gz", index_col=0)[: 2 * 144 : 6].to_csv(files[kind])
+    master, files = hourly_study(shared / "studies/ieee123", 2, tmp_path)
     found = ccopf.Study(
-        feeder=study / "feeder.dss",
+        feeder=master,
         **files,
         placements=1,
         system_kw=300,
@@ -174,8 +180,23 @@ def test_ieee123(shared, tmp_path):
         jobs=1,
         report=False,
     ).hosting(tmp_path / "hosting")
-    sweep = Sweep.of_meters(
-        study / "feeder.dss", **files, rules=Rules(0.95, 1.05, rated=regulators), minutes=60
-    )
+    sweep = Sweep.of_meters(master, **files, rules=Rules(0.95, 1.05, rated=regulators), minutes=60)
     assert assert_as_swept(found, sweep)["systems"].min() > 1
     assert_plant_as_swept(found.sites.loc["65"], sweep, "bus1=65 kv=4.16")
+
+
+def test_on_european_lv_the_chosen_settings_beat_the_usual_remedy(shared, tmp_path):
+    """That is a tap of 1.05, with every inverter absorbing at 0.9. Four days of the study, hour by hour."""
+    master, files = hourly_study(shared / "studies/european_lv", 4, tmp_path)
+    v_max = 253 / 240.18  # 230 V + 10 %
+    found = ccopf.Study(
+        feeder=master, **files, v_min=0.9, v_max=v_max, eps_v=0.01, placements=2, jobs=1, report=False
+    ).hosting(tmp_path / "hosting")
+    sweep = Sweep.of_meters(master, **files, rules=Rules(0.9, v_max, share=0.01), minutes=60)
+    remedy = "Transformer.tr1.Taps=[1.05 1]\nBatchEdit PVSystem..* pf=-0.9 PFPriority=yes\n"
+    chosen = found.capacity[found.capacity["settings"] == "chosen"]
+    for row in chosen.itertuples():
+        order = found.placements[found.placements["placement"] == row.placement]
+        levels = range(row.systems + 2)
+        assert any(sweep.broken(f"{sweep.systems(order[:count])}\n{remedy}") for count in levels)
+    assert not sweep.broken(remedy)
