@@ -21,12 +21,13 @@ def limits_of(
         for number, rule in enumerate(stated, start=1):
             if rule not in limits.rules:
                 notes.add(f"{standard.path.name}, rule {number}: nothing on this feeder falls under it.")
-    if any(rule.quantity == "loading" for rule in rules):
-        lines = feeder.elements.get("Line", 0)
-        unrated = lines - sum(element.startswith("Line.") for element in feeder.grid.ratings)
-        if unrated:
-            notes.add(
-                f"The feeder file gives no rating for {unrated:,} of its {lines:,} lines, so the limit on "
-                "loading says nothing of them. Give them NormAmps."
-            )
+    if any(rule.quantity == "loading" for rule in rules) and (unrated := unrated_lines(feeder)):
+        notes.add(
+            f"The feeder file gives no rating for {unrated:,} of its {feeder.elements['Line']:,} lines, so "
+            "the limit on loading says nothing of them. Give them NormAmps."
+        )
     return limits
+
+
+def unrated_lines(feeder: Feeder) -> int:
+    return feeder.elements.get("Line", 0) - sum(name.startswith("Line.") for name in feeder.grid.ratings)

@@ -1,17 +1,13 @@
-"""The PV that a hosting study adds: the sun that it follows, who gets a system when, and where plants go."""
+"""The PV that a hosting study adds: who gets a system when, and where plants go."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ccopf.inputs.added_pv import system_kw_for
-from ccopf.inputs.notes import Notes
-from ccopf.inputs.profiles.defaults import synthetic_pv
-from ccopf.inputs.reading import Inputs
 from cosim import Feeder, InputError
 from cosim.data.samples import Samples
 from cosim.errors import listing, suggestion
@@ -25,17 +21,8 @@ PLANT_STEP = 1.015
 _SMALLEST_PLANT_KW = 0.1
 _LEAST_BOUND_KW = 1000.0
 _BOUND_OVER_THE_LOAD = 10
-_DIM_SUN = 0.6
-"""Of its rating. On a clear day, PV gives more than this in most places and seasons."""
 _STREAMS = {"reported": 3, "seen": 4}
 """Each kind of placement has its own stream of random numbers. The split and `add_pv` have the lower ones."""
-
-
-class Sun(NamedTuple):
-    per_kw: np.ndarray
-    """By sample: what a new system gives for each kW of its size."""
-    description: str
-    synthetic: bool
 
 
 @dataclass(frozen=True)
@@ -47,7 +34,7 @@ class Growth:
     phases: Sequence[str]
     """By place."""
     added_at: np.ndarray
-    """levels × the places at which each adds PV, as positions. Level 0 is left out."""
+    """Row n − 1 lists the places that level n adds PV at: one customer, or every phase of a plant's bus."""
     kw: np.ndarray
     """By level: all the PV that has been added. What a level adds is shared equally among its places."""
     is_a_plant: bool = False
@@ -60,27 +47,6 @@ class Growth:
         width = self.added_at.shape[1]
         added_kw = np.repeat(np.diff(self.kw[: level + 1]) / width, width)
         return np.bincount(self.added_at[:level].ravel(), added_kw, len(self.places))
-
-
-def sun_of(inputs: Inputs, notes: Notes) -> Sun:
-    """The mean over the study's inverters of their output per kW. Without any, a synthetic sun."""
-    samples, inverters = inputs.samples, inputs.feeder.inverters
-    total, count = np.zeros(len(samples)), 0
-    for i in np.flatnonzero(samples.inverters.column >= 0).tolist():
-        kw = samples.pv_kw(inverters, slice(i, i + 1))[:, 0]
-        if kw.any():  # a dead meter says nothing of the sun
-            total, count = total + kw / inverters["max_kw"].iloc[i], count + 1
-    if not count:
-        roof = synthetic_pv(samples.index, pd.DataFrame({"max_kw": [1.0]}))
-        return Sun(roof.values[:, 0] * roof.wiring.scale[0], roof.description, synthetic=True)
-    per_kw = total / count
-    if per_kw.max() < _DIM_SUN:
-        notes.add(
-            f"The study's PV never gives more than {100 * per_kw.max():.0f} % of its rating, and so neither "
-            "does the new PV. On brighter days less will fit. Check the PV profiles and their scale."
-        )
-    description = f"the mean output per kW of the study's PV ({inputs.profiles['pv']})"
-    return Sun(per_kw, description, synthetic="synthetic" in inputs.profiles["pv"])
 
 
 class Customers:
@@ -133,8 +99,9 @@ def _have_pv(feeder: Feeder, loads: pd.Index, places: Sequence[Terminals]) -> np
     namesakes = {name: i for name, own in beside.items() for i in own if loads[i] == name}
     has_pv[list(namesakes.values())] = True
     for name, own in beside.items():
-        if name not in namesakes:
-            has_pv[[i for i in own if not has_pv[i]][:1]] = True
+        still_without = [i for i in own if not has_pv[i]]
+        if name not in namesakes and still_without:
+            has_pv[still_without[0]] = True
     return has_pv
 
 
@@ -142,8 +109,8 @@ def plant_buses(feeder: Feeder, at: Sequence[str]) -> list[str]:
     """The buses that `at` names. "all" is every live bus but the source's."""
     grid = feeder.grid
     live = dict.fromkeys(grid.probes.buses)
-    if "all" in at and "all" not in live:
-        return [bus for bus in live if bus not in grid.source_buses]
+    means_all = "all" in at and "all" not in live
+    at = [name for name in at if name != "all" or not means_all]
     for name in at:
         if name in live:
             continue
@@ -157,7 +124,7 @@ def plant_buses(feeder: Feeder, at: Sequence[str]) -> list[str]:
         raise InputError(
             f"at (--at): {feeder.path} has no bus {listing(unknown)} ({suggestion(name, live)})."
         )
-    return list(dict.fromkeys(at))
+    return [bus for bus in live if bus not in grid.source_buses] if means_all else list(dict.fromkeys(at))
 
 
 def plant_at(feeder: Feeder, bus: str, peak_load_kw: float) -> Growth:

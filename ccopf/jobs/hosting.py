@@ -2,20 +2,23 @@
 
 import logging
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.evaluator import Activity, Evaluator
+from ccopf.evaluation.limits import UNBOUNDED_PU
 from ccopf.evaluation.progress import duration
-from ccopf.inputs.coverage import limits_of
+from ccopf.inputs.coverage import limits_of, unrated_lines
 from ccopf.inputs.given import Given
-from ccopf.inputs.new_pv import Customers, load_kw, plant_at, plant_buses, sun_of
+from ccopf.inputs.new_pv import Customers, load_kw, plant_at, plant_buses
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs, monitored
+from ccopf.inputs.sun import sun_of
 from ccopf.jobs.auditing import audit, hand_over
-from ccopf.jobs.evidence import fitted_to
+from ccopf.jobs.evidence import evidence, fitted_to
 from ccopf.jobs.preparation import prepare
 from ccopf.jobs.rooftops import Rooftops, levers_for_hosting
 from ccopf.jobs.validate import validate
@@ -23,7 +26,7 @@ from ccopf.methods.hosting.host import Host
 from ccopf.methods.hosting.strategy import TODAY, Strategy
 from ccopf.results.build import bus_table
 from ccopf.results.capacities import HostingFacts
-from ccopf.results.facts import Profiles
+from ccopf.results.facts import OwnSettings, Profiles
 from ccopf.results.hosting import Hosting
 from ccopf.results.hosting_tables import (
     capacity_table,
@@ -53,38 +56,37 @@ def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
     customers = Customers(feeder, samples, settings.system_kw) if settings.placements else None
     evaluator, notes = prepare(inputs, settings, workers)
     sun, loads_kw = sun_of(inputs, notes), load_kw(feeder, samples)
+    if settings.steps and "moves" in settings.steps:
+        notes.add("A hosting study moves no phases, so the step moves is set aside.")
     inputs = replace(inputs, notes=notes)
 
-    # 2. Rooftops: choose settings on some placements, and judge all three kinds on others.
+    # 2. Run the feeder as it is today, and have plain OpenDSS audit that.
     evaluator.effort.begin("today, with no new PV")
-    host, found = None, dict[str, Any]()
-    if customers:
-        host = Host(evaluator, samples, sun.per_kw, loads_kw, settings)
-        found |= _on_rooftops(host, customers, inputs, settings)
-
-    # 3. One plant at each bus. Each is watched too, once it has an inverter.
-    if buses:
-        host = Host(
-            _also_watching(evaluator, buses, inputs, settings), samples, sun.per_kw, loads_kw, settings
-        )
-        found["sites"] = _plants(host, buses, set(evaluator.monte_carlo.probes.buses), loads_kw.max())
-
-    # 4. Have plain OpenDSS audit the feeder that all this was added to.
-    assert host
-    evaluator.effort.begin("auditing")
+    with_the_plants = _also_monitoring(evaluator, buses, inputs, settings) if buses else evaluator
+    host = Host(evaluator if customers else with_the_plants, samples, sun.per_kw, loads_kw, settings)
     today = host.trials.controls(TODAY)
-    doubts = audit(
-        hand_over(inputs, today, evaluator.monte_carlo), inputs, today, [], settings, evaluator
-    ).findings
-    if chosen := found.get("chosen"):
-        doubts = list(dict.fromkeys([*doubts, *chosen.facts.doubts]))
+    audited = audit(hand_over(inputs, today, evaluator.monte_carlo), inputs, today, [], settings, evaluator)
+
+    # 3. Rooftops: choose settings on some placements, and judge all three kinds on others.
+    found = _on_rooftops(host, customers, inputs, settings) if customers else {}
+    doubts = list(dict.fromkeys([*audited.findings, *(found["chosen"].facts.doubts if customers else [])]))
     notes.add(*doubts)
 
+    # 4. One plant at each bus. Each is monitored too, once it has an inverter.
+    if buses:
+        for_plants = Host(with_the_plants, samples, sun.per_kw, loads_kw, settings) if customers else host
+        found["sites"] = _plants(for_plants, buses, set(evaluator.monte_carlo.probes.buses), loads_kw.max())
+
+    own = feeder.own_settings
     facts = HostingFacts(
         settings=settings,
         profiles=Profiles(**inputs.profiles),
         sun=sun.description,
         sun_is_synthetic=sun.synthetic,
+        sun_cautions=sun.cautions,
+        sun_is_unusable=sun.is_unusable,
+        evidence=evidence(inputs, samples, fitted_to(inputs, samples), evaluator.limits.rules),
+        own_settings=OwnSettings(inverters=own.counts, unfollowed=own.unfollowed, misled=list(own.misled)),
         standard=inputs.standard.name if inputs.standard else None,
         rules=evaluator.limits.rules,
         samples=len(samples),
@@ -93,7 +95,11 @@ def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
         customers_with_pv=customers.table["has_pv"].sum() if customers else 0,
         pv_today_kw=feeder.inverters["max_kw"].sum(),
         overloaded_today=host.overloaded_today,
+        curtailed_today_kwh_per_day=host.today.curtailed_kwh_per_day,
+        unrated_lines=unrated_lines(feeder),
+        buses_with_no_upper_limit=_with_no_upper_limit(with_the_plants, buses),
         feeder_controls_act=feeder.controls_act,
+        audit=audited,
         doubts=doubts,
         warnings=list(notes),
         power_flows=evaluator.effort.power_flows,
@@ -117,10 +123,11 @@ def _on_rooftops(host: Host, customers: Customers, inputs: Inputs, settings: Set
     rooftops = Rooftops(
         host, levers_for_hosting(host, customers, settings), settings.may_change("inverters"), seen
     )
-    chosen, limits = rooftops.chosen, host.trials.limits
+    tried, limits = rooftops.choose(), host.trials.limits
+    chosen = tried["chosen"].search.strategy
     return {
-        "capacity": capacity_table(rooftops.on(reported), limits),
-        "capacity_seen": capacity_table(rooftops.on_those_seen, limits),
+        "capacity": capacity_table(rooftops.on(reported, tried), limits),
+        "capacity_seen": capacity_table({name: own.capacities for name, own in tried.items()}, limits),
         "placements": placements_table(customers.table, reported),
         "new_inverters": new_inverters_table(chosen, sorted(set(customers.table["phase"]))),
         "chosen": _handed_over(host, chosen, inputs, settings),
@@ -152,17 +159,24 @@ def _handed_over(host: Host, strategy: Strategy, inputs: Inputs, settings: Setti
     )
 
 
-def _also_watching(evaluator: Evaluator, buses: list[str], inputs: Inputs, settings: Settings) -> Evaluator:
+def _also_monitoring(evaluator: Evaluator, buses: list[str], inputs: Inputs, settings: Settings) -> Evaluator:
     probes = monitored(inputs.feeder, settings, inputs.standard, also=buses)
     limits = limits_of(inputs.feeder, probes, settings, inputs.standard, Notes(quiet=True))
     return replace(evaluator, monte_carlo=evaluator.monte_carlo.watching(probes), limits=limits)
 
 
-def _plants(host: Host, buses: list[str], always_watched: set[str], peak_load_kw: float) -> pd.DataFrame:
+def _with_no_upper_limit(evaluator: Evaluator, plant_buses: list[str]) -> list[str]:
+    """Of the monitored buses and those of the plants."""
+    monitored_buses, is_bounded = evaluator.monte_carlo.probes.buses, evaluator.band.v_max < UNBOUNDED_PU[1]
+    bounded = set(compress(monitored_buses, is_bounded))
+    return [bus for bus in dict.fromkeys([*plant_buses, *monitored_buses]) if bus not in bounded]
+
+
+def _plants(host: Host, buses: list[str], always_monitored: set[str], peak_load_kw: float) -> pd.DataFrame:
     evaluator, found = host.trials.evaluator, {}
     responses = host.responses(levers=[])
     for bus in evaluator.effort.each(buses, "plant"):
-        search = host.search_watching({*always_watched, bus}, responses)
+        search = host.search_monitoring({*always_monitored, bus}, responses)
         capacity = search.capacity(plant_at(evaluator.monte_carlo.feeder, bus, peak_load_kw))
         found[bus] = outcome_columns(capacity, search.trials.limits)
     return pd.DataFrame.from_dict(found, orient="index").rename_axis("bus")

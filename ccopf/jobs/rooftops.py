@@ -1,6 +1,8 @@
 """Rooftop PV under three kinds of settings: today's, the default Volt-VAR curve, and those that we choose."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,8 @@ from ccopf.methods.direct.levers import Lever, find_levers
 from ccopf.methods.hosting.capacity import Capacity, CapacitySearch
 from ccopf.methods.hosting.choosing import Choice
 from ccopf.methods.hosting.host import Host
-from ccopf.methods.hosting.strategy import TODAY, VOLT_VAR, Strategy
+from ccopf.methods.hosting.strategy import TODAY, VOLT_VAR
+from ccopf.results.capacities import LEAST_GAIN_IN_KW
 from ccopf.settings import Settings
 from cosim.data.controls import Regulation
 
@@ -18,11 +21,20 @@ _LEAST_SHARE_FED = 0.1
 """Of the customers. A smaller transformer's tap would be chosen for where a few systems happened to go."""
 _MOST_TRANSFORMERS = 12
 _CANDIDATES_CHECKED = 3
-_LEAST_GAIN = 1.02
-"""New settings are worth the work only if the placements take this much more, on average."""
 
 Capacities = dict[str, list[Capacity]]
 """By the name of the settings, and then by placement."""
+
+
+class Tried(NamedTuple):
+    """Some settings, and their capacity on each placement seen."""
+
+    search: CapacitySearch
+    capacities: list[Capacity]
+
+    @property
+    def kw(self) -> np.ndarray:
+        return np.array([capacity.kw for capacity in self.capacities])
 
 
 def levers_for_hosting(host: Host, customers: Customers, settings: Settings) -> list[Lever]:
@@ -45,73 +57,64 @@ def levers_for_hosting(host: Host, customers: Customers, settings: Settings) -> 
 
 
 class Rooftops:
-    """It chooses its settings on the placements `seen`. Today's and the default curve are candidates too."""
+    """Finds capacities under any strategy, and chooses a strategy on the placements `seen`."""
 
     def __init__(
         self, host: Host, levers: Sequence[Lever], sets_inverters: bool, seen: Sequence[Growth]
     ) -> None:
         self._trials, self._levers, self._responses = host.trials, levers, host.responses(levers)
-        self._seen = seen
+        self._sets_inverters, self._seen = sets_inverters, seen
         # With no new PV, the default curve changes nothing, so both start from today's pass.
+        self._today = CapacitySearch(host.trials, self._responses, TODAY, host.today)
+        self._volt_var = CapacitySearch(host.trials, self._responses, VOLT_VAR, host.today)
+
+    def choose(self) -> dict[str, Tried]:
+        """All three kinds of settings by name, on the placements seen."""
         today, volt_var = (
-            CapacitySearch(host.trials, self._responses, own, host.today) for own in (TODAY, VOLT_VAR)
+            Tried(search, list(self._capacities(search, self._seen, f"choosing, {name}")))
+            for name, search in (("today", self._today), ("volt_var", self._volt_var))
         )
-        self._tried = {
-            search: list(self._capacities(search, seen, f"choosing, {name}"))
-            for name, search in (("today", today), ("volt_var", volt_var))
-        }
-        self._least_kw = np.maximum(self._kw(today), self._kw(volt_var))
-        """By placement: what the better of those two takes."""
+        rivals = [today, volt_var] if self._sets_inverters else [today]
+        least_kw = np.max([rival.kw for rival in rivals], axis=0)
+        best = max(rivals, key=lambda rival: (np.median(rival.kw), rival.kw.mean()))
 
-        best = max(self._tried, key=self._rank)
-        if any(capacity.first_broken for capacity in self._tried[today]):
-            phases = sorted({*host.trials.old_phases, *seen[0].phases})
-            best = self._improved(best, today, phases if sets_inverters else [])
+        if any(capacity.first_broken for capacity in today.capacities):
+            phases = sorted({*self._trials.old_phases, *self._seen[0].phases}) if self._sets_inverters else []
+            best = _better(best, self._new_settings(self._today, phases, least_kw))
         if best is volt_var:  # regulator settings and taps may add to it
-            best = self._improved(best, volt_var, phases=[])
-        self._searches = {"today": today, "volt_var": volt_var, "chosen": best}
+            best = _better(best, self._new_settings(self._volt_var, [], least_kw))
+        return {"today": today, "volt_var": volt_var, "chosen": best}
 
-    @property
-    def chosen(self) -> Strategy:
-        return self._searches["chosen"].strategy
-
-    @property
-    def on_those_seen(self) -> Capacities:
-        return {name: self._tried[search] for name, search in self._searches.items()}
-
-    def on(self, placements: Sequence[Growth]) -> Capacities:
+    def on(self, placements: Sequence[Growth], settings: Mapping[str, Tried]) -> Capacities:
         """If the chosen settings are one of the other two, they are not run again."""
-        found: dict[CapacitySearch, list[Capacity]] = {}
-        for name, search in self._searches.items():
-            if search not in found:
-                found[search] = list(self._capacities(search, placements, name))
-        return {name: found[search] for name, search in self._searches.items()}
+        found: Capacities = {}
+        for name, tried in settings.items():
+            same = [found[earlier] for earlier in found if settings[earlier] is tried]
+            found[name] = same[0] if same else list(self._capacities(tried.search, placements, name))
+        return found
 
-    def _improved(self, best: CapacitySearch, start: CapacitySearch, phases: Sequence[str]) -> CapacitySearch:
-        """New settings, if they lose on no placement and gain enough over the `best` so far; or else that."""
+    def _new_settings(
+        self, start: CapacitySearch, phases: Sequence[str], least_kw: np.ndarray
+    ) -> Tried | None:
+        """The likeliest under which every placement seen takes at least its `least_kw`, if there are any."""
         self._trials.evaluator.effort.begin("choosing settings")
-        choice = Choice(
-            self._trials, self._responses, self._seen, self._least_kw, start, self._levers, phases
-        )
+        choice = Choice(self._trials, self._responses, self._seen, least_kw, start, self._levers, phases)
         for search in choice.candidates()[:_CANDIDATES_CHECKED]:
-            found = self._tried[search] = []
-            for capacity in self._capacities(search, self._seen, "choosing, new settings"):
-                if capacity.kw < self._least_kw[len(found)]:
-                    break
-                found.append(capacity)
-            else:
-                gains = self._kw(search).mean() >= _LEAST_GAIN * self._kw(best).mean()
-                return search if gains else best
-        return best
-
-    def _kw(self, search: CapacitySearch) -> np.ndarray:
-        return np.array([capacity.kw for capacity in self._tried[search]])
-
-    def _rank(self, search: CapacitySearch) -> tuple[float, float]:
-        return float(np.median(self._kw(search))), float(self._kw(search).mean())
+            found = zip(self._capacities(search, self._seen, "choosing, new settings"), least_kw, strict=True)
+            up_to_a_loss = [capacity for capacity, _ in takewhile(lambda pair: pair[0].kw >= pair[1], found)]
+            if len(up_to_a_loss) == len(self._seen):
+                return Tried(search, up_to_a_loss)
+        return None
 
     def _capacities(
         self, search: CapacitySearch, placements: Sequence[Growth], heading: str
     ) -> Iterator[Capacity]:
         with_progress = self._trials.evaluator.effort.each(placements, f"{heading}, placement")
         return map(search.capacity, with_progress if search.start.holds else placements)
+
+
+def _better(best: Tried, new: Tried | None) -> Tried:
+    """New settings are worth the work if they gain enough, or mend a rule that is broken with no new PV."""
+    if new and (new.kw.mean() > LEAST_GAIN_IN_KW * best.kw.mean() or not best.search.start.holds):
+        return new
+    return best

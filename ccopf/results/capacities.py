@@ -6,12 +6,14 @@ import pandas as pd
 from pydantic import BaseModel
 
 from ccopf.evaluation.rules import Rule
-from ccopf.results.facts import FORMAT, Profiles
+from ccopf.results.facts import FORMAT, Audit, Evidence, OwnSettings, Profiles
 from ccopf.results.record import Record
 from ccopf.settings import Settings
 
 NOTHING, NO_POWER_FLOW = "none", "power_flow"
 """The `quantity` that binds where every level holds, and where too many samples have no solution."""
+LEAST_GAIN_IN_KW = 1.02
+"""New settings are worth the work only if the placements take this much more."""
 _SUMMARY = (
     *("median_kw", "lowest_kw", "highest_kw", "at_the_bound", "curtailed_kwh_per_day"),
     *("quantity", "side", "where"),
@@ -26,6 +28,10 @@ class HostingFacts(BaseModel, frozen=True):
     sun: str
     """What new PV follows, in words."""
     sun_is_synthetic: bool
+    sun_cautions: list[str]
+    sun_is_unusable: bool
+    evidence: Evidence
+    own_settings: OwnSettings
     standard: str | None
     rules: list[Rule]
     samples: int
@@ -35,9 +41,15 @@ class HostingFacts(BaseModel, frozen=True):
     pv_today_kw: float
     overloaded_today: list[str]
     """The elements that only have to get no worse."""
+    curtailed_today_kwh_per_day: float
+    unrated_lines: int
+    buses_with_no_upper_limit: list[str]
+    """Of those that are monitored or get a plant: the ones whose voltage no rule bounds."""
     feeder_controls_act: bool
+    audit: Audit
+    """Of the feeder as it is today."""
     doubts: list[str]
-    """What the audit found."""
+    """What that audit found, and that of the chosen settings."""
     warnings: list[str]
     power_flows: dict[str, int]
     settings: Settings

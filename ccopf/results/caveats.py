@@ -1,9 +1,12 @@
 """What a verdict adds only where it applies, because a reader would be misled without it."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
+from ccopf.evaluation.rules import Rule
 from ccopf.results.advice import unless_advised, with_acting_regulators
-from ccopf.results.facts import Facts, Overload
+from ccopf.results.facts import Audit, Evidence, Facts, Overload
 from ccopf.results.moves import cautions_on_moves
 from cosim.errors import listing
 
@@ -13,7 +16,7 @@ _ELEMENTS_NAMED = 5
 def caveats(facts: Facts) -> list[str]:
     return [
         *_unfollowed(facts),
-        *_what_the_data_lack(facts),
+        *what_the_data_lack(facts.evidence, facts.rules),
         *_unruled_nodes(facts),
         *facts.profiles.cautions,
         *_frozen_taps(facts),
@@ -37,20 +40,20 @@ def _unruled_nodes(facts: Facts) -> list[str]:
     return [f"No rule holds the voltage of {listing(facts.unruled.nodes, 3)}, where it is free to {reach}."]
 
 
-def _what_the_data_lack(facts: Facts) -> list[str]:
+def what_the_data_lack(evidence: Evidence | None, rules: Sequence[Rule]) -> list[str]:
     """Where they are too coarse or too short for a rule."""
-    evidence, sentences = facts.evidence, []
+    sentences = []
     if evidence is None:
         return []
     step = pd.Timedelta(minutes=evidence.step_minutes)
-    if finer := sorted({rule.window for rule in facts.rules if rule.window and rule.window < step}):
+    if finer := sorted({rule.window for rule in rules if rule.window and rule.window < step}):
         means = listing([f"{window / pd.Timedelta(minutes=1):g}" for window in finer])
         sentences.append(
             f"The data are too coarse for means over {means} minutes: their step is "
             f"{evidence.step_minutes:g} minutes. They hide shorter extremes, so a measurement may break a "
             "rule that holds here."
         )
-    if any(rule.window and rule.window > step and rule.window % step for rule in facts.rules):
+    if any(rule.window and rule.window > step and rule.window % step for rule in rules):
         sentences.append(
             f"The data's step of {evidence.step_minutes:g} minutes does not fit the time of a rule's means, "
             "so each is the mean of the samples that start within it."
@@ -90,9 +93,13 @@ def _restless_curves(facts: Facts) -> list[str]:
 def _audit(facts: Facts) -> list[str]:
     if facts.audit is None:
         return ["This result was not audited in plain OpenDSS. To have that done, run the study again."]
-    if dark := facts.audit.loads_without_supply:
+    return without_supply(facts.audit)
+
+
+def without_supply(audit: Audit) -> list[str]:
+    if dark := audit.loads_without_supply:
         return [
-            f"{len(dark)} of {facts.audit.loads} loads have no supply, and the limits say nothing of them: "
+            f"{len(dark)} of {audit.loads} loads have no supply, and the limits say nothing of them: "
             f"{listing(dark, 3)}."
         ]
     return []

@@ -49,11 +49,12 @@ def _what_breaks(run: Sketch | None, limits: Limits) -> dict[str, Any]:
     if run.unsolved > min(rule.share for rule in limits.rules):
         return {"quantity": NO_POWER_FLOW} | blank
     rule, side, place, _ = limits.named(run.broken.limit)
+    is_overloaded_today = np.concatenate([own.excused for own in limits.by_rule])[run.broken.limit]
     return {
         "quantity": rule.quantity,
         "where": place,
         "side": side,
-        "rule": rule.in_words(side),
+        "rule": "an overload no worse than today’s" if is_overloaded_today else rule.in_words(side),
         "missed_by": float(f"{run.broken.excess / rule.kind.pu_per_unit:.4g}"),
     }
 

@@ -2,13 +2,12 @@
 
 import math
 
-import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.quantities import QUANTITIES
-from ccopf.results.capacities import NO_POWER_FLOW, NOTHING, Capacities, most_often_binding
-from ccopf.results.changes import counted, grid_changes_in_words, joined
-from cosim.errors import listing
+from ccopf.results.capacities import LEAST_GAIN_IN_KW, NO_POWER_FLOW, NOTHING, Capacities, most_often_binding
+from ccopf.results.changes import grid_changes_in_words, joined
+from ccopf.results.hosting_caveats import hosting_caveats, why_untrusted
 
 LABELS = {
     "today": "today’s settings",
@@ -23,7 +22,6 @@ _KINDS = {
     (NO_POWER_FLOW, ""): "a power flow with no solution",
     (NOTHING, ""): "nothing, up to the bound",
 }
-_DAYS_OF_ALL_SEASONS = 300
 
 
 def kw_in_words(kw: float) -> str:
@@ -48,16 +46,9 @@ def hosting_verdict(found: Capacities) -> list[str]:
     if found.synthetic:
         source = "synthetic profiles" if found.facts.profiles.synthetic else "a synthetic sun"
         sentences[0] = f"On {source}, {sentences[0][0].lower()}{sentences[0][1:]}"
-    if reason := why_untrusted(found):
+    if reason := why_untrusted(found.facts):
         sentences.insert(0, f"Do not quote these figures: they cannot be trusted. {reason}")
-    return [*sentences, *_caveats(found)]
-
-
-def why_untrusted(found: Capacities) -> str:
-    facts = found.facts
-    if facts.profiles.too_large:
-        return "The PV profiles look a thousand times too large. Mend them as the warning says."
-    return facts.doubts[0] if facts.doubts else ""
+    return [*sentences, *_rules_that_bind(found), *hosting_caveats(found)]
 
 
 def _rooftops(found: Capacities) -> list[str]:
@@ -88,13 +79,17 @@ def _rooftops(found: Capacities) -> list[str]:
     if changes:
         sentences += [
             _spread(found, "chosen", chosen),
-            f"The chosen settings are {changes}.{_curtailed(chosen)}",
+            f"The chosen settings are {changes}.{_curtailed(found, chosen)}",
         ]
         if chosen["kw"].median() < max(today["kw"].median(), volt_var["kw"].median()):
-            sentences.append("They did best on the placements that they were chosen on, but not on these.")
+            others = "today’s" if chosen["kw"].median() < today["kw"].median() else "Volt-VAR"
+            sentences.append(f"They were chosen on other placements. On these, they take less than {others}.")
+        elif 0 < chosen["kw"].median() <= LEAST_GAIN_IN_KW * today["kw"].median():
+            sentences.append("On these placements they gain next to nothing over today’s.")
     elif not _is_broken_with_no_pv(today.iloc[0]):
         sentences.append(
-            "The chosen settings are today’s: no others did better on the placements that they were tried on."
+            "The chosen settings are today’s: no others were found that gain on the placements tried, "
+            "and lose on none."
         )
     if found.share_assured and (today["kw"].min() or chosen["kw"].min()):
         sentences.append(
@@ -113,15 +108,25 @@ def chosen_in_words(found: Capacities) -> str:
     if "pf" not in new:
         parts.append("the default Volt-VAR curve on the new inverters")
     elif not facts.inverters_kept or (new["pf"] != 1).any():
-        phases = {pf: list(own.index) for pf, own in new.groupby("pf", sort=False)}
-        each = [
-            power_factor_in_words(pf)
-            + (f" on phase{'s' if len(own) > 1 else ''} {joined(own)}" if len(phases) > 1 else "")
-            for pf, own in phases.items()
-        ]
         which = "new inverter" if facts.inverters_kept else "inverter, old and new"
-        parts.append(f"a power factor for every {which} ({'; '.join(each)})")
+        parts.append(f"a power factor for every {which} ({_power_factors(new['pf'])})")
     return joined(parts)
+
+
+def _power_factors(by_phase: pd.Series) -> str:
+    if by_phase.nunique() == 1:
+        return power_factor_in_words(by_phase.iloc[0])
+    if any("." in phase for phase in by_phase.index):  # too many kinds of connection for one sentence
+        return "it goes by the inverter’s phases, as new_inverters.csv lists them"
+    return "; ".join(
+        f"{power_factor_in_words(pf)} on {phases_in_words('.'.join(same.index))}"
+        for pf, same in by_phase.groupby(by_phase, sort=False)
+    )
+
+
+def phases_in_words(phases: str) -> str:
+    """Of a label such as "1" or "1.2"."""
+    return f"phases {joined(phases.split('.'))}" if "." in phases else f"phase {phases}"
 
 
 def power_factor_in_words(pf: float) -> str:
@@ -171,13 +176,15 @@ def _spread(found: Capacities, name: str, capacities: pd.DataFrame) -> str:
     return f"{text}; in {unlimited}, no rule breaks up to the bound." if unlimited else f"{text}."
 
 
-def _curtailed(capacities: pd.DataFrame) -> str:
+def _curtailed(found: Capacities, capacities: pd.DataFrame) -> str:
     kwh, offered_kwh = capacities["curtailed_kwh_per_day"], capacities["pv_kwh_per_day"]
     if not round(kwh.median(), 1):
         return " They curtail next to no energy."
     pct = 100 * (kwh / offered_kwh).median()
     share = f"{pct:.2g} %" if pct >= 0.01 else "under 0.01 %"
-    return f" At capacity they curtail {kwh.median():,.1f} kWh a day, or {share} of all PV energy (medians)."
+    text = f" At capacity {kwh.median():,.1f} kWh a day are curtailed, or {share} of all PV energy (medians)"
+    today_kwh = round(found.facts.curtailed_today_kwh_per_day, 1)
+    return f"{text}; today, with no new PV, {today_kwh:,.1f} kWh are." if today_kwh else f"{text}."
 
 
 def _plants(found: Capacities) -> list[str]:
@@ -191,10 +198,11 @@ def _plants(found: Capacities) -> list[str]:
         return [text, _why_broken(most)] if found.capacity.empty else [text]
     if len(sites) == 1:
         return [f"With today’s settings, one plant at bus {most.name} can be {_plant(most)}."]
-    return [
-        f"With today’s settings, one plant at any one of the {len(sites):,} buses can be between "
-        f"{_plant(least, f' at bus {least.name}')} and {_plant(most, f' at bus {most.name}')}."
-    ]
+    if kw_in_words(least["kw"]) == kw_in_words(most["kw"]):
+        sizes = f"{_plant(least)} at each"
+    else:
+        sizes = f"from {_plant(least, f' at bus {least.name}')} to {_plant(most, f' at bus {most.name}')}"
+    return [f"With today’s settings, the largest single plant at the {len(sites):,} buses is {sizes}."]
 
 
 def _plant(site: pd.Series, place: str = "") -> str:
@@ -204,30 +212,10 @@ def _plant(site: pd.Series, place: str = "") -> str:
     return f"{kw_in_words(site['kw'])}{place} ({already}limited by {limit_in_words(site)})"
 
 
-def _caveats(found: Capacities) -> list[str]:
-    facts, sentences = found.facts, []
-    if overloaded := facts.overloaded_today:
-        sentences.append(
-            f"Already overloaded today, and only held to no worse than that: {listing(overloaded, 3)}."
-        )
-    if not any(rule.quantity == "loading" for rule in facts.rules):
-        sentences.append(
-            "No rating was checked, so lines and transformers may be overloaded well before that."
-        )
-    if facts.feeder_controls_act and facts.settings.controls == "frozen":
-        sentences.append("The regulators and capacitor controls were frozen, though on this feeder they act.")
+def _rules_that_bind(found: Capacities) -> list[str]:
+    """In full, since most allow some readings beyond their limit."""
     outcomes = pd.concat([found.capacity, found.sites])
-    if doubtful := np.count_nonzero(outcomes["levels_in_doubt"]):
-        sentences.append(
-            f"Below {doubtful} of the {len(outcomes)} capacities, more levels come close to a limit than "
-            "could be run, and one of them may break it narrowly. The column levels_in_doubt counts them."
-        )
-    if (outcomes["quantity"] == NO_POWER_FLOW).any():
-        sentences.append(
-            "Where a power flow has no solution, a control may be hunting, and more may fit once it rests."
-        )
-    days = f"That is for the study’s {counted(facts.days, 'day')}, with no margin"
-    sentences.append(
-        f"{days}." if facts.days >= _DAYS_OF_ALL_SEASONS else f"{days}; in other seasons less may fit."
-    )
-    return sentences
+    rules = list(dict.fromkeys(outcomes["rule"][(outcomes["broken_at_kw"] > 0) & (outcomes["rule"] != "")]))
+    if not rules:
+        return []
+    return [f"The {'rule that binds is' if len(rules) == 1 else 'rules that bind are'}: {'; '.join(rules)}."]

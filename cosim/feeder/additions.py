@@ -126,15 +126,19 @@ def _settings_with(own: OwnSettings, new: pd.DataFrame, sensors: Sensors, volt_v
             key: np.append(values, ratings[key].to_numpy(float)) for key, values in rule.ratings.items()
         },
     )
-    volt_watt = own.volt_watt and VoltWatt(
-        _joined_curves(own.volt_watt.curves, Curves(np.zeros((1, count)), np.ones((1, count)))),
-        np.append(own.volt_watt.base_kw, np.full(count, np.nan)),
-        _joined_sensors(own.volt_watt.sensors, sensors),
-    )
+    volt_watt = own.volt_watt
+    if volt_watt:
+        never_curtailing = Curves(np.zeros((1, count)), np.ones((1, count)))
+        volt_watt = VoltWatt(
+            _joined_curves(volt_watt.curves, never_curtailing),
+            np.append(volt_watt.base_kw, np.full(count, np.nan)),
+            _joined_sensors(volt_watt.sensors, sensors),
+        )
     return replace(own, rule=rule, sensors=_joined_sensors(own.sensors, sensors), volt_watt=volt_watt)
 
 
 def _joined_curves(first: Curves, second: Curves) -> Curves:
+    """Curves with fewer points repeat their last one."""
     points = max(len(first.x), len(second.x))
 
     def joined(*parts: np.ndarray) -> np.ndarray:
@@ -144,6 +148,7 @@ def _joined_curves(first: Curves, second: Curves) -> Curves:
 
 
 def _joined_sensors(first: Sensors, second: Sensors) -> Sensors:
+    # An `extremes` of 0 senses the mean of an inverter's legs, and not their highest or lowest.
     by_their_mean = np.zeros(len(second.first_legs), int)
     return Sensors(
         np.append(first.starts, second.starts),

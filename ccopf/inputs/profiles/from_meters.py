@@ -53,6 +53,11 @@ def from_meters(
     feeder: Feeder, settings: Settings, rules: Sequence[Rule], shaped: Collection[str], notes: Notes
 ) -> Metered:
     """The `shaped` devices have a profile of their own to fall back on, so they share no meter."""
+    if settings.pv is not None and feeder.inverters.empty:
+        raise InputError(
+            f"{feeder.path} has no inverter for the PV profiles to drive. Leave out pv (--pv), or give it "
+            "some: a PVSystem in the file, or add_pv (--add-pv)."
+        )
     if settings.map:
         table = read_map(settings.map)
         files = _read(settings, dict.fromkeys(KINDS, frozenset(table["column"])))

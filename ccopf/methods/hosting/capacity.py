@@ -18,6 +18,8 @@ from ccopf.methods.hosting.response import Responses
 from ccopf.methods.hosting.strategy import Strategy
 from ccopf.methods.hosting.trials import Pass, Sketch, Trials
 
+_NO_LEVEL = 0
+"""In place of the next level to run, when there is none. Level 0 is always known."""
 _MOST_SKETCHES = 3
 _SKETCHES_IN_A_PASS = 4
 """A sketch is worth running only if it costs less than this part of a pass."""
@@ -54,7 +56,7 @@ class CapacitySearch:
 
     @cached_property
     def _correction(self) -> np.ndarray:
-        """By limit: what a sketch's excess lacks of a pass's. Each search leaves a new one for the next."""
+        """By limit: what a sketch's excess lacks of a pass's. At first, as it is with no new PV."""
         return self.start.excess - self.trials.run_sketch(self.strategy).excess
 
     def under(self, strategy: Strategy) -> "CapacitySearch":
@@ -89,20 +91,24 @@ class CapacitySearch:
         decided: dict[int, Sketch] = {0: self.start}
         in_doubt: list[int] = []
         passes_for_doubts = max(_PASSES_FOR_DOUBTS, _POWER_FLOWS_FOR_DOUBTS // len(self.trials.samples))
-        while level:
+        while level != _NO_LEVEL:
             decided[level] = self._decide(growth, level, sketches)
             level, in_doubt = _next_to_decide(forecast, decided, growth)
             if in_doubt and passes_for_doubts:
                 level, passes_for_doubts = in_doubt[0], passes_for_doubts - 1
 
-        for level in sketches.keys() & decided.keys():
-            if isinstance(decided[level], Pass):
-                self._correction = self._correction + decided[level].excess - sketches[level].excess
-                break
+        self._learn_the_correction(sketches, decided)
         broken, kw = _first_broken(decided, growth), [*growth.kw.tolist(), np.nan]
         cost = (flows.total() - flows_before) / len(self.trials.samples)
         last_held = cast(Pass, decided[broken - 1])
         return Capacity(kw[broken - 1], kw[broken], last_held, decided.get(broken), len(in_doubt), cost)
+
+    def _learn_the_correction(self, sketches: dict[int, Sketch], decided: dict[int, Sketch]) -> None:
+        """From a level that had both a sketch and a pass. It makes the next search quicker."""
+        for level in sketches.keys() & decided.keys():
+            if isinstance(decided[level], Pass):
+                self._correction = self._correction + decided[level].excess - sketches[level].excess
+                return
 
     def _decide(self, growth: Growth, level: int, sketches: dict[int, Sketch]) -> Sketch:
         """A pass, unless a sketch shows the level to be broken. A new sketch is added to `sketches`."""
@@ -121,7 +127,7 @@ def _likeliest(forecast: Forecast, runs: list[Sketch], growth: Growth) -> int:
 def _less_certain(levels: list[int], excess: dict[int, float], growth: Growth) -> int:
     """Of the last level to hold and the first to break. If that one surprises, the other is not needed."""
     levels = [level for level in levels if 0 < level <= growth.last]
-    return min(levels, key=lambda level: abs(excess.get(level, np.inf)), default=0)
+    return min(levels, key=lambda level: abs(excess.get(level, np.inf)), default=_NO_LEVEL)
 
 
 def _first_broken(decided: dict[int, Sketch], growth: Growth) -> int:
@@ -129,16 +135,17 @@ def _first_broken(decided: dict[int, Sketch], growth: Growth) -> int:
 
 
 def _next_to_decide(forecast: Forecast, decided: dict[int, Sketch], growth: Growth) -> tuple[int, list[int]]:
-    """A level that must be run. Or else 0, and the earlier levels in doubt, with the most doubtful first."""
+    """A level that must be run. Or else none, and the earlier levels in doubt, the most doubtful first."""
     broken = _first_broken(decided, growth)
     held = max(level for level in decided if level < broken)
-    if len(decided) > _PASSES_BEFORE_HALVING and len(decided) % 2 and broken - held > 1:
+    is_the_turn_to_halve = len(decided) > _PASSES_BEFORE_HALVING and len(decided) % 2 == 1
+    if is_the_turn_to_halve and broken - held > 1:
         return (held + broken) // 2, []
     first, predicted = forecast.first_break(list(decided.values()), broken, known=list(decided))
     if first < held:  # a break that later systems mend
         return first, []
     undecided = [level for level in (first - 1, first) if level not in decided]
-    if level := _less_certain(undecided, predicted.excess, growth):
+    if (level := _less_certain(undecided, predicted.excess, growth)) != _NO_LEVEL:
         return level, []
     in_doubt = [level for level, excess in predicted.at_worst.items() if excess > 0]
-    return 0, sorted(in_doubt, key=lambda level: -predicted.at_worst[level])
+    return _NO_LEVEL, sorted(in_doubt, key=lambda level: -predicted.at_worst[level])

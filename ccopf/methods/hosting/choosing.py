@@ -4,7 +4,7 @@ Each round
 1. runs the feeder with no new PV, where the rules must hold;
 2. predicts each placement's capacity, and sketches a level somewhat beyond it;
 3. moves the settings so that those levels come as near to holding as they can (step.py).
-After a round that gains nothing, the steps and the distance beyond are halved.
+The *trust* scales the steps and the distance beyond. It halves after a round that gains nothing.
 """
 
 import logging
@@ -120,10 +120,12 @@ class Choice:
         ]
         pf = _POWER_FACTORS[np.searchsorted(_KVAR_PER_KW, of_phases)].tolist()
         has_own_settings = self._trials.evaluator.monte_carlo.feeder.own_settings.differ_from_unity
+        # Unity everywhere is today's, unless old inverters have settings of their own for it to replace.
+        sets_inverters = of_phases.any() or has_own_settings
         strategy = Strategy(
             tuple(own for own in settings if own.value != own.was),
             self._start.strategy.volt_var,
-            dict(zip(self._phases, pf, strict=True)) if of_phases.any() or has_own_settings else {},
+            dict(zip(self._phases, pf, strict=True)) if sets_inverters else {},
         )
         return self._start if strategy == self._start.strategy else self._start.under(strategy)
 

@@ -88,7 +88,7 @@ class Forecast:
         return np.hstack(parts)
 
     def _between(self, runs: Sequence[Sketch], levels: np.ndarray) -> np.ndarray:
-        """Each of one or two runs predicts the levels, and the nearer counts for more."""
+        """The two rows of `Predicted`, from one or two runs. The nearer run counts for more."""
         kw, kva = self._growth.kw, self._kva_at([*levels.tolist(), *(run.level for run in runs)])
         legs = [place.legs for place in self._growth.places]
         response, tap_steps = self._responses.to_power_with_tap_steps(legs, kva)
@@ -100,16 +100,20 @@ class Forecast:
         by_rule = []
         for limits, columns in self._trials.limits.with_columns():
             at_levels, at_runs = np.split(limits.quantity.channels(response), [len(levels)])
-            changes = [at_levels - own for own in at_runs]
+            changes = [at_levels - at_run for at_run in at_runs]  # by run: levels × channels
             which = self._nearest(limits, runs[-1], runs[-1].excess[columns], changes[-1])
             if len(runs) > 1:
                 which = np.union1d(which, self._nearest(limits, runs[0], runs[0].excess[columns], changes[0]))
+
+            # From here on, each array is levels × those limits.
             ran = [run.excess[columns][which] for run in runs]
             by_run = [
-                own + self._responses.shift(run, limits, which, change, with_the_sun=True)
-                for run, own, change in zip(runs, ran, changes, strict=True)
+                excess + self._responses.shift(run, limits, which, change, with_the_sun=True)
+                for run, excess, change in zip(runs, ran, changes, strict=True)
             ]
             excess = (1 - along) * by_run[0] + along * by_run[-1]
+
+            # The doubt grows with the distance from the nearer run, and with the regulators' dead bands.
             doubt = _DOUBT * np.minimum(np.abs(excess - ran[0]), np.abs(excess - ran[-1]))
             one_step = self._responses.to_one_tap_step
             doubt += scatter_from_dead_bands(self._trials, runs, limits, which, one_step, steps_from_a_run)
@@ -125,7 +129,7 @@ class Forecast:
         return np.array([self._kva[level] for level in levels])
 
     def _nearest(self, limits: RuleLimits, run: Sketch, excess: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """The limits that may come nearest to breaking, as the sunniest rows show it."""
+        """The positions of the limits that may come nearest to breaking, as the sunniest rows show it."""
         channels, firsts = limits.quantity.channels_at(limits.place)
         before = limits.quantity.channels(run.watched)[np.ix_(self._sunniest, channels)]
         after = before + change[:, None, channels] * self._trials.watched.sun_per_kw[self._sunniest, None]

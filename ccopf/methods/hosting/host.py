@@ -49,13 +49,12 @@ class Host:
     def responses(self, levers: Sequence[Lever]) -> Responses:
         return Responses(self.trials, self.today, self._regulation, levers)
 
-    def search_watching(self, buses: Collection[str], responses: Responses) -> CapacitySearch:
+    def search_monitoring(self, buses: Collection[str], responses: Responses) -> CapacitySearch:
         """With today's settings, and with voltage limits at these buses alone."""
         trials, kept = self.trials.only_at(buses)
         excess = self.today.excess[kept]
         start = replace(self.today, excess=excess, broken=furthest_broken(excess))
-        if not start.holds and any(
-            rule.joint for rule in trials.limits.rules
-        ):  # other buses may be the cause
+        is_joint = any(rule.joint for rule in trials.limits.rules)
+        if is_joint and not start.holds:  # the other buses may be the cause
             start = trials.run_pass(TODAY)
         return CapacitySearch(trials, responses, TODAY, start)

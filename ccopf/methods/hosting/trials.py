@@ -60,6 +60,8 @@ class Sketch:
 
 @dataclass(frozen=True)
 class Pass(Sketch):
+    """It has all that a sketch has, so it can stand in for one."""
+
     pv_kwh_per_day: float
     curtailed_kwh_per_day: float
     """These two are of all inverters: what the sun offers them, and what they give up of that."""
@@ -109,7 +111,8 @@ class Trials:
 
     def controls(self, strategy: Strategy) -> Controls:
         """With no new PV."""
-        return self._with_pv(strategy, None, 0)[2]
+        _, _, controls = self._with_pv(strategy, None, 0)
+        return controls
 
     def run_pass(self, strategy: Strategy, growth: Growth | None = None, level: int = 0) -> Pass:
         evaluator, samples, controls = self._with_pv(strategy, growth, level)
@@ -144,7 +147,10 @@ class Trials:
         for own, columns in self.limits.with_columns():
             readings = self.watched.readings[own.rule] @ own.quantity.values(run)[:, own.place]
             excess[columns] = critical_excess(own, np.arange(len(own)), readings.T)
-            is_certain[columns] = own.rule.share == 0 and own.own_shares is None and not self.controls_act
+            allows_no_reading = (
+                own.rule.share == 0 and own.own_shares is None
+            )  # today's overloads have a share
+            is_certain[columns] = allows_no_reading and not self.controls_act
         return Sketch(level, run, excess, furthest_broken(excess * is_certain), 1 - run.converged.mean())
 
     def only_at(self, buses: Collection[str]) -> tuple["Trials", np.ndarray]:

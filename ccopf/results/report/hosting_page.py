@@ -6,6 +6,7 @@ from ccopf.inputs.new_pv import SYSTEMS_EACH
 from ccopf.results import hosting_verdict as words
 from ccopf.results.capacities import NOTHING, Capacities
 from ccopf.results.changes import work_list
+from ccopf.results.hosting_caveats import doubts_on_the_inputs, why_untrusted
 from ccopf.results.report import html
 from ccopf.results.report.hosting_plots import HOSTING_PLOTS, hosting_size_inches
 
@@ -20,14 +21,14 @@ def render(found: Capacities) -> str:
         for table in (found.capacity[: facts.settings.placements], found.sites)
         if len(table)
     )
-    outcome = "held doubtful" if found.synthetic else "held"
+    outcome = "held doubtful" if found.synthetic or doubts_on_the_inputs(facts) else "held"
     return html.filled(
         "hosting.html",
         found=found,
         facts=facts,
         settings=facts.settings,
         feeder=html.file_name(facts.settings.feeder),
-        outcome=outcome if has_room and not words.why_untrusted(found) else "not_held",
+        outcome=outcome if has_room and not why_untrusted(facts) else "not_held",
         sentences=words.hosting_verdict(found),
         words=words,
         binding=_binding(found),

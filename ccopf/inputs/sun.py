@@ -1,0 +1,96 @@
+"""The sun that a hosting study's new PV follows, and what may be wrong with it.
+
+A sun that is too dim makes every capacity too large, so each way in which that can happen is looked for.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.defaults import synthetic_pv
+from ccopf.inputs.reading import Inputs
+from cosim.errors import listing
+
+_DEAD_METER = 0.1
+"""A meter is dead on a day if its peak per kW is below this share of the best meter's."""
+_DARK_DAY = 0.02
+"""Of the sun's highest value. Even the dullest day gives more."""
+_DIM, _FAR_TOO_DIM = 0.6, 0.2
+"""Of its rating. On a clear day, PV gives more than the first in most places and seasons."""
+_COARSE_HOURS, _FAR_TOO_COARSE_HOURS = 1, 4
+
+
+class Sun(NamedTuple):
+    per_kw: np.ndarray
+    """By sample: what a new system gives for each kW of its size."""
+    description: str
+    synthetic: bool
+    cautions: list[str]
+    """Why less may fit than is found with it."""
+    is_unusable: bool
+    """Whether the first of them is so grave that no figure can be trusted."""
+
+
+def sun_of(inputs: Inputs, notes: Notes) -> Sun:
+    """The mean over the study's inverters of their output per kW. Without any, a synthetic sun."""
+    time, per_kw = inputs.samples.index, _mean_of_the_live_meters(inputs, notes)
+    if per_kw.any():
+        description = f"the mean output per kW of the study's PV ({inputs.profiles['pv']})"
+        synthetic = "synthetic" in inputs.profiles["pv"]
+    else:
+        roof = synthetic_pv(time, pd.DataFrame({"max_kw": [1.0]}))
+        per_kw, description, synthetic = roof.values[:, 0] * roof.wiring.scale[0], roof.description, True
+
+    cautions, step_hours, peak = [], inputs.samples.opendss_clock.step_hours, per_kw.max()
+    if step_hours > _COARSE_HOURS:
+        cautions.append(
+            f"The data's step of {step_hours:g} hours hides the sun's peak, so less will fit. "
+            "Run again with a step of an hour or less."
+        )
+    if peak < _DIM:
+        cautions.append(
+            f"The new PV never gives more than {100 * peak:.2g} % of its rating, so on brighter days less "
+            "will fit. Check the PV profiles, their unit and their scale."
+        )
+    if dark := _dark_days(pd.Series(per_kw, time)):
+        cautions.append(
+            f"The study's PV gives next to nothing on these days: {listing(dark, 3)}. If its meters were "
+            "out, less will fit; leave those days out."
+        )
+    notes.add(*cautions)
+    is_unusable = step_hours > _FAR_TOO_COARSE_HOURS or peak < _FAR_TOO_DIM
+    return Sun(per_kw, description, synthetic, cautions, bool(is_unusable))
+
+
+def _mean_of_the_live_meters(inputs: Inputs, notes: Notes) -> np.ndarray:
+    """By sample. Each inverter counts alike, but not on a day on which its meter is dead."""
+    samples, inverters, day_of_row = inputs.samples, inputs.feeder.inverters, inputs.days.of_row
+    with_a_profile = np.flatnonzero((samples.inverters.column >= 0) & (inverters["max_kw"] > 0)).tolist()
+
+    def per_kw(i: int) -> np.ndarray:
+        return samples.pv_kw(inverters, slice(i, i + 1))[:, 0] / inverters["max_kw"].iloc[i]
+
+    peaks = {i: pd.Series(per_kw(i)).groupby(day_of_row).max().to_numpy() for i in with_a_profile}
+    best = np.max([*peaks.values(), np.zeros(len(inputs.days.dates))], axis=0)
+    total, count, dead = np.zeros(len(samples)), np.zeros(len(samples)), []
+    for i, peak in peaks.items():
+        is_live = peak >= _DEAD_METER * best
+        total += per_kw(i) * is_live[day_of_row]
+        count += is_live[day_of_row]
+        if not is_live.all():
+            dead.append(f"{inverters.index[i]} (on {np.count_nonzero(~is_live)} of {len(best)} days)")
+    if dead:
+        notes.add(
+            "These inverters give next to nothing on days when others have sun, so on those days the new PV "
+            f"follows the others: {listing(dead, 3)}."
+        )
+    return total / np.maximum(count, 1)
+
+
+def _dark_days(per_kw: pd.Series) -> list[str]:
+    """Days that the data only touch are left out, since they may have just the night."""
+    days = per_kw.groupby(pd.DatetimeIndex(per_kw.index).strftime("%Y-%m-%d")).agg(["max", "size"])
+    is_whole = days["size"] > 0.75 * days["size"].max()
+    return list(days.index[is_whole & (days["max"] < _DARK_DAY * per_kw.max())])
