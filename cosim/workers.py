@@ -74,6 +74,10 @@ class Workers:
             self._stop.set()
             self._executor.shutdown(cancel_futures=True)
 
+    def __reduce__(self) -> tuple[type["Workers"], tuple[int]]:
+        """A copy that is sent to a worker runs its tasks there."""
+        return Workers, (1,)
+
     @property
     def are_threads(self) -> bool:
         return isinstance(self._executor, ThreadPoolExecutor)

@@ -139,7 +139,7 @@ def _customers(dss):
 
 
 def _loading(dss, element):
-    """Of its first terminal."""
+    """Of a line or a regulator, whose two terminals have the same rating."""
     dss.Circuit.SetActiveElement(element)
-    amps = np.abs(np.array(dss.CktElement.Currents()).view(complex))[: dss.CktElement.NumPhases()]
-    return amps.max() / dss.CktElement.NormalAmps()
+    amps = np.abs(np.array(dss.CktElement.Currents()).view(complex)).reshape(2, -1)
+    return amps[:, : dss.CktElement.NumPhases()].max() / dss.CktElement.NormalAmps()

@@ -133,13 +133,18 @@ class Evaluator:
                 tally.add(block)
         return evaluation
 
-    def blocks(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Iterator[Block]:
-        """Run every sample in OpenDSS, and pass on what it gives as it comes."""
+    def blocks(
+        self, samples: Samples, controls: Controls, activity: Activity, task: str, *, unbroken: bool = False
+    ) -> Iterator[Block]:
+        """Run every sample in OpenDSS, and pass on what it gives as it comes.
+
+        Controls that act can have one `unbroken` run, which takes no workers.
+        """
         self.effort.power_flows[str(activity)] += len(samples)
         # Unless a rule bounds it, loading is reported only where settings stand beside their baselines.
         loading = self.limits.need_currents or activity in (Activity.VALIDATION, Activity.BASELINES)
-        return counted(
-            self.monte_carlo.blocks(samples, controls, self.workers, loading),
-            len(samples),
-            self.effort.doing(task),
-        )
+        if unbroken:
+            blocks = self.monte_carlo.unbroken_blocks(samples, controls, loading)
+        else:
+            blocks = self.monte_carlo.blocks(samples, controls, self.workers, loading)
+        return counted(blocks, len(samples), self.effort.doing(task))

@@ -22,7 +22,9 @@ from ccopf.jobs.evidence import evidence, fitted_to
 from ccopf.jobs.preparation import prepare
 from ccopf.jobs.rooftops import Rooftops, levers_for_hosting
 from ccopf.jobs.validate import validate
+from ccopf.methods.hosting.capacity import CapacitySearch
 from ccopf.methods.hosting.host import Host
+from ccopf.methods.hosting.sharing import shared
 from ccopf.methods.hosting.strategy import TODAY, Strategy
 from ccopf.results.build import bus_table
 from ccopf.results.capacities import HostingFacts
@@ -123,11 +125,11 @@ def _on_rooftops(host: Host, customers: Customers, inputs: Inputs, settings: Set
     rooftops = Rooftops(
         host, levers_for_hosting(host, customers, settings), settings.may_change("inverters"), seen
     )
-    tried, limits = rooftops.choose(), host.trials.limits
+    tried = rooftops.choose()
     chosen = tried["chosen"].search.strategy
     return {
-        "capacity": capacity_table(rooftops.on(reported, tried), limits),
-        "capacity_seen": capacity_table({name: own.capacities for name, own in tried.items()}, limits),
+        "capacity": capacity_table(rooftops.on(reported, tried)),
+        "capacity_seen": capacity_table({name: own.capacities for name, own in tried.items()}),
         "placements": placements_table(customers.table, reported),
         "new_inverters": new_inverters_table(chosen, sorted(set(customers.table["phase"]))),
         "chosen": _handed_over(host, chosen, inputs, settings),
@@ -173,10 +175,12 @@ def _with_no_upper_limit(evaluator: Evaluator, plant_buses: list[str]) -> list[s
 
 
 def _plants(host: Host, buses: list[str], always_monitored: set[str], peak_load_kw: float) -> pd.DataFrame:
-    evaluator, found = host.trials.evaluator, {}
-    responses = host.responses(levers=[])
-    for bus in evaluator.effort.each(buses, "plant"):
-        search = host.search_monitoring({*always_monitored, bus}, responses)
-        capacity = search.capacity(plant_at(evaluator.monte_carlo.feeder, bus, peak_load_kw))
-        found[bus] = outcome_columns(capacity, search.trials.limits)
+    evaluator, responses = host.trials.evaluator, host.responses(levers=[])
+    feeder = evaluator.monte_carlo.feeder
+    tasks = (
+        (host.search_monitoring({*always_monitored, bus}, responses), plant_at(feeder, bus, peak_load_kw))
+        for bus in buses
+    )
+    capacities = shared(host.trials, CapacitySearch.capacity, tasks)
+    found = {bus: outcome_columns(next(capacities)) for bus in evaluator.effort.each(buses, "plant")}
     return pd.DataFrame.from_dict(found, orient="index").rename_axis("bus")

@@ -12,6 +12,7 @@ from ccopf.methods.direct.levers import Lever, find_levers
 from ccopf.methods.hosting.capacity import Capacity, CapacitySearch
 from ccopf.methods.hosting.choosing import Choice
 from ccopf.methods.hosting.host import Host
+from ccopf.methods.hosting.sharing import shared
 from ccopf.methods.hosting.strategy import TODAY, VOLT_VAR
 from ccopf.results.capacities import LEAST_GAIN_IN_KW
 from ccopf.settings import Settings
@@ -78,7 +79,7 @@ class Rooftops:
         least_kw = np.max([rival.kw for rival in rivals], axis=0)
         best = max(rivals, key=lambda rival: (np.median(rival.kw), rival.kw.mean()))
 
-        if any(capacity.first_broken for capacity in today.capacities):
+        if any(capacity.first_break for capacity in today.capacities):
             phases = sorted({*self._trials.old_phases, *self._seen[0].phases}) if self._sets_inverters else []
             best = _better(best, self._new_settings(self._today, phases, least_kw))
         if best is volt_var:  # regulator settings and taps may add to it
@@ -109,8 +110,11 @@ class Rooftops:
     def _capacities(
         self, search: CapacitySearch, placements: Sequence[Growth], heading: str
     ) -> Iterator[Capacity]:
-        with_progress = self._trials.evaluator.effort.each(placements, f"{heading}, placement")
-        return map(search.capacity, with_progress if search.start.holds else placements)
+        if not search.start.holds:  # there is nothing to run
+            return map(search.capacity, placements)
+        search.calibrate()
+        found = shared(self._trials, CapacitySearch.capacity, ((search, growth) for growth in placements))
+        return (next(found) for _ in self._trials.evaluator.effort.each(placements, f"{heading}, placement"))
 
 
 def _better(best: Tried, new: Tried | None) -> Tried:

@@ -1,6 +1,7 @@
 """Solve the optimiser's equations by Newton's method, and differentiate them at the solution."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -40,6 +41,7 @@ class PowerFlow:
         self._x, size = equations.start.copy(), np.inf
         for _ in range(_MOST_STEPS):
             residual, self._jacobian = self._linearised()
+            self._factors = _factorised(self._jacobian)
             step = self._solve(-residual)
             self._x += step
             last, size = size, np.abs(step[: len(network.nodes)]).max()
@@ -49,6 +51,14 @@ class PowerFlow:
             raise PowerFlowFailed("The optimiser's equations have no power flow at the mean load and PV.")
         self.volts = self._in_volts(self._x)
         """Complex, by node, with a last zero for ground."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The factors cannot be sent to another process, so they are made again there."""
+        return {key: value for key, value in vars(self).items() if key != "_factors"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._factors = _factorised(self._jacobian)
 
     def volts_per_power(self, inverters: slice, kva: complex) -> np.ndarray:
         """inverters × nodes and ground: the change in volts as each injects `kva` more (1j is one kvar)."""
@@ -67,10 +77,10 @@ class PowerFlow:
         return np.concatenate([volts, np.zeros((*volts.shape[:-1], 1))], axis=-1)
 
     def _solve(self, right_side: np.ndarray) -> np.ndarray:
-        real, imag = np.split(self._jacobian.solve(np.concatenate([right_side.real, right_side.imag])), 2)
+        real, imag = np.split(self._factors.solve(np.concatenate([right_side.real, right_side.imag])), 2)
         return real + 1j * imag
 
-    def _linearised(self) -> tuple[np.ndarray, SuperLU]:
+    def _linearised(self) -> tuple[np.ndarray, sparse.csc_array]:
         """The current balance's residual, and its Jacobian by the real and imaginary parts of x.
 
         A leg draws I = y(|V|)·V, so dI = (y + y′·|V|/2)·dV + y′·V²/(2|V|)·conj(dV).
@@ -92,10 +102,14 @@ class PowerFlow:
         by_real, by_imag = by_x + by_conjugate, 1j * (by_x - by_conjugate)
         jacobian = sparse.block_array([[by_real.real, by_imag.real], [by_real.imag, by_imag.imag]])
         residual = equations.linear @ self._x + equations.drawn_from @ (y * across) - equations.source
-        try:
-            return residual, splu(sparse.csc_array(jacobian))
-        except RuntimeError:
-            raise PowerFlowFailed("The optimiser's equations are singular at the mean load and PV.") from None
+        return residual, sparse.csc_array(jacobian)
+
+
+def _factorised(jacobian: sparse.csc_array) -> SuperLU:
+    try:
+        return splu(jacobian)
+    except RuntimeError:
+        raise PowerFlowFailed("The optimiser's equations are singular at the mean load and PV.") from None
 
 
 class _Laws:

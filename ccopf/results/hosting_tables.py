@@ -6,56 +6,50 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.limits import Limits
 from ccopf.inputs.new_pv import Growth
 from ccopf.inputs.rule_columns import rule_columns
-from ccopf.methods.hosting.capacity import Capacity
+from ccopf.methods.hosting.capacity import Break, Capacity
 from ccopf.methods.hosting.strategy import Strategy
-from ccopf.methods.hosting.trials import Sketch
 from ccopf.results.capacities import NO_POWER_FLOW, NOTHING
 from cosim.data.rules import VoltVar
 
 
-def capacity_table(found: Mapping[str, Sequence[Capacity]], limits: Limits) -> pd.DataFrame:
+def capacity_table(found: Mapping[str, Sequence[Capacity]]) -> pd.DataFrame:
     """From the capacities of each placement, by the name of the settings."""
     rows = []
     for name, capacities in found.items():
         for number, capacity in enumerate(capacities, start=1):
-            systems = capacity.last_held.level if capacity.last_held else 0
-            first = {"settings": name, "placement": number, "kw": capacity.kw, "systems": systems}
-            rows.append(first | outcome_columns(capacity, limits))
+            first = {"settings": name, "placement": number, "kw": capacity.kw, "systems": capacity.level}
+            rows.append(first | outcome_columns(capacity))
     return pd.DataFrame(rows)
 
 
-def outcome_columns(capacity: Capacity, limits: Limits) -> dict[str, Any]:
+def outcome_columns(capacity: Capacity) -> dict[str, Any]:
     """Those that capacity.csv and sites.csv share."""
-    held = capacity.last_held
     return {
         "kw": capacity.kw,
-        **_what_breaks(capacity.first_broken, limits),
+        **_what_breaks(capacity.first_break),
         "broken_at_kw": capacity.broken_at_kw,
-        "pv_kwh_per_day": round(held.pv_kwh_per_day, 6) if held else np.nan,
-        "curtailed_kwh_per_day": round(held.curtailed_kwh_per_day, 6) if held else np.nan,
+        "pv_kwh_per_day": round(capacity.pv_kwh_per_day, 6),
+        "curtailed_kwh_per_day": round(capacity.curtailed_kwh_per_day, 6),
         "levels_in_doubt": capacity.levels_in_doubt,
         "passes": round(capacity.passes, 2),
     }
 
 
-def _what_breaks(run: Sketch | None, limits: Limits) -> dict[str, Any]:
-    """Of the limits that are broken, the one that is furthest out."""
+def _what_breaks(found: Break | None) -> dict[str, Any]:
     blank = {"where": "", "side": "", "rule": "", "missed_by": np.nan}
-    if run is None or run.broken is None:
+    if found is None:
         return {"quantity": NOTHING} | blank
-    if run.unsolved > min(rule.share for rule in limits.rules):
+    if found.is_for_lack_of_a_power_flow:
         return {"quantity": NO_POWER_FLOW} | blank
-    rule, side, place, _ = limits.named(run.broken.limit)
-    is_overloaded_today = np.concatenate([own.excused for own in limits.by_rule])[run.broken.limit]
+    rule, side, place, _ = found.limit
     return {
         "quantity": rule.quantity,
         "where": place,
         "side": side,
-        "rule": "an overload no worse than today’s" if is_overloaded_today else rule.in_words(side),
-        "missed_by": float(f"{run.broken.excess / rule.kind.pu_per_unit:.4g}"),
+        "rule": "an overload no worse than today’s" if found.is_overloaded_today else rule.in_words(side),
+        "missed_by": float(f"{found.excess_pu / rule.kind.pu_per_unit:.4g}"),
     }
 
 

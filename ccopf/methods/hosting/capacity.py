@@ -8,10 +8,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from ccopf.evaluation.limits import Limit
 from ccopf.inputs.new_pv import Growth
 from ccopf.methods.hosting.forecast import Forecast
 from ccopf.methods.hosting.response import Responses
@@ -30,15 +31,26 @@ _PASSES_FOR_DOUBTS, _POWER_FLOWS_FOR_DOUBTS = 12, 50_000
 """Levels that are only in doubt may cost so many passes, or so many power flows if that is more."""
 
 
+class Break(NamedTuple):
+    """Of the limits that a level breaks, the one that is furthest out."""
+
+    limit: Limit
+    excess_pu: float
+    is_overloaded_today: bool
+    is_for_lack_of_a_power_flow: bool
+
+
 @dataclass(frozen=True)
 class Capacity:
+    level: int
     kw: float
     broken_at_kw: float
     """That of the next level. It is 0 if a rule is broken with no new PV, and NaN if every level holds."""
-    last_held: Pass | None
-    """None if a rule is broken with no new PV."""
-    first_broken: Sketch | None
+    first_break: Break | None
     """None if every level holds."""
+    pv_kwh_per_day: float
+    curtailed_kwh_per_day: float
+    """These two are as in its `Pass`, or NaN if a rule is broken with no new PV."""
     levels_in_doubt: int
     """Lower levels that are predicted to hold only narrowly, and were too many to run."""
     passes: float
@@ -56,8 +68,12 @@ class CapacitySearch:
 
     @cached_property
     def _correction(self) -> np.ndarray:
-        """By limit: what a sketch's excess lacks of a pass's. At first, as it is with no new PV."""
+        """By limit: what a sketch's excess lacks of a pass's. It is taken with no new PV."""
         return self.start.excess - self.trials.run_sketch(self.strategy).excess
+
+    def calibrate(self) -> None:
+        """Run the sketch with no new PV now, so that the copies which go to the workers need not."""
+        _ = self._correction
 
     def under(self, strategy: Strategy) -> "CapacitySearch":
         """The search for another strategy. One that is clearly broken with no new PV is spared its pass."""
@@ -78,7 +94,7 @@ class CapacitySearch:
 
     def capacity(self, growth: Growth) -> Capacity:
         if not self.start.holds:
-            return Capacity(0.0, 0.0, None, self.start, 0, 0.0)
+            return Capacity(0, 0.0, 0.0, self._break(self.start), np.nan, np.nan, 0, 0.0)
         flows = self.trials.evaluator.effort.power_flows
         forecast, flows_before = self.forecast(growth), flows.total()
 
@@ -97,18 +113,30 @@ class CapacitySearch:
             if in_doubt and passes_for_doubts:
                 level, passes_for_doubts = in_doubt[0], passes_for_doubts - 1
 
-        self._learn_the_correction(sketches, decided)
         broken, kw = _first_broken(decided, growth), [*growth.kw.tolist(), np.nan]
         cost = (flows.total() - flows_before) / len(self.trials.samples)
-        last_held = cast(Pass, decided[broken - 1])
-        return Capacity(kw[broken - 1], kw[broken], last_held, decided.get(broken), len(in_doubt), cost)
+        held = cast(Pass, decided[broken - 1])
+        return Capacity(
+            level=held.level,
+            kw=kw[held.level],
+            broken_at_kw=kw[broken],
+            first_break=self._break(decided.get(broken)),
+            pv_kwh_per_day=held.pv_kwh_per_day,
+            curtailed_kwh_per_day=held.curtailed_kwh_per_day,
+            levels_in_doubt=len(in_doubt),
+            passes=cost,
+        )
 
-    def _learn_the_correction(self, sketches: dict[int, Sketch], decided: dict[int, Sketch]) -> None:
-        """From a level that had both a sketch and a pass. It makes the next search quicker."""
-        for level in sketches.keys() & decided.keys():
-            if isinstance(decided[level], Pass):
-                self._correction = self._correction + decided[level].excess - sketches[level].excess
-                return
+    def _break(self, run: Sketch | None) -> Break | None:
+        if run is None or run.broken is None:
+            return None
+        limits, position = self.trials.limits, run.broken.limit
+        return Break(
+            limits.named(position),
+            run.broken.excess,
+            is_overloaded_today=bool(np.concatenate([own.excused for own in limits.by_rule])[position]),
+            is_for_lack_of_a_power_flow=run.unsolved > min(rule.share for rule in limits.rules),
+        )
 
     def _decide(self, growth: Growth, level: int, sketches: dict[int, Sketch]) -> Sketch:
         """A pass, unless a sketch shows the level to be broken. A new sketch is added to `sketches`."""

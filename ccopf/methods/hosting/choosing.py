@@ -10,6 +10,7 @@ The *trust* scales the steps and the distance beyond. It halves after a round th
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ccopf.inputs.rule_columns import LEAST_PF
 from ccopf.methods.direct.levers import Lever
 from ccopf.methods.hosting.capacity import CapacitySearch
 from ccopf.methods.hosting.response import Responses
+from ccopf.methods.hosting.sharing import shared
 from ccopf.methods.hosting.step import Dial, Linearised, step
 from ccopf.methods.hosting.strategy import Strategy
 from ccopf.methods.hosting.trials import Sketch, Trials
@@ -87,10 +89,9 @@ class Choice:
         ):
             tried.add(tuple(values))
             search = self._search_with(values)
-            looks = [
-                self._look_beyond(search, own, level, trust)
-                for own, level in zip(placements, levels, strict=True)
-            ]
+            search.calibrate()
+            tasks = [(search, pair) for pair in zip(placements, levels, strict=True)]
+            looks = list(shared(self._trials, partial(_look_beyond, trust=trust), tasks))
             kw, sketches = np.array([kw for kw, _ in looks]), [sketch for _, sketch in looks]
             loss_kw = np.maximum(self._least_kw - kw, 0)
             if search.start.holds:
@@ -129,27 +130,6 @@ class Choice:
         )
         return self._start if strategy == self._start.strategy else self._start.under(strategy)
 
-    def _look_beyond(
-        self, search: CapacitySearch, growth: Growth, last_level: int, trust: float
-    ) -> tuple[float, Sketch]:
-        """A placement's predicted capacity in kW, and a sketch beyond it. The last was at `last_level`."""
-        forecast = search.forecast(growth)
-        runs: dict[int, Sketch] = {0: search.start}
-
-        def sketch_at(level: int) -> Sketch:
-            if level not in runs:
-                runs[level] = search.sketch(growth, level)
-            return runs[level]
-
-        def capacity() -> int:
-            return forecast.first_break(list(runs.values()), growth.last + 1)[0] - 1
-
-        if not search.start.holds:
-            return 0.0, sketch_at(last_level or _beyond(0, growth, trust))
-        sketch_at(last_level)
-        beyond = sketch_at(_beyond(capacity(), growth, trust))
-        return float(growth.kw[capacity()]), beyond
-
     def _linearised(self, run: Sketch, growth: Growth, weight: float) -> Linearised:
         trials, responses = self._trials, self._responses
         nudges = _NUDGE * np.array([dial.reach for dial in self._dials])
@@ -178,6 +158,30 @@ class Choice:
             excess.append(run.excess[columns][which])
             slopes.append((up - down).T / (2 * nudges))
         return Linearised(np.concatenate(excess), np.vstack(slopes), weight)
+
+
+def _look_beyond(search: CapacitySearch, looked_at: tuple[Growth, int], trust: float) -> tuple[float, Sketch]:
+    """A placement's predicted capacity in kW, and a sketch beyond it.
+
+    `looked_at` is the placement, and the level of its last sketch.
+    """
+    growth, last_level = looked_at
+    forecast = search.forecast(growth)
+    runs: dict[int, Sketch] = {0: search.start}
+
+    def sketch_at(level: int) -> Sketch:
+        if level not in runs:
+            runs[level] = search.sketch(growth, level)
+        return runs[level]
+
+    def capacity() -> int:
+        return forecast.first_break(list(runs.values()), growth.last + 1)[0] - 1
+
+    if not search.start.holds:
+        return 0.0, sketch_at(last_level or _beyond(0, growth, trust))
+    sketch_at(last_level)
+    beyond = sketch_at(_beyond(capacity(), growth, trust))
+    return float(growth.kw[capacity()]), beyond
 
 
 def _dial(lever: Lever) -> Dial:

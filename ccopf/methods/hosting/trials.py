@@ -120,7 +120,9 @@ class Trials:
         tallies = [Tally(own, samples.index, ranks=True) for own in self.limits.by_rule]
         is_watched, kept = np.isin(np.arange(len(samples)), self.watched.rows), []
         offered_kw, curtailed_kw, solved = 0.0, 0.0, 0
-        for rows, block in _with_rows(evaluator.blocks(samples, controls, Activity.PASSES, "every sample")):
+        # A regulator can hold a voltage at its limit over many levels, so its whole history counts.
+        run = evaluator.blocks(samples, controls, Activity.PASSES, "every sample", unbroken=self.controls_act)
+        for rows, block in _with_rows(run):
             for tally in tallies:
                 tally.add(block)
             kept.append(block.take(is_watched[rows]))
