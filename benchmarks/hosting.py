@@ -21,10 +21,20 @@ from commands import as_flags, python, source
 from common import DATA, FEEDERS, seconds, table
 
 STUDIES = {
+    "IEEE 34": [DATA / "studies/ieee34/study.toml"],
     "IEEE 123": [DATA / "studies/ieee123/study.toml"],
     "European LV, EN 50160": [DATA / "studies/european_lv/study.toml", "--standard=en50160"],
 }
-LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3}
+LARGE = {
+    "8500-node, by the minute": {},
+    "8500-node, hourly, 0.88 to 1.12 pu, 5 placements": {
+        "step": "1h",
+        "v_min": 0.88,
+        "v_max": 1.12,
+        "placements": 5,
+    },
+}
+"""With the default limits it has no room, so the second has wider ones."""
 BUSES = ["8", "18", "25", "35", "47", "52", "60", "65", "76", "83", "93", "108"]
 DAYS, STEP_KW = 10, 50
 STRICT_RULES = """
@@ -73,7 +83,8 @@ def studies() -> str:
 
 
 def large() -> str:
-    return table([{"Study": "8500-node", **rooftops_row(*as_flags(LARGE))}])
+    feeder = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3}
+    return table([{"Study": name, **rooftops_row(*as_flags(feeder | more))} for name, more in LARGE.items()])
 
 
 def hourly_feeder(folder: Path) -> Path:

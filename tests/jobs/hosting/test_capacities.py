@@ -1,10 +1,11 @@
 """Hosting capacities, beside a sweep of every level over every hour in plain OpenDSS."""
 
 import hosted
+import numpy as np
 import pandas as pd
 import pytest
 import unbroken
-from swept import Rules, Sweep
+from swept import Rules, Sweep, system
 
 import ccopf
 
@@ -65,6 +66,19 @@ def test_plants_with_regulators_acting(valley):
     sweep = Sweep(path, rules=Rules(v_max=1.05), steps=HOURS)
     for bus, site in found.sites.iterrows():
         assert_plant_as_swept(site, sweep, f"bus1={bus} kv=12.47")
+
+
+def test_acting_controls_keep_their_state_through_a_long_study(tmp_path):
+    """Its 45 days are three stretches. A wide band gives the regulators a long memory."""
+    more = """BatchEdit RegControl..* band=5
+New Capacitor.night bus1=end kv=12.47 kvar=150
+New CapControl.night capacitor=night element=Line.branch type=time on=17 off=6"""
+    path = hosted.valley(tmp_path, more, days=45)
+    site = hosted.hosting(path, v_max=1.04, placements=0, at="ridge").sites.loc["ridge"]
+    commands = f"{unbroken.WIDE_BAND}\n{system('plant', 'bus1=ridge kv=12.47', site['broken_at_kw'])}"
+    voltage_pu, _ = unbroken.run(path, commands=commands, hours=24 * 45, nodes=[site["where"]])
+    critical_pu = np.sort(voltage_pu[:, 0])[-1 - 24 * 45 // 20]
+    assert site["missed_by"] == pytest.approx(critical_pu - 1.04, abs=1e-5)
 
 
 @pytest.mark.parametrize(("settings", "setting"), [("today", {}), ("volt_var", {"volt_var": True})])

@@ -106,7 +106,10 @@ def test_what_is_overloaded_today_is_named_and_may_get_no_worse(tmp_path):
     path = hosted.street(tmp_path, "Line.s5.normamps=5")
     found = hosted.hosting(path, max_loading=100, placements=0, at="p5")
     assert "Already overloaded today, and only held to no worse than that: Line.s5" in found.verdict
-    assert found.sites.at["p5", "where"] == "Line.s5"
+    assert found.sites.loc["p5", ["where", "rule"]].tolist() == [
+        "Line.s5",
+        "an overload no worse than today’s",
+    ]
     assert 0 < found.sites.at["p5", "kw"] < 15
 
 
@@ -114,6 +117,7 @@ def test_what_is_overloaded_today_is_named_and_may_get_no_worse(tmp_path):
     ("more", "options", "message"),
     [
         ("", ["--at=p1,p55"], "has no bus p55 .*p5"),
+        ("", ["--at=all,p55"], "has no bus p55"),
         ("", ["--at=p1.2"], "write 'p1.2' as 'p1'"),
         ("Open Line.s5 1", ["--at=p5"], "no source reaches bus 'p5'"),
         ("BatchEdit Load..* enabled=no", [], "has no customers"),
@@ -144,7 +148,9 @@ def test_threads_and_dask_give_the_same(tmp_path):
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
     with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster:
         on_dask = hosted.hosting(path, **options, scheduler=cluster.scheduler_address)
-        assert cluster.scheduler.n_tasks > 20
+        assert (
+            cluster.scheduler.n_tasks >= 2 * (4 + 1) + 1
+        )  # each search: placements seen and reported, the plant
     for other in (on_dask, hosted.hosting(path, **options, jobs=2)):
         pd.testing.assert_frame_equal(other.capacity, alone.capacity, check_exact=True)
         pd.testing.assert_frame_equal(other.sites, alone.sites, check_exact=True)

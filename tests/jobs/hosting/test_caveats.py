@@ -1,0 +1,88 @@
+"""What would make a hosting capacity too large, or easy to misread, and what the verdict says of it."""
+
+import hosted
+import numpy as np
+import pandas as pd
+import pytest
+import unbroken
+
+import ccopf
+
+TIME = pd.date_range("2024-06-01", periods=24 * hosted.DAYS, freq="h", name="time")
+SUN = unbroken.shapes(hosted.DAYS)["sun"]
+FIRST_DAYS = TIME < "2024-06-07"
+SECOND_ROOF = "New PVSystem.h12 bus1=p1.2.4 phases=1 kv=0.231 pmpp=3 kva=3.3 yearly=sun"
+
+
+def plant(path, **options):
+    return hosted.hosting(path, **{"placements": 0, "at": "p5"} | options)
+
+
+@pytest.mark.parametrize("standby_kw", [0, 0.004])
+def test_a_meter_that_is_dead_on_some_days_does_not_dim_the_sun(tmp_path, standby_kw):
+    pv = pd.DataFrame({"h31": 3 * SUN, "h12": np.where(FIRST_DAYS, standby_kw, 3 * SUN)}, TIME)
+    found = plant(hosted.street(tmp_path, SECOND_ROOF), pv=pv)
+    np.testing.assert_allclose(found.sun, SUN, atol=1e-6)
+    assert any("h12 (on 6 of 10 days)" in warning for warning in found.facts.warnings)
+
+
+@pytest.mark.parametrize(
+    ("kw", "step", "can_be_quoted", "caveat"),
+    [
+        (3 * SUN / 1000, "1h", False, "never gives more than 0.1 % of its rating"),
+        (3 * SUN / 2, "1h", True, "never gives more than 50 % of its rating"),
+        (3 * SUN * ~FIRST_DAYS, "1h", True, "next to nothing on these days: 2024-06-01"),
+        (3 * SUN, "4h", True, "step of 4 hours hides the sun's peak"),
+        (3 * SUN, "24h", False, "step of 24 hours hides the sun's peak"),
+    ],
+    ids=["megawatts", "dim", "outage", "coarse", "daily"],
+)
+def test_a_sun_that_is_too_weak(tmp_path, kw, step, can_be_quoted, caveat):
+    found = plant(hosted.street(tmp_path), pv=pd.DataFrame({"h31": kw}, TIME).resample(step).mean())
+    assert found.verdict.count(caveat) == 1
+    assert found.verdict.startswith("Do not quote") != can_be_quoted
+
+
+@pytest.mark.parametrize(
+    ("more", "options", "caveat"),
+    [
+        ("New ExpControl.e PVSystemList=[h31]", {}, "cannot follow ExpControl.e"),
+        ("", {"exclude": "p5"}, "No rule bounds the voltage at these buses, so PV may raise it too far: p5"),
+        ("", {"v_max": 1.055}, "The rule that binds is: voltage at most 1.055 pu for 95 % of the time"),
+    ],
+)
+def test_the_verdict_says_what_the_study_leaves_out(tmp_path, more, options, caveat):
+    assert caveat in plant(hosted.street(tmp_path, more), **options).verdict
+
+
+def test_data_that_are_too_coarse_for_the_standard_are_named(tmp_path):
+    study = ccopf.Study(
+        feeder=hosted.street(tmp_path), standard="en50160", at="p5", placements=0, report=False
+    )
+    assert "too coarse for means over 10 minutes" in study.hosting(tmp_path / "hosting").verdict
+
+
+def test_unrated_lines_and_unlimited_unbalance_are_named(tmp_path):
+    found = hosted.hosting(
+        hosted.valley(tmp_path), max_loading=100, placements=1, steps="taps", system_kw=400
+    )
+    assert "no rating for 3 lines" in found.verdict
+    assert "Unbalance had no limit" in found.verdict
+
+
+def test_without_the_step_inverters_the_chosen_settings_leave_them_at_unity(tmp_path):
+    found = hosted.hosting(hosted.street(tmp_path), v_max=1.055, steps="regulators")
+    seen = found.capacity_seen.groupby("settings")["kw"].sum()
+    assert seen["chosen"] == seen["today"] < seen["volt_var"]
+    assert (found.new_inverters["pf"] == 1).all()
+
+
+def test_no_tap_is_changed_to_gain_nothing(tmp_path):
+    found = hosted.hosting(hosted.street(tmp_path), system_kw=500, steps="taps", placements=1)
+    assert not found.capacity_seen["kw"].any()
+    assert not found.chosen.facts.grid_changes
+
+
+def test_pv_profiles_need_an_inverter(tmp_path):
+    with pytest.raises(ccopf.InputError, match=r"has no inverter for the PV profiles.*Leave out pv"):
+        plant(hosted.street(tmp_path, has_pv=False), pv=pd.DataFrame({"sun": SUN}, TIME))
