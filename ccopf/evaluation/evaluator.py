@@ -20,6 +20,7 @@ from cosim.data.block import Block
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
 from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.opendss.states import ControlStates
 from cosim.workers import Workers
 
 logger = logging.getLogger(__name__)
@@ -134,17 +135,22 @@ class Evaluator:
         return evaluation
 
     def blocks(
-        self, samples: Samples, controls: Controls, activity: Activity, task: str, *, unbroken: bool = False
+        self,
+        samples: Samples,
+        controls: Controls,
+        activity: Activity,
+        task: str,
+        unbroken_from: ControlStates | None = None,
     ) -> Iterator[Block]:
         """Run every sample in OpenDSS, and pass on what it gives as it comes.
 
-        Controls that act can have one `unbroken` run, which takes no workers.
+        Controls that act can have one unbroken run from given states, which takes no workers.
         """
         self.effort.power_flows[str(activity)] += len(samples)
         # Unless a rule bounds it, loading is reported only where settings stand beside their baselines.
         loading = self.limits.need_currents or activity in (Activity.VALIDATION, Activity.BASELINES)
-        if unbroken:
-            blocks = self.monte_carlo.unbroken_blocks(samples, controls, loading)
+        if unbroken_from is not None:
+            blocks = self.monte_carlo.unbroken_blocks(samples, controls, unbroken_from, loading)
         else:
             blocks = self.monte_carlo.blocks(samples, controls, self.workers, loading)
         return counted(blocks, len(samples), self.effort.doing(task))

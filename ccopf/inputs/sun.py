@@ -1,6 +1,6 @@
 """The sun that a hosting study's new PV follows, and what may be wrong with it.
 
-A sun that is too dim makes every capacity too large, so each way in which that can happen is looked for.
+A sun that is too dim makes every capacity too large, so the usual ways in which that happens are looked for.
 """
 
 from typing import NamedTuple
@@ -17,9 +17,14 @@ _DEAD_METER = 0.1
 """A meter is dead on a day if its peak per kW is below this share of the best meter's."""
 _DARK_DAY = 0.02
 """Of the sun's highest value. Even the dullest day gives more."""
-_DIM, _FAR_TOO_DIM = 0.6, 0.2
-"""Of its rating. On a clear day, PV gives more than the first in most places and seasons."""
-_COARSE_HOURS, _FAR_TOO_COARSE_HOURS = 1, 4
+_UNEVEN = 0.75
+"""The mean inverter should give this share of the energy per kW of a good one."""
+_DIM = 0.6
+"""Of its rating. On a clear day, PV gives more than this in most places and seasons."""
+_COARSE_HOURS = 1
+"""A longer step hides the peak at noon."""
+_FAR_TOO_DIM, _FAR_TOO_COARSE_HOURS = 0.2, 4
+"""Beyond these, no figure can be trusted."""
 
 
 class Sun(NamedTuple):
@@ -29,13 +34,13 @@ class Sun(NamedTuple):
     synthetic: bool
     cautions: list[str]
     """Why less may fit than is found with it."""
-    is_unusable: bool
-    """Whether the first of them is so grave that no figure can be trusted."""
+    fault: str
+    """One of them that is so grave that no figure can be trusted; or nothing."""
 
 
 def sun_of(inputs: Inputs, notes: Notes) -> Sun:
     """The mean over the study's inverters of their output per kW. Without any, a synthetic sun."""
-    time, per_kw = inputs.samples.index, _mean_of_the_live_meters(inputs, notes)
+    time, (per_kw, means) = inputs.samples.index, _of_the_live_meters(inputs, notes)
     if per_kw.any():
         description = f"the mean output per kW of the study's PV ({inputs.profiles['pv']})"
         synthetic = "synthetic" in inputs.profiles["pv"]
@@ -43,16 +48,25 @@ def sun_of(inputs: Inputs, notes: Notes) -> Sun:
         roof = synthetic_pv(time, pd.DataFrame({"max_kw": [1.0]}))
         per_kw, description, synthetic = roof.values[:, 0] * roof.wiring.scale[0], roof.description, True
 
-    cautions, step_hours, peak = [], inputs.samples.opendss_clock.step_hours, per_kw.max()
+    cautions, fault = [], ""
+    step_hours, peak = inputs.samples.opendss_clock.step_hours, per_kw.max()
+    if peak < _DIM:
+        cautions.append(
+            f"The new PV never gives more than {100 * peak:.2g} % of its rating, so on brighter days less "
+            "will fit. Check the PV profiles, their unit and their scale."
+        )
+        fault = cautions[-1] if peak < _FAR_TOO_DIM else fault
     if step_hours > _COARSE_HOURS:
         cautions.append(
             f"The data's step of {step_hours:g} hours hides the sun's peak, so less will fit. "
             "Run again with a step of an hour or less."
         )
-    if peak < _DIM:
+        fault = cautions[-1] if step_hours > _FAR_TOO_COARSE_HOURS else fault
+    if per_kw.mean() < _UNEVEN * (good := means.quantile(0.9, interpolation="higher")):
         cautions.append(
-            f"The new PV never gives more than {100 * peak:.2g} % of its rating, so on brighter days less "
-            "will fit. Check the PV profiles, their unit and their scale."
+            f"The new PV gives only {100 * per_kw.mean() / good:.0f} % of the energy per kW of the study's "
+            f"good inverters, since others give little, above all {means.idxmin()}. "
+            "On sound roofs, less will fit."
         )
     if dark := _dark_days(pd.Series(per_kw, time)):
         cautions.append(
@@ -60,12 +74,11 @@ def sun_of(inputs: Inputs, notes: Notes) -> Sun:
             "out, less will fit; leave those days out."
         )
     notes.add(*cautions)
-    is_unusable = step_hours > _FAR_TOO_COARSE_HOURS or peak < _FAR_TOO_DIM
-    return Sun(per_kw, description, synthetic, cautions, bool(is_unusable))
+    return Sun(per_kw, description, synthetic, cautions, fault)
 
 
-def _mean_of_the_live_meters(inputs: Inputs, notes: Notes) -> np.ndarray:
-    """By sample. Each inverter counts alike, but not on a day on which its meter is dead."""
+def _of_the_live_meters(inputs: Inputs, notes: Notes) -> tuple[np.ndarray, pd.Series]:
+    """The mean output per kW by sample, and by inverter. A meter does not count on a day when it is dead."""
     samples, inverters, day_of_row = inputs.samples, inputs.feeder.inverters, inputs.days.of_row
     with_a_profile = np.flatnonzero((samples.inverters.column >= 0) & (inverters["max_kw"] > 0)).tolist()
 
@@ -74,10 +87,11 @@ def _mean_of_the_live_meters(inputs: Inputs, notes: Notes) -> np.ndarray:
 
     peaks = {i: pd.Series(per_kw(i)).groupby(day_of_row).max().to_numpy() for i in with_a_profile}
     best = np.max([*peaks.values(), np.zeros(len(inputs.days.dates))], axis=0)
-    total, count, dead = np.zeros(len(samples)), np.zeros(len(samples)), []
+    total, count, dead, means = np.zeros(len(samples)), np.zeros(len(samples)), [], {}
     for i, peak in peaks.items():
         is_live = peak >= _DEAD_METER * best
-        total += per_kw(i) * is_live[day_of_row]
+        output = per_kw(i) * is_live[day_of_row]
+        total, means[inverters.index[i]] = total + output, output.mean()
         count += is_live[day_of_row]
         if not is_live.all():
             dead.append(f"{inverters.index[i]} (on {np.count_nonzero(~is_live)} of {len(best)} days)")
@@ -86,7 +100,7 @@ def _mean_of_the_live_meters(inputs: Inputs, notes: Notes) -> np.ndarray:
             "These inverters give next to nothing on days when others have sun, so on those days the new PV "
             f"follows the others: {listing(dead, 3)}."
         )
-    return total / np.maximum(count, 1)
+    return total / np.maximum(count, 1), pd.Series(means, dtype=float)
 
 
 def _dark_days(per_kw: pd.Series) -> list[str]:

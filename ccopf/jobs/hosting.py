@@ -24,7 +24,7 @@ from ccopf.jobs.rooftops import Rooftops, levers_for_hosting
 from ccopf.jobs.validate import validate
 from ccopf.methods.hosting.capacity import CapacitySearch
 from ccopf.methods.hosting.host import Host
-from ccopf.methods.hosting.sharing import shared
+from ccopf.methods.hosting.sharing import on_the_workers
 from ccopf.methods.hosting.strategy import TODAY, Strategy
 from ccopf.results.build import bus_table
 from ccopf.results.capacities import HostingFacts
@@ -86,7 +86,7 @@ def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
         sun=sun.description,
         sun_is_synthetic=sun.synthetic,
         sun_cautions=sun.cautions,
-        sun_is_unusable=sun.is_unusable,
+        sun_fault=sun.fault,
         evidence=evidence(inputs, samples, fitted_to(inputs, samples), evaluator.limits.rules),
         own_settings=OwnSettings(inverters=own.counts, unfollowed=own.unfollowed, misled=list(own.misled)),
         standard=inputs.standard.name if inputs.standard else None,
@@ -128,7 +128,7 @@ def _on_rooftops(host: Host, customers: Customers, inputs: Inputs, settings: Set
     tried = rooftops.choose()
     chosen = tried["chosen"].search.strategy
     return {
-        "capacity": capacity_table(rooftops.on(reported, tried)),
+        "capacity": capacity_table(rooftops.capacities_on(reported, tried)),
         "capacity_seen": capacity_table({name: own.capacities for name, own in tried.items()}),
         "placements": placements_table(customers.table, reported),
         "new_inverters": new_inverters_table(chosen, sorted(set(customers.table["phase"]))),
@@ -181,6 +181,6 @@ def _plants(host: Host, buses: list[str], always_monitored: set[str], peak_load_
         (host.search_monitoring({*always_monitored, bus}, responses), plant_at(feeder, bus, peak_load_kw))
         for bus in buses
     )
-    capacities = shared(host.trials, CapacitySearch.capacity, tasks)
+    capacities = on_the_workers(host.trials, CapacitySearch.capacity, tasks)
     found = {bus: outcome_columns(next(capacities)) for bus in evaluator.effort.each(buses, "plant")}
     return pd.DataFrame.from_dict(found, orient="index").rename_axis("bus")

@@ -1,7 +1,6 @@
 """Rooftop PV under three kinds of settings: today's, the default Volt-VAR curve, and those that we choose."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,9 @@ from ccopf.methods.direct.levers import Lever, find_levers
 from ccopf.methods.hosting.capacity import Capacity, CapacitySearch
 from ccopf.methods.hosting.choosing import Choice
 from ccopf.methods.hosting.host import Host
-from ccopf.methods.hosting.sharing import shared
+from ccopf.methods.hosting.sharing import on_the_workers
 from ccopf.methods.hosting.strategy import TODAY, VOLT_VAR
-from ccopf.results.capacities import LEAST_GAIN_IN_KW
+from ccopf.results.capacities import WORTHWHILE_RATIO
 from ccopf.settings import Settings
 from cosim.data.controls import Regulation
 
@@ -86,7 +85,7 @@ class Rooftops:
             best = _better(best, self._new_settings(self._volt_var, [], least_kw))
         return {"today": today, "volt_var": volt_var, "chosen": best}
 
-    def on(self, placements: Sequence[Growth], settings: Mapping[str, Tried]) -> Capacities:
+    def capacities_on(self, placements: Sequence[Growth], settings: Mapping[str, Tried]) -> Capacities:
         """If the chosen settings are one of the other two, they are not run again."""
         found: Capacities = {}
         for name, tried in settings.items():
@@ -97,14 +96,19 @@ class Rooftops:
     def _new_settings(
         self, start: CapacitySearch, phases: Sequence[str], least_kw: np.ndarray
     ) -> Tried | None:
-        """The likeliest under which every placement seen takes at least its `least_kw`, if there are any."""
+        """The first candidate under which every placement seen takes its `least_kw` or more, if any does."""
         self._trials.evaluator.effort.begin("choosing settings")
         choice = Choice(self._trials, self._responses, self._seen, least_kw, start, self._levers, phases)
         for search in choice.candidates()[:_CANDIDATES_CHECKED]:
-            found = zip(self._capacities(search, self._seen, "choosing, new settings"), least_kw, strict=True)
-            up_to_a_loss = [capacity for capacity, _ in takewhile(lambda pair: pair[0].kw >= pair[1], found)]
-            if len(up_to_a_loss) == len(self._seen):
-                return Tried(search, up_to_a_loss)
+            found = []
+            for capacity, kw in zip(
+                self._capacities(search, self._seen, "choosing, new settings"), least_kw, strict=True
+            ):
+                if capacity.kw < kw:
+                    break
+                found.append(capacity)
+            if len(found) == len(self._seen):
+                return Tried(search, found)
         return None
 
     def _capacities(
@@ -113,12 +117,15 @@ class Rooftops:
         if not search.start.holds:  # there is nothing to run
             return map(search.capacity, placements)
         search.calibrate()
-        found = shared(self._trials, CapacitySearch.capacity, ((search, growth) for growth in placements))
+        found = on_the_workers(
+            self._trials, CapacitySearch.capacity, ((search, growth) for growth in placements)
+        )
+        # Each line of progress comes before the wait for its placement.
         return (next(found) for _ in self._trials.evaluator.effort.each(placements, f"{heading}, placement"))
 
 
 def _better(best: Tried, new: Tried | None) -> Tried:
     """New settings are worth the work if they gain enough, or mend a rule that is broken with no new PV."""
-    if new and (new.kw.mean() > LEAST_GAIN_IN_KW * best.kw.mean() or not best.search.start.holds):
+    if new and (new.kw.mean() > WORTHWHILE_RATIO * best.kw.mean() or not best.search.start.holds):
         return new
     return best

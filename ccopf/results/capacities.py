@@ -12,8 +12,8 @@ from ccopf.settings import Settings
 
 NOTHING, NO_POWER_FLOW = "none", "power_flow"
 """The `quantity` that binds where every level holds, and where too many samples have no solution."""
-LEAST_GAIN_IN_KW = 1.02
-"""New settings are worth the work only if the placements take this much more."""
+WORTHWHILE_RATIO = 1.02
+"""New settings are worth the work only if the placements take so many times the kW."""
 _SUMMARY = (
     *("median_kw", "lowest_kw", "highest_kw", "at_the_bound", "curtailed_kwh_per_day"),
     *("quantity", "side", "where"),
@@ -29,7 +29,7 @@ class HostingFacts(BaseModel, frozen=True):
     """What new PV follows, in words."""
     sun_is_synthetic: bool
     sun_cautions: list[str]
-    sun_is_unusable: bool
+    sun_fault: str
     evidence: Evidence
     own_settings: OwnSettings
     standard: str | None

@@ -16,9 +16,7 @@ def why_untrusted(facts: HostingFacts) -> str:
     """Or nothing, if the figures can be trusted."""
     if facts.profiles.too_large:
         return "The PV profiles look a thousand times too large. Mend them as the warning says."
-    if facts.sun_is_unusable:
-        return facts.sun_cautions[0]
-    return facts.doubts[0] if facts.doubts else ""
+    return facts.sun_fault or next(iter(facts.doubts), "")
 
 
 def doubts_on_the_inputs(facts: HostingFacts) -> list[str]:

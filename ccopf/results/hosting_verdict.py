@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from ccopf.evaluation.quantities import QUANTITIES
-from ccopf.results.capacities import LEAST_GAIN_IN_KW, NO_POWER_FLOW, NOTHING, Capacities, most_often_binding
+from ccopf.results.capacities import NO_POWER_FLOW, NOTHING, WORTHWHILE_RATIO, Capacities, most_often_binding
 from ccopf.results.changes import grid_changes_in_words, joined
 from ccopf.results.hosting_caveats import hosting_caveats, why_untrusted
 
@@ -84,7 +84,7 @@ def _rooftops(found: Capacities) -> list[str]:
         if chosen["kw"].median() < max(today["kw"].median(), volt_var["kw"].median()):
             others = "today’s" if chosen["kw"].median() < today["kw"].median() else "Volt-VAR"
             sentences.append(f"They were chosen on other placements. On these, they take less than {others}.")
-        elif 0 < chosen["kw"].median() <= LEAST_GAIN_IN_KW * today["kw"].median():
+        elif 0 < chosen["kw"].median() <= WORTHWHILE_RATIO * today["kw"].median():
             sentences.append("On these placements they gain next to nothing over today’s.")
     elif not _is_broken_with_no_pv(today.iloc[0]):
         sentences.append(

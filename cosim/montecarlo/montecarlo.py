@@ -141,16 +141,18 @@ class MonteCarlo:
         """Results for `samples`, in order. The `loading` of elements is worked out only on request."""
         return self._map(self._tasks(samples, controls, loading), controls, workers)
 
-    def unbroken_blocks(self, samples: Samples, controls: Controls, loading: bool = False) -> Iterator[Block]:
-        """The same for controls that act, as one run in this thread, from the file's taps and capacitors.
+    def unbroken_blocks(
+        self, samples: Samples, controls: Controls, start: ControlStates, loading: bool
+    ) -> Iterator[Block]:
+        """The same for controls that act, as one run in this thread, from the taps and capacitors of `start`.
 
         That is what plain OpenDSS gives. In stretches, a regulator may come to rest a step away from it.
         """
         setup = self._setup(controls)
         stepper = Stepper(setup.feeder, setup.around, setup.commands)
         taps = [setting for setting in controls.grid_settings if isinstance(setting.device, TapChanger)]
-        as_filed = [*self.feeder.file_states.commands(), *edits.grid_settings(taps)]
-        stepper.engine.run([edits.RESET_CONTROLS, *as_filed, "Set ControlMode=static"])
+        at_first = [*start.commands(), *edits.grid_settings(taps)]
+        stepper.engine.run([edits.RESET_CONTROLS, *at_first, "Set ControlMode=static"])
         for number, (_, lead_in, stretch) in enumerate(self._tasks(samples, controls, loading)):
             if number and lead_in:
                 stepper.engine.run(lead_in.in_gap)

@@ -20,7 +20,7 @@ from ccopf.inputs.rule_columns import LEAST_PF
 from ccopf.methods.direct.levers import Lever
 from ccopf.methods.hosting.capacity import CapacitySearch
 from ccopf.methods.hosting.response import Responses
-from ccopf.methods.hosting.sharing import shared
+from ccopf.methods.hosting.sharing import on_the_workers
 from ccopf.methods.hosting.step import Dial, Linearised, step
 from ccopf.methods.hosting.strategy import Strategy
 from ccopf.methods.hosting.trials import Sketch, Trials
@@ -91,7 +91,7 @@ class Choice:
             search = self._search_with(values)
             search.calibrate()
             tasks = [(search, pair) for pair in zip(placements, levels, strict=True)]
-            looks = list(shared(self._trials, partial(_look_beyond, trust=trust), tasks))
+            looks = list(on_the_workers(self._trials, partial(_look_beyond, trust=trust), tasks))
             kw, sketches = np.array([kw for kw, _ in looks]), [sketch for _, sketch in looks]
             loss_kw = np.maximum(self._least_kw - kw, 0)
             if search.start.holds:

@@ -115,8 +115,9 @@ class Forecast:
 
             # The doubt grows with the distance from the nearer run, and with the regulators' dead bands.
             doubt = _DOUBT * np.minimum(np.abs(excess - ran[0]), np.abs(excess - ran[-1]))
-            one_step = self._responses.to_one_tap_step
-            doubt += scatter_from_dead_bands(self._trials, runs, limits, which, one_step, steps_from_a_run)
+            doubt += scatter_from_dead_bands(
+                self._trials, runs, limits, which, self._responses, steps_from_a_run
+            )
             by_rule.append([excess.max(axis=1), (excess + doubt).max(axis=1)])
         return np.max(by_rule, axis=0)
 

@@ -9,6 +9,7 @@ summed over the new systems at full sun. The derivatives include the answer of t
 
 from collections.abc import Sequence
 from dataclasses import fields
+from itertools import compress
 
 import numpy as np
 
@@ -53,6 +54,9 @@ class Responses:
         acts = [any(own.changer == changer for own in acting.values()) for changer in changers]
         self.to_one_tap_step = self._to_taps(np.diag(self._tap_step)[acts])
         """Of each regulator that acts."""
+        band_pu = {own.changer: own.forward.band / own.vreg for own in acting.values()}
+        self.band_in_steps = np.array([band_pu[own] / own.step for own in compress(changers, acts)])
+        """Of the same: the width of its dead band."""
 
     def to_power(self, devices: Sequence[Sequence[Leg]], kva: np.ndarray) -> Response:
         """To the kW + j·kvar (cases × devices) that some devices inject, each given by its legs."""

@@ -21,7 +21,7 @@ Answer = TypeVar("Answer")
 Work = Callable[[CapacitySearch, Item], Answer]
 
 
-def shared(
+def on_the_workers(
     trials: Trials, work: Work[Item, Answer], tasks: Iterable[tuple[CapacitySearch, Item]]
 ) -> Iterator[Answer]:
     """What `work` gives for each task, in order. It is the same for any number of workers."""
@@ -36,7 +36,7 @@ def shared(
 
 
 def _for_one_worker(search: CapacitySearch) -> CapacitySearch:
-    """A copy that uses no other worker, and counts its own effort."""
+    """A copy that uses no other worker, and counts its own effort. All else is shared, and only read."""
     alone, evaluator = copy.copy(search), search.trials.evaluator
     alone.trials = copy.copy(search.trials)
     effort = Effort(heading=evaluator.effort.heading)

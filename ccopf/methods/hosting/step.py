@@ -58,6 +58,7 @@ def step(dials: Sequence[Dial], values: np.ndarray, trust: float, runs: Sequence
         constraints=LinearConstraint(np.vstack(rows), ub=np.concatenate(most)),
         integrality=np.r_[[dial.notch > 0 for dial in dials], np.zeros(others)],
         bounds=Bounds(np.r_[lowest - 1e-6, np.zeros(others)], np.r_[highest + 1e-6, np.full(others, np.inf)]),
+        options={"presolve": False},  # with it, HiGHS now and then prints to stdout
     )
     if found.x is None:
         return values

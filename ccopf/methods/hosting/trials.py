@@ -28,6 +28,7 @@ from cosim.data.network import Leg
 from cosim.data.samples import Samples, Wiring
 from cosim.feeder.additions import with_inverters
 from cosim.feeder.phases import phase_of
+from cosim.opendss.states import ControlStates
 
 
 class Broken(NamedTuple):
@@ -88,7 +89,7 @@ class Trials:
     ) -> None:
         self.evaluator, self.watched = evaluator, watched
         self.samples = replace(samples, values=np.column_stack([samples.values, sun_per_kw]))
-        self._today, self._capability = today, capability
+        self._todays_samples, self._today, self._capability = samples, today, capability
         grid = evaluator.monte_carlo.feeder.grid
         self.old_legs: list[list[Leg]] = [[] for _ in grid.inverters.index]
         for leg in grid.legs:
@@ -120,8 +121,9 @@ class Trials:
         tallies = [Tally(own, samples.index, ranks=True) for own in self.limits.by_rule]
         is_watched, kept = np.isin(np.arange(len(samples)), self.watched.rows), []
         offered_kw, curtailed_kw, solved = 0.0, 0.0, 0
-        # A regulator can hold a voltage at its limit over many levels, so its whole history counts.
-        run = evaluator.blocks(samples, controls, Activity.PASSES, "every sample", unbroken=self.controls_act)
+        run = evaluator.blocks(
+            samples, controls, Activity.PASSES, "every sample", self._starting_states(strategy)
+        )
         for rows, block in _with_rows(run):
             for tally in tallies:
                 tally.add(block)
@@ -168,6 +170,18 @@ class Trials:
         other = copy.copy(self)
         other.evaluator = replace(self.evaluator, limits=Limits(tuple(by_rule)))
         return other, np.concatenate(kept)
+
+    def _starting_states(self, strategy: Strategy) -> ControlStates | None:
+        """Of a pass in which controls act: the file's, or for new settings those that apply.dss will have.
+
+        A regulator can hold a voltage at its limit over many levels, so its whole history counts.
+        """
+        monte_carlo = self.evaluator.monte_carlo
+        if not self.controls_act:
+            return None
+        if strategy.grid_settings or strategy.power_factors:
+            return monte_carlo.starting_states(self._todays_samples, self.controls(strategy))
+        return monte_carlo.feeder.file_states
 
     def _with_pv(
         self, strategy: Strategy, growth: Growth | None, level: int

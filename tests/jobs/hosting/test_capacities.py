@@ -68,6 +68,15 @@ def test_plants_with_regulators_acting(valley):
         assert_plant_as_swept(site, sweep, f"bus1={bus} kv=12.47")
 
 
+@pytest.mark.parametrize("setting", ["band=5 vreg=123.5", "reversible=yes revThreshold=600 revNeutral=yes"])
+def test_regulators_that_are_hard_to_predict(tmp_path, setting):
+    path = hosted.valley(tmp_path, f"BatchEdit RegControl..* {setting}")
+    found = hosted.hosting(path, v_max=1.05, placements=1, steps="regulators", system_kw=150)
+    assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.05), steps=HOURS))
+    assert_chosen_as_swept(found, path, Rules(v_max=1.05))
+    assert found.capacity["kw"].all()
+
+
 def test_acting_controls_keep_their_state_through_a_long_study(tmp_path):
     """Its 45 days are three stretches. A wide band gives the regulators a long memory."""
     more = """BatchEdit RegControl..* band=5

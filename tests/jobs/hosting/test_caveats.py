@@ -26,16 +26,24 @@ def test_a_meter_that_is_dead_on_some_days_does_not_dim_the_sun(tmp_path, standb
     assert any("h12 (on 6 of 10 days)" in warning for warning in found.facts.warnings)
 
 
+def test_a_meter_that_reads_low_is_named(tmp_path):
+    pv = pd.DataFrame({"h31": 3 * SUN, "h12": 0.9 * SUN}, TIME)
+    verdict = plant(hosted.street(tmp_path, SECOND_ROOF), pv=pv).verdict
+    assert "only 65 % of the energy per kW of the study's good inverters" in verdict
+    assert "above all h12" in verdict
+
+
 @pytest.mark.parametrize(
     ("kw", "step", "can_be_quoted", "caveat"),
     [
         (3 * SUN / 1000, "1h", False, "never gives more than 0.1 % of its rating"),
         (3 * SUN / 2, "1h", True, "never gives more than 50 % of its rating"),
         (3 * SUN * ~FIRST_DAYS, "1h", True, "next to nothing on these days: 2024-06-01"),
+        (3 * SUN / 10, "2h", False, "cannot be trusted. The new PV never gives more"),
         (3 * SUN, "4h", True, "step of 4 hours hides the sun's peak"),
         (3 * SUN, "24h", False, "step of 24 hours hides the sun's peak"),
     ],
-    ids=["megawatts", "dim", "outage", "coarse", "daily"],
+    ids=["megawatts", "dim", "outage", "dim and coarse", "coarse", "daily"],
 )
 def test_a_sun_that_is_too_weak(tmp_path, kw, step, can_be_quoted, caveat):
     found = plant(hosted.street(tmp_path), pv=pd.DataFrame({"h31": kw}, TIME).resample(step).mean())
