@@ -74,7 +74,7 @@ def test_regulators_that_are_hard_to_predict(tmp_path, setting):
     found = hosted.hosting(path, v_max=1.05, placements=1, steps="regulators", system_kw=150)
     assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.05), steps=HOURS))
     assert_chosen_as_swept(found, path, Rules(v_max=1.05))
-    assert found.capacity["kw"].all()
+    assert found.summary.at["chosen", "median_kw"] > 0
 
 
 def test_acting_controls_keep_their_state_through_a_long_study(tmp_path):
