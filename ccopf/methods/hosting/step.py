@@ -1,10 +1,14 @@
 """One step of the choice of settings: a small linear program, in which taps move by whole steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import OptimizeResult, linprog
+
+_SLACK = 1e-6
+"""So that rounding does not shut out a dial's last position."""
 
 
 class Dial(NamedTuple):
@@ -53,13 +57,10 @@ def step(dials: Sequence[Dial], values: np.ndarray, trust: float, runs: Sequence
 
     others = count + len(runs)
     cost = np.r_[np.zeros(count), [dial.price for dial in dials], [run.weight for run in runs]]
-    found = milp(
-        1000 * cost,  # the solver's tolerances are made for larger numbers
-        constraints=LinearConstraint(np.vstack(rows), ub=np.concatenate(most)),
-        integrality=np.r_[[dial.notch > 0 for dial in dials], np.zeros(others)],
-        bounds=Bounds(np.r_[lowest - 1e-6, np.zeros(others)], np.r_[highest + 1e-6, np.full(others, np.inf)]),
-        options={"presolve": False},  # with it, HiGHS now and then prints to stdout
-    )
+    # The solver's tolerances are made for larger costs than these.
+    solve = partial(linprog, 1000 * cost, np.vstack(rows), np.concatenate(most))
+    bounds = [*zip(lowest - _SLACK, highest + _SLACK, strict=True), *[(0, np.inf)] * others]
+    found = _in_whole_notches(solve, bounds, [i for i, dial in enumerate(dials) if dial.notch])
     if found.x is None:
         return values
     wanted = values + found.x[:count] * unit
@@ -69,3 +70,23 @@ def step(dials: Sequence[Dial], values: np.ndarray, trust: float, runs: Sequence
             for dial, own in zip(dials, wanted, strict=True)
         ]
     )
+
+
+def _in_whole_notches(
+    solve: Callable[..., OptimizeResult], bounds: list[tuple[float, float]], notched: Sequence[int]
+) -> OptimizeResult:
+    """Fix each `notched` variable in turn, at the better of the two whole numbers beside its optimum.
+
+    That is exact for one tap. HiGHS's own search for whole numbers would print to the user's terminal.
+    """
+    found = solve(bounds=bounds)
+    for i in notched:
+        if found.x is None:
+            break
+        beside = np.clip(
+            [np.floor(found.x[i]), np.ceil(found.x[i])], np.ceil(bounds[i][0]), np.floor(bounds[i][1])
+        )
+        choices = [[*bounds[:i], (whole, whole), *bounds[i + 1 :]] for whole in np.unique(beside)]
+        tried = [(solve(bounds=choice), choice) for choice in choices]
+        found, bounds = min(tried, key=lambda pair: pair[0].fun if pair[0].success else np.inf)
+    return found
