@@ -23,14 +23,19 @@ def test_each_option_is_in_one_group():
 
 @pytest.mark.parametrize("page", ["help", "reference"])
 def test_each_option_stands_under_its_heading(page):
+    def help_of(command):
+        return CliRunner().invoke(main, [command, "--help"]).stdout
+
     if page == "help":
-        text, heading, row = CliRunner().invoke(main, ["solve", "--help"]).stdout, "\n{}:\n", r"^  (--\S+)"
+        text, heading, row = help_of("solve"), "\n{}:\n", r"^  (--\S+)"
     else:
         text, heading, row = (ROOT / "docs/reference.md").read_text(), "\n### {}\n", r"^\| (`--.*?) \|"
     only_in_a_plan = ["--steps"] if page == "help" else []
-    starts = [text.index(heading.format(title)) for title in GROUPS]
+    groups = {title: keys for title, keys in GROUPS.items() if page != "help" or title != "New PV"}
+    assert heading.format("New PV") in (text if page != "help" else help_of("hosting"))
+    starts = [text.index(heading.format(title)) for title in groups]
     assert starts == sorted(starts)
-    for keys, start, end in zip(GROUPS.values(), starts, [*starts[1:], None], strict=True):
+    for keys, start, end in zip(groups.values(), starts, [*starts[1:], None], strict=True):
         flags = re.findall(r"--[\w-]+", " ".join(re.findall(row, text[start:end], re.MULTILINE)))
         assert {f"--{key.replace('_', '-')}" for key in keys} <= {*flags, *only_in_a_plan}
 

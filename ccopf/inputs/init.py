@@ -23,6 +23,7 @@ _EXAMPLES: dict[str, Any] = {
         "controls": "active",
         "date_format": "day-first",
         "add_pv": 0.3,
+        "system_kw": 5,
         "standard": "en50160",
         "max_vuf": 2,
         "max_loading": 100,

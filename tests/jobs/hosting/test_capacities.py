@@ -52,7 +52,7 @@ def valley(tmp_path_factory):
 @pytest.fixture(scope="module")
 def street(tmp_path_factory):
     path = hosted.street(tmp_path_factory.mktemp("street"))
-    return path, hosted.hosting(path, v_max=1.055, at=["p5"])
+    return path, hosted.hosting(path, v_max=1.055, at=["p5"], placements=1)
 
 
 def test_with_regulators_acting(valley):
@@ -213,7 +213,7 @@ def test_on_european_lv_the_chosen_settings_beat_the_usual_remedy(shared, tmp_pa
     master, files = hourly_study(shared / "studies/european_lv", 4, tmp_path)
     v_max = 253 / 240.18  # 230 V + 10 %
     found = ccopf.Study(
-        feeder=master, **files, v_min=0.9, v_max=v_max, eps_v=0.01, placements=2, jobs=1, report=False
+        feeder=master, **files, v_min=0.9, v_max=v_max, eps_v=0.01, placements=1, jobs=1, report=False
     ).hosting(tmp_path / "hosting")
     sweep = Sweep.of_meters(master, **files, rules=Rules(0.9, v_max, share=0.01), minutes=60)
     remedy = "Transformer.tr1.Taps=[1.05 1]\nBatchEdit PVSystem..* pf=-0.9 PFPriority=yes\n"
