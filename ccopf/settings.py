@@ -1,6 +1,7 @@
 """Every option of a study, once: the command line, study.toml and Python are all made from this table."""
 
 import re
+from copy import deepcopy
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
@@ -19,7 +20,10 @@ GROUPS = {
     ),
     "The feeder": ("add_pv", "pv_generators", "nominal_volts", "controls"),
     "Which device follows what": ("map", "in_order", "share_meters", "homes", "load_scale", "pv_scale"),
-    "Reading meter files": ("load_unit", "pv_unit", "date_format", "time_label", "start", "step", "gaps"),
+    "Reading meter files": (
+        *("load_layout", "pv_layout", "load_unit", "pv_unit"),
+        *("date_format", "time_label", "start", "step", "gaps"),
+    ),
     "Samples": ("test_days", "samples", "sampling", "seed"),
     "Output": ("baselines", "report", "replay"),
     "Computing": ("jobs", "scheduler", "solver"),
@@ -30,11 +34,12 @@ ChangingStep = Literal["regulators", "taps", "moves", "inverters"]
 STEPS: tuple[ChangingStep, ...] = get_args(ChangingStep)
 """Of a plan, the cheapest first."""
 STANDARDS = ("en50160", "ansi", "as61000")
-PATH_KEYS = ("feeder", "load", "pv", "map", "out")
+LAYOUT_KEYS = ("load_layout", "pv_layout")
+PATH_KEYS = ("feeder", "load", "pv", "map", "out", *LAYOUT_KEYS)
 READ_KEYS = (
     *("feeder", "load", "pv", "map", "in_order", "load_scale", "pv_scale"),
     *("load_unit", "pv_unit", "date_format", "homes", "add_pv", "pv_generators", "nominal_volts"),
-    *("share_meters", "gaps", "start", "step", "time_label", "standard"),
+    *("share_meters", "gaps", "start", "step", "time_label", "standard", *LAYOUT_KEYS),
 )
 """The settings that a study's inputs depend on, with the seed when inverters are added or meters shared."""
 ONLY_DIRECT = ("mode", "per", "regulators", "taps", "moves")
@@ -86,6 +91,13 @@ def _file_or_frame(value: Any) -> Any:
     return Path(value)
 
 
+def _table_or_file(value: Any) -> Any:
+    """A meter file's layout. Its keys are checked when the file is read."""
+    if not isinstance(value, dict | str | Path | None):
+        raise ValueError("should be a table of keys, or the path of a TOML file")
+    return Path(value) if isinstance(value, str) else deepcopy(value)
+
+
 def _no_truth_value(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("should be a number")
@@ -113,7 +125,7 @@ def _percent_or_none(value: Any) -> Any:
 def names_a_file(key: str, value: Any) -> bool:
     if key == "standard":
         return isinstance(value, str) and _standard(value) not in (None, *STANDARDS)
-    return key in PATH_KEYS
+    return key in PATH_KEYS and not isinstance(value, dict)
 
 
 def _start(value: Any) -> Any:
@@ -144,6 +156,7 @@ Baselines = Annotated[
 ]
 Steps = Annotated[tuple[ChangingStep, ...], BeforeValidator(_names)]
 Unit = Annotated[Literal["kW", "W", "kWh", "Wh"], BeforeValidator(_unit)]
+Layout = Annotated[Any, BeforeValidator(_table_or_file)]
 Profile = Annotated[Any, BeforeValidator(_file_or_frame)]
 
 
@@ -180,6 +193,12 @@ class Settings(BaseModel):
     )
     load_scale: Number = _option(1.0, "Multiplier on the load profiles.", ge=0)
     pv_scale: Number = _option(1.0, "Multiplier on the PV profiles.", ge=0)
+    load_layout: Layout = _option(
+        None, "How to read the load file: its time, zone, meter, rows, readings and unit. Default: guessed."
+    )
+    pv_layout: Layout = _option(
+        None, "How to read the PV file, likewise. check prints the layout that it used."
+    )
     load_unit: Unit | None = _option(None, "Unit of the load file. Default: what it states, else kW.")
     pv_unit: Unit | None = _option(None, "Unit of the PV file. Default: what it states, else kW.")
     date_format: str | None = _option(

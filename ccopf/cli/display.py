@@ -194,12 +194,21 @@ def _setpoints_text(result: "Result") -> str:
 
 def show_check(facts: dict[str, Any]) -> None:
     rows = _feeder_rows(facts) if "feeder" in facts else []
-    for kind, read in facts["profiles"].get("meters", {}).items():
+    files = facts["profiles"].get("meters", {})
+    for kind, read in files.items():
         rows += _meter_rows("PV" if kind == "pv" else "Load", read)
     for label, text in rows:
         click.echo(f"{label:<{_LABEL_WIDTH}}{text}")
     for warning in facts["warnings"]:
         click.echo(f"warning: {warning}")
+    if files:
+        from ccopf.inputs.meters.layout import layout_text
+
+        click.echo(
+            "\n# How the files were read. To change that, paste into study.toml or a layout file, and edit."
+        )
+        for kind, read in files.items():
+            click.echo(f"\n{layout_text(kind, read['layout_used'], read['assumed'])}")
 
 
 def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:

@@ -86,6 +86,10 @@ class Options(TypedDict, total=False):
     """Multiplier on the load profiles."""
     pv_scale: Any
     """Multiplier on the PV profiles."""
+    load_layout: Any
+    """How to read the load file: its time, zone, meter, rows, readings and unit. Default: guessed."""
+    pv_layout: Any
+    """How to read the PV file, likewise. check prints the layout that it used."""
     load_unit: Literal["kW", "W", "kWh", "Wh"] | Any
     """Unit of the load file. Default: what it states, else kW."""
     pv_unit: Literal["kW", "W", "kWh", "Wh"] | Any

@@ -143,7 +143,8 @@ def read_inputs(settings: Settings) -> Inputs:
         feeder.inverters, samples, unshaped, yearly=[name for name in new if new[name]]
     )
     files = [{"name": path.name, "sha256": digest} for path, digest in feeder.sha256.items()]
-    for path in (settings.load, settings.pv, settings.map, standard and standard.path):
+    layouts = (settings.load_layout, settings.pv_layout)
+    for path in (settings.load, settings.pv, *layouts, settings.map, standard and standard.path):
         if isinstance(path, Path):
             files += map(fingerprint, files_in(path) if path.is_dir() else [path])
     shaped = as_filed | {f"PVSystem.{name}" for name in new}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.meters.clock import on_one_line, step_text, time_text, to_index, to_seconds
+from ccopf.inputs.meters.layout import Unclear
 from ccopf.inputs.meters.profile import Profile
 from cosim.errors import InputError
 
@@ -22,7 +23,10 @@ def align(
     given = [profile for profile in (load, pv) if profile is not None]
     notes = [note for profile in given for note in profile.notes]
     if given and all(map(_in_utc, given)):
-        notes += [f"{profile.name} is in UTC, which was taken as the local clock." for profile in given]
+        notes += [
+            f"{profile.name} is in UTC, which was taken as the local clock; a layout's zone gives another."
+            for profile in given
+        ]
     if load is None or pv is None:
         return None if load is None else load.table, None if pv is None else pv.table, tuple(notes)
 
@@ -108,7 +112,9 @@ def _step(profile: Profile) -> int:
 
 
 def _in_utc(profile: Profile) -> bool:
-    return profile.utc is not None and profile.utc.equals(profile.table.index)
+    """And not by chance, as a stated zone of London is in winter."""
+    is_by_name = "/" in profile.summary["layout_used"].get("zone", "")
+    return profile.utc is not None and profile.utc.equals(profile.table.index) and not is_by_name
 
 
 def _offsets(profile: Profile, instants: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -125,11 +131,13 @@ def _on_one_line(load: Profile, pv: Profile, notes: list[str]) -> dict[Profile, 
     """Each profile's times in seconds, rising, and equal where the two mean the same moment."""
     if load.utc is not None and pv.utc is not None:
         return {load: to_seconds(load.utc), pv: to_seconds(pv.utc)}
+    if _in_utc(pv):
+        _check_noon(load, pv)
     for zoned, plain in ((load, pv), (pv, load)):
         if zoned.utc is not None:
             notes.append(
                 f"{zoned.name} {'is in UTC' if _in_utc(zoned) else 'has offsets from UTC'} and {plain.name} "
-                "names no zone, so their times were matched as written; check that they share a clock."
+                "names no zone, so their times were matched as written; if their clocks differ, give its zone in its layout."
             )
     clocks = {profile: to_seconds(profile.table.index) for profile in (load, pv)}
     times = dict(zip(clocks, on_one_line(list(clocks.values())), strict=True))
@@ -137,6 +145,26 @@ def _on_one_line(load: Profile, pv: Profile, notes: list[str]) -> dict[Profile, 
         if (np.diff(line) <= 0).any():
             raise InputError(f"{profile.name} mixes time zones; give offsets from UTC in both files")
     return times
+
+
+def _check_noon(load: Profile, pv: Profile) -> None:
+    """Where the sun is highest far from noon in UTC, UTC is not the site's clock."""
+    middles = pv.table.index + pv.step / 2
+    hours = (middles.hour + middles.minute / 60).to_numpy()
+    power = pv.kw.to_numpy().sum(axis=1)
+    mean = (power * np.exp(2j * np.pi * hours / 24)).sum() / max(power.sum(), 1e-9)
+    noon = np.angle(mean) * 12 / np.pi % 24
+    if abs(mean) > 0.5 and middles[-1] - middles[0] > pd.Timedelta(hours=20) and not 10.5 <= noon <= 14:
+        doubt = (
+            f"{pv.name} is in UTC, with the sun highest at {int(noon):02}:{int(noon % 1 * 60):02}, and {load.name} "
+            "names no zone. Give the load's: a name such as America/Denver, an offset, or UTC."
+        )
+        raise Unclear.of(
+            [doubt],
+            "load",
+            load.summary["layout_used"] | {"zone": f"{round(12.5 - noon):+03}:00"},
+            load.summary["assumed"],
+        )
 
 
 def _average(

@@ -1,9 +1,16 @@
-"""Steps and daylight saving, on times in whole seconds since 1970."""
+"""Steps, zones and daylight saving, on times in whole seconds since 1970."""
+
+import re
+from datetime import timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
 
+from cosim.errors import suggestion
+
 HOUR = 3600
+_SUSTAINED = 12  # so many equal distances in a row are a step, and not gaps
 _JITTER_SECONDS = 5
 
 
@@ -24,23 +31,72 @@ def step_text(seconds: int) -> str:
     return f"{seconds // size} {unit}"
 
 
+def _stretches(times: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarray]:
+    """The position and step of each stretch of at least so many equal distances."""
+    distances = np.diff(times)
+    starts = np.flatnonzero(np.diff(distances, prepend=0))
+    starts = starts[np.diff(starts, append=len(distances)) >= least]
+    return starts, distances[starts]
+
+
 def usual_step(times: np.ndarray) -> int:
-    """The step of sorted, distinct times: the shortest distance between them that is common."""
+    """The step of sorted, distinct times: the shortest distance between them that is common or sustained."""
     distances, counts = np.unique(np.diff(times), return_counts=True)
-    commonest = distances[counts.argmax()]
-    common = (3 * counts >= counts.max()) & (commonest % distances == 0)
-    return int(distances[common][0])
+    is_common = (3 * counts >= counts.max()) | np.isin(distances, _stretches(times, _SUSTAINED)[1])
+    return int(distances[is_common & (distances[counts.argmax()] % distances == 0)][0])
+
+
+def lengths(starts: np.ndarray, step: int) -> np.ndarray:
+    """Of each interval. A meter's step may change, up to an hour."""
+    at, steps = _stretches(starts, _SUSTAINED)
+    at, steps = at[steps <= HOUR], steps[steps <= HOUR]
+    if not len(at):
+        return np.full(len(starts), step)
+    own = steps[np.maximum(np.searchsorted(at, np.arange(len(starts)), side="right") - 1, 0)]
+    return np.minimum(own, np.append(np.diff(starts), own[-1]))
 
 
 def other_step(times: np.ndarray, step: int) -> tuple[int, int] | None:
     """The position and step of a stretch that keeps to a longer step, which gaps would not do."""
-    distances = np.diff(times)
-    if len(distances) < 3:
-        return None
-    starts = np.flatnonzero(np.diff(distances, prepend=0))
-    lengths = np.diff(starts, append=len(distances))
-    found = starts[(distances[starts] > step) & (lengths >= min(12, len(distances)))]
-    return (int(found[0]), int(distances[found[0]])) if len(found) else None
+    at, steps = _stretches(times, max(min(_SUSTAINED, len(times) - 1), 3))
+    return next(((int(place), int(own)) for place, own in zip(at, steps, strict=True) if own > step), None)
+
+
+def zone_named(text: str) -> tzinfo:
+    """Such as Europe/Amsterdam, UTC, UTC-7 or +05:30."""
+    name = text.strip().replace("−", "-").replace(" ", "").lower()
+    found = re.fullmatch(r"(?:utc|gmt|z)?(?:([+-]?)(\d\d?)(?::?([0-5]\d))?)?", name)
+    if name and found and int(found[2] or 0) <= 14:
+        offset = timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
+        return timezone(-offset if found[1] == "-" else offset)
+    zones = {zone.replace("_", "").lower(): zone for zone in available_timezones()}
+    if name.replace("_", "") not in zones:
+        near = [zone for key, zone in zones.items() if key.endswith(f"/{name}")] or sorted(zones.values())
+        raise ValueError(f"'{text}' is no zone such as Europe/Amsterdam or -07:00 ({suggestion(text, near)})")
+    return ZoneInfo(zones[name.replace("_", "")])
+
+
+def in_utc(clock: np.ndarray, series: np.ndarray, zone: tzinfo) -> np.ndarray:
+    """NaN for a time that the zone skips. The hour that it repeats goes by the order of the rows."""
+    times, slot = np.unique(clock, return_inverse=True)
+    either = [to_index(times).tz_localize(zone, np.full(len(times), dst), "NaT") for dst in (True, False)]
+    early, late = np.sort([(own - pd.Timestamp(0, tz="UTC")).total_seconds() for own in either], axis=0)
+    rows, utc = _turns(clock, series, (early < late)[slot]), early[slot]
+    again = rows.index[rows["turn"] > 0]
+    utc[again] = late[slot[again]]
+    return utc
+
+
+def on_the_clock(utc: np.ndarray, zone: tzinfo) -> np.ndarray:
+    return to_seconds(to_index(utc).tz_localize("UTC").tz_convert(zone).tz_localize(None))
+
+
+def _turns(clock: np.ndarray, series: np.ndarray, chosen: np.ndarray) -> pd.DataFrame:
+    """The chosen rows, each with its `turn`: how often its meter has had that clock time before."""
+    is_newest_first = np.sign(np.diff(clock)).sum() < -len(clock) / 2
+    near = np.flatnonzero(chosen)[:: -1 if is_newest_first else 1]
+    rows = pd.DataFrame({"clock": clock[near], "series": series[near]}, index=near)
+    return rows.assign(turn=rows.groupby(["clock", "series"]).cumcount())
 
 
 def _on_change_night(clock: np.ndarray, *spans: tuple[int, int]) -> np.ndarray:
@@ -52,20 +108,20 @@ def _on_change_night(clock: np.ndarray, *spans: tuple[int, int]) -> np.ndarray:
     return found
 
 
-def second_pass(clock: np.ndarray, series: np.ndarray, step: int) -> np.ndarray:
-    """Which rows, of a file without offsets, are in the second run of the hour that clocks repeat.
+def when_clocks_go_back(clock: np.ndarray) -> np.ndarray:
+    """On the nights when Europe, North America, Australia or New Zealand does so."""
+    return _on_change_night(clock, (1025, 1107), (401, 407))
 
-    That takes one hour which is doubled alone, on a night when Europe, North America, Australia or
-    New Zealand puts its clocks back. Any other repeat is a duplicate.
+
+def second_pass(clock: np.ndarray, series: np.ndarray, step: int) -> np.ndarray:
+    """Which rows, of a file with no offsets and no zone, are in the second run of the hour that clocks repeat.
+
+    That takes one hour which is doubled alone, on such a night. Any other repeat is a duplicate.
     """
-    second = np.zeros(len(clock), bool)
-    near = np.flatnonzero(_on_change_night(clock, (1025, 1107), (401, 407)))
-    if step > HOUR or not len(near):
-        return second
-    if np.sign(np.diff(clock)).sum() < -len(clock) / 2:  # newest first
-        near = near[::-1]
-    rows = pd.DataFrame({"clock": clock[near], "series": series[near]}, index=near)
-    rows["turn"] = rows.groupby(["clock", "series"]).cumcount()
+    second, rows = (
+        np.zeros(len(clock), bool),
+        _turns(clock, series, when_clocks_go_back(clock) & (step <= HOUR)),
+    )
     for _, night in rows.groupby(rows["clock"] // (24 * HOUR)):
         again = night[night["turn"] > 0]
         hours = (again["clock"] // HOUR).unique()

@@ -18,6 +18,7 @@ _MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for n i
 _STAMP = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+)?
     ( \d{1,4}[-/.]\ ?\d{1,2}[-/.]\ ?\d{1,4}\.?
+    | \d{1,2}[-/.]\d{1,2}\.?(?=\s+\d{1,2}:\d\d)
     | (?:19|20|21)\d{6}
     | \d{1,4}(?:st|nd|rd|th)?[-/.\ ]*[a-z]{3,9}[-/.,\ ]*\d{1,4}
     | [a-z]{3,9}[-/.\ ]+\d{1,2}(?:st|nd|rd|th)?[-/,\ ]+\d{2,4}
@@ -29,12 +30,17 @@ _TIME = re.compile(
     \s* (z|utc|gmt)? \s* (?:([+-])(\d{1,2}):?(\d\d)?)?""",
     re.VERBOSE | re.IGNORECASE,
 )
+_PERIOD_END = re.compile(r"(?:\s+(?:[-–—/~]|[^\W\d]{1,5})\s+|[–/])\d+[-/.:]\d.*")
+
+
+class AmbiguousDates(InputError):
+    likeliest = "day-first"
 
 
 def split(cell: str) -> tuple[str, str] | None:
-    """The date and whatever follows it, if the cell starts with one."""
+    """The date and whatever follows it, if the cell starts with one. Of a period, the start."""
     match = _STAMP.fullmatch(cell)
-    return (match[1], match[2]) if match else None
+    return (match[1], _PERIOD_END.sub("", match[2]) if len(match[2]) > 10 else match[2]) if match else None
 
 
 def looks_dated(cell: str) -> bool:
@@ -65,9 +71,15 @@ def time_of_day(text: str) -> tuple[int, int | None] | None:
     return None if minute > 59 or second >= 60 or seconds > DAY else (seconds, offset)
 
 
+def lacks_year(text: str) -> bool:
+    return len(text) < 7 and bool(re.fullmatch(r"\d+[-/.]\d+\.?", text))
+
+
 def day_number(text: str, order: str) -> int | None:
     """Days since 1970 of a date whose fields come in `order`, unless the date shows its own."""
     fields = re.findall(r"\d+|[a-z]{3,}", text.lower())
+    if lacks_year(text):
+        fields.append("2024")  # a leap year, in which every day exists
     if len(fields) == 1:
         fields = [text[:4], text[4:6], text[6:8]]
     if len(fields) != 3:
@@ -125,8 +137,19 @@ def days(texts: Collection[str], order: str | None, name: str) -> dict[str, int 
                 for flag, day in meanings.items()
                 if day is not None
             )
-            raise InputError(f"{name}: the dates are ambiguous, such as {shown(text)}; give {options}")
+            error = AmbiguousDates(f"{name}: the dates are ambiguous, such as {shown(text)}; give {options}.")
+            error.likeliest = min(meanings, key=lambda flag: spans[_ORDERS[flag]])
+            raise error
     return readings[fitting[0]]
+
+
+def in_a_year(days: dict[str, int | None], year: int | None) -> tuple[dict[str, int | None], int]:
+    """Move dates that named no year to `year`, unless 29 February is among them and must stay."""
+    found = {text: date.fromordinal(719163 + day) for text, day in days.items() if day is not None}
+    year = year or 2025
+    if date(2024, 2, 29) in found.values() and not calendar.isleap(year):
+        year = 2024
+    return days | {text: day.replace(year=year).toordinal() - 719163 for text, day in found.items()}, year
 
 
 def by_pattern(cells: Sequence[str], pattern: str) -> list[tuple[int, int | None] | None]:

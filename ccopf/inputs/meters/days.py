@@ -1,4 +1,4 @@
-"""The layout with a day in each row and a column for each interval; and NEM12, which is nearly that."""
+"""Files with a day in each row and a column for each interval; and NEM12, which is nearly that."""
 
 import re
 from collections.abc import Iterator
@@ -7,28 +7,30 @@ import numpy as np
 import pandas as pd
 
 from ccopf.files.tables import Faults, records
+from ccopf.inputs.meters.columns import is_id
 from ccopf.inputs.meters.dates import DAY, looks_dated, time_of_day
-from ccopf.inputs.meters.grid import Readings
 from ccopf.inputs.meters.headers import meter_name
-from ccopf.inputs.meters.labels import Channels, find_channels, is_id, is_label, meter_column, meter_numbers
-from ccopf.inputs.meters.layouts import Rows, choose_in_rows, from_rows
 from ccopf.inputs.meters.request import Request
 from ccopf.inputs.meters.sheet import Sheet
-from ccopf.inputs.meters.stamps import Stamps, TimeColumns, read_stamps
+from ccopf.inputs.meters.stamps import Stamps
+from cosim.errors import listing
 
 _CLOCK = r"\d{1,2}:\d\d(?::00)?(?: ?[ap]m)?"
 _INTERVAL = re.compile(rf"[a-z_ ]*?({_CLOCK})(?:(?: ?[-–] ?| to )({_CLOCK}))?\s*(?:[(\[](\w+)[)\]])?")
 _INTERVALS_A_DAY = (24, 48, 96, 144, 288)
 
 
-def interval_columns(sheet: Sheet, request: Request) -> dict[int, int]:
-    """If each row is a day: the second of the day that each interval's column is labelled with."""
-    if (date := _date_column(sheet)) is None:
-        return {}
+def intervals(sheet: Sheet, request: Request, stated_time: list[int] | None) -> tuple[int, dict[int, int]]:
+    """If each row is a day: its date's column, and the second of the day that titles each interval's."""
     names = [name.lower() for name in sheet.header.names]
+    firsts = {p: sheet.sample(p)[:1] for p in range(min(len(names), 12)) if not is_id(sheet, p)}
+    dated = stated_time or [place for place, first in firsts.items() if any(map(looks_dated, first))]
+    if not dated or len(stated_time or ()) > 1:
+        return 0, {}
+    date = dated[0]
     timed = {p: time_of_day(found[1]) for p, name in enumerate(names) if (found := _INTERVAL.fullmatch(name))}
     if len(seconds := {p: time[0] for p, time in timed.items() if time}) >= 4:
-        return seconds
+        return date, seconds
     # Numbered columns may as well be meters, unless the rows are whole days.
     numbered = {p: found for p, name in enumerate(names) if (found := re.fullmatch(r"(\D*)(\d+)", name))}
     numbers = [int(found[2]) for found in numbered.values()]
@@ -42,43 +44,29 @@ def interval_columns(sheet: Sheet, request: Request) -> dict[int, int]:
         sheet.notes.append(
             f"{sheet.name}: its {len(numbers)} numbered columns were read as a day's intervals."
         )
-        return {p: i * DAY // len(numbers) for i, p in enumerate(numbered)}
-    return {}
+        return date, {p: i * DAY // len(numbers) for i, p in enumerate(numbered)}
+    return date, {}
 
 
-def read_days(sheet: Sheet, seconds: dict[int, int], request: Request) -> Readings:
-    names, date = sheet.header.names, _date_column(sheet) or 0
-    others = [p for p in range(len(names)) if p != date and p not in seconds]
-    labels = [p for p in others if is_label(sheet, p)]
-    frame = sheet.body(date, [date, *labels], list(seconds))
-    days = read_stamps(sheet, frame, TimeColumns(date, None, [date]), request).clock
-    meter = meter_column(sheet, days, labels, [*labels, date], request)
-    series, meters = (None, None) if meter is None else meter_numbers(sheet, frame, meter)
-    channels = find_channels(sheet, frame, [p for p in labels if p != meter])
-
-    offsets, first = np.array(list(seconds.values())), _INTERVAL.fullmatch(names[min(seconds)].lower())
+def unrolled(
+    sheet: Sheet,
+    frame: pd.DataFrame,
+    days: Stamps,
+    seconds: dict[int, int],
+    labels: list[int],
+    request: Request,
+) -> tuple[pd.DataFrame, Stamps, str]:
+    """The rows and times with a row for each interval; and a title for their last column, the readings."""
+    names, offsets = sheet.header.names, np.array(list(seconds.values()))
+    first = _INTERVAL.fullmatch(names[min(seconds)].lower())
     closes_day = offsets[0] > 0 and offsets[-1] in (0, DAY)
     offsets[-1] = DAY if closes_day else offsets[-1]
-    is_range, count = bool(first and first[2]), len(offsets)
-    label = "start" if is_range else request.time_label or ("end" if closes_day else "start")
-    rows = Rows(
-        Stamps((days[:, None] + offsets).ravel(), None, label),
-        frame.index.to_numpy().repeat(count),
-        None if series is None else series.repeat(count),
-        meters,
-        Channels(channels.places, channels.titles, channels.codes.repeat(count)),
-    )
-    titles = [f"{request.kind} ({first[3]})" if first and first[3] else request.kind]
-    values = sheet.numbers(frame, list(seconds)).reshape(-1, 1)
-    return from_rows(sheet, rows, values, titles, *choose_in_rows(sheet, titles, channels, request), request)
-
-
-def _date_column(sheet: Sheet) -> int | None:
-    places = range(min(len(sheet.header.names), 12))
-    dated = [
-        p for p in places if (cells := sheet.sample(p)) and looks_dated(cells[0]) and not is_id(sheet, p)
-    ]
-    return dated[0] if dated else None
+    stated = request.layout.time_marks or request.time_label
+    label = "start" if first and first[2] else stated or ("end" if closes_day else "start")
+    rows = frame[labels].astype("category").iloc[np.arange(len(frame)).repeat(len(offsets))]
+    rows[len(names)] = sheet.numbers(frame, list(seconds)).ravel()
+    title = f"{request.kind} ({first[3]})" if first and first[3] else request.kind
+    return rows, Stamps((days.clock[:, None] + offsets).ravel(), None, label, days.zone), title
 
 
 _NEM12_CHANNELS = {"E": "import", "B": "export", "Q": "reactive import", "K": "reactive export"}
@@ -88,9 +76,11 @@ def is_nem12(data: bytes) -> bool:
     return bool(re.match(rb'\W*(100\W+NEM12|200,[^\n]*\n"?300,\d{8},)', data[:400], re.IGNORECASE))
 
 
-def nem12_days(text: str, name: str) -> pd.DataFrame:
+def nem12_days(text: str, name: str, notes: list[str]) -> pd.DataFrame:
     """Australia's meter data file, as a row for each meter, channel and day. Like registers are added up."""
     faults = Faults(name)
+    if others := sorted(set(re.findall(r"^\W*200,(?:[^,]*,){3}([^,EBQKebqk\"][^,]*)", text, re.MULTILINE))):
+        notes.append(f"{name}: left out registers that are not import or export: {listing(others)}.")
     rows = list(_nem12_rows(text, faults))
     for line, _, values in rows:
         if len(values) != len(rows[0][2]):

@@ -54,7 +54,7 @@ def joined(folder: Path, files: dict[Path, Readings]) -> Readings:
         if (np.abs(values[cells] - readings.values) > 0).any():
             raise InputError(f"{path} has other readings than an earlier file, for the same meter and time")
         values[cells], clock[rows] = np.fmax(values[cells], readings.values), readings.timeline.clock
-    return Readings(Timeline(clock, elapsed, line.is_utc, line.step), values, meters, ["kW"] * len(meters))
+    return Readings(Timeline(clock, elapsed, line.is_utc, line.step), values, meters)
 
 
 def _names(path: Path, readings: Readings) -> list[str]:

@@ -32,9 +32,9 @@ def with_nights(name: str, readings: Readings, notes: list[str]) -> Readings:
     peaks = np.maximum(np.fmax.reduce(kw, axis=0, initial=0), 1e-9)
     np.maximum.at(light, (day, slot), np.fmax.reduce(kw / peaks, axis=1, initial=0))
     brightest = pd.DataFrame(light).rolling(2 * _NEAR_DAYS + 1, min_periods=1, center=True).max()
-    night = np.array([_night(near) for near in brightest.to_numpy()])
+    is_night = np.array([night(near) for near in brightest.to_numpy()])
     has_day = pd.DataFrame(~np.isnan(kw)).groupby(day).transform("any").to_numpy()
-    dark = np.isnan(kw) & night[day, slot][:, None] & has_day
+    dark = np.isnan(kw) & is_night[day, slot][:, None] & has_day
     inside = (whole.timeline.elapsed >= line.elapsed[0]) & (whole.timeline.elapsed <= line.elapsed[-1])
     if not dark[inside].any():
         return readings
@@ -42,18 +42,18 @@ def with_nights(name: str, readings: Readings, notes: list[str]) -> Readings:
     notes.append(
         f"{name}: PV that is missing at night was taken as 0 ({int(dark.any(axis=1).sum()):,} times)."
     )
-    return _rows(whole, ~np.isnan(kw).all(axis=1))
+    return whole.only(~np.isnan(kw).all(axis=1))
 
 
-def _night(light: np.ndarray) -> np.ndarray:
+def night(light: np.ndarray) -> np.ndarray:
     """By time of day: the longest stretch with no sun, if the sun fades into it on both sides."""
-    night, lit = np.zeros(len(light), bool), np.flatnonzero(light > _LIT)
+    dark, lit = np.zeros(len(light), bool), np.flatnonzero(light > _LIT)
     if len(lit):
         lengths = np.diff(lit, append=lit[0] + len(light))
         dusk, length = lit[lengths.argmax()], lengths.max()
         if max(light[dusk], light[(dusk + length) % len(light)]) < _TWILIGHT * light.max():
-            night[np.arange(dusk + 1, dusk + length) % len(light)] = True
-    return night
+            dark[np.arange(dusk + 1, dusk + length) % len(light)] = True
+    return dark
 
 
 def mostly_empty(readings: Readings) -> dict[str, str]:
@@ -76,11 +76,7 @@ def without_gaps(
         raise InputError(f"{name}: its meters are mostly empty, or cover different times: {listing(counts)}")
     if counts:
         notes.append(f"{name}: left out meters that are wholly or mostly empty: {listing(counts, 20)}.")
-    if kept != readings.meters:
-        columns = pd.Index(readings.meters).get_indexer(kept)
-        readings = replace(
-            readings, values=readings.values[:, columns], meters=kept, units=["kW"] * len(kept)
-        )
+    readings = readings.without({*readings.meters} - {*kept})
     _check_steps(name, readings)
     readings, is_filled = _filled(name, readings, notes) if fill else (readings, np.empty(0, bool))
 
@@ -104,7 +100,7 @@ def without_gaps(
             + advice
         )
     totals = {"dropped_times": absent + partial, "filled_readings": int(is_filled.sum())}
-    return _rows(readings, whole), totals, is_filled[whole] if is_filled.any() else None
+    return readings.only(whole), totals, is_filled[whole] if is_filled.any() else None
 
 
 def _filled(name: str, readings: Readings, notes: list[str]) -> tuple[Readings, np.ndarray]:
@@ -152,23 +148,6 @@ def _on_every_step(name: str, readings: Readings, whole_days: bool = False) -> R
     values = np.full((len(elapsed), len(readings.meters)), np.nan)
     values[np.searchsorted(elapsed, line.elapsed)] = readings.values
     return replace(readings, timeline=replace(line, clock=clock, elapsed=elapsed), values=values, rows=None)
-
-
-def _rows(readings: Readings, kept: np.ndarray) -> Readings:
-    if kept.all():
-        return readings
-    line, rows = readings.timeline, None if readings.rows is None else readings.rows[kept]
-    line = replace(line, clock=line.clock[kept], elapsed=line.elapsed[kept])
-    return replace(readings, timeline=line, values=readings.values[kept], rows=rows)
-
-
-def trimmed(name: str, readings: Readings) -> Readings:
-    """Without the empty rows at either end."""
-    filled = np.flatnonzero(~np.isnan(readings.values).all(axis=1))
-    if not len(filled):
-        raise InputError(f"{name} has no readings: every cell is empty")
-    row = np.arange(len(readings.values))
-    return _rows(readings, (row >= filled[0]) & (row <= filled[-1]))
 
 
 def _check_steps(name: str, readings: Readings) -> None:

@@ -1,7 +1,8 @@
 """Put rows in time order on a regular step, with one row for each time."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -24,15 +25,18 @@ class Timeline:
     step: int
     labelled_by_end: bool = False
 
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return clocks.lengths(self.elapsed, self.step)
+
 
 @dataclass(frozen=True)
 class Readings:
-    """What every layout comes to: values, (times, meters), in the file's units and with NaN for gaps."""
+    """What every file comes to: kW and kvar, (times, meters), with NaN for gaps."""
 
     timeline: Timeline
     values: np.ndarray
     meters: list[str]
-    units: Sequence[str | None]
     rows: np.ndarray | None = None  # the row of each time, where a time has only one
 
     @property
@@ -40,8 +44,22 @@ class Readings:
         """The `meters` without the columns of kvar, which come last."""
         return [meter for meter in self.meters if not meter.endswith(KVAR)]
 
+    def only(self, times: np.ndarray) -> "Readings":
+        kept = np.flatnonzero(times)
+        rows = (
+            slice(kept[0], kept[-1] + 1) if kept[-1] - kept[0] < len(kept) else kept
+        )  # a view, if it can be
+        line = replace(self.timeline, clock=self.timeline.clock[rows], elapsed=self.timeline.elapsed[rows])
+        return Readings(line, self.values[rows], self.meters, None if self.rows is None else self.rows[rows])
 
-def merge_repeats(
+    def without(self, meters: Collection[str]) -> "Readings":
+        kept = [place for place, meter in enumerate(self.meters) if meter not in meters]
+        if len(kept) == len(self.meters):
+            return self
+        return replace(self, values=self.values[:, kept], meters=[self.meters[place] for place in kept])
+
+
+def _merge_repeats(
     sheet: Sheet, keys: np.ndarray, values: np.ndarray, rows: np.ndarray, titles: Sequence[str]
 ) -> np.ndarray:
     """Positions of one row for each key, in the keys' order. Repeats that disagree become faults.
@@ -74,15 +92,14 @@ def arrange(
     values: np.ndarray,
     rows: np.ndarray,
     titles: Sequence[str],
-    series: np.ndarray | None = None,
-    count: int = 1,
+    series: np.ndarray,
+    count: int,
 ) -> tuple[Timeline, np.ndarray, np.ndarray]:
-    """The timeline, the values as (times, series, titles), and a row number for each time.
+    """The timeline, the values as (times, series, titles), and the row number of each time and series, or 0.
 
-    `series` numbers each row's meter in a long layout, of `count`, and is negative where that is unknown.
+    `series` numbers each row's meter and kind, of `count`, and is negative where that is unknown.
     This is the last step that finds faults in rows, so it reports them all.
     """
-    series = np.zeros(len(rows), int) if series is None else series
     usable = ~np.isnan(stamps.clock) & (series >= 0)
     if not usable.all():
         values, rows, series = values[usable], rows[usable], series[usable]
@@ -93,7 +110,13 @@ def arrange(
         sheet.notes.append(
             f"{sheet.name}: moved times that were a few seconds off the step ({np.count_nonzero(late):,})."
         )
-    line = _starts(sheet, clock, offset, series, stamps.label)
+    line, exists = _starts(sheet, clock, offset, series, stamps)
+    if not exists.all():
+        sheet.notes.append(
+            f"{sheet.name}: left out times that {stamps.zone} skips, in rows {listing(np.unique(rows[~exists]).tolist())}. "
+            "If the file keeps to standard time all year, give its zone as an offset, such as +01:00."
+        )
+        values, rows, series = values[exists], rows[exists], series[exists]
     clock, elapsed, step = line.clock, line.elapsed, line.step
 
     phases, counts = np.unique(elapsed % step, return_counts=True)
@@ -109,7 +132,7 @@ def arrange(
         text = f"{clocks.time_text(clock[at])} is off the file's regular step of {clocks.step_text(step)}"
         sheet.faults.add(rows[at], None, f"{text}; correct the time, or resample the file to one step")
     times, slot = np.unique(elapsed, return_inverse=True)
-    kept = merge_repeats(sheet, slot * count + series, values, rows, titles)
+    kept = _merge_repeats(sheet, slot * count + series, values, rows, titles)
     sheet.faults.check()
 
     check_size(sheet.name, len(times), count)
@@ -118,44 +141,51 @@ def arrange(
     else:
         table = np.full((len(times), count, len(titles)), np.nan)
         table[slot[kept], series[kept]] = values[kept]
-    local, row_of = np.full(len(times), clock.min()), np.empty(len(times), int)
+    local, row_of = np.full(len(times), clock.min()), np.zeros((len(times), count), np.int32)
     np.maximum.at(local, slot, clock)  # meters in different zones: any choice that ignores row order
-    row_of[slot[kept]] = rows[kept]
+    row_of[slot[kept], series[kept]] = rows[kept]
+    if line.labelled_by_end:  # where the step is longer, an interval starts that much earlier
+        earlier = clocks.lengths(-times[::-1], step)[::-1] - step
+        local, times = local - earlier, times - earlier
     return replace(line, clock=local, elapsed=times), table, row_of
 
 
 def _starts(
-    sheet: Sheet, clock: np.ndarray, offset: np.ndarray | None, series: np.ndarray, label: str | None
-) -> Timeline:
-    """With an entry for each row, in the rows' order."""
-    times = np.unique(clock if offset is None else clock - offset)
+    sheet: Sheet, clock: np.ndarray, offset: np.ndarray | None, series: np.ndarray, stamps: Stamps
+) -> tuple[Timeline, np.ndarray]:
+    """With an entry for each row whose time exists, in the rows' order; and which rows those are."""
+    times, exists = np.unique(clock if offset is None else clock - offset), np.ones(len(clock), bool)
     if len(times) < 2:
         sheet.faults.check()
         raise InputError(f"{sheet.name} has readings at only one time; it needs a date and time in each row")
-    step = clocks.usual_step(times)
-    if offset is not None and step > clocks.HOUR and len(np.unique(times % step)) > 1:
-        offset = None  # long steps keep to the clock when it changes
-    second_if_ends = clocks.second_pass(clock - step, series, step) if offset is None else np.zeros(1, bool)
-    second_if_starts = clocks.second_pass(clock, series, step) if offset is None else second_if_ends
+    step, zone = clocks.usual_step(times), stamps.zone
+    second_if_ends = clocks.second_pass(clock - step, series, step) if offset is None else ~exists
+    second_if_starts = clocks.second_pass(clock, series, step) if offset is None else ~exists
     # Times label ends if whole days run from one step past midnight to midnight, or if the hour that clocks
     # repeat runs from one step past the hour.
-    closes_days = step < DAY and clock.min() % DAY == step and clock.max() % DAY == 0
-    ends = (
-        label == "end"
-        if label
-        else bool(closes_days or (second_if_ends.any() and not second_if_starts.any()))
-    )
-    if ends:
+    first_steps = (step, clocks.lengths(times, step)[0])
+    closes_days = step < DAY and clock.min() % DAY in first_steps and clock.max() % DAY == 0
+    ends = stamps.label == "end"
+    if not stamps.label and (closes_days or (second_if_ends.any() and not second_if_starts.any())):
+        ends = True
         sheet.notes.append(
-            f"{sheet.name} labels intervals by their end, so its times were moved "
-            f"{clocks.step_text(step)} earlier."
-            + " If they are starts, give --time-label start."
-            * (not label)
+            f"{sheet.name} seems to label intervals by their end, so its times were moved "
+            f"{clocks.step_text(step)} earlier. If they are starts, give --time-label start."
         )
-    if offset is not None:
-        return Timeline(clock - ends * step, clock - ends * step - offset, True, step, ends)
+    # The end of the last interval before clocks change may be given by the old clock, or by the new.
+    utc = None if offset is None else clock - offset - ends * step
+    if zone and offset is None:
+        ways = [
+            clocks.in_utc(clock - early, series, zone) + early - ends * step for early in {0, ends * step}
+        ]
+        utc = max(ways, key=lambda own: len(np.unique(own[~np.isnan(own)])))
+    # Steps of over an hour keep to the clock when it changes, and so are not regular in UTC.
+    if utc is not None and (step <= clocks.HOUR or len(np.unique(utc % step)) == 1):
+        exists = ~np.isnan(utc)
+        utc = utc[exists].astype("int64")
+        local = clocks.on_the_clock(utc, zone) if zone else clock - ends * step
+        return Timeline(local, utc, True, step, ends), exists
 
-    # The end of the last interval before clocks go back may be given by the old clock, or by the new.
     by_old_clock = ends and second_if_ends.any()
     second, clock = (second_if_ends, clock - step) if by_old_clock else (second_if_starts, clock)
     hours = np.unique(clock[second] // clocks.HOUR)
@@ -167,4 +197,21 @@ def _starts(
     elapsed = clocks.unfold(clock, second, hours)
     if ends and not by_old_clock:
         clock, elapsed = clock - step + clocks.HOUR * (second & (clock % clocks.HOUR == 0)), elapsed - step
-    return Timeline(clock, elapsed, False, step, ends)
+    return Timeline(clock, elapsed, False, step, ends), exists
+
+
+def on_one_step(sheet: Sheet, readings: Readings) -> Readings:
+    """Where the step changes, the mean power over each interval of the longest."""
+    line, longest = readings.timeline, int(readings.timeline.lengths.max())
+    if longest == line.step or (longest % line.lengths).any():
+        return readings
+    into = (line.elapsed - line.elapsed[line.lengths.argmax()]) % longest
+    starts, first = np.unique(line.elapsed - into, return_index=True)
+    means = np.add.reduceat(readings.values * (line.lengths / longest)[:, None], first)
+    means[np.add.reduceat(line.lengths, first) != longest] = np.nan
+    sheet.notes.append(
+        f"{sheet.name} changes its step, so its readings of {clocks.step_text(line.step)} were averaged to "
+        f"{clocks.step_text(longest)}."
+    )
+    line = replace(line, clock=(line.clock - into)[first], elapsed=starts, step=longest)
+    return Readings(line, means, readings.meters)

@@ -16,7 +16,7 @@ _SPELLINGS = {unit.lower(): unit for unit in UNITS} | {"watt": "W", "watts": "W"
 _UNIT = "|".join(_SPELLINGS)
 _BRACKETED = re.compile(rf"(.*?)[\s_]*[(\[]\s*(?:in )?({_UNIT})(?:\s*/\s*hh)?\s*[)\]]\s*(.*)")
 _SUFFIXED = re.compile(rf"(?:(.*?)(?:\s+in)?[\s_/,-]+)?({_UNIT})(?:\s*/\s*hh)?(?:\s*\(per [\w -]+\))?")
-_NOT_POWER = re.compile(r"[(\[](?:[km]?varh?|kvah?|v|kv|hz|°[cf]|%|w/m\^?[2²]|m/s)[)\]]")
+_NOT_POWER = re.compile(r"[(\[](?:[km]?varh?|kvah?|k?v|a|hz|°[cf]?|%|k?wh?/m\^?[2²]|m/s|m\^?[3³])[)\]]")
 _TIME_WORDS = re.compile(
     r"(?:local|utc|read|reading|start|end)?(?:date|time|datetime|timestamp)(?:utc|local)?|localminute|localhour"
     r"|tstp|utc|epoch|unix|datum|zeit|uhrzeit|zeitstempel|fecha|hora|heure|horodate|tijd"
@@ -143,16 +143,25 @@ def _above(rows: Rows, dated: list[set[int]], first: int, places: set[int]) -> i
     return numbered
 
 
-def _holds_units(cells: list[str]) -> bool:
+def _are_units(cells: list[str]) -> bool:
     units = [
-        cell == "-" or unit_named(cell) or not_power(f"({cell.strip('()[]')})") for cell in cells[1:] if cell
+        cell == "-" or unit_named(cell) or not_power(f"({cell.strip('()[]')})") for cell in cells if cell
     ]
-    return bool(units) and all(units) and not re.search(r"\d", cells[0]) and not names_time(cells[0])
+    return bool(units) and all(units)
+
+
+def _holds_units(cells: list[str]) -> bool:
+    return _are_units(cells[1:]) and not re.search(r"\d", cells[0]) and not names_time(cells[0])
 
 
 def _header(rows: Rows, index: int, above_dates: bool) -> Header:
     line, names = rows[index][0], list(rows[index][1])
-    last = index
+    last, above = index, rows[index - 1][1] if index else []
+    # The names may stand above, and leave only the units beside the time's title.
+    if _are_units(names[1:]) and all(above[1 : len(names)]) and len(above) >= len(names) > 1 and not above[0]:
+        names[1:] = [
+            f"{name} ({unit.strip('()[]')})" for name, unit in zip(above[1:], names[1:], strict=False)
+        ]
     below = rows[index + 1][1] if index + 1 < len(rows) else [""]
     if _holds_units(below) or all(map(unit_named, below)):
         last += 1

@@ -9,16 +9,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ccopf.inputs.meters import dates, days, folder, gaps, public, units
+from ccopf.inputs.meters import dates, folder, gaps, public, units
 from ccopf.inputs.meters.clock import step_text, time_text, to_index
 from ccopf.inputs.meters.grid import Readings
-from ccopf.inputs.meters.layouts import read_general
+from ccopf.inputs.meters.guess import Guess
+from ccopf.inputs.meters.reader import follow
 from ccopf.inputs.meters.request import Request
 from ccopf.inputs.meters.sources import open_sheet
-from ccopf.inputs.meters.undated import with_times
 from cosim.errors import InputError
 
-Layout = Literal["wide", "long", "days", "unnamed", "folder", "pecan_street", "ausgrid"]
+Form = Literal["wide", "long", "days", "unnamed", "folder", "pecan_street", "ausgrid"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +51,11 @@ class MeterFile:
 
     name: str
     kind: str
-    layout: Layout
+    form: Form
+    layout: dict[str, Any]  # the keys of the one that was followed
+    assumed: list[str]  # those keys that neither the user nor the file states
     readings: Readings
-    units: list[str]
-    """Those that the file was read in."""
+    units: list[str]  # those that the file was read in
     notes: list[str]
 
     @property
@@ -73,7 +74,9 @@ class MeterFile:
         kw = readings.values[:, : len(names)]
         summary = {
             "file": Path(self.name).name,
-            "layout": self.layout,
+            "layout": self.form,
+            "layout_used": self.layout,
+            "assumed": self.assumed,
             "meters": len(names),
             "meters_in_file": len(self.meters),
             "meters_with_kvar": len(readings.meters) - len(names),
@@ -117,29 +120,35 @@ def read_meters(source: Path | pd.DataFrame, request: Request) -> MeterFile:
 
 
 def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
-    sheet = units.with_units_out_of_cells(open_sheet(source, request))
-    layout: Layout
-    if public.is_ausgrid(sheet):
-        layout, readings = "ausgrid", public.read_ausgrid(sheet, request)
-    elif public.is_pecan_street(sheet):
-        layout, readings = "pecan_street", public.read_pecan_street(sheet, request)
-    elif public.is_pvgis(sheet):
-        layout, readings = "wide", public.read_pvgis(sheet, request)
-    elif intervals := days.interval_columns(sheet, request):
-        layout, readings = "days", days.read_days(sheet, intervals, request)
-    else:
-        layout, readings = read_general(sheet := with_times(sheet, request), request)
-    readings, read_in = units.to_kw(sheet, readings, request)
+    sheet, doubts = units.with_units_out_of_cells(open_sheet(source, request)), []
+    try:
+        table, known = public.opened(sheet, request)
+    except dates.AmbiguousDates as error:  # go on, to find any other doubts as well
+        doubts.append(str(error))
+        table, known = public.opened(
+            sheet, replace(request, layout=request.layout.filled(dates=error.likeliest))
+        )
+    layout = Guess(table, request, known, doubts).complete()
+    readings, told = follow(table, layout, request)
     units.drop_spikes(sheet, readings)
-    layout = layout if sheet.header.is_named else "unnamed"
-    return MeterFile(
-        sheet.name, request.kind, layout, gaps.trimmed(sheet.name, readings), read_in, sheet.notes
-    )
+
+    source_name, read_in, assumed = public.source_of(sheet), told.pop("units"), told.pop("assumed")
+    form: Form = "days" if table.is_by_day else "long" if layout.meter or layout.rows else "wide"
+    if source_name and source_name != "pvgis":
+        form = source_name
+    elif not sheet.header.is_named:
+        form = "unnamed"
+    keys = layout.filled(**told).stated()
+    return MeterFile(sheet.name, request.kind, form, keys, assumed, readings, read_in, sheet.notes)
 
 
 def _read_folder(path: Path, request: Request) -> MeterFile:
+    """Its layout is what those of its files have in common."""
     files = {file: _read(file, request) for file in folder.files_in(path)}
     readings = folder.joined(path, {file: found.readings for file, found in files.items()})
     notes = folder.merged_notes(path, {file: found.notes for file, found in files.items()})
-    read_in = np.unique([unit for found in files.values() for unit in found.units]).tolist()
-    return MeterFile(str(path), request.kind, "folder", readings, read_in, notes)
+    first, *others = every = list(files.values())
+    keys = {key: own for key, own in first.layout.items() if all(f.layout.get(key) == own for f in others)}
+    assumed = sorted({key for found in every for key in found.assumed})
+    read_in = sorted({unit for found in every for unit in found.units})
+    return MeterFile(str(path), request.kind, "folder", keys, assumed, readings, read_in, notes)

@@ -1,7 +1,6 @@
 """A meter file's cells, whatever held them, and how they become text and numbers."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
@@ -12,6 +11,7 @@ import pandas as pd
 
 from ccopf.files.memory import most_bytes
 from ccopf.files.tables import Faults, Numerals, is_numeral, shown, trimmed
+from ccopf.inputs.meters.dates import looks_dated
 from ccopf.inputs.meters.headers import Header
 from cosim.errors import InputError, listing
 
@@ -21,7 +21,7 @@ BYTES_PER_CELL = 24
 """A study holds each number up to three times, beside the file itself."""
 GAPS = frozenset({"", "na", "n/a", "#n/a", "null", "nan", "-", "--", "–", "—"})
 
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|average|mean|min|max|minimum|maximum)\b\D*", re.I)
+_MOST_SUMMARY_ROWS = 10
 
 
 def check_size(name: str, rows: int, columns: int, file_bytes: int = 0) -> None:
@@ -68,6 +68,17 @@ def texts(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     return codes, [as_text(cell) for cell in cells]
 
 
+def combinations(
+    columns: Sequence[tuple[np.ndarray, list[str]]], rows: int
+) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """As `texts` gives one column, so this gives several together."""
+    codes, found = np.zeros(rows, int), list[tuple[str, ...]]([()])
+    for own, cells in columns:
+        codes, pairs = pd.factorize(codes * len(cells) + own)
+        found = [(*found[pair // len(cells)], cells[pair % len(cells)]) for pair in pairs.tolist()]
+    return codes, found
+
+
 @dataclass
 class Sheet:
     """A table whose header is known and whose columns are loaded on demand.
@@ -88,18 +99,22 @@ class Sheet:
         """The first cells of a column that are not gaps."""
         return [row[place] for row in self.header.sample if row[place].lower() not in GAPS]
 
-    def body(self, time_place: int, labels: list[int], values: list[int]) -> pd.DataFrame:
+    def body(self, time_place: int | None, labels: list[int], values: list[int]) -> pd.DataFrame:
         """The rows of readings, without empty rows, comments, repeated headers and closing lines."""
         frame = self.load(labels, values)
         if len(frame) and frame.index[0] <= self.header.last_row:
             frame = frame[frame.index > self.header.last_row]
-        if frame[time_place].dtype.kind == "M":
+        if time_place is None:  # an empty row is a gap, since the rows count the time
+            filled = np.flatnonzero(frame.notna().any(axis=1))
+            frame, undated = frame.iloc[: filled[-1] + 1 if len(filled) else 0], np.zeros(0, bool)
+        elif frame[time_place].dtype.kind == "M":
             undated = frame[time_place].isna().to_numpy()
         else:
             codes, cells = texts(frame[time_place])
             title = self.header.names[time_place]
-            undated = np.array([not cell[:1].isdigit() or cell == title for cell in cells], bool)[codes]
-        if undated.any():
+            dated = [cell != title and (cell[:1].isdigit() or looks_dated(cell)) for cell in cells]
+            undated = ~np.array(dated, bool)[codes]
+        if time_place is not None and undated.any():
             frame = frame.drop(index=self._not_readings(frame, undated, time_place))
         if frame.empty:
             self.faults.check()
@@ -125,7 +140,7 @@ class Sheet:
             ):
                 dropped.append(row)
             elif row > last and (
-                len(filled) == 1 or _SUMMARY.fullmatch(filled[0]) or not any(map(is_numeral, filled))
+                row <= last + _MOST_SUMMARY_ROWS or len(filled) == 1 or not any(map(is_numeral, filled))
             ):
                 closing.append(row)
         if closing:

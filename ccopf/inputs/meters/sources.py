@@ -1,6 +1,7 @@
 """Open a text file, a workbook, a Parquet file or a DataFrame as a sheet."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -29,9 +30,8 @@ _FORETELLING_BYTES = 10**6
 
 def open_sheet(source: Path | pd.DataFrame, request: Request) -> Sheet:
     """Tell the format by the content, since extensions are often wrong."""
-    kind = request.kind
     if isinstance(source, pd.DataFrame):
-        return _frame_sheet(source, f"the {'PV' if kind == 'pv' else kind} table")
+        return _frame_sheet(source, f"the {request.what} table")
     _check_size_by_first_rows(source)
     name, data = str(source), read_bytes(source, MAX_FILE_BYTES)
     if data.startswith(b"\x93NUMPY"):
@@ -39,14 +39,17 @@ def open_sheet(source: Path | pd.DataFrame, request: Request) -> Sheet:
             array = np.load(io.BytesIO(data), allow_pickle=False).astype(float, casting="same_kind")
         return _array_sheet(array, name, request)
     if is_nem12(data):
-        return _frame_sheet(nem12_days(decode(data, name)[0], name), name)
+        notes: list[str] = []
+        return replace(_frame_sheet(nem12_days(decode(data, name)[0], name, notes), name), notes=notes)
+    if re.match(rb"\W{0,9}<(\?xml|feed|!doctype|html)", data[:40], re.IGNORECASE):
+        raise InputError(f"{name} is XML or HTML, which is not read; download the readings as CSV instead")
     if data.startswith(b"PAR1") and b"\0" in data:
         with _reading(name, "Parquet", "parquet"):
             frame = _parquet(data, name)
         return _frame_sheet(frame, name)
     if data.startswith(b"PK\x03\x04"):
         with _reading(name, "Excel", "excel"):
-            return _workbook_sheet(data, name, kind)
+            return _workbook_sheet(data, name, request.kind)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or password-protected Excel file; save it as .xlsx or CSV")
     return text_sheet(data, name)
@@ -65,10 +68,12 @@ def _check_size_by_first_rows(path: Path) -> None:
 
 
 def _array_sheet(array: np.ndarray, name: str, request: Request) -> Sheet:
-    """One meter's times; times and meters, the longer axis being time; or meters, days and times of day."""
+    """Times and any meters, the longer axis being time; or any meters, days and times of day."""
     each_day = request.step and pd.Timedelta(days=1) / request.step
     if array.ndim == 3 and each_day in (None, array.shape[2]):
         table, how = array.reshape(len(array), -1).T, "meters, days and times of day"
+    elif array.ndim == 2 and each_day == array.shape[1] and len(array) % array.shape[1]:
+        table, how = array.reshape(-1, 1), "days and times of day, of one meter"
     elif array.ndim == 1 or (array.ndim == 2 and (each_day not in array.shape or 1 in array.shape)):
         table, how = array.reshape(len(array), -1), "times and meters"
         if len(table) < table.shape[1]:

@@ -2,34 +2,25 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
 
 from ccopf.files.tables import shown
 from ccopf.inputs.meters import dates
-from ccopf.inputs.meters.headers import names_end, names_time, words
+from ccopf.inputs.meters.clock import step_text, zone_named
+from ccopf.inputs.meters.headers import date_parts, names_end, names_time, words
+from ccopf.inputs.meters.layout import Layout
 from ccopf.inputs.meters.request import Request
-from ccopf.inputs.meters.sheet import Sheet, as_text, texts
-from cosim.errors import InputError, listing
+from ccopf.inputs.meters.sheet import Sheet, as_text, combinations, texts
+from cosim.errors import InputError
 
 _OF_DAY = re.compile(r"\d{1,2}:\d\d.*")
 _ZERO_OFFSET = re.compile(r"(z|utc|gmt|\+00(:?00)?)$", re.IGNORECASE)
 _SERIAL_1970 = 25569  # a spreadsheet's number for 1970-01-01
-
-
-@dataclass(frozen=True)
-class TimeColumns:
-    """Positions of the date or date and time, of a separate time of day, and of all that tell time."""
-
-    main: int
-    of_day: int | None
-    every: list[int]
-
-    @property
-    def used(self) -> list[int]:
-        return [self.main] if self.of_day is None else [self.main, self.of_day]
 
 
 @dataclass(frozen=True)
@@ -38,11 +29,17 @@ class Stamps:
 
     clock: np.ndarray
     offset: np.ndarray | None
-    label: str | None = None
-    """Whether they are each interval's "start" or "end", if the user or the file says so."""
+    label: str | None = None  # whether they "start" or "end" each interval, if the user or the file says so
+    zone: tzinfo | None = None
+
+    def only(self, rows: np.ndarray) -> "Stamps":
+        return replace(
+            self, clock=self.clock[rows], offset=None if self.offset is None else self.offset[rows]
+        )
 
 
-def find_time_columns(sheet: Sheet) -> TimeColumns:
+def time_columns(sheet: Sheet, stated: list[int] | None) -> tuple[list[int], list[int]]:
+    """The columns that together give the time, if any do; and all that tell time in some way."""
     names = sheet.header.names
     samples = [sheet.sample(place)[:20] for place in range(len(names))]
 
@@ -55,11 +52,18 @@ def find_time_columns(sheet: Sheet) -> TimeColumns:
     dated = [p for p in places if mostly(p, dates.looks_dated) and (p in named or not mostly(p, str.isdigit))]
     clocks = [p for p in places if p not in dated and mostly(p, _OF_DAY.fullmatch)]
     hours = [p for p in named if p not in dated + clocks and mostly(p, dates.time_of_day)]
-    if not dated and not named:
-        raise InputError(
-            f"{sheet.name} has no column of times among {listing([shown(name) for name in names])}; "
-            "name it 'time' and write times such as 2024-06-30 13:45"
-        )
+    whole = [p for p in named if mostly(p, lambda cell: _from_number(cell) is not None)]
+    if stated is not None:
+        return stated, [*dated, *clocks, *hours, *whole]
+    if not dated and (parts := date_parts(names)):
+        return list(parts.values()), clocks
+    counters = [p for p in places if p in named or names[p].lower() in ("minute", "step", "t")]
+    counters = [p for p in counters if all(re.fullmatch(r"\d{1,4}([.,]\d+)?", cell) for cell in samples[p])]
+    if not sheet.header.is_named and len(names) > 1 and _counts_up(samples[0]):
+        sheet.notes.append(f"{sheet.name}: its first column only counts up, and was left out.")
+        counters = [0]
+    if not dated and any(samples) and (clocks or {*named} <= {*counters}):
+        return clocks[:1], clocks + counters
 
     def timed(place: int) -> bool:
         return any((dates.split(cell) or ("", ""))[1].strip("0:") for cell in sheet.sample(place))
@@ -77,52 +81,106 @@ def find_time_columns(sheet: Sheet) -> TimeColumns:
             place not in named,
         )
 
-    main = min(dated or [p for p in named if p not in clocks] or named, key=rank)
+    main = min(dated or named or [0], key=rank)
     beside = [p for p in clocks + hours if p != main]
-    of_day = min(beside, key=lambda p: names_end(names[p])) if beside and not timed(main) else None
-    whole = [p for p in named if mostly(p, lambda cell: _from_number(cell) is not None)]
-    return TimeColumns(main, of_day, sorted({main, *dated, *beside, *whole}))
+    of_day = [min(beside, key=lambda p: names_end(names[p]))] if beside and not timed(main) else []
+    return [main, *of_day], [*dated, *beside, *whole]
+
+
+def _counts_up(cells: list[str]) -> bool:
+    steps = np.diff(pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float))
+    return len(steps) > 10 and bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01))
 
 
 def read_stamps(
-    sheet: Sheet, frame: pd.DataFrame, columns: TimeColumns, request: Request, order: str | None = None
+    sheet: Sheet, frame: pd.DataFrame, places: list[int], request: Request, known: Layout
 ) -> Stamps:
-    """Times that cannot be read become faults. `order` is that of a layout that fixes its dates."""
-    column, title = frame[columns.main], sheet.header.names[columns.used[-1]]
-    ends, date_format = names_end(title), request.date_format
-    if column.dtype.kind == "M" and columns.of_day is None:
-        clock, offset = _from_datetimes(column)
+    """Times that cannot be read become faults."""
+    zone, label = zone_named(known.zone) if known.zone else None, known.time_marks or request.time_label
+    samples = sheet.sample(places[0])[:20] if len(places) == 1 else [""]
+    is_time_of_day = all(re.fullmatch(r"\d{1,2}:\d\d[:\d ]*([ap]m)?", cell.lower()) for cell in samples)
+    if not places or is_time_of_day:
+        return Stamps(_from_start(sheet, frame, places, request), None, label, zone)
+
+    title, date_format = sheet.header.names[places[-1]], known.dates or request.date_format
+    shows = "end" if names_end(title) else "start" if "start" in words(title) else None
+    if len(places) == 1 and frame[places[0]].dtype.kind == "M":
+        clock, offset = _from_datetimes(frame[places[0]])
     else:
-        codes, cells = texts(column)
-        if columns.of_day is not None:
-            time_codes, times = texts(frame[columns.of_day])
-            codes, pairs = pd.factorize(codes * len(times) + time_codes)
-            days = [re.sub(r"[T ]0?0:00(:00)?$", "", cell) for cell in cells]
-            cells = [f"{days[pair // len(times)]} {times[pair % len(times)] or '?'}" for pair in pairs]
-        order = dates.stated_order(date_format) if date_format else order
-        read, closes_days = _from_text(cells, order, date_format, sheet.name)
-        clock, offset = read[codes].T
-        ends |= closes_days
+        codes, cells = combinations([_start_cells(frame[place]) for place in places], len(frame))
+        order = "month-first" if len(places) > 2 and not dates.split(cells[0][0]) else date_format
+        read, closes_days = _from_text(sheet, [_joined(own) for own in cells], order, request)
+        (clock, offset), shows = read[codes].T, "end" if closes_days else shows
+    if "local" in title.lower() and sum(map(names_time, sheet.header.names)) > len(places):
+        shows = shows or "start"  # whole days in UTC may well run from 01:00 to midnight
 
     stated = "" if date_format is None else f" in the format {shown(date_format)}"
     for at in sheet.faults.first(np.isnan(clock)):
-        cell = " ".join(as_text(frame[place].iloc[at]) for place in columns.used).strip()
+        cell = " ".join(as_text(frame[place].iloc[at]) for place in places).strip()
         text = f"{shown(cell)} is not a date and time{stated}" if cell else "the time is missing"
         sheet.faults.add(frame.index[at], title or "time", f"{text} (write it like 2024-06-30 13:45)")
     zoned, plain = ~np.isnan(offset), np.isnan(offset) & ~np.isnan(clock)
-    label = request.time_label or ("end" if ends else "start" if "start" in words(title) else None)
+    in_title = re.search(
+        r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?[-+−] ?[\d:]+)?", " ".join([title.lower(), *words(title)])
+    )
+    if in_title:
+        with suppress(ValueError):
+            ahead = zone_named(in_title[0]).utcoffset(None) or pd.Timedelta(0)
+            return Stamps(clock, np.where(zoned, offset, ahead.total_seconds()), label or shows, zone)
     says_utc = re.search(r"\b(UTC|GMT)\b(?![+-])", sheet.header.titles) and "local" not in title.lower()
-    if says_utc and not zoned.any() and "utc" not in words(title):
+    if says_utc and not zoned.any() and not zone:
         sheet.notes.append(f"{sheet.name} mentions UTC, but its times were taken as the local clock.")
-    if "utc" in words(title) or "gmt" in words(title):
-        return Stamps(clock, np.nan_to_num(offset), label)
     if zoned.any() and plain.any():
         odd = zoned if zoned.sum() < plain.sum() else plain
         for at in sheet.faults.first(odd):
             text = "only some times have an offset from UTC; give one in every row or in none"
             sheet.faults.add(frame.index[at], title or "time", text)
         clock, zoned = np.where(odd, np.nan, clock), zoned & ~odd
-    return Stamps(clock, offset if zoned.any() else None, label)
+    return Stamps(clock, offset if zoned.any() else None, label or shows, zone)
+
+
+def _from_start(sheet: Sheet, frame: pd.DataFrame, places: list[int], request: Request) -> np.ndarray:
+    """For a file with no dates. With times of day, a new day starts whenever the time goes back."""
+    start, step = request.start, request.step
+    if start is not None and places:
+        codes, cells = texts(frame[places[0]])
+        seconds = np.array([((cell and dates.time_of_day(cell)) or [np.nan])[0] for cell in cells])[codes]
+        for at in sheet.faults.first(np.isnan(seconds)):
+            sheet.faults.add(frame.index[at], sheet.header.names[places[0]], "this is not a time of day")
+        day = (pd.Series(seconds).ffill().diff() < -dates.DAY / 2).cumsum().to_numpy()
+        return start.normalize().timestamp() + seconds + dates.DAY * day
+    if start is None or step is None:
+        needed = "--start 2024-06-30" if places else "--start 2024-06-30 and --step 30min"
+        raise InputError(
+            f"{sheet.name} has no column of times with dates. Give its clock, such as {needed}; or, if it has "
+            f'some, name them in --{request.kind}-layout, such as time = ["Year", "Month", "Day", "Hour"]'
+        )
+    sheet.notes.append(
+        f"{sheet.name} has no times, so its rows are {step_text(step.seconds or dates.DAY)} apart from {start}."
+    )
+    return start.timestamp() + step.total_seconds() * np.arange(len(frame))
+
+
+def _start_cells(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """The cells of a column, where 13:00-13:15 is a period if they all are such, and else has an offset."""
+    codes, cells = texts(column)
+    periods = [re.fullmatch(r"(.*\d:\d\d) ?- ?(\d\d?:\d\d)", cell) for cell in cells[:200]]
+    if len({period[2] for period in periods if period}) > 3:
+        return codes, [cell.rpartition("-")[0].strip() or cell for cell in cells]
+    return codes, cells
+
+
+def _joined(cells: tuple[str, ...]) -> str:
+    """From one cell; or a date and a time; or any year, a month, a day, an hour and any minute."""
+    if len(cells) == 1:
+        return cells[0]
+    if len(cells) == 2 or dates.split(cells[0]):
+        day, time = re.sub(r"[T ]0?0:00(:00)?$", "", cells[0]), cells[1:]
+    elif len(cells[0]) == 4:
+        day, time = "-".join(cells[:3]), cells[3:] or ("0",)
+    else:
+        day, time = f"{cells[0]}/{cells[1]}", (*cells[2:], "00")[:2]
+    return f"{day} {':'.join([time[0] or '?', *(part.zfill(2) for part in time[1:])])}"
 
 
 def _from_datetimes(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
@@ -137,11 +195,15 @@ def _from_datetimes(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_text(
-    cells: list[str], order: str | None, pattern: str | None, name: str
+    sheet: Sheet, cells: list[str], pattern: str | None, request: Request
 ) -> tuple[np.ndarray, bool]:
     """Clock time and offset, (cells, 2), and whether days run up to 24:00 in place of from 00:00."""
     parts = [dates.split(cell) for cell in cells]
-    days = dates.days(dict.fromkeys(part[0] for part in parts if part), order, name)
+    written = dict.fromkeys(part[0] for part in parts if part)
+    days = dates.days(written, dates.stated_order(pattern) if pattern else None, sheet.name)
+    if written and all(map(dates.lacks_year, written)):
+        days, year = dates.in_a_year(days, request.start and request.start.year)
+        sheet.notes.append(f"{sheet.name} names no year, so it was laid on {year}.")
     read: list[tuple[int, int | None] | None] = []
     of_day = set()
     for cell, part in zip(cells, parts, strict=True):

@@ -1,24 +1,25 @@
-"""From a file's own units to mean kW: stated units, running totals, spikes and signs."""
+"""A file's units, and what is plausible in kW: spikes and signs."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ccopf.files.tables import shown
 from ccopf.inputs.meters import clock as clocks
-from ccopf.inputs.meters.columns import KVAR
-from ccopf.inputs.meters.dates import DAY
-from ccopf.inputs.meters.grid import Readings, Timeline
-from ccopf.inputs.meters.headers import UNITS, split_units, unit_named
+from ccopf.inputs.meters import labels
+from ccopf.inputs.meters.columns import KVAR, describe, stem
+from ccopf.inputs.meters.grid import Readings
+from ccopf.inputs.meters.headers import split_units, unit_named
+from ccopf.inputs.meters.layout import Layout
 from ccopf.inputs.meters.request import Request
 from ccopf.inputs.meters.sheet import Sheet
+from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
 
-RUNNING_TOTAL = "like a running total"
-"""These words are in the note on readings that are likely to be totals, but have no unit of energy."""
 # An inverter at night draws a few watts. PV lower than both of these is something else.
 STANDBY_KW = 0.05
 STANDBY_SHARE_OF_PEAK = 0.05
@@ -63,111 +64,67 @@ def with_units_out_of_cells(sheet: Sheet) -> Sheet:
     return replace(sheet, header=replace(sheet.header, names=names, sample=sample), load=load)
 
 
-def _default_unit(sheet: Sheet, request: Request) -> str | None:
-    """That of columns which state none: the user's, or else the only one named above the header."""
+def unit_above_header(sheet: Sheet) -> str | None:
     named = {unit_named(text) for text in _UNIT_IN_TITLES.findall(sheet.header.titles)}
-    return request.unit or (named.pop() if len(named) == 1 else None)
+    return named.pop() if len(named) == 1 else None
 
 
-def to_kw(sheet: Sheet, readings: Readings, request: Request) -> tuple[Readings, list[str]]:
-    """Convert in place, and return the units that were read. Energy becomes its interval's mean power."""
-    active = {
-        m: unit for m, unit in zip(readings.meters, readings.units, strict=True) if not m.endswith(KVAR)
-    }
-    flag, stated = f"--{request.kind}-unit", sorted({unit for unit in active.values() if unit})
-    if request.unit and stated not in ([], [request.unit]):
+def in_rows(table: Table, rows: np.ndarray, keys: list[int], layout: Layout) -> str | None:
+    """The unit that the cells of these rows state, which must be only one."""
+    found = set()
+    for place in table.labels:
+        is_unit_column = table.title(place) != layout.meter and labels.tells_kinds(table, place)
+        if is_unit_column or place in keys:
+            codes, cells = table.cells(place)
+            own = describe([labels.as_title(cells[code]) for code in pd.unique(codes[rows]) if cells[code]])
+            found |= {column.unit for column in own if column.unit}
+            is_unknown = labels.names_units(table.title(place)) and not all(column.unit for column in own)
+            if len(found) > 1 or (is_unknown and not layout.unit):
+                raise InputError(
+                    f"{table.sheet.name}, column {shown(table.title(place))}: found "
+                    f"{listing([column.title for column in own])}; keep rows of one unit, kW, W, kWh or Wh, "
+                    "by naming this column in the layout's rows"
+                )
+    return found.pop() if found else None
+
+
+def settled(
+    sheet: Sheet, said: dict[str, list[str | None]], layout: Layout, request: Request, step: int
+) -> tuple[dict[str, list[str]], dict[str, Any]]:
+    """The unit of each part of each meter, from what the file `said`; and what to record of that."""
+    active = {name: own for name, own in said.items() if not name.endswith(KVAR)}
+    flag, stated = f"--{request.kind}-unit", sorted({u for own in active.values() for u in own if u})
+    given = [layout.unit] if layout.unit else stated
+    if request.unit and given not in ([], [request.unit]):
         raise InputError(
-            f"{sheet.name} states its readings in {listing(stated)}, but {flag} is {request.unit}; drop it"
+            f"{sheet.name} has its readings in {listing(given)}, but {flag} is {request.unit}; drop it, or "
+            f"state the unit in --{request.kind}-layout"
         )
-    default = request.unit if stated else _default_unit(sheet, request)
-    plain = [meter for meter, unit in active.items() if not unit]
+    if layout.unit and stated not in ([], [layout.unit]):
+        sheet.notes.append(
+            f"{sheet.name} says {listing(stated)}, but was read in its layout's {layout.unit}."
+        )
+    above = None if stated else unit_above_header(sheet)
+    default = layout.unit or request.unit or above or "kW"
+    plain = [] if layout.unit or request.unit else [name for name, own in active.items() if not all(own)]
     hint = _OTHER_UNITS.search(" ".join([sheet.header.titles, *sheet.header.names]))
-    if plain and not request.unit:
-        if set(stated) - {"kW"}:
-            sheet.notes.append(
-                f"{sheet.name} states {listing(stated)} for some columns; {listing(plain)} were read as kW."
-            )
-        elif default not in (None, "kW"):
-            sheet.notes.append(
-                f"{sheet.name} names {default} above its header, and was read so; if wrongly, give {flag}."
-            )
-        elif hint and not stated and not default:
-            sheet.notes.append(
-                f"{sheet.name} mentions '{hint[0]}' but was read as kW; if that is wrong, give {flag}."
-            )
-    units = [
-        unit or active.get(meter.removesuffix(KVAR)) or default or "kW"
-        for meter, unit in zip(readings.meters, readings.units, strict=True)
-    ]
-    for column, unit in zip(readings.values.T, units, strict=True):
-        if unit.endswith("h"):
-            column *= clocks.HOUR / readings.timeline.step
-        if UNITS[unit] != 1:
-            column /= 1 / UNITS[unit]  # dividing by 1000 is exact where multiplying by 0.001 is not
-    return replace(readings, units=["kW"] * len(units)), sorted(set(units[: len(active)]))
-
-
-def undo_running_totals(
-    sheet: Sheet,
-    line: Timeline,
-    values: np.ndarray,
-    meters: Sequence[str],
-    units: Sequence[str | None],
-    request: Request,
-) -> None:
-    """Turn each column of energy that is a running total into the energy of each interval, in place."""
-    default = request.unit if any(units) else _default_unit(sheet, request)
-    days, totals, suspects = (line.elapsed[-1] - line.elapsed[0]) / DAY, [], []
-    for meter, column, stated in zip(meters, values.T, units, strict=True):
-        unit = stated or default
-        if (unit and not unit.endswith("h")) or not _is_running_total(
-            read := column[~np.isnan(column)], days
-        ):
-            continue
-        if unit:
-            column[:] = _differences(column, line, days)
-            totals.append(meter)
-        elif read.max() > min(2 * read.min(), 50):
-            suspects.append(meter)
-    if totals:
+    are_devices = not layout.meter and any({name, stem(name)} & request.devices for name in plain)
+    if plain and above not in (None, "kW"):
         sheet.notes.append(
-            f"{sheet.name}: the energy of {listing(totals)} was read as a running total, since it hardly "
-            "ever falls. An interval whose energy a reset hides is a gap."
+            f"{sheet.name} names {above} above its header, and was read so; if wrongly, give {flag}."
         )
-    if suspects:
+    elif plain and not above and (hint or {*stated} - {"kW"} or (step != clocks.HOUR and not are_devices)):
+        though = f", though it mentions '{hint[0]}'" if hint else ""
         sheet.notes.append(
-            f"{sheet.name}: {listing(suspects)} hardly ever fall, {RUNNING_TOTAL} of energy, but were read "
-            f"as kW. If they are totals, give their unit: --{request.kind}-unit kWh (or Wh)."
+            f"{sheet.name} states no unit for {listing(plain)}{though}, so kW was assumed. If they are kWh in "
+            f"each {clocks.step_text(step)}, or W, give {flag}; {flag} kW confirms the assumption."
         )
-
-
-def _is_running_total(read: np.ndarray, days: float) -> bool:
-    """It falls once a day at most, and rises far more often."""
-    changes = np.diff(read)
-    falls, rises = int((changes < 0).sum()), int((changes > 0).sum())
-    resets = int((read[1:] < read[:-1] / 2).sum())
-    return (
-        resets <= days + 2
-        and falls - resets <= len(read) // 500
-        and rises >= 4 * falls + 10
-        and read.min() >= 0
-    )
-
-
-def _differences(total: np.ndarray, line: Timeline, days: float) -> np.ndarray:
-    """A total is read at its row's time, so an interval's energy is the next row's less its own."""
-    total = total.copy()
-    # One reading that drops out of the run, and comes back to it, is no reset.
-    total[1:-1][(total[1:-1] < total[:-2]) & (total[2:] >= total[:-2])] = np.nan
-    energy = np.where(np.diff(line.elapsed) == line.step, np.diff(total), np.nan)
-    resets = np.flatnonzero(np.diff(total) < 0)
-    # A daily counter starts from 0. If it reads just that, it tells nothing of the interval before.
-    is_daily = len(resets) >= max(days / 2, 2)
-    for at in resets:
-        was_idle = at > 0 and energy[at - 1] == 0
-        is_known = is_daily and energy[at] < 0 and (total[at + 1] > 0 or was_idle)
-        energy[at] = total[at + 1] if is_known else np.nan
-    return np.append(np.nan, energy) if line.labelled_by_end else np.append(energy, np.nan)
+    units = {name: [layout.unit or unit or default for unit in own] for name, own in active.items()}
+    read_in = sorted({unit for own in units.values() for unit in own})
+    for name in said.keys() - active.keys():
+        units[name] = [unit or units[name.removesuffix(KVAR)][0] for unit in said[name]]
+    told = {"units": read_in, "assumed": ["unit"] if plain else []}
+    return units, told | ({"unit": read_in[0]} if len(read_in) == 1 else {})
 
 
 def drop_spikes(sheet: Sheet, readings: Readings) -> None:

@@ -52,9 +52,9 @@ def assign(
     feeder: Feeder, files: dict[str, MeterFile], settings: Settings, notes: Notes
 ) -> dict[str, Assignment]:
     """For each kind of device that has a file, where there is no map. Gaps play no part yet."""
-    # The public layouts number their homes, so their columns rarely name a device.
+    # The public sources number their homes, so their columns rarely name a device.
     numbered = any(
-        file.layout in ("pecan_street", "ausgrid") and not file.meters.isin(devices_of(feeder, kind)).all()
+        file.form in ("pecan_street", "ausgrid") and not file.meters.isin(devices_of(feeder, kind)).all()
         for kind, file in files.items()
     )
     homes = files["Load"].meters if "Load" in files else pd.Index([])
@@ -62,12 +62,12 @@ def assign(
     for kind, file in files.items():
         in_order = settings.in_order or numbered
         is_paired = (
-            kind == "PVSystem" and in_order and file.meters.isin(homes).all() and file.layout != "unnamed"
+            kind == "PVSystem" and in_order and file.meters.isin(homes).all() and file.form != "unnamed"
         )
         stands_alone = not (numbered or is_paired or (in_order and len(feeder.inverters) == 1))
         if kind == "PVSystem" and stands_alone and len(file.meters) == 1 and not _named(feeder, kind, file):
             assigned[kind] = _one_for_all(feeder, file, notes)
-        elif in_order or file.layout == "unnamed":
+        elif in_order or file.form == "unnamed":
             assigned[kind] = _in_order(feeder, kind, homes if is_paired else file.meters, file, notes)
             if is_paired:  # a home without PV keeps its place in the order
                 meters = assigned[kind].meter

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ccopf.inputs.meters.units import RUNNING_TOTAL
+from ccopf.inputs.meters.totals import RUNNING_TOTAL
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.source import Origin, Source
 from cosim import Feeder

@@ -1,7 +1,7 @@
 """From a study's meter files to the devices' profiles: read, choose the meters, mend gaps, and align."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ import pandas as pd
 from ccopf.evaluation.rules import Rule
 from ccopf.inputs.meters import MeterFile, Profile, Request, align, read_meters
 from ccopf.inputs.meters.columns import KVAR
+from ccopf.inputs.meters.layout import Unclear, read_layout
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.apart import measured_parts, peaks_seen, refilled
 from ccopf.inputs.profiles.assign import (
@@ -60,10 +61,10 @@ def from_meters(
         )
     if settings.map:
         table = read_map(settings.map)
-        files = _read(settings, dict.fromkeys(KINDS, frozenset(table["column"])))
+        files = read_files(settings, feeder, frozenset(table["column"]))
         assigned = by_map(feeder, settings.map, table, files)
     else:
-        files = _read(settings, {kind: frozenset(devices_of(feeder, kind)) for kind in KINDS})
+        files = read_files(settings, feeder)
         assigned = assign(feeder, files, settings, notes)
     if settings.share_meters:
         free = np.array([f"Load.{name}" not in shaped for name in feeder.loads.index])
@@ -107,31 +108,48 @@ def from_meters(
 
 def every_meter(settings: Settings, notes: Notes) -> dict[str, dict[str, Any]]:
     """The summaries of what the files hold, for no feeder in particular."""
-    files = _read(settings, dict.fromkeys(KINDS, frozenset()))
+    files = read_files(settings)
     profiles = {kind: file.profile(fill=settings.gaps == "fill") for kind, file in files.items()}
     time = next(iter(_aligned(profiles, notes).values())).index
     notes.add(*_cautions(time, list(profiles.values())))
     return _summaries(profiles)
 
 
-def _read(settings: Settings, known: dict[str, frozenset[str]]) -> dict[str, MeterFile]:
-    load, pv = settings.load, settings.pv
-    common = Request(
-        "load",
+def read_files(
+    settings: Settings, feeder: Feeder | None = None, mapped: frozenset[str] | None = None
+) -> dict[str, MeterFile]:
+    """By kind of device. If both files are unclear, one error gives both layouts."""
+    files, unclear = {}, []
+    for kind, option in _OPTIONS.items():
+        if getattr(settings, option) is not None:
+            try:
+                files[kind] = read_file(settings, kind, feeder, mapped)
+            except Unclear as error:
+                unclear.append(error)
+    if unclear:
+        raise Unclear.of_both(unclear)
+    return files
+
+
+def read_file(
+    settings: Settings, kind: str, feeder: Feeder | None, mapped: frozenset[str] | None
+) -> MeterFile:
+    load, pv, option = settings.load, settings.pv, _OPTIONS[kind]
+    devices = frozenset(() if feeder is None else devices_of(feeder, kind))
+    request = Request(
+        option,
+        read_layout(getattr(settings, f"{option}_layout"), option),
+        unit=getattr(settings, f"{option}_unit"),
         date_format=settings.date_format,
         time_label=settings.time_label,
         start=settings.start and pd.Timestamp(settings.start),
         step=settings.step and pd.Timedelta(settings.step),
+        devices=devices,
+        known_names=devices if mapped is None else mapped,
         gives_both=load is pv
         or (isinstance(load, Path) and isinstance(pv, Path) and load.resolve() == pv.resolve()),
     )
-    return {
-        kind: read_meters(source, replace(common, kind=option, unit=unit, known_names=known[kind]))
-        for (kind, option), source, unit in zip(
-            _OPTIONS.items(), (load, pv), (settings.load_unit, settings.pv_unit), strict=True
-        )
-        if source is not None
-    }
+    return read_meters(getattr(settings, option), request)
 
 
 def _aligned(profiles: dict[str, Profile], notes: Notes) -> dict[str, pd.DataFrame]:
