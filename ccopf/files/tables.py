@@ -65,6 +65,11 @@ def shown(cell: object) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
+def quoted(titles: Iterable[str], most: int = 6) -> str:
+    """The first few titles for a message, each whole, so that it can be copied."""
+    return listing([repr(title) for title in titles], most)
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
     """A file's content, unpacked if it is gzip, and refused past `limit` bytes."""
     too_large = f"{path} is past the limit of {limit // 10**6:,} MB; keep fewer rows or columns"

@@ -1,6 +1,7 @@
 """Write a study folder for a feeder, ready to be edited."""
 
 import os
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,15 @@ import tomli_w
 
 from ccopf.files.safe_writing import write_whole
 from ccopf.files.tables import csv_text
+from ccopf.inputs.meters.layout import Unclear, layout_text, read_layout
+from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.assign import read_map
+from ccopf.inputs.profiles.from_meters import OPTIONS, read_file
 from ccopf.inputs.reading import read_feeder
 from ccopf.inputs.recommended import recommendations
 from ccopf.inputs.rule_files import read_standard
-from ccopf.inputs.study_file import RECOMMENDED, Asked, checked
-from ccopf.settings import GROUPS, Settings, names_a_file
+from ccopf.inputs.study_file import GUESSED, RECOMMENDED, Asked, checked
+from ccopf.settings import GROUPS, LAYOUT_KEYS, Settings, names_a_file
 from cosim import Feeder, InputError
 
 # Shown, commented out, for the options that have no default.
@@ -43,6 +48,7 @@ _EXAMPLES: dict[str, Any] = {
         "scheduler": "tcp://127.0.0.1:8786",
     },
 }
+_EXAMPLE_LAYOUT = {"time": ["time"], "zone": "Europe/Amsterdam", "readings": ["T1", "T2"], "unit": "kWh"}
 
 
 def init_study(
@@ -51,6 +57,7 @@ def init_study(
     """Write study.toml and a map.csv to fill in.
 
     The study has `options`, the settings that we recommend for the feeder, and the rest as comments.
+    It also has the layout of each meter file that is given.
     Returns the path of study.toml. Nothing is ever overwritten.
     """
     folder, settings = Path(folder), checked({"feeder": feeder, **options})
@@ -82,7 +89,7 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
         lines += ["#", "# The feeder has no inverter: add PVSystems to it, or set add_pv below."]
     for title, keys in GROUPS.items():
         lines += ["", "", f"# ---- {title} ----"]
-        for key in keys:
+        for key in (key for key in keys if key not in LAYOUT_KEYS):
             is_set = key in settings.model_fields_set and values[key] is not None
             value = _EXAMPLES[key] if values[key] is None else values[key]
             if is_set and names_a_file(key, value):
@@ -96,7 +103,32 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
                 lines += ["", f"# {advised[key].reason}", f"{entry}  {RECOMMENDED}"]
             else:
                 lines += ["", f"# {description}", entry]
+    lines += ["", "", "# ---- Layouts: how to read the meter files. Any key may be left out. ----"]
+    for kind in OPTIONS:
+        lines += ["", _layout_text(settings, feeder, kind)]
     return "\n".join([*lines, ""])
+
+
+def _layout_text(settings: Settings, feeder: Feeder, kind: str) -> str:
+    """The layout that reads the file. If there is none yet, a comment to start from: a study then asks."""
+    option, stated = OPTIONS[kind], read_layout(getattr(settings, f"{OPTIONS[kind]}_layout"), OPTIONS[kind])
+    text, warnings = layout_text(option, stated.stated() or _EXAMPLE_LAYOUT), Notes()
+    try:
+        if getattr(settings, option) is not None:
+            mapped = frozenset(read_map(settings.map)["column"]) if settings.map else None
+            file = read_file(settings, kind, feeder, mapped)
+            warnings.add(*file.notes)
+            # The study's own options stand above, and must stay free to change.
+            by_option = {"unit": getattr(settings, f"{option}_unit"), "time_marks": settings.time_label}
+            keys = {key: own for key, own in file.layout.items() if not by_option.get(key)} | stated.stated()
+            heading, _, rest = layout_text(option, keys, file.assumed).partition("\n")
+            return f"{heading}\n{rest}" if stated.stated() else f"{heading}  {GUESSED}\n{rest}"
+    except Unclear as error:
+        text = error.args[1]
+        warnings.add(f"{error.args[0]} study.toml has the likeliest layout as a comment, for you to correct.")
+    except InputError as error:
+        warnings.add(f"study.toml has no layout for the {option} file yet: {error}")
+    return layout_text(option, stated.stated()) if stated.stated() else textwrap.indent(text, "# ")
 
 
 def _relative(path: Path, folder: Path) -> str:

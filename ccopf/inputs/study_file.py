@@ -1,7 +1,8 @@
 """Read study.toml, lay options over it, and turn any mistake into a message that names its place."""
 
+import logging
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,14 @@ from typing import Any
 from pydantic import ValidationError
 
 from ccopf.files.tables import read_toml
-from ccopf.settings import Settings, names_a_file
+from ccopf.settings import LAYOUT_KEYS, Settings, names_a_file
 from cosim.errors import InputError, suggestion
 
 RECOMMENDED = "# recommended"
+GUESSED = "# guessed"
+"""After a layout's heading: it was guessed for the study's own meter file, and is not used for another."""
+
+logger = logging.getLogger("ccopf")
 
 
 def example(name: str) -> Path:
@@ -34,6 +39,8 @@ class Asked:
     """The lines of a study file that end in `RECOMMENDED`. They give way to all that is named."""
     places: dict[str, str]
     """Where in the file each of these stands."""
+    guessed: frozenset[str] = frozenset()
+    """The layouts whose heading ends in `GUESSED`."""
 
     @classmethod
     def read(cls, path: Path | None, options: dict[str, Any]) -> "Asked":
@@ -54,7 +61,17 @@ class Asked:
         # A standard overrides the limits, as any option overrides the file.
         if str(options.get("standard")).lower() != "none":
             named = {key: value for key, value in named.items() if key not in ("v_min", "v_max")}
-        return Asked(named | options, recommended, places)
+        guessed = self.guessed.difference(options)
+        for key in sorted(guessed):
+            kind = key.removesuffix("_layout")
+            if kind in options and not _is_same_file(options[kind], named.get(kind)):
+                named, guessed = {k: value for k, value in named.items() if k != key}, guessed - {key}
+                if options[kind] is not None:
+                    logger.warning(
+                        f"{self.places[key]}: {key} was guessed for the study's own file, so it is not used "
+                        f"for this one. To use it, remove the words '{GUESSED}'."
+                    )
+        return Asked(named | options, recommended, places, guessed)
 
     def settings(self, unsuited: Collection[str] = ()) -> Settings:
         """Without the `unsuited` recommendations, or without any if they clash with what is named."""
@@ -65,6 +82,11 @@ class Asked:
         except ValidationError as error:
             clash = not any(fault["loc"] for fault in error.errors())
         return checked(self.named if clash else kept | self.named, self.places)
+
+
+def _is_same_file(one: Any, other: Any) -> bool:
+    are_paths = isinstance(one, str | Path) and isinstance(other, str | Path)
+    return are_paths and Path(one).resolve() == Path(other).resolve()
 
 
 def checked(values: dict[str, Any], places: dict[str, str] | None = None) -> Settings:
@@ -93,9 +115,9 @@ def _read(path: Path) -> Asked:
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path} is a feeder, not a study file; give it as --feeder.")
     table, text = read_toml(path)
-    values, places, recommended = {}, {"feeder": str(path)}, []
-    for written, value in table.items():
-        key = written.lower().replace("-", "_")
+    values, places, recommended, guessed = {}, {"feeder": str(path)}, [], set()
+    for written, value in _entries(table):
+        key = _key(written)
         match = re.search(rf"^[ \t\[\"']*{re.escape(written)}\b.*", text, re.MULTILINE)
         places[key] = f"{path}, line {text.count(chr(10), 0, match.start()) + 1}" if match else str(path)
         if key in values:
@@ -104,5 +126,20 @@ def _read(path: Path) -> Asked:
         values[key] = path.parent / Path(value.replace("\\", "/")).expanduser() if is_path else value
         if match and match[0].rstrip().lower().endswith(RECOMMENDED):
             recommended.append(key)
+        if match and match[0].rstrip().lower().endswith(GUESSED) and key in LAYOUT_KEYS:
+            guessed.add(key)
     soft = {key: values.pop(key) for key in recommended}
-    return Asked(values, soft, places)
+    return Asked(values, soft, places, frozenset(guessed))
+
+
+def _key(written: str) -> str:
+    return written.lower().replace("-", "_")
+
+
+def _entries(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """TOML counts every line below a layout's heading to that layout. A setting there is the study's."""
+    for written, value in table.items():
+        if _key(written) in LAYOUT_KEYS and isinstance(value, dict):
+            strays = [key for key in value if _key(key) in Settings.model_fields]
+            yield from ((key, value.pop(key)) for key in strays)
+        yield written, value

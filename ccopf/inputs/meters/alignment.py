@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ccopf.inputs.meters.clock import on_one_line, step_text, time_text, to_index, to_seconds
-from ccopf.inputs.meters.layout import Unclear
+from ccopf.inputs.meters.clock import DAY, on_one_line, step_text, time_text, to_index, to_seconds
+from ccopf.inputs.meters.layout import Unclear, layout_text
 from ccopf.inputs.meters.profile import Profile
 from cosim.errors import InputError
 
@@ -137,7 +137,7 @@ def _on_one_line(load: Profile, pv: Profile, notes: list[str]) -> dict[Profile, 
         if zoned.utc is not None:
             notes.append(
                 f"{zoned.name} {'is in UTC' if _in_utc(zoned) else 'has offsets from UTC'} and {plain.name} "
-                "names no zone, so their times were matched as written; if their clocks differ, give its zone in its layout."
+                "names no zone, so their times were matched as written. If the clocks differ, give a zone."
             )
     clocks = {profile: to_seconds(profile.table.index) for profile in (load, pv)}
     times = dict(zip(clocks, on_one_line(list(clocks.values())), strict=True))
@@ -149,22 +149,16 @@ def _on_one_line(load: Profile, pv: Profile, notes: list[str]) -> dict[Profile, 
 
 def _check_noon(load: Profile, pv: Profile) -> None:
     """Where the sun is highest far from noon in UTC, UTC is not the site's clock."""
-    middles = pv.table.index + pv.step / 2
-    hours = (middles.hour + middles.minute / 60).to_numpy()
-    power = pv.kw.to_numpy().sum(axis=1)
-    mean = (power * np.exp(2j * np.pi * hours / 24)).sum() / max(power.sum(), 1e-9)
+    middles, power = to_seconds(pv.table.index + pv.step / 2), pv.kw.to_numpy().sum(axis=1)
+    mean = (power * np.exp(2j * np.pi * middles / DAY)).sum() / max(power.sum(), 1e-9)
     noon = np.angle(mean) * 12 / np.pi % 24
-    if abs(mean) > 0.5 and middles[-1] - middles[0] > pd.Timedelta(hours=20) and not 10.5 <= noon <= 14:
+    if abs(mean) > 0.5 and np.ptp(middles) > 0.8 * DAY and not 10.5 <= noon <= 14:
         doubt = (
-            f"{pv.name} is in UTC, with the sun highest at {int(noon):02}:{int(noon % 1 * 60):02}, and {load.name} "
-            "names no zone. Give the load's: a name such as America/Denver, an offset, or UTC."
+            f"{pv.name} is in UTC, with the sun highest at about {noon:.0f}:00, and {load.name} has no zone."
         )
-        raise Unclear.of(
-            [doubt],
-            "load",
-            load.summary["layout_used"] | {"zone": f"{round(12.5 - noon):+03}:00"},
-            load.summary["assumed"],
-        )
+        keys = load.summary["layout_used"] | {"zone": f"{round(12.25 - noon):+03}:00"}
+        advice = "Give the load's: a name such as America/Denver, an offset, or UTC."
+        raise Unclear(f"{doubt} {advice}", layout_text("load", keys, load.summary["assumed"]))
 
 
 def _average(

@@ -9,7 +9,8 @@ import pandas as pd
 
 from cosim.errors import suggestion
 
-HOUR = 3600
+HOUR, DAY = 3600, 86400
+NEVER = -(2**32)  # in place of a clock time that its zone skips
 _SUSTAINED = 12  # so many equal distances in a row are a step, and not gaps
 _JITTER_SECONDS = 5
 
@@ -76,15 +77,15 @@ def zone_named(text: str) -> tzinfo:
     return ZoneInfo(zones[name.replace("_", "")])
 
 
-def in_utc(clock: np.ndarray, series: np.ndarray, zone: tzinfo) -> np.ndarray:
-    """NaN for a time that the zone skips. The hour that it repeats goes by the order of the rows."""
+def in_utc(clock: np.ndarray, series: np.ndarray, zone: tzinfo, less: int) -> np.ndarray:
+    """So many seconds `less`; or `NEVER`. The hour that the zone repeats goes by the order of the rows."""
     times, slot = np.unique(clock, return_inverse=True)
     either = [to_index(times).tz_localize(zone, np.full(len(times), dst), "NaT") for dst in (True, False)]
     early, late = np.sort([(own - pd.Timestamp(0, tz="UTC")).total_seconds() for own in either], axis=0)
     rows, utc = _turns(clock, series, (early < late)[slot]), early[slot]
     again = rows.index[rows["turn"] > 0]
     utc[again] = late[slot[again]]
-    return utc
+    return np.nan_to_num(utc - less, nan=NEVER).astype("int64")
 
 
 def on_the_clock(utc: np.ndarray, zone: tzinfo) -> np.ndarray:
@@ -101,7 +102,7 @@ def _turns(clock: np.ndarray, series: np.ndarray, chosen: np.ndarray) -> pd.Data
 
 def _on_change_night(clock: np.ndarray, *spans: tuple[int, int]) -> np.ndarray:
     """Whether times fall before 04:00 on a Sunday within spans of 100 × month + day."""
-    found = (clock // (24 * HOUR) % 7 == 3) & (clock % (24 * HOUR) < 4 * HOUR)
+    found = (clock // DAY % 7 == 3) & (clock % DAY < 4 * HOUR)
     times = to_index(clock[found])
     day = np.asarray(100 * times.month + times.day)
     found[found] = np.any([(first <= day) & (day <= last) for first, last in spans], axis=0)
@@ -114,7 +115,7 @@ def when_clocks_go_back(clock: np.ndarray) -> np.ndarray:
 
 
 def second_pass(clock: np.ndarray, series: np.ndarray, step: int) -> np.ndarray:
-    """Which rows, of a file with no offsets and no zone, are in the second run of the hour that clocks repeat.
+    """Which rows, of a file with no zone, are in the second run of the hour that clocks repeat.
 
     That takes one hour which is doubled alone, on such a night. Any other repeat is a duplicate.
     """
@@ -122,7 +123,7 @@ def second_pass(clock: np.ndarray, series: np.ndarray, step: int) -> np.ndarray:
         np.zeros(len(clock), bool),
         _turns(clock, series, when_clocks_go_back(clock) & (step <= HOUR)),
     )
-    for _, night in rows.groupby(rows["clock"] // (24 * HOUR)):
+    for _, night in rows.groupby(rows["clock"] // DAY):
         again = night[night["turn"] > 0]
         hours = (again["clock"] // HOUR).unique()
         if len(hours) == 1 and again["turn"].max() == 1:

@@ -1,10 +1,10 @@
 """What a title says that its column holds. The cells that tell rows apart are read as titles too."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
-from ccopf.inputs.meters.headers import not_power, split_units, unit_named, words
+from ccopf.inputs.meters.headers import is_unit, names_time, not_power, split_units, unit_named, words
 from ccopf.inputs.meters.sheet import Sheet
 
 KVAR = " (kvar)"
@@ -12,7 +12,7 @@ KVAR = " (kvar)"
 
 # These lists serve only to recognise the plain cases. Whatever they do not settle is put to the user.
 _FLOWS = {
-    "gas": "gas|gaz",
+    "gas": "(?:aard|erd|natur)?g[aá][sz]",
     "import": "import|imported|imports|delivered|purchased|bezug|lagging",
     "export": "export|exported|exports|received|returned|feed[ _-]?in|einspeisung|leading",
     "load": "load|demand|consumption|consumed|usage|use|verbrauch",
@@ -76,6 +76,36 @@ def describe(titles: Sequence[str]) -> list[Column]:
     return columns
 
 
+def with_p_and_q(columns: list[Column], known_names: Collection[str]) -> list[Column]:
+    """Columns such as h1_p and h1_q are one meter's active and reactive power."""
+    columns, mark = list(columns), r"(?<![^\W_])q(load)?(?![^\W_])"
+    place = {column.name: i for i, column in enumerate(columns) if column.name not in known_names}
+    for name, q in place.items():
+        if (p := place.get(re.sub(mark, r"p\1", name), q)) != q:
+            columns[p] = replace(columns[p], name=re.sub(mark, "", name).strip(" _-") or columns[p].name)
+            columns[q] = replace(columns[q], name=columns[p].name, reactive=True)
+    return columns
+
+
+def title_of(cells: Sequence[str]) -> str:
+    """Of a kind of row. A cell that is only a unit goes in brackets, where a title has it."""
+    return " ".join(f"({own.strip('()[]')})" if is_unit(own) else own for own in cells).strip()
+
+
+def are_numbered(names: Sequence[str]) -> bool:
+    """As meters often are. OBIS codes, such as 1.8.0, number registers instead."""
+    return all(re.search(r"\d", name) and not re.search(r"\d\.\d+\.\d", name) for name in names)
+
+
+def natural(name: str) -> tuple[list[str], str]:
+    """A key that sorts h2 before h10."""
+    return [part.zfill(40) if part.isdigit() else part for part in re.split(r"(\d+)", name)], name
+
+
+def names_units(title: str) -> bool:
+    return bool(re.fullmatch("units?|uom|unit.of.measure", title.lower()))
+
+
 def names_owner(title: str) -> bool:
     return bool(re.fullmatch(f"{_OWNERS}|load|pv|series", " ".join(words(title))))
 
@@ -85,4 +115,4 @@ def is_id(sheet: Sheet, place: int) -> bool:
     title, sample = " ".join(words(sheet.header.names[place])), sheet.sample(place)
     digits = 4 if title in ("account", "customer", "meter") else 8
     is_one_number = len(sample) > 2 and len(set(sample)) == 1 and re.fullmatch(rf"\d{{{digits},}}", sample[0])
-    return bool(_ID.fullmatch(title) or is_one_number)
+    return bool(_ID.fullmatch(title) or (is_one_number and not names_time(title)))

@@ -7,9 +7,9 @@ from datetime import date, datetime
 from functools import lru_cache
 
 from ccopf.files.tables import shown
+from ccopf.inputs.meters.clock import DAY
 from cosim.errors import InputError
 
-DAY = 86400
 YEARS = range(1900, 2200)
 
 _ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}

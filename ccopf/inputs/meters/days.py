@@ -10,7 +10,7 @@ from ccopf.files.tables import Faults, records
 from ccopf.inputs.meters.columns import is_id
 from ccopf.inputs.meters.dates import DAY, looks_dated, time_of_day
 from ccopf.inputs.meters.headers import meter_name
-from ccopf.inputs.meters.request import Request
+from ccopf.inputs.meters.layout import Request
 from ccopf.inputs.meters.sheet import Sheet
 from ccopf.inputs.meters.stamps import Stamps
 from cosim.errors import listing
@@ -41,32 +41,24 @@ def intervals(sheet: Sheet, request: Request, stated_time: list[int] | None) -> 
         and not any(meter_name(names[p]) in request.known_names for p in numbered)
         and not any(name in ("hour", "time") for p, name in enumerate(names) if p != date)
     ):
-        sheet.notes.append(
-            f"{sheet.name}: its {len(numbers)} numbered columns were read as a day's intervals."
-        )
+        sheet.note(f"its {len(numbers)} numbered columns were read as a day's intervals")
         return date, {p: i * DAY // len(numbers) for i, p in enumerate(numbered)}
     return date, {}
 
 
 def unrolled(
-    sheet: Sheet,
-    frame: pd.DataFrame,
-    days: Stamps,
-    seconds: dict[int, int],
-    labels: list[int],
-    request: Request,
+    sheet: Sheet, frame: pd.DataFrame, days: Stamps, seconds: dict[int, int], labels: list[int]
 ) -> tuple[pd.DataFrame, Stamps, str]:
-    """The rows and times with a row for each interval; and a title for their last column, the readings."""
+    """The rows and times with a row for each interval, its reading last; and any unit, for a title."""
     names, offsets = sheet.header.names, np.array(list(seconds.values()))
     first = _INTERVAL.fullmatch(names[min(seconds)].lower())
     closes_day = offsets[0] > 0 and offsets[-1] in (0, DAY)
     offsets[-1] = DAY if closes_day else offsets[-1]
-    stated = request.layout.time_marks or request.time_label
-    label = "start" if first and first[2] else stated or ("end" if closes_day else "start")
+    label = "start" if first and first[2] else days.label or ("end" if closes_day else "start")
     rows = frame[labels].astype("category").iloc[np.arange(len(frame)).repeat(len(offsets))]
     rows[len(names)] = sheet.numbers(frame, list(seconds)).ravel()
-    title = f"{request.kind} ({first[3]})" if first and first[3] else request.kind
-    return rows, Stamps((days.clock[:, None] + offsets).ravel(), None, label, days.zone), title
+    unit = f" ({first[3]})" if first and first[3] else ""
+    return rows, Stamps((days.clock[:, None] + offsets).ravel(), None, label, days.zone), unit
 
 
 _NEM12_CHANNELS = {"E": "import", "B": "export", "Q": "reactive import", "K": "reactive export"}

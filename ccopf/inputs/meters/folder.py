@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.meters import clock as clocks
-from ccopf.inputs.meters.columns import KVAR
+from ccopf.inputs.meters.columns import KVAR, natural
 from ccopf.inputs.meters.grid import Readings, Timeline
 from ccopf.inputs.meters.headers import meter_name
-from ccopf.inputs.meters.labels import natural
 from ccopf.inputs.meters.sheet import check_size
 from cosim.errors import InputError, listing
 

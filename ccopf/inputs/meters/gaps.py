@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.meters import clock as clocks
+from ccopf.inputs.meters.clock import DAY
 from ccopf.inputs.meters.columns import KVAR
-from ccopf.inputs.meters.dates import DAY
 from ccopf.inputs.meters.grid import Readings, Timeline
 from ccopf.inputs.meters.sheet import check_size
 from cosim.errors import InputError, listing
@@ -32,7 +32,7 @@ def with_nights(name: str, readings: Readings, notes: list[str]) -> Readings:
     peaks = np.maximum(np.fmax.reduce(kw, axis=0, initial=0), 1e-9)
     np.maximum.at(light, (day, slot), np.fmax.reduce(kw / peaks, axis=1, initial=0))
     brightest = pd.DataFrame(light).rolling(2 * _NEAR_DAYS + 1, min_periods=1, center=True).max()
-    is_night = np.array([night(near) for near in brightest.to_numpy()])
+    is_night = np.array([_night(near) for near in brightest.to_numpy()])
     has_day = pd.DataFrame(~np.isnan(kw)).groupby(day).transform("any").to_numpy()
     dark = np.isnan(kw) & is_night[day, slot][:, None] & has_day
     inside = (whole.timeline.elapsed >= line.elapsed[0]) & (whole.timeline.elapsed <= line.elapsed[-1])
@@ -45,7 +45,7 @@ def with_nights(name: str, readings: Readings, notes: list[str]) -> Readings:
     return whole.only(~np.isnan(kw).all(axis=1))
 
 
-def night(light: np.ndarray) -> np.ndarray:
+def _night(light: np.ndarray) -> np.ndarray:
     """By time of day: the longest stretch with no sun, if the sun fades into it on both sides."""
     dark, lit = np.zeros(len(light), bool), np.flatnonzero(light > _LIT)
     if len(lit):

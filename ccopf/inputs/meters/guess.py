@@ -2,49 +2,48 @@
 
 import re
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import Faults, shown
-from ccopf.inputs.meters import labels
-from ccopf.inputs.meters.choice import Choice, Sums, are_numbered, choose, kvar_of, with_p_and_q
-from ccopf.inputs.meters.clock import HOUR, usual_step
-from ccopf.inputs.meters.columns import Column, describe, is_id, says
-from ccopf.inputs.meters.dates import DAY
-from ccopf.inputs.meters.layout import ALL, Layout, Unclear
-from ccopf.inputs.meters.reader import name_of_sum, sums_of
-from ccopf.inputs.meters.request import Request
+from ccopf.files.tables import Faults, quoted
+from ccopf.inputs.meters import choice, clock, labels, reader, units
+from ccopf.inputs.meters.columns import Column, are_numbered, describe, is_id, says, title_of, with_p_and_q
+from ccopf.inputs.meters.layout import Layout, Unclear, layout_text
 from ccopf.inputs.meters.sheet import GAPS
-from ccopf.inputs.meters.table import Table, quoted
-from ccopf.inputs.meters.units import unit_above_header
+from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError
 
-_SAMPLED_CELLS = 2_000_000
+_SAMPLED_CELLS = 1_000_000
 _NUMBER_LIKE = re.compile(r"[-+−<>(=~']*[.,]?\d[^$€£]*|[-+]?(nan|inf|infinity)|#.*", re.IGNORECASE)
 
 
 class Guess:
     """Fills in a layout step by step, and gathers the doubts, so that one answer can settle them all."""
 
-    def __init__(self, table: Table, request: Request, known: Layout, doubts: list[str]) -> None:
-        self.table = table.only(table.ranks(known.rows) != 0) if known.rows and not known.kvar_rows else table
-        self.request, self.doubts, self.name = request, list(doubts), table.sheet.name
-        self.layout = known
+    def __init__(self, table: Table, known: Layout, doubts: list[str]) -> None:
+        self.table = table.only(table.ranks(known.rows or {}) != 0)
+        self.layout, self.doubts, self.request = known, list(doubts), table.request
 
     def complete(self) -> Layout:
-        meter, kinds = self._meter_and_kinds()
         self._fill(time=[self.table.title(place) for place in self.table.time])
-        first = self._readings(meter, kinds)
+        meter, kinds = self._meter_and_kinds()
+        reading = self.table.values[0] if self.table.is_by_day else self._readings(meter, kinds)
         if kinds:
-            self._rows(kinds, first)
-        elif meter is not None and self.layout.rows is None:
-            self._groups_of_meters(meter, first)
+            self._rows(kinds, reading, just_one=True)
+        elif meter is not None and self.layout.rows is None and not labels.names_devices(self.table, meter):
+            # Meters, or groups of them, that are named in words may really be kinds of reading.
+            groups = [place for place in self.table.labels if labels.groups_meters(self.table, place, meter)]
+            if (
+                self.request.layout.meter is None
+                and groups
+                and self._rows(groups[:1], reading, just_one=False)
+            ):
+                self.layout = self.layout.model_copy(update={"meter": ""} if groups[0] == meter else {})
         if self.doubts:
-            self._unit(first)
-            raise Unclear.of(self.doubts, self.request.kind, self.layout.stated())
+            self._ask_for_the_unit(reading)
+            raise Unclear("\n".join(self.doubts), layout_text(self.request.kind, self.layout.stated()))
         return self.layout
 
     def _fill(self, **guesses: Any) -> None:
@@ -53,216 +52,143 @@ class Guess:
     def _meter_and_kinds(self) -> tuple[int | None, list[int]]:
         """The column that names each row's meter, and those that say what kind of reading it holds."""
         table, known = self.table, self.layout
-        stated = [table.names.place(name) for name in (*(known.rows or ()), *(known.kvar_rows or ()))]
+        stated = [table.names.place(name) for name in (known.meter, *(known.rows or ())) if name]
+        free = [place for place in table.labels if place not in stated]
+        kinds = [p for p in free if len(table.filled_cells(p)) > 1 and labels.tells_kinds(table, p)]
+        kinds = [p for p in kinds if known.rows is None and not labels.names_devices(table, p)]
         meter = table.names.place(known.meter) if known.meter else None
-        may_guess_meter = known.meter is None and not known.columns and not isinstance(known.readings, dict)
-        free = [place for place in table.labels if place != meter and place not in stated]
-        kinds = [
-            place
-            for place in (free if known.rows is None else [])
-            if len(labels.filled_cells(table, place)) > 1
-            and labels.tells_kinds(table, place)
-            and not labels.names_devices(table, place, self.request)
-        ]
-        if may_guess_meter:
-            meter = labels.meter_column(table, [place for place in free if place not in kinds], self.request)
-        parting: list[int] = []
-        while (
-            place := labels.telling_apart(table, [*stated, *kinds, *parting, *_listed(meter)])
-        ) is not None:
-            parting.append(place)
-        for place in sorted(parting, key=lambda place: not are_numbered(labels.filled_cells(table, place))):
-            cells, is_text = labels.filled_cells(table, place), place in table.labels
-            is_hour = not is_text and len(cells) == 24 and not np.nansum(table.stamps.clock % DAY)
-            is_meter = meter is None and may_guess_meter and labels.times_repeat(table) and not is_hour
-            if not (is_meter and is_text):
-                self.doubts.append(
-                    f"{self.name} has rows that share a time{' and a meter' if meter is not None else ''}, and "
-                    f"the column {shown(table.title(place))} tells them apart ({quoted(cells)})."
-                )
-            if is_hour:
-                self._fill(time=[table.title(own) for own in (*table.time, place)])
-            elif is_meter:
+        is_open = known.meter is None and not known.columns and not isinstance(known.readings, dict)
+        if is_open:
+            meter = labels.meter_column(table, [place for place in free if place not in kinds])
+        keys, parting = [*stated, *kinds, *([] if meter is None else [meter])], list[int]()
+        while (found := labels.telling_apart(table, keys + parting)) is not None:
+            parting.append(found)
+        for place in sorted(parting, key=lambda place: not are_numbered(table.filled_cells(place))):
+            if meter is None and is_open and labels.times_repeat(table):
                 meter = place
             else:
                 kinds.append(place)
+            if place != meter or place not in table.labels:
+                column = f"the column {table.title(place)!r} tells them apart"
+                self.doubts.append(f"{table.sheet.name} has rows for one time that disagree, and {column}.")
         self.table = replace(table, values=[place for place in table.values if place not in parting])
-        if meter is not None:
-            self._fill(meter=table.title(meter))
+        self._fill(meter=None if meter is None else table.title(meter))
         return meter, kinds
 
     def _readings(self, meter: int | None, kinds: list[int]) -> int:
         """Fill in the columns of kW and of kvar. Returns the first of them."""
-        table, request, known = self.table, self.request, self.layout
-        if table.is_by_day:
-            return table.values[0]
-        places = self._numeric_columns(meter, kinds)
-        names, titles = table.sheet.header.names, [table.title(place) for place in places]
-        described = zip(describe([names[place] or "column" for place in places]), titles, strict=True)
-        columns = with_p_and_q([replace(column, title=title) for column, title in described], request)
-        if known.columns is None and known.readings is None:
-            sums = self._chosen_columns(columns, places, is_long=meter is not None)
-        else:
-            sums = sums_of(table, known, request)
-        kvar = kvar_of([name for name, _ in sums], columns) if request.kind == "load" else []
-        if kvar and known.kvar is None and not (meter is not None and len(sums) > 1):
-            self._fill(kvar=kvar[0][1] if len(sums) == 1 else dict(kvar))
-            if unmarked := [own[0] for _, own in kvar if not describe(own[:1])[0].reactive]:
-                table.sheet.notes.append(f"{self.name}: {quoted(unmarked)} were read as reactive power.")
-        if known.columns is None and known.readings is None:
-            self._fill(**self._in_shortest_form(sums, is_long=meter is not None))
-            used = {table.names.place(term) for _, terms in sums + kvar for term in terms}
-            unused = table.values if meter is not None else sorted({*table.labels, *table.values} - {*kinds})
-            if left_out := [table.title(p) for p in unused if p not in used and table.frame[p].notna().any()]:
-                note = f"left out columns that are not {request.what} readings: {quoted(left_out)}"
-                table.sheet.notes.append(f"{self.name}: {note}.")
+        table, is_stated = self.table, bool(self.layout.columns or self.layout.readings)
+        others = sorted({*table.labels, *table.values} - {meter, *kinds})
+        places = [place for place in others if self._may_hold_readings(place, meter)] or table.values
+        if not places:
+            table.sheet.numbers(table.frame, others)
+            table.sheet.faults.check()
+            raise InputError(f"{table.sheet.name} has no column of numbers beside its times.")
+        described = describe([table.sheet.header.names[place] for place in places])
+        columns = [replace(c, title=table.title(p)) for c, p in zip(described, places, strict=True)]
+        columns = with_p_and_q(columns, self.request.known_names)
+        sums = reader.sums_of(table, self.layout) if is_stated else self._chosen(columns, places, meter)
+        kvar = choice.kvar_of(sums, columns, self.request) if self.layout.kvar is None else []
+        self._fill(kvar=(kvar[0][1] if len(sums) == 1 else dict(kvar)) if kvar else None)
+        if unmarked := [own[0] for _, own in kvar if not describe(own[:1])[0].reactive]:
+            table.sheet.note(f"{quoted(unmarked)} were read as reactive power")
+        used = {table.names.place(term) for _, terms in sums + kvar for term in terms}
+        unused = [p for p in (others if meter is None else table.values) if p not in used and not is_stated]
+        if left_out := [table.title(place) for place in unused if table.frame[place].notna().any()]:
+            table.sheet.note(
+                f"left out columns that are not {self.request.what} readings: {quoted(left_out)}"
+            )
         return table.names.place(sums[0][1][0])
 
-    def _numeric_columns(self, meter: int | None, kinds: list[int]) -> list[int]:
-        """Those that may hold readings. One with a mistyped number counts, so that the fault is reported."""
-        table, places = self.table, []
-        for place in sorted({*table.labels, *table.values} - {meter, *kinds}):
-            column, title = table.frame[place], table.title(place)
-            cells = [] if column.dtype.kind in "fiu" else table.cells(place)[1]
-            cells = [cell for cell in cells if cell.lower() not in GAPS]
-            if describe([title])[0].name in self.request.known_names:
-                is_reading = not cells or any(map(_NUMBER_LIKE.fullmatch, cells))
-            elif place in table.labels:
-                is_reading = any(map(_NUMBER_LIKE.fullmatch, cells)) and not is_id(table.sheet, place)
-                is_reading = is_reading and (meter is None or not table.values)
-            else:
-                is_reading = column.notna().any() or are_numbered([table.sheet.header.names[place]])
-            if is_reading:
-                places.append(place)
-        if not (places := places or table.values):
-            table.sheet.numbers(table.frame, [p for p in table.labels if p != meter and p not in kinds])
-            table.sheet.faults.check()
-            raise InputError(f"{self.name} has no column of numbers beside its times.")
-        return places
+    def _may_hold_readings(self, place: int, meter: int | None) -> bool:
+        """A column with a mistyped number counts, so that the fault is reported."""
+        table, name = self.table, describe([self.table.sheet.header.names[place]])[0].name
+        if place in table.values:
+            return table.frame[place].notna().any() or (meter is None and bool(name))
+        has_numbers = any(_NUMBER_LIKE.fullmatch(c) for c in table.cells(place)[1] if c.lower() not in GAPS)
+        is_free = not is_id(table.sheet, place) and (meter is None or not table.values)
+        return has_numbers and (is_free or name in self.request.known_names)
 
-    def _chosen_columns(self, columns: list[Column], places: list[int], is_long: bool) -> Sums:
-        request = replace(self.request, known_names=frozenset()) if is_long else self.request
-
-        @cache
-        def sample() -> pd.DataFrame:
-            early, numbers = self._early_readings(places)
-            readings = pd.DataFrame(numbers, columns=[column.title for column in columns])
-            return readings.groupby(early.stamps.clock.astype(int)).mean()
-
+    def _chosen(self, columns: list[Column], places: list[int], meter: int | None) -> choice.Sums:
+        """Choose the columns, and put them into the layout in the shortest form that gives their names."""
+        sample = self._sample(places, []).set_axis([column.title for column in columns], axis=1)
         plain = [column for column in columns if column.says_power and not (column.other or column.reactive)]
-        if is_long and 0 < len(plain) < len(columns):
-            # Beside the reading, a long file often has codes. One that never changes may be a rating instead.
-            varies = sample().nunique() > 1
-            if varies[[column.title for column in plain]].any() or not varies.any():
-                columns = plain
-        choice = choose(columns, sample, request, only_one=is_long)
-        self._weigh(choice, "which columns hold", [self.table.title(place) for place in places])
-        return choice.sums
+        varies = sample.nunique() > 1
+        # Beside the reading, a long file often has codes. But what never changes may be a rating.
+        if meter is not None and plain and (varies[[c.title for c in plain]].any() or not varies.any()):
+            columns = plain
+        sums = self._weighed("which columns hold", columns, sample, just_one=meter is not None)
+        firsts = [terms[0] for _, terms in sums]
+        forms = [Layout(readings=sums[0][1]), Layout(columns=["all"]), Layout(columns=firsts)]
+        if len(sums) > 1 or not (meter is not None or self.doubts):
+            forms = [form for form in forms if reader.sums_of(self.table, form) == sums]
+        self._fill(**forms[0].stated() if forms else {"readings": dict(sums)})
+        return sums
 
-    def _in_shortest_form(self, sums: Sums, is_long: bool) -> dict[str, Any]:
-        table, request = self.table, self.request
-        if len(sums) == 1 and (is_long or self.doubts or sums[0][0] == name_of_sum(table, sums[0][1])):
-            return {"readings": sums[0][1]}
-        every, each = Layout(columns=ALL), Layout(columns=[terms[0] for _, terms in sums])
-        for layout in (every, each):
-            if sums_of(table, layout, request) == sums:
-                return layout.stated()
-        return {"readings": dict(sums)} if len(dict(sums)) == len(sums) else each.stated()
-
-    def _rows(self, kinds: list[int], reading: int) -> None:
-        """Judge each kind of row as if it were a column, whose title is its cells."""
-        table, request = self.table, replace(self.request, known_names=frozenset())
-        cells = {" ".join(map(labels.as_title, own)).strip(): own for own in table.kinds(kinds)[1]}
-        columns = describe(list(cells))
-        choice = choose(columns, lambda: self._by_kind(kinds, reading, list(cells)), request, only_one=True)
-        self._weigh(choice, f"which rows of {quoted([table.title(p) for p in kinds])} hold", list(cells))
+    def _rows(self, kinds: list[int], reading: int, just_one: bool) -> bool:
+        """Judge each kind of row as if it were a column. Returns False if they are all meters after all."""
+        table, names = self.table, [self.table.title(place) for place in kinds]
+        cells = {title_of(own): own for own in table.kinds(kinds)[1]}
+        columns, sample = describe(list(cells)), self._sample([reading], kinds).reindex(columns=list(cells))
+        doubts, sums = (
+            len(self.doubts),
+            self._weighed(f"which rows of {quoted(names)} hold", columns, sample, just_one),
+        )
+        if not just_one and len(self.doubts) == doubts and len(sums) == len(cells):
+            return False
 
         def as_rows(terms: list[str]) -> dict[str, list[str]]:
-            """The minus goes on the first cell in which a kind differs from the first kind."""
-            rows: dict[str, list[str]] = {table.title(place): [] for place in kinds}
+            """A minus goes on the first of a kind's cells that is new."""
+            rows: dict[str, list[str]] = {name: [] for name in names}
             for term in terms:
-                is_subtracted = term not in cells
-                for listed, cell in zip(
-                    rows.values(), cells[term[1:] if is_subtracted else term], strict=True
-                ):
+                sign = "" if term in cells else "-"
+                for listed, cell in zip(rows.values(), cells[term.removeprefix(sign)], strict=True):
                     if cell not in listed and f"-{cell}" not in listed:
-                        listed.append(f"-{cell}" if is_subtracted else cell)
-                        is_subtracted = False
-            return rows
+                        listed.append(sign + cell)
+                        sign = ""
+            return (self.layout.rows or {}) | rows
 
-        (name, terms), *_ = choice.sums
-        if self.layout.rows is not None:  # there is a doubt: they leave rows that collide
-            self.layout = self.layout.model_copy(update={"rows": self.layout.rows | as_rows(terms)})
-        kvar = kvar_of([name], columns) if request.kind == "load" else []
-        self._fill(rows=as_rows(terms), kvar_rows=as_rows(kvar[0][1]) if kvar else None)
-        used = {term.removeprefix("-") for _, own in choice.sums + kvar for term in own}
-        if left_out := [title for title in cells if title not in used]:
-            table.sheet.notes.append(f"{self.name}: left out the rows of {quoted(left_out)}.")
+        kvar, terms = choice.kvar_of(sums, columns, self.request), [term for _, own in sums for term in own]
+        self._fill(kvar_rows=as_rows(kvar[0][1]) if kvar else None)
+        self.layout = self.layout.model_copy(update={"rows": as_rows(terms)})
+        if left_out := cells.keys() - {term.removeprefix("-") for _, own in sums + kvar for term in own}:
+            table.sheet.note(f"left out the rows of {quoted(sorted(left_out))}")
+        return True
 
-    def _groups_of_meters(self, meter: int, reading: int) -> None:
-        """Meters, or groups of them, that are named in words may really be kinds of reading."""
-        table = self.table
-        if labels.names_devices(table, meter, self.request):
-            return
-        for place in table.labels:
-            if labels.groups_meters(table, place, meter) and (
-                place != meter or not self.request.layout.meter
-            ):
-                cells = labels.filled_cells(table, place)
-                choice = choose(
-                    describe(cells),
-                    cache(lambda p=place, c=cells: self._by_kind([p], reading, c)),
-                    self.request,
-                )
-                if choice.doubt or len(choice.sums) < len(cells):
-                    if place == meter:
-                        self.layout = self.layout.model_copy(update={"meter": ""})
-                    return self._rows([place], reading)
-                self._weigh(choice, "", cells)
-
-    def _weigh(self, choice: Choice, question: str, titles: list[str]) -> None:
-        what, names = self.request.what, [name for name, _ in choice.sums]
-        if choice.doubt:
-            self.doubts.append(
-                f"{self.name}: it is not clear {question} the {what}, since {choice.doubt}. "
-                f"It has {quoted(titles, 20)}."
-            )
+    def _weighed(
+        self, which: str, columns: list[Column], sample: pd.DataFrame, just_one: bool
+    ) -> choice.Sums:
+        sums, doubt = choice.choose(columns, sample, self.request, just_one)
+        sheet, what, names = self.table.sheet, self.request.what, [name for name, _ in sums]
+        if doubt:
+            among = f"There are {quoted(sample.columns, 20)}."
+            self.doubts.append(f"{sheet.name}: it is not clear {which} the {what}, since {doubt}. {among}")
         elif len(names) > 1 and not are_numbered(names) and not self.request.known_names & {*names}:
-            self.table.sheet.notes.append(
-                f"{self.name}: {quoted([terms[0] for _, terms in choice.sums])} were all read as {what} of "
-                f"separate meters. If they are parts of one, or other quantities, say so in --{self.request.kind}-layout."
-            )
+            advice = f"If they are parts of one, or other things, say so in --{self.request.kind}-layout"
+            sheet.note(f"{quoted(names)} were all read as {what}, of separate meters. {advice}")
+        return sums
 
-    def _early_readings(self, places: list[int]) -> tuple[Table, np.ndarray]:
-        """Enough to see how they behave. Their faults are left for the reader to report."""
-        clock, rows = self.table.stamps.clock, max(_SAMPLED_CELLS // len(places), 2000)
-        if np.isnan(clock).all():
+    def _sample(self, places: list[int], kinds: list[int]) -> pd.DataFrame:
+        """The first readings of these columns, or kinds of row, by time. The reader reports their faults."""
+        times, rows = self.table.stamps.clock, max(_SAMPLED_CELLS // len(places), 2000)
+        if np.isnan(times).all():
             self.table.sheet.faults.check()
-        early = self.table.only(clock <= np.nanquantile(clock, min(rows / len(clock), 1)))
-        return early, replace(early.sheet, faults=Faults("")).numbers(early.frame, places)
-
-    def _by_kind(self, kinds: list[int], reading: int, titles: list[str]) -> pd.DataFrame:
-        early, numbers = self._early_readings([reading])
+        early = self.table.only(times <= np.nanquantile(times, min(rows / len(times), 1)))
+        readings = pd.DataFrame(replace(early.sheet, faults=Faults("")).numbers(early.frame, places))
         codes, cells = early.kinds(kinds)
-        own = np.array([" ".join(map(labels.as_title, kind)).strip() for kind in cells], object)[codes]
-        means = pd.Series(numbers[:, 0]).groupby([early.stamps.clock.astype(int), own]).mean()
-        return means.unstack().reindex(columns=titles)
+        titles = np.array([title_of(own) for own in cells], object)[codes]
+        means = readings.groupby([early.stamps.clock.astype(int), titles]).mean()
+        return means[0].unstack() if kinds else means.droplevel(1)
 
-    def _unit(self, reading: int) -> None:
-        """Ask for it along with the other doubts, where it matters and nothing states it."""
-        table, times = self.table, np.unique(self.table.stamps.clock[~np.isnan(self.table.stamps.clock)])
-        texts = [
-            *table.names.titles,
-            *(c for p in table.labels for c in table.cells(p)[1][: labels.MOST_KINDS]),
-        ]
-        is_stated = any(column.unit for column in describe([*map(labels.as_title, texts)]))
-        if is_stated or self.layout.unit or self.request.unit or unit_above_header(table.sheet):
-            return
-        if len(times) > 1 and usual_step(times) != HOUR:
+    def _ask_for_the_unit(self, reading: int) -> None:
+        """Along with the other doubts, where it matters and nothing states it."""
+        table, times = self.table, self._sample([reading], []).index.to_numpy()
+        titles = [*table.names.titles, *(title_of(table.cells(place)[1][:20]) for place in table.labels)]
+        said = self.layout.unit or self.request.unit or units.unit_above_header(table.sheet)
+        if (
+            not (said or any(c.unit for c in describe(titles)))
+            and np.diff(times).min(initial=1e9) != clock.HOUR
+        ):
+            self.doubts.append("Nor does the file state a unit: kW, W, kWh or Wh.")
             is_energy = table.is_by_day or says(table.title(reading), "energy|consumption|usage|yield")
-            self.doubts.append("Nor does it state a unit: kW, W, kWh or Wh.")
             self._fill(unit="kWh" if is_energy else "kW")
-
-
-def _listed(place: int | None) -> list[int]:
-    return [] if place is None else [place]

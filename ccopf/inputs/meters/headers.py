@@ -61,6 +61,10 @@ def not_power(name: str) -> bool:
     return bool(_NOT_POWER.search(name.lower()))
 
 
+def is_unit(cell: str) -> bool:
+    return bool(unit_named(cell)) or not_power(f"({cell.strip('()[]')})")
+
+
 def split_units(names: Sequence[str]) -> list[tuple[str, str | None]]:
     """Each header as a meter name and the unit that it states: `h01 (W)`, `h01_kwh`, `kW`."""
     found: list[tuple[str, str | None]] = []
@@ -144,10 +148,7 @@ def _above(rows: Rows, dated: list[set[int]], first: int, places: set[int]) -> i
 
 
 def _are_units(cells: list[str]) -> bool:
-    units = [
-        cell == "-" or unit_named(cell) or not_power(f"({cell.strip('()[]')})") for cell in cells if cell
-    ]
-    return bool(units) and all(units)
+    return any(cells) and all(cell in ("", "-") or is_unit(cell) for cell in cells)
 
 
 def _holds_units(cells: list[str]) -> bool:

@@ -1,20 +1,18 @@
-"""A layout says how to read a meter file. It comes from the user or from a guess, and goes back as TOML."""
+"""How a meter file is to be read: a layout, stated or guessed, and the study's options."""
 
 import json
 import re
 from collections.abc import Collection
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, PlainValidator, StrictBool, ValidationError
+import pandas as pd
+from pydantic import BaseModel, BeforeValidator, PlainValidator, StrictBool, ValidationError
 
 from ccopf.files.tables import read_toml
-from ccopf.inputs.meters.clock import zone_named
-from ccopf.inputs.meters.dates import stated_order
-from ccopf.inputs.meters.headers import unit_named
+from ccopf.inputs.meters import clock, dates, headers
 from cosim.errors import InputError, suggestion
-
-ALL = ["all"]
 
 
 def _names(value: Any) -> list[str]:
@@ -37,24 +35,46 @@ class Layout(BaseModel, frozen=True, extra="forbid"):
     """None is a key that is not stated. In a list of columns or rows, a leading minus subtracts."""
 
     time: Names | None = None
-    zone: Annotated[str, BeforeValidator(lambda zone: zone_named(str(zone)) and str(zone))] | None = None
-    dates: Annotated[str, AfterValidator(lambda text: stated_order(text) and text)] | None = None
+    zone: Annotated[str, BeforeValidator(lambda zone: clock.zone_named(str(zone)) and str(zone))] | None = (
+        None
+    )
+    dates: Annotated[str, BeforeValidator(lambda text: dates.stated_order(str(text)) and text)] | None = None
     time_marks: Literal["start", "end"] | None = None
     meter: str | None = None  # the column that names each row's meter; "" for none
     rows: dict[str, Names] | None = None  # by column, the cells whose rows are added up
-    columns: Names | None = None  # each is a meter of its own; or `ALL`
+    columns: Names | None = None  # each is a meter of its own; or "all"
     readings: Sums | None = None  # the columns that are added up, for every meter or by meter
     kvar: Sums | None = None
     kvar_rows: dict[str, Names] | None = None
-    unit: Annotated[Unit, BeforeValidator(lambda unit: unit_named(str(unit)) or unit)] | None = None
+    unit: Annotated[Unit, BeforeValidator(lambda unit: headers.unit_named(str(unit)) or unit)] | None = None
     running_total: StrictBool | None = None
+
+    def stated(self) -> dict[str, Any]:
+        return {key: value for key, value in self if value is not None}
 
     def filled(self, **guesses: Any) -> "Layout":
         """With guesses for the keys that are not stated."""
         return self.model_copy(update=guesses | self.stated())
 
-    def stated(self) -> dict[str, Any]:
-        return {key: value for key, value in self if value is not None}
+
+@dataclass(frozen=True)
+class Request:
+    """What a study asks of a meter file. Its options hold where the layout is silent."""
+
+    kind: Literal["load", "pv"]
+    layout: Layout = field(default_factory=Layout)
+    unit: str | None = None
+    date_format: str | None = None
+    time_label: Literal["start", "end"] | None = None
+    start: pd.Timestamp | None = None  # with `step`, the clock of a file that has none
+    step: pd.Timedelta | None = None
+    devices: frozenset[str] = frozenset()
+    known_names: frozenset[str] = frozenset()  # the map's or the devices': meters, whatever they suggest
+    gives_both: bool = False  # whether the study takes its load and its PV from this one file
+
+    @property
+    def what(self) -> str:
+        return "PV" if self.kind == "pv" else "load"
 
 
 def read_layout(given: Path | dict[str, Any] | None, kind: str) -> Layout:
@@ -71,8 +91,8 @@ def read_layout(given: Path | dict[str, Any] | None, kind: str) -> Layout:
         raise InputError("\n".join(f"{place}: {_explained(fault)}." for fault in error.errors())) from None
     if layout.columns is not None and (layout.readings is not None or layout.meter):
         raise InputError(f"{place}: columns makes each column a meter, so leave out readings and meter.")
-    if empty := [key for key in ("columns", "readings") if getattr(layout, key) in ([], {})]:
-        raise InputError(f"{place}: {empty[0]} names no column.")
+    if layout.columns == [] or layout.readings in ([], {}):
+        raise InputError(f"{place}: name at least one column of readings.")
     return layout
 
 
@@ -87,34 +107,25 @@ def layout_text(kind: str, keys: dict[str, Any], assumed: Collection[str] = ()) 
     """Ready to paste. What was only `assumed` is a comment, so that pasting it silences no warning."""
     lines = [f"[{kind}_layout]"]
     for key, value in keys.items():
-        is_one_name = (key == "time" and len(value) == 1) or (key == "columns" and value == ALL)
+        is_one_name = (key == "time" and len(value) == 1) or (key, value) == ("columns", ["all"])
         line = f"{key} = {_toml(value[0] if is_one_name else value)}"
-        lines.append(f"# {line}  # assumed: the file does not say" if key in assumed else line)
+        lines.append(f"# {line}  # assumed, not stated" if key in assumed else line)
     return "\n".join(lines)
 
 
 def _toml(value: Any) -> str:
     if not isinstance(value, dict):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-    keys = [key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _toml(key) for key in value]
-    return "{ " + ", ".join(f"{k} = {_toml(own)}" for k, own in zip(keys, value.values(), strict=True)) + " }"
+    bare = {key: key if re.fullmatch(r"\w+", key, re.ASCII) else _toml(key) for key in value}
+    return "{ " + ", ".join(f"{bare[key]} = {_toml(own)}" for key, own in value.items()) + " }"
 
 
 class Unclear(InputError):
-    """The file may be read in more than one way. The message ends with the likeliest layout."""
+    """A file may be read in more than one way. Its arguments: the doubts, then the likeliest layouts."""
 
-    @classmethod
-    def of(
-        cls, doubts: list[str], kind: str, likeliest: dict[str, Any], assumed: Collection[str] = ()
-    ) -> "Unclear":
+    def __str__(self) -> str:
         advice = (
-            "The likeliest layout follows. Correct it if need be, then paste it into study.toml, or into a "
-            f"file for --{kind}-layout. In Python, give its keys as {kind}_layout=dict(...)."
+            "The likeliest layout follows. Correct it if need be. Then paste it into study.toml, or into a "
+            "file for --load-layout or --pv-layout; in Python, give its keys as a dict."
         )
-        return cls("\n".join([*doubts, advice, "", layout_text(kind, likeliest, assumed)]))
-
-    @classmethod
-    def of_both(cls, errors: list["Unclear"]) -> "Unclear":
-        """With the layouts together at the end, for one paste."""
-        texts, layouts = zip(*(str(error).rpartition("\n\n")[::2] for error in errors), strict=True)
-        return cls("\n\n".join(["\n".join(texts), *layouts]))
+        return "\n\n".join([f"{self.args[0]}\n{advice}", *self.args[1:]])

@@ -4,41 +4,30 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccopf.inputs.meters import dates, folder, gaps, public, units
+from ccopf.inputs.meters import dates, folder, gaps, guess, public, reader, sources, units
 from ccopf.inputs.meters.clock import step_text, time_text, to_index
+from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.grid import Readings
-from ccopf.inputs.meters.guess import Guess
-from ccopf.inputs.meters.reader import follow
-from ccopf.inputs.meters.request import Request
-from ccopf.inputs.meters.sources import open_sheet
+from ccopf.inputs.meters.layout import Request
 from cosim.errors import InputError
-
-Form = Literal["wide", "long", "days", "unnamed", "folder", "pecan_street", "ausgrid"]
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
     """Some meters of one file, without gaps."""
 
-    table: pd.DataFrame
-    """Mean kW by meter, then any kvar. The index is the local clock time at the start of each interval, and
-    repeats when clocks go back.
-    """
+    table: pd.DataFrame  # mean kW by meter, then any kvar, by the local clock time at each interval's start
     notes: tuple[str, ...]
-    name: str
-    """The file, as messages call it."""
+    name: str  # the file, as messages call it
     step: pd.Timedelta
-    utc: pd.DatetimeIndex | None
-    """The index in UTC, if the file has offsets."""
-    summary: dict[str, Any]
-    """What was read, as `ccopf check` shows it."""
-    is_filled: np.ndarray | None
-    """Which values of the table fill a gap, if any does."""
+    utc: pd.DatetimeIndex | None  # the index in UTC, if the file has offsets or a zone
+    summary: dict[str, Any]  # what was read, as `ccopf check` shows it
+    is_filled: np.ndarray | None  # which values of the table fill a gap, if any does
 
     @property
     def kw(self) -> pd.DataFrame:
@@ -51,7 +40,7 @@ class MeterFile:
 
     name: str
     kind: str
-    form: Form
+    form: str  # "wide", "long", "days", "unnamed", "folder", "pecan_street" or "ausgrid"
     layout: dict[str, Any]  # the keys of the one that was followed
     assumed: list[str]  # those keys that neither the user nor the file states
     readings: Readings
@@ -90,15 +79,9 @@ class MeterFile:
             "mean_kw": float(kw.mean()),
             "peak_kw": float(kw.max()),
         }
-        return Profile(
-            table=pd.DataFrame(readings.values, to_index(line.clock), readings.meters, copy=False),
-            notes=tuple(notes),
-            name=self.name,
-            step=pd.Timedelta(seconds=line.step),
-            utc=to_index(line.elapsed) if line.is_utc else None,
-            summary=summary,
-            is_filled=is_filled,
-        )
+        table = pd.DataFrame(readings.values, to_index(line.clock), readings.meters, copy=False)
+        step, utc = pd.Timedelta(seconds=line.step), to_index(line.elapsed) if line.is_utc else None
+        return Profile(table, tuple(notes), self.name, step, utc, summary, is_filled)
 
 
 def read_meters(source: Path | pd.DataFrame, request: Request) -> MeterFile:
@@ -106,11 +89,8 @@ def read_meters(source: Path | pd.DataFrame, request: Request) -> MeterFile:
     if request.date_format:
         dates.stated_order(request.date_format)
     try:
-        file = (
-            _read_folder(source, request)
-            if isinstance(source, Path) and source.is_dir()
-            else _read(source, request)
-        )
+        is_folder = isinstance(source, Path) and source.is_dir()
+        file = _read_folder(Path(source), request) if is_folder else _read(source, request)
         if request.kind == "pv":
             return replace(file, readings=gaps.with_nights(file.name, file.readings, file.notes))
     except MemoryError:
@@ -120,26 +100,29 @@ def read_meters(source: Path | pd.DataFrame, request: Request) -> MeterFile:
 
 
 def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
-    sheet, doubts = units.with_units_out_of_cells(open_sheet(source, request)), []
+    sheet, doubts = units.with_units_out_of_cells(sources.open_sheet(source, request)), []
     try:
         table, known = public.opened(sheet, request)
     except dates.AmbiguousDates as error:  # go on, to find any other doubts as well
-        doubts.append(str(error))
-        table, known = public.opened(
-            sheet, replace(request, layout=request.layout.filled(dates=error.likeliest))
-        )
-    layout = Guess(table, request, known, doubts).complete()
-    readings, told = follow(table, layout, request)
+        doubts, likeliest = [str(error)], request.layout.filled(dates=error.likeliest)
+        table, known = public.opened(sheet, replace(request, layout=likeliest))
+    layout = guess.Guess(table, known, doubts).complete()
+    readings, parts = reader.follow(table, layout)
     units.drop_spikes(sheet, readings)
 
-    source_name, read_in, assumed = public.source_of(sheet), told.pop("units"), told.pop("assumed")
-    form: Form = "days" if table.is_by_day else "long" if layout.meter or layout.rows else "wide"
-    if source_name and source_name != "pvgis":
-        form = source_name
-    elif not sheet.header.is_named:
-        form = "unnamed"
-    keys = layout.filled(**told).stated()
-    return MeterFile(sheet.name, request.kind, form, keys, assumed, readings, read_in, sheet.notes)
+    # Complete the layout with what only the readings could tell, where it is the same for them all.
+    read_in = sorted({part.unit for part in parts if not part.meter.endswith(KVAR)})
+    totals, ends = (
+        {part.is_total for part in parts if part.unit.endswith("h")},
+        readings.timeline.labelled_by_end,
+    )
+    layout = layout.filled(unit=read_in[0] if len(read_in) == 1 else None, time_marks="end" if ends else None)
+    layout = layout.filled(running_total=totals.pop() if len(totals) == 1 else None)
+    guessed = {"unit": any(part.is_assumed for part in parts), "time_marks": ends and not table.stamps.label}
+    assumed = [key for key, is_guessed in guessed.items() if is_guessed]
+    form = "days" if table.is_by_day else "long" if layout.meter or layout.rows else "wide"
+    form = (public.source_of(sheet) or form).replace("pvgis", "wide") if sheet.header.is_named else "unnamed"
+    return MeterFile(sheet.name, request.kind, form, layout.stated(), assumed, readings, read_in, sheet.notes)
 
 
 def _read_folder(path: Path, request: Request) -> MeterFile:

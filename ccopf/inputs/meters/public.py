@@ -3,10 +3,9 @@
 from dataclasses import replace
 from typing import Literal
 
-from ccopf.inputs.meters import labels
+from ccopf.inputs.meters import reader
 from ccopf.inputs.meters.clock import HOUR
-from ccopf.inputs.meters.layout import Layout
-from ccopf.inputs.meters.request import Request
+from ccopf.inputs.meters.layout import Layout, Request
 from ccopf.inputs.meters.sheet import Sheet
 from ccopf.inputs.meters.stamps import Stamps
 from ccopf.inputs.meters.table import Table, open_table
@@ -58,13 +57,15 @@ def _ausgrid(table: Table, layout: Layout, category: str, request: Request) -> L
     present = [cell.upper() for cell in table.cells(table.names.place(category))[1]]
     if not table.is_by_day or table.stamps.label != "end":
         raise InputError(f"{table.sheet.name} is an Ausgrid file, so it needs 48 columns, from 0:30 to 0:00")
+    if layout.rows is None and (unknown := sorted({*present} - {"GC", "CL", "GG"})):
+        table.sheet.note(f"left out rows that are not GC, CL or GG, but {listing(unknown)}")
     rows = ["GG"] if request.kind == "pv" else ["GC", "CL"] if "CL" in present else ["GC"]
     return layout.filled(rows={category: rows}, time_marks="end")
 
 
 def _pecan_street(table: Table, circuits: list[str], request: Request) -> list[str] | dict[str, list[str]]:
     """PV is solar + solar2, or else gen. Load is use, or else grid + PV. A home lacks an empty circuit."""
-    name, (codes, homes) = table.sheet.name, labels.meter_numbers(table, table.names.place("dataid"))
+    name, (codes, homes) = table.sheet.name, reader.meter_numbers(table, table.names.place("dataid"))
     filled = (
         table.frame[[table.names.place(circuit) for circuit in circuits]].notna().set_axis(circuits, axis=1)
     )
@@ -74,12 +75,12 @@ def _pecan_street(table: Table, circuits: list[str], request: Request) -> list[s
         pv = [own for own in ("solar", "solar2") if own in has] or [own for own in has if own == "gen"]
         sums[homes[code]] = pv if request.kind == "pv" else ["use"] if "use" in has else ["grid", *pv]
     if request.kind == "load" and not {"use", "gen", "solar", "solar2"} & {*circuits}:
-        table.sheet.notes.append(f"{name} has no column solar, so load is grid alone, net of any PV.")
+        table.sheet.note("it has no column solar, so load is grid alone, net of any PV")
     if not any(sums.values()):
         raise InputError(f"{name} has no PV readings for any home")
     if without := [home for home, terms in sums.items() if not terms]:
-        table.sheet.notes.append(f"{name}: left out homes with no PV: {listing(without)}.")
+        table.sheet.note(f"left out homes with no PV: {listing(without)}")
     longest = max(sums.values(), key=len)
-    if all(not terms or (terms[0] == longest[0] and {*terms} <= {*longest}) for terms in sums.values()):
+    if all(terms[:1] == longest[:1] and {*terms} <= {*longest} for terms in sums.values()):
         return longest
     return {home: terms for home, terms in sums.items() if terms}

@@ -99,58 +99,45 @@ class Sheet:
         """The first cells of a column that are not gaps."""
         return [row[place] for row in self.header.sample if row[place].lower() not in GAPS]
 
-    def body(self, time_place: int | None, labels: list[int], values: list[int]) -> pd.DataFrame:
+    def note(self, text: str) -> None:
+        self.notes.append(f"{self.name}: {text}.")
+
+    def body(self, time: int | None, labels: list[int], values: list[int]) -> pd.DataFrame:
         """The rows of readings, without empty rows, comments, repeated headers and closing lines."""
-        frame = self.load(labels, values)
-        if len(frame) and frame.index[0] <= self.header.last_row:
-            frame = frame[frame.index > self.header.last_row]
-        if time_place is None:  # an empty row is a gap, since the rows count the time
-            filled = np.flatnonzero(frame.notna().any(axis=1))
-            frame, undated = frame.iloc[: filled[-1] + 1 if len(filled) else 0], np.zeros(0, bool)
-        elif frame[time_place].dtype.kind == "M":
-            undated = frame[time_place].isna().to_numpy()
-        else:
-            codes, cells = texts(frame[time_place])
-            title = self.header.names[time_place]
-            dated = [cell != title and (cell[:1].isdigit() or looks_dated(cell)) for cell in cells]
-            undated = ~np.array(dated, bool)[codes]
-        if time_place is not None and undated.any():
-            frame = frame.drop(index=self._not_readings(frame, undated, time_place))
+        frame = self.load(labels, values).loc[self.header.last_row + 1 :]
+        if time is None:  # the rows count the time, so an empty one is a gap
+            frame = frame.loc[: frame.last_valid_index() or 0]
+        elif others := self._not_readings(frame, time):
+            frame = frame.drop(index=others)
         if frame.empty:
             self.faults.check()
             raise InputError(f"{self.name} has a header but no readings")
         return frame
 
-    def _not_readings(self, frame: pd.DataFrame, undated: np.ndarray, time_place: int) -> list[int]:
-        suspects = frame[undated]
-        empty = suspects.isna().all(axis=1)
-        dropped, closing = suspects.index[empty].tolist(), []
-        last = frame.index[~undated][-1] if not undated.all() else math.inf
-        title = self.header.names[time_place].lower()
-        for row, cell in suspects.loc[~empty, time_place].items():
-            text = as_text(cell)
-            if text and row < last and text.lower() != title and not text.startswith("#"):
-                continue
-            cells = [as_text(cell) for cell in suspects.loc[row]]
-            filled = [cell for cell in cells if cell]
-            if (
-                not filled
-                or (filled[0].startswith("#") and len(filled) == 1)
-                or self._is_header(frame, cells)
-            ):
+    def _not_readings(self, frame: pd.DataFrame, time: int) -> list[int]:
+        header, is_dated = (
+            [self.header.names[p].lower() for p in frame.columns],
+            frame[time].notna().to_numpy(),
+        )
+        if frame[time].dtype.kind != "M":
+            codes, cells = texts(frame[time])
+            dated = [
+                own != self.header.names[time] and (own[:1].isdigit() or looks_dated(own)) for own in cells
+            ]
+            is_dated = np.array(dated, bool)[codes]
+        last, filled_rows = frame.index[is_dated].max(), frame[~is_dated].dropna(how="all")
+        dropped, closing = frame.index[~is_dated].difference(filled_rows.index).tolist(), []
+        for row, *written in filled_rows.itertuples() if is_dated.any() else ():
+            cells = [as_text(cell).lower() for cell in written]
+            filled = [cell for cell in cells if cell] or ["#"]
+            is_remark = len(filled) == 1 or not any(map(is_numeral, filled))
+            if cells == header or (len(filled) == 1 and filled[0].startswith("#")):
                 dropped.append(row)
-            elif row > last and (
-                row <= last + _MOST_SUMMARY_ROWS or len(filled) == 1 or not any(map(is_numeral, filled))
-            ):
+            elif row > last and (is_remark or row <= last + _MOST_SUMMARY_ROWS):
                 closing.append(row)
         if closing:
-            self.notes.append(
-                f"{self.name}: closing rows that are not readings were left out: {listing(closing)}."
-            )
+            self.note(f"closing rows that are not readings were left out: {listing(closing)}")
         return dropped + closing
-
-    def _is_header(self, frame: pd.DataFrame, cells: list[str]) -> bool:
-        return [cell.lower() for cell in cells] == [self.header.names[p].lower() for p in frame.columns]
 
     def numbers(self, frame: pd.DataFrame, places: Sequence[int]) -> np.ndarray:
         """Columns as floats, (rows, places), with NaN for gaps. Other non-numbers become faults."""
@@ -160,19 +147,16 @@ class Sheet:
         numerals = Numerals(chain(self.seen, map(trimmed, strings)), self.delimiter)
         known = {cell: _number(cell, numerals) for cell in strings}
         for column, place in zip(values.T, places, strict=True):
-            reasons = None
             if place in written:
                 codes, cells = written[place]
                 read = [known[cell] if isinstance(cell, str) else _number(cell, numerals) for cell in cells]
                 column[:] = np.array([math.inf if isinstance(x, str) else x for x in read])[codes]
-                reasons = read
             else:
                 column[:] = frame[place].to_numpy(dtype=float, na_value=np.nan)
-            wrong = np.isinf(column)
-            for at in self.faults.first(wrong):
-                reason = reasons[codes[at]] if reasons else _number(str(column[at]), numerals)
+            for at in self.faults.first(np.isinf(column)):
+                reason = _number(frame[place].iloc[at], numerals)
                 self.faults.add(frame.index[at], self.header.names[place], str(reason))
-            column[wrong] = np.nan
+            column[np.isinf(column)] = np.nan
         return values
 
 

@@ -18,7 +18,7 @@ from ccopf.files.tables import DELIMITERS, HEAD_ROWS, Faults, overflow, read_byt
 from ccopf.inputs.meters.days import is_nem12, nem12_days
 from ccopf.inputs.meters.delimited import no_header, text_sheet
 from ccopf.inputs.meters.headers import Header, find_header, undated_header, words
-from ccopf.inputs.meters.request import Request
+from ccopf.inputs.meters.layout import Request
 from ccopf.inputs.meters.sheet import Sheet, as_text, check_size
 from cosim.errors import InputError, listing
 from cosim.feeder.encoding import decode

@@ -13,8 +13,7 @@ from ccopf.files.tables import shown
 from ccopf.inputs.meters import dates
 from ccopf.inputs.meters.clock import step_text, zone_named
 from ccopf.inputs.meters.headers import date_parts, names_end, names_time, words
-from ccopf.inputs.meters.layout import Layout
-from ccopf.inputs.meters.request import Request
+from ccopf.inputs.meters.layout import Layout, Request
 from ccopf.inputs.meters.sheet import Sheet, as_text, combinations, texts
 from cosim.errors import InputError
 
@@ -60,7 +59,7 @@ def time_columns(sheet: Sheet, stated: list[int] | None) -> tuple[list[int], lis
     counters = [p for p in places if p in named or names[p].lower() in ("minute", "step", "t")]
     counters = [p for p in counters if all(re.fullmatch(r"\d{1,4}([.,]\d+)?", cell) for cell in samples[p])]
     if not sheet.header.is_named and len(names) > 1 and _counts_up(samples[0]):
-        sheet.notes.append(f"{sheet.name}: its first column only counts up, and was left out.")
+        sheet.note("its first column only counts up, and was left out")
         counters = [0]
     if not dated and any(samples) and (clocks or {*named} <= {*counters}):
         return clocks[:1], clocks + counters
@@ -82,7 +81,10 @@ def time_columns(sheet: Sheet, stated: list[int] | None) -> tuple[list[int], lis
         )
 
     main = min(dated or named or [0], key=rank)
-    beside = [p for p in clocks + hours if p != main]
+    # Under any title, a column that runs through a day's hours beside one date gives the time of day.
+    counting = [p for p in places if samples[p] in ([*map(str, range(n, n + 20))] for n in (0, 1))]
+    is_hourly = [p for p in counting if len({*samples[main]}) == 1 and len({*sheet.sample(p)}) == 24]
+    beside = [p for p in clocks + hours or is_hourly if p != main]
     of_day = [min(beside, key=lambda p: names_end(names[p]))] if beside and not timed(main) else []
     return [main, *of_day], [*dated, *beside, *whole]
 
@@ -129,7 +131,7 @@ def read_stamps(
             return Stamps(clock, np.where(zoned, offset, ahead.total_seconds()), label or shows, zone)
     says_utc = re.search(r"\b(UTC|GMT)\b(?![+-])", sheet.header.titles) and "local" not in title.lower()
     if says_utc and not zoned.any() and not zone:
-        sheet.notes.append(f"{sheet.name} mentions UTC, but its times were taken as the local clock.")
+        sheet.note("it mentions UTC, but its times were taken as the local clock; its layout can give a zone")
     if zoned.any() and plain.any():
         odd = zoned if zoned.sum() < plain.sum() else plain
         for at in sheet.faults.first(odd):
@@ -152,12 +154,10 @@ def _from_start(sheet: Sheet, frame: pd.DataFrame, places: list[int], request: R
     if start is None or step is None:
         needed = "--start 2024-06-30" if places else "--start 2024-06-30 and --step 30min"
         raise InputError(
-            f"{sheet.name} has no column of times with dates. Give its clock, such as {needed}; or, if it has "
+            f"{sheet.name} has no column of times with dates. Give its clock, such as {needed}; or if it has "
             f'some, name them in --{request.kind}-layout, such as time = ["Year", "Month", "Day", "Hour"]'
         )
-    sheet.notes.append(
-        f"{sheet.name} has no times, so its rows are {step_text(step.seconds or dates.DAY)} apart from {start}."
-    )
+    sheet.note(f"it has no times, so its rows are {step_text(int(step.total_seconds()))} apart from {start}")
     return start.timestamp() + step.total_seconds() * np.arange(len(frame))
 
 
@@ -203,7 +203,7 @@ def _from_text(
     days = dates.days(written, dates.stated_order(pattern) if pattern else None, sheet.name)
     if written and all(map(dates.lacks_year, written)):
         days, year = dates.in_a_year(days, request.start and request.start.year)
-        sheet.notes.append(f"{sheet.name} names no year, so it was laid on {year}.")
+        sheet.note(f"it names no year, so it was laid on {year}")
     read: list[tuple[int, int | None] | None] = []
     of_day = set()
     for cell, part in zip(cells, parts, strict=True):

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from ccopf.inputs.meters.clock import DAY
 from ccopf.inputs.meters.columns import KVAR
-from ccopf.inputs.meters.dates import DAY
-from ccopf.inputs.meters.grid import Timeline
+from ccopf.inputs.meters.grid import Part, Timeline
 from ccopf.inputs.meters.layout import Layout
-from ccopf.inputs.meters.request import Request
-from ccopf.inputs.meters.sheet import Sheet
+from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
 
 RUNNING_TOTAL = "like a running total"
@@ -23,7 +22,7 @@ def _trend(readings: np.ndarray, clock: np.ndarray) -> tuple[bool, bool]:
     resets = int((read[1:] < read[:-1] / 2).sum())
     could_be = resets <= days + 2 and falls - resets <= len(read) // 500 and not (read < 0).any()
     is_far_above_its_steps = rises >= 3 and not falls and read[0] > 20 * changes.max()
-    return could_be, bool(could_be and (rises >= 4 * falls + 10 or is_far_above_its_steps))
+    return bool(could_be), bool(could_be and (rises >= 4 * falls + 10 or is_far_above_its_steps))
 
 
 def is_running_total(readings: pd.Series) -> bool:
@@ -31,48 +30,29 @@ def is_running_total(readings: pd.Series) -> bool:
     return _trend(readings.to_numpy(), readings.index.to_numpy())[1]
 
 
-def which_are_totals(
-    sheet: Sheet,
-    line: Timeline,
-    readings: dict[str, list[np.ndarray]],
-    units: dict[str, list[str]],
-    layout: Layout,
-    request: Request,
-    is_unit_assumed: bool,
-) -> dict[str, list[bool]]:
-    """For each part of each meter. An idle counter goes with its meter's others, or with the whole file."""
-    is_energy = {name: [unit.endswith("h") for unit in own] for name, own in units.items()}
-    if layout.running_total is not None:
-        if layout.running_total and not all(all(own) for name, own in is_energy.items() if KVAR not in name):
-            raise InputError(f'{sheet.name}: a running total needs a unit of energy, such as unit = "kWh".')
-        return {name: [layout.running_total and energy for energy in own] for name, own in is_energy.items()}
-    trends = {
-        (name, i): _trend(own, line.elapsed)
-        for name in readings
-        for i, own in enumerate(readings[name])
-        if is_energy[name][i] or is_unit_assumed
-    }
-    rising = [(name, i) for (name, i), (_, rises) in trends.items() if rises]
-    counted = dict.fromkeys(name.removesuffix(KVAR) for name, i in rising if is_energy[name][i])
-    is_all_counters = bool(counted) and all(could_be for could_be, _ in trends.values())
-    if counted:
-        sheet.notes.append(
-            f"{sheet.name}: the energy of {listing(list(counted))} was read as a running total, since it "
-            "hardly ever falls. An interval whose energy a reset hides is a gap."
-        )
-    unitless = [(name, readings[name][i]) for name, i in rising if not is_energy[name][i]]
-    if suspects := [name for name, own in unitless if np.nanmax(own) > min(2 * np.nanmin(own), 50)]:
-        sheet.notes.append(
-            f"{sheet.name}: {listing(suspects)} hardly ever fall, {RUNNING_TOTAL} of energy, but were read "
-            f"as kW. If they are totals, give their unit: --{request.kind}-unit kWh (or Wh)."
-        )
-    return {
-        name: [
-            energy and trends[name, i][0] and (is_all_counters or name.removesuffix(KVAR) in counted)
-            for i, energy in enumerate(own)
-        ]
-        for name, own in is_energy.items()
-    }
+def as_power(sample: pd.DataFrame) -> pd.DataFrame:
+    """Roughly, and in any unit: enough to see when each column is in use."""
+    return sample.apply(lambda own: own.diff().clip(lower=0) if is_running_total(own) else own)[1:].fillna(0)
+
+
+def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> None:
+    """Set which parts are totals. An idle counter goes with its meter's others, or with the whole file."""
+    energies, sheet = [part for part in parts if part.unit.endswith("h")], table.sheet
+    if layout.running_total and parts[0] not in energies:
+        raise InputError(f'{sheet.name}: a running total needs a unit of energy, such as unit = "kWh".')
+    trends = {part: _trend(part.readings, line.elapsed) for part in energies}
+    counted = dict.fromkeys(part.meter.removesuffix(KVAR) for part in energies if trends[part][1])
+    are_all = bool(counted) and all(could_be for could_be, _ in trends.values())
+    for part in energies:
+        seems = trends[part][0] and (are_all or part.meter.removesuffix(KVAR) in counted)
+        part.is_total = seems if layout.running_total is None else layout.running_total
+    if counted and layout.running_total is None:
+        why = "since it hardly ever falls. An interval whose energy a reset hides is a gap"
+        sheet.note(f"the energy of {listing(list(counted))} was read as a running total, {why}")
+    rising = [p for p in parts if p.is_assumed and p.unit == "kW" and _trend(p.readings, line.elapsed)[1]]
+    if suspects := [p.meter for p in rising if np.nanmax(p.readings) > min(2 * np.nanmin(p.readings), 50)]:
+        advice = f"If they are totals, give their unit: --{table.request.kind}-unit kWh (or Wh)"
+        sheet.note(f"{listing(suspects)} hardly ever fall, {RUNNING_TOTAL}, but were read as kW. {advice}")
 
 
 def differences(total: np.ndarray, line: Timeline) -> np.ndarray:

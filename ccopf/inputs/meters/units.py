@@ -2,20 +2,16 @@
 
 import re
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import shown
-from ccopf.inputs.meters import clock as clocks
-from ccopf.inputs.meters import labels
-from ccopf.inputs.meters.columns import KVAR, describe, stem
-from ccopf.inputs.meters.grid import Readings
+from ccopf.files.tables import quoted
+from ccopf.inputs.meters import clock, labels
+from ccopf.inputs.meters.columns import KVAR, describe, names_units, stem, title_of
+from ccopf.inputs.meters.grid import Part, Readings
 from ccopf.inputs.meters.headers import split_units, unit_named
 from ccopf.inputs.meters.layout import Layout
-from ccopf.inputs.meters.request import Request
 from ccopf.inputs.meters.sheet import Sheet
 from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
@@ -44,23 +40,16 @@ def with_units_out_of_cells(sheet: Sheet) -> Sheet:
         if len(found) == 1 and (ending := found.pop()) and in_title in (None, unit_named(ending)):
             endings[place] = ending
             names[place] += f" ({ending})" * (not in_title)
-    if not endings:
-        return sheet
-
-    def bare(cell: object, place: int) -> object:
-        return (
-            cell.strip().removesuffix(endings[place]).strip()
-            if isinstance(cell, str) and place in endings
-            else cell
-        )
 
     def load(labels: list[int], values: list[int]) -> pd.DataFrame:
         frame = sheet.load(labels, values)
         for place in endings.keys() & set(frame.columns):
-            frame[place] = frame[place].map(partial(bare, place=place))
+            frame[place] = frame[place].astype(object).replace(rf"\s*{endings[place]}\s*$", "", regex=True)
         return frame
 
-    sample = [[str(bare(cell, place)) for place, cell in enumerate(row)] for row in sheet.header.sample]
+    sample = [
+        [c.removesuffix(endings.get(p, "")).strip() for p, c in enumerate(row)] for row in sheet.header.sample
+    ]
     return replace(sheet, header=replace(sheet.header, names=names, sample=sample), load=load)
 
 
@@ -69,62 +58,53 @@ def unit_above_header(sheet: Sheet) -> str | None:
     return named.pop() if len(named) == 1 else None
 
 
-def in_rows(table: Table, rows: np.ndarray, keys: list[int], layout: Layout) -> str | None:
+def in_rows(table: Table, layout: Layout, rows: np.ndarray, keys: list[int]) -> str | None:
     """The unit that the cells of these rows state, which must be only one."""
-    found = set()
+    found: set[str] = set()
     for place in table.labels:
-        is_unit_column = table.title(place) != layout.meter and labels.tells_kinds(table, place)
-        if is_unit_column or place in keys:
+        if place in keys or (table.title(place) != layout.meter and labels.tells_kinds(table, place)):
             codes, cells = table.cells(place)
-            own = describe([labels.as_title(cells[code]) for code in pd.unique(codes[rows]) if cells[code]])
+            own = describe([title_of([cells[code]]) for code in pd.unique(codes[rows]) if cells[code]])
             found |= {column.unit for column in own if column.unit}
-            is_unknown = labels.names_units(table.title(place)) and not all(column.unit for column in own)
+            is_unknown = names_units(table.title(place)) and not all(column.unit for column in own)
             if len(found) > 1 or (is_unknown and not layout.unit):
-                raise InputError(
-                    f"{table.sheet.name}, column {shown(table.title(place))}: found "
-                    f"{listing([column.title for column in own])}; keep rows of one unit, kW, W, kWh or Wh, "
-                    "by naming this column in the layout's rows"
+                where = (
+                    f"{table.sheet.name}, column {table.title(place)!r}, has {quoted(c.title for c in own)}"
                 )
+                raise InputError(f"{where}; in its layout's rows, keep rows of one unit: kW, W, kWh or Wh")
     return found.pop() if found else None
 
 
-def settled(
-    sheet: Sheet, said: dict[str, list[str | None]], layout: Layout, request: Request, step: int
-) -> tuple[dict[str, list[str]], dict[str, Any]]:
-    """The unit of each part of each meter, from what the file `said`; and what to record of that."""
-    active = {name: own for name, own in said.items() if not name.endswith(KVAR)}
-    flag, stated = f"--{request.kind}-unit", sorted({u for own in active.values() for u in own if u})
-    given = [layout.unit] if layout.unit else stated
-    if request.unit and given not in ([], [request.unit]):
-        raise InputError(
-            f"{sheet.name} has its readings in {listing(given)}, but {flag} is {request.unit}; drop it, or "
-            f"state the unit in --{request.kind}-layout"
-        )
-    if layout.unit and stated not in ([], [layout.unit]):
-        sheet.notes.append(
-            f"{sheet.name} says {listing(stated)}, but was read in its layout's {layout.unit}."
-        )
-    above = None if stated else unit_above_header(sheet)
-    default = layout.unit or request.unit or above or "kW"
-    plain = [] if layout.unit or request.unit else [name for name, own in active.items() if not all(own)]
+def settle(table: Table, layout: Layout, parts: list[Part], step: int) -> None:
+    """Set each part's unit: the layout's, or the file's, or the option's, or else kW."""
+    sheet, request, flag = table.sheet, table.request, f"--{table.request.kind}-unit"
+    active = [part for part in parts if not part.meter.endswith(KVAR)]
+    said = sorted({unit for part in active for unit in part.said})
+    if not layout.unit and len({*active[0].said}) > 1:
+        raise InputError(f"{sheet.name} says both {' and '.join(said)}, in its header and its rows; keep one")
+    if request.unit and (given := [layout.unit] if layout.unit else said) not in ([], [request.unit]):
+        raise InputError(f"{sheet.name} is in {listing(given)}, but {flag} is {request.unit}; drop that")
+    if layout.unit and said not in ([], [layout.unit]):
+        sheet.note(f"it says {listing(said)}, but was read in its layout's {layout.unit}")
+    above = None if said else unit_above_header(sheet)
+    for part in active:
+        part.unit = layout.unit or next(iter(part.said), request.unit or above or "kW")
+        part.is_assumed = not (layout.unit or part.said or request.unit)
+    of_meter = {part.meter + KVAR: part.unit for part in active}
+    for part in parts[len(active) :]:
+        part.unit = next(iter(part.said), of_meter[part.meter])
+
+    plain = list(dict.fromkeys(part.meter for part in active if part.is_assumed))
     hint = _OTHER_UNITS.search(" ".join([sheet.header.titles, *sheet.header.names]))
     are_devices = not layout.meter and any({name, stem(name)} & request.devices for name in plain)
     if plain and above not in (None, "kW"):
-        sheet.notes.append(
-            f"{sheet.name} names {above} above its header, and was read so; if wrongly, give {flag}."
-        )
-    elif plain and not above and (hint or {*stated} - {"kW"} or (step != clocks.HOUR and not are_devices)):
+        sheet.note(f"it names {above} above its header, and was read so; if wrongly, give {flag}")
+    elif plain and not above and (hint or {*said} - {"kW"} or (step != clock.HOUR and not are_devices)):
         though = f", though it mentions '{hint[0]}'" if hint else ""
-        sheet.notes.append(
-            f"{sheet.name} states no unit for {listing(plain)}{though}, so kW was assumed. If they are kWh in "
-            f"each {clocks.step_text(step)}, or W, give {flag}; {flag} kW confirms the assumption."
+        advice = (
+            f"Give {flag} kWh if they are the energy of each {clock.step_text(step)}, or W, or kW to confirm"
         )
-    units = {name: [layout.unit or unit or default for unit in own] for name, own in active.items()}
-    read_in = sorted({unit for own in units.values() for unit in own})
-    for name in said.keys() - active.keys():
-        units[name] = [unit or units[name.removesuffix(KVAR)][0] for unit in said[name]]
-    told = {"units": read_in, "assumed": ["unit"] if plain else []}
-    return units, told | ({"unit": read_in[0]} if len(read_in) == 1 else {})
+        sheet.note(f"it states no unit for {listing(plain)}{though}, so kW was assumed. {advice}")
 
 
 def drop_spikes(sheet: Sheet, readings: Readings) -> None:
@@ -141,18 +121,14 @@ def drop_spikes(sheet: Sheet, readings: Readings) -> None:
         found = np.flatnonzero(size > max(_SPIKE_FACTOR * usual, _LEAST_SPIKE_KW))
         are_few = len(found) <= max(3, len(column) // 1000)
         for at in found:
-            row = "" if readings.rows is None else f"row {readings.rows[at]}, "
-            time = clocks.time_text(readings.timeline.clock[at])
-            spikes[are_few].append(f"{column[at]:g} kW in {row}column '{meter}', at {time}")
+            spikes[are_few].append(f"{meter} ({column[at]:g} kW at {readings.where(at)})")
         if are_few:
             column[found] = np.nan
     for dropped, cells in spikes.items():
         fate = "were taken as gaps" if dropped else "were kept, being many; empty any that are faults"
         if cells:
-            sheet.notes.append(
-                f"{sheet.name}: these readings are over {_SPIKE_FACTOR} times their meter's usual high, and "
-                f"{fate}: {listing(cells, 3)}."
-            )
+            found_to_be = f"these readings are over {_SPIKE_FACTOR} times their meter's usual high"
+            sheet.note(f"{found_to_be}, and {fate}: {listing(cells, 3)}")
 
 
 def check_signs(name: str, readings: Readings, kind: str, notes: list[str]) -> None:
@@ -162,25 +138,15 @@ def check_signs(name: str, readings: Readings, kind: str, notes: list[str]) -> N
     lowest = kw.min(axis=0)
     if (lowest >= 0).all():
         return
-    count = int((kw < 0).sum())
+    extent = f"{int((kw < 0).sum()):,} readings, down to {lowest.min():g} kW"
     if kind == "load":
-        notes.append(
-            f"{name}: kept negative load as export ({count:,} readings, down to {lowest.min():g} kW, "
-            f"in {listing(meters[lowest < 0].tolist())}); load should not be net of PV."
-        )
-        return
-    peak = kw.max(axis=0)
-    wrong = []
-    for place in np.flatnonzero(lowest < -np.maximum(STANDBY_KW, STANDBY_SHARE_OF_PEAK * peak)):
-        at = kw[:, place].argmin()
-        row = "" if readings.rows is None else f", row {readings.rows[at]}"
-        wrong.append(
-            f"{meters[place]} ({lowest[place]:g} kW at {clocks.time_text(readings.timeline.clock[at])}{row})"
-        )
-    if wrong:
+        where = f"{extent}, in {listing(meters[lowest < 0].tolist())}"
+        return notes.append(f"{name}: kept negative load as export ({where}); load should not be net of PV.")
+    far = np.flatnonzero(lowest < -np.maximum(STANDBY_KW, STANDBY_SHARE_OF_PEAK * kw.max(axis=0)))
+    if wrong := [f"{meters[p]} ({lowest[p]:g} kW at {readings.where(kw[:, p].argmin())})" for p in far]:
         raise InputError(
-            f"{name}: PV is far below zero in {listing(wrong)}. The sign convention is that generation "
-            "is positive: flip the sign if the file has it negative, and leave a faulty reading's cell empty"
+            f"{name}: PV is far below zero in {listing(wrong)}. The sign convention is that generation is "
+            'positive. If the file has it negative, give readings = ["-its column"] in --pv-layout'
         )
     np.maximum(kw, 0.0, out=kw)
-    notes.append(f"{name}: set small negative PV to 0 ({count:,} readings, down to {lowest.min():g} kW).")
+    notes.append(f"{name}: set small negative PV to 0 ({extent}).")

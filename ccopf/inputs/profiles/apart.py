@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ccopf.inputs.meters import Profile, align
+from ccopf.inputs.meters.alignment import align
 from ccopf.inputs.meters.clock import to_seconds
 from ccopf.inputs.meters.gaps import LIKE_DAYS, fill_from_like_days
+from ccopf.inputs.meters.profile import Profile
 
 _ANY_SEASON_DAYS = 366
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ccopf.files.tables import Faults, read_table
-from ccopf.inputs.meters import MeterFile
 from ccopf.inputs.meters.columns import stem
+from ccopf.inputs.meters.profile import MeterFile
 from ccopf.inputs.notes import Notes
 from ccopf.settings import Settings
 from cosim import Feeder

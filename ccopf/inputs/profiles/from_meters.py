@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.rules import Rule
-from ccopf.inputs.meters import MeterFile, Profile, Request, align, read_meters
+from ccopf.inputs.meters.alignment import align
 from ccopf.inputs.meters.columns import KVAR
-from ccopf.inputs.meters.layout import Unclear, read_layout
+from ccopf.inputs.meters.layout import Request, Unclear, read_layout
+from ccopf.inputs.meters.profile import MeterFile, Profile, read_meters
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.apart import measured_parts, peaks_seen, refilled
 from ccopf.inputs.profiles.assign import (
@@ -32,7 +33,7 @@ from cosim import Feeder, InputError
 from cosim.data.samples import Wiring
 from cosim.errors import listing
 
-_OPTIONS: dict[str, Literal["load", "pv"]] = {"Load": "load", "PVSystem": "pv"}
+OPTIONS: dict[str, Literal["load", "pv"]] = {"Load": "load", "PVSystem": "pv"}
 _VANISHED = 0.1
 """An hour of the day has vanished if it keeps less than this share of the times that the fullest keeps."""
 
@@ -61,10 +62,10 @@ def from_meters(
         )
     if settings.map:
         table = read_map(settings.map)
-        files = read_files(settings, feeder, frozenset(table["column"]))
+        files = _read_files(settings, feeder, frozenset(table["column"]))
         assigned = by_map(feeder, settings.map, table, files)
     else:
-        files = read_files(settings, feeder)
+        files = _read_files(settings, feeder)
         assigned = assign(feeder, files, settings, notes)
     if settings.share_meters:
         free = np.array([f"Load.{name}" not in shaped for name in feeder.loads.index])
@@ -96,7 +97,7 @@ def from_meters(
         if 2 * len(own_days.unique) < len(own_days.complete):
             notes.add(
                 f"{profiles[kind].name}: most of its days repeat another exactly, so days that are held out "
-                f"bring no new {_OPTIONS[kind].replace('pv', 'PV')}."
+                f"bring no new {OPTIONS[kind].replace('pv', 'PV')}."
             )
         if parts:
             table = refilled(table, parts[kind][1], held_out)
@@ -108,33 +109,43 @@ def from_meters(
 
 def every_meter(settings: Settings, notes: Notes) -> dict[str, dict[str, Any]]:
     """The summaries of what the files hold, for no feeder in particular."""
-    files = read_files(settings)
+    files = _read_files(settings)
+    notes.add(*idle_layouts(settings))
     profiles = {kind: file.profile(fill=settings.gaps == "fill") for kind, file in files.items()}
     time = next(iter(_aligned(profiles, notes).values())).index
     notes.add(*_cautions(time, list(profiles.values())))
     return _summaries(profiles)
 
 
-def read_files(
+def idle_layouts(settings: Settings) -> list[str]:
+    return [
+        f"{option}_layout is not used, since the study has no {option} file."
+        for option in OPTIONS.values()
+        if getattr(settings, f"{option}_layout") and getattr(settings, option) is None
+    ]
+
+
+def _read_files(
     settings: Settings, feeder: Feeder | None = None, mapped: frozenset[str] | None = None
 ) -> dict[str, MeterFile]:
     """By kind of device. If both files are unclear, one error gives both layouts."""
     files, unclear = {}, []
-    for kind, option in _OPTIONS.items():
+    for kind, option in OPTIONS.items():
         if getattr(settings, option) is not None:
             try:
                 files[kind] = read_file(settings, kind, feeder, mapped)
             except Unclear as error:
                 unclear.append(error)
     if unclear:
-        raise Unclear.of_both(unclear)
+        doubts, layouts = zip(*(error.args for error in unclear), strict=True)
+        raise Unclear("\n".join(doubts), *layouts)
     return files
 
 
 def read_file(
     settings: Settings, kind: str, feeder: Feeder | None, mapped: frozenset[str] | None
 ) -> MeterFile:
-    load, pv, option = settings.load, settings.pv, _OPTIONS[kind]
+    load, pv, option = settings.load, settings.pv, OPTIONS[kind]
     devices = frozenset(() if feeder is None else devices_of(feeder, kind))
     request = Request(
         option,
@@ -159,7 +170,7 @@ def _aligned(profiles: dict[str, Profile], notes: Notes) -> dict[str, pd.DataFra
 
 
 def _summaries(profiles: dict[str, Profile]) -> dict[str, dict[str, Any]]:
-    return {str(_OPTIONS[kind]): profile.summary for kind, profile in profiles.items()}
+    return {str(OPTIONS[kind]): profile.summary for kind, profile in profiles.items()}
 
 
 def _cautions(time: pd.DatetimeIndex, profiles: list[Profile]) -> list[str]:

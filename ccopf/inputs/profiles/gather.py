@@ -15,7 +15,7 @@ from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles import checks, defaults
 from ccopf.inputs.profiles.assign import KINDS, devices_of
 from ccopf.inputs.profiles.days import Days
-from ccopf.inputs.profiles.from_meters import from_meters
+from ccopf.inputs.profiles.from_meters import from_meters, idle_layouts
 from ccopf.inputs.profiles.from_shapes import ShapeClock, from_shapes
 from ccopf.inputs.profiles.source import Origin, Source
 from ccopf.settings import Settings
@@ -41,6 +41,7 @@ class Gathered(NamedTuple):
 def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Notes) -> Gathered:
     own, has_files = own_shapes(feeder), settings.load is not None or settings.pv is not None
     on_own_clock = bool(own.followers and not has_files and not settings.homes)
+    notes.add(*idle_layouts(settings))
     repeats, given, read = 1, dict[str, Source](), dict[str, Any]()
     metered = from_meters(feeder, settings, rules, own.followers, notes) if has_files else None
     if metered:

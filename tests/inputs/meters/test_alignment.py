@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from metered import read_profile
+from metered import read_profile, remarks
 
-from ccopf.inputs.meters import align
+from ccopf.inputs.meters.alignment import align
 from cosim.errors import InputError
 
 
@@ -40,7 +40,7 @@ def test_daylight_saving_days(tmp_path, day, zone, form):
     profile = read_profile(tmp_path / "load.csv", kind="load")
     assert profile.kw["a"].tolist() == frame["a"].tolist()
     assert profile.kw.index.tolist() == frame.index.tz_localize(None).tolist()
-    assert not any("gaps" in note for note in profile.notes)
+    assert not any("gaps" in note for note in remarks(profile.notes))
 
 
 def test_a_doubled_hour_on_another_night_is_a_conflict():
@@ -63,7 +63,7 @@ def test_offsets_match_by_instant_and_the_local_clock_wins():
     load, pv, notes = aligned(local.tz_convert("UTC"), local)
     assert load.equals(pv)
     assert load.index[0] == pd.Timestamp("2023-06-01")
-    assert "follow the clock of the PV table" in notes[0]
+    assert "follow the clock of the PV table" in remarks(notes)[0]
 
 
 def test_an_interval_with_a_gap_is_dropped_and_counted():
@@ -84,7 +84,7 @@ def test_either_profile_may_be_absent():
     load, kw, notes = align(None, pv)
     assert load is None
     assert kw.equals(pv.kw)
-    assert "is in UTC" in notes[0]
+    assert "is in UTC" in remarks(notes)[0]
     assert align(None, None) == (None, None, ())
 
 

@@ -5,7 +5,7 @@ import sys
 
 import pandas as pd
 import pytest
-from metered import read_profile
+from metered import read_profile, remarks
 
 from ccopf.inputs.meters import sheet, sources
 from cosim.errors import InputError
@@ -32,8 +32,8 @@ def read(tmp_path):
 def test_gaps_are_dropped_and_counted(read, marker):
     profile = read(table("1,2", f"3,{marker}", "5,6", None, "7,8"))
     assert profile.kw.to_numpy().tolist() == [[1, 2], [5, 6], [7, 8]]
-    assert "meters.csv: dropped 2 of 5 times" in profile.notes[0]
-    assert "1 with no row; 1 with no reading for b (1)" in profile.notes[0]
+    assert "meters.csv: dropped 2 of 5 times" in remarks(profile.notes)[0]
+    assert "1 with no row; 1 with no reading for b (1)" in remarks(profile.notes)[0]
 
 
 @pytest.mark.parametrize("cell", ["inf", "-Infinity", "1e999", "x", "True", "1 kW", "1_0"])
@@ -72,17 +72,16 @@ REFUSED = {
     "column 2 has readings but no name": table("1,2", "3,4", header="time,,b"),
     "row 2, column 'time': 'oops'": table("1,2", "3,4", "5,6", header="time,a,b\noops,1.5,2"),
     "'2023-02-30 10:00' is not a date": table("1,2", "3,4") + "2023-02-30 10:00,1,2",
-    "row 4, column 'time': the time is missing": table("1,2", "3,4") + ",1,2",
+    "row 4, column 'time': the time is missing": table("1,2", "3,4") + ",1,2\n2023-06-20 10:02,1,2",
     "row 4, column 'time': only some times": table("1,2", "3,4") + "2023-06-20 10:02Z,1,2",
     "off the file's regular step": table(*["1,2"] * 9) + "2023-06-20 10:09:20,1,2",
-    "the file has a step of 2 min": table(*["1,2"] * 20, *["1,2", None] * 15),
     "meter b has a step of 2 min": table(*["1,2", "1,"] * 15),
     "no time at which every meter": table("1,", "1,", ",2", ",2"),
     "may be 1234 or 1.234": table('"1,234",2', "987,4"),
     "quote is never closed": table("1,2", '"3,4', "5,6"),
-    "exactly one column of readings": table("m,1,2", "m,3,4", header="time,meter,x,y"),
+    "each may be the reading": table("m,1,2", "m,3,4", header="time,meter,x,y"),
     "the meter's name is missing": table("m,1", ",3", "m,2", header="time,meter,kw"),
-    "keep rows of one unit": table("m,1,W", "m,3,kW", header="time,meter,value,unit"),
+    "which rows of 'unit' hold the load": table("m,1,W", "m,3,kW", header="time,meter,value,unit"),
     "save it as .xlsx": b"\xd0\xcf\x11\xe0",
     "cannot be read as Excel": b"PK\x03\x04",
     "cannot be read as Parquet": b"PAR1\0",
@@ -106,12 +105,12 @@ def test_wrong_options(read):
 def test_signs(read):
     pv = read(table("-0.004,0", "3,4"), "pv")
     assert pv.kw["a"].tolist() == [0, 3]
-    assert "(1 readings" in pv.notes[0]
+    assert "(1 readings" in remarks(pv.notes)[0]
     with pytest.raises(InputError, match=r"a \(-3 kW at 2023-06-20 10:01, row 3\).*sign convention"):
         read(table("0,0", "-3,4"), "pv")
     load = read(table("0,0", "-3,4"))
     assert load.kw["a"].tolist() == [0, -3]
-    assert "negative load" in load.notes[0]
+    assert "negative load" in remarks(load.notes)[0]
 
 
 def test_in_a_frame_nan_is_a_gap_and_inf_a_fault():

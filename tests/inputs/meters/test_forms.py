@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from metered import read_profile
+from metered import read_profile, remarks
 
-from ccopf.inputs.meters import align
+from ccopf.inputs.meters.alignment import align
 from cosim.errors import InputError
 
 TIMES = pd.date_range("2023-06-11", periods=3 * 48, freq="30min", name="time", unit="ns")
@@ -70,7 +70,7 @@ FORMS = {
     "trailing delimiters": lambda: TEXT.replace("\n", ",\n"),
     "spaces": lambda: TEXT.replace(",", " , "),
     "decomposed accents": lambda: TEXT.replace("é", "e\u0301"),
-    "dashes under the header": lambda: TEXT.replace("h10", "h10\n,-,kW,-"),
+    "dashes under the header": lambda: TEXT.replace("h10", "h10\n,-,-,-"),
     "letter case": lambda: TEXT.upper(),
     "repeated header": lambda: "\n".join([HEADER, *LINES[:9], HEADER, *LINES[9:]]),
     "row numbers": lambda: CLEAN.reset_index().to_csv(),
@@ -85,6 +85,19 @@ FORMS = {
     "month names": lambda: dated("%a, %d %b %Y %H:%M"),
     "offsets": lambda: dated("%Y-%m-%d %H:%M+05:30"),
     "unix time": lambda: CLEAN.set_axis(pd.Index(TIMES.asi8 // 10**9, name="timestamp")).to_csv(),
+    "interval ends": lambda: CLEAN.shift(freq="30min").rename_axis("Interval end").to_csv(),
+    "periods": lambda: CLEAN.set_axis(
+        pd.Index([f"{t} bis {t + TIMES.freq}" for t in TIMES], name="Zeitraum")
+    ).to_csv(),
+    "periods beside a date": lambda: CLEAN.set_axis(
+        pd.MultiIndex.from_arrays(
+            [TIMES.date, TIMES.strftime("%H:%M-") + (TIMES + TIMES.freq).strftime("%H:%M")],
+            names=["dag", "periode"],
+        )
+    ).to_csv(),
+    "names above units": lambda: (
+        (CLEAN * 1000).to_csv().replace("time,café,h2,h10", ",café,h2,h10\ntime,[W],[W],[W]")
+    ),
     "unsorted": lambda: CLEAN.sample(frac=1, random_state=1).to_csv(),
     "long": lambda: LONG.to_csv(index=False),
     "long unsorted": lambda: LONG.sample(frac=1, random_state=1)[["kw", "meter", "time"]].to_csv(index=False),
@@ -111,9 +124,11 @@ NOTED_FORMS = {
     "duplicate rows that agree (5)": lambda: TEXT + "\n".join(LINES[:5]),
     "closing rows": lambda: TEXT + "Total,1,2,3\nExported by the portal\n",
     "'status', 'feed (V)'": lambda: CLEAN.assign(**{"status": "ok", "feed (V)": 230}).to_csv(),
+    "closing rows that are not readings were left out: 147": lambda: TEXT + ",,,\n,52,52,52\n",
+    "closing rows that are not readings were left out: 146": lambda: TEXT + "Totaal,52,52,52\n",
     "'Total'": lambda: CLEAN.assign(Total=CLEAN.sum(axis=1)).to_csv(),
     "h99 (2 of 144 times)": lambda: CLEAN.assign(h99=CLEAN.h2[:2]).to_csv(),
-    "30 min earlier": lambda: CLEAN.shift(freq="30min").rename_axis("Interval end").to_csv(),
+    "30 min earlier": lambda: CLEAN.shift(freq="30min").to_csv(),
     "names kWh above its header": lambda: "Readings in kWh\n" + (CLEAN / 2).to_csv(),
     "mentions 'kWh'": lambda: "Total,123 kWh\n" + TEXT,
 }
@@ -123,15 +138,15 @@ NOTED_FORMS = {
 def test_form_gives_the_clean_values(read, form):
     profile = read(FORMS[form]())
     assert_same(profile.kw)
-    assert (profile.summary["layout"], profile.notes) == ("long" if "long" in form else "wide", ())
+    assert (profile.summary["layout"], remarks(profile.notes)) == ("long" if "long" in form else "wide", [])
 
 
 @pytest.mark.parametrize("note", NOTED_FORMS)
 def test_form_gives_the_clean_values_and_a_note(read, note):
     profile = read(NOTED_FORMS[note]())
     assert_same(profile.kw)
-    assert len(profile.notes) == 1
-    assert note in profile.notes[0]
+    assert len(remarks(profile.notes)) == 1
+    assert note in remarks(profile.notes)[0]
 
 
 @pytest.mark.parametrize(("unit", "factor"), [("kW", 1), ("W", 1000), ("kWh", 0.5), ("Wh", 500)])
@@ -202,7 +217,7 @@ def test_pecan_street(read):
     assert load.summary["layout"] == "pecan_street"
     assert_same(load.kw, pd.DataFrame({str(home): CLEAN.h2 for home in homes}))
     assert_same(pv.kw, pd.DataFrame({"26": sun + 0.25, "661": sun, "9000": sun}).clip(lower=0))
-    assert "no PV: 1642" in pv.notes[0]
+    assert "no PV: 1642" in remarks(pv.notes)[0]
 
     rows.iloc[200, rows.columns.get_loc("solar")] = np.nan
     assert len(read(rows).kw) == len(CLEAN) - 1
@@ -225,13 +240,13 @@ def test_ausgrid(read):
     a, b, c = (column for _, column in CLEAN[:96].items())
     text = ausgrid({(10, "GC"): a, (10, "GG"): b, (2, "CL"): b, (2, "GC"): c, (2, "GG"): a})
     load = read(text)
-    assert (load.summary["layout"], load.notes) == ("ausgrid", ())
+    assert (load.summary["layout"], remarks(load.notes)) == ("ausgrid", [])
     assert_same(load.kw, pd.DataFrame({"2": b + c, "10": a}))
     assert_same(read(text, "pv", unit="kWh").kw, pd.DataFrame({"2": a, "10": b}))
     assert "taken as 0" in read(ausgrid({(1, "GC"): a, (1, "CL"): b[:48]})).notes[0]
+    assert "not GC, CL or GG, but XX" in read(text.replace("CL", "XX")).notes[0]
     for faulty, message in [
-        (text.replace("CL", "XX"), "row 7, column 'Consumption Category'"),
-        (text.replace("23:30", "note"), "48 columns"),
+        (text.replace(",0:00,", ",note,"), "48 columns"),
         (text.replace("2,3.78,2076,CL", "2,3.78,2076,GC"), "conflicts"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -241,7 +256,7 @@ def test_ausgrid(read):
 def test_measured_files(shared):
     paths = [shared / "data" / f"{kind}_kw.csv.gz" for kind in ("load", "pv")]
     *frames, notes = align(read_profile(paths[0], kind="load"), read_profile(paths[1], kind="pv"))
-    assert notes == ()
+    assert remarks(notes) == []
     for frame, path in zip(frames, paths, strict=True):
         assert np.array_equal(frame, pd.read_csv(path, index_col=0))
 

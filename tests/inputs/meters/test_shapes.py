@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from metered import read_profile
+from metered import read_profile, remarks
 
 from cosim.errors import InputError
 
@@ -246,10 +246,10 @@ def test_a_spike_is_named_but_a_charger_is_not(read, cell):
     load.iloc[[10, 20]] = 22, cell
     profile = read(load.to_csv(), "load")
     assert profile.kw["a"].agg(["min", "max"]).tolist() == [0.05, 22]
-    assert f"{cell} kW in row 22, column 'a'" in profile.notes[0]
+    assert f"a ({cell} kW at 2023-06-10 10:00, row 22)" in remarks(profile.notes)[0]
     load.iloc[20:28] = 150
     profile = read(load.to_csv(), "load")
-    assert profile.kw["a"].tolist() == load.tolist() and "were kept" in profile.notes[0]
+    assert profile.kw["a"].tolist() == load.tolist() and "were kept" in remarks(profile.notes)[0]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,213 @@
+"""What a layout states is followed, from a dict, a file or a study. Data are synthetic."""
+
+import json
+import tomllib
+
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+from click.testing import CliRunner
+from metered import read_profile
+
+import ccopf
+from ccopf.cli import main
+from ccopf.inputs.meters.alignment import align
+from cosim.errors import InputError
+
+TIME = pd.date_range("2024-06-13", periods=6 * 48, freq="30min", name="Datum")
+SUN = np.clip(4 * np.sin((TIME.hour + TIME.minute / 60 - 5.75) / 12 * np.pi), 0, None).to_numpy().round(3)
+USE = np.random.default_rng(2).uniform(0.5, 2, len(TIME)).round(3)
+EXPORT = pd.DataFrame({"afname (kWh)": USE / 2, "temperatuur": 15 + SUN}, TIME)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(frame, kind="load", **layout):
+        frame.to_csv(tmp_path / "meters.csv")
+        return read_profile(tmp_path / "meters.csv", kind=kind, layout=layout)
+
+    return read
+
+
+def test_every_key_at_once(read):
+    def rows(ean, kind, scale):
+        counters = {"T1": USE * scale, "T2": 0 * USE, "Return": SUN * scale}
+        return (900 + pd.DataFrame(counters, TIME).cumsum().shift(fill_value=0) / 2).assign(
+            EAN=ean, Kind=kind
+        )
+
+    frame = pd.concat([rows(871, "Electricity", 1), rows(872, "electricity ", 2), rows(871, "Gas", 5)])
+    keys = {"time": "Datum", "zone": "Europe/Amsterdam", "meter": "EAN", "readings": ["T1", "t2", "-Return"]}
+    profile = read(frame, **keys, rows={"Kind": "Electricity"}, unit="kwh", running_total=True)
+    assert profile.kw.to_dict("list") == {
+        "871": pytest.approx((USE - SUN)[:-1]),
+        "872": pytest.approx(2 * (USE - SUN)[:-1]),
+    }
+    assert profile.utc[0] == pd.Timestamp("2024-06-12 22:00")
+
+
+def test_what_is_stated_is_not_guessed(read):
+    rising = pd.DataFrame({"cost (kWh)": np.arange(len(TIME)), "Voltage": USE, "-A (kW)": SUN}, TIME)
+    assert read(rising, readings="cost", running_total=False).kw.iloc[:, 0].tolist() == list(range(0, 576, 2))
+    assert (
+        read(rising, columns=["Voltage", "-A (kW)"], unit="kW").kw.to_numpy().tolist()
+        == np.c_[USE, SUN].tolist()
+    )
+    overruled = read(rising, readings="-A", unit="kWh")
+    assert overruled.kw.iloc[:, 0].tolist() == (2 * SUN).tolist() and "says kW" in overruled.notes[0]
+    assert read(-rising, "pv", readings="--A (kW)").kw.iloc[:, 0].tolist() == SUN.tolist()
+
+
+def test_sums_and_kvar_by_meter_and_columns_by_number(read):
+    frame = pd.DataFrame(np.c_[USE, SUN, 2 * USE, USE / 4], TIME, ["x", "y", "x", "blind"])
+    table = read(
+        frame, readings={"Shop": ["column 2", "-y"], "mill": "column 4"}, kvar={"mill": "blind"}
+    ).table
+    assert list(table) == ["shop", "mill", "mill (kvar)"]
+    assert table.to_numpy() == pytest.approx(np.c_[USE - SUN, 2 * USE, USE / 4])
+
+
+def test_time_in_parts_and_by_its_end(read):
+    ends = TIME + TIME.freq
+    parts = {"Jahr": ends.year, "Monat": ends.month, "Tag": ends.day, "Stunde": ends.hour, "Min": ends.minute}
+    kw = read(pd.DataFrame(parts | {"kW": USE}).set_index("Jahr"), time=list(parts), time_marks="end").kw
+    assert kw.index.equals(TIME) and kw.iloc[:, 0].tolist() == USE.tolist()
+
+
+@pytest.mark.parametrize(
+    ("layout", "message"),
+    [
+        ({"readings": ["afnam (kWh)"]}, r"no column 'afnam \(kWh\)'.*nearest: 'afname \(kWh\)'"),
+        ({"meter": "EAN"}, r"no column 'EAN'.*it has 'Datum', 'afname \(kWh\)'"),
+        ({"time": "Datun"}, "nearest: 'Datum'"),
+        ({"rows": {"soort": "strom"}}, "column 'soort', has no row of 'strom'.*nearest: 'stroom'"),
+        ({"reading": "x"}, "load_layout: 'reading' is not a key.*did you mean readings"),
+        ({"zone": "Amsterdam"}, "no zone.*Europe/Amsterdam"),
+        ({"unit": "kVA"}, "unit should be 'kW'"),
+        ({"running_total": "yes"}, "running_total should be"),
+        ({"readings": "temperatuur", "running_total": True}, "needs a unit of energy"),
+        ({"readings": []}, "at least one column"),
+        ({"rows": ["stroom"]}, "rows should be"),
+        ({"rows": {"soort": []}}, "no row that"),
+        ({"columns": "all", "meter": "soort"}, "leave out readings and meter"),
+        ({"readings": "afname", "kvar": {"h9": "temperatuur"}}, "has no meter 'h9'"),
+    ],
+)
+def test_a_faulty_layout(read, layout, message):
+    with pytest.raises(InputError, match=message):
+        read(EXPORT.assign(soort="stroom"), **layout)
+
+
+@pytest.mark.parametrize("zone", ["America/Denver", "europe/berlin", "Australia/Sydney", "UTC-7", "+05:30"])
+@pytest.mark.parametrize("labels", ["start", "end by the old clock", "end by the new clock"])
+def test_a_zone_puts_load_and_pv_on_one_clock_all_year(read, zone, labels):
+    utc = pd.date_range("2023-03-01", "2023-11-15", freq="30min", tz="UTC", name="time")
+    name = {"europe/berlin": "Europe/Berlin", "UTC-7": "Etc/GMT+7", "+05:30": "Asia/Kolkata"}.get(zone, zone)
+    local, values = utc.tz_convert(name).tz_localize(None), np.arange(len(utc)) % 997 / 100
+    written = {"start": local, "end by the old clock": local + utc.freq}.get(
+        labels, (utc + utc.freq).tz_convert(name).tz_localize(None)
+    )
+    load = read(pd.DataFrame({"kW": values}, written), zone=zone, time_marks=labels.split()[0])
+    load_kw, pv_kw, _ = align(load, read(pd.DataFrame({"kW": values}, utc), "pv"))
+    assert load_kw.equals(pv_kw) and load_kw.index.equals(local) and load.notes == ()
+
+
+def test_a_zone_gives_the_clock_for_times_with_an_offset(read):
+    in_utc = pd.DataFrame({"kW": SUN}, (TIME + pd.Timedelta(hours=7)).tz_localize("UTC"))
+    assert read(in_utc, "pv", zone=-7).kw.index.equals(TIME)
+    assert read(in_utc.tz_localize(None).rename_axis("Time (UTC+1)"), "pv", zone=-6).kw.index.equals(TIME)
+
+
+def test_times_that_the_zone_skips_are_reported(read):
+    standard = pd.DataFrame({"kW": 1.0}, pd.date_range("2024-03-31", periods=6, freq="h"))
+    profile = read(standard, zone="Europe/Paris")
+    assert profile.kw.index.hour.tolist() == [0, 1, 3, 4, 5] and "skips, in rows 4" in profile.notes[0]
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)))
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    EXPORT.to_csv("load.csv")
+    pd.DataFrame({"Ertrag (kWh)": SUN.cumsum() / 2, "Leistung (W)": 1000 * SUN}, TIME).to_csv("pv.csv")
+    pd.DataFrame({"roof (kW)": SUN}, (TIME + pd.Timedelta(hours=7)).tz_localize("UTC")).to_csv("utc.csv")
+    pd.DataFrame({"town (kWh)": USE / 2}, TIME).to_csv("town.csv")
+    return plain.tiny(tmp_path, "")
+
+
+def layouts_in(output):
+    return output[output.index("[load_layout]") :]
+
+
+def test_one_paste_settles_both_files(files, tmp_path):
+    both = ["check", "--load", "load.csv", "--pv", "pv.csv"]
+    refused = run(*both)
+    assert refused.exit_code == 2
+    (tmp_path / "both.toml").write_text(layouts_in(refused.stderr))
+    read = json.loads(run(*both, "--load-layout", "both.toml", "--pv-layout", "both.toml", "--json").stdout)
+    assert [own["mean_kw"] for own in read["profiles"]["meters"].values()] == pytest.approx(
+        [USE.mean(), SUN.mean()]
+    )
+
+    # Pasted anywhere in a study, it takes none of the settings below it for its own.
+    (tmp_path / "study.toml").write_text(
+        f'load = "load.csv"\n{layouts_in(refused.stderr)}\npv = "pv.csv"\n'
+        f'feeder = "{files.name}"\nin_order = true'
+    )
+    study = ccopf.Study("study.toml")
+    assert study.load_kw["town"].tolist() == pytest.approx(USE) and study.pv_kw[
+        "roof"
+    ].tolist() == pytest.approx(SUN)
+
+
+def test_pv_in_utc_far_from_the_loads_clock_is_refused_until_it_has_a_zone(files):
+    with pytest.raises(InputError, match="sun highest at about 19:00") as refusal:
+        ccopf.Study(feeder=files, load="town.csv", pv="utc.csv").pv_kw  # noqa: B018
+    layout = tomllib.loads(layouts_in(str(refusal.value)))
+    pv = ccopf.Study(feeder=files, load="town.csv", pv="utc.csv", **layout).pv_kw
+    assert pv.index.equals(TIME) and pv["roof"].tolist() == SUN.tolist()
+
+
+def test_check_init_and_the_result_give_the_layout_that_was_used(files, tmp_path, caplog):
+    used = {"time": "Datum", "readings": ["town (kWh)"], "unit": "kWh", "running_total": False}
+    assert tomllib.loads(layouts_in(run("check", files, "--load", "town.csv").stdout)) == {
+        "load_layout": used
+    }
+    path = ccopf.init_study(files, load="town.csv", baselines=(), jobs=1, report=False, v_min=0.9)
+    assert tomllib.loads(path.read_text())["load_layout"] == used
+    result = ccopf.Study(path).validate({"roof": 0.0})
+    details = json.loads((result.save("out") / "result.json").read_text())
+    assert details["profiles"]["meters"]["load"]["layout_used"] == used | {"time": ["Datum"]}
+    assert ccopf.Result.load("out").facts.settings.load_layout == used
+
+    other = pd.DataFrame({"town": 3.0}, TIME.rename("time"))
+    assert (
+        set(ccopf.Study(path, load=other).load_kw["town"]) == {3} and "not used for this one" in caplog.text
+    )
+    path.write_text(path.read_text().replace("# guessed", ""))
+    with pytest.raises(InputError, match="no column 'Datum'"):
+        ccopf.Study(path, load=other).load_kw  # noqa: B018
+
+
+def test_init_turns_no_doubt_or_assumption_into_a_statement(files, tmp_path, caplog):
+    path = ccopf.init_study(files, load="load.csv", pv="not_yet.csv")
+    assert '# readings = ["afname (kWh)"]' in path.read_text() and "not_yet.csv does not exist" in caplog.text
+    with pytest.raises(InputError, match="differ in unit"):
+        ccopf.Study(path, pv=None).load_kw  # noqa: B018
+    pd.DataFrame({"m7": USE}, TIME).to_csv("plain.csv")
+    path = ccopf.init_study(files, "other", load="plain.csv", in_order=True)
+    caplog.clear()
+    assert ccopf.Study(path).load_kw["town"].tolist() == USE.tolist() and "kW was assumed" in caplog.text
+    assert ccopf.Study(path, load_unit="kWh").load_kw["town"].tolist() == (2 * USE).tolist()
+
+
+def test_a_layout_without_its_file_or_its_table(files, tmp_path):
+    (tmp_path / "layout.toml").write_text('[pv_layout]\nunit = "W"')
+    assert "pv_layout is not used" in run("check", "--load", "town.csv", "--pv-layout", "layout.toml").stdout
+    assert (
+        "no table [load_layout]" in run("check", "--load", "town.csv", "--load-layout", "layout.toml").stderr
+    )
