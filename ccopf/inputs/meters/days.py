@@ -46,19 +46,13 @@ def intervals(sheet: Sheet, request: Request, stated_time: list[int] | None) -> 
     return date, {}
 
 
-def unrolled(
-    sheet: Sheet, frame: pd.DataFrame, days: Stamps, seconds: dict[int, int], labels: list[int]
-) -> tuple[pd.DataFrame, Stamps, str]:
-    """The rows and times with a row for each interval, its reading last; and any unit, for a title."""
-    names, offsets = sheet.header.names, np.array(list(seconds.values()))
-    first = _INTERVAL.fullmatch(names[min(seconds)].lower())
-    closes_day = offsets[0] > 0 and offsets[-1] in (0, DAY)
-    offsets[-1] = DAY if closes_day else offsets[-1]
-    label = "start" if first and first[2] else days.label or ("end" if closes_day else "start")
-    rows = frame[labels].astype("category").iloc[np.arange(len(frame)).repeat(len(offsets))]
-    rows[len(names)] = sheet.numbers(frame, list(seconds)).ravel()
-    unit = f" ({first[3]})" if first and first[3] else ""
-    return rows, Stamps((days.clock[:, None] + offsets).ravel(), None, label, days.zone), unit
+def with_labels(sheet: Sheet, days: Stamps, seconds: dict[int, int]) -> tuple[Stamps, dict[int, int], str]:
+    """Say whether the intervals' titles start or end them; and give any unit that they state, for a title."""
+    (first, start), *_, (last, end) = seconds.items()
+    title, closes_day = _INTERVAL.fullmatch(sheet.header.names[first].lower()), start > 0 and end in (0, DAY)
+    label = "start" if title and title[2] else days.label or ("end" if closes_day else "start")
+    unit = f" ({title[3]})" if title and title[3] else ""
+    return Stamps(days.clock, None, label, days.zone), seconds | {last: DAY if closes_day else end}, unit
 
 
 _NEM12_CHANNELS = {"E": "import", "B": "export", "Q": "reactive import", "K": "reactive export"}

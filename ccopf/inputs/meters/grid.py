@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from ccopf.inputs.meters import clock as clocks
 from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.sheet import Sheet, check_size
+from ccopf.inputs.meters.stamps import Stamps
 from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
 
@@ -79,23 +81,51 @@ class Readings:
         return replace(self, values=self.values[:, kept], meters=[self.meters[place] for place in kept])
 
 
-def arrange(
-    table: Table, places: list[int], series: np.ndarray, count: int
-) -> tuple[Timeline, np.ndarray, np.ndarray]:
-    """The timeline; the numbers as (times, series, places); and their rows as (times, series), or 0.
+class _Rows(NamedTuple):
+    values: np.ndarray  # (rows, columns)
+    numbers: np.ndarray  # of the rows in the file
+    places: list[int]  # of the columns in the file
 
-    `series` numbers each row's meter and kind, of `count`, and is negative where that is unknown.
-    This is the last step that finds faults in rows, so it reports them all.
-    """
-    sheet, values, rows = table.sheet, table.sheet.numbers(table.frame, places), table.frame.index.to_numpy()
-    at = np.flatnonzero(~np.isnan(table.stamps.clock) & (series >= 0))
-    line = _starts(table, at, series[at])
+
+Arranged = tuple[Timeline, np.ndarray, np.ndarray]
+"""The timeline; the numbers as (times, series, columns); and their rows' numbers as (times, series), or 0."""
+
+
+def arrange(table: Table, places: list[int], series: np.ndarray, count: int) -> Arranged:
+    """`series` numbers each row's meter and kind, of `count`, and is negative where that is unknown."""
+    sheet, places = table.sheet, list(table.intervals) or places
+    rows = _Rows(sheet.numbers(table.frame, places), table.frame.index.to_numpy(), places)
+    if not table.intervals:
+        return _arrange(sheet, rows, table.stamps, series, count)
+    # Lay the days end to end, with a column for each series. Then each row is one time, as in any other file.
+    at, seconds = np.flatnonzero(~np.isnan(table.stamps.clock) & (series >= 0)), [*table.intervals.values()]
+    days, day = np.unique(table.stamps.clock[at], return_inverse=True)
+    kept = _one_row_each(sheet, rows, day * count + series[at], at)
+    check_size(sheet.name, len(days) * len(seconds), count)
+    values, row_numbers = (
+        np.full((len(days), len(seconds), count), np.nan),
+        np.zeros((len(days), count), np.int32),
+    )
+    values[day[kept], :, series[at[kept]]] = rows.values[at[kept]]
+    row_numbers[day[kept], series[at[kept]]] = rows.numbers[at[kept]]
+    by_time = _Rows(
+        values.reshape(-1, count), row_numbers.max(axis=1).repeat(len(seconds)), places[:1] * count
+    )
+    stamps = replace(table.stamps, clock=np.add.outer(days, seconds).ravel())
+    line, values, _ = _arrange(sheet, by_time, stamps, np.zeros(len(stamps.clock), int), 1)
+    return line, values.reshape(-1, count, 1), row_numbers[np.searchsorted(days, line.clock, "right") - 1]
+
+
+def _arrange(sheet: Sheet, given: _Rows, stamps: Stamps, series: np.ndarray, count: int) -> Arranged:
+    """This is the last step that finds faults in rows, so it reports them all."""
+    at, (values, rows, _) = np.flatnonzero(~np.isnan(stamps.clock) & (series >= 0)), given
+    line = _starts(sheet, stamps.only(at), series[at])
     clock, elapsed, step = line.clock, line.elapsed, line.step
     is_skipped = elapsed == clocks.NEVER
     if is_skipped.any():
         advice = "If the file keeps to standard time all year, give its zone as an offset, such as +01:00"
         skipped = listing(np.unique(rows[at[is_skipped]]).tolist())
-        sheet.note(f"left out times that {table.stamps.zone} skips, in rows {skipped}. {advice}")
+        sheet.note(f"left out times that {stamps.zone} skips, in rows {skipped}. {advice}")
     off_step = (elapsed % step != pd.Series(elapsed % step).mode()[0]) & ~is_skipped
     is_empty = off_step & np.isnan(values).all(axis=1)[at]
     if is_empty.any():
@@ -105,48 +135,44 @@ def arrange(
         sheet.faults.add(rows[at[wrong]], None, f"{text}; correct the time, or resample the file to one step")
     clock, elapsed, at = (own[~is_skipped & ~is_empty] for own in (clock, elapsed, at))
     times, slot = np.unique(elapsed, return_inverse=True)
-    kept = _one_row_each(table, places, values, slot * count + series[at], at)
+    kept = _one_row_each(sheet, given, slot * count + series[at], at)
     sheet.faults.check()
 
     check_size(sheet.name, len(times), count)
     cells, chosen = (slot[kept], series[at[kept]]), at[kept]
     if count == 1 and np.array_equal(chosen, np.arange(len(values))):
-        numbers = values[:, None, :]
+        table = values[:, None, :]
     else:
-        numbers = np.full((len(times), count, len(places)), np.nan)
-        numbers[cells] = values[chosen]
+        table = np.full((len(times), count, values.shape[1]), np.nan)
+        table[cells] = values[chosen]
     local, row_numbers = np.full(len(times), clock.min()), np.zeros((len(times), count), np.int32)
     np.maximum.at(local, slot, clock)  # meters in different zones: any choice that ignores row order
     row_numbers[cells] = rows[chosen]
     # Where the step is longer, an interval that is labelled by its end starts that much earlier.
     earlier = clocks.lengths(-times[::-1], step)[::-1] - step if line.labelled_by_end else 0
-    return replace(line, clock=local - earlier, elapsed=times - earlier), numbers, row_numbers
+    return replace(line, clock=local - earlier, elapsed=times - earlier), table, row_numbers
 
 
-def _one_row_each(
-    table: Table, places: list[int], values: np.ndarray, keys: np.ndarray, at: np.ndarray
-) -> np.ndarray:
-    """For each key, one position in `at`, whose blanks in `values` its repeats fill. Conflicts are faults."""
+def _one_row_each(sheet: Sheet, given: _Rows, keys: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """For each key, one position in `at`, whose blank values its repeats fill. Conflicts are faults."""
     _, first, group, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-    if len(first) == len(keys):
-        return first
-    involved, rows = np.flatnonzero(counts[group] > 1), table.frame.index
+    (values, rows, places), involved = given, np.flatnonzero(counts[group] > 1)
     repeats, kept = values[at[involved]], at[first[group[involved]]]
     agreed = pd.DataFrame(repeats).groupby(kept).transform("first").to_numpy()
     differs = (repeats != agreed) & ~np.isnan(repeats)
-    for i in table.sheet.faults.first(differs.any(axis=1)):
+    for i in sheet.faults.first(differs.any(axis=1)):
         column = differs[i].argmax()
         text = f"{repeats[i, column]:.12g} conflicts with {agreed[i, column]:.12g} in its duplicate"
         text += f", row {rows[kept[i]]}; keep one row for each time and meter"
-        table.sheet.faults.add(rows[at[involved[i]]], table.title(places[column]), text)
+        sheet.faults.add(rows[at[involved[i]]], sheet.header.names[places[column]], text)
     values[kept] = agreed
-    table.sheet.note(f"dropped duplicate rows that agree ({len(keys) - len(first):,})")
+    if len(first) < len(keys):
+        sheet.note(f"dropped duplicate rows that agree ({len(keys) - len(first):,})")
     return first
 
 
-def _starts(table: Table, at: np.ndarray, series: np.ndarray) -> Timeline:
-    """With an entry for each of these rows, in their order."""
-    sheet, stamps = table.sheet, table.stamps.only(at)
+def _starts(sheet: Sheet, stamps: Stamps, series: np.ndarray) -> Timeline:
+    """With an entry for each row, in the rows' order."""
     clock = stamps.clock.astype("int64")
     if (late := clocks.jitter(clock)).any():
         clock = clock - late

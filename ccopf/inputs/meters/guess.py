@@ -29,7 +29,7 @@ class Guess:
     def complete(self) -> Layout:
         self._fill(time=[self.table.title(place) for place in self.table.time])
         meter, kinds = self._meter_and_kinds()
-        reading = self.table.values[0] if self.table.is_by_day else self._readings(meter, kinds)
+        reading = self.table.values[0] if self.table.intervals else self._readings(meter, kinds)
         if kinds:
             self._rows(kinds, reading, just_one=True)
         elif meter is not None and self.layout.rows is None and not labels.names_devices(self.table, meter):
@@ -170,14 +170,24 @@ class Guess:
 
     def _sample(self, places: list[int], kinds: list[int]) -> pd.DataFrame:
         """The first readings of these columns, or kinds of row, by time. The reader reports their faults."""
-        times, rows = self.table.stamps.clock, max(_SAMPLED_CELLS // len(places), 2000)
+        times, columns = self.table.stamps.clock, list(self.table.intervals) or places
         if np.isnan(times).all():
             self.table.sheet.faults.check()
-        early = self.table.only(times <= np.nanquantile(times, min(rows / len(times), 1)))
-        readings = pd.DataFrame(replace(early.sheet, faults=Faults("")).numbers(early.frame, places))
+        share = min(max(_SAMPLED_CELLS // len(columns), 2000) / len(times), 1)
+        early, seconds = (
+            self.table.only(times <= np.nanquantile(times, share)),
+            [*self.table.intervals.values()] or [0],
+        )
+        readings = (
+            replace(early.sheet, faults=Faults("")).numbers(early.frame, columns).reshape(-1, len(places))
+        )
         codes, cells = early.kinds(kinds)
-        titles = np.array([title_of(own) for own in cells], object)[codes]
-        means = readings.groupby([early.stamps.clock.astype(int), titles]).mean()
+        titles = np.array([title_of(own) for own in cells], object)[codes].repeat(len(seconds))
+        means = (
+            pd.DataFrame(readings)
+            .groupby([np.add.outer(early.stamps.clock, seconds).ravel().astype(int), titles])
+            .mean()
+        )
         return means[0].unstack() if kinds else means.droplevel(1)
 
     def _ask_for_the_unit(self, reading: int) -> None:
@@ -190,5 +200,5 @@ class Guess:
             and np.diff(times).min(initial=1e9) != clock.HOUR
         ):
             self.doubts.append("Nor does the file state a unit: kW, W, kWh or Wh.")
-            is_energy = table.is_by_day or says(table.title(reading), "energy|consumption|usage|yield")
+            is_energy = table.intervals or says(table.title(reading), "energy|consumption|usage|yield")
             self._fill(unit="kWh" if is_energy else "kW")

@@ -60,10 +60,11 @@ def telling_apart(table: Table, keys: list[int]) -> int | None:
     moment = times.clock if times.offset is None else times.clock - times.offset
     slot = pd.Series(pd.factorize(moment)[0] * len(kinds) + kind)
     rows = np.flatnonzero(slot.duplicated(keep=False) & ~np.isnan(moment))
-    rows = rows[~clock.when_clocks_go_back(times.clock[rows].astype(int))]
-    colliding = table.frame.iloc[rows].assign(slot=slot.to_numpy()[rows])
+    if not len(rows := rows[~clock.when_clocks_go_back(times.clock[rows].astype(int))]):
+        return None
+    colliding = table.frame.iloc[rows].copy().assign(slot=slot.to_numpy()[rows])
     slots, most = colliding["slot"].nunique(), colliding["slot"].value_counts().max()
-    if not slots or (table.values and len(colliding.drop_duplicates(["slot", *table.values])) == slots):
+    if table.values and len(colliding.drop_duplicates(["slot", *table.values, *table.intervals])) == slots:
         return None
     codes = [p for p in table.values[:MOST_KINDS] if not describe([table.title(p)])[0].says_power]
     found = []

@@ -120,7 +120,7 @@ def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
     layout = layout.filled(running_total=totals.pop() if len(totals) == 1 else None)
     guessed = {"unit": any(part.is_assumed for part in parts), "time_marks": ends and not table.stamps.label}
     assumed = [key for key, is_guessed in guessed.items() if is_guessed]
-    form = "days" if table.is_by_day else "long" if layout.meter or layout.rows else "wide"
+    form = "days" if table.intervals else "long" if layout.meter or layout.rows else "wide"
     form = (public.source_of(sheet) or form).replace("pvgis", "wide") if sheet.header.is_named else "unnamed"
     return MeterFile(sheet.name, request.kind, form, layout.stated(), assumed, readings, read_in, sheet.notes)
 

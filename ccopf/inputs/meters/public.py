@@ -55,7 +55,7 @@ def opened(sheet: Sheet, request: Request) -> tuple[Table, Layout]:
 def _ausgrid(table: Table, layout: Layout, category: str, request: Request) -> Layout:
     """Load is general consumption (GC) plus controlled load (CL). PV is gross generation (GG)."""
     present = [cell.upper() for cell in table.cells(table.names.place(category))[1]]
-    if not table.is_by_day or table.stamps.label != "end":
+    if not table.intervals or table.stamps.label != "end":
         raise InputError(f"{table.sheet.name} is an Ausgrid file, so it needs 48 columns, from 0:30 to 0:00")
     if layout.rows is None and (unknown := sorted({*present} - {"GC", "CL", "GG"})):
         table.sheet.note(f"left out rows that are not GC, CL or GG, but {listing(unknown)}")

@@ -56,7 +56,7 @@ class Table:
     time: list[int]
     labels: list[int]  # columns of text
     values: list[int]  # columns of numbers
-    is_by_day: bool  # whether the file had a day in each row; its intervals are now the one value
+    intervals: dict[int, int]  # if a row is a day, its columns' times; the first stands for all in `values`
     _cells: dict[int, tuple[np.ndarray, list[str]]] = field(default_factory=dict)
 
     def title(self, place: int) -> str:
@@ -118,9 +118,10 @@ def open_table(sheet: Sheet, request: Request, known: Layout) -> Table:
     frame = sheet.body(time[0] if time else None, time + labels, [*values, *intervals])
     times = stamps.read_stamps(sheet, frame, time, request, known)
     if intervals:
-        frame, times, title = days.unrolled(sheet, frame, times, intervals, labels)
-        names, values = Names([*titles, request.kind + title], names.lacking), [len(titles)]
-    return Table(sheet, request, names, frame, times, time, labels, values, bool(intervals))
+        (times, intervals, unit), values = days.with_labels(sheet, times, intervals), [min(intervals)]
+        titles[values[0]] = request.kind + unit
+        names = Names(titles, names.lacking)
+    return Table(sheet, request, names, frame, times, time, labels, values, intervals)
 
 
 def _lists(sums: list[str] | dict[str, list[str]] | None) -> list[list[str]]:
