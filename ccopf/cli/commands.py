@@ -203,7 +203,7 @@ def validate(study_file: Path | None, setpoints: Path, **options: Any) -> None:
 
 
 @main.command()
-@click.argument("feeder", metavar="[FEEDER.dss]", required=False, type=Path)
+@click.argument("feeder", metavar="[FEEDER.dss | STUDY.toml]", required=False, type=Path)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @study_options(without=Settings.model_fields.keys() - _FOR_CHECKING)
 def check(feeder: Path | None, as_json: bool, **options: Any) -> None:
@@ -216,7 +216,11 @@ def check(feeder: Path | None, as_json: bool, **options: Any) -> None:
     with display.progress():
         from ccopf.inputs.check import check_feeder, check_meters
 
-        facts = check_feeder(feeder, **given(options)) if feeder else check_meters(**given(options))
+        options = given(options)
+        if feeder and feeder.suffix.lower() == ".toml":
+            options = ccopf.Study(feeder, **options).settings.given()
+            feeder = options.pop("feeder")
+        facts = check_feeder(feeder, **options) if feeder else check_meters(**options)
     if as_json:
         click.echo(json.dumps(facts, indent=1))
     else:

@@ -10,14 +10,14 @@ import tomli_w
 
 from ccopf.files.safe_writing import write_whole
 from ccopf.files.tables import csv_text
-from ccopf.inputs.meters.layout import Unclear, layout_text, read_layout
+from ccopf.inputs.meters.layout import Layout, Unclear, checksum, layout_text, read_layout
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.assign import read_map
 from ccopf.inputs.profiles.from_meters import OPTIONS, read_file
 from ccopf.inputs.reading import read_feeder
 from ccopf.inputs.recommended import recommendations
 from ccopf.inputs.rule_files import read_standard
-from ccopf.inputs.study_file import GUESSED, RECOMMENDED, Asked, checked
+from ccopf.inputs.study_file import RECOMMENDED, Asked, checked
 from ccopf.settings import GROUPS, LAYOUT_KEYS, Settings, names_a_file
 from cosim import Feeder, InputError
 
@@ -110,25 +110,26 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
 
 
 def _layout_text(settings: Settings, feeder: Feeder, kind: str) -> str:
-    """The layout that reads the file. If there is none yet, a comment to start from: a study then asks."""
-    option, stated = OPTIONS[kind], read_layout(getattr(settings, f"{OPTIONS[kind]}_layout"), OPTIONS[kind])
-    text, warnings = layout_text(option, stated.stated() or _EXAMPLE_LAYOUT), Notes()
+    """The layout that the user gave; or the one that reads the file; or else a comment to start from."""
+    option, warnings = OPTIONS[kind], Notes()
+    if stated := read_layout(getattr(settings, f"{option}_layout"), option).stated():
+        return layout_text(option, stated)
+    comment = layout_text(option, _EXAMPLE_LAYOUT)
     try:
         if getattr(settings, option) is not None:
             mapped = frozenset(read_map(settings.map)["column"]) if settings.map else None
             file = read_file(settings, kind, feeder, mapped)
-            warnings.add(*file.notes)
-            # The study's own options stand above, and must stay free to change.
-            by_option = {"unit": getattr(settings, f"{option}_unit"), "time_marks": settings.time_label}
-            keys = {key: own for key, own in file.layout.items() if not by_option.get(key)} | stated.stated()
-            heading, _, rest = layout_text(option, keys, file.assumed).partition("\n")
-            return f"{heading}\n{rest}" if stated.stated() else f"{heading}  {GUESSED}\n{rest}"
+            written = Layout(**{key: own for key, own in file.layout.items() if key not in file.assumed})
+            guessed = (
+                f'guessed = "{checksum(written)}"  # each run guesses again, until you change a line above'
+            )
+            return f"{layout_text(option, file.layout, file.assumed)}\n{guessed}"
     except Unclear as error:
-        text = error.args[1]
-        warnings.add(f"{error.args[0]} study.toml has the likeliest layout as a comment, for you to correct.")
+        doubts, comment = error.args
+        warnings.add(f"{doubts} study.toml has the likeliest layout as a comment, for you to correct.")
     except InputError as error:
         warnings.add(f"study.toml has no layout for the {option} file yet: {error}")
-    return layout_text(option, stated.stated()) if stated.stated() else textwrap.indent(text, "# ")
+    return textwrap.indent(comment, "# ")
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -1,6 +1,5 @@
 """Read study.toml, lay options over it, and turn any mistake into a message that names its place."""
 
-import logging
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
@@ -14,10 +13,6 @@ from ccopf.settings import LAYOUT_KEYS, Settings, names_a_file
 from cosim.errors import InputError, suggestion
 
 RECOMMENDED = "# recommended"
-GUESSED = "# guessed"
-"""After a layout's heading: it was guessed for the study's own meter file, and is not used for another."""
-
-logger = logging.getLogger("ccopf")
 
 
 def example(name: str) -> Path:
@@ -39,8 +34,6 @@ class Asked:
     """The lines of a study file that end in `RECOMMENDED`. They give way to all that is named."""
     places: dict[str, str]
     """Where in the file each of these stands."""
-    guessed: frozenset[str] = frozenset()
-    """The layouts whose heading ends in `GUESSED`."""
 
     @classmethod
     def read(cls, path: Path | None, options: dict[str, Any]) -> "Asked":
@@ -61,17 +54,7 @@ class Asked:
         # A standard overrides the limits, as any option overrides the file.
         if str(options.get("standard")).lower() != "none":
             named = {key: value for key, value in named.items() if key not in ("v_min", "v_max")}
-        guessed = self.guessed.difference(options)
-        for key in sorted(guessed):
-            kind = key.removesuffix("_layout")
-            if kind in options and not _is_same_file(options[kind], named.get(kind)):
-                named, guessed = {k: value for k, value in named.items() if k != key}, guessed - {key}
-                if options[kind] is not None:
-                    logger.warning(
-                        f"{self.places[key]}: {key} was guessed for the study's own file, so it is not used "
-                        f"for this one. To use it, remove the words '{GUESSED}'."
-                    )
-        return Asked(named | options, recommended, places, guessed)
+        return Asked(named | options, recommended, places)
 
     def settings(self, unsuited: Collection[str] = ()) -> Settings:
         """Without the `unsuited` recommendations, or without any if they clash with what is named."""
@@ -82,11 +65,6 @@ class Asked:
         except ValidationError as error:
             clash = not any(fault["loc"] for fault in error.errors())
         return checked(self.named if clash else kept | self.named, self.places)
-
-
-def _is_same_file(one: Any, other: Any) -> bool:
-    are_paths = isinstance(one, str | Path) and isinstance(other, str | Path)
-    return are_paths and Path(one).resolve() == Path(other).resolve()
 
 
 def checked(values: dict[str, Any], places: dict[str, str] | None = None) -> Settings:
@@ -115,7 +93,7 @@ def _read(path: Path) -> Asked:
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path} is a feeder, not a study file; give it as --feeder.")
     table, text = read_toml(path)
-    values, places, recommended, guessed = {}, {"feeder": str(path)}, [], set()
+    values, places, recommended = {}, {"feeder": str(path)}, []
     for written, value in _entries(table):
         key = _key(written)
         match = re.search(rf"^[ \t\[\"']*{re.escape(written)}\b.*", text, re.MULTILINE)
@@ -126,10 +104,8 @@ def _read(path: Path) -> Asked:
         values[key] = path.parent / Path(value.replace("\\", "/")).expanduser() if is_path else value
         if match and match[0].rstrip().lower().endswith(RECOMMENDED):
             recommended.append(key)
-        if match and match[0].rstrip().lower().endswith(GUESSED) and key in LAYOUT_KEYS:
-            guessed.add(key)
     soft = {key: values.pop(key) for key in recommended}
-    return Asked(values, soft, places, frozenset(guessed))
+    return Asked(values, soft, places)
 
 
 def _key(written: str) -> str:

@@ -152,7 +152,7 @@ def _check_noon(load: Profile, pv: Profile) -> None:
     middles, power = to_seconds(pv.table.index + pv.step / 2), pv.kw.to_numpy().sum(axis=1)
     mean = (power * np.exp(2j * np.pi * middles / DAY)).sum() / max(power.sum(), 1e-9)
     noon = np.angle(mean) * 12 / np.pi % 24
-    if abs(mean) > 0.5 and np.ptp(middles) > 0.8 * DAY and not 10.5 <= noon <= 14:
+    if abs(mean) > 0.5 and np.ptp(middles) > 0.8 * DAY and not 9.5 <= noon <= 15:
         doubt = (
             f"{pv.name} is in UTC, with the sun highest at about {noon:.0f}:00, and {load.name} has no zone."
         )

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def choose(columns: list[Column], sample: pd.DataFrame, request: Request, just_o
     others = [c for c in columns if c not in named and not c.reactive and not _beside_the_point(c, columns)]
     sums = [(c.name, [c.title]) for c in named] + _by_flow(others, request)
     sums.sort(key=lambda pair: sample.columns.get_loc(pair[1][0]))
-    leading = [by_title[terms[0]] for _, terms in sums]
+    leading = [replace(by_title[terms[0]], name=name) for name, terms in sums]
     if any(column.name in known or column.stem in known for column in leading):
         return sums, ""
     doubt = _doubt(leading, sample, request) if len(columns) > 1 or not sums else ""
@@ -35,13 +36,20 @@ def choose(columns: list[Column], sample: pd.DataFrame, request: Request, just_o
     return _likeliest(pool, sample, request, just_one) if doubt else sums, doubt
 
 
+def without_codes(columns: list[Column], sample: pd.DataFrame) -> list[Column]:
+    """Beside the reading, a long file often has codes. But a kW that never changes may be a rating."""
+    plain, varies = [c for c in columns if c.says_power and not (c.other or c.reactive)], sample.nunique() > 1
+    return plain if plain and (varies[[c.title for c in plain]].any() or not varies.any()) else columns
+
+
 def _beside_the_point(column: Column, columns: list[Column]) -> bool:
     """Another quantity, bookkeeping, a total, the DC side of an AC column, or h1_v beside h1_kw."""
-    name = " ".join(headers.words(column.name))
-    if column.other or (len(columns) > 1 and re.fullmatch(f"{_BOOKKEEPING}|status|quality", name)):
+    name = " ".join(headers.words(column.name)) or column.name
+    if column.other or (len(columns) > 1 and re.fullmatch(f"{_BOOKKEEPING}|status|quality|#", name)):
         return True
-    if re.fullmatch(_TOTAL, name):
-        return sum(not (c.other or c.reactive) and c.unit in (column.unit, None) for c in columns) > 2
+    if re.fullmatch(_TOTAL, name):  # of two or more meters, or of one that is numbered
+        rest = [c.name for c in columns if c != column and not (c.other or c.reactive)]
+        return len(rest) > 1 or (bool(rest) and are_numbered(rest))
     if not column.unit and (marked := re.fullmatch(r"(.+)[ _-][vuia]|[vui]", column.name)):
         return any((c.unit or c.reactive or c.name == "p") and marked[1] in (None, c.name) for c in columns)
     return says(column.title, "dc") and any(says(c.title, "ac") for c in columns)
@@ -65,72 +73,93 @@ def _by_flow(columns: list[Column], request: Request) -> Sums:
 
 
 def _doubt(columns: list[Column], sample: pd.DataFrame, request: Request) -> str:
-    """Why these may not be so many meters of the wanted kind. Their readings speak in any language."""
+    """Why these may not be so many meters of the wanted kind."""
     titles, names = [column.title for column in columns], [column.name for column in columns]
+    is_series = len({re.sub(r"\d+", "", name) for name in names}) == 1 < len({*names}) and are_numbered(names)
     if all(column.flow == "gas" for column in columns):
         return f"none is plainly {request.what}, in kW, W, kWh or Wh"
-    if len({re.sub(r"\d+", "", name) for name in names}) > 1 or len({*names}) < len(names):
-        if len({column.unit for column in columns}) > 1:
-            return f"{quoted(titles)} differ in unit"
-        if len({(column.flow, says(column.title, _TOTAL)) for column in columns}) > 1:
-            return f"{quoted(titles)} differ in kind"
+    if not is_series and len({column.unit for column in columns}) > 1:
+        return f"{quoted(titles)} differ in unit"
+    # Such as PV beside load; a total beside its parts; or "Consumption" beside "Self consumption".
+    kinds = {(c.flow in (None, request.kind), says(c.title, _TOTAL), bool(c.stem)) for c in columns}
+    if not is_series and len(kinds) > 1:
+        return f"{quoted(titles)} differ in kind"
     if _are_phases(columns):
         return f"{quoted(titles)} may be the phases of one meter"
-    power = totals.as_power(sample[titles]).loc[:, sample[titles].nunique() > 1]
+    if len(columns) == 1 and columns[0].says_power:
+        return ""
+    return doubt_from_readings(sample[titles], request, is_series)
+
+
+def doubt_from_readings(sample: pd.DataFrame, request: Request, is_series: bool = False) -> str:
+    """Readings speak in any language. In a series, such as h1, h2, h3, only taking turns tells."""
+    power, titles = totals.as_power(sample).loc[:, sample.nunique() > 1], quoted(sample.columns)
     if _take_turns(power):
-        return f"{quoted(titles)} take turns, as the tariffs or the import and export of one meter do"
+        return f"{titles} take turns, as the tariffs or the import and export of one meter do"
+    if is_series or power.empty:
+        return ""
     is_sum = np.isclose(2 * power, power.sum(axis=1).to_numpy()[:, None], 0.005, 0.002).all(axis=0)
     if is_sum.any() and power.shape[1] > 2:
         return f"{quoted(power.columns[is_sum])} is the sum of the others"
-    if are_numbered(names) or power.empty:
-        return ""
-    if len({(totals.is_running_total(sample[own]), _follows_the_sun(power[own])) for own in power}) > 1:
-        return f"only some of {quoted(titles)} follow the sun, or are running totals"
-    is_never_dark = (power.quantile(0.2) > 0.02 * power.max()).all() and _by_hour(power).shape[0] == 24
-    if request.kind == "pv" and is_never_dark and not all(column.says_power for column in columns):
-        return f"none of {quoted(titles)} falls to zero at night"
+    if len({totals.is_running_total(sample[own]) for own in power}) > 1:
+        return f"only some of {titles} are running totals"
+    if request.kind == "load" and len({_follows_the_sun(power[own]) for own in power}) > 1:
+        return f"only some of {titles} follow the sun"
+    is_never_dark = (power.quantile(0.2) > 0.02 * power.max()) & (len(_by_hour(power)) == 24)
+    if request.kind == "pv" and is_never_dark.any():
+        return f"{quoted(power.columns[is_never_dark])} is not zero at night"
     return ""
 
 
 def _are_phases(columns: list[Column]) -> bool:
     """A bare L1 may as well be the name of a load."""
-    phases = [c for c in columns if says(c.title, "l[123]|(?:ph|f)ase ?[123abc]") and len(c.name) > 2]
-    return len(phases) == len(columns) in (2, 3)
+    is_bare = any(re.fullmatch(r"l\d(\W*k?wh?\W*)?", column.title.lower()) for column in columns)
+    return (
+        len(columns) > 1
+        and not is_bare
+        and all(says(c.title, "l[123]|(?:ph|f)ase ?[123abc]") for c in columns)
+    )
 
 
 def _take_turns(power: pd.DataFrame) -> bool:
-    """Two or more are in use, but at most times just one of them."""
-    return bool(((power != 0).mean() > 0.05).sum() > 1 and ((power != 0).sum(axis=1) == 1).mean() > 0.75)
+    """Two or more are in use, each mostly alone; or, with a pause for export, almost never together."""
+    in_use = (power != 0).sum(axis=1)
+    alone, together = (in_use == 1).mean(), (in_use > 1).mean()
+    return ((power != 0).mean() > 0.05).sum() > 1 and (alone > 0.75 or (alone > 0.35 and together < 0.02))
 
 
-def _by_hour(power: pd.DataFrame | pd.Series) -> np.ndarray:
-    return power.abs().groupby(power.index // clock.HOUR % 24).mean().to_numpy()
+def _by_hour(power: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
+    return power.abs().groupby(power.index // clock.HOUR % 24).mean()
 
 
 def _follows_the_sun(power: pd.Series) -> bool:
-    """It is off for the night, and fades in and out, as a day tariff or a shop does not."""
-    by_hour = _by_hour(power)
+    """It is off for some hours of each day, and fades in and out, as a day tariff or a shop does not."""
+    by_hour = _by_hour(power).to_numpy()
     lit = np.sort(by_hour[by_hour > 0.02 * by_hour.max(initial=0)])
     return bool(4 <= len(lit) <= len(by_hour) - 5 and lit[1] < 0.75 * np.median(lit))
 
 
 def _likeliest(columns: list[Column], sample: pd.DataFrame, request: Request, just_one: bool) -> Sums:
+    """The best column; with those like it, if they seem to be parts of its meter, or of its series."""
     power, is_pv = totals.as_power(sample), request.kind == "pv"
-    sunny = [c for c in columns if c.flow in ("pv", "export") or _follows_the_sun(power[c.title])]
+    is_high_at_noon = _by_hour(power).reindex([11, 12, 13]).mean() > power.mean()
+    sunny = [c for c in columns if is_high_at_noon[c.title] and _follows_the_sun(power[c.title])]
+    sunny += [column for column in columns if column.flow in ("pv", "export")]
 
     def merit(c: Column) -> tuple[bool, ...]:
-        may_be = c.flow != "gas", c.says_power or not c.other, (c in sunny) == is_pv, power[c.title].std() > 0
-        looks = c.unit is not None, not totals.is_running_total(sample[c.title]), c.flow == request.kind
-        return *may_be, *looks, c.says_power, says(c.title, _TOTAL)
+        """The weightiest first: whether it can be the reading at all, then how much its title says so."""
+        can_be = c.flow != "gas", c.says_power or not c.other, power[c.title].std() > 0, (c in sunny) == is_pv
+        is_direct = not totals.is_running_total(sample[c.title]) or not is_pv
+        return *can_be, bool(c.unit), is_direct, c.flow == request.kind, bool(c.flow), says(c.title, _TOTAL)
 
     best = max(columns, key=merit)
     like = [best, *(c for c in columns if c != best and c.unit == best.unit and c.flow != "gas")]
     if _are_phases(like) or _take_turns(power[[column.title for column in like]]):
-        added = [c.title for c in like if (c in sunny) == (best in sunny)]
-        subtracted = [
-            f"-{c.title}" for c in like if c.title not in added and not (is_pv or request.gives_both)
+        added = [
+            c.title for c in like if c == best or ((c in sunny) == (best in sunny) and power[c.title].any())
         ]
-        return [(best.name, added + subtracted)]
+        subtracted = [f"-{c.title}" for c in like if c in sunny and c.title not in added]
+        return [(best.name, added if is_pv or request.gives_both else added + subtracted)]
     series = [c for c in columns if re.sub(r"\d+", "", c.title) == re.sub(r"\d+", "", best.title)]
     return [(column.name, [column.title]) for column in ([best] if just_one else series)]
 

@@ -25,7 +25,7 @@ _OTHER_QUANTITIES = (
     "costs?|price|tariff|rate|amount|eur|usd|gbp|aud|voltage|volts?|vrms|current|intensity|irms|amps|frequency"
     "|factor|pf|kva|irradiance|ghi|dni|dhi|temperature|wind|albedo|humidity"
 )
-_MONEY = re.compile(r"[$€£]|\b(?:cost|price|tariff|cents?|pence|ct|eur)\b.*(?:/|per)[\s_]*[km]wh", re.I)
+_MONEY = re.compile(r"[$€£]|\b(?:cost|price|tariff|cents?|pence|ct|snt|eur)\b.*(?:/|per)[\s_]*[km]wh", re.I)
 _REACTIVE_UNIT = re.compile(r"(?<![a-z0-9])([km]?)var(h?)(?![a-z0-9])", re.IGNORECASE)
 _OWNERS = "meter|house|home|household|customer|device|site|building|account|sensor|inverter|system|bus"
 _ID = re.compile(
@@ -69,7 +69,7 @@ def describe(titles: Sequence[str]) -> list[Column]:
     for title, active, (name, unit) in zip(titles, as_active, split_units(as_active), strict=True):
         said = words(active) + words(active.lower())
         unit = unit or next((unit_named(word) for word in said if word != "w" and unit_named(word)), None)
-        flows = [flow for flow, pattern in _FLOWS.items() if says(title, pattern)]
+        flows = [flow for flow, pattern in _FLOWS.items() if says(title, rf"(?:{pattern})\d*")]
         flow = flows[0] if len(flows) == 1 or {"gas", "import", "export"} & {*flows} else None
         other = not_power(active) or _MONEY.search(title) or (not unit and says(title, _OTHER_QUANTITIES))
         columns.append(Column(title, name, unit, active != title or "reactive" in said, flow, bool(other)))

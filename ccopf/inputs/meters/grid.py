@@ -38,10 +38,10 @@ class Part:
     meter: str
     title: str
     sign: int
-    said: list[str]  # the units that the file states for it
     readings: np.ndarray  # by time, as in the file
     rows: np.ndarray  # by time: the row's number, or 0
-    place: int  # among all series and columns
+    place: int = 0  # among all series and columns
+    said: str | None = None  # the unit that its title or its cells state
     unit: str = "kW"
     is_assumed: bool = False  # whether neither the user nor its own title or cells state the unit
     is_total: bool = False

@@ -14,9 +14,12 @@ Rows = Sequence[tuple[int, list[str]]]
 UNITS = {"kW": 1.0, "W": 1e-3, "MW": 1e3, "kWh": 1.0, "Wh": 1e-3, "MWh": 1e3}
 _SPELLINGS = {unit.lower(): unit for unit in UNITS} | {"watt": "W", "watts": "W", "kilowatts": "kW"}
 _UNIT = "|".join(_SPELLINGS)
+_BRACKETS = str.maketrans("（）［］", "()[]")
 _BRACKETED = re.compile(rf"(.*?)[\s_]*[(\[]\s*(?:in )?({_UNIT})(?:\s*/\s*hh)?\s*[)\]]\s*(.*)")
 _SUFFIXED = re.compile(rf"(?:(.*?)(?:\s+in)?[\s_/,-]+)?({_UNIT})(?:\s*/\s*hh)?(?:\s*\(per [\w -]+\))?")
-_NOT_POWER = re.compile(r"[(\[](?:[km]?varh?|kvah?|k?v|a|hz|°[cf]?|%|k?wh?/m\^?[2²]|m/s|m\^?[3³])[)\]]")
+_NOT_POWER = re.compile(
+    r"[(\[](?:[km]?varh?|kvah?|k?v|hz|°[cf]?|%|k?wh?/m\^?[2²]|m/s|m\^?[3³]|k?wh?/kwp|[^\W\d]{1,4}/[km]wh)[)\]]"
+)
 _TIME_WORDS = re.compile(
     r"(?:local|utc|read|reading|start|end)?(?:date|time|datetime|timestamp)(?:utc|local)?|localminute|localhour"
     r"|tstp|utc|epoch|unix|datum|zeit|uhrzeit|zeitstempel|fecha|hora|heure|horodate|tijd"
@@ -68,7 +71,7 @@ def is_unit(cell: str) -> bool:
 def split_units(names: Sequence[str]) -> list[tuple[str, str | None]]:
     """Each header as a meter name and the unit that it states: `h01 (W)`, `h01_kwh`, `kW`."""
     found: list[tuple[str, str | None]] = []
-    names = [meter_name(name) for name in names]
+    names = [re.sub(r"\bk[ _](?=wh?\b)", "k", meter_name(name).translate(_BRACKETS)) for name in names]
     # One name that ends in W among names that do not is more likely "west" than watts.
     all_suffixed = all(_SUFFIXED.fullmatch(name) for name in names)
     for name in names:
@@ -148,7 +151,7 @@ def _above(rows: Rows, dated: list[set[int]], first: int, places: set[int]) -> i
 
 
 def _are_units(cells: list[str]) -> bool:
-    return any(cells) and all(cell in ("", "-") or is_unit(cell) for cell in cells)
+    return any(cells) and all(cell in ("", "-", "A", "[A]") or is_unit(cell) for cell in cells)
 
 
 def _holds_units(cells: list[str]) -> bool:
@@ -167,7 +170,7 @@ def _header(rows: Rows, index: int, above_dates: bool) -> Header:
     if _holds_units(below) or all(map(unit_named, below)):
         last += 1
         for place, unit in enumerate(below[: len(names)]):
-            if unit not in ("", "-") and (place or unit_named(unit)):
+            if unit not in ("", "-") and (place or unit_named(unit)) and f"({unit})" not in names[place]:
                 names[place] += f" ({unit.strip('()[]')})"
     while names and not names[-1]:
         names.pop()

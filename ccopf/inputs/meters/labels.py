@@ -5,13 +5,15 @@ import pandas as pd
 
 from ccopf.files.tables import is_numeral
 from ccopf.inputs.meters import clock, headers
-from ccopf.inputs.meters.columns import describe, is_id, names_owner, names_units, title_of
+from ccopf.inputs.meters.columns import are_numbered, describe, is_id, names_owner, names_units, title_of
 from ccopf.inputs.meters.table import Table
 
 MOST_KINDS = 20
+_LEAST_PARTED = 0.3  # of the collisions, for a column to count as parting them
 
 
 def times_repeat(table: Table) -> bool:
+    """As they do where there are several rows for most times."""
     return len(pd.unique(table.stamps.clock)) < 0.75 * len(table.frame)
 
 
@@ -44,18 +46,19 @@ def tells_kinds(table: Table, place: int) -> bool:
     columns = describe([title_of([cell]) for cell in cells])
     are_plain = all(c.other or ((c.unit or c.flow) and not c.stem) for c in columns)
     has_mark = any(c.flow == "gas" or (c.unit in ("kWh", "kW") and not c.stem) for c in columns)
+    has_mark = has_mark and not (is_id(table.sheet, place) or names_owner(table.title(place)))
     return names_units(table.title(place)) or has_mark or (are_plain and not all(c.other for c in columns))
 
 
-def groups_meters(table: Table, place: int, meter: int) -> bool:
-    """Whether a column sorts the meters into a few groups that are named in words."""
-    cells = table.filled_cells(place)
-    is_in_words = 1 < len(cells) <= MOST_KINDS and not any(map(str.isdigit, "".join(cells)))
-    return is_in_words and len(table.kinds([meter, place])[1]) == len(table.cells(meter)[1])
+def telling_apart(table: Table, keys: list[int]) -> list[int]:
+    """The columns that part rows of one time and like `keys`, where they disagree; numbered cells first."""
+    found: list[int] = []
+    while (place := _best_parting(table, keys + found)) is not None:
+        found.append(place)
+    return sorted(found, key=lambda place: not are_numbered(table.filled_cells(place)))
 
 
-def telling_apart(table: Table, keys: list[int]) -> int | None:
-    """Where rows of one time, and of like cells in the `keys`, disagree: the column that best parts them."""
+def _best_parting(table: Table, keys: list[int]) -> int | None:
     times, (kind, kinds) = table.stamps, table.kinds(keys)
     moment = times.clock if times.offset is None else times.clock - times.offset
     slot = pd.Series(pd.factorize(moment)[0] * len(kinds) + kind)
@@ -69,8 +72,10 @@ def telling_apart(table: Table, keys: list[int]) -> int | None:
     codes = [p for p in table.values[:MOST_KINDS] if not describe([table.title(p)])[0].says_power]
     found = []
     for place in {*table.labels, *(codes if len(table.values) > 1 else ())} - {*keys}:
+        # A row's own number, or its reading, would part them too. A meter or a kind recurs.
         cells, parted = table.cells(place)[1], len(colliding.drop_duplicates(["slot", place]))
         is_code = len(cells) <= 2 * most and all(cell.isdigit() for cell in cells)
-        if parted >= 1.3 * slots and (is_code or (place in table.labels and 2 * len(cells) <= len(slot))):
+        recurs = is_code or (place in table.labels and 2 * len(cells) <= len(slot))
+        if recurs and parted - slots >= _LEAST_PARTED * slots:
             found.append((-parted, place not in table.labels, len(cells), place))
     return min(found)[-1] if found else None

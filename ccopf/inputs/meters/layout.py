@@ -2,6 +2,7 @@
 
 import json
 import re
+import zlib
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -77,6 +78,15 @@ class Request:
         return "PV" if self.kind == "pv" else "load"
 
 
+def lists_in(sums: list[str] | dict[str, list[str]] | None) -> list[list[str]]:
+    return list(sums.values()) if isinstance(sums, dict) else [] if sums is None else [sums]
+
+
+def checksum(layout: Layout) -> str:
+    """`init` writes it beside a guess, as the key `guessed`. It matches until the user changes the layout."""
+    return f"{zlib.crc32(json.dumps(layout.stated(), sort_keys=True).encode()):08x}"
+
+
 def read_layout(given: Path | dict[str, Any] | None, kind: str) -> Layout:
     """A file holds the keys alone, or the table [load_layout] or [pv_layout] among others."""
     place, keys = f"{kind}_layout", {} if given is None else given
@@ -85,15 +95,16 @@ def read_layout(given: Path | dict[str, Any] | None, kind: str) -> Layout:
         keys = table.get(f"{kind}_layout", table)
         if not isinstance(keys, dict) or {"load_layout", "pv_layout"} & keys.keys():
             raise InputError(f"{place} has no table [{kind}_layout].")
+    keys = {str(key).lower().replace("-", "_"): value for key, value in keys.items()}
     try:
-        layout = Layout(**{str(key).lower().replace("-", "_"): value for key, value in keys.items()})
+        guessed, layout = keys.pop("guessed", None), Layout(**keys)
     except ValidationError as error:
         raise InputError("\n".join(f"{place}: {_explained(fault)}." for fault in error.errors())) from None
     if layout.columns is not None and (layout.readings is not None or layout.meter):
         raise InputError(f"{place}: columns makes each column a meter, so leave out readings and meter.")
-    if layout.columns == [] or layout.readings in ([], {}):
+    if layout.columns == [] or layout.readings == {} or [] in lists_in(layout.readings):
         raise InputError(f"{place}: name at least one column of readings.")
-    return layout
+    return Layout() if guessed == checksum(layout) else layout
 
 
 def _explained(fault: Any) -> str:

@@ -106,7 +106,7 @@ def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
     except dates.AmbiguousDates as error:  # go on, to find any other doubts as well
         doubts, likeliest = [str(error)], request.layout.filled(dates=error.likeliest)
         table, known = public.opened(sheet, replace(request, layout=likeliest))
-    layout = guess.Guess(table, known, doubts).complete()
+    layout = guess.guessed(table, known, doubts)
     readings, parts = reader.follow(table, layout)
     units.drop_spikes(sheet, readings)
 

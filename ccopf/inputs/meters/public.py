@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Literal
 
 from ccopf.inputs.meters import reader
-from ccopf.inputs.meters.clock import HOUR
+from ccopf.inputs.meters.clock import DAY, HOUR
 from ccopf.inputs.meters.layout import Layout, Request
 from ccopf.inputs.meters.sheet import Sheet
 from ccopf.inputs.meters.stamps import Stamps
@@ -34,6 +34,7 @@ def opened(sheet: Sheet, request: Request) -> tuple[Table, Layout]:
     names_columns = layout.readings is not None or layout.columns is not None
     if source == "ausgrid":
         layout = layout.filled(meter=titles["customer"], dates=request.date_format or "day-first", unit="kWh")
+        layout = layout.filled(time_marks="end")
         table = open_table(sheet, request, layout)
         return table, _ausgrid(table, layout, titles["consumption category"], request)
     if source == "pecan_street" and not names_columns:
@@ -55,12 +56,10 @@ def opened(sheet: Sheet, request: Request) -> tuple[Table, Layout]:
 def _ausgrid(table: Table, layout: Layout, category: str, request: Request) -> Layout:
     """Load is general consumption (GC) plus controlled load (CL). PV is gross generation (GG)."""
     present = [cell.upper() for cell in table.cells(table.names.place(category))[1]]
-    if not table.intervals or table.stamps.label != "end":
+    if DAY not in table.intervals.values():
         raise InputError(f"{table.sheet.name} is an Ausgrid file, so it needs 48 columns, from 0:30 to 0:00")
-    if layout.rows is None and (unknown := sorted({*present} - {"GC", "CL", "GG"})):
-        table.sheet.note(f"left out rows that are not GC, CL or GG, but {listing(unknown)}")
     rows = ["GG"] if request.kind == "pv" else ["GC", "CL"] if "CL" in present else ["GC"]
-    return layout.filled(rows={category: rows}, time_marks="end")
+    return layout.filled(rows={category: rows})
 
 
 def _pecan_street(table: Table, circuits: list[str], request: Request) -> list[str] | dict[str, list[str]]:
@@ -73,7 +72,13 @@ def _pecan_street(table: Table, circuits: list[str], request: Request) -> list[s
     for code, row in filled.groupby(codes).any().drop(index=-1, errors="ignore").iterrows():
         has = row.index[row].tolist()
         pv = [own for own in ("solar", "solar2") if own in has] or [own for own in has if own == "gen"]
-        sums[homes[code]] = pv if request.kind == "pv" else ["use"] if "use" in has else ["grid", *pv]
+        sums[homes[code]] = (
+            pv
+            if request.kind == "pv"
+            else ["use"]
+            if "use" in has or "grid" not in circuits
+            else ["grid", *pv]
+        )
     if request.kind == "load" and not {"use", "gen", "solar", "solar2"} & {*circuits}:
         table.sheet.note("it has no column solar, so load is grid alone, net of any PV")
     if not any(sums.values()):

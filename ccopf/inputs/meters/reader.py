@@ -29,10 +29,25 @@ def follow(table: Table, layout: Layout) -> tuple[Readings, list[Part]]:
     kw = values.reshape(len(values), -1) if is_plain else np.empty((len(values), len(parts)), order="F")
     zeros = Counter[str]()
     for position, own in enumerate(parts.values()):
-        kw[:, position] = _added_up(own, line, zeros)
+        idle = _idle(own, line)
+        zeros.update(
+            {
+                p.title: n
+                for p, n in zip(own, idle.sum(axis=1), strict=True)
+                if not layout.meter or not np.isnan(p.readings).all()
+            }
+        )
+        kw[:, position] = np.where(idle, 0, [_kw(part, line) for part in own]).sum(axis=0)
     if counts := [f"{title!r} ({count:,})" for title, count in zeros.items() if count]:
         table.sheet.note(f"readings that are missing from a sum were taken as 0: {listing(counts)}")
     exports = dict.fromkeys(p.title for p in every if p.sign < 0 and not p.meter.endswith(KVAR))
+    (first,), opposite = describe([every[0].title]), {"load": ("pv", "export"), "pv": ("load",)}
+    if (
+        len(every) == 1
+        and first.flow in opposite[table.request.kind]
+        and first.name not in table.request.known_names
+    ):
+        table.sheet.note(f"{first.title!r} was read as {table.request.what}, though its title says otherwise")
     if exports and table.request.kind == "load" and every[0].sign > 0:
         net = "That is net of the customer's PV, so an inverter's profile counts that PV again"
         table.sheet.note(f"load is {every[0].title!r} less {quoted(exports, 1)}. {net}")
@@ -79,7 +94,7 @@ def meter_numbers(table: Table, place: int) -> tuple[np.ndarray, list[str]]:
 def _arranged(table: Table, layout: Layout) -> tuple[Timeline, np.ndarray, np.ndarray, dict[str, list[Part]]]:
     """What `grid.arrange` gives for the chosen rows and columns; and each meter's parts, as views of that."""
     selections = [layout.rows or {}, layout.kvar_rows or layout.rows or {}]
-    table = table.only((table.ranks(selections[0]) != 0) | (table.ranks(selections[1]) != 0))
+    table = _chosen_rows(table, selections)
     meter = table.names.place(layout.meter) if layout.meter else None
     series, meters = (np.zeros(len(table.frame), int), []) if meter is None else meter_numbers(table, meter)
     keys = sorted({table.names.place(column) for rows in selections for column in rows} - {meter})
@@ -91,6 +106,9 @@ def _arranged(table: Table, layout: Layout) -> tuple[Timeline, np.ndarray, np.nd
 
     in_titles = [column.unit for column in describe([table.title(place) for place in places])]
     in_rows = [units.in_rows(table, layout, kind == own, keys) for own in range(len(kinds))]
+    if not (keys or layout.unit) and len({in_rows[0], in_titles[0]} - {None}) > 1:
+        raise InputError(f"{table.sheet.name} says {in_titles[0]} in its header but {in_rows[0]} in its rows")
+    # For kW and for kvar: the kinds of row that are added up, in the layout's order, with their signs.
     ranks = [pd.Series(table.ranks(own)).groupby(kind).first() for own in selections]
     ranks = [own[own != 0].sort_values(key=abs) for own in ranks]
     first_series, parts = {name: i * len(kinds) for i, name in enumerate(meters)}, dict[str, list[Part]]()
@@ -99,12 +117,21 @@ def _arranged(table: Table, layout: Layout) -> tuple[Timeline, np.ndarray, np.nd
             for place, sign in map(table.names.signed, terms):
                 at, column = first_series.get(name.removesuffix(KVAR), 0) + own, places.get_loc(place)
                 title = " ".join(kinds[own]) if len(kinds) > 1 else table.title(place)
-                said = [unit for unit in (in_rows[own], in_titles[column]) if unit][: 1 if keys else 2]
-                data = values[:, at, column], rows[:, at], at * len(places) + column
-                parts.setdefault(name, []).append(Part(name, title, sign * np.sign(rank), said, *data))
+                part = Part(name, title, sign * np.sign(rank), values[:, at, column], rows[:, at])
+                part.said, part.place = in_rows[own] or in_titles[column], at * len(places) + column
+                parts.setdefault(name, []).append(part)
         if meters and name.endswith(KVAR) and np.isnan(parts[name][0].readings).all():
             del parts[name]
     return line, values, rows, parts
+
+
+def _chosen_rows(table: Table, selections: list[dict[str, list[str]]]) -> Table:
+    is_chosen = np.any([table.ranks(rows) != 0 for rows in selections], axis=0)
+    if not is_chosen.all():
+        codes, kinds = table.kinds([table.names.place(column) for column in selections[0]])
+        others = quoted(" ".join(kinds[code]) for code in pd.unique(codes[~is_chosen]))
+        table.sheet.note(f"left out {(~is_chosen).sum():,} rows, of {others}")
+    return table.only(is_chosen)
 
 
 def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> dict[str, list[str]]:
@@ -131,26 +158,25 @@ def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> dict[str,
     return kw | {name + KVAR: terms for name, terms in kvar.items() if terms and table.request.kind == "load"}
 
 
-def _added_up(parts: list[Part], line: Timeline, zeros: Counter[str]) -> np.ndarray:
-    """One meter's kW. A missing reading makes a gap, unless its part is not in use: `zeros` counts those."""
-    present = np.array([~np.isnan(part.readings) for part in parts])
-    signs, day = (
-        np.array([part.sign for part in parts]),
-        (line.clock - line.clock[0] // clock.DAY * clock.DAY) // clock.DAY,
-    )
+def _kw(part: Part, line: Timeline) -> np.ndarray:
+    readings = totals.differences(part.readings, line) if part.is_total else part.readings
+    power = readings * (clock.HOUR / line.lengths) if part.unit.endswith("h") else readings
+    return part.sign * power / (1 / headers.UNITS[part.unit])  # dividing by 1000 is exact; 0.001 is not
+
+
+def _idle(parts: list[Part], line: Timeline) -> np.ndarray:
+    """By part and time: where a missing reading means that the part is not in use. Any other is a gap."""
+    present, signs = ~np.isnan([part.readings for part in parts]), np.array([part.sign for part in parts])
     # Tariffs take turns: each stands in for the first part while that has no reading.
     leads = (signs == signs[0]) & (2 * (present & present[0]).sum(axis=1) < present.sum(axis=1))
-    leads[0] = True
-    is_read, total = present[leads].any(axis=0), np.zeros(len(day))
-    for part, own, is_lead in zip(parts, present, leads, strict=True):
-        is_idle = ~own & is_read
-        if not is_lead and own.any():
-            # An export that has not begun; or rows that are often left out, as opposed to one that is lost.
-            is_sparse = (np.bincount(day, part.rows > 0) < 0.9 * np.bincount(day, is_read))[day]
-            is_idle &= ((part.sign < 0) & (np.cumsum(own) == 0)) | ((part.rows == 0) & is_sparse)
-        readings = totals.differences(part.readings, line) if part.is_total else part.readings
-        readings = readings * (clock.HOUR / line.lengths) if part.unit.endswith("h") else readings
-        # Dividing by 1000 is exact, where multiplying by 0.001 is not.
-        total += np.where(is_idle, 0, part.sign * readings / (1 / headers.UNITS[part.unit]))
-        zeros[part.title] += is_idle.sum() if own.any() else 0
-    return total
+    leads[0], day = True, line.clock // clock.DAY
+    is_read = present[leads].any(axis=0)
+    idle = ~present & is_read
+    for i in np.flatnonzero(~leads & present.any(axis=1)):
+        if signs[i] == signs[0]:  # such as a controlled load, which has no row while it is off
+            idle[i] &= parts[i].rows == 0
+        elif present[i].sum() > 0.9 * is_read[np.isin(day, day[present[i]])].sum():
+            idle[i] &= (
+                np.cumsum(present[i]) == 0
+            )  # an export that lists its zeros is idle only until it starts
+    return idle

@@ -76,7 +76,7 @@ def time_columns(sheet: Sheet, stated: list[int] | None) -> tuple[list[int], lis
             bool(in_utc),
             not is_local,
             names_end(names[place]),
-            not timed(place),
+            not timed(place) or (bool(clocks) and len({*samples[place]}) == 1),  # such as a time of revision
             place not in named,
         )
 

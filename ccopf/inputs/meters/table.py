@@ -11,7 +11,7 @@ import pandas as pd
 
 from ccopf.files.tables import is_numeral, quoted
 from ccopf.inputs.meters import columns, days, headers, stamps
-from ccopf.inputs.meters.layout import Layout, Request
+from ccopf.inputs.meters.layout import Layout, Request, lists_in
 from ccopf.inputs.meters.sheet import Sheet, combinations, texts
 from cosim.errors import InputError
 
@@ -101,7 +101,7 @@ def open_table(sheet: Sheet, request: Request, known: Layout) -> Table:
     titles = [own if own and counts[_key(own)] == 1 else f"column {p + 1}" for p, own in enumerate(header)]
     names = Names(titles, f"{sheet.name} has no column")
     time = None if known.time is None else [names.place(name) for name in known.time]
-    sums = [own for sums in (known.readings, known.kvar) for own in _lists(sums)]
+    sums = [own for sums in (known.readings, known.kvar) for own in lists_in(sums)]
     summed = {names.place(term) for terms in sums for term in terms}
     keys = {names.place(own) for own in (known.meter, *(known.rows or ()), *(known.kvar_rows or ())) if own}
 
@@ -122,10 +122,6 @@ def open_table(sheet: Sheet, request: Request, known: Layout) -> Table:
         titles[values[0]] = request.kind + unit
         names = Names(titles, names.lacking)
     return Table(sheet, request, names, frame, times, time, labels, values, intervals)
-
-
-def _lists(sums: list[str] | dict[str, list[str]] | None) -> list[list[str]]:
-    return list(sums.values()) if isinstance(sums, dict) else [sums or []]
 
 
 def _is_label(sheet: Sheet, place: int) -> bool:

@@ -11,18 +11,28 @@ from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
 
 RUNNING_TOTAL = "like a running total"
-"""These words are in the note on readings that are likely to be totals, but have no unit of energy."""
+"""These words are in the note on readings that are likely to be totals, but were not read so."""
+_LEAST_COUNT = 50  # a steady reading below this is more likely a steady load than a counter
+
+
+def _without_dropouts(total: np.ndarray) -> np.ndarray:
+    """A logger that sleeps writes 0, and then goes on where it was. That is no reset."""
+    counted = pd.Series(np.where(total == 0, np.nan, total))
+    is_dropout = (total == 0) & (counted.bfill() >= counted.ffill()).to_numpy()
+    is_dropout[1:-1] |= (total[1:-1] < total[:-2] / 2) & (total[2:] >= total[:-2])
+    is_asleep_at_an_end = is_dropout.sum() > (total == 0).sum() / 2
+    return np.where(is_dropout | ((total == 0) & is_asleep_at_an_end), np.nan, total)
 
 
 def _trend(readings: np.ndarray, clock: np.ndarray) -> tuple[bool, bool]:
-    """Whether they fall once a day at most, as a total does; and whether they also rise as only one does."""
-    read, days = readings[~np.isnan(readings)], np.ptp(clock) / DAY
-    changes = np.diff(read)
+    """Whether they hardly ever fall, but for daily resets; and if they also rise as only a total does."""
+    read = pd.Series(_without_dropouts(readings)).dropna().to_numpy()
+    changes, resets = np.diff(read), int((read[1:] < read[:-1] / 2).sum())
     falls, rises = int((changes < 0).sum()), int((changes > 0).sum())
-    resets = int((read[1:] < read[:-1] / 2).sum())
-    could_be = resets <= days + 2 and falls - resets <= len(read) // 500 and not (read < 0).any()
-    is_far_above_its_steps = rises >= 3 and not falls and read[0] > 20 * changes.max()
-    return bool(could_be), bool(could_be and (rises >= 4 * falls + 10 or is_far_above_its_steps))
+    could_be = resets <= np.ptp(clock) / DAY + 2 and falls - resets <= max(len(read) // 500, rises // 50)
+    could_be = bool(could_be and not (read < 0).any())
+    is_short_counter = 3 <= rises == len(changes) and read[0] > 20 * changes.max()
+    return could_be, bool(could_be and (rises >= 4 * falls + 10 or is_short_counter))
 
 
 def is_running_total(readings: pd.Series) -> bool:
@@ -31,8 +41,9 @@ def is_running_total(readings: pd.Series) -> bool:
 
 
 def as_power(sample: pd.DataFrame) -> pd.DataFrame:
-    """Roughly, and in any unit: enough to see when each column is in use."""
-    return sample.apply(lambda own: own.diff().clip(lower=0) if is_running_total(own) else own)[1:].fillna(0)
+    """Roughly, and in any unit: enough to see when each column is in use. A constant one never is."""
+    power = sample.apply(lambda own: own.diff().clip(lower=0) if is_running_total(own) else own)
+    return power[1:].fillna(0) * (sample.nunique() > 1)
 
 
 def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> None:
@@ -42,30 +53,40 @@ def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> Non
         raise InputError(f'{sheet.name}: a running total needs a unit of energy, such as unit = "kWh".')
     trends = {part: _trend(part.readings, line.elapsed) for part in energies}
     counted = dict.fromkeys(part.meter.removesuffix(KVAR) for part in energies if trends[part][1])
-    are_all = bool(counted) and all(could_be for could_be, _ in trends.values())
     for part in energies:
-        seems = trends[part][0] and (are_all or part.meter.removesuffix(KVAR) in counted)
+        is_idle_counter = bool(counted and np.nanmin(part.readings, initial=np.inf) > _LEAST_COUNT)
+        seems = trends[part][0] and (is_idle_counter or part.meter.removesuffix(KVAR) in counted)
         part.is_total = seems if layout.running_total is None else layout.running_total
     if counted and layout.running_total is None:
         why = "since it hardly ever falls. An interval whose energy a reset hides is a gap"
         sheet.note(f"the energy of {listing(list(counted))} was read as a running total, {why}")
-    rising = [p for p in parts if p.is_assumed and p.unit == "kW" and _trend(p.readings, line.elapsed)[1]]
-    if suspects := [p.meter for p in rising if np.nanmax(p.readings) > min(2 * np.nanmin(p.readings), 50)]:
-        advice = f"If they are totals, give their unit: --{table.request.kind}-unit kWh (or Wh)"
-        sheet.note(f"{listing(suspects)} hardly ever fall, {RUNNING_TOTAL}, but were read as kW. {advice}")
+    unsure = [p for p in parts if not p.is_total and (p.is_assumed or p in trends)]
+    if layout.running_total is None and (suspects := [p.meter for p in unsure if _is_suspect(p, line)]):
+        kind = table.request.kind
+        advice = (
+            f"If they are totals, give --{kind}-unit kWh (or Wh), and running_total = true in --{kind}-layout"
+        )
+        sheet.note(f"{listing(suspects)} look {RUNNING_TOTAL}, but were read as they stand. {advice}")
+
+
+def _is_suspect(part: Part, line: Timeline) -> bool:
+    """It rises with no unit of energy; or, like a counter of net energy, lies far above its own changes."""
+    read = part.readings[~np.isnan(part.readings)]
+    if len(read) < 3 or read.max() <= min(2 * read.min(), _LEAST_COUNT):
+        return False
+    is_far_above = np.median(read) > 200 * np.abs(np.diff(read)).mean() > 0
+    return bool(is_far_above or (part.is_assumed and _trend(part.readings, line.elapsed)[1]))
 
 
 def differences(total: np.ndarray, line: Timeline) -> np.ndarray:
     """A total is read at its row's time, so an interval's energy is the next row's less its own."""
-    total = total.copy()
-    # One reading that drops out of the run, and comes back to it, is no reset.
-    total[1:-1][(total[1:-1] < total[:-2]) & (total[2:] >= total[:-2])] = np.nan
+    total, days = _without_dropouts(total), np.ptp(line.elapsed) / DAY
     energy = np.where(np.diff(line.elapsed) == line.lengths[:-1], np.diff(total), np.nan)
-    resets = np.flatnonzero(np.diff(total) < 0)
-    # A daily counter starts from 0. If it reads just that, it tells nothing of the interval before.
-    is_daily = len(resets) >= max(np.ptp(line.elapsed) / DAY / 2, 2)
-    for at in resets:
-        was_idle = at > 0 and energy[at - 1] == 0
-        is_known = is_daily and energy[at] < 0 and (total[at + 1] > 0 or was_idle)
+    # A counter of net energy often runs backwards. Any other falls only by a reset or a fault.
+    falls = np.flatnonzero(np.diff(total) < 0) if _trend(total, line.elapsed)[0] else np.empty(0, int)
+    is_reset = total[falls + 1] < total[falls] / 2
+    for at, is_daily in zip(falls, is_reset & (is_reset.sum() >= max(days / 2, 2)), strict=True):
+        # A daily counter starts from 0. If it reads just that, it tells nothing of the interval before.
+        is_known = is_daily and energy[at] < 0 and (total[at + 1] > 0 or (at > 0 and energy[at - 1] == 0))
         energy[at] = total[at + 1] if is_known else np.nan
     return np.append(np.nan, energy) if line.labelled_by_end else np.append(energy, np.nan)

@@ -53,9 +53,17 @@ def with_units_out_of_cells(sheet: Sheet) -> Sheet:
     return replace(sheet, header=replace(sheet.header, names=names, sample=sample), load=load)
 
 
-def unit_above_header(sheet: Sheet) -> str | None:
+def _unit_above_header(sheet: Sheet) -> str | None:
     named = {unit_named(text) for text in _UNIT_IN_TITLES.findall(sheet.header.titles)}
     return named.pop() if len(named) == 1 else None
+
+
+def is_in_doubt(table: Table) -> bool:
+    """Whether nothing states a unit, at a step where kW and kWh differ."""
+    titles = [*table.names.titles, *(title_of(table.cells(place)[1][:20]) for place in table.labels)]
+    is_stated = table.request.unit or _unit_above_header(table.sheet) or any(c.unit for c in describe(titles))
+    times = np.unique([*table.intervals.values()] or table.stamps.clock)
+    return not is_stated and np.nanmin(np.diff(times), initial=clock.DAY) != clock.HOUR
 
 
 def in_rows(table: Table, layout: Layout, rows: np.ndarray, keys: list[int]) -> str | None:
@@ -79,23 +87,22 @@ def settle(table: Table, layout: Layout, parts: list[Part], step: int) -> None:
     """Set each part's unit: the layout's, or the file's, or the option's, or else kW."""
     sheet, request, flag = table.sheet, table.request, f"--{table.request.kind}-unit"
     active = [part for part in parts if not part.meter.endswith(KVAR)]
-    said = sorted({unit for part in active for unit in part.said})
-    if not layout.unit and len({*active[0].said}) > 1:
-        raise InputError(f"{sheet.name} says both {' and '.join(said)}, in its header and its rows; keep one")
+    said = sorted({part.said for part in active if part.said})
     if request.unit and (given := [layout.unit] if layout.unit else said) not in ([], [request.unit]):
         raise InputError(f"{sheet.name} is in {listing(given)}, but {flag} is {request.unit}; drop that")
     if layout.unit and said not in ([], [layout.unit]):
         sheet.note(f"it says {listing(said)}, but was read in its layout's {layout.unit}")
-    above = None if said else unit_above_header(sheet)
+    above = None if said else _unit_above_header(sheet)
     for part in active:
-        part.unit = layout.unit or next(iter(part.said), request.unit or above or "kW")
+        part.unit = layout.unit or part.said or request.unit or above or "kW"
         part.is_assumed = not (layout.unit or part.said or request.unit)
     of_meter = {part.meter + KVAR: part.unit for part in active}
     for part in parts[len(active) :]:
-        part.unit = next(iter(part.said), of_meter[part.meter])
+        part.unit = part.said or of_meter[part.meter]
 
     plain = list(dict.fromkeys(part.meter for part in active if part.is_assumed))
     hint = _OTHER_UNITS.search(" ".join([sheet.header.titles, *sheet.header.names]))
+    hint = hint or re.search(r"[(\[].+[)\]]", active[0].title if active[0].is_assumed else "")
     are_devices = not layout.meter and any({name, stem(name)} & request.devices for name in plain)
     if plain and above not in (None, "kW"):
         sheet.note(f"it names {above} above its header, and was read so; if wrongly, give {flag}")

@@ -69,7 +69,7 @@ REFUSED = {
     "only one time": table("1,2"),
     "no header": table("1.5,2", "3,4", header=""),
     "2 columns have this name": table("1,2", "3,4", header="time,a,A"),
-    "column 2 has readings but no name": table("1,2", "3,4", header="time,,b"),
+    "'column 2', 'b' differ in kind": table("1,2", "3,4", header="time,,b"),
     "row 2, column 'time': 'oops'": table("1,2", "3,4", "5,6", header="time,a,b\noops,1.5,2"),
     "'2023-02-30 10:00' is not a date": table("1,2", "3,4") + "2023-02-30 10:00,1,2",
     "row 4, column 'time': the time is missing": table("1,2", "3,4") + ",1,2\n2023-06-20 10:02,1,2",

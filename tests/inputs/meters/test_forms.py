@@ -240,11 +240,15 @@ def test_ausgrid(read):
     a, b, c = (column for _, column in CLEAN[:96].items())
     text = ausgrid({(10, "GC"): a, (10, "GG"): b, (2, "CL"): b, (2, "GC"): c, (2, "GG"): a})
     load = read(text)
-    assert (load.summary["layout"], remarks(load.notes)) == ("ausgrid", [])
+    assert (load.summary["layout"], remarks(load.notes)) == (
+        "ausgrid",
+        [f"{load.name}: left out 4 rows, of 'GG'."],
+    )
     assert_same(load.kw, pd.DataFrame({"2": b + c, "10": a}))
     assert_same(read(text, "pv", unit="kWh").kw, pd.DataFrame({"2": a, "10": b}))
+    assert_same(read(text, time_label="start").kw, load.kw)
     assert "taken as 0" in read(ausgrid({(1, "GC"): a, (1, "CL"): b[:48]})).notes[0]
-    assert "not GC, CL or GG, but XX" in read(text.replace("CL", "XX")).notes[0]
+    assert "left out 6 rows, of 'GG', 'XX'" in read(text.replace("CL", "XX")).notes[0]
     for faulty, message in [
         (text.replace(",0:00,", ",note,"), "48 columns"),
         (text.replace("2,3.78,2076,CL", "2,3.78,2076,GC"), "conflicts"),

@@ -50,6 +50,30 @@ def assert_gives(profile, *meters):
 
 
 PLAIN = {
+    "meters named by letters": (
+        "load",
+        long("meter", {"A": HOME, "V": BY_DAY + 1, "W": WARMTH}),
+        [HOME, BY_DAY + 1, WARMTH],
+    ),
+    "meters named by words": (
+        "load",
+        long("customer", {"Gas station": HOME, "Price": WARMTH}),
+        [HOME, WARMTH],
+    ),
+    "a phase beside the meter": (
+        "load",
+        pd.concat([wide(meter=f"h{i}", kW=i * HOME, phase=own) for i, own in enumerate("AVW", 1)]),
+        [HOME, 2 * HOME, 3 * HOME],
+    ),
+    "an empty column": ("load", wide(kWh=HOME, Ersatzwert=None), [HOME]),
+    "a price": ("load", wide(**{"Förbrukning （K Wh）": HOME, "Spotpris (öre/kWh)": WARMTH}), [HOME]),
+    "numbered load and PV": ("pv", wide(load1=HOME, pv1=ROOF, pv2=ROOF / 2), [ROOF, ROOF / 2]),
+    "a steady load beside a counter": (
+        "load",
+        wide(**{"h1 (kWh)": counter(HOME), "h2 (kWh)": 0.25}),
+        [HOME, 0.25 + 0 * HOME],
+    ),
+    "an export that is blank when zero": ("load", wide(Import=TAKEN, Export=GIVEN[GIVEN > 0]), [HOME - ROOF]),
     "irradiance in kW/m2": ("pv", wide(**{"sun (kW/m2)": ROOF / 5, "AC output (W)": 1000 * ROOF}), [ROOF]),
     "feed-in beside load": (
         "load",
@@ -110,6 +134,33 @@ def test_a_plain_file_is_right_as_it_comes_and_with_its_printed_layout(read, cas
 
 # The kind, the file, words of the refusal, the one correction if any, and the right answer.
 UNCLEAR = {
+    "two tariffs each way": (
+        "load",
+        wide(
+            **{
+                f"{way} T{1 + by_day} kWh": counter(own * ((TIME.hour >= 7) == by_day))
+                for way, own in (("Import", TAKEN), ("Export", GIVEN))
+                for by_day in (0, 1)
+            }
+        ),
+        "take turns",
+        {},
+        HOME - ROOF,
+    ),
+    "OBIS codes in rows": (
+        "load",
+        long("OBIS", {"1.8.0": TAKEN, "2.8.0": GIVEN}),
+        "rows of 'OBIS'",
+        {},
+        HOME - ROOF,
+    ),
+    "self consumption": (
+        "load",
+        wide(**{"Consumption": HOME, "Self consumption": HOME - TAKEN}),
+        "differ in kind",
+        {},
+        HOME,
+    ),
     "tariffs and gas": (
         "load",
         wide(**{"Electricity night tariff": BY_NIGHT, "Electricity day tariff": BY_DAY, "Gas": 0.1}),
@@ -175,7 +226,7 @@ UNCLEAR = {
         HOME - ROOF,
     ),
     "load beside PV": ("load", wide(kulutus=HOME, tuotanto=ROOF), "follow the sun", {}, HOME),
-    "PV beside load": ("pv", wide(kulutus=HOME, tuotanto=ROOF), "follow the sun", {}, ROOF),
+    "PV beside load": ("pv", wide(kulutus=HOME, tuotanto=ROOF), "not zero at night", {}, ROOF),
     "phases": ("load", wide(**{f"moc L{i} [kW]": HOME * i / 6 for i in (1, 2, 3)}), "phases", {}, HOME),
     "gas rows": (
         "load",
@@ -300,6 +351,20 @@ def test_readings_that_are_cut_or_taken_as_zero_are_counted(read):
     only_when_exporting = read(long("kind", {"Import": TAKEN, "Export": GIVEN[GIVEN > 0]}, meter="m1"))
     assert_gives(only_when_exporting, HOME - ROOF)
     assert f"taken as 0: 'Export' ({(GIVEN == 0).sum()})" in only_when_exporting.notes[0]
+    lost_day = read(long("kind", {"Import": TAKEN, "Export": GIVEN[TIME.day != 14]}, meter="m1"))
+    assert lost_day.summary["dropped_times"] == 24
+
+
+@pytest.mark.parametrize("fault", ["a dip", "zeros", "asleep at night"])
+def test_a_counter_with_faults_is_still_a_counter(read, fault):
+    true = ROOF if fault == "asleep at night" else HOME
+    total = counter(true)
+    if fault == "a dip":
+        total.iloc[40] = total.iloc[39] - 0.001
+    else:
+        total[(ROOF + ROOF.shift(fill_value=0) == 0) if true is ROOF else slice(40, 47)] = 0
+    kw = read(wide(kWh=total), "pv" if true is ROOF else "load").kw["kwh"].drop(TIME[40], errors="ignore")
+    assert len(kw) > 80 and kw.tolist() == pytest.approx(true[kw.index].tolist(), abs=1e-9)
 
 
 @pytest.mark.parametrize("label", ["time", "end"])

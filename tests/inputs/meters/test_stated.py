@@ -68,6 +68,19 @@ def test_sums_and_kvar_by_meter_and_columns_by_number(read):
     assert table.to_numpy() == pytest.approx(np.c_[USE - SUN, 2 * USE, USE / 4])
 
 
+def test_a_counter_of_net_energy_runs_backwards(read):
+    net = pd.DataFrame({"kWh": 4000 + np.cumsum(USE - SUN) / 2}, TIME + TIME.freq)
+    assert "like a running total" in " ".join(read(net).notes)
+    assert read(net, running_total=True).kw["kwh"].tolist() == pytest.approx((USE - SUN)[1:])
+
+
+def test_rows_may_choose_meters(read):
+    rows = pd.concat(pd.DataFrame({"meter": f"m{i}", "kW": i * USE}, TIME) for i in (1, 2, 3))
+    profile = read(rows, rows={"meter": ["m1", "m3"]})
+    assert profile.kw.mean().to_dict() == pytest.approx({"m1": USE.mean(), "m3": 3 * USE.mean()})
+    assert "left out 288 rows, of 'm2'" in profile.notes[0]
+
+
 def test_time_in_parts_and_by_its_end(read):
     ends = TIME + TIME.freq
     parts = {"Jahr": ends.year, "Monat": ends.month, "Tag": ends.day, "Stunde": ends.hour, "Min": ends.minute}
@@ -88,6 +101,7 @@ def test_time_in_parts_and_by_its_end(read):
         ({"running_total": "yes"}, "running_total should be"),
         ({"readings": "temperatuur", "running_total": True}, "needs a unit of energy"),
         ({"readings": []}, "at least one column"),
+        ({"readings": {"a": []}}, "at least one column"),
         ({"rows": ["stroom"]}, "rows should be"),
         ({"rows": {"soort": []}}, "no row that"),
         ({"columns": "all", "meter": "soort"}, "leave out readings and meter"),
@@ -172,25 +186,25 @@ def test_pv_in_utc_far_from_the_loads_clock_is_refused_until_it_has_a_zone(files
     assert pv.index.equals(TIME) and pv["roof"].tolist() == SUN.tolist()
 
 
-def test_check_init_and_the_result_give_the_layout_that_was_used(files, tmp_path, caplog):
+def test_check_init_and_the_result_give_the_layout_that_was_used(files):
     used = {"time": "Datum", "readings": ["town (kWh)"], "unit": "kWh", "running_total": False}
     assert tomllib.loads(layouts_in(run("check", files, "--load", "town.csv").stdout)) == {
         "load_layout": used
     }
     path = ccopf.init_study(files, load="town.csv", baselines=(), jobs=1, report=False, v_min=0.9)
-    assert tomllib.loads(path.read_text())["load_layout"] == used
+    assert tomllib.loads(path.read_text())["load_layout"].items() > used.items()
+    assert "read in kWh" in run("check", path).stdout
     result = ccopf.Study(path).validate({"roof": 0.0})
     details = json.loads((result.save("out") / "result.json").read_text())
     assert details["profiles"]["meters"]["load"]["layout_used"] == used | {"time": ["Datum"]}
-    assert ccopf.Result.load("out").facts.settings.load_layout == used
+    assert ccopf.Result.load("out").facts.settings.load_layout.items() > used.items()
 
-    other = pd.DataFrame({"town": 3.0}, TIME.rename("time"))
-    assert (
-        set(ccopf.Study(path, load=other).load_kw["town"]) == {3} and "not used for this one" in caplog.text
-    )
-    path.write_text(path.read_text().replace("# guessed", ""))
+    # Until it is changed, the guess binds no later file.
+    pd.DataFrame({"town (W)": 3000}, TIME.rename("time")).to_csv("town.csv")
+    assert set(ccopf.Study(path).load_kw["town"]) == {3}
+    path.write_text(path.read_text().replace("running_total = false", "running_total = true"))
     with pytest.raises(InputError, match="no column 'Datum'"):
-        ccopf.Study(path, load=other).load_kw  # noqa: B018
+        ccopf.Study(path).load_kw  # noqa: B018
 
 
 def test_init_turns_no_doubt_or_assumption_into_a_statement(files, tmp_path, caplog):
