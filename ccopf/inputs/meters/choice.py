@@ -9,7 +9,7 @@ import pandas as pd
 
 from ccopf.files.tables import quoted
 from ccopf.inputs.meters import clock, headers, totals
-from ccopf.inputs.meters.columns import Column, are_numbered, says, stem
+from ccopf.inputs.meters.columns import Column, are_numbered, are_series, says, stem
 from ccopf.inputs.meters.layout import Request
 
 Sums = list[tuple[str, list[str]]]
@@ -17,6 +17,7 @@ Sums = list[tuple[str, list[str]]]
 
 _BOOKKEEPING = r"unnamed \d+|index|row|n[or]|year|month|(week)?day|minute|temp|(note|comment|remark|flag)s?"
 _TOTAL = "totals?|sum"
+_FAR_LARGER = 8
 
 
 def choose(columns: list[Column], sample: pd.DataFrame, request: Request, just_one: bool) -> tuple[Sums, str]:
@@ -29,7 +30,8 @@ def choose(columns: list[Column], sample: pd.DataFrame, request: Request, just_o
     leading = [replace(by_title[terms[0]], name=name) for name, terms in sums]
     if any(column.name in known or column.stem in known for column in leading):
         return sums, ""
-    doubt = _doubt(leading, sample, request) if len(columns) > 1 or not sums else ""
+    are_flows_named = len({column.flow for column in others} - {None}) > 1
+    doubt = _doubt(leading, sample, request, are_flows_named) if len(columns) > 1 or not sums else ""
     if just_one and len(sums) > 1:
         doubt = doubt or "each may be the reading"
     pool = [column for column in others if column.flow != "gas"] or columns
@@ -47,9 +49,9 @@ def _beside_the_point(column: Column, columns: list[Column]) -> bool:
     name = " ".join(headers.words(column.name)) or column.name
     if column.other or (len(columns) > 1 and re.fullmatch(f"{_BOOKKEEPING}|status|quality|#", name)):
         return True
-    if re.fullmatch(_TOTAL, name):  # of two or more meters, or of one that is numbered
+    if re.fullmatch(_TOTAL, name):  # of the other columns, unless it may be the only one that is the load
         rest = [c.name for c in columns if c != column and not (c.other or c.reactive)]
-        return len(rest) > 1 or (bool(rest) and are_numbered(rest))
+        return len(rest) > 1 or any(are_numbered([own]) or not stem(own) for own in rest)
     if not column.unit and (marked := re.fullmatch(r"(.+)[ _-][vuia]|[vui]", column.name)):
         return any((c.unit or c.reactive or c.name == "p") and marked[1] in (None, c.name) for c in columns)
     return says(column.title, "dc") and any(says(c.title, "ac") for c in columns)
@@ -72,26 +74,31 @@ def _by_flow(columns: list[Column], request: Request) -> Sums:
     return sums
 
 
-def _doubt(columns: list[Column], sample: pd.DataFrame, request: Request) -> str:
+def _doubt(columns: list[Column], sample: pd.DataFrame, request: Request, are_flows_named: bool) -> str:
     """Why these may not be so many meters of the wanted kind."""
-    titles, names = [column.title for column in columns], [column.name for column in columns]
-    is_series = len({re.sub(r"\d+", "", name) for name in names}) == 1 < len({*names}) and are_numbered(names)
+    titles, is_series = [column.title for column in columns], are_series([column.name for column in columns])
     if all(column.flow == "gas" for column in columns):
         return f"none is plainly {request.what}, in kW, W, kWh or Wh"
     if not is_series and len({column.unit for column in columns}) > 1:
         return f"{quoted(titles)} differ in unit"
-    # Such as PV beside load; a total beside its parts; or "Consumption" beside "Self consumption".
-    kinds = {(c.flow in (None, request.kind), says(c.title, _TOTAL), bool(c.stem)) for c in columns}
-    if not is_series and len(kinds) > 1:
+    # Gas beside electricity; a total beside its parts; or "Consumption" beside "Self consumption".
+    kinds = {(c.flow == "gas", says(c.title, _TOTAL), bool(c.stem)) for c in columns}
+    is_own_kind = {column.flow == request.kind and are_flows_named for column in columns}
+    if not is_series and (len(kinds) > 1 or len(is_own_kind) > 1):
         return f"{quoted(titles)} differ in kind"
     if _are_phases(columns):
         return f"{quoted(titles)} may be the phases of one meter"
     if len(columns) == 1 and columns[0].says_power:
         return ""
-    return doubt_from_readings(sample[titles], request, is_series)
+    # With no unit, one of a few that is far larger may be a temperature. One that is all 0 may be an export.
+    sizes, few = sample[titles].abs().mean(), len(columns) <= 4 < len(sample) and not are_numbered(titles)
+    is_far_larger = columns[0].unit is None and sizes.max() > _FAR_LARGER * sizes[sizes > 0].min()
+    is_uneven = few and (is_far_larger or (request.kind == "load" and sizes.min() == 0 < sizes.max()))
+    doubt = doubt_from_readings(sample[titles], request, is_series)
+    return doubt or (f"{quoted(titles)} differ greatly in size" if is_uneven else "")
 
 
-def doubt_from_readings(sample: pd.DataFrame, request: Request, is_series: bool = False) -> str:
+def doubt_from_readings(sample: pd.DataFrame, request: Request, is_series: bool) -> str:
     """Readings speak in any language. In a series, such as h1, h2, h3, only taking turns tells."""
     power, titles = totals.as_power(sample).loc[:, sample.nunique() > 1], quoted(sample.columns)
     if _take_turns(power):
@@ -122,10 +129,10 @@ def _are_phases(columns: list[Column]) -> bool:
 
 
 def _take_turns(power: pd.DataFrame) -> bool:
-    """Two or more are in use, each mostly alone; or, with a pause for export, almost never together."""
+    """Two or more are in use, each mostly alone; or just two, with pauses, and almost never together."""
     in_use = (power != 0).sum(axis=1)
-    alone, together = (in_use == 1).mean(), (in_use > 1).mean()
-    return ((power != 0).mean() > 0.05).sum() > 1 and (alone > 0.75 or (alone > 0.35 and together < 0.02))
+    alone, together, columns = (in_use == 1).mean(), (in_use > 1).mean(), ((power != 0).mean() > 0.05).sum()
+    return (columns > 1 and alone > 0.75) or (columns == 2 and alone > 0.35 and together < 0.02)
 
 
 def _by_hour(power: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:

@@ -22,7 +22,7 @@ _FLOWS = {
 _POWER = "active|reactive|power|energy|electric|electricity"
 _ROLES = "|".join([_POWER, *[*_FLOWS.values()][1:], "interval|grid|to|from|[km]?wh|[km]w"])
 _OTHER_QUANTITIES = (
-    "costs?|price|tariff|rate|amount|eur|usd|gbp|aud|voltage|volts?|vrms|current|intensity|irms|amps|frequency"
+    "costs?|price|tariff|rate|tax|amount|eur|usd|gbp|aud|voltage|volts?|vrms|current|intensity|irms|amps|frequency"
     "|factor|pf|kva|irradiance|ghi|dni|dhi|temperature|wind|albedo|humidity"
 )
 _MONEY = re.compile(r"[$€£]|\b(?:cost|price|tariff|cents?|pence|ct|snt|eur)\b.*(?:/|per)[\s_]*[km]wh", re.I)
@@ -95,6 +95,11 @@ def title_of(cells: Sequence[str]) -> str:
 def are_numbered(names: Sequence[str]) -> bool:
     """As meters often are. OBIS codes, such as 1.8.0, number registers instead."""
     return all(re.search(r"\d", name) and not re.search(r"\d\.\d+\.\d", name) for name in names)
+
+
+def are_series(names: Sequence[str]) -> bool:
+    """Such as h1, h2, h10: they differ in their numbers alone."""
+    return are_numbered(names) and len({re.sub(r"\d+", "", name) for name in names}) == 1 < len({*names})
 
 
 def natural(name: str) -> tuple[list[str], str]:

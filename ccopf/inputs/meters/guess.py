@@ -8,8 +8,17 @@ import numpy as np
 import pandas as pd
 
 from ccopf.files.tables import Faults, quoted
-from ccopf.inputs.meters import choice, labels, reader, units
-from ccopf.inputs.meters.columns import Column, are_numbered, describe, is_id, says, title_of, with_p_and_q
+from ccopf.inputs.meters import choice, clock, labels, reader, totals, units
+from ccopf.inputs.meters.columns import (
+    Column,
+    are_numbered,
+    are_series,
+    describe,
+    is_id,
+    says,
+    title_of,
+    with_p_and_q,
+)
 from ccopf.inputs.meters.layout import Layout, Unclear, layout_text
 from ccopf.inputs.meters.sheet import GAPS
 from ccopf.inputs.meters.table import Table
@@ -30,30 +39,35 @@ def guessed(table: Table, known: Layout, doubts: list[str]) -> Layout:
         layout = layout.filled(**_readings(table, layout, meter, kinds, doubts))
     reading = table.names.place(reader.sums_of(table, layout)[0][1][0])
     if meter is not None and not kinds and known.meter is None and _are_kinds(table, meter, reading):
-        kinds.append(meter)
+        kinds += [] if meter in _stated_rows(table, known) else [meter]
         meter = None
     layout = layout.filled(meter=None if meter is None else table.title(meter))
     if kinds:
         rows, kvar_rows = _rows(table, kinds, reading, doubts)
         layout = layout.filled(kvar_rows=kvar_rows).model_copy(update={"rows": (known.rows or {}) | rows})
+    if not (layout.unit or units.is_stated(table)):
+        sample = _sample(table, [reading], [])[0]
+        is_total = totals.is_running_total(sample) and totals.is_far_above_its_changes(sample.to_numpy())
+        if is_total or (doubts and np.diff(sample.index).min(initial=clock.DAY) != clock.HOUR):
+            doubts.append(
+                f"{table.sheet.name} states no unit{', and holds running totals' if is_total else ''}."
+            )
+            is_energy = is_total or table.intervals or says(table.title(reading), "energy|consumption|usage")
+            layout = layout.filled(unit="kWh" if is_energy else "kW")
     if not doubts:
         return layout
-    if not layout.unit and units.is_in_doubt(table):
-        doubts.append("Nor does the file state a unit: kW, W, kWh or Wh.")
-        is_energy = table.intervals or says(table.title(reading), "energy|consumption|usage|yield")
-        layout = layout.filled(unit="kWh" if is_energy else "kW")
     raise Unclear("\n".join(doubts), layout_text(table.request.kind, layout.stated()))
 
 
 def _meter_and_kinds(table: Table, known: Layout, doubts: list[str]) -> tuple[int | None, list[int]]:
     """The column that names each row's meter, and those that say what kind of reading it holds."""
     meter = table.names.place(known.meter) if known.meter else None
-    stated = [table.names.place(name) for name in known.rows or ()]
+    stated = _stated_rows(table, known)
     kinds = [p for p in table.labels if known.rows is None and p != meter and labels.tells_kinds(table, p)]
     kinds = [p for p in kinds if len(table.filled_cells(p)) > 1 and not labels.names_devices(table, p)]
     may_be_long = known.meter is None and not known.columns and not isinstance(known.readings, dict)
     if may_be_long:
-        meter = labels.meter_column(table, [place for place in table.labels if place not in kinds])
+        meter = labels.meter_column(table, [p for p in table.labels if p not in kinds and not stated.get(p)])
     # Rows that still collide are told apart by the meter, if none is found yet, or else by their kind.
     for place in labels.telling_apart(table, [*stated, *kinds, *([] if meter is None else [meter])]):
         if meter is None and may_be_long and labels.times_repeat(table):
@@ -66,12 +80,18 @@ def _meter_and_kinds(table: Table, known: Layout, doubts: list[str]) -> tuple[in
     return meter, kinds
 
 
+def _stated_rows(table: Table, known: Layout) -> dict[int, bool]:
+    """The columns that choose rows, and whether each subtracts some."""
+    rows = (known.rows or {}).items()
+    return {table.names.place(name): any(cell.startswith("-") for cell in cells) for name, cells in rows}
+
+
 def _are_kinds(table: Table, meter: int, reading: int) -> bool:
-    """Whether a few supposed meters, not numbered as meters are, behave like kinds of reading."""
+    """Whether a few supposed meters, which name no device, behave like kinds of reading."""
     names = table.filled_cells(meter)
-    if not 1 < len(names) <= labels.MOST_KINDS or are_numbered(names) or labels.names_devices(table, meter):
+    if not 1 < len(names) <= labels.MOST_KINDS or labels.names_devices(table, meter):
         return False
-    if choice.doubt_from_readings(_sample(table, [reading], [meter]), table.request):
+    if choice.doubt_from_readings(_sample(table, [reading], [meter]), table.request, are_series(names)):
         return True
     _note_separate_meters(table, names)
     return False

@@ -44,7 +44,7 @@ def tells_kinds(table: Table, place: int) -> bool:
     if not 0 < len(cells) <= MOST_KINDS or any(map(is_numeral, cells)):
         return False
     columns = describe([title_of([cell]) for cell in cells])
-    are_plain = all(c.other or ((c.unit or c.flow) and not c.stem) for c in columns)
+    are_plain = all(c.other or (c.says_power and not c.stem) for c in columns)
     has_mark = any(c.flow == "gas" or (c.unit in ("kWh", "kW") and not c.stem) for c in columns)
     has_mark = has_mark and not (is_id(table.sheet, place) or names_owner(table.title(place)))
     return names_units(table.title(place)) or has_mark or (are_plain and not all(c.other for c in columns))

@@ -69,13 +69,20 @@ def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> Non
         sheet.note(f"{listing(suspects)} look {RUNNING_TOTAL}, but were read as they stand. {advice}")
 
 
+def is_far_above_its_changes(readings: np.ndarray) -> bool:
+    """As a counter is, even one of net energy, which falls as well as rises."""
+    read = readings[~np.isnan(readings)]
+    return (
+        len(read) > 2
+        and np.median(read) > max(200 * np.abs(np.diff(read)).mean(), _LEAST_COUNT)
+        and np.ptp(read) > 0
+    )
+
+
 def _is_suspect(part: Part, line: Timeline) -> bool:
-    """It rises with no unit of energy; or, like a counter of net energy, lies far above its own changes."""
-    read = part.readings[~np.isnan(part.readings)]
-    if len(read) < 3 or read.max() <= min(2 * read.min(), _LEAST_COUNT):
-        return False
-    is_far_above = np.median(read) > 200 * np.abs(np.diff(read)).mean() > 0
-    return bool(is_far_above or (part.is_assumed and _trend(part.readings, line.elapsed)[1]))
+    rises = part.is_assumed and _trend(part.readings, line.elapsed)[1]
+    is_wide_ranging = rises and np.nanmax(part.readings) > min(2 * np.nanmin(part.readings), _LEAST_COUNT)
+    return is_wide_ranging or is_far_above_its_changes(part.readings)
 
 
 def differences(total: np.ndarray, line: Timeline) -> np.ndarray:

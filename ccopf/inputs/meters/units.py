@@ -58,12 +58,12 @@ def _unit_above_header(sheet: Sheet) -> str | None:
     return named.pop() if len(named) == 1 else None
 
 
-def is_in_doubt(table: Table) -> bool:
-    """Whether nothing states a unit, at a step where kW and kWh differ."""
+def is_stated(table: Table) -> bool:
+    """Whether an option, a title or a cell names any unit."""
     titles = [*table.names.titles, *(title_of(table.cells(place)[1][:20]) for place in table.labels)]
-    is_stated = table.request.unit or _unit_above_header(table.sheet) or any(c.unit for c in describe(titles))
-    times = np.unique([*table.intervals.values()] or table.stamps.clock)
-    return not is_stated and np.nanmin(np.diff(times), initial=clock.DAY) != clock.HOUR
+    return bool(
+        table.request.unit or _unit_above_header(table.sheet) or any(c.unit for c in describe(titles))
+    )
 
 
 def in_rows(table: Table, layout: Layout, rows: np.ndarray, keys: list[int]) -> str | None:

@@ -134,6 +134,35 @@ def test_a_plain_file_is_right_as_it_comes_and_with_its_printed_layout(read, cas
 
 # The kind, the file, words of the refusal, the one correction if any, and the right answer.
 UNCLEAR = {
+    "a temperature and no unit": (
+        "load",
+        wide(Förbrukning=HOME, Temperatur=WARMTH),
+        "differ greatly in size",
+        {},
+        HOME,
+    ),
+    "an export that is all 0": (
+        "load",
+        wide(**{"afname (kWh)": HOME, "injectie (kWh)": 0}),
+        "differ greatly in size",
+        {},
+        HOME,
+    ),
+    "flows that are partly known": (
+        "pv",
+        wide(**{"eingespeist": GIVEN, "PV Produktion": ROOF, "Verbrauch": HOME}),
+        "differ in kind",
+        {},
+        ROOF,
+    ),
+    "a number for each direction": (
+        "load",
+        long("EAN", {"8716810": TAKEN, "8716820": GIVEN}),
+        "rows of 'EAN'",
+        {},
+        HOME - ROOF,
+    ),
+    "a counter with no unit": ("load", wide(stand=counter(HOME)), "holds running totals", {}, HOME),
     "two tariffs each way": (
         "load",
         wide(
@@ -310,7 +339,7 @@ def test_one_refusal_asks_for_dates_unit_and_columns_together(tmp_path):
         {"Netz": 0.25, "Total energy": 0.5}, pd.date_range("2024-06-01", periods=192, freq="15min")
     )
     frame.to_csv(tmp_path / "m.csv", date_format="%d.%m.%Y %H:%M")
-    with pytest.raises(Unclear, match=r"(?s)dates are ambiguous.*differ in kind.*state a unit") as refusal:
+    with pytest.raises(Unclear, match=r"(?s)dates are ambiguous.*differ in kind.*states no unit") as refusal:
         read_profile(tmp_path / "m.csv", kind="load")
     kw = read_profile(
         tmp_path / "m.csv", kind="load", layout=tomllib.loads(refusal.value.args[1])["load_layout"]

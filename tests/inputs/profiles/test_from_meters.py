@@ -103,10 +103,10 @@ def test_the_verdict_says_when_times_or_hours_vanish(study):
 
 
 def test_a_running_total_gets_no_advice_to_call_it_watts(study, caplog):
-    totals = frame(town=1e5 + np.arange(len(TIME)))
-    assert study(load=totals).load_kw["town"].min() == 1e5
+    totals = frame(town=1000.0 * np.arange(len(TIME)))
+    assert study(load=totals).load_kw["town"].max() == 287000
     assert "--load-unit kWh" in caplog.text and "--load-unit W" not in caplog.text
-    assert set(study(load=totals, load_unit="kWh").load_kw["town"]) == {2}
+    assert set(study(load=totals, load_unit="kWh").load_kw["town"]) == {2000}
 
 
 def test_the_result_holds_the_mean_day(study, tmp_path):
