@@ -121,11 +121,8 @@ def doubt_from_readings(sample: pd.DataFrame, request: Request, is_series: bool)
 def _are_phases(columns: list[Column]) -> bool:
     """A bare L1 may as well be the name of a load."""
     is_bare = any(re.fullmatch(r"l\d(\W*k?wh?\W*)?", column.title.lower()) for column in columns)
-    return (
-        len(columns) > 1
-        and not is_bare
-        and all(says(c.title, "l[123]|(?:ph|f)ase ?[123abc]") for c in columns)
-    )
+    are_marked = all(says(column.title, "l[123]|(?:ph|f)ase ?[123abc]") for column in columns)
+    return len(columns) > 1 and are_marked and not is_bare
 
 
 def _take_turns(power: pd.DataFrame) -> bool:
@@ -162,13 +159,23 @@ def _likeliest(columns: list[Column], sample: pd.DataFrame, request: Request, ju
     best = max(columns, key=merit)
     like = [best, *(c for c in columns if c != best and c.unit == best.unit and c.flow != "gas")]
     if _are_phases(like) or _take_turns(power[[column.title for column in like]]):
-        added = [
-            c.title for c in like if c == best or ((c in sunny) == (best in sunny) and power[c.title].any())
-        ]
+        in_use = [column for column in like if column == best or power[column.title].any()]
+        added = [column.title for column in in_use if (column in sunny) == (best in sunny)]
         subtracted = [f"-{c.title}" for c in like if c in sunny and c.title not in added]
         return [(best.name, added if is_pv or request.gives_both else added + subtracted)]
     series = [c for c in columns if re.sub(r"\d+", "", c.title) == re.sub(r"\d+", "", best.title)]
     return [(column.name, [column.title]) for column in ([best] if just_one else series)]
+
+
+def with_p_and_q(columns: list[Column], request: Request) -> list[Column]:
+    """Columns such as h1_p and h1_q are one meter's active and reactive power."""
+    columns, mark = list(columns), r"(?<![^\W_])q(load)?(?![^\W_])"
+    place = {column.name: i for i, column in enumerate(columns) if column.name not in request.known_names}
+    for name, q in place.items():
+        if (p := place.get(re.sub(mark, r"p\1", name), q)) != q:
+            columns[p] = replace(columns[p], name=re.sub(mark, "", name).strip(" _-") or columns[p].name)
+            columns[q] = replace(columns[q], name=columns[p].name, reactive=True)
+    return columns
 
 
 def kvar_of(sums: Sums, columns: list[Column], request: Request) -> Sums:

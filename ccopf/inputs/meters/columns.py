@@ -1,8 +1,8 @@
 """What a title says that its column holds. The cells that tell rows apart are read as titles too."""
 
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from ccopf.inputs.meters.headers import is_unit, names_time, not_power, split_units, unit_named, words
 from ccopf.inputs.meters.sheet import Sheet
@@ -73,17 +73,6 @@ def describe(titles: Sequence[str]) -> list[Column]:
         flow = flows[0] if len(flows) == 1 or {"gas", "import", "export"} & {*flows} else None
         other = not_power(active) or _MONEY.search(title) or (not unit and says(title, _OTHER_QUANTITIES))
         columns.append(Column(title, name, unit, active != title or "reactive" in said, flow, bool(other)))
-    return columns
-
-
-def with_p_and_q(columns: list[Column], known_names: Collection[str]) -> list[Column]:
-    """Columns such as h1_p and h1_q are one meter's active and reactive power."""
-    columns, mark = list(columns), r"(?<![^\W_])q(load)?(?![^\W_])"
-    place = {column.name: i for i, column in enumerate(columns) if column.name not in known_names}
-    for name, q in place.items():
-        if (p := place.get(re.sub(mark, r"p\1", name), q)) != q:
-            columns[p] = replace(columns[p], name=re.sub(mark, "", name).strip(" _-") or columns[p].name)
-            columns[q] = replace(columns[q], name=columns[p].name, reactive=True)
     return columns
 
 

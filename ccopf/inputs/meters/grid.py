@@ -62,15 +62,12 @@ class Readings:
         return [meter for meter in self.meters if not meter.endswith(KVAR)]
 
     def where(self, at: int | np.integer) -> str:
-        return clocks.time_text(self.timeline.clock[at]) + (
-            "" if self.rows is None else f", row {self.rows[at]}"
-        )
+        time = clocks.time_text(self.timeline.clock[at])
+        return time if self.rows is None else f"{time}, row {self.rows[at]}"
 
     def only(self, times: np.ndarray) -> "Readings":
         kept = np.flatnonzero(times)
-        rows = (
-            slice(kept[0], kept[-1] + 1) if kept[-1] - kept[0] < len(kept) else kept
-        )  # a view, if it can be
+        rows = slice(kept[0], kept[-1] + 1) if np.ptp(kept) < len(kept) else kept  # a slice copies nothing
         line = replace(self.timeline, clock=self.timeline.clock[rows], elapsed=self.timeline.elapsed[rows])
         return Readings(line, self.values[rows], self.meters, None if self.rows is None else self.rows[rows])
 
@@ -102,15 +99,12 @@ def arrange(table: Table, places: list[int], series: np.ndarray, count: int) -> 
     days, day = np.unique(table.stamps.clock[at], return_inverse=True)
     kept = _one_row_each(sheet, rows, day * count + series[at], at)
     check_size(sheet.name, len(days) * len(seconds), count)
-    values, row_numbers = (
-        np.full((len(days), len(seconds), count), np.nan),
-        np.zeros((len(days), count), np.int32),
-    )
+    values = np.full((len(days), len(seconds), count), np.nan)
+    row_numbers = np.zeros((len(days), count), np.int32)
     values[day[kept], :, series[at[kept]]] = rows.values[at[kept]]
     row_numbers[day[kept], series[at[kept]]] = rows.numbers[at[kept]]
-    by_time = _Rows(
-        values.reshape(-1, count), row_numbers.max(axis=1).repeat(len(seconds)), places[:1] * count
-    )
+    last_rows = row_numbers.max(axis=1).repeat(len(seconds))
+    by_time = _Rows(values.reshape(-1, count), last_rows, places[:1] * count)
     stamps = replace(table.stamps, clock=np.add.outer(days, seconds).ravel())
     line, values, _ = _arrange(sheet, by_time, stamps, np.zeros(len(stamps.clock), int), 1)
     return line, values.reshape(-1, count, 1), row_numbers[np.searchsorted(days, line.clock, "right") - 1]
@@ -189,10 +183,8 @@ def _starts(sheet: Sheet, stamps: Stamps, series: np.ndarray) -> Timeline:
     ends, first = stamps.label == "end", clocks.lengths(times, step)[0]
     closes_days = step < clocks.DAY and clock.min() % clocks.DAY == first and clock.max() % clocks.DAY == 0
     if not stamps.label and (closes_days or (if_ends.any() and not if_starts.any())):
-        ends, moved = True, f"so they were moved {clocks.step_text(step)} earlier"
-        sheet.note(
-            f"its times seem to end their intervals, {moved}. If they are starts, give --time-label start"
-        )
+        ends, moved = True, f"were moved {clocks.step_text(step)} earlier"
+        sheet.note(f"its times seem to end their intervals, and {moved}. If not, give --time-label start")
     # The end of the last interval before clocks change may be given by the old clock, or by the new.
     if utc is not None:
         utc = utc - ends * step
@@ -201,9 +193,8 @@ def _starts(sheet: Sheet, stamps: Stamps, series: np.ndarray) -> Timeline:
         utc = max(ways, key=lambda own: len(np.unique(own[own != clocks.NEVER])))
     # Steps of over an hour keep to the clock when it changes, and so are not regular in UTC.
     if utc is not None and (step <= clocks.HOUR or len(np.unique(utc % step)) == 1):
-        return Timeline(
-            clocks.on_the_clock(utc, zone) if zone else clock - ends * step, utc, True, step, ends
-        )
+        local = clocks.on_the_clock(utc, zone) if zone else clock - ends * step
+        return Timeline(local, utc, True, step, ends)
 
     by_old_clock = ends and if_ends.any()
     second, clock = (if_ends, clock - step) if by_old_clock else (if_starts, clock)

@@ -9,16 +9,7 @@ import pandas as pd
 
 from ccopf.files.tables import Faults, quoted
 from ccopf.inputs.meters import choice, clock, labels, reader, totals, units
-from ccopf.inputs.meters.columns import (
-    Column,
-    are_numbered,
-    are_series,
-    describe,
-    is_id,
-    says,
-    title_of,
-    with_p_and_q,
-)
+from ccopf.inputs.meters.columns import Column, are_numbered, are_series, describe, is_id, says, title_of
 from ccopf.inputs.meters.layout import Layout, Unclear, layout_text
 from ccopf.inputs.meters.sheet import GAPS
 from ccopf.inputs.meters.table import Table
@@ -46,17 +37,22 @@ def guessed(table: Table, known: Layout, doubts: list[str]) -> Layout:
         rows, kvar_rows = _rows(table, kinds, reading, doubts)
         layout = layout.filled(kvar_rows=kvar_rows).model_copy(update={"rows": (known.rows or {}) | rows})
     if not (layout.unit or units.is_stated(table)):
-        sample = _sample(table, [reading], [])[0]
-        is_total = totals.is_running_total(sample) and totals.is_far_above_its_changes(sample.to_numpy())
-        if is_total or (doubts and np.diff(sample.index).min(initial=clock.DAY) != clock.HOUR):
-            doubts.append(
-                f"{table.sheet.name} states no unit{', and holds running totals' if is_total else ''}."
-            )
-            is_energy = is_total or table.intervals or says(table.title(reading), "energy|consumption|usage")
-            layout = layout.filled(unit="kWh" if is_energy else "kW")
-    if not doubts:
-        return layout
-    raise Unclear("\n".join(doubts), layout_text(table.request.kind, layout.stated()))
+        layout = layout.filled(unit=_unit_to_ask_for(table, reading, doubts))
+    if doubts:
+        raise Unclear("\n".join(doubts), layout_text(table.request.kind, layout.stated()))
+    return layout
+
+
+def _unit_to_ask_for(table: Table, reading: int, doubts: list[str]) -> str | None:
+    """A counter cannot be kW. Other readings are asked about only with other doubts, and where it matters."""
+    sample = _sample(table, [reading], [])[0]
+    if totals.is_running_total(sample) and totals.is_far_above_its_changes(sample.to_numpy()):
+        doubts.append(f"{table.sheet.name} states no unit, and holds running totals.")
+        return "kWh"
+    if not doubts or np.diff(sample.index).min(initial=clock.DAY) == clock.HOUR:
+        return None
+    doubts.append(f"{table.sheet.name} states no unit.")
+    return "kWh" if table.intervals or says(table.title(reading), "energy|consumption|usage") else "kW"
 
 
 def _meter_and_kinds(table: Table, known: Layout, doubts: list[str]) -> tuple[int | None, list[int]]:
@@ -108,7 +104,7 @@ def _readings(
         sheet.faults.check()
         raise InputError(f"{sheet.name} has no column of numbers beside its times.")
     titled = zip(describe([sheet.header.names[p] for p in places]), map(table.title, places), strict=True)
-    columns = with_p_and_q([replace(c, title=title) for c, title in titled], table.request.known_names)
+    columns = choice.with_p_and_q([replace(c, title=title) for c, title in titled], table.request)
     if known.columns or known.readings:
         keys, sums, others = {}, reader.sums_of(table, known), []
     else:
@@ -179,11 +175,10 @@ def _chosen(
 
 
 def _note_separate_meters(table: Table, names: list[str]) -> None:
-    if len(names) > 1 and not are_numbered(names) and not table.request.known_names & {*names}:
-        advice = f"If they are parts of one, or other things, say so in --{table.request.kind}-layout"
-        table.sheet.note(
-            f"{quoted(names)} were all read as {table.request.what}, of separate meters. {advice}"
-        )
+    request = table.request
+    if len(names) > 1 and not are_numbered(names) and not request.known_names & {*names}:
+        advice = f"If they are parts of one, or other things, say so in --{request.kind}-layout"
+        table.sheet.note(f"{quoted(names)} were all read as {request.what}, of separate meters. {advice}")
 
 
 def _sample(table: Table, places: list[int], kinds: list[int]) -> pd.DataFrame:

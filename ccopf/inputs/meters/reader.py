@@ -30,35 +30,32 @@ def follow(table: Table, layout: Layout) -> tuple[Readings, list[Part]]:
     zeros = Counter[str]()
     for position, own in enumerate(parts.values()):
         idle = _idle(own, line)
-        zeros.update(
-            {
-                p.title: n
-                for p, n in zip(own, idle.sum(axis=1), strict=True)
-                if not layout.meter or not np.isnan(p.readings).all()
-            }
-        )
+        for part, count in zip(own, idle.sum(axis=1), strict=True):
+            is_not_fitted = layout.meter and np.isnan(part.readings).all()  # such as an export, with no PV
+            zeros[part.title] += 0 if is_not_fitted else count
         kw[:, position] = np.where(idle, 0, [_kw(part, line) for part in own]).sum(axis=0)
     if counts := [f"{title!r} ({count:,})" for title, count in zeros.items() if count]:
         table.sheet.note(f"readings that are missing from a sum were taken as 0: {listing(counts)}")
-    exports = dict.fromkeys(p.title for p in every if p.sign < 0 and not p.meter.endswith(KVAR))
-    (first,), opposite = describe([every[0].title]), {"load": ("pv", "export"), "pv": ("load",)}
-    if (
-        len(every) == 1
-        and first.flow in opposite[table.request.kind]
-        and first.name not in table.request.known_names
-    ):
-        table.sheet.note(f"{first.title!r} was read as {table.request.what}, though its title says otherwise")
-    if exports and table.request.kind == "load" and every[0].sign > 0:
-        net = "That is net of the customer's PV, so an inverter's profile counts that PV again"
-        table.sheet.note(f"load is {every[0].title!r} less {quoted(exports, 1)}. {net}")
+    _note_directions(table, every)
 
-    kept = np.zeros(len(kw), bool)
-    kept[has_reading[0] : has_reading[-1] + 1] = True
-    # The reading at one end of a running total only opens or closes an interval.
-    end = has_reading[0 if line.labelled_by_end else -1]
-    kept[end] = kept.sum() == 1 or not (any(part.is_total for part in every) and np.isnan(kw[end]).all())
+    # Empty rows at either end go. So does the reading that only opens or closes an interval of a total.
+    time, end = np.arange(len(kw)), has_reading[0 if line.labelled_by_end else -1]
+    kept = (time >= has_reading[0]) & (time <= has_reading[-1])
+    if any(part.is_total for part in every) and np.isnan(kw[end]).all() and kept.sum() > 1:
+        kept[end] = False
     readings = Readings(line, kw, list(parts), row_numbers[:, 0] if row_numbers.shape[1] == 1 else None)
     return grid.on_one_step(table.sheet, readings.only(kept)), every
+
+
+def _note_directions(table: Table, parts: list[Part]) -> None:
+    request, (first,) = table.request, describe([parts[0].title])
+    is_opposite = first.flow in (("pv", "export") if request.kind == "load" else ("load",))
+    if is_opposite and len(parts) == 1 and first.name not in request.known_names:
+        table.sheet.note(f"{first.title!r} was read as {request.what}, though its title says otherwise")
+    exports = dict.fromkeys(part.title for part in parts if part.sign < 0 and not part.meter.endswith(KVAR))
+    if exports and request.kind == "load" and parts[0].sign > 0:
+        net = "That is net of the customer's PV, so an inverter's profile counts that PV again"
+        table.sheet.note(f"load is {first.title!r} less {quoted(exports, 1)}. {net}")
 
 
 def sums_of(table: Table, layout: Layout) -> list[tuple[str, list[str]]]:
@@ -66,12 +63,9 @@ def sums_of(table: Table, layout: Layout) -> list[tuple[str, list[str]]]:
     if isinstance(layout.readings, dict):
         return [(headers.meter_name(name), terms) for name, terms in layout.readings.items()]
     if layout.columns:
-        every = [table.title(place) for place in sorted(table.labels + table.values)]
-        terms = (
-            [own for own in every if own not in (layout.rows or ())]
-            if layout.columns == ["all"]
-            else layout.columns
-        )
+        terms, titles = layout.columns, map(table.title, sorted(table.labels + table.values))
+        if terms == ["all"]:
+            terms = [title for title in titles if title not in (layout.rows or ())]
         names = describe([table.sheet.header.names[table.names.place(term)] for term in terms])
         return [(column.name, [term]) for column, term in zip(names, terms, strict=True)]
     terms = layout.readings or [table.title(table.values[0])]
@@ -152,9 +146,7 @@ def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> dict[str,
         kvar = {name: layout.kvar or terms for name, terms in sums if layout.kvar or layout.kvar_rows}
     kw = {name: terms for name, terms in sums if terms}
     if unknown := (kvar.keys() - kw.keys()) | (kw.keys() - {*(meters or kw)}):
-        raise InputError(
-            f"{sheet.name} has no meter {quoted(sorted(unknown))}; it has {quoted(meters or kw)}."
-        )
+        raise InputError(f"{sheet.name} has no meter {quoted(sorted(unknown))}, only {quoted(meters or kw)}.")
     return kw | {name + KVAR: terms for name, terms in kvar.items() if terms and table.request.kind == "load"}
 
 
@@ -176,7 +168,5 @@ def _idle(parts: list[Part], line: Timeline) -> np.ndarray:
         if signs[i] == signs[0]:  # such as a controlled load, which has no row while it is off
             idle[i] &= parts[i].rows == 0
         elif present[i].sum() > 0.9 * is_read[np.isin(day, day[present[i]])].sum():
-            idle[i] &= (
-                np.cumsum(present[i]) == 0
-            )  # an export that lists its zeros is idle only until it starts
+            idle[i] &= np.cumsum(present[i]) == 0  # an export that lists its zeros, until it starts
     return idle

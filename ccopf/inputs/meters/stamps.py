@@ -19,6 +19,7 @@ from cosim.errors import InputError
 
 _OF_DAY = re.compile(r"\d{1,2}:\d\d.*")
 _ZERO_OFFSET = re.compile(r"(z|utc|gmt|\+00(:?00)?)$", re.IGNORECASE)
+_ZONE_IN_TITLE = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?[-+−] ?[\d:]+)?")
 _SERIAL_1970 = 25569  # a spreadsheet's number for 1970-01-01
 
 
@@ -32,9 +33,8 @@ class Stamps:
     zone: tzinfo | None = None
 
     def only(self, rows: np.ndarray) -> "Stamps":
-        return replace(
-            self, clock=self.clock[rows], offset=None if self.offset is None else self.offset[rows]
-        )
+        offset = None if self.offset is None else self.offset[rows]
+        return replace(self, clock=self.clock[rows], offset=offset)
 
 
 def time_columns(sheet: Sheet, stated: list[int] | None) -> tuple[list[int], list[int]]:
@@ -122,10 +122,7 @@ def read_stamps(
         text = f"{shown(cell)} is not a date and time{stated}" if cell else "the time is missing"
         sheet.faults.add(frame.index[at], title or "time", f"{text} (write it like 2024-06-30 13:45)")
     zoned, plain = ~np.isnan(offset), np.isnan(offset) & ~np.isnan(clock)
-    in_title = re.search(
-        r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?[-+−] ?[\d:]+)?", " ".join([title.lower(), *words(title)])
-    )
-    if in_title:
+    if in_title := _ZONE_IN_TITLE.search(" ".join([title.lower(), *words(title)])):
         with suppress(ValueError):
             ahead = zone_named(in_title[0]).utcoffset(None) or pd.Timedelta(0)
             return Stamps(clock, np.where(zoned, offset, ahead.total_seconds()), label or shows, zone)

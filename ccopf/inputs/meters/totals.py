@@ -62,21 +62,16 @@ def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> Non
         sheet.note(f"the energy of {listing(list(counted))} was read as a running total, {why}")
     unsure = [p for p in parts if not p.is_total and (p.is_assumed or p in trends)]
     if layout.running_total is None and (suspects := [p.meter for p in unsure if _is_suspect(p, line)]):
-        kind = table.request.kind
-        advice = (
-            f"If they are totals, give --{kind}-unit kWh (or Wh), and running_total = true in --{kind}-layout"
-        )
+        flag = f"--{table.request.kind}"
+        advice = f"If they are, give {flag}-unit kWh (or Wh), and running_total = true in {flag}-layout"
         sheet.note(f"{listing(suspects)} look {RUNNING_TOTAL}, but were read as they stand. {advice}")
 
 
 def is_far_above_its_changes(readings: np.ndarray) -> bool:
     """As a counter is, even one of net energy, which falls as well as rises."""
     read = readings[~np.isnan(readings)]
-    return (
-        len(read) > 2
-        and np.median(read) > max(200 * np.abs(np.diff(read)).mean(), _LEAST_COUNT)
-        and np.ptp(read) > 0
-    )
+    change = np.abs(np.diff(read)).mean() if len(read) > 2 else 0
+    return change > 0 and np.median(read) > max(200 * change, _LEAST_COUNT)
 
 
 def _is_suspect(part: Part, line: Timeline) -> bool:
