@@ -29,6 +29,9 @@ def _sums(value: Any) -> list[str] | dict[str, list[str]]:
 
 Names = Annotated[list[str], PlainValidator(_names)]
 Sums = Annotated[list[str] | dict[str, list[str]], PlainValidator(_sums)]
+# These two stay as they were written, once they have been understood.
+Zone = Annotated[str, BeforeValidator(lambda zone: clock.zone_named(str(zone)) and str(zone))]
+Dates = Annotated[str, BeforeValidator(lambda text: dates.stated_order(str(text)) and text)]
 Unit = Literal["kW", "W", "MW", "kWh", "Wh", "MWh"]
 
 
@@ -36,10 +39,8 @@ class Layout(BaseModel, frozen=True, extra="forbid"):
     """None is a key that is not stated. In a list of columns or rows, a leading minus subtracts."""
 
     time: Names | None = None
-    zone: Annotated[str, BeforeValidator(lambda zone: clock.zone_named(str(zone)) and str(zone))] | None = (
-        None
-    )
-    dates: Annotated[str, BeforeValidator(lambda text: dates.stated_order(str(text)) and text)] | None = None
+    zone: Zone | None = None
+    dates: Dates | None = None
     time_marks: Literal["start", "end"] | None = None
     meter: str | None = None  # the column that names each row's meter; "" for none
     rows: dict[str, Names] | None = None  # by column, the cells whose rows are added up

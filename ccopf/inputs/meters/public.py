@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Literal
 
+import pandas as pd
+
 from ccopf.inputs.meters import reader
 from ccopf.inputs.meters.clock import DAY, HOUR
 from ccopf.inputs.meters.layout import Layout, Request
@@ -65,20 +67,15 @@ def _ausgrid(table: Table, layout: Layout, category: str, request: Request) -> L
 def _pecan_street(table: Table, circuits: list[str], request: Request) -> list[str] | dict[str, list[str]]:
     """PV is solar + solar2, or else gen. Load is use, or else grid + PV. A home lacks an empty circuit."""
     name, (codes, homes) = table.sheet.name, reader.meter_numbers(table, table.names.place("dataid"))
-    filled = (
-        table.frame[[table.names.place(circuit) for circuit in circuits]].notna().set_axis(circuits, axis=1)
-    )
+    if request.kind == "load" and not {"use", "grid"} & {*circuits}:
+        raise InputError(f"{name} is a Pecan Street export with no column use or grid")
+    filled = pd.DataFrame({own: table.frame[table.names.place(own)].notna() for own in circuits})
     sums = {}
     for code, row in filled.groupby(codes).any().drop(index=-1, errors="ignore").iterrows():
         has = row.index[row].tolist()
         pv = [own for own in ("solar", "solar2") if own in has] or [own for own in has if own == "gen"]
-        sums[homes[code]] = (
-            pv
-            if request.kind == "pv"
-            else ["use"]
-            if "use" in has or "grid" not in circuits
-            else ["grid", *pv]
-        )
+        load = ["use"] if "use" in has or "grid" not in circuits else ["grid", *pv]
+        sums[homes[code]] = pv if request.kind == "pv" else load
     if request.kind == "load" and not {"use", "gen", "solar", "solar2"} & {*circuits}:
         table.sheet.note("it has no column solar, so load is grid alone, net of any PV")
     if not any(sums.values()):

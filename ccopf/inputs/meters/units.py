@@ -61,9 +61,8 @@ def _unit_above_header(sheet: Sheet) -> str | None:
 def is_stated(table: Table) -> bool:
     """Whether an option, a title or a cell names any unit."""
     titles = [*table.names.titles, *(title_of(table.cells(place)[1][:20]) for place in table.labels)]
-    return bool(
-        table.request.unit or _unit_above_header(table.sheet) or any(c.unit for c in describe(titles))
-    )
+    in_titles = any(column.unit for column in describe(titles))
+    return in_titles or bool(table.request.unit or _unit_above_header(table.sheet))
 
 
 def in_rows(table: Table, layout: Layout, rows: np.ndarray, keys: list[int]) -> str | None:
@@ -76,10 +75,8 @@ def in_rows(table: Table, layout: Layout, rows: np.ndarray, keys: list[int]) -> 
             found |= {column.unit for column in own if column.unit}
             is_unknown = names_units(table.title(place)) and not all(column.unit for column in own)
             if len(found) > 1 or (is_unknown and not layout.unit):
-                where = (
-                    f"{table.sheet.name}, column {table.title(place)!r}, has {quoted(c.title for c in own)}"
-                )
-                raise InputError(f"{where}; in its layout's rows, keep rows of one unit: kW, W, kWh or Wh")
+                has = f"column {table.title(place)!r}, has {quoted(column.title for column in own)}"
+                raise InputError(f"{table.sheet.name}, {has}; its layout's rows must keep those of one unit")
     return found.pop() if found else None
 
 
@@ -108,9 +105,7 @@ def settle(table: Table, layout: Layout, parts: list[Part], step: int) -> None:
         sheet.note(f"it names {above} above its header, and was read so; if wrongly, give {flag}")
     elif plain and not above and (hint or {*said} - {"kW"} or (step != clock.HOUR and not are_devices)):
         though = f", though it mentions '{hint[0]}'" if hint else ""
-        advice = (
-            f"Give {flag} kWh if they are the energy of each {clock.step_text(step)}, or W, or kW to confirm"
-        )
+        advice = f"Give {flag} kWh for the energy of each {clock.step_text(step)}, or W, or kW to confirm"
         sheet.note(f"it states no unit for {listing(plain)}{though}, so kW was assumed. {advice}")
 
 
