@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ccopf.inputs.meters import clock as clocks
 from ccopf.inputs.meters.clock import DAY, on_one_line, step_text, time_text, to_index, to_seconds
 from ccopf.inputs.meters.layout import Unclear, layout_text
 from ccopf.inputs.meters.profile import Profile
@@ -30,11 +31,11 @@ def align(
     if load is None or pv is None:
         return None if load is None else load.table, None if pv is None else pv.table, tuple(notes)
 
+    load, pv = _in_the_zone_of(pv, load), _in_the_zone_of(load, pv)
     load_times, pv_times = _comparable(load, pv)
     if pv_times[0] >= load_times[-1] + load.step or pv_times[-1] + pv.step <= load_times[0]:
         pv = _in_the_years_of(load, pv, notes)
-        given = [load, pv]
-    times = _on_one_line(load, pv, notes)
+    given, times = [load, pv], _on_one_line(load, pv, notes)
     coarse, fine = (pv, load) if pv.step > load.step else (load, pv)
     step = _step(coarse)
     covered, averaged = _average(fine.table.to_numpy(), times[fine], _step(fine), times[coarse], step)
@@ -73,6 +74,15 @@ def align(
     values = {coarse: coarse.table.to_numpy()[slice(None) if covered.all() else covered], fine: averaged}
     load_kw, pv_kw = (pd.DataFrame(values[p], to_index(clock), p.table.columns, copy=False) for p in given)
     return load_kw, pv_kw, tuple(dict.fromkeys(notes))
+
+
+def _in_the_zone_of(other: Profile, profile: Profile) -> Profile:
+    """Steps of over an hour keep to their zone's clock, and have no regular UTC to be matched by."""
+    zone = other.summary["layout_used"].get("zone")
+    if not zone or other.utc is not None or profile.utc is None:
+        return profile
+    clock = to_index(clocks.on_the_clock(to_seconds(profile.utc), clocks.zone_named(zone)))
+    return replace(profile, table=profile.table.set_axis(clock), utc=None)
 
 
 def _comparable(load: Profile, pv: Profile) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
@@ -139,8 +149,9 @@ def _on_one_line(load: Profile, pv: Profile, notes: list[str]) -> dict[Profile, 
                 f"{zoned.name} {'is in UTC' if _in_utc(zoned) else 'has offsets from UTC'} and {plain.name} "
                 "names no zone, so their times were matched as written. If the clocks differ, give a zone."
             )
-    clocks = {profile: to_seconds(profile.table.index) for profile in (load, pv)}
-    times = dict(zip(clocks, on_one_line(list(clocks.values())), strict=True))
+    times = dict(
+        zip((load, pv), on_one_line([to_seconds(own.table.index) for own in (load, pv)]), strict=True)
+    )
     for profile, line in times.items():
         if (np.diff(line) <= 0).any():
             raise InputError(f"{profile.name} mixes time zones; give offsets from UTC in both files")

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ Sums = list[tuple[str, list[str]]]
 _BOOKKEEPING = r"unnamed \d+|index|row|n[or]|year|month|(week)?day|minute|temp|(note|comment|remark|flag)s?"
 _TOTAL = "totals?|sum"
 _FAR_LARGER = 8
+_FEW = 4  # so few columns may well be the quantities of one meter
 
 
 def choose(columns: list[Column], sample: pd.DataFrame, request: Request, just_one: bool) -> tuple[Sums, str]:
@@ -91,7 +93,7 @@ def _doubt(columns: list[Column], sample: pd.DataFrame, request: Request, are_fl
     if len(columns) == 1 and columns[0].says_power:
         return ""
     # With no unit, one of a few that is far larger may be a temperature. One that is all 0 may be an export.
-    sizes, few = sample[titles].abs().mean(), len(columns) <= 4 < len(sample) and not are_numbered(titles)
+    sizes, few = sample[titles].abs().mean(), len(columns) <= _FEW < len(sample) and not are_numbered(titles)
     is_far_larger = columns[0].unit is None and sizes.max() > _FAR_LARGER * sizes[sizes > 0].min()
     is_uneven = few and (is_far_larger or (request.kind == "load" and sizes.min() == 0 < sizes.max()))
     doubt = doubt_from_readings(sample[titles], request, is_series)
@@ -101,14 +103,16 @@ def _doubt(columns: list[Column], sample: pd.DataFrame, request: Request, are_fl
 def doubt_from_readings(sample: pd.DataFrame, request: Request, is_series: bool) -> str:
     """Readings speak in any language. In a series, such as h1, h2, h3, only taking turns tells."""
     power, titles = totals.as_power(sample).loc[:, sample.nunique() > 1], quoted(sample.columns)
-    if _take_turns(power):
-        return f"{titles} take turns, as the tariffs or the import and export of one meter do"
+    pairs = [] if is_series or power.shape[1] > _FEW else [list(pair) for pair in combinations(power, 2)]
+    for group in (list(power), *pairs):
+        if _take_turns(power[group]):
+            return f"{quoted(group)} take turns, as the tariffs or the import and export of one meter do"
     if is_series or power.empty:
         return ""
     is_sum = np.isclose(2 * power, power.sum(axis=1).to_numpy()[:, None], 0.005, 0.002).all(axis=0)
     if is_sum.any() and power.shape[1] > 2:
         return f"{quoted(power.columns[is_sum])} is the sum of the others"
-    if len({totals.is_running_total(sample[own]) for own in power}) > 1:
+    if len({totals.is_running_total(sample[own]) for own in sample.dropna(axis=1, how="all")}) > 1:
         return f"only some of {titles} are running totals"
     if request.kind == "load" and len({_follows_the_sun(power[own]) for own in power}) > 1:
         return f"only some of {titles} follow the sun"
@@ -158,7 +162,9 @@ def _likeliest(columns: list[Column], sample: pd.DataFrame, request: Request, ju
 
     best = max(columns, key=merit)
     like = [best, *(c for c in columns if c != best and c.unit == best.unit and c.flow != "gas")]
-    if _are_phases(like) or _take_turns(power[[column.title for column in like]]):
+    if not (_are_phases(like) or _take_turns(power[[column.title for column in like]])):
+        like = [best, *(column for column in like[1:] if _take_turns(power[[best.title, column.title]]))]
+    if len(like) > 1:
         in_use = [column for column in like if column == best or power[column.title].any()]
         added = [column.title for column in in_use if (column in sunny) == (best in sunny)]
         subtracted = [f"-{c.title}" for c in like if c in sunny and c.title not in added]

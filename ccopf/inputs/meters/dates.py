@@ -30,7 +30,7 @@ _TIME = re.compile(
     \s* (z|utc|gmt)? \s* (?:([+-])(\d{1,2}):?(\d\d)?)?""",
     re.VERBOSE | re.IGNORECASE,
 )
-_PERIOD_END = re.compile(r"(?:\s+(?:[-–—/~]|[^\W\d]{1,5})\s+|[–/])\d+[-/.:]\d.*")
+_PERIOD_END = re.compile(r"(?:\s+(?:[-–—/~]|[^\W\d]{1,5})\s+|\s*[–/～〜]\s*)\d+[-/.:]\d.*")
 
 
 class AmbiguousDates(InputError):

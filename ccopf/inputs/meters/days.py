@@ -13,7 +13,7 @@ from ccopf.inputs.meters.headers import meter_name
 from ccopf.inputs.meters.layout import Request
 from ccopf.inputs.meters.sheet import Sheet
 from ccopf.inputs.meters.stamps import Stamps
-from cosim.errors import listing
+from cosim.errors import InputError, listing
 
 _CLOCK = r"\d{1,2}:\d\d(?::00)?(?: ?[ap]m)?"
 _INTERVAL = re.compile(rf"[a-z_ ]*?({_CLOCK})(?:(?: ?[-–] ?| to )({_CLOCK}))?\s*(?:[(\[](\w+)[)\]])?")
@@ -34,10 +34,14 @@ def intervals(sheet: Sheet, request: Request, stated_time: list[int] | None) -> 
     # Numbered columns may as well be meters, unless the rows are whole days.
     numbered = {p: found for p, name in enumerate(names) if (found := re.fullmatch(r"(\D*)(\d+)", name))}
     numbers = [int(found[2]) for found in numbered.values()]
+    is_daily = not any(":" in cell.replace("00:00:00", "") for row in sheet.header.sample for cell in row)
+    # The 25th hour of the day when clocks go back is empty on all others.
+    if is_daily and len(numbers) in (25, 50, 100) and len(sheet.sample(max(numbered))) < 2:
+        raise InputError(f"{sheet.name} numbers its intervals through a change of clock; title them by time")
     if (
         len(numbers) in _INTERVALS_A_DAY
         and numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
-        and not any(":" in cell.replace("00:00:00", "") for row in sheet.header.sample for cell in row)
+        and is_daily
         and not any(meter_name(names[p]) in request.known_names for p in numbered)
         and not any(name in ("hour", "time") for p, name in enumerate(names) if p != date)
     ):

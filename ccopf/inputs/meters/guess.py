@@ -10,7 +10,7 @@ import pandas as pd
 from ccopf.files.tables import Faults, quoted
 from ccopf.inputs.meters import choice, clock, labels, reader, totals, units
 from ccopf.inputs.meters.columns import Column, are_numbered, are_series, describe, is_id, says, title_of
-from ccopf.inputs.meters.layout import Layout, Unclear, layout_text
+from ccopf.inputs.meters.layout import Layout, Unclear, layout_text, lists_in
 from ccopf.inputs.meters.sheet import GAPS
 from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError
@@ -52,7 +52,7 @@ def _unit_to_ask_for(table: Table, reading: int, doubts: list[str]) -> str | Non
     if not doubts or np.diff(sample.index).min(initial=clock.DAY) == clock.HOUR:
         return None
     doubts.append(f"{table.sheet.name} states no unit.")
-    return "kWh" if table.intervals or says(table.title(reading), "energy|consumption|usage") else "kW"
+    return "kW" if says(table.title(reading), "power|demand|p") else "kWh"
 
 
 def _meter_and_kinds(table: Table, known: Layout, doubts: list[str]) -> tuple[int | None, list[int]]:
@@ -90,6 +90,12 @@ def _are_kinds(table: Table, meter: int, reading: int) -> bool:
     if choice.doubt_from_readings(_sample(table, [reading], [meter]), table.request, are_series(names)):
         return True
     _note_separate_meters(table, names)
+    for place in {*table.labels} - {meter}:  # in words that we do not know, it may tell gas from electricity
+        groups = table.filled_cells(place)
+        is_in_words = len(groups) > 1 and not any(map(str.isdigit, "".join(groups)))
+        if is_in_words and len(table.kinds([meter, place])[1]) == len(names):
+            kept = f"all were read as {table.request.what}; a layout's rows can keep some"
+            table.sheet.note(f"{table.title(place)!r} sorts its meters into {quoted(groups)}, and {kept}")
     return False
 
 
@@ -97,7 +103,11 @@ def _readings(
     table: Table, known: Layout, meter: int | None, kinds: list[int], doubts: list[str]
 ) -> dict[str, Any]:
     """The keys that name the columns of kW and of kvar."""
-    sheet, others = table.sheet, sorted({*table.labels, *table.values} - {meter, *kinds})
+    stated = {
+        *_stated_rows(table, known),
+        *(table.names.place(t) for own in lists_in(known.kvar) for t in own),
+    }
+    sheet, others = table.sheet, sorted({*table.labels, *table.values} - {meter, *kinds, *stated})
     places = [place for place in others if _may_hold_readings(table, place, meter)] or table.values
     if not places:
         sheet.numbers(table.frame, others)

@@ -103,6 +103,8 @@ def read_layout(given: Path | dict[str, Any] | None, kind: str) -> Layout:
         raise InputError("\n".join(f"{place}: {_explained(fault)}." for fault in error.errors())) from None
     if layout.columns is not None and (layout.readings is not None or layout.meter):
         raise InputError(f"{place}: columns makes each column a meter, so leave out readings and meter.")
+    if layout.kvar_rows and not layout.rows:
+        raise InputError(f"{place}: beside kvar_rows, give the rows of kW as rows.")
     if layout.columns == [] or layout.readings == {} or [] in lists_in(layout.readings):
         raise InputError(f"{place}: name at least one column of readings.")
     return Layout() if guessed == checksum(layout) else layout

@@ -14,7 +14,6 @@ from ccopf.inputs.meters.clock import step_text, time_text, to_index
 from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.grid import Readings
 from ccopf.inputs.meters.layout import Request
-from ccopf.inputs.meters.totals import RUNNING_TOTAL
 from cosim.errors import InputError
 
 
@@ -114,7 +113,7 @@ def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
     # Complete the layout with what only the readings could tell, where it is the same for them all.
     read_in = sorted({part.unit for part in parts if not part.meter.endswith(KVAR)})
     are_totals = {part.is_total for part in parts if part.unit.endswith("h")}
-    ends, is_suspect = readings.timeline.labelled_by_end, any(RUNNING_TOTAL in note for note in sheet.notes)
+    ends, is_suspect = readings.timeline.labelled_by_end, any(part.is_suspect for part in parts)
     layout = layout.filled(unit=read_in[0] if len(read_in) == 1 else None, time_marks="end" if ends else None)
     if len(are_totals) == 1 and not is_suspect:
         layout = layout.filled(running_total=are_totals.pop())

@@ -87,7 +87,7 @@ def meter_numbers(table: Table, place: int) -> tuple[np.ndarray, list[str]]:
 
 def _arranged(table: Table, layout: Layout) -> tuple[Timeline, np.ndarray, np.ndarray, dict[str, list[Part]]]:
     """What `grid.arrange` gives for the chosen rows and columns; and each meter's parts, as views of that."""
-    selections = [layout.rows or {}, layout.kvar_rows or layout.rows or {}]
+    selections = [layout.rows or {}, (layout.rows or {}) | (layout.kvar_rows or {})]
     table = _chosen_rows(table, selections)
     meter = table.names.place(layout.meter) if layout.meter else None
     series, meters = (np.zeros(len(table.frame), int), []) if meter is None else meter_numbers(table, meter)

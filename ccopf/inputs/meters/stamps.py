@@ -110,9 +110,14 @@ def read_stamps(
         clock, offset = _from_datetimes(frame[places[0]])
     else:
         codes, cells = combinations([_start_cells(frame[place]) for place in places], len(frame))
-        order = "month-first" if len(places) > 2 and not dates.split(cells[0][0]) else date_format
+        order = "month-first" if date_parts([sheet.header.names[p] for p in places]) else date_format
         read, closes_days = _from_text(sheet, [_joined(own) for own in cells], order, request)
         (clock, offset), shows = read[codes].T, "end" if closes_days else shows
+    # A column of end times may close each day with 00:00, under that same day's date.
+    is_midnight, days_back = clock % dates.DAY == 0, -np.diff(clock, prepend=np.nan) / dates.DAY
+    wraps = is_midnight & (days_back > 0.5) & (days_back < 1)
+    if len(places) > 1 and (label or shows) == "end" and wraps.any():
+        clock = clock + dates.DAY * is_midnight
     if "local" in title.lower() and sum(map(names_time, sheet.header.names)) > len(places):
         shows = shows or "start"  # whole days in UTC may well run from 01:00 to midnight
 
@@ -168,12 +173,12 @@ def _start_cells(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 
 def _joined(cells: tuple[str, ...]) -> str:
-    """From one cell; or a date and a time; or any year, a month, a day, an hour and any minute."""
+    """From one cell; or a date and a time; or a date in parts, an hour and any minute."""
     if len(cells) == 1:
         return cells[0]
     if len(cells) == 2 or dates.split(cells[0]):
         day, time = re.sub(r"[T ]0?0:00(:00)?$", "", cells[0]), cells[1:]
-    elif len(cells[0]) == 4:
+    elif 4 in (len(cells[0]), len(cells[2])):
         day, time = "-".join(cells[:3]), cells[3:] or ("0",)
     else:
         day, time = f"{cells[0]}/{cells[1]}", (*cells[2:], "00")[:2]

@@ -12,16 +12,15 @@ from cosim.errors import InputError, listing
 
 RUNNING_TOTAL = "like a running total"
 """These words are in the note on readings that are likely to be totals, but were not read so."""
+_FAR = 20  # so many times a counter's usual change
 _LEAST_COUNT = 50  # a steady reading below this is more likely a steady load than a counter
 
 
 def _without_dropouts(total: np.ndarray) -> np.ndarray:
     """A logger that sleeps writes 0, and then goes on where it was. That is no reset."""
     counted = pd.Series(np.where(total == 0, np.nan, total))
-    is_dropout = (total == 0) & (counted.bfill() >= counted.ffill()).to_numpy()
-    is_dropout[1:-1] |= (total[1:-1] < total[:-2] / 2) & (total[2:] >= total[:-2])
-    is_asleep_at_an_end = is_dropout.sum() > (total == 0).sum() / 2
-    return np.where(is_dropout | ((total == 0) & is_asleep_at_an_end), np.nan, total)
+    is_never_near_zero = counted.min() > _FAR * counted.diff().abs().median()
+    return np.where((total == 0) & (is_never_near_zero | (counted.bfill() >= counted.ffill())), np.nan, total)
 
 
 def _trend(readings: np.ndarray, clock: np.ndarray) -> tuple[bool, bool]:
@@ -31,7 +30,7 @@ def _trend(readings: np.ndarray, clock: np.ndarray) -> tuple[bool, bool]:
     falls, rises = int((changes < 0).sum()), int((changes > 0).sum())
     could_be = resets <= np.ptp(clock) / DAY + 2 and falls - resets <= max(len(read) // 500, rises // 50)
     could_be = bool(could_be and not (read < 0).any())
-    is_short_counter = 3 <= rises == len(changes) and read[0] > 20 * changes.max()
+    is_short_counter = 3 <= rises == len(changes) and read[0] > _FAR * changes.max()
     return could_be, bool(could_be and (rises >= 4 * falls + 10 or is_short_counter))
 
 
@@ -49,7 +48,7 @@ def as_power(sample: pd.DataFrame) -> pd.DataFrame:
 def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> None:
     """Set which parts are totals. An idle counter goes with its meter's others, or with the whole file."""
     energies, sheet = [part for part in parts if part.unit.endswith("h")], table.sheet
-    if layout.running_total and parts[0] not in energies:
+    if layout.running_total and not all(p in energies or p.meter.endswith(KVAR) for p in parts):
         raise InputError(f'{sheet.name}: a running total needs a unit of energy, such as unit = "kWh".')
     trends = {part: _trend(part.readings, line.elapsed) for part in energies}
     counted = dict.fromkeys(part.meter.removesuffix(KVAR) for part in energies if trends[part][1])
@@ -60,8 +59,10 @@ def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> Non
     if counted and layout.running_total is None:
         why = "since it hardly ever falls. An interval whose energy a reset hides is a gap"
         sheet.note(f"the energy of {listing(list(counted))} was read as a running total, {why}")
-    unsure = [p for p in parts if not p.is_total and (p.is_assumed or p in trends)]
-    if layout.running_total is None and (suspects := [p.meter for p in unsure if _is_suspect(p, line)]):
+    for part in parts:
+        is_open = layout.running_total is None and not part.is_total and (part.is_assumed or part in trends)
+        part.is_suspect = is_open and _is_suspect(part, line)
+    if suspects := [part.meter for part in parts if part.is_suspect]:
         flag = f"--{table.request.kind}"
         advice = f"If they are, give {flag}-unit kWh (or Wh), and running_total = true in {flag}-layout"
         sheet.note(f"{listing(suspects)} look {RUNNING_TOTAL}, but were read as they stand. {advice}")
@@ -83,9 +84,14 @@ def _is_suspect(part: Part, line: Timeline) -> bool:
 def differences(total: np.ndarray, line: Timeline) -> np.ndarray:
     """A total is read at its row's time, so an interval's energy is the next row's less its own."""
     total, days = _without_dropouts(total), np.ptp(line.elapsed) / DAY
-    energy = np.where(np.diff(line.elapsed) == line.lengths[:-1], np.diff(total), np.nan)
     # A counter of net energy often runs backwards. Any other falls only by a reset or a fault.
-    falls = np.flatnonzero(np.diff(total) < 0) if _trend(total, line.elapsed)[0] else np.empty(0, int)
+    is_net = not _trend(total, line.elapsed)[0]
+    if not is_net:  # one reading that drops out of the run, and comes back to it, is no reset either
+        total[1:-1][(total[1:-1] < total[:-2]) & (total[2:] >= total[:-2])] = np.nan
+    energy = np.where(np.diff(line.elapsed) == line.lengths[:-1], np.diff(total), np.nan)
+    if is_net:  # only its size tells a jump to another meter
+        energy[np.abs(energy) > _FAR * pd.Series(np.abs(energy)).quantile(0.95)] = np.nan
+    falls = np.flatnonzero((np.diff(total) < 0) & (not is_net))
     is_reset = total[falls + 1] < total[falls] / 2
     for at, is_daily in zip(falls, is_reset & (is_reset.sum() >= max(days / 2, 2)), strict=True):
         # A daily counter starts from 0. If it reads just that, it tells nothing of the interval before.

@@ -95,7 +95,8 @@ def settle(table: Table, layout: Layout, parts: list[Part], step: int) -> None:
         part.is_assumed = not (layout.unit or part.said or request.unit)
     of_meter = {part.meter + KVAR: part.unit for part in active}
     for part in parts[len(active) :]:
-        part.unit = part.said or of_meter[part.meter]
+        is_overruled = layout.unit and part.said in said  # kvar that is really kvarh, where kW is really kWh
+        part.unit = of_meter[part.meter] if is_overruled or not part.said else part.said
 
     plain = list(dict.fromkeys(part.meter for part in active if part.is_assumed))
     hint = _OTHER_UNITS.search(" ".join([sheet.header.titles, *sheet.header.names]))

@@ -134,6 +134,20 @@ def test_a_plain_file_is_right_as_it_comes_and_with_its_printed_layout(read, cas
 
 # The kind, the file, words of the refusal, the one correction if any, and the right answer.
 UNCLEAR = {
+    "an idle counter in another language": (
+        "load",
+        wide(**{"soutirage kWh": counter(HOME), "injection kWh": 12}),
+        "are running totals",
+        {},
+        HOME,
+    ),
+    "tariffs and gas in another language": (
+        "load",
+        wide(yösähkö=BY_NIGHT, päiväsähkö=BY_DAY, kaasu=WARMTH / 20),
+        "take turns",
+        {},
+        HOME,
+    ),
     "a temperature and no unit": (
         "load",
         wide(Förbrukning=HOME, Temperatur=WARMTH),
@@ -364,6 +378,19 @@ def test_assuming_kw_is_warned_of(read, step, options, warns):
         pd.DataFrame({"h1": [1, 2, 1]}, pd.date_range("2024-06-13", periods=3, freq=step)), **options
     )
     assert any("kW was assumed" in note for note in profile.notes) == warns
+
+
+def test_a_column_that_sorts_the_meters_is_named(read):
+    rows = pd.concat([wide(meter="m1", kWh=HOME, laji="Sähkö"), wide(meter="m2", kWh=WARMTH, laji="Kaasu")])
+    assert "'laji' sorts its meters into 'Sähkö', 'Kaasu'" in read(rows).notes[0]
+
+
+def test_intervals_numbered_through_a_change_of_clock_are_refused(read):
+    days = pd.DataFrame(
+        1.0, pd.date_range("2024-10-25", periods=4, name="date"), [f"h{i}" for i in range(1, 26)]
+    )
+    with pytest.raises(InputError, match="change of clock"):
+        read(days.assign(h25=[None, None, 1, None]))
 
 
 def test_a_short_counter(read):

@@ -68,6 +68,36 @@ def test_sums_and_kvar_by_meter_and_columns_by_number(read):
     assert table.to_numpy() == pytest.approx(np.c_[USE - SUN, 2 * USE, USE / 4])
 
 
+def test_a_counter_of_net_energy_runs_through_zero_and_past_a_swap(read):
+    total = np.cumsum(USE - 1.2 * SUN) / 2 + 500 * (np.arange(len(TIME)) >= 200)
+    kw = read(pd.DataFrame({"kWh": total}, TIME + TIME.freq), running_total=True).kw["kwh"]
+    assert total.min() < 0 and kw.tolist() == pytest.approx(np.delete(USE - 1.2 * SUN, [0, 200]))
+
+
+def test_kvar_keeps_to_the_stated_rows_and_unit(read):
+    kinds = {("Strom", 1): USE, ("Strom", 2): USE / 4, ("Wärme", 1): SUN, ("Wärme", 2): SUN}
+    rows = pd.concat(pd.DataFrame({"Typ": a, "Art": b, "kW": own / 2}, TIME) for (a, b), own in kinds.items())
+    table = read(rows, rows={"Typ": "Strom", "Art": 1}, kvar_rows={"Art": 2}, unit="kWh").table
+    assert table.to_numpy() == pytest.approx(np.c_[USE, USE / 4])
+
+
+def test_days_that_end_with_0_00_of_their_own_date_and_dates_in_parts(read):
+    ends = pd.DataFrame(
+        {"T": TIME.day, "M": TIME.month, "J": TIME.year, "bis": (TIME + TIME.freq).strftime("%H:%M")}
+    )
+    assert read(ends.assign(kW=USE).set_index("T"), time=list(ends)).kw.index.equals(TIME)
+
+
+def test_a_zone_holds_at_steps_of_two_hours_across_a_change_of_clock(read):
+    utc = pd.date_range("2024-03-28 23:00", periods=143, freq="h", tz="UTC")
+    hours = pd.DataFrame({"kW": utc.tz_convert("Europe/Paris").hour}, utc)
+    load = read(
+        pd.DataFrame({"kW": 1}, pd.date_range("2024-03-29", periods=72, freq="2h")), zone="Europe/Paris"
+    )
+    _, pv, _ = align(load, read(hours, "pv"))
+    assert len(pv) == 71 and pv["kw"].tolist() == (pv.index.hour + 0.5).tolist()
+
+
 def test_a_counter_of_net_energy_runs_backwards(read):
     net = pd.DataFrame({"kWh": 4000 + np.cumsum(USE - SUN) / 2}, TIME + TIME.freq)
     assert "like a running total" in " ".join(read(net).notes)
@@ -100,6 +130,8 @@ def test_time_in_parts_and_by_its_end(read):
         ({"unit": "kVA"}, "unit should be 'kW'"),
         ({"running_total": "yes"}, "running_total should be"),
         ({"readings": "temperatuur", "running_total": True}, "needs a unit of energy"),
+        ({"columns": ["afname", "temperatuur"], "running_total": True}, "needs a unit of energy"),
+        ({"kvar_rows": {"soort": "stroom"}}, "give the rows of kW"),
         ({"readings": []}, "at least one column"),
         ({"readings": {"a": []}}, "at least one column"),
         ({"rows": ["stroom"]}, "rows should be"),
