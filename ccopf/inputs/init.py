@@ -18,12 +18,13 @@ from ccopf.inputs.reading import read_feeder
 from ccopf.inputs.recommended import recommendations
 from ccopf.inputs.rule_files import read_standard
 from ccopf.inputs.study_file import RECOMMENDED, Asked, checked
-from ccopf.settings import GROUPS, LAYOUT_KEYS, Settings, names_a_file
+from ccopf.settings import GROUPS, Settings, names_a_file
 from cosim import Feeder, InputError
 
 # Shown, commented out, for the options that have no default.
 _EXAMPLES: dict[str, Any] = {
     **{"load": "load_kw.csv", "pv": "pv_kw.csv", "map": "map.csv", "load_unit": "W", "pv_unit": "W"},
+    **{"load_layout": "load_layout.toml", "pv_layout": "pv_layout.toml"},
     **{
         "controls": "active",
         "date_format": "day-first",
@@ -48,7 +49,6 @@ _EXAMPLES: dict[str, Any] = {
         "scheduler": "tcp://127.0.0.1:8786",
     },
 }
-_EXAMPLE_LAYOUT = {"time": ["time"], "zone": "Europe/Amsterdam", "readings": ["T1", "T2"], "unit": "kWh"}
 
 
 def init_study(
@@ -84,14 +84,16 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
     asked = Asked({}, {key: advice.value for key, advice in advised.items()}, {}).under(named.given())
     settings = asked.settings()
     values = settings.plain()
+    texts = {f"{option}_layout": _layout_text(settings, feeder, kind) for kind, option in OPTIONS.items()}
+    layouts = {key: text for key, text in texts.items() if text}
     lines = ["# A ccopf study. Paths are relative to this file.", "# Run it with: ccopf solve study.toml"]
     if feeder.inverters.empty:
         lines += ["#", "# The feeder has no inverter: add PVSystems to it, or set add_pv below."]
     for title, keys in GROUPS.items():
         lines += ["", "", f"# ---- {title} ----"]
-        for key in (key for key in keys if key not in LAYOUT_KEYS):
-            is_set = key in settings.model_fields_set and values[key] is not None
-            value = _EXAMPLES[key] if values[key] is None else values[key]
+        for key in (key for key in keys if key not in layouts):
+            is_set = key in settings.model_fields_set and values[key] is not None and key not in texts
+            value = _EXAMPLES[key] if values[key] is None or key in texts else values[key]
             if is_set and names_a_file(key, value):
                 value = _relative(Path(value), folder)
             entry = tomli_w.dumps({key: value}).rstrip()
@@ -103,33 +105,32 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
                 lines += ["", f"# {advised[key].reason}", f"{entry}  {RECOMMENDED}"]
             else:
                 lines += ["", f"# {description}", entry]
-    lines += ["", "", "# ---- Layouts: how to read the meter files. Any key may be left out. ----"]
-    for kind in OPTIONS:
-        lines += ["", _layout_text(settings, feeder, kind)]
+    if layouts:  # last, since TOML counts all that follows a heading to its table
+        lines += ["", "", "# ---- How to read the meter files. Any key may be left out. ----"]
+        lines += [line for text in layouts.values() for line in ("", text)]
     return "\n".join([*lines, ""])
 
 
-def _layout_text(settings: Settings, feeder: Feeder, kind: str) -> str:
-    """The layout that the user gave; or the one that reads the file; or else a comment to start from."""
+def _layout_text(settings: Settings, feeder: Feeder, kind: str) -> str | None:
+    """The layout that the user gave; or the one that reads the file; or the likeliest, as a comment."""
     option, warnings = OPTIONS[kind], Notes()
     if stated := read_layout(getattr(settings, f"{option}_layout"), option).stated():
         return layout_text(option, stated)
-    comment = layout_text(option, _EXAMPLE_LAYOUT)
+    if getattr(settings, option) is None:
+        return None
     try:
-        if getattr(settings, option) is not None:
-            mapped = frozenset(read_map(settings.map)["column"]) if settings.map else None
-            file = read_file(settings, kind, feeder, mapped)
-            written = Layout(**{key: own for key, own in file.layout.items() if key not in file.assumed})
-            guessed = (
-                f'guessed = "{checksum(written)}"  # each run guesses again, until you change a line above'
-            )
-            return f"{layout_text(option, file.layout, file.assumed)}\n{guessed}"
+        mapped = frozenset(read_map(settings.map)["column"]) if settings.map else None
+        file = read_file(settings, kind, feeder, mapped)
     except Unclear as error:
-        doubts, comment = error.args
+        doubts, likeliest = error.args
         warnings.add(f"{doubts} study.toml has the likeliest layout as a comment, for you to correct.")
+        return textwrap.indent(likeliest, "# ")
     except InputError as error:
         warnings.add(f"study.toml has no layout for the {option} file yet: {error}")
-    return textwrap.indent(comment, "# ")
+        return None
+    written = Layout(**{key: own for key, own in file.layout.items() if key not in file.assumed})
+    guessed = f'guessed = "{checksum(written)}"  # each run guesses again, until you change a line above'
+    return f"{layout_text(option, file.layout, file.assumed)}\n{guessed}"
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -118,7 +118,7 @@ def doubt_from_readings(sample: pd.DataFrame, request: Request, is_series: bool)
         return f"only some of {titles} follow the sun"
     is_never_dark = (power.quantile(0.2) > 0.02 * power.max()) & (len(_by_hour(power)) == 24)
     if request.kind == "pv" and is_never_dark.any():
-        return f"{quoted(power.columns[is_never_dark])} is not zero at night"
+        return f"the readings of {quoted(power.columns[is_never_dark])} are not zero at night"
     return ""
 
 

@@ -45,7 +45,6 @@ class Part:
     unit: str = "kW"
     is_assumed: bool = False  # whether neither the user nor its own title or cells state the unit
     is_total: bool = False
-    is_suspect: bool = False  # whether it looks like a total, but is not read as one
 
 
 @dataclass(frozen=True)

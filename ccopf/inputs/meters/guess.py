@@ -178,7 +178,8 @@ def _chosen(
     sums, doubt = choice.choose(columns, sample, table.request, just_one)
     if doubt:
         question, among = f"{which} the {table.request.what}", f"There are {quoted(sample.columns, 20)}"
-        doubts.append(f"{table.sheet.name}: it is not clear {question}, since {doubt}. {among}.")
+        way_out = "" if just_one else ' If each is a meter, put columns = "all" in place of readings.'
+        doubts.append(f"{table.sheet.name}: it is not clear {question}, since {doubt}. {among}.{way_out}")
     else:
         _note_separate_meters(table, [name for name, _ in sums])
     return sums

@@ -139,8 +139,7 @@ class Unclear(InputError):
 
     def __str__(self) -> str:
         advice = (
-            "The likeliest layout follows. Correct it if need be: if each column is a meter, put "
-            'columns = "all" for readings. Then paste it into study.toml, or into a file for --load-layout '
-            "or --pv-layout; in Python, give its keys as a dict."
+            "The likeliest layout follows. Correct it if need be. Then paste it into study.toml, or into a "
+            "file for --load-layout or --pv-layout; in Python, give its keys as a dict."
         )
         return "\n\n".join([f"{self.args[0]}\n{advice}", *self.args[1:]])

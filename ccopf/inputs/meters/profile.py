@@ -113,10 +113,9 @@ def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
     # Complete the layout with what only the readings could tell, where it is the same for them all.
     read_in = sorted({part.unit for part in parts if not part.meter.endswith(KVAR)})
     are_totals = {part.is_total for part in parts if part.unit.endswith("h")}
-    ends, is_suspect = readings.timeline.labelled_by_end, any(part.is_suspect for part in parts)
+    ends = readings.timeline.labelled_by_end
     layout = layout.filled(unit=read_in[0] if len(read_in) == 1 else None, time_marks="end" if ends else None)
-    if len(are_totals) == 1 and not is_suspect:
-        layout = layout.filled(running_total=are_totals.pop())
+    layout = layout.filled(running_total=are_totals.pop() if len(are_totals) == 1 else None)
     guessed = {"unit": any(part.is_assumed for part in parts), "time_marks": ends and not table.stamps.label}
     assumed = [key for key, is_guessed in guessed.items() if is_guessed]
     form = "days" if table.intervals else "long" if layout.meter or layout.rows else "wide"

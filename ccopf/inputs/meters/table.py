@@ -105,7 +105,9 @@ def open_table(sheet: Sheet, request: Request, known: Layout) -> Table:
     summed = {names.place(term) for terms in sums for term in terms}
     keys = {names.place(own) for own in (known.meter, *(known.rows or ()), *(known.kvar_rows or ())) if own}
 
-    date, intervals = (0, {}) if summed or known.columns else days.intervals(sheet, request, time)
+    date, intervals = (
+        (0, {}) if summed or known.columns not in (None, ["all"]) else days.intervals(sheet, request, time)
+    )
     time, timelike = ([date], list(intervals)) if intervals else stamps.time_columns(sheet, time)
     # A first column without a name is the row numbers that pandas and R write.
     others = {p for p, name in enumerate(header) if name or p > min(time, default=0)} - {*timelike}

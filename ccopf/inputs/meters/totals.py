@@ -6,7 +6,7 @@ import pandas as pd
 from ccopf.inputs.meters.clock import DAY
 from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.grid import Part, Timeline
-from ccopf.inputs.meters.layout import Layout
+from ccopf.inputs.meters.layout import Layout, Unclear, layout_text
 from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
 
@@ -59,12 +59,14 @@ def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> Non
     if counted and layout.running_total is None:
         why = "since it hardly ever falls. An interval whose energy a reset hides is a gap"
         sheet.note(f"the energy of {listing(list(counted))} was read as a running total, {why}")
-    for part in parts:
-        is_open = layout.running_total is None and not part.is_total and (part.is_assumed or part in trends)
-        part.is_suspect = is_open and _is_suspect(part, line)
-    if suspects := [part.meter for part in parts if part.is_suspect]:
-        flag = f"--{table.request.kind}"
-        advice = f"If they are, give {flag}-unit kWh (or Wh), and running_total = true in {flag}-layout"
+    undecided = [part for part in parts if layout.running_total is None and not part.is_total]
+    if net := [p.meter for p in undecided if p in trends and is_far_above_its_changes(p.readings)]:
+        doubt = (
+            f"{sheet.name}: {listing(net)} may be running totals of net energy, which fall as well as rise."
+        )
+        raise Unclear(doubt, layout_text(table.request.kind, layout.filled(running_total=True).stated()))
+    if suspects := [part.meter for part in undecided if part.is_assumed and _rises_far(part, line)]:
+        advice = f"If they are, give their unit: --{table.request.kind}-unit kWh (or Wh)"
         sheet.note(f"{listing(suspects)} look {RUNNING_TOTAL}, but were read as they stand. {advice}")
 
 
@@ -75,10 +77,9 @@ def is_far_above_its_changes(readings: np.ndarray) -> bool:
     return change > 0 and np.median(read) > max(200 * change, _LEAST_COUNT)
 
 
-def _is_suspect(part: Part, line: Timeline) -> bool:
-    rises = part.is_assumed and _trend(part.readings, line.elapsed)[1]
-    is_wide_ranging = rises and np.nanmax(part.readings) > min(2 * np.nanmin(part.readings), _LEAST_COUNT)
-    return is_wide_ranging or is_far_above_its_changes(part.readings)
+def _rises_far(part: Part, line: Timeline) -> bool:
+    rises = _trend(part.readings, line.elapsed)[1]
+    return rises and np.nanmax(part.readings) > min(2 * np.nanmin(part.readings), _LEAST_COUNT)
 
 
 def differences(total: np.ndarray, line: Timeline) -> np.ndarray:

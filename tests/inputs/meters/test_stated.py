@@ -100,7 +100,8 @@ def test_a_zone_holds_at_steps_of_two_hours_across_a_change_of_clock(read):
 
 def test_a_counter_of_net_energy_runs_backwards(read):
     net = pd.DataFrame({"kWh": 4000 + np.cumsum(USE - SUN) / 2}, TIME + TIME.freq)
-    assert "like a running total" in " ".join(read(net).notes)
+    with pytest.raises(InputError, match=r"(?s)totals of net energy.*running_total = true"):
+        read(net)
     assert read(net, running_total=True).kw["kwh"].tolist() == pytest.approx((USE - SUN)[1:])
 
 
@@ -256,4 +257,36 @@ def test_a_layout_without_its_file_or_its_table(files, tmp_path):
     assert "pv_layout is not used" in run("check", "--load", "town.csv", "--pv-layout", "layout.toml").stdout
     assert (
         "no table [load_layout]" in run("check", "--load", "town.csv", "--load-layout", "layout.toml").stderr
+    )
+
+
+HOME, ROOF = (1.083, 3), (1.266, 4)
+# The mean and peak kW; and the one line to correct in the layout of a refusal, if the file is refused.
+KNOWN_FAULTS = {
+    **dict.fromkeys(["a5", "a6", "a7", "d2", "d3", "e2"], ("load", HOME, None)),
+    **dict.fromkeys(["a1", "a3", "a4", "b2"], ("load", HOME, {})),
+    **dict.fromkeys(["a2", "d1"], ("pv", ROOF, None)),
+    **dict.fromkeys(["c2", "e1"], ("load", (1, 1), None)),
+    "a9": ("load", (1, 1), {}),
+    "a10": ("pv", ROOF, {}),
+    "b1": ("load", (0.767, 3), {"rows": {"register": ["Offtake peak", "-Injection peak"]}}),
+    "b3": ("load", (1.085, 3), {}),
+    "b4": ("load", (2.008, 9), None),
+    "b5": ("pv", (0.949, 4), None),
+    "c3": ("load", (1.085, 3), None),
+    "d4": ("load", (1.012, 1.023), None),
+}
+
+
+@pytest.mark.parametrize("name", KNOWN_FAULTS)
+def test_files_that_were_misread(shared, name):
+    (path,), (kind, right, correction) = (shared / "faults/meters").glob(f"{name}_*"), KNOWN_FAULTS[name]
+    layout = None
+    if correction is not None:
+        with pytest.raises(InputError) as refusal:
+            read_profile(path, kind=kind)
+        layout = tomllib.loads(refusal.value.args[1])[f"{kind}_layout"] | correction
+    kw = read_profile(path, kind=kind, layout=layout).kw.to_numpy()
+    assert (kw.mean(), kw.max()) == pytest.approx(right, abs=6e-4) and kw.shape[1] == {"b5": 2, "e2": 3}.get(
+        name, 1
     )
