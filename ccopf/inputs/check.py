@@ -62,7 +62,7 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
         gathered = gather(feeder, settings, rules, warnings)
         profiles = gathered.profiles
     except NothingMatches as error:  # what was read shows how to mend that
-        gathered, profiles = None, {"meters": every_meter(settings, warnings)}
+        gathered, profiles = None, {"meters": every_meter(settings, warnings, feeder)}
         warnings.add(str(error))
     if feeder.inverters.empty:
         warnings.append("There is no inverter (PVSystem); solve needs some, or --add-pv or --pv-generators.")

@@ -149,9 +149,8 @@ def _on_one_line(load: Profile, pv: Profile, notes: list[str]) -> dict[Profile, 
                 f"{zoned.name} {'is in UTC' if _in_utc(zoned) else 'has offsets from UTC'} and {plain.name} "
                 "names no zone, so their times were matched as written. If the clocks differ, give a zone."
             )
-    times = dict(
-        zip((load, pv), on_one_line([to_seconds(own.table.index) for own in (load, pv)]), strict=True)
-    )
+    lines = on_one_line([to_seconds(profile.table.index) for profile in (load, pv)])
+    times = {load: lines[0], pv: lines[1]}
     for profile, line in times.items():
         if (np.diff(line) <= 0).any():
             raise InputError(f"{profile.name} mixes time zones; give offsets from UTC in both files")

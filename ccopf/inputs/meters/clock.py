@@ -78,7 +78,7 @@ def zone_named(text: str) -> tzinfo:
 
 
 def in_utc(clock: np.ndarray, series: np.ndarray, zone: tzinfo, less: int) -> np.ndarray:
-    """So many seconds `less`; or `NEVER`. The hour that the zone repeats goes by the order of the rows."""
+    """UTC, `less` some seconds; or `NEVER`. The hour that the zone repeats goes by the order of the rows."""
     times, slot = np.unique(clock, return_inverse=True)
     either = [to_index(times).tz_localize(zone, np.full(len(times), dst), "NaT") for dst in (True, False)]
     early, late = np.sort([(own - pd.Timestamp(0, tz="UTC")).total_seconds() for own in either], axis=0)
@@ -119,10 +119,8 @@ def second_pass(clock: np.ndarray, series: np.ndarray, step: int) -> np.ndarray:
 
     That takes one hour which is doubled alone, on such a night. Any other repeat is a duplicate.
     """
-    second, rows = (
-        np.zeros(len(clock), bool),
-        _turns(clock, series, when_clocks_go_back(clock) & (step <= HOUR)),
-    )
+    second = np.zeros(len(clock), bool)
+    rows = _turns(clock, series, when_clocks_go_back(clock) & (step <= HOUR))
     for _, night in rows.groupby(rows["clock"] // DAY):
         again = night[night["turn"] > 0]
         hours = (again["clock"] // HOUR).unique()

@@ -22,8 +22,8 @@ _FLOWS = {
 _POWER = "active|reactive|power|energy|electric|electricity"
 _ROLES = "|".join([_POWER, *[*_FLOWS.values()][1:], "interval|grid|to|from|[km]?wh|[km]w"])
 _OTHER_QUANTITIES = (
-    "costs?|price|tariff|rate|tax|amount|eur|usd|gbp|aud|voltage|volts?|vrms|current|intensity|irms|amps|frequency"
-    "|factor|pf|kva|irradiance|ghi|dni|dhi|temperature|wind|albedo|humidity"
+    "costs?|price|tariff|rate|tax|amount|eur|usd|gbp|aud|voltage|volts?|vrms|current|intensity|irms"
+    "|amps|frequency|factor|pf|kva|irradiance|ghi|dni|dhi|temperature|wind|albedo|humidity"
 )
 _MONEY = re.compile(r"[$€£]|\b(?:cost|price|tariff|cents?|pence|ct|snt|eur)\b.*(?:/|per)[\s_]*[km]wh", re.I)
 _REACTIVE_UNIT = re.compile(r"(?<![a-z0-9])([km]?)var(h?)(?![a-z0-9])", re.IGNORECASE)

@@ -44,10 +44,12 @@ def date_parts(names: Sequence[str]) -> dict[str, int]:
 
 
 def names_end(name: str) -> bool:
-    """Whether a time column says that it labels intervals by their end."""
-    return bool(
-        {"end", "ending", "ended", "endtime", "enddate", "to", "until", "bis", "ende"} & {*words(name)}
+    """Whether a time column says that it labels intervals by their end. "From - to" titles a period."""
+    said, ends = (
+        {*words(name)},
+        {"end", "ending", "ended", "endtime", "enddate", "to", "until", "bis", "ende"},
     )
+    return bool(said & ends) and not said & {"start", "from", "von"}
 
 
 def meter_name(text: str) -> str:

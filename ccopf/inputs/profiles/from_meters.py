@@ -107,9 +107,9 @@ def from_meters(
     return Metered(time, sources, _summaries(profiles), cautions, days, has_fills or by_peaks)
 
 
-def every_meter(settings: Settings, notes: Notes) -> dict[str, dict[str, Any]]:
-    """The summaries of what the files hold, for no feeder in particular."""
-    files = _read_files(settings)
+def every_meter(settings: Settings, notes: Notes, feeder: Feeder | None = None) -> dict[str, dict[str, Any]]:
+    """The summaries of all that the files hold, whether or not a device follows it."""
+    files = _read_files(settings, feeder)
     notes.add(*idle_layouts(settings))
     profiles = {kind: file.profile(fill=settings.gaps == "fill") for kind, file in files.items()}
     time = next(iter(_aligned(profiles, notes).values())).index
@@ -126,7 +126,7 @@ def idle_layouts(settings: Settings) -> list[str]:
 
 
 def _read_files(
-    settings: Settings, feeder: Feeder | None = None, mapped: frozenset[str] | None = None
+    settings: Settings, feeder: Feeder | None, mapped: frozenset[str] | None = None
 ) -> dict[str, MeterFile]:
     """By kind of device. If both files are unclear, one error gives both layouts."""
     files, unclear = {}, []

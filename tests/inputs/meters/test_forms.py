@@ -87,7 +87,7 @@ FORMS = {
     "unix time": lambda: CLEAN.set_axis(pd.Index(TIMES.asi8 // 10**9, name="timestamp")).to_csv(),
     "interval ends": lambda: CLEAN.shift(freq="30min").rename_axis("Interval end").to_csv(),
     "periods": lambda: CLEAN.set_axis(
-        pd.Index([f"{t} bis {t + TIMES.freq}" for t in TIMES], name="Zeitraum")
+        pd.Index([f"{t} bis {t + TIMES.freq}" for t in TIMES], name="von - bis")
     ).to_csv(),
     "periods beside a date": lambda: CLEAN.set_axis(
         pd.MultiIndex.from_arrays(
