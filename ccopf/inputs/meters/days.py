@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ccopf.files.tables import Faults, records
+from ccopf.inputs.meters.clock import DAY
 from ccopf.inputs.meters.columns import is_id
-from ccopf.inputs.meters.dates import DAY, looks_dated, time_of_day
+from ccopf.inputs.meters.dates import looks_dated, time_of_day
 from ccopf.inputs.meters.headers import meter_name
 from ccopf.inputs.meters.layout import Request
 from ccopf.inputs.meters.sheet import Sheet

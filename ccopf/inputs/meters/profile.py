@@ -13,7 +13,8 @@ from ccopf.inputs.meters import dates, folder, gaps, guess, public, reader, sour
 from ccopf.inputs.meters.clock import step_text, time_text, to_index
 from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.grid import Readings
-from ccopf.inputs.meters.layout import Request
+from ccopf.inputs.meters.layout import Layout, Request
+from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError
 
 
@@ -118,9 +119,19 @@ def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
     layout = layout.filled(running_total=are_totals.pop() if len(are_totals) == 1 else None)
     guessed = {"unit": any(part.is_assumed for part in parts), "time_marks": ends and not table.stamps.label}
     assumed = [key for key, is_guessed in guessed.items() if is_guessed]
-    form = "days" if table.intervals else "long" if layout.meter or layout.rows else "wide"
-    form = (public.source_of(sheet) or form).replace("pvgis", "wide") if sheet.header.is_named else "unnamed"
+    form = _form(table, layout)
     return MeterFile(sheet.name, request.kind, form, layout.stated(), assumed, readings, read_in, sheet.notes)
+
+
+def _form(table: Table, layout: Layout) -> str:
+    source = public.source_of(table.sheet)
+    if not table.sheet.header.is_named:
+        return "unnamed"
+    if source:
+        return "wide" if source == "pvgis" else source
+    if table.intervals:
+        return "days"
+    return "long" if layout.meter or layout.rows else "wide"
 
 
 def _read_folder(path: Path, request: Request) -> MeterFile:

@@ -144,7 +144,7 @@ def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> dict[str,
         raise InputError(f'{sheet.name} has several meters, so give kvar by meter: {{ h1 = ["h1 kvar"] }}.')
     else:
         kvar = {name: layout.kvar or terms for name, terms in sums if layout.kvar or layout.kvar_rows}
-    kw = {name: terms for name, terms in sums if terms}
+    kw = dict(sums)
     if unknown := (kvar.keys() - kw.keys()) | (kw.keys() - {*(meters or kw)}):
         raise InputError(f"{sheet.name} has no meter {quoted(sorted(unknown))}, only {quoted(meters or kw)}.")
     return kw | {name + KVAR: terms for name, terms in kvar.items() if terms and table.request.kind == "load"}

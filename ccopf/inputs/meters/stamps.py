@@ -11,7 +11,7 @@ import pandas as pd
 
 from ccopf.files.tables import shown
 from ccopf.inputs.meters import dates
-from ccopf.inputs.meters.clock import step_text, zone_named
+from ccopf.inputs.meters.clock import DAY, step_text, zone_named
 from ccopf.inputs.meters.headers import date_parts, names_end, names_time, words
 from ccopf.inputs.meters.layout import Layout, Request
 from ccopf.inputs.meters.sheet import Sheet, as_text, combinations, texts
@@ -114,10 +114,10 @@ def read_stamps(
         read, closes_days = _from_text(sheet, [_joined(own) for own in cells], order, request)
         (clock, offset), shows = read[codes].T, "end" if closes_days else shows
     # A column of end times may close each day with 00:00, under that same day's date.
-    is_midnight, days_back = clock % dates.DAY == 0, -np.diff(clock, prepend=np.nan) / dates.DAY
+    is_midnight, days_back = clock % DAY == 0, -np.diff(clock, prepend=np.nan) / DAY
     wraps = is_midnight & (days_back > 0.5) & (days_back < 1)
     if len(places) > 1 and (label or shows) == "end" and wraps.any():
-        clock = clock + dates.DAY * is_midnight
+        clock = clock + DAY * is_midnight
     if "local" in title.lower() and sum(map(names_time, sheet.header.names)) > len(places):
         shows = shows or "start"  # whole days in UTC may well run from 01:00 to midnight
 
@@ -151,8 +151,8 @@ def _from_start(sheet: Sheet, frame: pd.DataFrame, places: list[int], request: R
         seconds = np.array([((cell and dates.time_of_day(cell)) or [np.nan])[0] for cell in cells])[codes]
         for at in sheet.faults.first(np.isnan(seconds)):
             sheet.faults.add(frame.index[at], sheet.header.names[places[0]], "this is not a time of day")
-        day = (pd.Series(seconds).ffill().diff() < -dates.DAY / 2).cumsum().to_numpy()
-        return start.normalize().timestamp() + seconds + dates.DAY * day
+        day = (pd.Series(seconds).ffill().diff() < -DAY / 2).cumsum().to_numpy()
+        return start.normalize().timestamp() + seconds + DAY * day
     if start is None or step is None:
         needed = "--start 2024-06-30" if places else "--start 2024-06-30 and --step 30min"
         raise InputError(
@@ -210,7 +210,7 @@ def _from_text(
     of_day = set()
     for cell, part in zip(cells, parts, strict=True):
         if part and (day := days[part[0]]) is not None and (time := dates.time_of_day(part[1])):
-            read.append((day * dates.DAY + time[0], time[1]))
+            read.append((day * DAY + time[0], time[1]))
             of_day.add(time[0])
         else:
             read.append(_from_number(cell))
@@ -219,7 +219,7 @@ def _from_text(
         if retried.count(None) < read.count(None):
             read = retried
     table = np.array([stamp or (None, None) for stamp in read], dtype=float).reshape(-1, 2)
-    return table, dates.DAY in of_day and 0 not in of_day
+    return table, DAY in of_day and 0 not in of_day
 
 
 def _from_number(cell: str) -> tuple[int, int | None] | None:
@@ -227,7 +227,7 @@ def _from_number(cell: str) -> tuple[int, int | None] | None:
     if not re.fullmatch(r"[0-9]{5,13}([.,][0-9]+)?", cell):
         return None
     number = float(cell.replace(",", "."))
-    for seconds, offset in (((number - _SERIAL_1970) * dates.DAY, None), (number, 0), (number / 1000, 0)):
-        if 20 * 365 * dates.DAY < seconds < 90 * 365 * dates.DAY:
+    for seconds, offset in (((number - _SERIAL_1970) * DAY, None), (number, 0), (number / 1000, 0)):
+        if 20 * 365 * DAY < seconds < 90 * 365 * DAY:
             return round(seconds), offset
     return None

@@ -48,24 +48,25 @@ def as_power(sample: pd.DataFrame) -> pd.DataFrame:
 def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> None:
     """Set which parts are totals. An idle counter goes with its meter's others, or with the whole file."""
     energies, sheet = [part for part in parts if part.unit.endswith("h")], table.sheet
-    if layout.running_total and not all(p in energies or p.meter.endswith(KVAR) for p in parts):
-        raise InputError(f'{sheet.name}: a running total needs a unit of energy, such as unit = "kWh".')
+    if layout.running_total is not None:
+        if layout.running_total and not all(p.unit.endswith("h") or p.meter.endswith(KVAR) for p in parts):
+            raise InputError(f'{sheet.name}: a running total needs a unit of energy, such as unit = "kWh".')
+        for part in energies:
+            part.is_total = layout.running_total
+        return
     trends = {part: _trend(part.readings, line.elapsed) for part in energies}
     counted = dict.fromkeys(part.meter.removesuffix(KVAR) for part in energies if trends[part][1])
-    for part in energies:
+    for part, (could_be, _) in trends.items():
         is_idle_counter = bool(counted and np.nanmin(part.readings, initial=np.inf) > _LEAST_COUNT)
-        seems = trends[part][0] and (is_idle_counter or part.meter.removesuffix(KVAR) in counted)
-        part.is_total = seems if layout.running_total is None else layout.running_total
-    if counted and layout.running_total is None:
+        part.is_total = could_be and (is_idle_counter or part.meter.removesuffix(KVAR) in counted)
+    if counted:
         why = "since it hardly ever falls. An interval whose energy a reset hides is a gap"
         sheet.note(f"the energy of {listing(list(counted))} was read as a running total, {why}")
-    undecided = [part for part in parts if layout.running_total is None and not part.is_total]
-    if net := [p.meter for p in undecided if p in trends and is_far_above_its_changes(p.readings)]:
-        doubt = (
-            f"{sheet.name}: {listing(net)} may be running totals of net energy, which fall as well as rise."
-        )
-        raise Unclear(doubt, layout_text(table.request.kind, layout.filled(running_total=True).stated()))
-    if suspects := [part.meter for part in undecided if part.is_assumed and _rises_far(part, line)]:
+    if net := [p.meter for p in energies if not p.is_total and is_far_above_its_changes(p.readings)]:
+        doubt = f"{listing(net)} may be running totals of net energy, which fall as well as rise."
+        likeliest = layout_text(table.request.kind, layout.filled(running_total=True).stated())
+        raise Unclear(f"{sheet.name}: {doubt}", likeliest)
+    if suspects := [p.meter for p in parts if p.is_assumed and not p.is_total and _rises_far(p, line)]:
         advice = f"If they are, give their unit: --{table.request.kind}-unit kWh (or Wh)"
         sheet.note(f"{listing(suspects)} look {RUNNING_TOTAL}, but were read as they stand. {advice}")
 

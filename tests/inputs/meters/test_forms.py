@@ -192,6 +192,16 @@ def test_columns_named_load_and_pv_are_chosen_by_kind(read):
     assert read(both, "pv").kw.to_dict("list") == {"pv": CLEAN.h10.tolist()}
 
 
+def test_a_unit_under_only_one_of_the_columns_that_name_devices(read):
+    text = TEXT.replace("h10", "h10\n,-,kW,-")
+    assert_same(read(text, known_names=frozenset(CLEAN)).kw)
+
+
+def test_a_step_that_changes_to_over_an_hour_is_refused(read):
+    with pytest.raises(InputError, match="the file has a step of 2 h"):
+        read(pd.concat([CLEAN[:48], CLEAN[48::4]]))
+
+
 def test_meters_that_are_numbers(read):
     numbered = CLEAN.set_axis(["007", "9", "20230101"], axis=1)
     assert_same(read(numbered.to_csv()).kw, numbered)
