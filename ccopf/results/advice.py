@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ccopf.evaluation.figures import LEAST_GAIN
+from ccopf.results import faults
 from ccopf.results.compliance import broken_today
 from ccopf.results.facts import LEAST_NEW_DAYS, WIDEST_PU, Facts, Status, Unruled
 from ccopf.settings import USUAL_CONFIDENCE, for_direct
@@ -15,13 +16,16 @@ from cosim.errors import listing
 _HIGHER_CONFIDENCE = 0.99
 _USUAL_TEST_DAYS = 5
 _COARSEST_MINUTES = 60
+"""Hourly meter data may stand in for a rule's shorter means, with a caveat. Coarser data may not."""
 _MORE_OFTEN = 0.005
-"""Of the time."""
+"""A share of the time. A smaller rise in how often a limit is broken may be chance."""
 
-
-DEPLOY, DEPLOY_IF, NOT_YET, REJECT, UNTRUSTED, LEAVE = (
-    *("deploy", "deploy_if", "not_yet", "reject", "untrusted", "leave"),
-)
+DEPLOY = "deploy"
+DEPLOY_IF = "deploy_if"
+NOT_YET = "not_yet"
+REJECT = "reject"
+UNTRUSTED = "untrusted"
+LEAVE = "leave"
 _ACTIONS = {
     DEPLOY: "Deploy {these}.",
     DEPLOY_IF: "Deploy {these} if the inverters can do more than IEEE 1547 guarantees.",
@@ -31,7 +35,7 @@ _ACTIONS = {
     LEAVE: "Keep today's settings.",
 }
 _ACTIONS_FOR_TODAY = {
-    DEPLOY: "No change is needed: the feeder complies today.",
+    DEPLOY: "No change is needed: the feeder meets the limits today.",
     NOT_YET: "Today's settings meet the limits here, but do not rely on that yet.",
     REJECT: "Today's settings do not meet the limits.",
     UNTRUSTED: "The figures for today cannot be trusted.",
@@ -39,6 +43,8 @@ _ACTIONS_FOR_TODAY = {
 
 
 class Advice(NamedTuple):
+    """The first line of a verdict: whether to deploy, and what to do next."""
+
     kind: str
     action: str
     next_step: str = ""
@@ -57,7 +63,7 @@ class Advice(NamedTuple):
 def advice(facts: Facts) -> Advice:
     kind, next_step = _first_obstacle(facts)
     if facts.step == "today" and kind == DEPLOY and facts.overloaded_before:
-        return Advice(kind, "The feeder complies today, but for the overloads named below.")
+        return Advice(kind, "The feeder meets the limits today, except for the overloads named below.")
     if facts.step == "today":
         return Advice(kind, _ACTIONS_FOR_TODAY[kind], next_step)
     if kind == LEAVE and "today" not in facts.baselines:
@@ -67,7 +73,7 @@ def advice(facts: Facts) -> Advice:
 
 
 def _first_obstacle(facts: Facts) -> tuple[str, str]:
-    """The kind of advice and the next step, for what stands in the way, from the gravest to the least."""
+    """The kind of advice and the next step, for the gravest reason not to deploy the settings."""
     settings, figures = facts.settings, facts.judged
     if facts.doubts:
         return UNTRUSTED, facts.doubts[0].removesuffix(".")
@@ -76,27 +82,21 @@ def _first_obstacle(facts: Facts) -> tuple[str, str]:
     if figures.not_settled or (facts.volt_var_gain or 0) >= 1:
         return NOT_YET if facts.held else REJECT, "Make the curves flatter, and validate them again"
     if not facts.held:
-        return REJECT, _to_hold_the_limits(facts)
+        return REJECT, _to_meet_them_on_held_out_days(facts)
     if settings.controls == "frozen" and facts.feeder_controls_act:
         return NOT_YET, f"Let the regulators act: run again with {flags(with_acting_regulators(facts))}"
     if facts.own_settings.unfollowed:
-        return (
-            NOT_YET,
-            "In the file, give the devices named below a setting that the study follows",
-        )
+        return NOT_YET, "In the feeder file, give the devices named below a setting that the study can follow"
     if misled := facts.own_settings.misled:
-        return NOT_YET, (
-            f"The InvControl of these inverters sees far less than their voltage: {listing(misled, 3)}. "
-            "Give it a MonBus and a MonBusesVbase"
-        )
+        return NOT_YET, faults.misled_controls(misled)
     if lacking := _what_the_evidence_lacks(facts):
         return NOT_YET, lacking
     if (unruled := facts.unruled) and _is_unacceptable(unruled):
-        return (
-            NOT_YET,
-            "Some nodes have no voltage limit, and go far out. Give a file of rules that has one for them",
+        return NOT_YET, (
+            f"Some nodes have no voltage limit, and go outside {WIDEST_PU[0]:g} to {WIDEST_PU[1]:g} pu. "
+            "Give a file of rules that covers them"
         )
-    if facts.step != "today" and _today_holds_the_limits(facts) and (reason := _why_today_is_as_good(facts)):
+    if facts.step != "today" and _today_meets_the_limits(facts) and (reason := _why_today_is_as_good(facts)):
         return LEAVE, reason
     if facts.moves_raise_the_worst_bus:
         return (
@@ -112,7 +112,7 @@ def _first_obstacle(facts: Facts) -> tuple[str, str]:
         return NOT_YET, "The moves remove unbalance only where the regulators' taps happen to rest"
     if any(not element.under_a_rule for element in facts.overloaded):
         return NOT_YET, (
-            "First check whether the overloaded elements, named below, can carry them. To keep them within "
+            "First check that the overloaded elements named below can carry the current. To keep them within "
             f"their ratings for {100 * (1 - settings.eps_v):g} % of the time, "
             "run again with --max-loading 100"
         )
@@ -125,7 +125,7 @@ def _first_obstacle(facts: Facts) -> tuple[str, str]:
 
 
 def _moves_owe_their_gain_to_the_taps(facts: Facts) -> bool:
-    """Whether they are made for the unbalance alone, and remove none of it on average over the starts."""
+    """Whether the moves are made only for unbalance, and on average over the starting taps remove none."""
     if not facts.vuf_total_left_from_other_taps or any(move.mends for move in facts.moves):
         return False
     shares = facts.shares_left_by_the_moves
@@ -137,39 +137,40 @@ def unless_advised(facts: Facts, opening: str, options: Mapping[str, Any]) -> st
     return "" if flags(options) in advice(facts).next_step else f" {opening} {flags(options)}"
 
 
-def _today_holds_the_limits(facts: Facts) -> bool:
-    """Also in each period, and with the confidence, if the study asks for those."""
+def _today_meets_the_limits(facts: Facts) -> bool:
+    """That includes each period of the day and the margin for a confidence, if the study asks for those."""
     is_known = facts.today or facts.today_on_days_seen
     return bool(is_known) and facts.today_meets is not False and not broken_today(facts)
 
 
-def _own_settings_hold_the_limits(facts: Facts) -> bool:
-    return facts.own_settings.differ_from_unity and facts.step != "today" and _today_holds_the_limits(facts)
+def _own_settings_meet_the_limits(facts: Facts) -> bool:
+    return facts.own_settings.differ_from_unity and facts.step != "today" and _today_meets_the_limits(facts)
 
 
 def _why_today_is_as_good(facts: Facts) -> str:
-    """Or nothing, if the settings are worth deploying. Today's must hold the limits."""
+    """Why to keep today's settings, which meet the limits; or nothing, if the new ones are better."""
     if facts.overloads_ended:
         return ""
     runs = [(facts.judged, facts.today), (facts.in_sample, facts.today_on_days_seen)]
-    pairs = [(own, today) for own, today in runs if own and today]
-    if (pairs[0][0].gain_over(pairs[0][1]) or 0) < -LEAST_GAIN:
-        return "The limits hold without any change, and these settings add to the unbalance"
+    pairs = [(new, today) for new, today in runs if new and today]
+    new, today = pairs[0]
+    opening = "The limits are met without any change"
+    if (new.gain_over(today) or 0) < -LEAST_GAIN:
+        return f"{opening}, and the new settings add to the unbalance"
     if facts.settings.moves and not facts.changes:
-        return "The limits hold without any change, and no change was found that earns its place"
-    if not pairs[0][0].is_worthwhile_after(pairs[0][1]) or any(
-        (own.gain_over(today) or 0) < 0 for own, today in pairs
-    ):
-        return "The limits hold without any change, and there is next to no unbalance to gain"
-    if facts.own_settings.differ_from_unity:  # someone chose them, most likely for the room that they leave
-        for ours, todays in zip(facts.compliance(pairs[0][0]), facts.compliance(pairs[0][1]), strict=True):
-            if ours.share > todays.share + _MORE_OFTEN and not facts.rule_of(ours).kind.excuses_what_was:
-                return "The new ones remove unbalance, but leave the feeder beyond its limits more often"
+        return f"{opening}, and no change was found that is worth making"
+    loses_on_some_days = any((after.gain_over(before) or 0) < 0 for after, before in pairs)
+    if loses_on_some_days or not new.is_worthwhile_after(today):
+        return f"{opening}, and there is next to no unbalance to gain"
+    if facts.own_settings.differ_from_unity:  # someone chose them, most likely for the margin that they leave
+        for after, before in zip(facts.compliance(new), facts.compliance(today), strict=True):
+            if after.share > before.share + _MORE_OFTEN and not facts.rule_of(after).kind.excuses_what_was:
+                return "The new settings remove unbalance, but leave the feeder beyond its limits more often"
     return ""
 
 
 def _what_the_evidence_lacks(facts: Facts) -> str:
-    """What to do about it, or nothing if the days that were judged can bear a "Deploy"."""
+    """Why the days judged are no ground for a "Deploy", and what to do; or nothing, if they are."""
     settings, evidence, days = facts.settings, facts.evidence, facts.judged.days
     needed = evidence.days_needed if evidence else LEAST_NEW_DAYS
     if facts.command == "solve" and settings.test_days is not None and settings.test_days < needed:
@@ -177,40 +178,43 @@ def _what_the_evidence_lacks(facts: Facts) -> str:
     else:
         more_days = "more days of data"
     if facts.out_of_sample is None:
-        return f"Test them on unseen days: run again with {more_days}"
+        return f"Test the settings on held-out days: run again with {more_days}"
     if facts.profiles.cautions:
-        return "Run again with data that miss fewer times, or with --gaps fill"
+        return "The data have large gaps. Run again with more complete data, or with --gaps fill"
     if facts.profiles.too_large:
-        return "The PV profiles look a thousand times too large. Mend them as the warning says"
+        return faults.PV_TOO_LARGE
     if facts.profiles.synthetic:
-        return "They hold on synthetic profiles; run again with your own --load and --pv"
+        return "The profiles are synthetic; run again with your own --load and --pv"
     if evidence is None:  # an earlier release's result
         return _too_few(days, days, needed, more_days) if days < needed else ""
     if evidence.running_at_night:
-        return (
-            f"These inverters give power all night, as no PV does: {listing(evidence.running_at_night, 3)}. "
-            "Give each a profile of the sun, with --pv"
-        )
+        return faults.power_at_night(evidence.running_at_night)
     if evidence.fitted_days_unknown:
         return (
-            "The files beside the setpoints are damaged, so the days that they were fitted to are not known. "
-            "If these are other days, move the setpoints to another folder"
+            "The files beside the setpoints are damaged, so the days that the setpoints were chosen on are "
+            "not known. If you are validating on other days, move the setpoints to another folder"
         )
-    if fitted := len(evidence.fitted_days) + (evidence.copied_days if facts.command == "validate" else 0):
+    seen = len(evidence.fitted_days)
+    if facts.command == "validate":
+        seen += evidence.copied_days
+    if seen:
         return (
-            f"They were fitted to {fitted} of these {days} days, which flatters them. "
-            "Validate them on other days, or go by the verdict that they came with"
+            f"The settings were chosen on {seen} of these {days} days, so the figures are too favourable. "
+            "Validate on other days, or go by the verdict of the study that found the settings"
         )
     if evidence.lacks_a_week:
         weeks = "two weeks" if facts.command == "solve" else "a week"
-        return f"Test them on a whole week: run again with at least {weeks} of different days, without gaps"
+        return (
+            "Test the settings on a whole week: "
+            f"run again with at least {weeks} of different days, without gaps"
+        )
     if evidence.new_days < needed:
         return _too_few(evidence.new_days, days, needed, more_days)
     if evidence.days_with_sun < LEAST_NEW_DAYS and facts.inverters != 0:
-        return f"There is PV on {evidence.days_with_sun} of the days that tested them. Check the PV data"
+        return f"There is PV on only {evidence.days_with_sun} of the days judged. Check the PV data"
     if evidence.never_running:
         names = listing(evidence.never_running, 3)
-        return f"These inverters have no PV on the days that tested them: {names}. Check the PV data"
+        return f"These inverters have no PV on the days judged: {names}. Check the PV data"
     windows = [rule.window / pd.Timedelta(minutes=1) for rule in facts.rules if rule.window]
     if windows and evidence.step_minutes > max(min(windows), _COARSEST_MINUTES):
         return "The data are far too coarse for the rules' means. Run again with a step of an hour or less"
@@ -220,8 +224,8 @@ def _what_the_evidence_lacks(facts: Facts) -> str:
 def _too_few(new_days: int, days: int, needed: int, more_days: str) -> str:
     copies = ", since the others are incomplete or repeat other days" if new_days < days else ""
     return (
-        f"They were tested on too few new days: {new_days}{copies}. "
-        f"It takes {needed}; run again with {more_days}"
+        f"The settings were tested on too few days: {new_days}{copies}. "
+        f"At least {needed} are needed; run again with {more_days}"
     )
 
 
@@ -231,12 +235,14 @@ def _is_unacceptable(unruled: Unruled) -> bool:
 
 def _to_meet_the_limits(facts: Facts) -> str:
     explanation = facts.explanation
-    if _own_settings_hold_the_limits(facts):
+    if _own_settings_meet_the_limits(facts):
         return "Keep today's settings"
     if explanation and explanation.suggestions:
         return f"Run again with {flags(explanation.suggestions[0])}"
     if explanation and explanation.nearer:
-        return f"To come nearer, though not all the way, run again with {flags(explanation.nearer)}"
+        return (
+            f"To come closer to the limits without meeting them, run again with {flags(explanation.nearer)}"
+        )
     if explanation and explanation.cause:
         return ""
     return "Check the feeder and the profiles with ccopf check, and run again"
@@ -259,14 +265,17 @@ def flags(options: Mapping[str, Any]) -> str:
     return shlex.join(words)
 
 
-def _to_hold_the_limits(facts: Facts) -> str:
+def _to_meet_them_on_held_out_days(facts: Facts) -> str:
     settings = facts.settings
-    if _own_settings_hold_the_limits(facts):
+    if _own_settings_meet_the_limits(facts):
         return "Keep today's settings"
     if facts.step == "today":
-        return "Only the held-out days show it. To find a cure for those too, run again with --test-days 0"
+        return (
+            "The limits are broken only on the held-out days. To plan for those days too, "
+            "run again with --test-days 0"
+        )
     if facts.command != "solve":
-        return f"Find others with: ccopf solve ... --method direct --confidence {USUAL_CONFIDENCE}"
+        return f"Find other settings with: ccopf solve ... --method direct --confidence {USUAL_CONFIDENCE}"
     options: dict[str, Any] = {}
     if facts.found_with_frozen_taps and facts.feeder_controls_act:
         options = with_acting_regulators(facts)

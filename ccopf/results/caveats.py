@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from ccopf.evaluation.rules import Rule
+from ccopf.results import faults
 from ccopf.results.advice import unless_advised, with_acting_regulators
 from ccopf.results.facts import Audit, Evidence, Facts, Overload
 from ccopf.results.moves import cautions_on_moves
@@ -28,8 +29,8 @@ def caveats(facts: Facts) -> list[str]:
 
 
 def _unfollowed(facts: Facts) -> list[str]:
-    named = [f"{control} ({why})" for control, why in facts.own_settings.unfollowed.items()]
-    return [f"The study cannot follow {listing(named, 3)}, and apply.dss does without it."] if named else []
+    unfollowed = facts.own_settings.unfollowed
+    return [f"{faults.unfollowed_controls(unfollowed)}, as does apply.dss."] if unfollowed else []
 
 
 def _unruled_nodes(facts: Facts) -> list[str]:
@@ -37,11 +38,11 @@ def _unruled_nodes(facts: Facts) -> list[str]:
         return []
     ends = {"fall to": facts.unruled.lowest_pu, "rise to": facts.unruled.highest_pu}
     reach = " and ".join(f"{verb} {pu:.3f} pu" for verb, pu in ends.items() if pu is not None)
-    return [f"No rule holds the voltage of {listing(facts.unruled.nodes, 3)}, where it is free to {reach}."]
+    return [f"No rule limits the voltage at {listing(facts.unruled.nodes, 3)}, where it can {reach}."]
 
 
 def what_the_data_lack(evidence: Evidence | None, rules: Sequence[Rule]) -> list[str]:
-    """Where they are too coarse or too short for a rule."""
+    """A sentence for each way in which the data are too coarse or too short for the rules."""
     sentences = []
     if evidence is None:
         return []
@@ -51,17 +52,17 @@ def what_the_data_lack(evidence: Evidence | None, rules: Sequence[Rule]) -> list
         sentences.append(
             f"The data are too coarse for means over {means} minutes: their step is "
             f"{evidence.step_minutes:g} minutes. They hide shorter extremes, so a measurement may break a "
-            "rule that holds here."
+            "rule that is met here."
         )
     if any(rule.window and rule.window > step and rule.window % step for rule in rules):
         sentences.append(
-            f"The data's step of {evidence.step_minutes:g} minutes does not fit the time of a rule's means, "
-            "so each is the mean of the samples that start within it."
+            f"The data's step of {evidence.step_minutes:g} minutes does not divide a rule's averaging time, "
+            "so each mean is of the samples that start within that time."
         )
     if evidence.lacks_a_week:
         sentences.append(
-            "The data are too short for a rule that goes by the week: the days judged include no seven "
-            "complete ones in a row, so the shares are of the days that there are."
+            "The data are too short for a weekly rule: the days judged include no seven complete days in a "
+            "row, so the shares are for less than a week."
         )
     return sentences
 
@@ -76,7 +77,9 @@ def _frozen_taps(facts: Facts) -> list[str]:
         caution = "The setpoints were found with the taps frozen, and the regulators act against them."
     else:
         return []
-    return [caution + unless_advised(facts, "To take them in, run again with", with_acting_regulators(facts))]
+    return [
+        caution + unless_advised(facts, "To allow for them, run again with", with_acting_regulators(facts))
+    ]
 
 
 def _restless_curves(facts: Facts) -> list[str]:
@@ -109,29 +112,30 @@ def _overloads(facts: Facts) -> list[str]:
     sentences = []
     if unruled := [element for element in facts.overloaded if not element.under_a_rule]:
         if facts.today:
-            sentences.append(f"These settings overload, or add to the overload of: {_with_peaks(unruled)}.")
+            sentences.append(f"These settings cause or worsen an overload of {_with_peaks(unruled)}.")
         else:
             sentences.append(
-                f"These are overloaded: {_with_peaks(unruled)}. The unity_pf baseline would show whether the "
-                "settings are the cause."
+                f"There is an overload of {_with_peaks(unruled)}. The unity_pf baseline would show whether "
+                "the settings are the cause."
             )
     if ruled := [element for element in facts.overloaded if element.under_a_rule]:
-        sentences.append(
-            f"The settings raise these peaks, which are past their ratings: {_with_peaks(ruled)}."
-        )
+        sentences.append(f"These settings raise the peak overload of {_with_peaks(ruled)}.")
     if before := facts.overloaded_before:
-        held = ", and so held only to no worse" if any(element.under_a_rule for element in before) else ""
         when = "today" if "today" in facts.baselines else "at unity power factor"
-        sentences.append(f"Overloaded already {when}{held}: {_with_peaks(before)}.")
+        if any(element.under_a_rule for element in before):
+            when += ", and only required to get no worse"
+        sentences.append(f"Already overloaded {when}: {_with_peaks(before)}.")
     if facts.overloads_ended:
         sentences.append(f"Overloaded today, and now within the rule: {_with_peaks(facts.overloads_ended)}.")
     return sentences
 
 
 def _with_peaks(elements: list[Overload]) -> str:
-    named = []
+    """Such as "Line.a (peak 203 → 199 % of its rating)"."""
+    named: list[str] = []
     for element in elements:
         before = element.today_peak_pct or element.unity_pf_peak_pct
         was = f"{before:.0f} → " if before is not None and round(before) != round(element.peak_pct) else ""
-        named.append(f"{element.element} ({was}{element.peak_pct:.0f} %)")
+        unit = "%" if named else "% of its rating"
+        named.append(f"{element.element} (peak {was}{element.peak_pct:.0f} {unit})")
     return listing(named, _ELEMENTS_NAMED)

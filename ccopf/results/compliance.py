@@ -1,9 +1,9 @@
-"""How each run stands to each rule: as a table, and in the verdict's words."""
+"""Whether each run meets each rule: as a table, and in the verdict's words."""
 
 import pandas as pd
 
 from ccopf.evaluation.figures import Compliance, Figures
-from ccopf.evaluation.rules import Rule
+from ccopf.evaluation.rules import Rule, Side
 from ccopf.results.changes import counted
 from ccopf.results.facts import BrokenRule, Facts
 
@@ -13,17 +13,18 @@ _COLUMNS = (
 )
 RULES_NAMED = 3
 _KINDS = {"min": "v_lower", "max": "v_upper"}
-LIMITS = {
-    "v_lower": "lower voltage limit",
-    "v_upper": "upper voltage limit",
-    "q_lower": "inverter limit (absorbing)",
-    "q_upper": "inverter limit (injecting)",
-    "v_joint": "voltage limits, taken together,",
+_INVERTER_LIMITS = {"q_lower": "absorbing", "q_upper": "injecting"}
+PROBLEMS = {
+    ("voltage", "max"): "high voltage",
+    ("voltage", "min"): "low voltage",
+    ("vuf", "max"): "unbalance",
+    ("loading", "max"): "overload",
 }
+"""What it is called when a limit is broken, by the rule's quantity and side."""
 
 
 def percent(share: float) -> str:
-    """With enough digits that a share above zero does not read as none."""
+    """A share in percent, with enough digits that one above zero does not read as zero."""
     return f"{100 * share:.1f} %" if share == 0 or share >= 0.001 else f"{100 * share:.1g} %"
 
 
@@ -38,56 +39,59 @@ def compliance_table(facts: Facts) -> pd.DataFrame:
 
 
 def rules_in_words(facts: Facts, figures: Figures, days: str) -> str:
-    """Whether the rules held on these `days`, with the first that did not, or else the nearest."""
+    """Whether the limits were met on these `days`, with the first broken rule, or else the tightest."""
     broken, overloaded = facts.broken_in(figures), facts.overloads_inverters(figures)
     if facts.has_own_rules:
         days += " (a simulation, not a measurement)"
     if not facts.standard:
-        text = f"The limits were {'NOT held' if broken or overloaded else 'held'} on {days}"
+        text = f"The limits were {'NOT held' if broken or overloaded else 'met'} on {days}"
     elif any(facts.rule_of(row).of_the_standard for row in broken):
-        text = f"The limits of {facts.standard} were NOT held on {days}"
+        text = f"The limits of {facts.standard} were NOT met on {days}"
     else:
         but = ", but the study's other limits were NOT" if broken or overloaded else ""
-        text = f"The limits of {facts.standard} were held on {days}{but}"
-    if overloaded and not broken:
-        return f"{text}: {_with_its_interval(figures, overloaded[0], facts.settings.eps_q)}."
+        text = f"The limits of {facts.standard} were met on {days}{but}"
     if broken:
         return f"{text}: {broken_in_words(facts, broken, figures)}."
-    nearest = max(facts.compliance(figures), key=lambda row: _nearness(row, facts.rule_of(row)))
-    if not nearest.share and not facts.has_own_rules:
+    if overloaded:
+        return f"{text}: {_inverter_overload(facts, figures, overloaded[0])}."
+    tightest = max(facts.compliance(figures), key=lambda row: _tightness(row, facts.rule_of(row)))
+    if not tightest.share and not facts.has_own_rules:
         return f"{text}."
-    return f"{text}; {_row_in_words(facts, nearest, figures)}."
+    return f"{text}. At the tightest limit, {_row_in_words(facts, tightest, figures)}."
 
 
 def broken_in_words(facts: Facts, broken: list[Compliance], figures: Figures | None = None) -> str:
-    """The first of some rows, and how many more there are. With their `figures` it can give an interval."""
-    more = len(broken) - 1
-    others = f"; {counted(more, 'more rule')} {'is' if more == 1 else 'are'} broken too" if more else ""
-    return _row_in_words(facts, broken[0], figures) + others
+    """The first broken rule, and how many more there are. With their `figures` it can give an interval."""
+    return _row_in_words(facts, broken[0], figures) + more_rules(len(broken) - 1)
+
+
+def more_rules(count: int) -> str:
+    """The clause that counts the broken rules which a sentence does not name."""
+    if not count:
+        return ""
+    return f"; {counted(count, 'more rule')} {'is' if count == 1 else 'are'} broken too"
 
 
 def further_broken(facts: Facts) -> list[str]:
-    """A sentence for each broken limit that the verdict does not give."""
+    """A sentence for each broken limit that the verdict does not name."""
     figures = facts.out_of_sample
     if figures is None:
         return []
-    found = [_row_in_words(facts, row, figures) for row in facts.broken_in(figures)]
-    found += [
-        _with_its_interval(figures, kind, facts.settings.eps_q) for kind in facts.overloads_inverters(figures)
-    ]
-    return [
-        f"On the days judged, {text}." for text in list(dict.fromkeys(found))[0 if facts.explanation else 1 :]
-    ]
+    broken = [_row_in_words(facts, row, figures) for row in facts.broken_in(figures)]
+    broken += [_inverter_overload(facts, figures, kind) for kind in facts.overloads_inverters(figures)]
+    sentences = [f"On the days judged, {text}." for text in dict.fromkeys(broken)]
+    # Unless the verdict explains a failure on the days seen, it names the first of these.
+    return sentences if facts.explanation else sentences[1:]
 
 
 def broken_today(facts: Facts) -> list[Compliance]:
-    """What today's settings break, on the days judged or on those seen."""
+    """The rules that today's settings break, on the days judged or on the days seen."""
     runs = (facts.today, facts.today_on_days_seen)
     return [row for figures in runs for row in facts.broken_in(figures, but_for_excused=True)]
 
 
 def rules_before(facts: Facts) -> list[str]:
-    """Which rules today's settings break, on the same days."""
+    """A sentence on the rules that today's settings break on the days judged, if they break any."""
     if not facts.has_own_rules or facts.explanation:
         return []
     rules = [
@@ -97,54 +101,90 @@ def rules_before(facts: Facts) -> list[str]:
         return []
     more = f"; and {len(rules) - RULES_NAMED} more" if len(rules) > RULES_NAMED else ""
     subject = "Today's settings break" if "today" in facts.baselines else "Unity power factor breaks"
-    return [f"{subject}: {'; '.join(rules[:RULES_NAMED])}{more}."]
+    return [f"{subject} these rules: {'; '.join(rules[:RULES_NAMED])}{more}."]
 
 
 def out_of_reach(facts: Facts, broken: BrokenRule) -> str:
+    """By how much the closest settings miss a rule, and where."""
     rule = facts.rule_of(broken)
-    no_worse = ", or no worse than before," if broken.excused else ""
-    others = f", and at {broken.places - 1:,} more" if broken.places > 1 else ""
-    margin = ", with the margin for the confidence" if facts.settings.confidence else ""
-    return (
-        f"{rule.in_words(broken.side)}{no_worse} is missed by {rule.amount(broken.lacks)} at "
-        f"{broken.where}{others}{margin}"
+    no_worse = ", or no worse than before" if broken.excused else ""
+    notes = []
+    if facts.settings.confidence:
+        notes.append("counting the margin for the confidence")
+    if broken.places > 1:
+        notes.append(f"the worst of {broken.places:,} places")
+    text = (
+        f'the rule "{rule.in_words(broken.side)}{no_worse}" is missed by {rule.amount(broken.lacks)} '
+        f"at {broken.where}"
     )
+    return f"{text} ({'; '.join(notes)})" if notes else text
+
+
+def measure_in_words(rule: Rule) -> str:
+    """What a rule bounds, such as "voltage" or "10-minute mean voltage"."""
+    if rule.window:
+        return f"{rule.window / pd.Timedelta(minutes=1):g}-minute mean {rule.kind.label}"
+    return rule.kind.label
+
+
+def beyond_in_words(rule: Rule, side: Side) -> str:
+    """Such as "above 1.05 pu"."""
+    return f"{'below' if side == 'min' else 'above'} {_limit(rule, side)}"
+
+
+def _limit(rule: Rule, side: Side) -> str:
+    return f"{round(rule.sides[side], rule.kind.decimals):g} {rule.kind.unit}"
 
 
 def _row_in_words(facts: Facts, row: Compliance, figures: Figures | None) -> str:
     rule = facts.rule_of(row)
+    if rule.joint and row.share:
+        return f"some node's voltage is outside its limits {_how_often(row, figures, 'v_joint')}"
     if figures and rule.quantity == "voltage" and not facts.standard and row.share:
-        return _with_its_interval(figures, "v_joint" if rule.joint else _KINDS[row.side], row.allowed)
-    if row.holds:
-        return f"the nearest rule is {rule.in_words(row.side)}, where {row.where} {_found(row, rule)}"
-    places = f"{row.places_broken:,} places, most often at " if row.places_broken > 1 else ""
+        often = _how_often(row, figures, _KINDS[row.side])
+        return f"the voltage at {row.where or 'the worst node'} is {beyond_in_words(rule, row.side)} {often}"
+
+    subject = f"the {measure_in_words(rule)} at {row.where}"
+    if row.excused:
+        subject += ", which was overloaded before,"
+    if row.worst is None:
+        extreme = "some samples have no power flow"
+    elif row.further:
+        extreme = f"{row.further.where} reaches {rule.amount(row.further.value)}"
+    else:
+        extreme = f"reaches {rule.amount(row.worst)}"
+    if not row.share:
+        limit = rule.amount(row.limit) if row.excused else _limit(rule, row.side)
+        return f"{subject} {extreme}, against a limit of {limit}"
+    beyond = f"above {rule.amount(row.limit)}" if row.excused else beyond_in_words(rule, row.side)
+    return f"{subject} is {beyond} {_how_often(row)}, and {extreme}"
+
+
+def _how_often(row: Compliance, figures: Figures | None = None, kind: str = "") -> str:
+    """With `figures`, it adds their interval for that `kind` of violation."""
+    span = f"the week from {row.week}" if row.week else "the time"
+    return f"for {percent(row.share)} of {span} ({_allowed(row.allowed)}{_interval(figures, kind)})"
+
+
+def _inverter_overload(facts: Facts, figures: Figures, kind: str) -> str:
     return (
-        f"the rule of {rule.in_words(row.side)} is broken at {places}{row.where}, which {_found(row, rule)}"
+        f"an inverter is past its limit for {_INVERTER_LIMITS[kind]} kvar for {percent(figures.share(kind))} "
+        f"of the time ({_allowed(facts.settings.eps_q)}{_interval(figures, kind)})"
     )
 
 
-def _with_its_interval(figures: Figures, kind: str, allowed: float) -> str:
-    share, (low, high) = figures.share(kind), figures.intervals[kind]
-    subject = f"the {LIMITS[kind]} were" if kind == "v_joint" else f"the worst {LIMITS[kind]} was"
-    spread = f" (95 % interval: {100 * low:.1f} % to {100 * high:.1f} %)" if figures.days > 1 else ""
-    return f"{subject} broken {percent(share)} of the time{spread}, where {percent(allowed)} is allowed"
+def _allowed(share: float) -> str:
+    return f"{100 * share:.3g} % is allowed" if share else "none is allowed"
 
 
-def _nearness(row: Compliance, rule: Rule) -> tuple[float, float]:
-    """How much of its allowance is used; or if none is, how near its worst reading comes to the limit."""
+def _interval(figures: Figures | None, kind: str) -> str:
+    if figures is None or figures.days < 2:
+        return ""
+    low, high = figures.intervals[kind]
+    return f"; the 95 % interval is {100 * low:.1f} to {100 * high:.1f} %"
+
+
+def _tightness(row: Compliance, rule: Rule) -> tuple[float, float]:
+    """How much of the allowed share is used; then, to break ties, how near the worst reading comes, in pu."""
     past = 0.0 if row.worst is None else (row.worst - row.limit) * rule.kind.pu_per_unit
     return (row.share / row.allowed if row.allowed else 0.0, past if row.side == "max" else -past)
-
-
-def _found(row: Compliance, rule: Rule) -> str:
-    reached = (
-        f"reaches {rule.amount(row.worst)} ({row.when})" if row.worst is not None else "has no power flow"
-    )
-    if not row.share:
-        return reached
-    span = f"the week from {row.week}" if row.week else "the time"
-    beyond = f"{rule.amount(row.limit)} (it was overloaded before)" if row.excused else "it"
-    often = f"is beyond {beyond} for {percent(row.share)} of {span}"
-    if further := row.further:
-        return f"{often}; {further.where} reaches {rule.amount(further.value)} ({further.when})"
-    return f"{often} and {reached}"

@@ -11,15 +11,18 @@ from ccopf.results.facts import Facts, Status
 from ccopf.results.record import Record
 from cosim.errors import InputError, suggestion
 
-HELD, BUT_FOR_OVERLOADS, NO_MARGIN = "held", "held, but for overloads", "held, with no margin"
+MET = "met"
+MET_EXCEPT_OVERLOADS = "met, except today's overloads"
+NO_MARGIN = "met with too little margin"
+BROKEN = "broken"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ladder:
     results: Mapping[str, Record]
-    """Of `today`, and then of each step that was taken."""
+    """The result of `today`, and then that of each step that was taken."""
     left_out: Mapping[str, str]
-    """Why, for each of the other steps."""
+    """For each of the other steps, the reason why it was not taken."""
 
     @cached_property
     def facts(self) -> dict[str, Facts]:
@@ -32,7 +35,7 @@ class Ladder:
 
     @property
     def shown(self) -> str:
-        """The step that the verdict is about: the recommended one, or else the one that comes nearest."""
+        """The step that the verdict is about: the recommended one, or else the closest to the limits."""
         return self.recommended or list(self.results)[-1]
 
     @property
@@ -51,7 +54,7 @@ class Ladder:
                 "losses_kw": facts.judged.losses_kw,
                 "curtailed_kwh_per_day": facts.judged.curtailed_kwh_per_day or 0.0,
                 "recommended": step == self.recommended,
-                "standing": how_it_stands(facts),
+                "standing": limits_in_words(facts),
                 "share_broken": max((row.share for row in facts.broken_in(facts.judged)), default=0.0),
             }
             for step, facts in self.facts.items()
@@ -66,19 +69,19 @@ class Ladder:
         return work_list(self.facts[step], self.results[step].setpoints)
 
 
-def how_it_stands(facts: Facts) -> str:
-    """How a step stands to the rules, in a few words."""
+def limits_in_words(facts: Facts) -> str:
+    """Whether a step meets the limits, in a few words that complete "the limits are ..."."""
     if facts.doubts:
         return "not trusted"
     if facts.holds:
-        return BUT_FOR_OVERLOADS if facts.overloaded_before else HELD
+        return MET_EXCEPT_OVERLOADS if facts.overloaded_before else MET
     if facts.status == Status.SOLVED:
         return "broken on held-out days"
-    return "broken" if facts.broken_in(facts.in_sample) or not facts.held else NO_MARGIN
+    return BROKEN if facts.broken_in(facts.in_sample) or not facts.held else NO_MARGIN
 
 
 def mark(is_recommended: bool, holds: bool) -> str:
-    """What stands beside a step in the ladder."""
+    """The label beside the recommended step. One that fails on the held-out days is only "chosen"."""
     if not is_recommended:
         return ""
     return "← recommended" if holds else "← chosen on the days seen"

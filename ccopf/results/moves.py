@@ -17,7 +17,7 @@ _COLUMNS = {
 }
 _NAMED_IN_THE_VERDICT = 3
 _WIDE_SCATTER = 0.1
-"""Of today's unbalance."""
+"""A share of today's unbalance. A gain that varies by more with the starting taps gets a caveat."""
 
 
 def phase_moves(moves: Sequence[Move], after: Mapping[int, MeanVuf]) -> list[PhaseMove]:
@@ -53,7 +53,7 @@ def what_the_moves_buy(facts: Facts) -> str:
             return ""
         if not facts.movable_branches:
             return f"No phase move is made. {nothing_to_move(facts.settings.keep)}"
-        return "No phase move is made: none earns its place within the rules."
+        return "No phase move is made: none was found that gains enough and breaks no rule."
     shown = sorted({*range(1, min(len(moves), _NAMED_IN_THE_VERDICT) + 1), len(moves)})
     left = {made: moves[made - 1].vuf_total_left for made in shown}
     parts = [
@@ -65,7 +65,9 @@ def what_the_moves_buy(facts: Facts) -> str:
 
 
 def nothing_to_move(keep: Sequence[str]) -> str:
-    return f"The feeder has no branch that can move{', but for any that --keep holds' if keep else ''}."
+    return (
+        f"The feeder has no branch that can move{', other than any that --keep rules out' if keep else ''}."
+    )
 
 
 def cautions_on_moves(facts: Facts) -> list[str]:
@@ -75,18 +77,18 @@ def cautions_on_moves(facts: Facts) -> list[str]:
     sentences = []
     if needed := [move for move in facts.moves if move.prevents]:
         sentences.append(
-            f"Make the moves together: without that of {needed[0].element}, "
+            f"Make the moves together: without the move of {needed[0].element}, "
             f"the rest would cause {needed[0].prevents}."
         )
     left = facts.shares_left_by_the_moves
     if left and max(left) - min(left) > _WIDE_SCATTER:
         sentences.append(
-            "The gain depends on where the regulators' taps rest in their dead bands: from other taps, the "
+            "The gain depends on where the regulators' taps rest in their dead bands: with other taps, the "
             f"moves alone leave between {100 * min(left):.0f} and {100 * max(left):.0f} % of the unbalance."
         )
     return [
         *sentences,
-        "The moves are only as good as the file's phase records: check those in the field first.",
+        "The moves are only as good as the file's phase records: check the phases in the field first.",
     ]
 
 
@@ -107,4 +109,4 @@ def _remedies(moves: Sequence[PhaseMove]) -> str:
         which = "it is" if len(moves) == 1 else "they are"
     else:
         which = "the first is" if len(remedies) == 1 else f"the first {len(remedies)} are"
-    return f"; {which} chosen to mend the {mended}"
+    return f"; {which} chosen to cure the {mended}"

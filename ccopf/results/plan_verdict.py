@@ -1,20 +1,20 @@
-"""A plan in three or four sentences: what to do, how the feeder stands today, and what more could be had."""
+"""A plan in three or four sentences: what to do, what is wrong today, and what the cure takes."""
 
 from itertools import pairwise
 
+from ccopf.evaluation.figures import Figures
 from ccopf.results.advice import UNTRUSTED, Advice, advice
 from ccopf.results.caveats import caveats
 from ccopf.results.changes import changes_in_words, counted, joined
 from ccopf.results.compliance import broken_in_words
-from ccopf.results.facts import Facts
-from ccopf.results.ladder import NO_MARGIN, Ladder, how_it_stands
-from ccopf.results.moves import what_the_moves_buy
-from ccopf.results.verdict import curtailment, days_judged, failure, vuf, whether_held
+from ccopf.results.facts import Explanation, Facts
+from ccopf.results.ladder import NO_MARGIN, Ladder, limits_in_words
+from ccopf.results.verdict import curtailment, days_judged, failure, vuf, whether_met
 from cosim.errors import listing
 
 
 def plan_advice(ladder: Ladder) -> Advice:
-    """Every step is measured against today, so a doubt about that is one about them all."""
+    """What to do. Every step is measured against today, so a doubt about today applies to all of them."""
     today, shown = ladder.facts["today"], ladder.facts[ladder.shown]
     if doubts := today.doubts or shown.doubts:
         return Advice(
@@ -26,114 +26,146 @@ def plan_advice(ladder: Ladder) -> Advice:
 
 
 def plan_verdict(ladder: Ladder) -> list[str]:
-    opening, today, shown = plan_advice(ladder), ladder.facts["today"], ladder.facts[ladder.shown]
+    """The advice, its reasons, and then every caveat that applies."""
+    opening, shown = plan_advice(ladder), ladder.facts[ladder.shown]
     if opening.kind == UNTRUSTED:
         return [str(opening), *(["The profiles are synthetic."] if ladder.synthetic else [])]
     if shown.explanation:
-        missed, *cause = failure(shown, shown.explanation)
-        nearest = "" if ladder.shown == "today" else f"Even at the {ladder.shown} step, "
-        reasons = [nearest + missed[0].lower() + missed[1:] if nearest else missed, *cause]
-        if ladder.shown != "today" or how_it_stands(today) == NO_MARGIN:
-            reasons.insert(0, _how_today_fails(today))
+        reasons = _why_no_step_is_enough(ladder, shown.explanation)
     elif ladder.shown == "today":
-        reasons = [whether_held(shown), _unbalance_today(shown), _further_steps(ladder)]
+        reasons = [whether_met(shown), _unbalance_today(shown) + _the_most_to_gain(ladder)]
     else:
         reasons = [
-            _how_today_fails(today),
+            _how_today_fails(ladder.facts["today"]),
             _the_cure(shown),
-            what_the_moves_buy(shown),
-            _further_steps(ladder),
+            _unbalance_after(shown) + _the_most_to_gain(ladder),
         ]
-    return [str(opening), *filter(None, reasons), *caveats(shown)]
+    return [str(opening), *reasons, *caveats(shown)]
+
+
+def further_steps(ladder: Ladder) -> list[str]:
+    """For the report: what each step after the recommended one gains and costs."""
+    if plan_advice(ladder).kind == UNTRUSTED:
+        return []
+    return [_offer(facts, before) for before, facts in pairwise(_from_the_shown_step(ladder))]
+
+
+def _from_the_shown_step(ladder: Ladder) -> list[Facts]:
+    return list(ladder.facts.values())[list(ladder.facts).index(ladder.shown) :]
+
+
+def _why_no_step_is_enough(ladder: Ladder, explanation: Explanation) -> list[str]:
+    today = ladder.facts["today"]
+    missed, *cause = failure(ladder.facts[ladder.shown], explanation)
+    if ladder.shown != "today":
+        missed = f"Even at the {ladder.shown} step, {missed[0].lower()}{missed[1:]}"
+    elif limits_in_words(today) != NO_MARGIN:
+        return [missed, *cause]
+    return [_how_today_fails(today), missed, *cause]
+
+
+def _today(today: Facts) -> str:
+    """The opening of a sentence, which names the inverters' own settings if they have any."""
+    own = today.own_settings
+    return f"Today, with {own.in_words}," if own.differ_from_unity else "Today"
 
 
 def _unbalance_today(today: Facts) -> str:
     figures = today.judged
-    own = (
-        f" with its inverters' own settings ({today.own_settings.in_words})"
-        if today.own_settings.differ_from_unity
-        else ""
+    text = (
+        f"{_today(today)} the unbalance (VUF) at the worst bus, {figures.vuf_worst_bus}, "
+        f"averages {_worst_vuf(figures)}"
     )
-    curtailed = f", and {text} are curtailed" if (text := curtailment(today)) else ""
-    return (
-        f"That is the feeder as it is today{own}; unbalance (VUF) at its worst bus, {figures.vuf_worst_bus}, "
-        f"averages {vuf(figures.vuf_worst_pct or 0)}{curtailed}."
-    )
+    curtailed = curtailment(today)
+    return f"{text}, and {curtailed} are curtailed." if curtailed else f"{text}."
 
 
 def _how_today_fails(today: Facts) -> str:
-    own = f" (with {today.own_settings.in_words})" if today.own_settings.differ_from_unity else ""
     for figures in (today.out_of_sample, today.in_sample):
         if broken := today.broken_in(figures):
-            return f"Today{own}, {broken_in_words(today, broken)}."
-    settings = today.settings
-    lacking = (
-        f"with the margin for a confidence of {settings.confidence:g}"
-        if settings.confidence
-        else "in each period alone"
-    )
-    return f"Today{own}, the limits hold on these days, but not {lacking}."
+            return f"{_today(today)} the limits are broken: {broken_in_words(today, broken)}."
+    if confidence := today.settings.confidence:
+        lacking = f"with the margin for a confidence of {confidence:g}"
+    else:
+        lacking = "in each period of the day"
+    return f"{_today(today)} the feeder meets the limits on these days, but not {lacking}."
 
 
 def _the_cure(facts: Facts) -> str:
     limits = f"the limits of {facts.standard}" if facts.standard else "the limits"
-    text = f"The first step that meets {limits} takes {changes_in_words(facts)}"
+    text, days = f"The {facts.step} step takes {changes_in_words(facts)}", days_judged(facts)
     if facts.out_of_sample is None:
-        text += f", judged only on {days_judged(facts)} that it was chosen on"
-    elif broken := facts.broken_in(facts.out_of_sample):
-        return f"{text}, but on {days_judged(facts)} {broken_in_words(facts, broken)}."
-    else:
-        text += f", which held them in a simulation of {days_judged(facts)}"
-    before, after = (
-        vuf(figures.vuf_worst_pct or 0) for figures in (facts.today or facts.judged, facts.judged)
-    )
-    if before != after:
-        text += f"; the worst bus's unbalance (VUF) goes from {before} to {after}"
-    return f"{text}, and {curtailed} are curtailed." if (curtailed := curtailment(facts)) else f"{text}."
+        return f"{text}. It meets {limits} on {days} that it was chosen on, and was tested on no others."
+    if broken := facts.broken_in(facts.out_of_sample):
+        return f"{text}. It meets {limits} on the days seen, but on {days} {broken_in_words(facts, broken)}."
+    return f"{text}, and meets {limits} in a simulation of {days}."
 
 
-def _further_steps(ladder: Ladder) -> str:
-    steps = list(ladder.facts.values())
-    offers = [
-        _offer(facts, before) for before, facts in pairwise(steps[list(ladder.facts).index(ladder.shown) :])
-    ]
-    return f"Beyond that, {'; '.join(offers)}." if offers else ""
+def _unbalance_after(facts: Facts) -> str:
+    before, after = _worst_vuf(facts.today or facts.judged), _worst_vuf(facts.judged)
+    change = f"stays at {after}" if before == after else f"goes from {before} to {after}"
+    text = f"Unbalance (VUF) at the worst bus {change}"
+    curtailed = curtailment(facts)
+    return f"{text}, and {curtailed} are curtailed." if curtailed else f"{text}."
+
+
+def _the_most_to_gain(ladder: Ladder) -> str:
+    """A sentence to append, on the last of the further steps that meets the limits."""
+    shown, *further = _from_the_shown_step(ladder)
+    sound = [facts for facts in further if facts.holds]
+    if not sound:
+        return ""
+    gains, last = [], sound[-1]
+    if round(last.judged.vuf_worst_pct or 0, 2) < round(shown.judged.vuf_worst_pct or 0, 2):
+        gains.append(f"lower the VUF to {_worst_vuf(last.judged)}")
+    if ended := _overloads_ended(last, shown):
+        gains.append(f"end the overload of {ended}")
+    return f" Going on to the {last.step} step would {joined(gains)}." if gains else ""
+
+
+def _worst_vuf(figures: Figures) -> str:
+    return vuf(figures.vuf_worst_pct or 0)
+
+
+def _overloads_ended(facts: Facts, before: Facts) -> str:
+    """The names of the elements whose overload a step ends, and an earlier step does not."""
+    ended_before = {overload.element for overload in before.overloads_ended}
+    return listing([own.element for own in facts.overloads_ended if own.element not in ended_before], 3)
 
 
 def _offer(facts: Facts, before: Facts) -> str:
-    """What a step buys and costs, beside the one before."""
-    more_moves = len(facts.moves) - len(before.moves)
-    more_changes = facts.changes - before.changes - more_moves
+    """What a step gains and costs, against the step before."""
     own, earlier = facts.judged, before.judged
-    gain = round(100 * (own.gain_over(earlier) or 0))
-    text = (
-        f"removes {gain} % of the remaining unbalance"
-        if gain > 0
-        else "does not lower the total unbalance on the held-out days"
-    )
-    ended_before = {overload.element for overload in before.overloads_ended}
-    if ended := [own.element for own in facts.overloads_ended if own.element not in ended_before]:
-        text = f"ends the overload of {listing(ended, 3)} and {text}"
-    costs = [counted(more_moves, "phase move")] if more_moves > 0 else []
-    if more_changes > 0:
-        costs.append(counted(more_changes, "more change"))
+    gains, costs = [], []
+    if ended := _overloads_ended(facts, before):
+        gains.append(f"ends the overload of {ended}")
+    if (gain := round(100 * (own.gain_over(earlier) or 0))) > 0:
+        gains.append(f"removes {gain} % of the remaining total unbalance")
+    else:
+        gains.append("does not lower the total unbalance on the days judged")
+
+    more_moves = len(facts.moves) - len(before.moves)
+    more_settings = facts.changes - before.changes - more_moves
+    if more_moves > 0:
+        costs.append(counted(more_moves, "phase move"))
+    if more_settings > 0:
+        costs.append(counted(more_settings, "more setting"))
     curtailed = round((own.curtailed_kwh_per_day or 0) - (earlier.curtailed_kwh_per_day or 0), 1)
     if curtailed < 0:
-        text += f", and saves {-curtailed:,.1f} kWh of PV a day"
-    if curtailed > 0:
-        costs.append(f"{curtailed:,.1f} kWh of PV a day")
-    if (
-        own.losses_kw
-        and earlier.losses_kw
-        and (losses := round(100 * (own.losses_kw / earlier.losses_kw - 1))) > 0
-    ):
-        costs.append(f"{losses} % more losses")
+        gains.append(f"saves {-curtailed:,.1f} kWh of PV a day")
+    elif curtailed > 0:
+        costs.append(f"{curtailed:,.1f} kWh of curtailed PV a day")
+    more_losses = (
+        round(100 * (own.losses_kw / earlier.losses_kw - 1)) if own.losses_kw and earlier.losses_kw else 0
+    )
+    if more_losses > 0:
+        costs.append(f"{more_losses} % more losses")
+
+    text = f"The {facts.step} step {joined(gains)}."
     if costs:
-        text += f", for {joined(costs)}"
-    if not facts.holds:
-        text += (
-            f" (but its limits are {how_it_stands(facts)})"
-            if not facts.doubts
-            else " (but its figures cannot be trusted)"
-        )
-    return f"the {facts.step} step {text}"
+        text += f" It takes {joined(costs)}."
+    if facts.doubts:
+        text += " Its figures cannot be trusted."
+    elif not facts.holds:
+        text += f" Its limits are {limits_in_words(facts)}."
+    return text

@@ -3,8 +3,8 @@
 from ccopf.evaluation.figures import VUF_LIMIT_PCT
 from ccopf.results.advice import LEAVE, advice
 from ccopf.results.caveats import caveats
-from ccopf.results.changes import changes_in_words, counted
-from ccopf.results.compliance import broken_today, out_of_reach, percent, rules_in_words
+from ccopf.results.changes import changes_in_words
+from ccopf.results.compliance import broken_today, more_rules, out_of_reach, percent, rules_in_words
 from ccopf.results.facts import Explanation, Facts, Status
 from ccopf.results.moves import what_the_moves_buy
 
@@ -14,7 +14,7 @@ def verdict(facts: Facts) -> list[str]:
     if facts.doubts:
         synthetic = ["The profiles are synthetic."] if facts.profiles.synthetic else []
         return [str(advice(facts)), *synthetic]
-    limits = failure(facts, facts.explanation) if facts.explanation else [whether_held(facts)]
+    limits = failure(facts, facts.explanation) if facts.explanation else [whether_met(facts)]
     sentences = [
         str(advice(facts)),
         *limits,
@@ -32,22 +32,24 @@ def failure(facts: Facts, explanation: Explanation) -> list[str]:
     limits = f"The limits of {facts.standard}" if is_the_standard else "The limits"
     if facts.status != Status.INFEASIBLE:
         opening = "The method did not converge"
+    elif facts.step:
+        opening = f"{limits} are not met"
     else:
-        opening = f"{limits} are not met" if facts.step else f"{limits} cannot be met"
-    opening += " on these synthetic data" if facts.profiles.synthetic else ""
+        opening = f"{limits} cannot be met"
+    if facts.profiles.synthetic:
+        opening += " on these synthetic data"
     if explanation.rules and facts.status == Status.INFEASIBLE:
-        more = len(explanation.rules) - 1
-        others = f"; {counted(more, 'more rule')} {'is' if more == 1 else 'are'} missed too" if more else ""
-        sentence = f"{opening}: {out_of_reach(facts, explanation.rules[0])}{others}."
+        worst, *others = explanation.rules
+        sentence = f"{opening}: {out_of_reach(facts, worst)}{more_rules(len(others))}."
     else:
         sentence = f"{opening}. {explanation.reason}"
     return [sentence, f"Likely cause: {explanation.cause}"] if explanation.cause else [sentence]
 
 
-def whether_held(facts: Facts) -> str:
+def whether_met(facts: Facts) -> str:
     if facts.out_of_sample is None:
         data = "synthetic data" if facts.profiles.synthetic else "data"
-        return f"No days of the {data} were held out, so nothing is known of unseen days."
+        return f"No days of the {data} were held out, so the settings were not tested on any other days."
     return rules_in_words(facts, facts.out_of_sample, days_judged(facts))
 
 
@@ -58,29 +60,28 @@ def days_judged(facts: Facts) -> str:
     if facts.profiles.synthetic:
         text += " of synthetic data"
     if facts.out_of_sample and facts.evidence and facts.evidence.fitted_days:
-        text += f", {len(facts.evidence.fitted_days)} of which they were fitted to"
+        text += f", {len(facts.evidence.fitted_days)} of which the settings were chosen on"
     return text
 
 
 def _today(facts: Facts) -> str:
-    """How the feeder fares with its inverters' own settings, if they have any."""
+    """Whether the inverters' own settings meet the limits, if they have any, and what becomes of them."""
     own = facts.own_settings
     if not own.differ_from_unity or facts.today is None or facts.step == "today":
         return ""
-    broken = broken_today(facts)
-    if broken:
-        fares = f"break the limits: {facts.rule_of(broken[0]).in_words(broken[0].side)}"
+    if broken := broken_today(facts):
+        state = f'break the rule "{facts.rule_of(broken[0]).in_words(broken[0].side)}"'
+    elif facts.today_meets is False:
+        state = "meet the limits, but not with the margin asked for"
     else:
-        fares = "hold the limits" + (
-            ", but not with the margin asked for" if facts.today_meets is False else ""
-        )
+        state = "meet the limits"
     if facts.inverters_kept:
-        fate = "the inverters keep them"
+        fate = "The inverters keep their settings."
     elif own.volt_watt:
-        fate = "Volt-Watt goes on acting under the new ones"
+        fate = "Volt-Watt goes on acting under the new settings."
     else:
-        fate = "the new ones would replace them"
-    return f"Today's settings ({own.in_words}) {fares}; {fate}."
+        fate = "The new settings would replace them."
+    return f"Today's settings ({own.in_words}) {state}. {fate}"
 
 
 def _unbalance(facts: Facts) -> str:
@@ -95,48 +96,48 @@ def _unbalance(facts: Facts) -> str:
     if today is None or not today.vuf_worst_pct:
         return f"{text}."
     text += f" ({facts.today_name}: {vuf(today.vuf_worst_pct)})"
-    if change := round(100 * (own.gain_over(today) or 0)):
-        text += f", and the total is {abs(change)} % {'lower' if change > 0 else 'higher'}"
-    return f"{text}{_why_higher(facts) if change < 0 else ''}."
+    gain = round(100 * (own.gain_over(today) or 0))
+    if gain > 0:
+        return f"{text}. Summed over all buses it is {gain} % lower."
+    if gain < 0:
+        return f"{text}. Summed over all buses it is {-gain} % higher{_why_higher(facts)}."
+    return f"{text}."
 
 
 def vuf(pct: float) -> str:
+    """A VUF with enough digits that one above zero does not read as zero."""
     return f"{pct:.2f} %" if pct >= 0.005 or not pct else f"{pct:.1g} %"
 
 
 def _why_higher(facts: Facts) -> str:
-    if (
-        facts.command != "solve"
-        or facts.today_meets
-        or not (facts.today_meets is False or broken_today(facts))
-    ):
+    """The reason for more unbalance than today, if it is that today's settings do not meet the limits."""
+    broken = broken_today(facts)
+    today_fails = facts.today_meets is False or (facts.today_meets is None and broken)
+    if facts.command != "solve" or not today_fails:
         return ""
-    share = max((row.share for row in broken_today(facts)), default=0)
-    how = (
-        f"are broken {percent(share)} of the time without them" if share else "lack their margin without them"
-    )
-    return f", because the settings went to hold the limits, which {how}"
+    share = max((row.share for row in broken), default=0)
+    otherwise = f"are broken {percent(share)} of the time" if share else "have too little margin"
+    return f", because the settings went to hold the limits, which otherwise {otherwise}"
 
 
 def _cost(facts: Facts) -> str:
-    """Only what is more than the inverters' settings, which a reader expects."""
-    if facts.command == "solve" and not (facts.changes or facts.step or facts.explanation):
+    """The changes beyond inverter settings, which a reader expects, and any curtailment."""
+    if facts.explanation:
+        return ""
+    if facts.command == "solve" and not facts.changes and not facts.step:
         is_said = advice(facts).kind == LEAVE
         return "" if is_said else "The settings change nothing, since there is next to no unbalance to gain."
     parts = []
     if facts.grid_changes or facts.moves:
-        parts.append(
-            f"takes {changes_in_words(facts)}" if facts.moves else f"changes {changes_in_words(facts)}"
-        )
+        parts.append(f"takes {changes_in_words(facts)}")
     if curtailed := curtailment(facts):
         parts.append(f"curtails {curtailed}")
-    if not parts or facts.explanation:
+    if not parts:
         return ""
-    changes_both = (
-        facts.grid_changes and facts.inverters_changed and facts.command == "solve" and not facts.step
-    )
-    pointer = "; `ccopf plan` shows what each kind of change buys" if changes_both else ""
-    return f"This {' and '.join(parts)}{pointer}."
+    text = f"This {', and '.join(parts)}."
+    if facts.grid_changes and facts.inverters_changed and facts.command == "solve" and not facts.step:
+        text += " `ccopf plan` shows what each kind of change buys."
+    return text
 
 
 def curtailment(facts: Facts) -> str:

@@ -24,9 +24,13 @@ def test_not_on_the_days_that_were_fitted(study, deployable, tmp_path):
     folder = deployable.save(tmp_path / "solved")
     validated = study.validate(folder)
     for given in (deployable, folder / "setpoints.csv", validated, validated.save(tmp_path / "validated")):
-        assert study.validate(given).verdict.startswith(f"{NOT_YET}They were fitted to 12 of these 15 days")
+        assert study.validate(given).verdict.startswith(
+            f"{NOT_YET}The settings were chosen on 12 of these 15 days"
+        )
     redated = {kind: frame.shift(freq="364D") for kind, frame in recount.profiles(15, 60).items()}
-    assert "They were fitted to 12 of these 15 days" in study.replace(**redated).validate(folder).verdict
+    assert (
+        "The settings were chosen on 12 of these 15 days" in study.replace(**redated).validate(folder).verdict
+    )
     later = {kind: frame.shift(freq="100D") for kind, frame in recount.profiles(15, 60, seed=1).items()}
     assert study.replace(**later).validate(folder).verdict.startswith("Deploy these settings.")
 
@@ -34,33 +38,35 @@ def test_not_on_the_days_that_were_fitted(study, deployable, tmp_path):
 @pytest.mark.parametrize(
     ("days", "options", "advice"),
     [
-        (5, {}, "1. It takes 3; run again with more days of data"),
-        (15, {"test_days": 2}, "2. It takes 3; run again with --test-days 5"),
-        (60, {"test_days": 5}, "5. It takes 14; run again with --test-days 14"),
+        (5, {}, "1. At least 3 are needed; run again with more days of data"),
+        (15, {"test_days": 2}, "2. At least 3 are needed; run again with --test-days 5"),
+        (60, {"test_days": 5}, "5. At least 14 are needed; run again with --test-days 14"),
     ],
 )
 def test_not_on_too_few_days(study, days, options, advice):
     verdict = study.replace(**recount.profiles(days, 60), **options).solve().verdict
-    assert verdict.startswith(f"{NOT_YET}They were tested on too few new days: {advice}")
+    assert verdict.startswith(f"{NOT_YET}The settings were tested on too few days: {advice}")
 
 
 def test_not_on_a_typical_day_repeated(study, deployable):
     time = pd.date_range("2026-01-01", periods=24 * 20, freq="h")
     repeated = {kind: pd.concat([day] * 20).set_axis(time) for kind, day in recount.profiles(1, 60).items()}
-    assert "too few new days: 0, since" in study.replace(**repeated).solve().verdict
-    assert "too few new days: 1, since" in study.replace(**repeated).validate(deployable).verdict
+    assert "too few days: 0, since" in study.replace(**repeated).solve().verdict
+    assert "too few days: 1, since" in study.replace(**repeated).validate(deployable).verdict
 
 
 def test_not_with_inverters_that_run_all_night(study):
     constant = study.pv_kw.assign(h2=10.0)
     for pv, names in ((None, "h1, h2, h3"), (constant, "h2")):
         verdict = study.replace(pv=pv).solve().verdict
-        assert verdict.startswith(f"{NOT_YET}These inverters give power all night, as no PV does: {names}.")
+        assert verdict.startswith(
+            f"{NOT_YET}These inverters give power all night, which PV cannot do: {names}."
+        )
 
 
 @pytest.mark.parametrize(
     ("dead", "advice"),
-    [(recount.HOMES, "There is PV on 0 of the days"), ("h3", "These inverters have no PV")],
+    [(recount.HOMES, "There is PV on only 0 of the days"), ("h3", "These inverters have no PV")],
 )
 def test_not_on_days_when_the_pv_logger_was_dead(study, deployable, dead, advice):
     pv = study.pv_kw

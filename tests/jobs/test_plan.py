@@ -65,9 +65,10 @@ def test_the_first_step_that_meets_the_rules_is_recommended(valley):
     assert table["recommended"].tolist() == [False, True, False]
     assert table["changes"].tolist() == [0, 3, 6]
     assert plan.verdict.startswith(
-        "Deploy the settings of the regulators step.\nToday, the rule of voltage at most"
+        "Deploy the settings of the regulators step.\nToday the limits are broken: the voltage at end."
     )
-    assert re.search(r"the inverters step removes \d+ % .* for 3 more changes", plan.verdict)
+    least = table.at["inverters", "vuf_worst_pct"]
+    assert plan.verdict.endswith(f"Going on to the inverters step would lower the VUF to {least:.2f} %.")
     assert len(plan.verdict.splitlines()) == 4
     assert plan.left_out == {
         "taps": "The limits are met without it.",
@@ -108,8 +109,19 @@ def test_the_report_has_the_verdict_the_rules_and_the_work(valley):
     assert page.count("<img") == 2
     for link in re.findall(r'href="([^"#]+)', page):
         assert (path.parent / "plan" / link).is_file()
-    for kind in ("ladder", "changes"):
-        assert plan.plot(kind, Figure().subplots()).has_data()
+    assert re.search(r"The inverters step removes \d+ % .* It takes 3 more settings", page)
+    assert plan.plot("changes", Figure().subplots()).has_data()
+
+
+def test_the_ladder_shows_the_broken_rule_beside_the_unbalance(valley):
+    _, plan = valley
+    ax = plan.plot("ladder", Figure().subplots())
+    voltage, unbalance = ax.child_axes
+    assert "Voltage above 1.05 pu" in [text.get_text() for text in voltage.texts]
+    shares = [result.details["out_of_sample"]["v_upper"] for result in plan.results.values()]
+    assert [bar.get_width() for bar in voltage.patches] == pytest.approx(shares)
+    assert [bar.get_width() for bar in unbalance.patches] == plan.table["vuf_worst_pct"].tolist()
+    assert {"broken: high voltage", "← recommended", "met"} <= {text.get_text() for text in ax.texts}
 
 
 def test_a_tap_that_nobody_named_cures_a_feeder_with_no_inverter(tmp_path):
@@ -133,7 +145,7 @@ def test_where_today_complies_and_is_balanced_nothing_is_offered(tmp_path):
     path = street(tmp_path, 1.0, roof + "BatchEdit Load.h.* kw=10 pf=0.95\nLine.cable.length=0.05")
     plan = planned(path)
     assert list(plan.results) == ["today"]
-    assert plan.verdict.startswith("No change is needed: the feeder complies today.")
+    assert plan.verdict.startswith("No change is needed: the feeder meets the limits today.")
     assert plan.left_out["inverters"] == "It has next to nothing to gain."
     solved = ccopf.Study(feeder=path, inverters="ieee1547", confidence=0.95, **QUICK).solve()
     assert solved.verdict.startswith("Leave the inverters") and not solved.setpoints["kvar"].any()
@@ -240,9 +252,9 @@ def test_a_generator_that_no_inverter_can_repeat_is_named(tmp_path):
 
 def test_an_overload_of_today_is_not_called_compliance(tmp_path):
     plan = planned(street(tmp_path, 1.0, "Line.cable.normamps=35"))
-    assert plan.table.at["today", "standing"] == "held, but for overloads"
-    assert plan.verdict.startswith("The feeder complies today, but for the overloads")
-    assert "Overloaded already today, and so held only to no worse: Line.cable" in plan.verdict
+    assert plan.table.at["today", "standing"] == "met, except today's overloads"
+    assert plan.verdict.startswith("The feeder meets the limits today, except for the overloads")
+    assert "Already overloaded today, and only required to get no worse: Line.cable" in plan.verdict
     rows = plan.results["today"].compliance.query("quantity == 'loading'").set_index("run")["holds"]
     assert rows.to_dict() == {"in": True, "out": True, "today": False}
 
@@ -301,7 +313,7 @@ def test_the_command_takes_a_feeder_or_a_study_file(run, tmp_path):
     street(tmp_path)
     done = run("plan master.dss")
     assert done.exit_code == 0 and "step 3 of 5, taps" in done.stderr
-    assert re.search(r"^taps +1 +held .* ← recommended$", done.stdout, re.MULTILINE)
+    assert re.search(r"^taps +1 +met .* ← recommended$", done.stdout, re.MULTILINE)
     assert "curtailed" not in done.stdout
     settings = ccopf.Result.load("plan/taps").details["settings"]
     assert [settings[key] for key in ("confidence", "max_loading", "inverters")] == [0.95, 100, "ieee1547"]

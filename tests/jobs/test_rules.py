@@ -49,8 +49,10 @@ def test_the_verdict_and_the_report_speak_in_the_standards_terms(european):
     *_, result, folder = european
     opening, held, *rest = in_the_report(result).splitlines()
     assert opening == "Deploy these settings."
-    assert held.startswith("The limits of EN 50160 were held on the 7 held-out days (a simulation")
-    assert any("breaks: " in line and "at most 1.1 pu in every 10-minute mean" in line for line in rest)
+    assert held.startswith("The limits of EN 50160 were met on the 7 held-out days (a simulation")
+    assert any(
+        "breaks these rules: " in line and "at most 1.1 pu in every 10-minute mean" in line for line in rest
+    )
     page = (result.save(folder) / "report.html").read_text()
     for row in result.compliance.query("run != 'in'").itertuples():
         assert row.when in page and f"{row.worst:.2f}"[:3] in page
@@ -74,7 +76,7 @@ def test_validate_judges_by_the_same_rules(tmp_path, standard, base_volts):
     recount.assert_compliance(
         result.compliance, recount.measure(path, data, data["load"].index, base_volts=base_volts)
     )
-    assert result.verdict.startswith("Do not deploy these settings.") and "were NOT held" in result.verdict
+    assert result.verdict.startswith("Do not deploy these settings.") and "were NOT met" in result.verdict
     assert "--v-m" not in result.verdict
 
 
@@ -106,7 +108,7 @@ def test_what_a_standard_leaves_out_is_said(tmp_path):
         study.replace(standard="as61000").validate(IDLE)
     (tmp_path / "mine.toml").write_text('[[rule]]\nquantity = "vuf"\nmax = 5')
     result = study.replace(standard=tmp_path / "mine.toml", max_loading=100).validate(IDLE)
-    assert "No rule holds the voltage of b.1, b.2, b.3, where it is free to fall to" in result.verdict
+    assert "No rule limits the voltage at b.1, b.2, b.3, where it can fall to" in result.verdict
     assert "no rating for 2 of its 2 lines" in " ".join(result.details["warnings"])
     assert result.save(tmp_path / "out").joinpath("report.html").exists()
 
@@ -134,7 +136,7 @@ def test_a_rating_that_stands_in_the_way_of_a_standard_is_named_as_that(tmp_path
 def test_data_that_are_too_coarse_or_too_short_are_said_to_be(tmp_path):
     study = recount.study(recount.feeder(tmp_path), recount.profiles(6, 30), standard="en50160", baselines=())
     verdict = study.validate(IDLE).verdict
-    assert verdict.startswith("Do not deploy these settings yet. Test them on a whole week")
+    assert verdict.startswith("Do not deploy these settings yet. Test the settings on a whole week")
     assert "too coarse for means over 10 minutes: their step is 30" in verdict and "too short" in verdict
     assert "far too coarse" in study.replace(**recount.profiles(7, 120)).validate(IDLE).verdict
     assert "The data are too" not in study.replace(**recount.profiles(7, 10)).validate(IDLE).verdict
@@ -184,13 +186,14 @@ def test_what_was_overloaded_gets_no_higher_and_no_more_frequent(tmp_path, days)
     assert now.quantile(0.95, "higher") <= 1.005 * before.quantile(0.95, "higher")
     assert (now > 100.25).mean() <= (before > 100).mean()
     assert (
-        "Overloaded already at unity power factor, and so held only to no worse: Line.to_h1" in result.verdict
+        "Already overloaded at unity power factor, and only required to get no worse: Line.to_h1"
+        in result.verdict
     )
     assert not rows_of(result, "unity_pf")["holds"].all() and rows_of(result, "in")["holds"].all()
 
     by_day = study.replace(inverters="ieee1547").validate(IDLE | {"h1": -8.8})
     assert not rows_of(by_day, "out").query("quantity == 'loading'")["holds"].any()
-    assert "at Line.to_h1, which is beyond 101.0 % (it was overloaded before)" in by_day.verdict
+    assert "at Line.to_h1, which was overloaded before, is above 101.0 %" in by_day.verdict
 
 
 def test_the_one_extreme_hour_of_long_data_decides_a_rule_with_no_allowance(tmp_path):
@@ -227,7 +230,7 @@ def test_with_a_standard_no_other_limits_are_advised_but_a_tap_is(tmp_path):
     result = study.solve()
     assert result.status == "infeasible"
     assert result.details["explanation"]["suggestions"] == [{"taps": ["supply"]}]
-    assert "cannot be met: LV voltage at most 1.1 pu in every 10-minute mean" in result.verdict
+    assert 'cannot be met: the rule "LV voltage at most 1.1 pu in every 10-minute mean' in result.verdict
     assert f"is at {1.075 * 416 / 3**0.5 / 230:.3f} pu with no load and no PV" in result.verdict
     assert study.replace(taps="supply").solve().status == "solved"
 

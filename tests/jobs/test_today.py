@@ -145,7 +145,7 @@ def test_settings_that_do_no_better_than_todays_are_not_deployed(tmp_path):
     result = unbroken.study(filed.feeder(tmp_path, own), per="feeder", **options).solve()
     assert result.summary.at["out_of_sample", "vuf_total_pct"] > result.summary.at["today", "vuf_total_pct"]
     assert result.verdict.startswith("Keep today's settings.")
-    assert "Today's settings (a fixed kvar on 3 inverters) hold the limits" in result.verdict
+    assert "Today's settings (a fixed kvar on 3 inverters) meet the limits" in result.verdict
 
 
 def test_an_element_is_overloaded_before_only_if_today_overloads_it(tmp_path):

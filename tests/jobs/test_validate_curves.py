@@ -130,7 +130,7 @@ def test_costs_are_those_of_a_plain_loop(tmp_path):
     peaks = pd.DataFrame(loading).max().drop("Line.first")
     assert result.loading["out_peak_pct"].to_dict() == pytest.approx(peaks.to_dict(), rel=1e-4)
     assert [item["element"] for item in result.details["overloaded"]] == ["Transformer.t"]
-    assert "add to the overload of: Transformer.t" in result.verdict
+    assert "cause or worsen an overload of Transformer.t" in result.verdict
     assert "What the settings cost" in (folder / "report.html").read_text()
 
 

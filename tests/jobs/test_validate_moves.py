@@ -282,7 +282,7 @@ def test_the_head_is_where_the_feeder_is_measured(tmp_path, more):
 def test_a_move_that_does_harm_is_called_so(tmp_path):
     study = rephased.study(rephased.feeder(tmp_path, OTHERS))
     verdict = study.validate(rephased.as_table({"Line.b": (2,)})).verdict
-    assert verdict.startswith("Keep today's") and "these settings add to the unbalance" in verdict
+    assert verdict.startswith("Keep today's") and "the new settings add to the unbalance" in verdict
 
 
 def test_a_gain_that_depends_on_where_the_taps_rest_is_called_so(tmp_path):

@@ -3,16 +3,14 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
 
 from ccopf.results.changes import counted
-from ccopf.results.compliance import percent
-from ccopf.results.ladder import BUT_FOR_OVERLOADS, HELD, NO_MARGIN, Ladder, mark
+from ccopf.results.ladder import Ladder
 from ccopf.results.report import style
 from ccopf.results.report.feeder import MOVE_MARK, draw_wiring, key, name_buses
+from ccopf.results.report.ladder_plot import draw_ladder
 from ccopf.results.report.layout import is_mapped
 from ccopf.results.report.plots import as_plot
 
@@ -23,35 +21,10 @@ _MARKS = {
     "inverter setting": ("o", style.BLUE, 0),
 }
 """The marker, colour and area of each kind of change. An inverter's area goes by the size of the feeder."""
-_STANDINGS = {HELD: style.GREEN, BUT_FOR_OVERLOADS: style.BLUE, NO_MARGIN: style.ORANGE}
 
 
 def plan_size_inches(ladder: Ladder, kind: str) -> tuple[float, float]:
-    return (9.0, 1.3 + 0.55 * len(ladder.results)) if kind == "ladder" else (9.0, 5.6)
-
-
-def _ladder(ladder: Ladder, ax: Axes) -> None:
-    table = ladder.table
-    colours = [_STANDINGS.get(standing, style.VERMILION) for standing in table["standing"]]
-    rows, worst = np.arange(len(table)), table["vuf_worst_pct"].astype(float).fillna(0)
-    ax.barh(rows, worst, 0.6, color=colours)
-    for row, vuf, (_, step) in zip(rows, worst, table.iterrows(), strict=True):
-        words = [f"{vuf:.2f} %", *([counted(step["changes"], "change")] if step["changes"] else [])]
-        if step["share_broken"]:
-            words.append(f"broken {percent(step['share_broken'])} of the time")
-        label = f"{', '.join(words)}  {mark(step['recommended'], step['holds'])}"
-        weight = "bold" if step["recommended"] else "normal"
-        ax.annotate(
-            label, (vuf, row), (6, 0), textcoords="offset points", va="center", fontsize=9, weight=weight
-        )
-    ax.set_yticks(rows, [step if step == "today" else f"+ {step}" for step in table.index])
-    ax.set(xlim=(0, 2.1 * worst.max() or 1), ylim=(len(table) - 0.4, -0.6))
-    ax.set_xlabel("Mean unbalance (VUF) at the worst bus, %")
-    ax.grid(axis="y", visible=False)
-    style.title(ax, "What each step buys")
-    keys = dict(zip(table["standing"], colours, strict=True))
-    handles = [Patch(color=colour, label=standing) for standing, colour in keys.items()]
-    style.legend(ax, handles=handles, title="The limits are", title_fontsize=9, alignment="left")
+    return (9.0, 1.2 + 0.62 * len(ladder.results)) if kind == "ladder" else (9.0, 5.6)
 
 
 def _changes(ladder: Ladder, ax: Axes) -> None:
@@ -83,5 +56,5 @@ def _changes(ladder: Ladder, ax: Axes) -> None:
 
 PLAN_PLOTS = {
     kind: as_plot(draw, partial(plan_size_inches, kind=kind))
-    for kind, draw in {"ladder": _ladder, "changes": _changes}.items()
+    for kind, draw in {"ladder": draw_ladder, "changes": _changes}.items()
 }

@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ccopf.results.capacities import Capacities
-from ccopf.results.compliance import LIMITS
 from ccopf.results.ladder import Ladder
 from ccopf.results.record import Record
 from ccopf.results.report import style
@@ -38,6 +37,13 @@ _SIZES_INCHES = {
 """For the plots that do not suit `style.SIZE_INCHES`."""
 _MANY_CURVES_INCHES = (9.0, 6.2)
 
+_VIOLATIONS = {
+    "v_lower": ("lower voltage limit", "-"),
+    "v_upper": ("upper voltage limit", "-"),
+    "q_lower": ("inverter limit (absorbing)", "--"),
+    "q_upper": ("inverter limit (injecting)", ":"),
+}
+"""The label and the line style of each kind."""
 _MOST_PERIODS_NAMED = 8
 _HOURS = {hour: f"{hour:02}:00" for hour in range(0, 25, 3)}
 _LIMIT_LINE: dict[str, Any] = {"color": style.VERMILION, "linestyle": "--", "linewidth": 1.1}
@@ -123,11 +129,10 @@ def _schedule(kvar: pd.DataFrame, ax: Axes) -> None:
 
 def _time_of_day(result: Record, ax: Axes) -> None:
     table = result.time_of_day
-    lines = {"v_lower": "-", "v_upper": "-", "q_lower": "--", "q_upper": ":"}
-    for kind, line in lines.items():
+    for kind, (label, line) in _VIOLATIONS.items():
         if (share := 100 * table[f"{kind}_any"]).any():
             colour = style.KIND_COLOURS[kind]
-            ax.plot(table.index, share, line, marker=".", markersize=3, color=colour, label=LIMITS[kind])
+            ax.plot(table.index, share, line, marker=".", markersize=3, color=colour, label=label)
     if ax.get_legend_handles_labels()[0]:
         style.legend(ax)
     else:

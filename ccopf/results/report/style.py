@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, SKY, GREEN, ORANGE, VERMILION, PURPLE = "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7"
 INK, GREY, PALE = "#222222", "#8c8c8c", "#e2e2e2"
+GREEN_TEXT, RED_TEXT = "#00664b", "#9c2a00"
+"""Darker than the palette's, so that small text can be read."""
 
 KIND_COLOURS = {"v_lower": BLUE, "v_upper": VERMILION, "q_lower": GREEN, "q_upper": PURPLE, "v_joint": INK}
 SET_COLOURS = {"in": GREY, "out": BLUE, "unity_pf": ORANGE, "deterministic": PURPLE, "volt_var": GREEN}

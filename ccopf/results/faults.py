@@ -1,0 +1,29 @@
+"""Faults in a study's inputs, in the words that the verdicts of results and of hosting studies share.
+
+None ends in a full stop, since a next step that ends in an option must have none.
+"""
+
+from collections.abc import Mapping, Sequence
+
+from cosim.errors import listing
+
+PV_TOO_LARGE = "The PV profiles look a thousand times too large. Correct them as the warning says"
+
+
+def unfollowed_controls(reasons: Mapping[str, str]) -> str:
+    named = [f"{control} ({why})" for control, why in reasons.items()]
+    return f"The study cannot follow {listing(named, 3)}, and so runs without it"
+
+
+def misled_controls(inverters: Sequence[str]) -> str:
+    return (
+        f"The InvControl of these inverters sees far less than their voltage: {listing(inverters, 3)}. "
+        "Give it a MonBus and a MonBusesVbase"
+    )
+
+
+def power_at_night(inverters: Sequence[str]) -> str:
+    return (
+        f"These inverters give power all night, which PV cannot do: {listing(inverters, 3)}. "
+        "Use --pv to give each a PV profile"
+    )
