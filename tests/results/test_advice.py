@@ -57,7 +57,7 @@ WIDER = {"reason": "No.", "suggestions": [{"v_max": 1.06}, {"eps_v": 0.2}]}
         ({"out_of_sample": BROKEN, "settings": {"confidence": 0.95}}, r".* --confidence 0.99"),
         ({"out_of_sample": BROKEN, "command": "validate"}, r"Do not deploy .* ccopf solve .*"),
         ({"volt_var_gain": 1.2}, r"Do not deploy these settings yet\. Make the curves flatter.*"),
-        ({"profiles": {"synthetic": True}}, r"Do not deploy these settings yet\. .* synthetic .*"),
+        ({"profiles": {"synthetic": True}}, r"Do not deploy these settings yet\. .* synthetic; .*"),
         ({"profiles": {"cautions": ["Few times."]}}, r"Do not deploy these settings yet\. .* --gaps fill"),
         ({"overloaded": [OVERLOAD]}, r"Do not deploy these settings yet\. .* overloaded .*"),
         ({"out_of_sample": {"vuf_total_pct": 99.0}}, r"Leave the inverters at unity power factor\. .*"),
