@@ -1,4 +1,7 @@
-"""Chance-constrained kvar setpoints that minimise voltage unbalance on OpenDSS feeders."""
+"""Find the settings and phase moves that keep an OpenDSS feeder within its limits and reduce its unbalance.
+
+Start with `Study`: its `plan`, `hosting`, `solve`, `validate` and `paper` do what the commands do.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,121 +1,149 @@
-"""What the terminal shows: progress and warnings on stderr, results on stdout."""
+"""Print the tables and the verdict of a plan, a hosting study or a result."""
 
-import logging
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from itertools import chain
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
-from rich.console import Console
-from rich.status import Status
-from rich.text import Text
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ccopf.results.facts import Facts
     from ccopf.results.hosting import Hosting
     from ccopf.results.plan import Plan
     from ccopf.results.result import Result
 
 _ROWS_SHOWN = 30
-_LABEL_WIDTH = 19
-_LONGEST_SILENCE_SECONDS = 20
-_COLUMNS = {
-    "v_lower": "V low",
-    "v_upper": "V high",
-    "q_lower": "kvar low",
-    "q_upper": "kvar high",
-    "v_joint": "any V",
-    "vuf_worst_pct": "VUF worst",
-    "vuf_total_pct": "VUF total",
+_WIDEST_LINE = 100
+_VUF_KEY = "VUF is the mean voltage unbalance, at the worst bus and in total over the three-phase buses."
+_VUF_HEADINGS = {"vuf_worst_pct": "worst\nVUF %", "vuf_total_pct": "total\nVUF %"}
+_SHARE_HEADINGS = {
+    "v_lower": "voltage\ntoo low %",
+    "v_upper": "voltage\ntoo high %",
+    "v_joint": "either, at\nany node %",
+    "q_lower": "kvar\ntoo low %",
+    "q_upper": "kvar\ntoo high %",
 }
-_PLAN_COLUMNS = {
-    "vuf_worst_pct": ("worst VUF, %", 2),
-    "vuf_total_pct": ("total VUF, %", 2),
-    "losses_kw": ("losses, kW", 2),
-    "curtailed_kwh_per_day": ("curtailed, kWh/day", 1),
+_HOSTING_SETTINGS = {"today": "today's", "volt_var": "Volt-VAR on new PV"}
+_SETPOINT_KEYS = {
+    "kvar": "Positive kvar is injected.",
+    "pf": "A positive power factor (pf) injects kvar.",
+    "watt_var": "Watt-VAR points: p is per unit of rated kW, and q per unit of kVA. Positive q is injected.",
+    "volt_var": "Volt-VAR points: v is in pu, and q per unit of kVA. Positive q is injected.",
 }
-"""The label of each, and its decimals."""
 
 
-class _Handler(logging.Handler):
-    def __init__(self, console: Console, status: Status) -> None:
-        super().__init__()
-        self._console, self._status, self._last_line = console, status, time.time()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.WARNING:
-            self._console.print(Text(f"warning: {record.getMessage()}", style="yellow"))
-        elif record.levelno >= logging.INFO or self._has_been_silent(record):
-            self._console.print(Text(record.getMessage(), style="dim"))
-            self._last_line = record.created
-        else:
-            self._status.update(Text(record.getMessage()))
-
-    def _has_been_silent(self, record: logging.LogRecord) -> bool:
-        """A log file has no status line, so it gets one printed now and then."""
-        return not self._console.is_terminal and record.created - self._last_line > _LONGEST_SILENCE_SECONDS
+class _Column(NamedTuple):
+    heading: str
+    """It may have several lines."""
+    cells: list[str]
+    is_text: bool
+    """Text is aligned to the left, and numbers to the right."""
 
 
-@contextmanager
-def progress() -> Iterator[None]:
-    """Show the library's log while a command works."""
-    console, logger = Console(stderr=True, soft_wrap=True), logging.getLogger("ccopf")
-    with console.status("working") as status:
-        handler = _Handler(console, status)
-        logger.addHandler(handler)
-        logger.setLevel(logging.DEBUG)
-        try:
-            yield
-        finally:
-            logger.removeHandler(handler)
-            logger.setLevel(logging.NOTSET)
+def _text(heading: str, values: Iterable[object]) -> _Column:
+    return _Column(heading, [str(value) for value in values], is_text=True)
+
+
+def _numbers(heading: str, values: "pd.Series", digits: int) -> list[_Column]:
+    """The column, or nothing if it would show only zeros. Missing values are left blank."""
+    values = values.astype(float)
+    if not values.round(digits).any():
+        return []
+    cells = values.map(f"{{:z,.{digits}f}}".format, na_action="ignore").fillna("")
+    return [_Column(heading, cells.tolist(), is_text=False)]
+
+
+def _table(*columns: _Column) -> list[str]:
+    """The lines of a table."""
+    height, padded = max(column.heading.count("\n") + 1 for column in columns), []
+    for column in columns:
+        heading = column.heading.split("\n")
+        cells = [""] * (height - len(heading)) + heading + column.cells
+        width = max(map(len, cells))
+        padded.append([cell.ljust(width) if column.is_text else cell.rjust(width) for cell in cells])
+    return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+
+
+def _and_more(rows: int, file: str) -> list[str]:
+    """A last line for a table that shows only the first of its `rows`."""
+    return [f"... and {rows - _ROWS_SHOWN:,} more in {file}"] if rows > _ROWS_SHOWN else []
+
+
+def _show(*paragraphs: list[str]) -> None:
+    click.echo("\n\n".join("\n".join(lines) for lines in paragraphs if lines))
+
+
+def _profiles(facts: "Facts") -> str:
+    load = f"Load: {facts.profiles.load}."
+    return f"{load} PV: {facts.profiles.pv}." if facts.inverters else load
 
 
 def show_plan(plan: "Plan") -> None:
+    facts = plan.facts["today"]
+    if facts.out_of_sample:
+        days = "The figures are from held-out days, which were not used to choose the settings."
+    else:
+        days = "No days were held out, so the figures are from the days that the settings were chosen on."
+    left_out = [f"No {step} step. {why}" for step, why in plan.left_out.items()]
+    _show(
+        [_profiles(facts), days, _VUF_KEY],
+        _steps_table(plan),
+        left_out if plan.recommended is None else [],
+        [plan.verdict],
+    )
+
+
+def _steps_table(plan: "Plan") -> list[str]:
     from ccopf.results.compliance import percent
     from ccopf.results.ladder import mark
 
-    facts, table = plan.facts["today"], plan.table
-    shown = {
-        "changes": table["changes"].map(lambda count: f"{count:,}" if count else ""),
-        "limits": [
-            f"{row.standing} ({percent(row.share_broken)})" if row.share_broken else row.standing
-            for row in table.itertuples()
-        ],
-    }
-    for column, (label, digits) in _PLAN_COLUMNS.items():
-        values = table[column].astype(float).round(digits)
-        if values.any():
-            shown[label] = [f"{value:,.{digits}f}" if value else "" for value in values]
-    shown[""] = [mark(row.recommended, row.holds) for row in table.itertuples()]
-    days = "held-out days" if facts.out_of_sample else "in sample"
-    text = table[[]].assign(**shown).rename_axis(None).rename_axis(days, axis=1).to_string()
-    lines = [line.rstrip() for line in text.splitlines()]
-    if plan.recommended is None:
-        lines += [f"No {step} step. {why}" for step, why in plan.left_out.items()]
-    click.echo("\n\n".join([_profiles(facts), "\n".join(lines), plan.verdict]))
+    table, limits = plan.table, []
+    for step, row in table.iterrows():
+        if row["share_broken"] and not plan.facts[str(step)].doubts:
+            limits.append(f"broken {percent(row['share_broken'])} of the time")
+        else:
+            limits.append(row["standing"])
+    columns = [_text("step", table.index), *_numbers("changes\nin all", table["changes"], 0)]
+    columns.append(_text("limits", limits))
+    for name, heading in _VUF_HEADINGS.items():
+        columns += _numbers(heading, table[name], 2)
+    columns += _numbers("losses\nkW", table["losses_kw"], 2)
+    columns += _numbers("curtailed\nkWh/day", table["curtailed_kwh_per_day"], 1)
+    lines = _table(*columns)
+    if plan.recommended is not None:
+        place = len(lines) - len(table) + list(table.index).index(plan.recommended)
+        arrow = mark(True, plan.facts[plan.recommended].holds)
+        if len(f"{lines[place]}  {arrow}") <= _WIDEST_LINE:
+            lines[place] += f"  {arrow}"
+        else:
+            lines.append(f"{plan.recommended} {arrow}")
+    return lines
 
 
 def show_hosting(hosting: "Hosting") -> None:
     from ccopf.results.hosting_verdict import kw_in_words, limit_in_words
 
-    facts, tables = hosting.facts, []
+    def kw(heading: str, values: "pd.Series") -> _Column:
+        return _Column(heading, values.map(kw_in_words).tolist(), is_text=False)
+
+    facts, rooftops, plants = hosting.facts, [], []
     if len(summary := hosting.summary):
-        shown = summary[["median_kw", "lowest_kw", "highest_kw"]].map(kw_in_words)
-        shown = shown.set_axis(["median", "lowest", "highest"], axis=1).rename_axis(
-            "added rooftop PV", axis=1
+        rooftops = [f"Rooftop PV that can be added (random placements: {facts.settings.placements:,})"]
+        rooftops += _table(
+            _text("settings", (_HOSTING_SETTINGS.get(name, name) for name in summary.index)),
+            *(kw(name, summary[f"{name}_kw"]) for name in ("median", "lowest", "highest")),
+            _text("most often limited by", summary.apply(limit_in_words, axis=1)),
         )
-        tables.append(shown.assign(**{"most often limited by": summary.apply(limit_in_words, axis=1)}))
     if len(sites := hosting.sites.head(_ROWS_SHOWN)):
-        shown = sites[[]].rename_axis("one plant at", axis=1)
-        limits = sites.apply(limit_in_words, axis=1)
-        tables.append(shown.assign(size=sites["kw"].map(kw_in_words), **{"limited by": limits}))
-    parts = [f"Load: {facts.profiles.load}. New PV follows {facts.sun}."]
-    parts += [table.rename_axis(None).to_string() for table in tables]
-    if (hidden := len(hosting.sites) - _ROWS_SHOWN) > 0:
-        parts[-1] += f"\n... and {hidden:,} more in sites.csv"
-    click.echo("\n\n".join([*parts, hosting.verdict]))
+        plants = _table(
+            _text("bus", sites.index),
+            kw("largest single plant", sites["kw"]),
+            _text("limited by", sites.apply(limit_in_words, axis=1)),
+        )
+        plants += _and_more(len(hosting.sites), "sites.csv")
+    _show([f"Load: {facts.profiles.load}. New PV follows {facts.sun}."], rooftops, plants, [hosting.verdict])
 
 
 def show_result(result: "Result") -> None:
@@ -123,148 +151,79 @@ def show_result(result: "Result") -> None:
 
     facts = result.facts
     width = max((len(change.name) for change in facts.grid_changes), default=0)
-    parts = [
-        _profiles(facts),
-        _summary_text(result),
-        _rules_text(facts) if facts.has_own_rules else "",
-        _setpoints_text(result) if facts.inverters_changed else "",
-        "\n".join(f"{change.name:<{width}}  {was_and_now(change)}" for change in facts.grid_changes),
-        _moves_text(result) if facts.moves else "",
-        result.verdict,
-    ]
-    click.echo("\n\n".join(filter(None, parts)))
+    _show(
+        [_profiles(facts)],
+        _summary_table(result),
+        _rules_table(facts) if facts.has_own_rules else [],
+        _setpoints_table(result) if facts.inverters_changed else [],
+        [f"{change.name:<{width}}  {was_and_now(change)}" for change in facts.grid_changes],
+        _moves_table(result) if facts.moves else [],
+        [result.verdict],
+    )
 
 
-def _profiles(facts: "Facts") -> str:
-    return f"Load: {facts.profiles.load}." + (f" PV: {facts.profiles.pv}." if facts.inverters else "")
-
-
-def _summary_text(result: "Result") -> str:
+def _summary_table(result: "Result") -> list[str]:
     from ccopf.results.details import LABELS
 
-    facts, table = result.facts, result.summary[list(_COLUMNS)].astype(float)
-    shares = 100 * table.iloc[:, :5]
-    # A standard does not count single samples against one band.
-    table = shares.loc[:, shares.any() & (facts.standard is None)].join(table.iloc[:, 5:])
-    where = "" if facts.command != "solve" else ", held out" if facts.out_of_sample else ", in sample"
-    labels = {name: label + where for name, label in LABELS.items()}
-    labels |= {"in_sample": "setpoints, in sample", "out_of_sample": "setpoints" + where}
-    table = table.rename(index=labels, columns=_COLUMNS).rename_axis(None).rename_axis("all in %", axis=1)
-    return table.to_string(float_format="{:.2f}".format)
+    facts, summary = result.facts, result.summary
+    days = ""
+    if facts.command == "solve":
+        days = ", held out" if facts.out_of_sample else ", days seen"
+    labels = {name: label + days for name, label in LABELS.items()}
+    labels |= {"in_sample": "these settings, days seen", "out_of_sample": f"these settings{days}"}
+    shares, vuf, key = [], [], [_VUF_KEY]
+    if facts.standard is None:  # a standard does not count single samples against one band
+        for name, heading in _SHARE_HEADINGS.items():
+            shares += _numbers(heading, 100 * summary[name].astype(float), 2)
+    if shares:
+        key.append('"Too low" and "too high" are shares of the time, at the worst node or inverter.')
+    for name, heading in _VUF_HEADINGS.items():
+        vuf += _numbers(heading, summary[name], 2)
+    return [*_table(_text("", summary.index.map(labels)), *shares, *vuf), *key]
 
 
-def _rules_text(facts: "Facts") -> str:
-    """Only the rules that some run is ever beyond."""
-    runs = {"today" if "today" in facts.baselines else "unity pf": facts.today, "setpoints": facts.judged}
-    columns, lines = {label: figures.compliance for label, figures in runs.items() if figures}, []
-    for rows in zip(*columns.values(), strict=True):
-        if any(row.share for row in rows):
-            cells = "".join(f"{100 * row.share:10.2f}{' ' if row.holds else '*'}" for row in rows)
-            lines.append(f"{cells}  {facts.rule_of(rows[0]).in_words(rows[0].side)}")
-    heading = "".join(f"{label:>11}" for label in columns) + "  share beyond, in % (* is too much)"
-    return "\n".join([heading, *lines]) if lines else ""
+def _rules_table(facts: "Facts") -> list[str]:
+    """The share of the time beyond each limit, for the limits that either run ever passes."""
+    runs = {facts.today_name: facts.today, "these settings": facts.judged}
+    compliance = {label: figures.compliance for label, figures in runs.items() if figures}
+    by_limit = [rows for rows in zip(*compliance.values(), strict=True) if any(row.share for row in rows)]
+    if not by_limit:
+        return []
+    shares = [
+        _Column(label, [f"{100 * row.share:.2f}{' ' if row.holds else '*'}" for row in rows], is_text=False)
+        for label, rows in zip(compliance, zip(*by_limit, strict=True), strict=True)
+    ]
+    rules = _text("rule", (facts.rule_of(rows[0]).in_words(rows[0].side) for rows in by_limit))
+    return ["Share of the time beyond each limit, in % (* breaks the rule)", *_table(*shares, rules)]
 
 
-def _moves_text(result: "Result") -> str:
+def _moves_table(result: "Result") -> list[str]:
     moves = result.moves
-    left = (100 * moves["vuf_total_left"]).map("{:.0f}".format, na_action="ignore").fillna("")
-    shown = moves[["bus", "customers"]].assign(
-        phases=moves["was"] + " → " + moves["value"], **{"VUF left, %": left}
+    return _table(
+        _text("phase move", moves.index),
+        _text("at bus", moves["bus"]),
+        *_numbers("customers", moves["customers"], 0),
+        _text("phases", moves["was"] + " → " + moves["value"]),
+        *_numbers("total VUF after it,\n% of today's", 100 * moves["vuf_total_left"], 0),
     )
-    return shown.rename_axis(None).rename_axis("move", axis=1).to_string()
 
 
-def _setpoints_text(result: "Result") -> str:
+def _setpoints_table(result: "Result") -> list[str]:
     from ccopf.inputs.rule_columns import COLUMNS
 
     setpoints, mode = result.setpoints, result.facts.settings.mode
-    if mode == "kvar" and "start" in setpoints:
-        shown = (
-            setpoints.pivot(columns="start", values="kvar").loc[setpoints.index.unique()].add_prefix("kvar ")
-        )
+    if mode == "kvar" and "start" in setpoints:  # a schedule, with a column for each period
+        rows = setpoints.pivot(columns="start", values="kvar").loc[setpoints.index.unique()]
+        rows = rows.add_prefix("kvar from ")
+        names, before, after = list(rows.columns), [], []
     else:
-        shown = setpoints[["start" if "start" in setpoints else "bus", *COLUMNS[mode]]]
-        if setpoints["capped"].any():
-            shown = shown.assign(**{"capped %": (100 * setpoints["capped"]).map("{:.1f}".format)})
-    shown = shown.rename_axis(None).rename_axis("inverter", axis=1)
-    text = shown.head(_ROWS_SHOWN).to_string(float_format=("{:.1f}" if mode == "kvar" else "{:.3f}").format)
-    hidden = len(shown) - _ROWS_SHOWN
-    return text + f"\n... and {hidden} more in setpoints.csv" * (hidden > 0)
-
-
-def show_check(facts: dict[str, Any]) -> None:
-    rows = _feeder_rows(facts) if "feeder" in facts else []
-    files = facts["profiles"].get("meters", {})
-    for kind, read in files.items():
-        rows += _meter_rows("PV" if kind == "pv" else "Load", read)
-    for label, text in rows:
-        click.echo(f"{label:<{_LABEL_WIDTH}}{text}")
-    for warning in facts["warnings"]:
-        click.echo(f"warning: {warning}")
-    if files:
-        from ccopf.inputs.meters.layout import layout_text
-
-        click.echo(
-            "\n# How the files were read. To change that, paste into study.toml or a layout file, and edit."
-        )
-        for kind, read in files.items():
-            click.echo(f"\n{layout_text(kind, read['layout_used'], read['assumed'])}")
-
-
-def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
-    from ccopf.inputs.wording import (
-        bases_in_words,
-        limits_in_volts,
-        own_settings_in_words,
-        what_devices_follow,
-    )
-
-    rows = {
-        "Feeder": f"{facts['feeder']}, {facts['frequency_hz']:g} Hz",
-        "Size": f"{facts['buses']} buses ({facts['three_phase_buses']} three-phase), {facts['nodes']} nodes",
-        "Elements": ", ".join(f"{count} {kind}" for kind, count in facts["elements"].items()),
-        "Loads": f"{facts['loads']}, {facts['load_kw']:,.1f} kW",
-        "Inverters": f"{facts['inverters']}, {facts['inverter_kva']:,.1f} kVA",
-        "Their settings": own_settings_in_words(facts["own_settings"]),
-        "Can change phase": _movable_text(facts["movable"]),
-        "Profiles": what_devices_follow(facts["profiles"].get("devices", {})),
-    }
-    if facts["standard"]:
-        rows["Standard"] = f"{facts['standard']}, where {bases_in_words(facts['base_volts'])}"
-        rows["Rules"] = f"\n{'':<{_LABEL_WIDTH}}".join(facts["rules"])
-    else:
-        rows["Limits"] = limits_in_volts(facts["base_volts"], *facts["limits_pu"])
-    if facts["vuf_worst_pct"] is not None:
-        ends = (
-            f"{facts[f'voltage_{end}_pu']:.4f} pu at {facts[f'voltage_{end}_node']}" for end in ("min", "max")
-        )
-        at_unity = ", at unity power factor" if facts["own_settings"] else ""
-        rows |= {
-            "Customer voltages": " to ".join(ends) + at_unity,
-            "Worst VUF": f"{facts['vuf_worst_pct']:.2f} %",
-        }
-    if facts["model_mismatch_pu"] is not None:
-        rows["Model mismatch"] = f"{facts['model_mismatch_pu']:.1e} pu from OpenDSS"
-    return [(label, text) for label, text in rows.items() if text]
-
-
-def _movable_text(by_kind: dict[str, int]) -> str:
-    names = {"lateral": "laterals", "transformer": "transformers", "customers": "nodes with customers"}
-    parts, count = [f"{names[kind]}: {own:,}" for kind, own in by_kind.items() if own], sum(by_kind.values())
-    return f"{count:,} branch{'' if count == 1 else 'es'} ({', '.join(parts)})" if count else "no branch"
-
-
-def _meter_rows(kind: str, read: dict[str, Any]) -> list[tuple[str, str]]:
-    from cosim.errors import listing
-
-    with_kvar = f"; {read['meters_with_kvar']:,} with kvar" * bool(read["meters_with_kvar"])
-    return [
-        (f"{kind} file", f"{read['file']}, read in {listing(read['units'])}"),
-        (
-            "  meters",
-            f"{read['meters']:,} of {read['meters_in_file']:,} ({listing(read['names'])}){with_kvar}",
-        ),
-        ("  times", f"{read['times']:,}, from {read['first']} to {read['last']}, every {read['step']}"),
-        ("  gaps", f"{read['dropped_times']:,} times dropped, {read['filled_readings']:,} readings filled"),
-        ("  kW of a meter", f"mean {read['mean_kw']:,.3f}, peak {read['peak_kw']:,.3f}, before any scale"),
-    ]
+        rows, names = setpoints, list(COLUMNS[mode])
+        before = [_text("from", rows["start"]) if "start" in rows else _text("bus", rows["bus"])]
+        after = _numbers("at its kvar limit,\n% of the time", 100 * rows["capped"], 1)
+    values = {name: _numbers(name, rows[name], 1 if mode == "kvar" else 3) for name in names}
+    key = [_SETPOINT_KEYS[mode]]
+    if zeros := [name for name in names if not values[name]]:
+        key.append(f"These are 0 for every inverter: {', '.join(zeros)}.")
+    columns = [_text("inverter", rows.index), *before, *chain(*values.values()), *after]
+    lines = _table(*(column._replace(cells=column.cells[:_ROWS_SHOWN]) for column in columns))
+    return [*lines, *_and_more(len(rows), "setpoints.csv"), *key]

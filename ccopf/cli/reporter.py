@@ -19,10 +19,11 @@ if TYPE_CHECKING:
     from ccopf.results.record import Record
 
 _MOST_PROCESSES = 6
+"""One for each plot of a result."""
 
 
 class Reporter:
-    """A context manager. The process ends with it, or when ours is killed and its input closes."""
+    """A context manager for the second process, which also ends if the command is killed."""
 
     def __init__(self, wanted: bool) -> None:
         self._process = None
@@ -45,16 +46,11 @@ class Reporter:
             with suppress(OSError), self._process:
                 pass
 
-    def render(self, result: "Record") -> bytes:
-        """The page of a result."""
-        return self._pages(result)["report.html"]
+    def pages(self, found: "Record | Ladder") -> dict[str, bytes]:
+        """The HTML pages of a result or a plan, by their names in its folder.
 
-    def render_plan(self, ladder: "Ladder") -> dict[str, bytes]:
-        """The pages of a plan, by their names in its folder."""
-        return self._pages(ladder)
-
-    def _pages(self, found: "Record | Ladder") -> dict[str, bytes]:
-        """If the other process fails they are drawn here, where any error shows."""
+        If the second process fails, they are drawn in this one, so that the error is shown.
+        """
         if self._process:
             answer = self._process.communicate(pickle.dumps(found))[0]
             if self._process.returncode == 0:
@@ -64,7 +60,7 @@ class Reporter:
 
 
 def _drawn(found: "Record | Ladder", each: Callable[..., Iterable[Any]]) -> dict[str, bytes]:
-    """`each` is a `map`."""
+    """Draw the pages. `each` works like `map`, and may share the plots among processes."""
     from ccopf.results.ladder import Ladder
     from ccopf.results.report.html import image, render
     from ccopf.results.report.plan_page import pages
@@ -77,6 +73,7 @@ def _drawn(found: "Record | Ladder", each: Callable[..., Iterable[Any]]) -> dict
 
 
 def _serve() -> None:
+    """The second process: read a pickled result from stdin, and write its pickled pages to stdout."""
     import multiprocessing
 
     from ccopf.results.report.html import warm_up
@@ -85,7 +82,7 @@ def _serve() -> None:
     sys.stdout = sys.stderr  # whatever a library prints must not end up among the answers
     warm_up()
     found = pickle.load(sys.stdin.buffer)
-    if sys.platform == "linux":  # where copies of this process, which runs nothing else, are safe and quick
+    if sys.platform == "linux":  # only there is forking both safe and quick
         with multiprocessing.get_context("fork").Pool(min(os.cpu_count() or 1, _MOST_PROCESSES)) as pool:
             pickle.dump(_drawn(found, partial(pool.map, chunksize=1)), answers)
     else:

@@ -234,13 +234,18 @@ def columns_of(path: Path, wanted: Sequence[str]) -> list[str]:
 
 
 def read_toml(path: Path) -> tuple[dict[str, Any], str]:
-    """Its content, and its text."""
+    """A TOML file's table, and its text, in which a caller can find the line of a key."""
     text = re.sub(r"\r\n?", "\n", read_text(path))
     try:
         return tomllib.loads(text), text
     except tomllib.TOMLDecodeError as error:
         hint = " Write paths with / or in single quotes." if "\\" in text else ""
         raise InputError(f"{path}: {error}.{hint}") from None
+
+
+def tidy_key(written: str) -> str:
+    """A key of a TOML file in one spelling, so that `Eps-V` is `eps_v`."""
+    return written.strip().lower().replace("-", "_")
 
 
 def read_table(

@@ -2,6 +2,7 @@
 
 import os
 import textwrap
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,47 +19,55 @@ from ccopf.inputs.reading import read_feeder
 from ccopf.inputs.recommended import recommendations
 from ccopf.inputs.rule_files import read_standard
 from ccopf.inputs.study_file import RECOMMENDED, Asked, checked
-from ccopf.settings import GROUPS, Settings, names_a_file
+from ccopf.settings import GROUPS, Settings, described, names_a_file
 from cosim import Feeder, InputError
 
-# Shown, commented out, for the options that have no default.
 _EXAMPLES: dict[str, Any] = {
-    **{"load": "load_kw.csv", "pv": "pv_kw.csv", "map": "map.csv", "load_unit": "W", "pv_unit": "W"},
-    **{"load_layout": "load_layout.toml", "pv_layout": "pv_layout.toml"},
-    **{
-        "controls": "active",
-        "date_format": "day-first",
-        "add_pv": 0.3,
-        "system_kw": 5,
-        "standard": "en50160",
-        "max_vuf": 2,
-        "max_loading": 100,
-        "nominal_volts": 230,
-        "start": "2024-06-30",
-        "step": "30min",
-        "time_label": "end",
-        "confidence": 0.95,
-        "horizon_days": 30,
-        "test_days": 5,
-    },
-    **{
-        "steps": ["regulators", "taps"],
-        "baselines": ["unity_pf"],
-        "solver": "ipopt",
-        "jobs": 2,
-        "scheduler": "tcp://127.0.0.1:8786",
-    },
+    "load": "load_kw.csv",
+    "pv": "pv_kw.csv",
+    "add_pv": 0.3,
+    "nominal_volts": 230,
+    "controls": "active",
+    "standard": "en50160",
+    "max_vuf": 2,
+    "max_loading": 100,
+    "confidence": 0.95,
+    "horizon_days": 30,
+    "steps": ["regulators", "taps"],
+    "system_kw": 5,
+    "map": "map.csv",
+    "load_layout": "load_layout.toml",
+    "pv_layout": "pv_layout.toml",
+    "load_unit": "W",
+    "pv_unit": "W",
+    "date_format": "day-first",
+    "time_label": "end",
+    "start": "2024-06-30",
+    "step": "30min",
+    "test_days": 5,
+    "baselines": ["unity_pf"],
+    "jobs": 2,
+    "scheduler": "tcp://127.0.0.1:8786",
+    "solver": "ipopt",
 }
+"""The value that a commented line shows, for each option that has no default value."""
+_HEAD = """\
+# A ccopf study. Paths are relative to this file.
+# Run it with ccopf plan study.toml, or likewise with check, hosting or solve.
+# A line that is marked as recommended is ignored where it does not fit. Remove the mark to insist on it."""
+_OTHER_OPTIONS = """\
+# The other options follow as comments. To set one, remove its "#" and edit the value.
+# The defaults are those of solve; ccopf plan --help and ccopf hosting --help give theirs."""
+_LINE_WIDTH = 110
 
 
 def init_study(
     feeder: str | os.PathLike[str], folder: str | os.PathLike[str] = "study", **options: Any
 ) -> Path:
-    """Write study.toml and a map.csv to fill in.
+    """Write a study.toml, and a map.csv to fill in. Return the path of study.toml.
 
-    The study has `options`, the settings that we recommend for the feeder, and the rest as comments.
-    It also has the layout of each meter file that is given.
-    Returns the path of study.toml. Nothing is ever overwritten.
+    The study has the `options`, those that we recommend for the feeder, and the layout of each meter file.
+    All other options are there as comments. No file is ever overwritten.
     """
     folder, settings = Path(folder), checked({"feeder": feeder, **options})
     if (folder / "study.toml").exists():
@@ -80,39 +89,52 @@ def init_study(
 
 
 def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
+    """The options that are set, then the others as comments, and last the meter files' layouts."""
     advised = recommendations(feeder)
-    asked = Asked({}, {key: advice.value for key, advice in advised.items()}, {}).under(named.given())
+    asked = Asked({}, {key: advice.value for key, advice in advised.items()}, {}).overridden_by(named.given())
     settings = asked.settings()
     values = settings.plain()
-    texts = {f"{option}_layout": _layout_text(settings, feeder, kind) for kind, option in OPTIONS.items()}
-    layouts = {key: text for key, text in texts.items() if text}
-    lines = ["# A ccopf study. Paths are relative to this file.", "# Run it with: ccopf solve study.toml"]
+    layouts = {f"{option}_layout": _layout_text(settings, feeder, kind) for kind, option in OPTIONS.items()}
+    given = settings.model_fields_set - layouts.keys()
+    set_keys = [key for key in chain(*GROUPS.values()) if key in given and values[key] is not None]
+
+    paragraphs = [_HEAD]
     if feeder.inverters.empty:
-        lines += ["#", "# The feeder has no inverter: add PVSystems to it, or set add_pv below."]
+        paragraphs.append(
+            "# The feeder has no inverter. For solve, add PVSystems to it, or set add_pv below."
+        )
+    for key in set_keys:
+        value = _relative(Path(values[key]), folder) if names_a_file(key, values[key]) else values[key]
+        if key in asked.recommended:
+            paragraphs.append(f"{_comment(advised[key].reason)}\n{_entry(key, value)}  {RECOMMENDED}")
+        else:
+            paragraphs.append(f"{_comment(described(key, default=''))}\n{_entry(key, value)}")
+
+    paragraphs.append(f"\n{_OTHER_OPTIONS}")
     for title, keys in GROUPS.items():
-        lines += ["", "", f"# ---- {title} ----"]
-        for key in (key for key in keys if key not in layouts):
-            is_set = key in settings.model_fields_set and values[key] is not None and key not in texts
-            value = _EXAMPLES[key] if values[key] is None or key in texts else values[key]
-            if is_set and names_a_file(key, value):
-                value = _relative(Path(value), folder)
-            entry = tomli_w.dumps({key: value}).rstrip()
-            description = Settings.model_fields[key].description
-            if not is_set:
-                one_line = "".join(map(str.strip, entry.splitlines())).replace(",]", "]")
-                lines += ["", f"# {description}", f"# {one_line}"]
-            elif key in asked.recommended:
-                lines += ["", f"# {advised[key].reason}", f"{entry}  {RECOMMENDED}"]
-            else:
-                lines += ["", f"# {description}", entry]
-    if layouts:  # last, since TOML counts all that follows a heading to its table
-        lines += ["", "", "# ---- How to read the meter files. Any key may be left out. ----"]
-        lines += [line for text in layouts.values() for line in ("", text)]
-    return "\n".join([*lines, ""])
+        paragraphs.append(f"\n# ---- {title} ----")
+        for key in keys:
+            if key not in set_keys and not layouts.get(key):
+                value = _EXAMPLES[key] if values[key] is None or key in layouts else values[key]
+                one_line = "".join(map(str.strip, _entry(key, value).splitlines())).replace(",]", "]")
+                paragraphs.append(f"{_comment(described(key))}\n# {one_line}")
+
+    # These come last, because TOML puts every line after a heading in that heading's table.
+    if tables := [text for text in layouts.values() if text]:
+        paragraphs += ["\n# ---- How to read the meter files. Any key may be left out. ----", *tables]
+    return "\n\n".join(paragraphs) + "\n"
+
+
+def _entry(key: str, value: Any) -> str:
+    return tomli_w.dumps({key: value}).rstrip()
+
+
+def _comment(text: str) -> str:
+    return textwrap.fill(text, _LINE_WIDTH, initial_indent="# ", subsequent_indent="# ")
 
 
 def _layout_text(settings: Settings, feeder: Feeder, kind: str) -> str | None:
-    """The layout that the user gave; or the one that reads the file; or the likeliest, as a comment."""
+    """A meter file's layout as TOML: the user's, or else our guess, commented out if it is in doubt."""
     option, warnings = OPTIONS[kind], Notes()
     if stated := read_layout(getattr(settings, f"{option}_layout"), option).stated():
         return layout_text(option, stated)
@@ -128,7 +150,7 @@ def _layout_text(settings: Settings, feeder: Feeder, kind: str) -> str | None:
     except InputError as error:
         warnings.add(f"study.toml has no layout for the {option} file yet: {error}")
         return None
-    written = Layout(**{key: own for key, own in file.layout.items() if key not in file.assumed})
+    written = Layout(**{key: value for key, value in file.layout.items() if key not in file.assumed})
     guessed = f'guessed = "{checksum(written)}"  # each run guesses again, until you change a line above'
     return f"{layout_text(option, file.layout, file.assumed)}\n{guessed}"
 

@@ -9,118 +9,138 @@ class Options(TypedDict, total=False):
     feeder: Any
     """The feeder's master .dss file."""
     load: Any
-    """Meter file or folder of loads, a column or meter for each Load."""
+    """A meter file, or a folder of them, with the kW of the loads. Default: the feeder's own load shapes, or
+    else synthetic profiles."""
     pv: Any
-    """Meter file or folder of PV output (AC), a column or meter for each PVSystem."""
-    standard: Any
-    """The rules to hold, in place of v_min and v_max: en50160, ansi, as61000 or a file of rules."""
-    method: Literal["quantile", "tuning", "direct"] | Any
-    """direct plans for the feeder as it runs; the paper's two methods freeze its taps."""
-    regulators: bool
-    """Also choose the regulators' settings: vreg where they act, the tap where they are frozen."""
-    inverters: Literal["file", "ieee1547"] | Any
-    """What inverters can do: as the feeder file has it, or only what IEEE 1547 guarantees."""
-    confidence: Any
-    """Hold the limits on unseen days with this confidence, such as 0.95; or none."""
-    out: Any
-    """Result folder."""
-    mode: Literal["kvar", "pf", "watt_var", "volt_var"] | Any
-    """What inverters are given: a fixed kvar, a power factor, or a curve against power or voltage."""
-    per: Literal["inverter", "phase", "feeder"] | Any
-    """One setting, in per unit of rating, for each inverter, each phase connection or the feeder."""
-    taps: Any
-    """Also choose the off-load tap of these transformers, comma-separated."""
-    moves: Any
-    """Also move at most so many laterals, service transformers or customers to other phases."""
-    keep: Any
-    """Elements, comma-separated, that must stay on their phases, such as Line.l1."""
-    periods: Any
-    """Equal periods of the day, each with its own setpoints."""
-    steps: Any
-    """What plan and hosting may change: any of regulators, taps, moves, inverters. Default: all."""
-    placements: Any
-    """How many random orders of customers get rooftop PV; 0 for only the plants of at."""
-    system_kw: Any
-    """The size of each new rooftop system. Default: the customer's kW, and at least 4."""
-    at: Any
-    """Buses, comma-separated or all, at each of which to find the largest plant."""
-    v_min: Any
-    """Lower voltage limit, pu."""
-    v_max: Any
-    """Upper voltage limit, pu."""
-    max_vuf: Any
-    """Hold each three-phase bus's VUF to this percentage, for all but eps_v of the time."""
-    max_loading: Any
-    """Hold each rated line and transformer to this percentage of its rating, likewise; or none."""
-    eps_v: Any
-    """Allowed probability of breaking a limit, unless a standard states its own."""
-    joint: bool
-    """eps_v bounds the share of samples with a violation anywhere."""
-    horizon_days: Any
-    """Days that the confidence is for. Default: the held-out days."""
-    monitor: Literal["customers", "all"] | Any
-    """Hold the limits at buses with a load or inverter, or at all but the source bus."""
-    exclude: Any
-    """Buses, comma-separated, left out of the limits and the objective."""
-    eps_q: Any
-    """Allowed probability that a setpoint is past an inverter's limit."""
-    capping: bool
-    """Inverters hold their kVA limit in evaluation."""
+    """A meter file, or a folder of them, with the AC output of the PV systems. Default: the feeder's own PV
+    shapes, or synthetic profiles if no meter file is given."""
     add_pv: Any
-    """Share of the loads that get an inverter, placed by seed."""
+    """Add PV to this share of the loads, chosen at random, on a feeder that has none."""
     pv_generators: Any
-    """Generators, comma-separated or all, that are solar: they become inverters that take settings."""
+    """Generators that are really PV, or all. They are replaced by inverters that can take settings."""
     nominal_volts: Any
-    """The nominal voltage of low-voltage customers, such as 230. Default: from the file."""
+    """The voltage that counts as 1 pu for low-voltage customers, such as 230. Default: taken from the feeder
+    file."""
     controls: Literal["frozen", "active"] | Any
-    """Whether regulators and capacitor controls act. By default only with direct, if the file's do."""
+    """Whether regulators and capacitor controls act during the simulation. Default: frozen, but the direct
+    method follows the feeder file."""
+    standard: Any
+    """The standard to meet: en50160, ansi, as61000, or your own file of rules. It replaces the lower and
+    upper voltage limits."""
+    v_min: Any
+    """The lower voltage limit, in pu. Default: 0.95."""
+    v_max: Any
+    """The upper voltage limit, in pu. Default: 1.05."""
+    max_vuf: Any
+    """The limit on voltage unbalance (VUF) at three-phase buses, in percent."""
+    max_loading: Any
+    """The limit on the loading of lines and transformers, in percent of their ratings, or none."""
+    eps_v: Any
+    """The share of the time for which each limit may be broken, unless a standard states its own. Default:
+    0.05."""
+    confidence: Any
+    """Leave enough margin to meet the limits on future days with this confidence, such as 0.95, or none."""
+    horizon_days: Any
+    """The number of future days that the confidence covers. Default: as many as are held out."""
+    joint: bool
+    """Apply the allowed share of the time to all voltage limits together, instead of to each."""
+    monitor: Literal["customers", "all"] | Any
+    """Where the limits apply: at buses with a load or an inverter, or at all buses but the source. Default:
+    customers."""
+    exclude: Any
+    """Buses to leave out of the limits and of the total unbalance."""
+    steps: Any
+    """What plan and hosting may change: any of regulators, taps, moves and inverters. Default: all."""
+    regulators: bool
+    """Choose each regulator's set voltage (vreg), or its tap if the controls are frozen."""
+    taps: Any
+    """The transformers whose off-load taps may be changed."""
+    moves: Any
+    """The most laterals, service transformers or customers that may be moved to another phase. Default: 0."""
+    keep: Any
+    """Elements that must stay on their phases, such as Line.l1."""
+    inverters: Literal["file", "ieee1547"] | Any
+    """How much kvar inverters can give: what the feeder file allows, or what IEEE 1547 guarantees. Default:
+    file."""
+    mode: Literal["kvar", "pf", "watt_var", "volt_var"] | Any
+    """The kind of inverter setting: a fixed kvar, a power factor, a Watt-VAR curve or a Volt-VAR curve.
+    Default: kvar."""
+    per: Literal["inverter", "phase", "feeder"] | Any
+    """Choose a setting for each inverter, for each phase, or for the whole feeder. A shared setting is in per
+    unit of each inverter's rating. Default: inverter."""
+    periods: Any
+    """Split the day into this many equal periods, each with its own inverter settings. Default: 1."""
+    placements: Any
+    """How many random orders of customers to add rooftop PV in. 0 leaves rooftop PV out. Default: 20."""
+    system_kw: Any
+    """The size of each new rooftop system, in kW. Default: the customer's load kW, but at least 4."""
+    at: Any
+    """Find the largest single PV plant that fits at each of these buses, or at all."""
+    method: Literal["quantile", "tuning", "direct"] | Any
+    """quantile and tuning are the paper's methods, which freeze the regulators' taps. direct lets regulators
+    act, and can choose more than a fixed kvar. Default: quantile, or direct if another option needs it."""
+    eps_q: Any
+    """The share of the time for which a setpoint may be beyond its inverter's kvar limit. The direct method
+    does not use it. Default: 0.05."""
+    capping: bool
+    """In the simulation, cap each inverter's kvar at what it can deliver. Default: on."""
     map: Any
-    """CSV of device,column,scale that replaces matching by name."""
+    """A CSV file with the columns device, column and scale, which says which meter each device follows.
+    Default: meters are matched to devices by name."""
     in_order: bool
-    """Assign columns to devices in order, not by name."""
+    """Match meters to devices by their order instead of by name."""
     share_meters: bool
-    """Give loads with no profile the load file's meters, drawn by seed and scaled to their kW."""
+    """Give each load that has no profile a random meter of the load file, scaled to the load's kW."""
     homes: Any
-    """Loads and inverters that each get one synthetic home when no file is given."""
+    """Loads and inverters that each follow one synthetic home, where no meter file is given."""
     load_scale: Any
-    """Multiplier on the load profiles."""
+    """Multiply the load profiles by this factor. Default: 1.0."""
     pv_scale: Any
-    """Multiplier on the PV profiles."""
+    """Multiply the PV profiles by this factor. Default: 1.0."""
     load_layout: Any
-    """How to read the load file: its time, zone, meter, rows, readings and unit. Default: guessed."""
+    """A TOML file that says how to read the load file: its columns, unit and time zone. Default: guessed;
+    ccopf check prints the guess."""
     pv_layout: Any
-    """How to read the PV file, likewise. check prints the layout that it used."""
+    """A TOML file that says how to read the PV file: its columns, unit and time zone. Default: guessed; ccopf
+    check prints the guess."""
     load_unit: Literal["kW", "W", "kWh", "Wh"] | Any
-    """Unit of the load file. Default: what it states, else kW."""
+    """The unit of the load file. Default: what the file states, or else kW."""
     pv_unit: Literal["kW", "W", "kWh", "Wh"] | Any
-    """Unit of the PV file. Default: what it states, else kW."""
+    """The unit of the PV file. Default: what the file states, or else kW."""
     date_format: Any
-    """For ambiguous dates: day-first, month-first or a strptime pattern."""
+    """How to read ambiguous dates: day-first, month-first, year-first or a strptime pattern."""
     time_label: Literal["start", "end"] | Any
-    """Whether a meter file's times start or end their intervals. Default: as it shows, else start."""
+    """Whether the times in a meter file mark the start or the end of each interval. Default: what the file
+    shows, or else start."""
     start: Any
-    """The first date or time of a meter file that has no dates."""
+    """The date or time of the first row, for a meter file without dates, such as 2024-06-30."""
     step: Any
-    """The step of a meter file that has no times, or of synthetic profiles, such as 30min."""
+    """The time step, such as 30min, of synthetic profiles or of a meter file without times."""
     gaps: Literal["drop", "fill"] | Any
-    """Drop each time at which a meter in use has a gap, or fill gaps from like days."""
+    """Drop every time at which a meter in use has no reading, or fill the gaps from similar days. Default:
+    drop."""
     test_days: Any
-    """Whole days held out. Default: 5, at most a fifth; from 8 weeks on, a fifth of the weeks."""
+    """The number of whole days that are held out to test the settings. Default: 5, but at most a fifth of the
+    days; with 8 weeks of data or more, a fifth of the weeks."""
     samples: Any
-    """Rows to draw (all, if there are fewer)."""
+    """The number of time steps that are drawn to choose the settings on. Default: 2880."""
     sampling: Literal["random", "days"] | Any
-    """Draw random rows, or whole days."""
+    """Draw the samples as random time steps, or as whole days. Default: random."""
     seed: Any
-    """Fixes the held-out days, the draw, and where added PV goes."""
+    """The seed of every random choice, such as the held-out days and where PV is added. Default: 0."""
+    out: Any
+    """The folder to write to. Default: results."""
     baselines: Any
-    """Any of today, unity_pf, deterministic, volt_var, or none. Default: the last three; in plan, today."""
+    """What to compare the settings with: any of today, unity_pf, deterministic and volt_var, or none.
+    Default: unity_pf, deterministic and, up to 1,000 nodes, volt_var."""
     report: bool
-    """Write report.html."""
+    """Write report.html. Default: on."""
     replay: bool
-    """Write replay/run.dss, which plays the held-out days in plain OpenDSS."""
+    """Write replay/run.dss, which repeats the final simulation in plain OpenDSS."""
     jobs: Any
-    """Local workers. Default: all cores."""
+    """The number of workers on this machine. Default: one for each core."""
     scheduler: Any
-    """Address of a Dask scheduler to run on."""
+    """The address of a Dask scheduler to run on."""
     solver: Any
-    """An NLP solver that Pyomo knows. Default: the bundled Ipopt."""
+    """The Pyomo solver for the OPF of the paper's methods and of the deterministic baseline. Default: the
+    bundled Ipopt."""

@@ -1,4 +1,7 @@
-"""The settings that we recommend for a feeder. docs/comparison.md measures what each buys."""
+"""The options that we recommend for a feeder, and how each command combines them with the user's.
+
+docs/comparison.md measures what each recommendation buys.
+"""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +15,7 @@ from cosim import Feeder, InputError
 
 _RATED_PCT = 100
 _MOVES_IN_A_PLAN = 5
+_TOO_FEW_DAYS = f"the samples come from fewer than {LEAST_DAYS_FOR_CONFIDENCE} days"
 
 
 class Recommendation(NamedTuple):
@@ -20,13 +24,15 @@ class Recommendation(NamedTuple):
 
 
 def recommendations(feeder: Feeder) -> dict[str, Recommendation]:
-    """By option."""
+    """The recommended value of some options, each with the comment that `init` writes above it."""
     found = {
-        "method": Recommendation("direct", "Plan for the feeder as it runs, with any regulators acting.")
+        "method": Recommendation(
+            "direct", "The direct method finds settings for the feeder with its regulators acting."
+        )
     }
     if feeder.grid.regulators:
         found["regulators"] = Recommendation(
-            True, "Choose the regulators' settings too. Remove this line if you cannot change them."
+            True, "Choose the regulators' settings too. Set this to false if you cannot change them."
         )
     inverters = feeder.inverters
     least_kvar = inverters[["max_kvar", "max_absorbed_kvar"]].min(axis=1)
@@ -35,39 +41,52 @@ def recommendations(feeder: Feeder) -> dict[str, Recommendation]:
             "ieee1547", "The feeder file sets no kvar limits, so count only on what IEEE 1547 guarantees."
         )
     found["confidence"] = Recommendation(
-        USUAL_CONFIDENCE, "Leave a margin, so that the limits hold on new days."
+        USUAL_CONFIDENCE, "Leave a margin, so that the limits are also met on future days."
     )
     return found
 
 
-def unsuited(feeder: Feeder, time: pd.DatetimeIndex) -> dict[str, str]:
-    """The recommendations that a feeder, or the times of the samples, rule out; and why."""
-    found = {}
+def for_solving(asked: Asked, feeder: Feeder, time: pd.DatetimeIndex) -> tuple[Settings, Notes]:
+    """The settings for `solve` on samples at these times, and a warning for each recommendation ignored."""
+    reasons, notes = {}, Notes()
     if not feeder.grid.regulators:
-        found["regulators"] = "the feeder has no regulator"
-    if time.normalize().nunique() < LEAST_DAYS_FOR_CONFIDENCE:
-        found["confidence"] = f"the samples come from fewer than {LEAST_DAYS_FOR_CONFIDENCE} days"
-    return found
+        reasons["regulators"] = "the feeder has no regulator"
+    if _has_too_few_days(time):
+        reasons["confidence"] = _TOO_FEW_DAYS
+    settings = asked.settings(without=reasons)
+    for key in asked.recommended:
+        if key not in settings.model_fields_set:
+            why = reasons.get(key, "it conflicts with the other options")
+            notes.add(f"The study file's recommended {key} is ignored, because {why}.")
+    _require_confidence_for_a_horizon(settings)
+    return settings, notes
 
 
-def for_a_plan(asked: Asked, feeder: Feeder, time: pd.DatetimeIndex, out: Path) -> tuple[Settings, Notes]:
-    """The engineer's defaults under what a study names, and a warning of whatever a plan cannot follow."""
-    named, notes, reasons = dict(asked.named), Notes(), unsuited(feeder, time)
+def for_a_plan(asked: Asked, feeder: Feeder, out: Path) -> tuple[Settings, Notes]:
+    """The study's options over a plan's defaults, and a warning for each option that a plan ignores."""
+    named, notes = dict(asked.named), Notes()
     for key in for_direct(asked.settings()):
         if named.pop(key, None) is not None:
             notes.add(f"A plan uses the direct method, so the study's {key} is set aside.")
     defaults = _engineers_defaults(asked, feeder) | {"moves": _MOVES_IN_A_PLAN, "baselines": ()}
-    if "confidence" in reasons and "confidence" not in named:
-        notes.add(f"The plan has no margin for new days, because {reasons['confidence']}.")
-        del defaults["confidence"]
     settings = checked(defaults | named | {"out": out}, asked.places)
-    return settings.model_copy(
-        update={"baselines": tuple(dict.fromkeys(["today", *(settings.baselines or ())]))}
-    ), notes
+    _require_confidence_for_a_horizon(settings)
+    baselines = tuple(dict.fromkeys(["today", *(settings.baselines or ())]))
+    return settings.model_copy(update={"baselines": baselines}), notes
+
+
+def with_confidence_suited_to(
+    time: pd.DatetimeIndex, settings: Settings, asked: Asked, notes: Notes
+) -> Settings:
+    """Drop a plan's default confidence, with a warning, if the samples' `time` covers too few days for it."""
+    if "confidence" in asked.named or not _has_too_few_days(time):
+        return settings
+    notes.add(f"The plan has no margin for future days, because {_TOO_FEW_DAYS}.")
+    return settings.model_copy(update={"confidence": None, "horizon_days": None})
 
 
 def for_hosting(asked: Asked, feeder: Feeder, out: Path) -> Settings:
-    """The same defaults. What a study names for its other commands is set aside."""
+    """The study's options over a plan's defaults, without the options that a hosting study ignores."""
     options = _engineers_defaults(asked, feeder) | asked.named
     options = {key: value for key, value in options.items() if key not in NOT_FOR_HOSTING}
     if not feeder.grid.regulators and "regulators" not in asked.named:
@@ -83,3 +102,15 @@ def for_hosting(asked: Asked, feeder: Feeder, out: Path) -> Settings:
 def _engineers_defaults(asked: Asked, feeder: Feeder) -> dict[str, Any]:
     defaults = {key: advice.value for key, advice in recommendations(feeder).items()} | asked.recommended
     return defaults | {"max_loading": _RATED_PCT}
+
+
+def _has_too_few_days(time: pd.DatetimeIndex) -> bool:
+    return time.normalize().nunique() < LEAST_DAYS_FOR_CONFIDENCE
+
+
+def _require_confidence_for_a_horizon(settings: Settings) -> None:
+    """`Settings` cannot check this, because a plan supplies its confidence only later."""
+    if settings.horizon_days is not None and settings.confidence is None:
+        raise InputError(
+            "horizon_days (--horizon-days) says how many days a confidence covers; give confidence too."
+        )

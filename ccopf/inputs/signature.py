@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ccopf.settings import GROUPS, Settings
+from ccopf.settings import GROUPS, Settings, described
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,7 +21,7 @@ def shows_options(function: Function) -> Function:
             default = None if field.is_required() else field.default
             parameters.append(inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default))
             text += textwrap.wrap(
-                f"{key}: {field.description}", 100, initial_indent=" " * 4, subsequent_indent=" " * 8
+                f"{key}: {described(key)}", 100, initial_indent=" " * 4, subsequent_indent=" " * 8
             )
     function.__doc__ = "\n".join(text)
     vars(function)["__signature__"] = signature.replace(parameters=parameters)

@@ -1,4 +1,4 @@
-"""Read study.toml, lay options over it, and turn any mistake into a message that names its place."""
+"""Read study.toml, apply the options that override it, and say where any mistake is."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ccopf.files.tables import read_toml
+from ccopf.files.tables import read_toml, tidy_key
 from ccopf.settings import LAYOUT_KEYS, Settings, names_a_file
 from cosim.errors import InputError, suggestion
 
@@ -27,47 +27,51 @@ def example(name: str) -> Path:
 
 @dataclass(frozen=True)
 class Asked:
-    """What a study asks for, before it is checked."""
+    """A study's options as the user wrote them, before they are checked."""
 
     named: dict[str, Any]
+    """The options of the study file, the command line or the call, except the recommended ones."""
     recommended: dict[str, Any]
-    """The lines of a study file that end in `RECOMMENDED`. They give way to all that is named."""
+    """The lines of a study file that end in `RECOMMENDED`. They are ignored where they do not fit."""
     places: dict[str, str]
-    """Where in the file each of these stands."""
+    """The file and line of each option that comes from a study file."""
 
     @classmethod
     def read(cls, path: Path | None, options: dict[str, Any]) -> "Asked":
-        """A file's settings with `options` over them. With no file and no feeder: the IEEE 13 study."""
+        """A study file overridden by `options`. With no file and no feeder, that is the IEEE 13 study."""
         if path is None and options.get("feeder") is None:
             options = {key: value for key, value in options.items() if key != "feeder"}
-            return replace(_read(example("ieee13")), places={}).under(options)
+            return replace(_read(example("ieee13")), places={}).overridden_by(options)
         if path is None:
             return cls(options, {}, {})
-        return _read(path / "study.toml" if path.is_dir() else path).under(options)
+        return _read(path / "study.toml" if path.is_dir() else path).overridden_by(options)
 
-    def under(self, options: dict[str, Any]) -> "Asked":
-        recommended, places = (
-            {key: value for key, value in own.items() if key not in options}
-            for own in (self.recommended, self.places)
-        )
+    def overridden_by(self, options: dict[str, Any]) -> "Asked":
+        recommended = {key: value for key, value in self.recommended.items() if key not in options}
+        places = {key: place for key, place in self.places.items() if key not in options}
         named = self.named
-        # A standard overrides the limits, as any option overrides the file.
+        # A standard replaces the voltage limits, so it overrides those of the file too.
         if str(options.get("standard")).lower() != "none":
             named = {key: value for key, value in named.items() if key not in ("v_min", "v_max")}
         return Asked(named | options, recommended, places)
 
-    def settings(self, unsuited: Collection[str] = ()) -> Settings:
-        """Without the `unsuited` recommendations, or without any if they clash with what is named."""
-        kept = {key: value for key, value in self.recommended.items() if key not in unsuited}
-        try:
-            together = Settings(**kept | self.named)
-            clash = bool(together.beyond_its_method)
-        except ValidationError as error:
-            clash = not any(fault["loc"] for fault in error.errors())
-        return checked(self.named if clash else kept | self.named, self.places)
+    def settings(self, without: Collection[str] = ()) -> Settings:
+        """The checked settings `without` some recommended lines, or without any if they cause a conflict."""
+        recommended = {key: value for key, value in self.recommended.items() if key not in without}
+        together = recommended | self.named
+        return checked(self.named if _has_conflict(together) else together, self.places)
+
+
+def _has_conflict(values: dict[str, Any]) -> bool:
+    """Whether options that are each valid cannot be solved for together."""
+    try:
+        return bool(Settings(**values).beyond_its_method)
+    except ValidationError as error:
+        return not any(fault["loc"] for fault in error.errors())  # a fault of one option names it in "loc"
 
 
 def checked(values: dict[str, Any], places: dict[str, str] | None = None) -> Settings:
+    """The values as `Settings`, or an `InputError` with every mistake and its place in the study file."""
     try:
         return Settings(**values)
     except ValidationError as error:
@@ -89,13 +93,13 @@ def _explain(fault: Any, places: dict[str, str]) -> str:
 
 
 def _read(path: Path) -> Asked:
-    """Paths are made relative to the file."""
+    """Read a study file. The paths in it are relative to its folder."""
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path} is a feeder, not a study file; give it as --feeder.")
     table, text = read_toml(path)
     values, places, recommended = {}, {"feeder": str(path)}, []
     for written, value in _entries(table):
-        key = _key(written)
+        key = tidy_key(written)
         match = re.search(rf"^[ \t\[\"']*{re.escape(written)}\b.*", text, re.MULTILINE)
         places[key] = f"{path}, line {text.count(chr(10), 0, match.start()) + 1}" if match else str(path)
         if key in values:
@@ -104,18 +108,14 @@ def _read(path: Path) -> Asked:
         values[key] = path.parent / Path(value.replace("\\", "/")).expanduser() if is_path else value
         if match and match[0].rstrip().lower().endswith(RECOMMENDED):
             recommended.append(key)
-    soft = {key: values.pop(key) for key in recommended}
-    return Asked(values, soft, places)
-
-
-def _key(written: str) -> str:
-    return written.lower().replace("-", "_")
+    named = {key: value for key, value in values.items() if key not in recommended}
+    return Asked(named, {key: values[key] for key in recommended}, places)
 
 
 def _entries(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """TOML counts every line below a layout's heading to that layout. A setting there is the study's."""
+    """The file's options, including those below a layout's heading, which TOML puts in the layout's table."""
     for written, value in table.items():
-        if _key(written) in LAYOUT_KEYS and isinstance(value, dict):
-            strays = [key for key in value if _key(key) in Settings.model_fields]
+        if tidy_key(written) in LAYOUT_KEYS and isinstance(value, dict):
+            strays = [key for key in value if tidy_key(key) in Settings.model_fields]
             yield from ((key, value.pop(key)) for key in strays)
         yield written, value

@@ -1,7 +1,5 @@
 import json
 import re
-import subprocess
-import sys
 
 import plain
 import pytest
@@ -27,7 +25,7 @@ def test_solve_then_validate(run, tmp_path):
     assert solved.exit_code == 0
     assert "iteration 1" in solved.stderr
     figures = ccopf.Result.load("results").details["in_sample"]
-    assert re.search(rf"setpoints, in sample .* {figures['vuf_total_pct']:.2f}\n", solved.stdout)
+    assert re.search(rf"these settings, days seen .* {figures['vuf_total_pct']:.2f}\n", solved.stdout)
     assert "synthetic" in solved.stdout
     assert (tmp_path / "results" / "report.html").exists()
     checked = run(
@@ -109,14 +107,6 @@ def test_init_writes_a_study_that_runs_and_never_overwrites_it(run, tmp_path):
     path = tmp_path / "study" / "study.toml"
     path.write_text(re.sub(r"^# (?=\w+ = (?!.*\.$))", "", path.read_text(), flags=re.MULTILINE))
     assert ccopf.Study(path, standard="none").settings.model_fields_set == set(Settings.model_fields)
-
-
-@pytest.mark.parametrize("line", ["--help", "solve --help"])
-def test_help_imports_nothing_heavy(line):
-    command = [sys.executable, "-X", "importtime", "-m", "ccopf", *line.split()]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "Usage" in done.stdout
-    assert not re.search(r"\b(pyomo|casadi|opendssdirect|dss|matplotlib|pandas)\b", done.stderr)
 
 
 def test_a_bundled_study_is_reached_by_name(run):

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import ccopf
-from ccopf.cli import display
+from ccopf.cli.progress import progress
 from ccopf.cli.reporter import Reporter
 from ccopf.results.report.html import render
 
@@ -24,7 +24,7 @@ def test_each_round_says_its_stage_and_what_is_left(small, caplog):
 
 def test_a_log_file_gets_a_line_of_progress_after_a_silence(capsys):
     logger = logging.getLogger("ccopf.progress")
-    with display.progress():
+    with progress():
         logger.debug("soon")
         late = logger.makeRecord(logger.name, logging.DEBUG, "", 0, "late", (), None)
         late.created += 60
@@ -38,7 +38,7 @@ def test_the_report_from_the_second_process_is_the_librarys(tmp_path):
     assert not re.search(r"\| +(scipy\.stats|pyomo\.environ)$", imported, re.MULTILINE)
     result = ccopf.Result.load(tmp_path / "results")
     page = (tmp_path / "results/report.html").read_bytes()
-    assert page == render(result).encode() == Reporter(wanted=False).render(result)
+    assert page == render(result).encode() == Reporter(wanted=False).pages(result)["report.html"]
 
 
 def test_a_deferred_module_still_works():

@@ -44,7 +44,7 @@ def test_an_option_of_the_papers_methods_sets_the_recommendation_aside(tmp_path,
 def test_it_is_set_aside_with_a_warning_on_any_feeder(tmp_path):
     path = ccopf.init_study(plain.tiny(tmp_path, ""), tmp_path / "study")
     result = ccopf.Study(path, method="quantile", test_days=1, **QUICK).solve()
-    assert "recommended inverters is set aside" in " ".join(result.details["warnings"])
+    assert "recommended inverters is ignored" in " ".join(result.details["warnings"])
     study = ccopf.Study(path, load=ccopf.Study(path).load_kw[:60], **QUICK)
     assert study.validate(result).facts.settings.inverters == "file"
     assert study.validate(result.setpoints).facts.settings.inverters == "ieee1547"
