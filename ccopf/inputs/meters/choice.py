@@ -1,7 +1,8 @@
-"""Which of some columns, or kinds of row, make up each meter; and whether that is plain or in doubt."""
+"""Choose the columns, or kinds of row, that make up each meter, and say where that is in doubt."""
 
 import re
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import combinations
 
@@ -18,36 +19,44 @@ Sums = list[tuple[str, list[str]]]
 
 _BOOKKEEPING = r"unnamed \d+|index|row|n[or]|year|month|(week)?day|minute|temp|(note|comment|remark|flag)s?"
 _TOTAL = "totals?|sum"
-_FAR_LARGER = 8
+_FAR_LARGER = 8  # a temperature is often this many times a home's kW
 _FEW = 4  # so few columns may well be the quantities of one meter
 
 
+def by_titles(columns: list[Column], request: Request, devices: Collection[str] = ()) -> Sums:
+    """The meters that the titles suggest, in the file's order. A column named in `devices` is always one."""
+    named = {c for c in columns if c.name in devices and not (c.reactive or headers.not_power(c.title))}
+    sums = [(c.name, [c.title]) for c in named] + _by_flow(_candidates(columns, named), request)
+    order = {column.title: place for place, column in enumerate(columns)}
+    return sorted(sums, key=lambda pair: order[pair[1][0]])
+
+
 def choose(columns: list[Column], sample: pd.DataFrame, request: Request, just_one: bool) -> tuple[Sums, str]:
-    """The sums, and any doubt, which makes them only the likeliest. `sample` has readings by clock time."""
-    known, by_title = () if just_one else request.known_names, {column.title: column for column in columns}
-    named = [c for c in columns if c.name in known and not (c.reactive or headers.not_power(c.title))]
-    others = [c for c in columns if c not in named and not c.reactive and not _beside_the_point(c, columns)]
-    sums = [(c.name, [c.title]) for c in named] + _by_flow(others, request)
-    sums.sort(key=lambda pair: sample.columns.get_loc(pair[1][0]))
+    """The meters among columns that name no device, and any doubt. `sample` has readings by clock time."""
+    sums, candidates = by_titles(columns, request), _candidates(columns)
+    by_title = {column.title: column for column in columns}
     leading = [replace(by_title[terms[0]], name=name) for name, terms in sums]
-    if any(column.name in known or column.stem in known for column in leading):
-        return sums, ""
-    are_flows_named = len({column.flow for column in others} - {None}) > 1
+    are_flows_named = len({column.flow for column in candidates} - {None}) > 1
     doubt = _doubt(leading, sample, request, are_flows_named) if len(columns) > 1 or not sums else ""
-    if just_one and len(sums) > 1:
-        doubt = doubt or "each may be the reading"
-    pool = [column for column in others if column.flow != "gas"] or columns
-    return _likeliest(pool, sample, request, just_one) if doubt else sums, doubt
+    if just_one and len(sums) > 1 and not doubt:
+        doubt = "each may be the reading"
+    if doubt:
+        sums = _likeliest([c for c in candidates if c.flow != "gas"] or columns, sample, request, just_one)
+    return sums, doubt
+
+
+def _candidates(columns: list[Column], taken: Collection[Column] = ()) -> list[Column]:
+    return [c for c in columns if c not in taken and not c.reactive and not _beside_the_point(c, columns)]
 
 
 def without_codes(columns: list[Column], sample: pd.DataFrame) -> list[Column]:
-    """Beside the reading, a long file often has codes. But a kW that never changes may be a rating."""
+    """Of a long file's numbers, only those titled as power, unless they are constant as a rating is."""
     plain, varies = [c for c in columns if c.says_power and not (c.other or c.reactive)], sample.nunique() > 1
     return plain if plain and (varies[[c.title for c in plain]].any() or not varies.any()) else columns
 
 
 def _beside_the_point(column: Column, columns: list[Column]) -> bool:
-    """Another quantity, bookkeeping, a total, the DC side of an AC column, or h1_v beside h1_kw."""
+    """Whether a column is another quantity, bookkeeping, a total, DC beside AC, or h1_v beside h1_kw."""
     name = " ".join(headers.words(column.name)) or column.name
     if column.other or (len(columns) > 1 and re.fullmatch(f"{_BOOKKEEPING}|status|quality|#", name)):
         return True
@@ -60,7 +69,7 @@ def _beside_the_point(column: Column, columns: list[Column]) -> bool:
 
 
 def _by_flow(columns: list[Column], request: Request) -> Sums:
-    """Each kind takes its own columns. Failing those, load is import less export, and PV is export."""
+    """Load is the columns titled load, or else import less export. PV is those titled PV, or else export."""
     flows, titles = {column.flow for column in columns}, defaultdict[tuple[str, str | None], list[str]](list)
     for column in columns:
         titles[column.stem, column.flow].append(column.title)
@@ -77,7 +86,7 @@ def _by_flow(columns: list[Column], request: Request) -> Sums:
 
 
 def _doubt(columns: list[Column], sample: pd.DataFrame, request: Request, are_flows_named: bool) -> str:
-    """Why these may not be so many meters of the wanted kind."""
+    """A reason to doubt that each column is a separate meter of load or PV; or "" if there is none."""
     titles, is_series = [column.title for column in columns], are_series([column.name for column in columns])
     if all(column.flow == "gas" for column in columns):
         return f"none is plainly {request.what}, in kW, W, kWh or Wh"
@@ -101,7 +110,7 @@ def _doubt(columns: list[Column], sample: pd.DataFrame, request: Request, are_fl
 
 
 def doubt_from_readings(sample: pd.DataFrame, request: Request, is_series: bool) -> str:
-    """Readings speak in any language. In a series, such as h1, h2, h3, only taking turns tells."""
+    """A doubt that needs no titles. Columns in a series (h1, h2) are doubted only if they take turns."""
     power, titles = totals.as_power(sample).loc[:, sample.nunique() > 1], quoted(sample.columns)
     pairs = [] if is_series or power.shape[1] > _FEW else [list(pair) for pair in combinations(power, 2)]
     for group in (list(power), *pairs):
@@ -123,14 +132,14 @@ def doubt_from_readings(sample: pd.DataFrame, request: Request, is_series: bool)
 
 
 def _are_phases(columns: list[Column]) -> bool:
-    """A bare L1 may as well be the name of a load."""
+    """Whether every title names a phase. A bare L1 does not count, since it may be the name of a load."""
     is_bare = any(re.fullmatch(r"l\d(\W*k?wh?\W*)?", column.title.lower()) for column in columns)
     are_marked = all(says(column.title, "l[123]|(?:ph|f)ase ?[123abc]") for column in columns)
     return len(columns) > 1 and are_marked and not is_bare
 
 
 def _take_turns(power: pd.DataFrame) -> bool:
-    """Two or more are in use, each mostly alone; or just two, with pauses, and almost never together."""
+    """Whether columns are mostly in use one at a time; or two have pauses, but are hardly ever both on."""
     in_use = (power != 0).sum(axis=1)
     alone, together, columns = (in_use == 1).mean(), (in_use > 1).mean(), ((power != 0).mean() > 0.05).sum()
     return (columns > 1 and alone > 0.75) or (columns == 2 and alone > 0.35 and together < 0.02)
@@ -141,21 +150,21 @@ def _by_hour(power: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
 
 
 def _follows_the_sun(power: pd.Series) -> bool:
-    """It is off for some hours of each day, and fades in and out, as a day tariff or a shop does not."""
+    """Whether power is off for some hours a day and fades in and out, unlike a day tariff or a shop."""
     by_hour = _by_hour(power).to_numpy()
     lit = np.sort(by_hour[by_hour > 0.02 * by_hour.max(initial=0)])
     return bool(4 <= len(lit) <= len(by_hour) - 5 and lit[1] < 0.75 * np.median(lit))
 
 
 def _likeliest(columns: list[Column], sample: pd.DataFrame, request: Request, just_one: bool) -> Sums:
-    """The best column; with those like it, if they seem to be parts of its meter, or of its series."""
+    """The meters to suggest in a refusal: the best column, with the rest of its meter or of its series."""
     power, is_pv = totals.as_power(sample), request.kind == "pv"
     is_high_at_noon = _by_hour(power).reindex([11, 12, 13]).mean() > power.mean()
     sunny = [c for c in columns if is_high_at_noon[c.title] and _follows_the_sun(power[c.title])]
     sunny += [column for column in columns if column.flow in ("pv", "export")]
 
     def merit(c: Column) -> tuple[bool, ...]:
-        """The weightiest first: whether it can be the reading at all, then how much its title says so."""
+        """A sort key: first whether the column can be the reading, then how plainly its title says so."""
         can_be = c.flow != "gas", c.says_power or not c.other, power[c.title].std() > 0, (c in sunny) == is_pv
         is_direct = not totals.is_running_total(sample[c.title]) or not is_pv
         return *can_be, bool(c.unit), is_direct, c.flow == request.kind, bool(c.flow), says(c.title, _TOTAL)
@@ -169,8 +178,8 @@ def _likeliest(columns: list[Column], sample: pd.DataFrame, request: Request, ju
         added = [column.title for column in in_use if (column in sunny) == (best in sunny)]
         subtracted = [f"-{c.title}" for c in like if c in sunny and c.title not in added]
         return [(best.name, added if is_pv or request.gives_both else added + subtracted)]
-    series = [c for c in columns if re.sub(r"\d+", "", c.title) == re.sub(r"\d+", "", best.title)]
-    return [(column.name, [column.title]) for column in ([best] if just_one else series)]
+    series = [c for c in columns if c == best or (not just_one and are_series([best.title, c.title]))]
+    return [(column.name, [column.title]) for column in series]
 
 
 def with_p_and_q(columns: list[Column], request: Request) -> list[Column]:
@@ -185,7 +194,7 @@ def with_p_and_q(columns: list[Column], request: Request) -> list[Column]:
 
 
 def kvar_of(sums: Sums, columns: list[Column], request: Request) -> Sums:
-    """For those loads that have any: what they import, less what they export."""
+    """The columns of each load that has reactive power: the imported kvar, less any exported."""
     terms = defaultdict[str, dict[bool, str]](dict)
     for column in columns:
         if column.reactive and not column.other and request.kind == "load":

@@ -30,37 +30,36 @@ def files_in(folder: Path) -> list[Path]:
 
 
 def joined(folder: Path, files: dict[Path, Readings]) -> Readings:
-    """A file's only meter takes the file's name. Others keep their own, and may go on in another file."""
-    (first, line), *_ = lines = [(path, readings.timeline) for path, readings in files.items()]
-    for path, other in lines:
-        if (other.step, other.is_utc) != (line.step, line.is_utc) or (
-            other.elapsed[0] - line.elapsed[0]
-        ) % line.step:
+    """All files' readings on one timeline. A file's only meter is named after the file."""
+    lines = {path: readings.timeline for path, readings in files.items()}
+    first, line = next(iter(lines.items()))
+    for path, other in lines.items():
+        is_in_step = other.step == line.step and (other.elapsed[0] - line.elapsed[0]) % line.step == 0
+        if not is_in_step or other.is_utc != line.is_utc:
             raise InputError(f"{path} and {first} differ in step, or in stating offsets; give all one clock")
-    own_times = [other.elapsed for _, other in lines]
+    own_times = [other.elapsed for other in lines.values()]
     if not line.is_utc:
-        own_times = clocks.on_one_line([other.clock for _, other in lines])
+        own_times = clocks.on_one_line([other.clock for other in lines.values()])
     elapsed = np.unique(np.concatenate(own_times))
     names = {path: _names(path, readings) for path, readings in files.items()}
-    meters = sorted(
-        dict.fromkeys(name for own in names.values() for name in own), key=lambda m: m.endswith(KVAR)
-    )
-    check_size(str(folder), len(elapsed), len(meters))
-    values, clock = np.full((len(elapsed), len(meters)), np.nan), np.empty(len(elapsed), int)
+    columns = list(dict.fromkeys(name for own in names.values() for name in own))
+    columns.sort(key=lambda name: name.endswith(KVAR))
+    check_size(str(folder), len(elapsed), len(columns))
+    values, clock = np.full((len(elapsed), len(columns)), np.nan), np.empty(len(elapsed), int)
     for (path, readings), times in zip(files.items(), own_times, strict=True):
         rows = np.searchsorted(elapsed, times)
-        cells = np.ix_(rows, pd.Index(meters).get_indexer(names[path]))
+        cells = np.ix_(rows, pd.Index(columns).get_indexer(names[path]))
         if (np.abs(values[cells] - readings.values) > 0).any():
             raise InputError(f"{path} has other readings than an earlier file, for the same meter and time")
         values[cells], clock[rows] = np.fmax(values[cells], readings.values), readings.timeline.clock
-    return Readings(Timeline(clock, elapsed, line.is_utc, line.step), values, meters)
+    return Readings(Timeline(clock, elapsed, line.is_utc, line.step), values, columns)
 
 
 def _names(path: Path, readings: Readings) -> list[str]:
-    if len(readings.kw_meters) > 1:
-        return readings.meters
+    if len(readings.meters) > 1:
+        return readings.columns
     name = meter_name(Path(path.name.removesuffix(".gz")).stem)
-    return [name + KVAR * meter.endswith(KVAR) for meter in readings.meters]
+    return [name + KVAR if column.endswith(KVAR) else name for column in readings.columns]
 
 
 def merged_notes(folder: Path, notes: dict[Path, list[str]]) -> list[str]:

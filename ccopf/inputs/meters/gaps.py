@@ -1,4 +1,4 @@
-"""From the meters that a study uses to kW with no gap: nights, empty meters, filling and dropping."""
+"""Remove the gaps in a study's meters: zero PV at night, leave out empty meters, fill or drop the rest."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -15,8 +15,8 @@ from cosim.errors import InputError, listing
 
 _LIT, _TWILIGHT = 0.02, 0.5
 """Shares of the peak: above the first the sun is up, and the readings beside a night are below the second."""
-_NEAR_DAYS = 7
-LIKE_DAYS = 14
+_NEAR_DAYS = 7  # within a week either way, some day is bright and the nights are about as long
+LIKE_DAYS = 14  # a gap is filled from at most this far away, so that the season is the same
 
 
 def with_nights(name: str, readings: Readings, notes: list[str]) -> Readings:
@@ -39,9 +39,7 @@ def with_nights(name: str, readings: Readings, notes: list[str]) -> Readings:
     if not dark[inside].any():
         return readings
     kw[dark] = 0
-    notes.append(
-        f"{name}: PV that is missing at night was taken as 0 ({int(dark.any(axis=1).sum()):,} times)."
-    )
+    notes.append(f"{name}: PV that is missing at night was taken as 0 ({dark.any(axis=1).sum():,} times).")
     return whole.only(~np.isnan(kw).all(axis=1))
 
 
@@ -56,35 +54,26 @@ def _night(light: np.ndarray) -> np.ndarray:
     return dark
 
 
-def mostly_empty(readings: Readings) -> dict[str, str]:
-    """The meters with readings at under half of the times, each with those counts."""
-    blank = np.isnan(readings.values)
-    active, filled = int((~blank.all(axis=1)).sum()), len(blank) - blank.sum(axis=0)
-    counts = zip(readings.meters, filled.tolist(), strict=True)
-    return {meter: f"{count:,} of {active:,} times" for meter, count in counts if 2 * count < active}
-
-
 def without_gaps(
     name: str, readings: Readings, meters: Collection[str], fill: bool, notes: list[str]
 ) -> tuple[Readings, dict[str, int], np.ndarray | None]:
-    """`meters`, with their kvar, at the times that all have; how many were dropped and filled; and which."""
-    empty = mostly_empty(readings)
-    asked = [meter for meter in readings.meters if meter.removesuffix(KVAR) in meters]
+    """The readings of `meters` at the times without a gap; the counts dropped and filled; a mask of fills."""
+    empty = readings.mostly_empty
+    asked = [meter for meter in readings.columns if meter.removesuffix(KVAR) in meters]
     counts = [f"{meter} ({empty[meter]})" for meter in asked if meter in empty]
     kept = [meter for meter in asked if not empty.keys() & {meter, meter.removesuffix(KVAR)}]
     if not kept:
         raise InputError(f"{name}: its meters are mostly empty, or cover different times: {listing(counts)}")
     if counts:
         notes.append(f"{name}: left out meters that are wholly or mostly empty: {listing(counts, 20)}.")
-    readings = readings.without({*readings.meters} - {*kept})
+    readings = readings.of(kept)
     _check_steps(name, readings)
     readings, is_filled = _filled(name, readings, notes) if fill else (readings, np.empty(0, bool))
 
     blank = np.isnan(readings.values)
     whole, lacking = ~blank.any(axis=1), blank.sum(axis=0)
-    worst = listing(
-        [f"{kept[p]} ({lacking[p]:,})" for p in np.argsort(-lacking, kind="stable") if lacking[p]]
-    )
+    most_first = np.argsort(-lacking, kind="stable")
+    worst = listing([f"{kept[p]} ({lacking[p]:,})" for p in most_first if lacking[p]])
     advice = "" if fill else " To fill gaps from like days, use --gaps fill."
     if not whole.any():
         raise InputError(
@@ -95,10 +84,8 @@ def without_gaps(
     if absent or partial:
         causes = [f"{absent:,} with no row"] if absent else []
         causes += [f"{partial:,} with no reading for {worst}"] if partial else []
-        notes.append(
-            f"{name}: dropped {absent + partial:,} of {expected:,} times as gaps: {'; '.join(causes)}."
-            + advice
-        )
+        dropped = f"dropped {absent + partial:,} of {expected:,} times as gaps"
+        notes.append(f"{name}: {dropped}: {'; '.join(causes)}.{advice}")
     totals = {"dropped_times": absent + partial, "filled_readings": int(is_filled.sum())}
     return readings.only(whole), totals, is_filled[whole] if is_filled.any() else None
 
@@ -115,7 +102,7 @@ def _filled(name: str, readings: Readings, notes: list[str]) -> tuple[Readings, 
 
 
 def fill_from_like_days(column: np.ndarray, clock: np.ndarray, reach_days: int) -> None:
-    """In place, a gap takes the reading at that time on the nearest day with one, if possible a like day."""
+    """Fill gaps in place from the same time on the nearest day, if possible a like day (weekend or not)."""
     day, measured = clock // DAY, np.flatnonzero(~np.isnan(column))
     is_weekend = (day + 3) % 7 >= 5
     for kind_of_day in (is_weekend, 0):
@@ -137,15 +124,17 @@ def _times_in(line: Timeline) -> int:
 def _on_every_step(name: str, readings: Readings, whole_days: bool = False) -> Readings:
     """A copy with an empty row for each time that the file lacks."""
     line, step = readings.timeline, readings.timeline.step
-    first = line.elapsed[0] - whole_days * (line.clock[0] % DAY // step * step)
-    last = line.elapsed[-1] + whole_days * ((DAY - 1 - line.clock[-1] % DAY) // step * step)
-    check_size(name, int(last - first) // step, len(readings.meters))
+    first, last = line.elapsed[[0, -1]]
+    if whole_days:
+        first -= line.clock[0] % DAY // step * step
+        last += (DAY - 1 - line.clock[-1] % DAY) // step * step
+    check_size(name, int(last - first) // step, len(readings.columns))
     elapsed = np.arange(first, last + 1, step)
     before = np.maximum(np.searchsorted(line.elapsed, elapsed, side="right") - 1, 0)
     clock = elapsed + (line.clock - line.elapsed)[before]
     exists = line.is_utc | ~np.isin(clock, clocks.skipped_times(line.clock, step))
     elapsed, clock = elapsed[exists], clock[exists]
-    values = np.full((len(elapsed), len(readings.meters)), np.nan)
+    values = np.full((len(elapsed), len(readings.columns)), np.nan)
     values[np.searchsorted(elapsed, line.elapsed)] = readings.values
     return replace(readings, timeline=replace(line, clock=clock, elapsed=elapsed), values=values, rows=None)
 
@@ -154,7 +143,7 @@ def _check_steps(name: str, readings: Readings) -> None:
     """A longer step must not pass for gaps, since its energy would be spread over too short a time."""
     line, blank = readings.timeline, np.isnan(readings.values)
     subjects = [("the file", np.ones(len(blank), bool))]
-    subjects += [(f"meter {readings.meters[p]}", ~blank[:, p]) for p in np.flatnonzero(blank.any(axis=0))]
+    subjects += [(f"meter {readings.columns[p]}", ~blank[:, p]) for p in np.flatnonzero(blank.any(axis=0))]
     for subject, present in subjects:
         if found := clocks.other_step(line.elapsed[present], line.step):
             raise InputError(

@@ -1,6 +1,5 @@
 """Put rows in time order on a regular step, with one row for each time."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.meters import clock as clocks
+from ccopf.inputs.meters.clock import DAY, HOUR
 from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.sheet import Sheet, check_size
 from ccopf.inputs.meters.stamps import Stamps
@@ -33,33 +33,46 @@ class Timeline:
 
 @dataclass(eq=False)
 class Part:
-    """One term of a meter's sum: one column, in one kind of row."""
+    """One term of the sum that gives a meter's kW or kvar: one column, in one kind of row."""
 
     meter: str
+    is_kvar: bool
     title: str
     sign: int
-    readings: np.ndarray  # by time, as in the file
-    rows: np.ndarray  # by time: the row's number, or 0
-    place: int = 0  # among all series and columns
-    said: str | None = None  # the unit that its title or its cells state
+    readings: np.ndarray  # by time, in the file's unit
+    rows: np.ndarray  # by time: the row's number in the file, or 0 if there is no row
+    position: int  # among all series and columns of the `Arranged` values
+    stated_unit: str | None  # by its title or its cells
     unit: str = "kW"
     is_assumed: bool = False  # whether neither the user nor its own title or cells state the unit
     is_total: bool = False
+    may_be_total: bool = False  # it rises like a running total, but has no unit and was read as kW
+
+    @property
+    def is_energy(self) -> bool:
+        return self.unit.endswith("h")
 
 
 @dataclass(frozen=True)
 class Readings:
-    """What every file comes to: kW and kvar, (times, meters), with NaN for gaps."""
+    """Mean power as (times, columns), with NaN for gaps. The meters' kW come first, then any kvar."""
 
     timeline: Timeline
     values: np.ndarray
-    meters: list[str]
+    columns: list[str]  # a meter's name; for its kvar, followed by KVAR
     rows: np.ndarray | None = None  # the row of each time, where a time has only one
 
-    @property
-    def kw_meters(self) -> list[str]:
-        """The `meters` without the columns of kvar, which come last."""
-        return [meter for meter in self.meters if not meter.endswith(KVAR)]
+    @cached_property
+    def meters(self) -> list[str]:
+        return [column for column in self.columns if not column.endswith(KVAR)]
+
+    @cached_property
+    def mostly_empty(self) -> dict[str, str]:
+        """The columns with readings at under half of the times, each with that count in words."""
+        blank = np.isnan(self.values)
+        times, filled = int((~blank.all(axis=1)).sum()), len(blank) - blank.sum(axis=0)
+        counts = zip(self.columns, filled.tolist(), strict=True)
+        return {column: f"{count:,} of {times:,} times" for column, count in counts if 2 * count < times}
 
     def where(self, at: int | np.integer) -> str:
         time = clocks.time_text(self.timeline.clock[at])
@@ -69,13 +82,14 @@ class Readings:
         kept = np.flatnonzero(times)
         rows = slice(kept[0], kept[-1] + 1) if np.ptp(kept) < len(kept) else kept  # a slice copies nothing
         line = replace(self.timeline, clock=self.timeline.clock[rows], elapsed=self.timeline.elapsed[rows])
-        return Readings(line, self.values[rows], self.meters, None if self.rows is None else self.rows[rows])
+        return Readings(line, self.values[rows], self.columns, None if self.rows is None else self.rows[rows])
 
-    def without(self, meters: Collection[str]) -> "Readings":
-        kept = [place for place, meter in enumerate(self.meters) if meter not in meters]
-        if len(kept) == len(self.meters):
+    def of(self, columns: list[str]) -> "Readings":
+        if columns == self.columns:
             return self
-        return replace(self, values=self.values[:, kept], meters=[self.meters[place] for place in kept])
+        return replace(
+            self, values=self.values[:, pd.Index(self.columns).get_indexer(columns)], columns=columns
+        )
 
 
 class _Rows(NamedTuple):
@@ -84,12 +98,16 @@ class _Rows(NamedTuple):
     places: list[int]  # of the columns in the file
 
 
-Arranged = tuple[Timeline, np.ndarray, np.ndarray]
-"""The timeline; the numbers as (times, series, columns); and their rows' numbers as (times, series), or 0."""
+class Arranged(NamedTuple):
+    """A file's numbers in time order. A series is all the rows of one meter and one kind."""
+
+    timeline: Timeline
+    values: np.ndarray  # (times, series, columns)
+    rows: np.ndarray  # (times, series): the row's number in the file, or 0 if there is no row
 
 
 def arrange(table: Table, places: list[int], series: np.ndarray, count: int) -> Arranged:
-    """`series` numbers each row's meter and kind, of `count`, and is negative where that is unknown."""
+    """Arrange the columns at `places`. `series` gives each row's series, of `count`, or -1 if unknown."""
     sheet, places = table.sheet, list(table.intervals) or places
     rows = _Rows(sheet.numbers(table.frame, places), table.frame.index.to_numpy(), places)
     if not table.intervals:
@@ -107,11 +125,12 @@ def arrange(table: Table, places: list[int], series: np.ndarray, count: int) -> 
     by_time = _Rows(values.reshape(-1, count), last_rows, places[:1] * count)
     stamps = replace(table.stamps, clock=np.add.outer(days, seconds).ravel())
     line, values, _ = _arrange(sheet, by_time, stamps, np.zeros(len(stamps.clock), int), 1)
-    return line, values.reshape(-1, count, 1), row_numbers[np.searchsorted(days, line.clock, "right") - 1]
+    day_of_time = np.searchsorted(days, line.clock, "right") - 1
+    return Arranged(line, values.reshape(-1, count, 1), row_numbers[day_of_time])
 
 
 def _arrange(sheet: Sheet, given: _Rows, stamps: Stamps, series: np.ndarray, count: int) -> Arranged:
-    """This is the last step that finds faults in rows, so it reports them all."""
+    """Arrange rows that each hold one time. No later step finds faults in rows, so this raises them all."""
     at, (values, rows, _) = np.flatnonzero(~np.isnan(stamps.clock) & (series >= 0)), given
     line = _starts(sheet, stamps.only(at), series[at])
     clock, elapsed, step = line.clock, line.elapsed, line.step
@@ -144,11 +163,11 @@ def _arrange(sheet: Sheet, given: _Rows, stamps: Stamps, series: np.ndarray, cou
     row_numbers[cells] = rows[chosen]
     # Where the step is longer, an interval that is labelled by its end starts that much earlier.
     earlier = clocks.lengths(-times[::-1], step)[::-1] - step if line.labelled_by_end else 0
-    return replace(line, clock=local - earlier, elapsed=times - earlier), table, row_numbers
+    return Arranged(replace(line, clock=local - earlier, elapsed=times - earlier), table, row_numbers)
 
 
 def _one_row_each(sheet: Sheet, given: _Rows, keys: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """For each key, one position in `at`, whose blank values its repeats fill. Conflicts are faults."""
+    """The position in `at` of each key's first row. Duplicates fill its blanks, or conflict as faults."""
     _, first, group, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
     (values, rows, places), involved = given, np.flatnonzero(counts[group] > 1)
     repeats, kept = values[at[involved]], at[first[group[involved]]]
@@ -166,8 +185,8 @@ def _one_row_each(sheet: Sheet, given: _Rows, keys: np.ndarray, at: np.ndarray) 
 
 
 def _starts(sheet: Sheet, stamps: Stamps, series: np.ndarray) -> Timeline:
-    """With an entry for each row, in the rows' order."""
-    clock = stamps.clock.astype("int64")
+    """The start of each row's interval, still in the order of the rows."""
+    clock, zone = stamps.clock.astype("int64"), stamps.zone
     if (late := clocks.jitter(clock)).any():
         clock = clock - late
         sheet.note(f"moved times that were a few seconds off the step ({np.count_nonzero(late):,})")
@@ -176,40 +195,54 @@ def _starts(sheet: Sheet, stamps: Stamps, series: np.ndarray) -> Timeline:
     if len(times) < 2:
         sheet.faults.check()
         raise InputError(f"{sheet.name} has readings at only one time; it needs a date and time in each row")
-    step, zone = clocks.usual_step(times), stamps.zone
-    if_ends, if_starts = (clocks.second_pass(clock - own, series, step) & (utc is None) for own in (step, 0))
-    # Times label ends if whole days run from one step past midnight to midnight, or if the hour that clocks
-    # repeat runs from one step past the hour.
-    ends, first = stamps.label == "end", clocks.lengths(times, step)[0]
-    closes_days = step < clocks.DAY and clock.min() % clocks.DAY == first and clock.max() % clocks.DAY == 0
-    if not stamps.label and (closes_days or (if_ends.any() and not if_starts.any())):
+    step, ends = clocks.usual_step(times), stamps.label == "end"
+
+    # End labels show in whole days that run from one step past midnight to midnight, or in a repeated hour.
+    first_length = clocks.lengths(times, step)[0]
+    closes_days = step < DAY and clock.min() % DAY == first_length and clock.max() % DAY == 0
+    if not stamps.label and (closes_days or (utc is None and _repeats_by_ends(clock, series, step))):
         ends, moved = True, f"were moved {clocks.step_text(step)} earlier"
         sheet.note(f"its times seem to end their intervals, and {moved}. If not, give --time-label start")
-    # The end of the last interval before clocks change may be given by the old clock, or by the new.
+    shift = step if ends else 0
+
     if utc is not None:
-        utc = utc - ends * step
+        utc = utc - shift
     elif zone:
-        ways = [clocks.in_utc(clock - own, series, zone, ends * step - own) for own in {0, ends * step}]
+        # An interval that ends as clocks change is labelled by the new clock or by the old. Try both.
+        ways = [clocks.in_utc(clock - own, series, zone, shift - own) for own in sorted({0, shift})]
         utc = max(ways, key=lambda own: len(np.unique(own[own != clocks.NEVER])))
     # Steps of over an hour keep to the clock when it changes, and so are not regular in UTC.
-    if utc is not None and (step <= clocks.HOUR or len(np.unique(utc % step)) == 1):
-        local = clocks.on_the_clock(utc, zone) if zone else clock - ends * step
-        return Timeline(local, utc, True, step, ends)
+    if utc is None or (step > HOUR and len(np.unique(utc % step)) > 1):
+        return _starts_by_the_clock(sheet, clock, series, step, ends)
+    return Timeline(clocks.on_the_clock(utc, zone) if zone else clock - shift, utc, True, step, ends)
 
-    by_old_clock = ends and if_ends.any()
-    second, clock = (if_ends, clock - step) if by_old_clock else (if_starts, clock)
-    hours = np.unique(clock[second] // clocks.HOUR)
+
+def _repeats_by_ends(clock: np.ndarray, series: np.ndarray, step: int) -> bool:
+    """Whether the hour that clocks repeat is written from one step past the hour, such as 02:15 to 03:00."""
+    as_ends = clocks.second_pass(clock - step, series, step).any()
+    return bool(as_ends and not clocks.second_pass(clock, series, step).any())
+
+
+def _starts_by_the_clock(
+    sheet: Sheet, clock: np.ndarray, series: np.ndarray, step: int, ends: bool
+) -> Timeline:
+    """The starts for a file with no zone, where only the order of the rows shows a repeated hour."""
+    by_old_clock = ends and clocks.second_pass(clock - step, series, step).any()
+    if by_old_clock:
+        clock = clock - step
+    second = clocks.second_pass(clock, series, step)
+    hours = np.unique(clock[second] // HOUR)
     for hour in hours:
         meaning = "this was taken as the end of daylight saving, with the two hours in the order of the rows"
-        sheet.note(f"it holds the hour from {clocks.time_text(hour * clocks.HOUR)} twice; {meaning}")
+        sheet.note(f"it holds the hour from {clocks.time_text(hour * HOUR)} twice; {meaning}")
     elapsed = clocks.unfold(clock, second, hours)
-    if ends and not by_old_clock:
-        clock, elapsed = clock - step + clocks.HOUR * (second & (clock % clocks.HOUR == 0)), elapsed - step
+    if ends and not by_old_clock:  # the second 02:00 then ends an interval that began just before 03:00
+        clock, elapsed = clock - step + HOUR * (second & (clock % HOUR == 0)), elapsed - step
     return Timeline(clock, elapsed, False, step, ends)
 
 
 def on_one_step(sheet: Sheet, readings: Readings) -> Readings:
-    """Where the step changes, the mean power over each interval of the longest."""
+    """If the file's step changes, average the finer readings over intervals of its longest step."""
     line, longest = readings.timeline, int(readings.timeline.lengths.max())
     if longest == line.step or (longest % line.lengths).any():
         return readings
@@ -220,4 +253,4 @@ def on_one_step(sheet: Sheet, readings: Readings) -> Readings:
     steps = f"from {clocks.step_text(line.step)} to {clocks.step_text(longest)}"
     sheet.note(f"its step changes, so the finer readings were averaged {steps}")
     line = replace(line, clock=(line.clock - into)[first], elapsed=starts, step=longest)
-    return Readings(line, means, readings.meters)
+    return Readings(line, means, readings.columns)

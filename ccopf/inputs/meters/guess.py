@@ -9,8 +9,17 @@ import pandas as pd
 
 from ccopf.files.tables import Faults, quoted
 from ccopf.inputs.meters import choice, clock, labels, reader, totals, units
-from ccopf.inputs.meters.columns import Column, are_numbered, are_series, describe, is_id, says, title_of
-from ccopf.inputs.meters.layout import Layout, Unclear, layout_text, lists_in
+from ccopf.inputs.meters.columns import (
+    Column,
+    are_numbered,
+    are_series,
+    describe,
+    is_id,
+    says,
+    stem,
+    title_of,
+)
+from ccopf.inputs.meters.layout import Layout, Unclear, layout_text, terms_in
 from ccopf.inputs.meters.sheet import GAPS
 from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError
@@ -21,7 +30,7 @@ _NUMBER_LIKE = re.compile(r"[-+−<>(=~']*[.,]?\d[^$€£]*|[-+]?(nan|inf|infini
 
 
 def guessed(table: Table, known: Layout, doubts: list[str]) -> Layout:
-    """`known`, completed. The doubts are raised together, so that one answer can settle them all."""
+    """Complete the `known` layout. All doubts are raised together, so that one answer can settle them."""
     table, doubts = table.only(table.ranks(known.rows or {}) != 0), list(doubts)
     meter, kinds = _meter_and_kinds(table, known, doubts)
     table = replace(table, values=[place for place in table.values if place not in (meter, *kinds)])
@@ -29,9 +38,14 @@ def guessed(table: Table, known: Layout, doubts: list[str]) -> Layout:
     if not table.intervals:
         layout = layout.filled(**_readings(table, layout, meter, kinds, doubts))
     reading = table.names.place(reader.sums_of(table, layout)[0][1][0])
-    if meter is not None and not kinds and known.meter is None and _are_kinds(table, meter, reading):
-        kinds += [] if meter in _stated_rows(table, known) else [meter]
-        meter = None
+    # A few supposed meters that name no device may be kinds of reading instead, such as tariffs.
+    if meter is not None and known.meter is None and not kinds and labels.may_be_kinds(table, meter):
+        names = table.filled_cells(meter)
+        if choice.doubt_from_readings(_sample(table, [reading], [meter]), table.request, are_series(names)):
+            kinds, meter = ([] if meter in _stated_rows(table, known) else [meter]), None
+        else:
+            _note_separate_meters(table, names)
+            _note_groups_of_meters(table, meter)
     layout = layout.filled(meter=None if meter is None else table.title(meter))
     if kinds:
         rows, kvar_rows = _rows(table, kinds, reading, doubts)
@@ -44,12 +58,12 @@ def guessed(table: Table, known: Layout, doubts: list[str]) -> Layout:
 
 
 def _unit_to_ask_for(table: Table, reading: int, doubts: list[str]) -> str | None:
-    """A counter cannot be kW. Other readings are asked about only with other doubts, and where it matters."""
+    """The unit to suggest for a file that states none, if it holds counters or is refused in any case."""
     sample = _sample(table, [reading], [])[0]
     if totals.is_running_total(sample) and totals.is_far_above_its_changes(sample.to_numpy()):
         doubts.append(f"{table.sheet.name} states no unit, and holds running totals.")
         return "kWh"
-    if not doubts or np.diff(sample.index).min(initial=clock.DAY) == clock.HOUR:
+    if not doubts or np.diff(sample.index).min(initial=clock.DAY) == clock.HOUR:  # then kW equals kWh
         return None
     doubts.append(f"{table.sheet.name} states no unit.")
     return "kW" if says(table.title(reading), "power|demand|p") else "kWh"
@@ -82,32 +96,22 @@ def _stated_rows(table: Table, known: Layout) -> dict[int, bool]:
     return {table.names.place(name): any(cell.startswith("-") for cell in cells) for name, cells in rows}
 
 
-def _are_kinds(table: Table, meter: int, reading: int) -> bool:
-    """Whether a few supposed meters, which name no device, behave like kinds of reading."""
-    names = table.filled_cells(meter)
-    if not 1 < len(names) <= labels.MOST_KINDS or labels.names_devices(table, meter):
-        return False
-    if choice.doubt_from_readings(_sample(table, [reading], [meter]), table.request, are_series(names)):
-        return True
-    _note_separate_meters(table, names)
-    for place in {*table.labels} - {meter}:  # in words that we do not know, it may tell gas from electricity
+def _note_groups_of_meters(table: Table, meter: int) -> None:
+    """Warn of a column that sorts the meters into groups. In another language, one may mean gas."""
+    for place in {*table.labels} - {meter}:
         groups = table.filled_cells(place)
         is_in_words = len(groups) > 1 and not any(map(str.isdigit, "".join(groups)))
-        if is_in_words and len(table.kinds([meter, place])[1]) == len(names):
-            kept = f"all were read as {table.request.what}; a layout's rows can keep some"
+        if is_in_words and len(table.kinds([meter, place])[1]) == len(table.filled_cells(meter)):
+            kept = f"all were read as {table.request.what}. To keep only some, give rows in a layout"
             table.sheet.note(f"{table.title(place)!r} sorts its meters into {quoted(groups)}, and {kept}")
-    return False
 
 
 def _readings(
     table: Table, known: Layout, meter: int | None, kinds: list[int], doubts: list[str]
 ) -> dict[str, Any]:
     """The keys that name the columns of kW and of kvar."""
-    stated = {
-        *_stated_rows(table, known),
-        *(table.names.place(t) for own in lists_in(known.kvar) for t in own),
-    }
-    sheet, others = table.sheet, sorted({*table.labels, *table.values} - {meter, *kinds, *stated})
+    taken = {meter, *kinds, *_stated_rows(table, known), *map(table.names.place, terms_in(known.kvar))}
+    sheet, request, others = table.sheet, table.request, sorted({*table.labels, *table.values} - taken)
     places = [place for place in others if _may_hold_readings(table, place, meter)] or table.values
     if not places:
         sheet.numbers(table.frame, others)
@@ -118,11 +122,15 @@ def _readings(
     if known.columns or known.readings:
         keys, sums, others = {}, reader.sums_of(table, known), []
     else:
-        sample = _sample(table, places, []).set_axis([column.title for column in columns], axis=1)
-        likely = columns if meter is None else choice.without_codes(columns, sample)
-        sums = _chosen(table, "which columns hold", likely, sample, meter is not None, doubts)
+        sums = choice.by_titles(columns, request, request.known_names)
+        if meter is None and any({name, stem(name)} & request.known_names for name, _ in sums):
+            _note_separate_meters(table, [name for name, _ in sums])
+        else:  # no title names a device, so the readings must bear the titles out
+            sample = _sample(table, places, []).set_axis([column.title for column in columns], axis=1)
+            likely = columns if meter is None else choice.without_codes(columns, sample)
+            sums = _chosen(table, "which columns hold", likely, sample, meter is not None, doubts)
         keys = _as_keys(table, sums, keep_name=meter is None and not doubts)
-    kvar = choice.kvar_of(sums, columns, table.request) if known.kvar is None else []
+    kvar = choice.kvar_of(sums, columns, request) if known.kvar is None else []
     if unmarked := [own[0] for _, own in kvar if not describe(own[:1])[0].reactive]:
         sheet.note(f"{quoted(unmarked)} were read as reactive power")
     used = {table.names.place(term) for _, terms in sums + kvar for term in terms}
@@ -133,7 +141,7 @@ def _readings(
 
 
 def _may_hold_readings(table: Table, place: int, meter: int | None) -> bool:
-    """An empty meter keeps its place. A column with a mistyped number counts, so that it is reported."""
+    """An empty meter counts, to keep its place in the order. So does a mistyped column, to be reported."""
     name, known = describe([table.sheet.header.names[place]])[0].name, table.request.known_names
     if place in table.values:
         return table.frame[place].notna().any() or (meter is None and (name in known or are_numbered([name])))
@@ -143,7 +151,7 @@ def _may_hold_readings(table: Table, place: int, meter: int | None) -> bool:
 
 
 def _as_keys(table: Table, sums: choice.Sums, keep_name: bool) -> dict[str, Any]:
-    """In the shortest form that gives the meters their names."""
+    """`sums` as keys of a layout, in the shortest form that gives the meters the same names."""
     firsts = [terms[0] for _, terms in sums]
     forms = [Layout(readings=sums[0][1]), Layout(columns=["all"]), Layout(columns=firsts)]
     if len(sums) > 1 or keep_name:
@@ -152,13 +160,13 @@ def _as_keys(table: Table, sums: choice.Sums, keep_name: bool) -> dict[str, Any]
 
 
 def _rows(table: Table, kinds: list[int], reading: int, doubts: list[str]) -> tuple[Rows, Rows | None]:
-    """Those of kW and of any kvar. Each kind of row is judged as a column, whose title is its cells."""
+    """The keys `rows` and `kvar_rows`. Each kind of row is judged like a column, titled by its cells."""
     names, cells = [table.title(p) for p in kinds], {title_of(own): own for own in table.kinds(kinds)[1]}
     columns, sample = describe(list(cells)), _sample(table, [reading], kinds).reindex(columns=list(cells))
     sums = _chosen(table, f"which rows of {quoted(names)} hold", columns, sample, True, doubts)
 
     def as_rows(terms: list[str]) -> Rows:
-        """A minus goes on the first of a kind's cells that is new."""
+        """List the cells of each term. A subtracted term's minus goes on its first cell not yet listed."""
         rows: Rows = {name: [] for name in names}
         for term in terms:
             sign = "" if term in cells else "-"
@@ -188,7 +196,7 @@ def _chosen(
 def _note_separate_meters(table: Table, names: list[str]) -> None:
     request = table.request
     if len(names) > 1 and not are_numbered(names) and not request.known_names & {*names}:
-        advice = f"If they are parts of one, or other things, say so in --{request.kind}-layout"
+        advice = f"If they are parts of one meter, or other quantities, say so in --{request.kind}-layout"
         table.sheet.note(f"{quoted(names)} were all read as {request.what}, of separate meters. {advice}")
 
 
@@ -198,9 +206,11 @@ def _sample(table: Table, places: list[int], kinds: list[int]) -> pd.DataFrame:
     if np.isnan(times).all():
         table.sheet.faults.check()
     share = min(max(_SAMPLED_CELLS // len(columns), 2000) / len(times), 1)
-    early, seconds = table.only(times <= np.nanquantile(times, share)), [*table.intervals.values()] or [0]
+    early, seconds = table.only(times <= np.nanquantile(times, share)), list(table.intervals.values()) or [0]
     readings = replace(table.sheet, faults=Faults("")).numbers(early.frame, columns).reshape(-1, len(places))
-    (codes, cells), times = early.kinds(kinds), np.add.outer(early.stamps.clock, seconds).astype(int)
+    times = np.add.outer(early.stamps.clock, seconds).astype(int).ravel()
+    if not kinds:
+        return pd.DataFrame(readings).groupby(times).mean()
+    codes, cells = early.kinds(kinds)
     titles = np.array([title_of(own) for own in cells], object)[codes].repeat(len(seconds))
-    means = pd.DataFrame(readings).groupby([times.ravel(), titles]).mean()
-    return means[0].unstack() if kinds else means.droplevel(1)
+    return pd.Series(readings[:, 0]).groupby([times, titles]).mean().unstack()

@@ -1,4 +1,4 @@
-"""Find the columns that say what a row is of: its meter, and its kind, such as import or kvarh."""
+"""Find the columns that name each row's meter, and its kind of reading, such as import or kvarh."""
 
 import numpy as np
 import pandas as pd
@@ -8,17 +8,21 @@ from ccopf.inputs.meters import clock, headers
 from ccopf.inputs.meters.columns import are_numbered, describe, is_id, names_owner, names_units, title_of
 from ccopf.inputs.meters.table import Table
 
-MOST_KINDS = 20
-_LEAST_PARTED = 0.3  # of the collisions, for a column to count as parting them
+_MOST_KINDS = 20  # a column with more different cells names meters, and not kinds of reading
+_LEAST_PARTED = 0.3  # a column tells rows apart if it does so at this share of the times that repeat
 
 
 def times_repeat(table: Table) -> bool:
-    """As they do where there are several rows for most times."""
+    """Whether many times have several rows, as in a long file."""
     return len(pd.unique(table.stamps.clock)) < 0.75 * len(table.frame)
 
 
 def names_devices(table: Table, place: int) -> bool:
     return any(headers.meter_name(cell) in table.request.known_names for cell in table.cells(place)[1])
+
+
+def may_be_kinds(table: Table, place: int) -> bool:
+    return 1 < len(table.filled_cells(place)) <= _MOST_KINDS and not names_devices(table, place)
 
 
 def meter_column(table: Table, labels: list[int]) -> int | None:
@@ -41,7 +45,7 @@ def meter_column(table: Table, labels: list[int]) -> int | None:
 def tells_kinds(table: Table, place: int) -> bool:
     """Whether its cells are units, or say no more than which way the power flows, or name gas."""
     cells = table.filled_cells(place)
-    if not 0 < len(cells) <= MOST_KINDS or any(map(is_numeral, cells)):
+    if not 0 < len(cells) <= _MOST_KINDS or any(map(is_numeral, cells)):
         return False
     columns = describe([title_of([cell]) for cell in cells])
     are_plain = all(c.other or (c.says_power and not c.stem) for c in columns)
@@ -51,11 +55,11 @@ def tells_kinds(table: Table, place: int) -> bool:
 
 
 def telling_apart(table: Table, keys: list[int]) -> list[int]:
-    """The columns that part rows of one time and like `keys`, where they disagree; numbered cells first."""
+    """The columns that tell apart rows which share their time and `keys`, but differ in their readings."""
     found: list[int] = []
     while (place := _best_parting(table, keys + found)) is not None:
         found.append(place)
-    return sorted(found, key=lambda place: not are_numbered(table.filled_cells(place)))
+    return sorted(found, key=lambda place: not are_numbered(table.filled_cells(place)))  # meters come first
 
 
 def _best_parting(table: Table, keys: list[int]) -> int | None:
@@ -69,7 +73,7 @@ def _best_parting(table: Table, keys: list[int]) -> int | None:
     slots, most = colliding["slot"].nunique(), colliding["slot"].value_counts().max()
     if table.values and len(colliding.drop_duplicates(["slot", *table.values, *table.intervals])) == slots:
         return None
-    codes = [p for p in table.values[:MOST_KINDS] if not describe([table.title(p)])[0].says_power]
+    codes = [p for p in table.values[:_MOST_KINDS] if not describe([table.title(p)])[0].says_power]
     found = []
     for place in {*table.labels, *(codes if len(table.values) > 1 else ())} - {*keys}:
         # A row's own number, or its reading, would part them too. A meter or a kind recurs.

@@ -29,14 +29,14 @@ def _sums(value: Any) -> list[str] | dict[str, list[str]]:
 
 Names = Annotated[list[str], PlainValidator(_names)]
 Sums = Annotated[list[str] | dict[str, list[str]], PlainValidator(_sums)]
-# These two stay as they were written, once they have been understood.
+# A zone and an order of dates are checked, and then kept as the user wrote them.
 Zone = Annotated[str, BeforeValidator(lambda zone: clock.zone_named(str(zone)) and str(zone))]
 Dates = Annotated[str, BeforeValidator(lambda text: dates.stated_order(str(text)) and text)]
 Unit = Literal["kW", "W", "MW", "kWh", "Wh", "MWh"]
 
 
 class Layout(BaseModel, frozen=True, extra="forbid"):
-    """None is a key that is not stated. In a list of columns or rows, a leading minus subtracts."""
+    """How to read a file. None means not stated. In a list of columns or rows, a leading minus subtracts."""
 
     time: Names | None = None
     zone: Zone | None = None
@@ -55,13 +55,13 @@ class Layout(BaseModel, frozen=True, extra="forbid"):
         return {key: value for key, value in self if value is not None}
 
     def filled(self, **guesses: Any) -> "Layout":
-        """With guesses for the keys that are not stated."""
+        """A copy with guesses for the keys that are not stated."""
         return self.model_copy(update=guesses | self.stated())
 
 
 @dataclass(frozen=True)
 class Request:
-    """What a study asks of a meter file. Its options hold where the layout is silent."""
+    """What a study asks of a meter file. Its options apply where the layout states nothing."""
 
     kind: Literal["load", "pv"]
     layout: Layout = field(default_factory=Layout)
@@ -71,7 +71,7 @@ class Request:
     start: pd.Timestamp | None = None  # with `step`, the clock of a file that has none
     step: pd.Timedelta | None = None
     devices: frozenset[str] = frozenset()
-    known_names: frozenset[str] = frozenset()  # the map's or the devices': meters, whatever they suggest
+    known_names: frozenset[str] = frozenset()  # from the map, or else the devices: these are always meters
     gives_both: bool = False  # whether the study takes its load and its PV from this one file
 
     @property
@@ -79,8 +79,9 @@ class Request:
         return "PV" if self.kind == "pv" else "load"
 
 
-def lists_in(sums: list[str] | dict[str, list[str]] | None) -> list[list[str]]:
-    return list(sums.values()) if isinstance(sums, dict) else [] if sums is None else [sums]
+def terms_in(sums: list[str] | dict[str, list[str]] | None) -> list[str]:
+    """All the columns that a layout's `readings` or `kvar` name."""
+    return [term for terms in sums.values() for term in terms] if isinstance(sums, dict) else sums or []
 
 
 def checksum(layout: Layout) -> str:
@@ -89,7 +90,7 @@ def checksum(layout: Layout) -> str:
 
 
 def read_layout(given: Path | dict[str, Any] | None, kind: str) -> Layout:
-    """A file holds the keys alone, or the table [load_layout] or [pv_layout] among others."""
+    """From a dict or a TOML file, which has the keys alone or in a table [load_layout] or [pv_layout]."""
     place, keys = f"{kind}_layout", {} if given is None else given
     if not isinstance(keys, dict):
         place, table = str(keys), read_toml(keys)[0]
@@ -104,8 +105,9 @@ def read_layout(given: Path | dict[str, Any] | None, kind: str) -> Layout:
     if layout.columns is not None and (layout.readings is not None or layout.meter):
         raise InputError(f"{place}: columns makes each column a meter, so leave out readings and meter.")
     if layout.kvar_rows and not layout.rows:
-        raise InputError(f"{place}: beside kvar_rows, give the rows of kW as rows.")
-    if layout.columns == [] or layout.readings == {} or [] in lists_in(layout.readings):
+        raise InputError(f"{place}: kvar_rows needs the key rows too; give the rows of kW there.")
+    by_meter = layout.readings.values() if isinstance(layout.readings, dict) else []
+    if layout.columns == [] or layout.readings in ([], {}) or [] in by_meter:
         raise InputError(f"{place}: name at least one column of readings.")
     return Layout() if guessed == checksum(layout) else layout
 
@@ -118,7 +120,7 @@ def _explained(fault: Any) -> str:
 
 
 def layout_text(kind: str, keys: dict[str, Any], assumed: Collection[str] = ()) -> str:
-    """Ready to paste. What was only `assumed` is a comment, so that pasting it silences no warning."""
+    """A layout as TOML to paste. The `assumed` keys are comments, so that pasting silences no warning."""
     lines = [f"[{kind}_layout]"]
     for key, value in keys.items():
         is_one_name = (key == "time" and len(value) == 1) or (key, value) == ("columns", ["all"])

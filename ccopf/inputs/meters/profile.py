@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ import pandas as pd
 
 from ccopf.inputs.meters import dates, folder, gaps, guess, public, reader, sources, units
 from ccopf.inputs.meters.clock import step_text, time_text, to_index
-from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.grid import Readings
 from ccopf.inputs.meters.layout import Layout, Request
 from ccopf.inputs.meters.table import Table
@@ -20,7 +18,7 @@ from cosim.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """Some meters of one file, without gaps."""
+    """The meters of one file that a study uses, without gaps."""
 
     table: pd.DataFrame  # mean kW by meter, then any kvar, by the local clock time at each interval's start
     notes: tuple[str, ...]
@@ -37,30 +35,27 @@ class Profile:
 
 @dataclass(frozen=True, eq=False)
 class MeterFile:
-    """All that a file holds, in kW, and with its gaps: which of them matter depends on the meters used."""
+    """Every meter of a file, in kW. Gaps are still there, since only those of the meters in use matter."""
 
     name: str
     kind: str
     form: str  # "wide", "long", "days", "unnamed", "folder", "pecan_street" or "ausgrid"
-    layout: dict[str, Any]  # the keys of the one that was followed
+    layout: dict[str, Any]  # the keys of the layout that was followed
     assumed: list[str]  # those keys that neither the user nor the file states
     readings: Readings
     units: list[str]  # those that the file was read in
     notes: list[str]
+    may_be_totals: bool  # whether a note says that some readings, taken as kW, look like running totals
 
     @property
     def meters(self) -> pd.Index:
-        return pd.Index(self.readings.kw_meters)
-
-    @cached_property
-    def mostly_empty(self) -> dict[str, str]:
-        return gaps.mostly_empty(self.readings)
+        return pd.Index(self.readings.meters)
 
     def profile(self, meters: Collection[str] | None = None, fill: bool = False) -> Profile:
         notes, wanted = list(self.notes), set(self.meters if meters is None else meters)
         readings, counts, is_filled = gaps.without_gaps(self.name, self.readings, wanted, fill, notes)
         units.check_signs(self.name, readings, self.kind, notes)
-        line, names = readings.timeline, readings.kw_meters
+        line, names = readings.timeline, readings.meters
         kw = readings.values[:, : len(names)]
         summary = {
             "file": Path(self.name).name,
@@ -69,7 +64,7 @@ class MeterFile:
             "assumed": self.assumed,
             "meters": len(names),
             "meters_in_file": len(self.meters),
-            "meters_with_kvar": len(readings.meters) - len(names),
+            "meters_with_kvar": len(readings.columns) - len(names),
             "names": names,
             "first": time_text(line.clock[0]),
             "last": time_text(line.clock[-1]),
@@ -80,7 +75,7 @@ class MeterFile:
             "mean_kw": float(kw.mean()),
             "peak_kw": float(kw.max()),
         }
-        table = pd.DataFrame(readings.values, to_index(line.clock), readings.meters, copy=False)
+        table = pd.DataFrame(readings.values, to_index(line.clock), readings.columns, copy=False)
         step, utc = pd.Timedelta(seconds=line.step), to_index(line.elapsed) if line.is_utc else None
         return Profile(table, tuple(notes), self.name, step, utc, summary, is_filled)
 
@@ -112,15 +107,15 @@ def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
     units.drop_spikes(sheet, readings)
 
     # Complete the layout with what only the readings could tell, where it is the same for them all.
-    read_in = sorted({part.unit for part in parts if not part.meter.endswith(KVAR)})
-    are_totals = {part.is_total for part in parts if part.unit.endswith("h")}
+    read_in = sorted({part.unit for part in parts if not part.is_kvar})
+    are_totals = {part.is_total for part in parts if part.is_energy}
     ends = readings.timeline.labelled_by_end
     layout = layout.filled(unit=read_in[0] if len(read_in) == 1 else None, time_marks="end" if ends else None)
     layout = layout.filled(running_total=are_totals.pop() if len(are_totals) == 1 else None)
     guessed = {"unit": any(part.is_assumed for part in parts), "time_marks": ends and not table.stamps.label}
     assumed = [key for key, is_guessed in guessed.items() if is_guessed]
-    form = _form(table, layout)
-    return MeterFile(sheet.name, request.kind, form, layout.stated(), assumed, readings, read_in, sheet.notes)
+    form, keys, suspect = _form(table, layout), layout.stated(), any(part.may_be_total for part in parts)
+    return MeterFile(sheet.name, request.kind, form, keys, assumed, readings, read_in, sheet.notes, suspect)
 
 
 def _form(table: Table, layout: Layout) -> str:
@@ -135,7 +130,7 @@ def _form(table: Table, layout: Layout) -> str:
 
 
 def _read_folder(path: Path, request: Request) -> MeterFile:
-    """Its layout is what those of its files have in common."""
+    """Read every file in a folder. The folder's layout has the keys on which all its files agree."""
     files = {file: _read(file, request) for file in folder.files_in(path)}
     readings = folder.joined(path, {file: found.readings for file, found in files.items()})
     notes = folder.merged_notes(path, {file: found.notes for file, found in files.items()})
@@ -143,4 +138,5 @@ def _read_folder(path: Path, request: Request) -> MeterFile:
     keys = {key: own for key, own in first.layout.items() if all(f.layout.get(key) == own for f in others)}
     assumed = sorted({key for found in every for key in found.assumed})
     read_in = sorted({unit for found in every for unit in found.units})
-    return MeterFile(str(path), request.kind, "folder", keys, assumed, readings, read_in, notes)
+    suspect = any(found.may_be_totals for found in every)
+    return MeterFile(str(path), request.kind, "folder", keys, assumed, readings, read_in, notes, suspect)

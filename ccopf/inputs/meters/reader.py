@@ -1,6 +1,7 @@
 """Follow a layout, from a table's rows to each meter's kW and kvar."""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,27 +9,36 @@ import pandas as pd
 from ccopf.files.tables import quoted
 from ccopf.inputs.meters import clock, grid, headers, totals, units
 from ccopf.inputs.meters.columns import KVAR, describe, natural, title_of
-from ccopf.inputs.meters.grid import Part, Readings, Timeline
+from ccopf.inputs.meters.grid import Arranged, Part, Readings, Timeline
 from ccopf.inputs.meters.layout import Layout
 from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
 
 
+class _Kind(NamedTuple):
+    """A kind of row, such as import or kvarh. A rank is its signed place in a sum, or 0 if it has none."""
+
+    title: str  # its cells; "" if the file has only one kind
+    unit: str | None
+    kw_rank: int
+    kvar_rank: int
+
+
 def follow(table: Table, layout: Layout) -> tuple[Readings, list[Part]]:
-    """The readings in kW, and the parts that they were added up from."""
-    line, values, row_numbers, parts = _arranged(table, layout)
-    every = [part for own in parts.values() for part in own]
-    units.settle(table, layout, every, line.step)
-    totals.mark(table, layout, every, line)
+    """The readings in kW and kvar, and the parts that they were added up from."""
+    (line, values, row_numbers), sums = _arranged(table, layout)
+    parts = [part for own in sums.values() for part in own]
+    units.settle(table, layout, parts, line.step)
+    totals.mark(table, layout, parts, line)
     has_reading = np.flatnonzero(~np.isnan(values).all(axis=(1, 2)))
     if not len(has_reading):
         raise InputError(f"{table.sheet.name} has no readings: every cell is empty")
 
-    # In the usual case each meter has one column, which its kW can overwrite.
-    is_plain = [part.place for part in every] == list(range(len(parts))) and len(parts) == values[0].size
-    kw = values.reshape(len(values), -1) if is_plain else np.empty((len(values), len(parts)), order="F")
+    # In the usual case each meter has one column, which its kW can overwrite to save memory.
+    is_plain = [part.position for part in parts] == list(range(len(sums))) and len(sums) == values[0].size
+    kw = values.reshape(len(values), -1) if is_plain else np.empty((len(values), len(sums)), order="F")
     zeros = Counter[str]()
-    for position, own in enumerate(parts.values()):
+    for position, own in enumerate(sums.values()):
         idle = _idle(own, line)
         for part, count in zip(own, idle.sum(axis=1), strict=True):
             is_not_fitted = layout.meter and np.isnan(part.readings).all()  # such as an export, with no PV
@@ -36,15 +46,15 @@ def follow(table: Table, layout: Layout) -> tuple[Readings, list[Part]]:
         kw[:, position] = np.where(idle, 0, [_kw(part, line) for part in own]).sum(axis=0)
     if counts := [f"{title!r} ({count:,})" for title, count in zeros.items() if count]:
         table.sheet.note(f"readings that are missing from a sum were taken as 0: {listing(counts)}")
-    _note_directions(table, every)
+    _note_directions(table, parts)
 
-    # Empty rows at either end go. So does the reading that only opens or closes an interval of a total.
+    # Drop the empty rows at either end, and the row of a running total that only opens or closes an interval.
     time, end = np.arange(len(kw)), has_reading[0 if line.labelled_by_end else -1]
     kept = (time >= has_reading[0]) & (time <= has_reading[-1])
-    if any(part.is_total for part in every) and np.isnan(kw[end]).all() and kept.sum() > 1:
+    if any(part.is_total for part in parts) and np.isnan(kw[end]).all() and kept.sum() > 1:
         kept[end] = False
-    readings = Readings(line, kw, list(parts), row_numbers[:, 0] if row_numbers.shape[1] == 1 else None)
-    return grid.on_one_step(table.sheet, readings.only(kept)), every
+    readings = Readings(line, kw, list(sums), row_numbers[:, 0] if row_numbers.shape[1] == 1 else None)
+    return grid.on_one_step(table.sheet, readings.only(kept)), parts
 
 
 def _note_directions(table: Table, parts: list[Part]) -> None:
@@ -52,14 +62,14 @@ def _note_directions(table: Table, parts: list[Part]) -> None:
     is_opposite = first.flow in (("pv", "export") if request.kind == "load" else ("load",))
     if is_opposite and len(parts) == 1 and first.name not in request.known_names:
         table.sheet.note(f"{first.title!r} was read as {request.what}, though its title says otherwise")
-    exports = dict.fromkeys(part.title for part in parts if part.sign < 0 and not part.meter.endswith(KVAR))
+    exports = dict.fromkeys(part.title for part in parts if part.sign < 0 and not part.is_kvar)
     if exports and request.kind == "load" and parts[0].sign > 0:
         net = "That is net of the customer's PV, so an inverter's profile counts that PV again"
         table.sheet.note(f"load is {first.title!r} less {quoted(exports, 1)}. {net}")
 
 
 def sums_of(table: Table, layout: Layout) -> list[tuple[str, list[str]]]:
-    """Each meter's name and columns. In a long file, one sum may stand for every meter."""
+    """Each meter's name, and the columns that add up to its kW. In a long file, one sum may serve all."""
     if isinstance(layout.readings, dict):
         return [(headers.meter_name(name), terms) for name, terms in layout.readings.items()]
     if layout.columns:
@@ -76,8 +86,9 @@ def sums_of(table: Table, layout: Layout) -> list[tuple[str, list[str]]]:
 
 
 def meter_numbers(table: Table, place: int) -> tuple[np.ndarray, list[str]]:
-    """Each row's meter as a position in the naturally sorted names; -1 and a fault if it has none."""
-    codes, cells = table.cells(place)[0], [headers.meter_name(cell) for cell in table.cells(place)[1]]
+    """Each row's meter as a position in the sorted names, and those names. A row with no name gets -1."""
+    codes, cells = table.cells(place)
+    cells = [headers.meter_name(cell) for cell in cells]
     names = sorted(set(cells) - {""}, key=natural)
     series = pd.Index(names, dtype=object).get_indexer(cells)[codes]
     for at in table.sheet.faults.first(series < 0):
@@ -85,57 +96,71 @@ def meter_numbers(table: Table, place: int) -> tuple[np.ndarray, list[str]]:
     return series, names
 
 
-def _arranged(table: Table, layout: Layout) -> tuple[Timeline, np.ndarray, np.ndarray, dict[str, list[Part]]]:
-    """What `grid.arrange` gives for the chosen rows and columns; and each meter's parts, as views of that."""
-    selections = [layout.rows or {}, (layout.rows or {}) | (layout.kvar_rows or {})]
-    table = _chosen_rows(table, selections)
-    meter = table.names.place(layout.meter) if layout.meter else None
-    series, meters = (np.zeros(len(table.frame), int), []) if meter is None else meter_numbers(table, meter)
-    keys = sorted({table.names.place(column) for rows in selections for column in rows} - {meter})
-    kind, kinds = table.kinds(keys)
+def _arranged(table: Table, layout: Layout) -> tuple[Arranged, dict[str, list[Part]]]:
+    """The chosen rows in time order; and for each column of the result, its parts as views of those rows."""
+    table, kind_of_row, kinds = _chosen_rows(table, layout)
+    meter_of_row, meters = np.zeros(len(table.frame), int), list[str]()
+    if layout.meter:
+        meter_of_row, meters = meter_numbers(table, table.names.place(layout.meter))
     sums = _sums_by_meter(table, layout, meters)
     places = pd.Index(sorted({table.names.place(term) for terms in sums.values() for term in terms}))
-    series = np.where(series < 0, -1, series * len(kinds) + kind)
-    line, values, rows = grid.arrange(table, places.tolist(), series, max(len(meters), 1) * len(kinds))
+    series_of_row = np.where(meter_of_row < 0, -1, meter_of_row * len(kinds) + kind_of_row)
+    arranged = grid.arrange(table, places.tolist(), series_of_row, max(len(meters), 1) * len(kinds))
 
-    in_titles = [column.unit for column in describe([table.title(place) for place in places])]
-    in_rows = [units.in_rows(table, layout, kind == own, keys) for own in range(len(kinds))]
-    if not (keys or layout.unit) and len({in_rows[0], in_titles[0]} - {None}) > 1:
-        raise InputError(f"{table.sheet.name} says {in_titles[0]} in its header but {in_rows[0]} in its rows")
-    # For kW and for kvar: the kinds of row that are added up, in the layout's order, with their signs.
-    ranks = [pd.Series(table.ranks(own)).groupby(kind).first() for own in selections]
-    ranks = [own[own != 0].sort_values(key=abs) for own in ranks]
-    first_series, parts = {name: i * len(kinds) for i, name in enumerate(meters)}, dict[str, list[Part]]()
-    for name, terms in sums.items():
-        for own, rank in ranks[name.endswith(KVAR)].items():
+    title_units = [column.unit for column in describe([table.title(place) for place in places])]
+    in_header, in_rows = title_units[0], kinds[0].unit
+    if in_header and in_rows and in_header != in_rows and not (kinds[0].title or layout.unit):
+        raise InputError(f"{table.sheet.name} says {in_header} in its header but {in_rows} in its rows")
+    first_series, found = {meter: i * len(kinds) for i, meter in enumerate(meters)}, {}
+    for (meter, is_kvar), terms in sums.items():
+        ranks = [kind.kvar_rank if is_kvar else kind.kw_rank for kind in kinds]
+        parts = []
+        for k in sorted(np.flatnonzero(ranks), key=lambda k: abs(ranks[k])):
             for place, sign in map(table.names.signed, terms):
-                at, column = first_series.get(name.removesuffix(KVAR), 0) + own, places.get_loc(place)
-                title = " ".join(kinds[own]) if len(kinds) > 1 else table.title(place)
-                part = Part(name, title, sign * np.sign(rank), values[:, at, column], rows[:, at])
-                part.said, part.place = in_rows[own] or in_titles[column], at * len(places) + column
-                parts.setdefault(name, []).append(part)
-        if meters and name.endswith(KVAR) and np.isnan(parts[name][0].readings).all():
-            del parts[name]
-    return line, values, rows, parts
+                series, column = first_series.get(meter, 0) + k, places.get_loc(place)
+                title = kinds[k].title if len(kinds) > 1 else table.title(place)
+                readings, rows = arranged.values[:, series, column], arranged.rows[:, series]
+                position, unit = series * len(places) + column, kinds[k].unit or title_units[column]
+                parts.append(
+                    Part(meter, is_kvar, title, sign * np.sign(ranks[k]), readings, rows, position, unit)
+                )
+        # In a long file, only some of the meters may record kvar.
+        if not (meters and is_kvar and np.isnan(parts[0].readings).all()):
+            found[meter + KVAR if is_kvar else meter] = parts
+    return arranged, found
 
 
-def _chosen_rows(table: Table, selections: list[dict[str, list[str]]]) -> Table:
-    is_chosen = np.any([table.ranks(rows) != 0 for rows in selections], axis=0)
+def _chosen_rows(table: Table, layout: Layout) -> tuple[Table, np.ndarray, list[_Kind]]:
+    """The rows that the layout keeps; each one's kind, as a position in the kinds; and those kinds."""
+    rows, kvar_rows = layout.rows or {}, layout.kvar_rows or {}
+    meter = table.names.place(layout.meter) if layout.meter else None
+    kw_ranks = table.ranks(rows)
+    kvar_ranks = table.ranks(rows | kvar_rows) if kvar_rows else kw_ranks
+    is_chosen = (kw_ranks != 0) | (kvar_ranks != 0)
     if not is_chosen.all():
-        codes, kinds = table.kinds([table.names.place(column) for column in selections[0]])
-        others = quoted(" ".join(kinds[code]) for code in pd.unique(codes[~is_chosen]))
+        codes, cells = table.kinds([table.names.place(column) for column in rows])
+        others = quoted(" ".join(cells[code]) for code in pd.unique(codes[~is_chosen]))
         table.sheet.note(f"left out {(~is_chosen).sum():,} rows, of {others}")
-    return table.only(is_chosen)
+    table, kw_ranks, kvar_ranks = table.only(is_chosen), kw_ranks[is_chosen], kvar_ranks[is_chosen]
+    keys = sorted({table.names.place(column) for column in rows | kvar_rows} - {meter})
+    kind_of_row, cells = table.kinds(keys)
+    kinds = []
+    for k, own in enumerate(cells):
+        is_own = kind_of_row == k
+        unit, first = units.in_rows(table, layout, is_own, keys), is_own.argmax()
+        kinds.append(_Kind(" ".join(own), unit, kw_ranks[first], kvar_ranks[first]))
+    return table, kind_of_row, kinds
 
 
-def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> dict[str, list[str]]:
-    """The columns of each meter's kW, then of any kvar. `meters` are those of a long file."""
+def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> dict[tuple[str, bool], list[str]]:
+    """The columns to add up, by meter and by whether they are kvar. `meters` are those of a long file."""
     sheet, sums = table.sheet, sums_of(table, layout)
     if meters and not isinstance(layout.readings, dict):
         sums = [(meter, sums[0][1]) for meter in meters]
+    kw = dict(sums)
     for name, count in Counter(name for name, _ in sums).items():
         if not name:
-            sheet.faults.add(sheet.header.row, None, f"{dict(sums)[name][0]} has readings but no name")
+            sheet.faults.add(sheet.header.row, None, f"{kw[name][0]} has readings but no name")
         elif count > 1:
             sheet.faults.add(sheet.header.row, name, f"{count} columns have this name; rename or remove some")
     if isinstance(layout.kvar, dict):
@@ -144,22 +169,24 @@ def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> dict[str,
         raise InputError(f'{sheet.name} has several meters, so give kvar by meter: {{ h1 = ["h1 kvar"] }}.')
     else:
         kvar = {name: layout.kvar or terms for name, terms in sums if layout.kvar or layout.kvar_rows}
-    kw = dict(sums)
     if unknown := (kvar.keys() - kw.keys()) | (kw.keys() - {*(meters or kw)}):
         raise InputError(f"{sheet.name} has no meter {quoted(sorted(unknown))}, only {quoted(meters or kw)}.")
-    return kw | {name + KVAR: terms for name, terms in kvar.items() if terms and table.request.kind == "load"}
+    active = {(name, False): terms for name, terms in kw.items()}
+    return active | {
+        (name, True): terms for name, terms in kvar.items() if terms and table.request.kind == "load"
+    }
 
 
 def _kw(part: Part, line: Timeline) -> np.ndarray:
     readings = totals.differences(part.readings, line) if part.is_total else part.readings
-    power = readings * (clock.HOUR / line.lengths) if part.unit.endswith("h") else readings
+    power = readings * (clock.HOUR / line.lengths) if part.is_energy else readings
     return part.sign * power / (1 / headers.UNITS[part.unit])  # dividing by 1000 is exact; 0.001 is not
 
 
 def _idle(parts: list[Part], line: Timeline) -> np.ndarray:
-    """By part and time: where a missing reading means that the part is not in use. Any other is a gap."""
+    """(parts, times): whether a reading is missing because its part is not in use, and so counts as 0."""
     present, signs = ~np.isnan([part.readings for part in parts]), np.array([part.sign for part in parts])
-    # Tariffs take turns: each stands in for the first part while that has no reading.
+    # A time is read if a leading part has a reading: the first part, or a tariff that takes turns with it.
     leads = (signs == signs[0]) & (2 * (present & present[0]).sum(axis=1) < present.sum(axis=1))
     leads[0], day = True, line.clock // clock.DAY
     is_read = present[leads].any(axis=0)
@@ -168,5 +195,5 @@ def _idle(parts: list[Part], line: Timeline) -> np.ndarray:
         if signs[i] == signs[0]:  # such as a controlled load, which has no row while it is off
             idle[i] &= parts[i].rows == 0
         elif present[i].sum() > 0.9 * is_read[np.isin(day, day[present[i]])].sum():
-            idle[i] &= np.cumsum(present[i]) == 0  # an export that lists its zeros, until it starts
+            idle[i] &= np.cumsum(present[i]) == 0  # an export that lists zeros is idle until it starts
     return idle

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ccopf.files.tables import is_numeral, quoted
 from ccopf.inputs.meters import columns, days, headers, stamps
-from ccopf.inputs.meters.layout import Layout, Request, lists_in
+from ccopf.inputs.meters.layout import Layout, Request, terms_in
 from ccopf.inputs.meters.sheet import Sheet, combinations, texts
 from cosim.errors import InputError
 
@@ -21,7 +21,7 @@ def _key(title: str) -> str:
 
 
 class Names:
-    """Finds a title whatever its case and spacing, and also without its unit."""
+    """Finds a title whatever its case and spacing, with or without its unit. `lacking` opens the error."""
 
     def __init__(self, titles: list[str], lacking: str) -> None:
         self.titles, self.lacking = titles, lacking
@@ -31,11 +31,12 @@ class Names:
         self._places |= {_key(title): place for place, title in enumerate(titles)}
 
     def signed(self, term: str) -> tuple[int, int]:
-        """The position that a term names, and -1 if a minus stands before the name."""
-        bare, sign = _key(re.sub(r"^\s*[-−+]", "", term)), 1 if term.lstrip().startswith("+") else -1
-        for name, own in ((_key(term), 1), (bare, sign)):
-            if name in self._places:
-                return self._places[name], own
+        """The position of the title that a term names; and its sign, which is -1 after a leading minus."""
+        if _key(term) in self._places:  # a title may itself begin with a minus
+            return self._places[_key(term)], 1
+        bare = _key(re.sub(r"^\s*[-−+]", "", term))
+        if bare in self._places:
+            return self._places[bare], 1 if term.lstrip().startswith("+") else -1
         near = dict.fromkeys(self.titles[self._places[key]] for key in get_close_matches(bare, self._places))
         hint = f"the nearest: {quoted(near)}" if near else f"it has {quoted(self.titles, 20)}"
         raise InputError(f"{self.lacking} {term!r}, which its layout names ({hint}).")
@@ -78,7 +79,7 @@ class Table:
         return combinations([self.cells(place) for place in places], len(self.frame))
 
     def ranks(self, rows: dict[str, list[str]]) -> np.ndarray:
-        """For each row: 0 if `rows` leave it out, or else its cell's rank in their lists, with its sign."""
+        """Each row's place in the lists of `rows`, from 1: negative if it is subtracted, 0 if left out."""
         ranks = np.ones(len(self.frame), np.int32)
         for column, terms in rows.items():
             codes, cells = self.cells(self.names.place(column))
@@ -89,25 +90,23 @@ class Table:
 
     def only(self, kept: np.ndarray) -> "Table":
         if not kept.any():
-            raise InputError(f"{self.sheet.name} has no row that its layout's rows all allow.")
+            raise InputError(f"{self.sheet.name} has no row that matches every entry of rows in its layout.")
         if kept.all():
             return self
         return replace(self, frame=self.frame[kept], stamps=self.stamps.only(kept), _cells={})
 
 
 def open_table(sheet: Sheet, request: Request, known: Layout) -> Table:
-    """`known` is what the user has stated, or a public source is known to have."""
+    """Load a sheet's rows and read their times. `known` is the layout as far as it is stated."""
     header, counts = sheet.header.names, Counter(map(_key, sheet.header.names))
     titles = [own if own and counts[_key(own)] == 1 else f"column {p + 1}" for p, own in enumerate(header)]
     names = Names(titles, f"{sheet.name} has no column")
     time = None if known.time is None else [names.place(name) for name in known.time]
-    sums = [own for sums in (known.readings, known.kvar) for own in lists_in(sums)]
-    summed = {names.place(term) for terms in sums for term in terms}
+    summed = {names.place(term) for term in terms_in(known.readings) + terms_in(known.kvar)}
     keys = {names.place(own) for own in (known.meter, *(known.rows or ()), *(known.kvar_rows or ())) if own}
 
-    date, intervals = (
-        (0, {}) if summed or known.columns not in (None, ["all"]) else days.intervals(sheet, request, time)
-    )
+    names_columns = summed or known.columns not in (None, ["all"])
+    date, intervals = (0, {}) if names_columns else days.intervals(sheet, request, time)
     time, timelike = ([date], list(intervals)) if intervals else stamps.time_columns(sheet, time)
     # A first column without a name is the row numbers that pandas and R write.
     others = {p for p, name in enumerate(header) if name or p > min(time, default=0)} - {*timelike}
@@ -120,7 +119,8 @@ def open_table(sheet: Sheet, request: Request, known: Layout) -> Table:
     frame = sheet.body(time[0] if time else None, time + labels, [*values, *intervals])
     times = stamps.read_stamps(sheet, frame, time, request, known)
     if intervals:
-        (times, intervals, unit), values = days.with_labels(sheet, times, intervals), [min(intervals)]
+        times, intervals, unit = days.with_labels(sheet, times, intervals)
+        values = [min(intervals)]
         titles[values[0]] = request.kind + unit
         names = Names(titles, names.lacking)
     return Table(sheet, request, names, frame, times, time, labels, values, intervals)

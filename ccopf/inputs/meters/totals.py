@@ -4,27 +4,24 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.meters.clock import DAY
-from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.grid import Part, Timeline
 from ccopf.inputs.meters.layout import Layout, Unclear, layout_text
 from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
 
-RUNNING_TOTAL = "like a running total"
-"""These words are in the note on readings that are likely to be totals, but were not read so."""
-_FAR = 20  # so many times a counter's usual change
+_FAR = 20  # a reading or a jump is far out if it is this many times the counter's usual change
 _LEAST_COUNT = 50  # a steady reading below this is more likely a steady load than a counter
 
 
 def _without_dropouts(total: np.ndarray) -> np.ndarray:
-    """A logger that sleeps writes 0, and then goes on where it was. That is no reset."""
+    """Make gaps of the zeros that a sleeping logger writes, after which the count goes on where it was."""
     counted = pd.Series(np.where(total == 0, np.nan, total))
     is_never_near_zero = counted.min() > _FAR * counted.diff().abs().median()
     return np.where((total == 0) & (is_never_near_zero | (counted.bfill() >= counted.ffill())), np.nan, total)
 
 
 def _trend(readings: np.ndarray, clock: np.ndarray) -> tuple[bool, bool]:
-    """Whether they hardly ever fall, but for daily resets; and if they also rise as only a total does."""
+    """Whether readings could be a running total (they hardly fall), and whether they surely are one."""
     read = pd.Series(_without_dropouts(readings)).dropna().to_numpy()
     changes, resets = np.diff(read), int((read[1:] < read[:-1] / 2).sum())
     falls, rises = int((changes < 0).sum()), int((changes > 0).sum())
@@ -35,44 +32,46 @@ def _trend(readings: np.ndarray, clock: np.ndarray) -> tuple[bool, bool]:
 
 
 def is_running_total(readings: pd.Series) -> bool:
-    """They are indexed by the clock time in seconds."""
+    """Whether readings, indexed by the clock time in seconds, are surely a running total."""
     return _trend(readings.to_numpy(), readings.index.to_numpy())[1]
 
 
 def as_power(sample: pd.DataFrame) -> pd.DataFrame:
-    """Roughly, and in any unit: enough to see when each column is in use. A constant one never is."""
+    """A rough power in any unit, to show when each column is in use. A constant column gives 0."""
     power = sample.apply(lambda own: own.diff().clip(lower=0) if is_running_total(own) else own)
     return power[1:].fillna(0) * (sample.nunique() > 1)
 
 
 def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> None:
-    """Set which parts are totals. An idle counter goes with its meter's others, or with the whole file."""
-    energies, sheet = [part for part in parts if part.unit.endswith("h")], table.sheet
+    """Set which parts are running totals. One that never changes is a total if the others are."""
+    energies, sheet = [part for part in parts if part.is_energy], table.sheet
     if layout.running_total is not None:
-        if layout.running_total and not all(p.unit.endswith("h") or p.meter.endswith(KVAR) for p in parts):
+        if layout.running_total and not all(part.is_energy or part.is_kvar for part in parts):
             raise InputError(f'{sheet.name}: a running total needs a unit of energy, such as unit = "kWh".')
         for part in energies:
             part.is_total = layout.running_total
         return
     trends = {part: _trend(part.readings, line.elapsed) for part in energies}
-    counted = dict.fromkeys(part.meter.removesuffix(KVAR) for part in energies if trends[part][1])
+    counted = dict.fromkeys(part.meter for part in energies if trends[part][1])
     for part, (could_be, _) in trends.items():
         is_idle_counter = bool(counted and np.nanmin(part.readings, initial=np.inf) > _LEAST_COUNT)
-        part.is_total = could_be and (is_idle_counter or part.meter.removesuffix(KVAR) in counted)
+        part.is_total = could_be and (is_idle_counter or part.meter in counted)
     if counted:
         why = "since it hardly ever falls. An interval whose energy a reset hides is a gap"
         sheet.note(f"the energy of {listing(list(counted))} was read as a running total, {why}")
-    if net := [p.meter for p in energies if not p.is_total and is_far_above_its_changes(p.readings)]:
-        doubt = f"{listing(net)} may be running totals of net energy, which fall as well as rise."
+    if net := {p.meter: p for p in energies if not p.is_total and is_far_above_its_changes(p.readings)}:
+        doubt = f"{listing(list(net))} may be running totals of net energy, which fall as well as rise."
         likeliest = layout_text(table.request.kind, layout.filled(running_total=True).stated())
         raise Unclear(f"{sheet.name}: {doubt}", likeliest)
-    if suspects := [p.meter for p in parts if p.is_assumed and not p.is_total and _rises_far(p, line)]:
+    for part in parts:
+        part.may_be_total = part.is_assumed and not part.is_total and _rises_far(part, line)
+    if suspects := [part.meter for part in parts if part.may_be_total]:
         advice = f"If they are, give their unit: --{table.request.kind}-unit kWh (or Wh)"
-        sheet.note(f"{listing(suspects)} look {RUNNING_TOTAL}, but were read as they stand. {advice}")
+        sheet.note(f"{listing(suspects)} look like a running total, but were read as they stand. {advice}")
 
 
 def is_far_above_its_changes(readings: np.ndarray) -> bool:
-    """As a counter is, even one of net energy, which falls as well as rises."""
+    """Whether readings are far larger than their changes, as even a counter of net energy is."""
     read = readings[~np.isnan(readings)]
     change = np.abs(np.diff(read)).mean() if len(read) > 2 else 0
     return change > 0 and np.median(read) > max(200 * change, _LEAST_COUNT)
@@ -84,14 +83,14 @@ def _rises_far(part: Part, line: Timeline) -> bool:
 
 
 def differences(total: np.ndarray, line: Timeline) -> np.ndarray:
-    """A total is read at its row's time, so an interval's energy is the next row's less its own."""
+    """The energy of each interval: the total at its end less that at its start, or NaN if unknown."""
     total, days = _without_dropouts(total), np.ptp(line.elapsed) / DAY
     # A counter of net energy often runs backwards. Any other falls only by a reset or a fault.
     is_net = not _trend(total, line.elapsed)[0]
     if not is_net:  # one reading that drops out of the run, and comes back to it, is no reset either
         total[1:-1][(total[1:-1] < total[:-2]) & (total[2:] >= total[:-2])] = np.nan
     energy = np.where(np.diff(line.elapsed) == line.lengths[:-1], np.diff(total), np.nan)
-    if is_net:  # only its size tells a jump to another meter
+    if is_net:  # a fall is normal here, so only its size shows that the meter was swapped
         energy[np.abs(energy) > _FAR * pd.Series(np.abs(energy)).quantile(0.95)] = np.nan
     falls = np.flatnonzero((np.diff(total) < 0) & (not is_net))
     is_reset = total[falls + 1] < total[falls] / 2

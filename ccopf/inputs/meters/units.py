@@ -8,7 +8,7 @@ import pandas as pd
 
 from ccopf.files.tables import quoted
 from ccopf.inputs.meters import clock, labels
-from ccopf.inputs.meters.columns import KVAR, describe, names_units, stem, title_of
+from ccopf.inputs.meters.columns import describe, names_units, stem, title_of
 from ccopf.inputs.meters.grid import Part, Readings
 from ccopf.inputs.meters.headers import split_units, unit_named
 from ccopf.inputs.meters.layout import Layout
@@ -39,7 +39,7 @@ def with_units_out_of_cells(sheet: Sheet) -> Sheet:
         found = {match and match[1] for match in map(_UNIT_IN_CELL.fullmatch, sheet.sample(place))}
         if len(found) == 1 and (ending := found.pop()) and in_title in (None, unit_named(ending)):
             endings[place] = ending
-            names[place] += f" ({ending})" * (not in_title)
+            names[place] += "" if in_title else f" ({ending})"
 
     def load(labels: list[int], values: list[int]) -> pd.DataFrame:
         frame = sheet.load(labels, values)
@@ -76,34 +76,36 @@ def in_rows(table: Table, layout: Layout, rows: np.ndarray, keys: list[int]) -> 
             is_unknown = names_units(table.title(place)) and not all(column.unit for column in own)
             if len(found) > 1 or (is_unknown and not layout.unit):
                 has = f"column {table.title(place)!r}, has {quoted(column.title for column in own)}"
-                raise InputError(f"{table.sheet.name}, {has}; its layout's rows must keep those of one unit")
+                raise InputError(f"{table.sheet.name}, {has}; choose one unit with rows in its layout")
     return found.pop() if found else None
 
 
 def settle(table: Table, layout: Layout, parts: list[Part], step: int) -> None:
     """Set each part's unit: the layout's, or the file's, or the option's, or else kW."""
     sheet, request, flag = table.sheet, table.request, f"--{table.request.kind}-unit"
-    active = [part for part in parts if not part.meter.endswith(KVAR)]
-    said = sorted({part.said for part in active if part.said})
-    if request.unit and (given := [layout.unit] if layout.unit else said) not in ([], [request.unit]):
-        raise InputError(f"{sheet.name} is in {listing(given)}, but {flag} is {request.unit}; drop that")
+    active = [part for part in parts if not part.is_kvar]
+    said = sorted({part.stated_unit for part in active if part.stated_unit})
+    given = [layout.unit] if layout.unit else said
+    if request.unit and given not in ([], [request.unit]):
+        raise InputError(f"{sheet.name} is in {listing(given)}, but {flag} is {request.unit}; omit {flag}")
     if layout.unit and said not in ([], [layout.unit]):
-        sheet.note(f"it says {listing(said)}, but was read in its layout's {layout.unit}")
+        sheet.note(f"it says {listing(said)}, but was read in {layout.unit}, as its layout states")
     above = None if said else _unit_above_header(sheet)
     for part in active:
-        part.unit = layout.unit or part.said or request.unit or above or "kW"
-        part.is_assumed = not (layout.unit or part.said or request.unit)
-    of_meter = {part.meter + KVAR: part.unit for part in active}
+        stated = layout.unit or part.stated_unit or request.unit
+        part.unit, part.is_assumed = stated or above or "kW", not stated
+    of_meter = {part.meter: part.unit for part in active}
     for part in parts[len(active) :]:
-        is_overruled = layout.unit and part.said in said  # kvar that is really kvarh, where kW is really kWh
-        part.unit = of_meter[part.meter] if is_overruled or not part.said else part.said
+        # If the layout corrects the file's kW to kWh, its kvar is kvarh as well.
+        is_overridden = layout.unit and part.stated_unit in said
+        part.unit = of_meter[part.meter] if is_overridden or not part.stated_unit else part.stated_unit
 
     plain = list(dict.fromkeys(part.meter for part in active if part.is_assumed))
     hint = _OTHER_UNITS.search(" ".join([sheet.header.titles, *sheet.header.names]))
     hint = hint or re.search(r"[(\[].+[)\]]", active[0].title if active[0].is_assumed else "")
     are_devices = not layout.meter and any({name, stem(name)} & request.devices for name in plain)
     if plain and above not in (None, "kW"):
-        sheet.note(f"it names {above} above its header, and was read so; if wrongly, give {flag}")
+        sheet.note(f"it names {above} above its header, and was read so. If that is wrong, give {flag}")
     elif plain and not above and (hint or {*said} - {"kW"} or (step != clock.HOUR and not are_devices)):
         though = f", though it mentions '{hint[0]}'" if hint else ""
         advice = f"Give {flag} kWh for the energy of each {clock.step_text(step)}, or W, or kW to confirm"
@@ -116,7 +118,7 @@ def drop_spikes(sheet: Sheet, readings: Readings) -> None:
     Many of them may be a real load that is seldom on, such as a fast charger, so those are only named.
     """
     spikes: dict[bool, list[str]] = {True: [], False: []}
-    for meter, column in zip(readings.meters, readings.values.T, strict=True):
+    for meter, column in zip(readings.columns, readings.values.T, strict=True):
         size = np.abs(column)
         if not (size > _LEAST_SPIKE_KW).any():
             continue
@@ -128,15 +130,15 @@ def drop_spikes(sheet: Sheet, readings: Readings) -> None:
         if are_few:
             column[found] = np.nan
     for dropped, cells in spikes.items():
-        fate = "were taken as gaps" if dropped else "were kept, being many; empty any that are faults"
+        fate = "were taken as gaps" if dropped else "were kept, as there are many (blank any faulty ones)"
         if cells:
             found_to_be = f"these readings are over {_SPIKE_FACTOR} times their meter's usual high"
             sheet.note(f"{found_to_be}, and {fate}: {listing(cells, 3)}")
 
 
 def check_signs(name: str, readings: Readings, kind: str, notes: list[str]) -> None:
-    """Set an inverter's small night-time draw to 0 in place, and speak of any other negative value."""
-    meters = np.array(readings.kw_meters)
+    """Set an inverter's small night-time draw to 0 in place, and report any other negative value."""
+    meters = np.array(readings.meters)
     kw = readings.values[:, : len(meters)]
     lowest = kw.min(axis=0)
     if (lowest >= 0).all():
@@ -144,7 +146,8 @@ def check_signs(name: str, readings: Readings, kind: str, notes: list[str]) -> N
     extent = f"{int((kw < 0).sum()):,} readings, down to {lowest.min():g} kW"
     if kind == "load":
         where = f"{extent}, in {listing(meters[lowest < 0].tolist())}"
-        return notes.append(f"{name}: kept negative load as export ({where}); load should not be net of PV.")
+        notes.append(f"{name}: kept negative load as export ({where}); load should not be net of PV.")
+        return
     far = np.flatnonzero(lowest < -np.maximum(STANDBY_KW, STANDBY_SHARE_OF_PEAK * kw.max(axis=0)))
     if wrong := [f"{meters[p]} ({lowest[p]:g} kW at {readings.where(kw[:, p].argmin())})" for p in far]:
         raise InputError(

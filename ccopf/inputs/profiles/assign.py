@@ -71,7 +71,9 @@ def assign(
             assigned[kind] = _in_order(feeder, kind, homes if is_paired else file.meters, file, notes)
             if is_paired:  # a home without PV keeps its place in the order
                 meters = assigned[kind].meter
-                meters[np.isin(meters, [*homes.difference(file.meters), *file.mostly_empty])] = NO_OUTPUT
+                meters[np.isin(meters, [*homes.difference(file.meters), *file.readings.mostly_empty])] = (
+                    NO_OUTPUT
+                )
         elif kind == "Load" and settings.share_meters and not _named(feeder, kind, file):
             assigned[kind] = Assignment.none(len(feeder.loads))  # its meters are there only to be shared
         else:
@@ -83,7 +85,7 @@ def share_meters(
     feeder: Feeder, file: MeterFile, loads: Assignment, free: np.ndarray, seed: int, notes: Notes
 ) -> None:
     """Give each of the `free` loads one of the file's meters, in place. All are drawn before any repeats."""
-    empty, kw = file.mostly_empty, feeder.loads["kw"].to_numpy(float)
+    empty, kw = file.readings.mostly_empty, feeder.loads["kw"].to_numpy(float)
     peaks = np.fmax.reduce(file.readings.values[:, : len(file.meters)], axis=0)
     usable = [
         meter for meter, peak in zip(file.meters, peaks, strict=True) if meter not in empty and peak > 0
@@ -194,7 +196,7 @@ def by_map(
             faults.add(row, "device", f"'{device}' needs a --{file} file")
         elif column not in (meters := files[kind].meters):
             faults.add(row, "column", f"the {file} file has no '{column}' ({suggestion(column, meters)})")
-        elif counts := files[kind].mostly_empty.get(column):
+        elif counts := files[kind].readings.mostly_empty.get(column):
             faults.add(row, "column", f"'{column}' is mostly empty, with readings at {counts}; map another")
         elif assigned[kind].meter[i]:
             faults.add(row, "device", f"'{device}' is mapped twice")

@@ -4,7 +4,6 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ccopf.inputs.meters.totals import RUNNING_TOTAL
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.source import Origin, Source
 from cosim import Feeder
@@ -23,7 +22,7 @@ def check_loads(feeder: Feeder, samples: Samples, load: Source, notes: Notes) ->
     file_kw = np.abs(feeder.loads["kw"].to_numpy(float))[metered]
     usual_kw = np.maximum(file_kw, _HOME_KW)  # files often hold a placeholder such as 1 kW
     too_large = (mean_kw > _SUSPICIOUS * usual_kw).any() or mean_kw.sum() > _SUSPICIOUS_TOTAL * usual_kw.sum()
-    if too_large and not _may_be_totals(notes, "load"):
+    if too_large and not load.may_be_totals:
         notes.add(
             f"The load profiles look up to a thousand times too large: {mean_kw.sum():,.0f} kW on average, "
             f"where the feeder file has {file_kw.sum():,.0f} kW. If they are in W, give --load-unit W."
@@ -40,18 +39,13 @@ def check_loads(feeder: Feeder, samples: Samples, load: Source, notes: Notes) ->
         notes.add(f"These negative loads have no profile, and generate day and night: {listing(names)}.")
 
 
-def _may_be_totals(notes: Notes, kind: str) -> bool:
-    """The reader has then given the right advice, and a hint that they are in W would mislead."""
-    return any(RUNNING_TOTAL in note and f"--{kind}-unit" in note for note in notes)
-
-
 def check_pv(feeder: Feeder, samples: Samples, pv: Source, own: OwnShapes, notes: Notes) -> None:
     wiring, inverters = samples.inverters, feeder.inverters
     if names := list(inverters.index[wiring.column < 0]):
         notes.add(f"These inverters have no profile, and give the file's kW day and night: {listing(names)}.")
     notes.add(*samples.clipping(inverters))
     is_too_large = samples.far_too_large(inverters)
-    if (is_too_large & (pv.origins != Origin.OWN_SHAPES)).any() and not _may_be_totals(notes, "pv"):
+    if (is_too_large & (pv.origins != Origin.OWN_SHAPES)).any() and not pv.may_be_totals:
         notes.add("The PV profiles look a thousand times too large. If they are in W, give --pv-unit W.")
     if names := list(inverters.index[is_too_large & (pv.origins == Origin.OWN_SHAPES)]):
         shapes = dict.fromkeys(f"LoadShape.{own.shape_of[f'PVSystem.{name}']}" for name in names)

@@ -1,7 +1,7 @@
 """From a study's meter files to the devices' profiles: read, choose the meters, mend gaps, and align."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -78,7 +78,8 @@ def from_meters(
 
     fill = settings.gaps == "fill"
     profiles = {kind: file.profile(set(assigned[kind].meter), fill) for kind, file in files.items()}
-    del files
+    may_be_totals = {kind: file.may_be_totals for kind, file in files.items()}
+    del files  # the meters that are not in use can take much memory
     tables = _aligned(profiles, notes)
     time = next(iter(tables.values())).index
     cautions = _cautions(time, list(profiles.values()))
@@ -93,7 +94,7 @@ def from_meters(
     held_out = days.dates[held_out_days(days, settings, rules)] if can_split else days.dates[:0]
     sources = {}
     for kind, table in tables.items():
-        own_days = Days.of(time, [table.to_numpy()])
+        own_days = Days.of(time, [table.to_numpy().sum(axis=1)])  # the total shows a repeat as well
         if 2 * len(own_days.unique) < len(own_days.complete):
             notes.add(
                 f"{profiles[kind].name}: most of its days repeat another exactly, so days that are held out "
@@ -102,7 +103,8 @@ def from_meters(
         if parts:
             table = refilled(table, parts[kind][1], held_out)
         wiring, values = _wired(feeder, kind, assigned[kind], table, profiles[kind], held_out)
-        sources[kind] = Source.of(Origin.METERS, values, wiring, Path(profiles[kind].name).name)
+        source = Source.of(Origin.METERS, values, wiring, Path(profiles[kind].name).name)
+        sources[kind] = replace(source, may_be_totals=may_be_totals[kind])
     by_peaks = any(assignment.of_peak.any() for assignment in assigned.values())
     return Metered(time, sources, _summaries(profiles), cautions, days, has_fills or by_peaks)
 

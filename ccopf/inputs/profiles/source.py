@@ -28,6 +28,8 @@ class Source:
     origins: np.ndarray
     """By device."""
     synthetic: bool
+    may_be_totals: bool = False
+    """Whether the meters look like running totals. If they are too large, advice to read W would mislead."""
 
     @classmethod
     def of(cls, origin: Origin, values: np.ndarray, wiring: Wiring, description: str) -> "Source":
@@ -58,4 +60,5 @@ class Source:
             f"{self.description}; for others, {other.description}",
             np.where(own, self.origins, other.origins),
             self.synthetic or other.synthetic,
+            self.may_be_totals or other.may_be_totals,
         )
