@@ -12,7 +12,8 @@ from cosim.errors import suggestion
 HOUR, DAY = 3600, 86400
 NEVER = -(2**32)  # in place of a clock time that its zone skips
 _SUSTAINED = 12  # so many equal distances in a row are a step, and not gaps
-_JITTER_SECONDS = 5
+_JITTER_SECONDS = 5  # loggers often stamp a reading a second or two late
+_SPRING_SPANS = (308, 314), (325, 331), (924, 1007)  # North America, Europe, Australia and New Zealand
 
 
 def to_index(seconds: np.ndarray) -> pd.DatetimeIndex:
@@ -57,10 +58,14 @@ def lengths(starts: np.ndarray, step: int) -> np.ndarray:
     return np.minimum(own, np.append(np.diff(starts), own[-1]))
 
 
-def other_step(times: np.ndarray, step: int) -> tuple[int, int] | None:
-    """The position and step of a stretch that keeps to a longer step, which gaps would not do."""
-    at, steps = _stretches(times, max(min(_SUSTAINED, len(times) - 1), 3))
-    return next(((int(place), int(own)) for place, own in zip(at, steps, strict=True) if own > step), None)
+def other_step(times: np.ndarray, step: int, brief: bool = False) -> tuple[int, int] | None:
+    """The position and step of the first stretch that keeps to a longer step, which gaps would not do."""
+    at, steps = _stretches(times, 1)
+    counts = np.diff(at, append=len(times) - 1)
+    is_stretch = counts >= max(min(_SUSTAINED, len(times) - 1), 3)
+    if brief:  # three equal distances will do, or any number at either end
+        is_stretch = (counts >= 3) | (at == 0) | (at + counts == len(times) - 1)
+    return next(((int(at[i]), int(steps[i])) for i in np.flatnonzero(is_stretch & (steps > step))), None)
 
 
 def zone_named(text: str) -> tzinfo:
@@ -148,8 +153,15 @@ def skipped_times(clock: np.ndarray, step: int) -> np.ndarray:
     """Of the times missing from sorted clock times, those in the hour that clocks skip."""
     missing_from = clock[:-1][np.diff(clock) == HOUR + step] + step
     on_the_hour = missing_from[missing_from % HOUR == 0]
-    hours = on_the_hour[_on_change_night(on_the_hour, (308, 314), (325, 331), (924, 1007))]
+    hours = on_the_hour[_on_change_night(on_the_hour, *_SPRING_SPANS)]
     return (hours[:, None] + step * np.arange(HOUR // step)).ravel()
+
+
+def days_that_end_early(clock: np.ndarray, step: int) -> list[str]:
+    """The dates when clocks go forward on which the intervals run from midnight to only 23:00."""
+    days = clock[(clock % DAY == 0) & _on_change_night(clock, *_SPRING_SPANS)]
+    ends_early = np.isin(days + 23 * HOUR - step, clock) & ~np.isin(days + 23 * HOUR, clock)
+    return [time_text(day)[:10] for day in days[ends_early]]
 
 
 def jitter(times: np.ndarray) -> np.ndarray:

@@ -29,8 +29,8 @@ def files_in(folder: Path) -> list[Path]:
     return sorted(files, key=lambda path: natural(path.name.lower()))
 
 
-def joined(folder: Path, files: dict[Path, Readings]) -> Readings:
-    """All files' readings on one timeline. A file's only meter is named after the file."""
+def joined(folder: Path, files: dict[Path, Readings], keep_names: bool) -> Readings:
+    """Join the files' readings. A file's only meter is named after the file, unless `keep_names`."""
     lines = {path: readings.timeline for path, readings in files.items()}
     first, line = next(iter(lines.items()))
     for path, other in lines.items():
@@ -41,7 +41,7 @@ def joined(folder: Path, files: dict[Path, Readings]) -> Readings:
     if not line.is_utc:
         own_times = clocks.on_one_line([other.clock for other in lines.values()])
     elapsed = np.unique(np.concatenate(own_times))
-    names = {path: _names(path, readings) for path, readings in files.items()}
+    names = {path: own.columns if keep_names else _names(path, own) for path, own in files.items()}
     columns = list(dict.fromkeys(name for own in names.values() for name in own))
     columns.sort(key=lambda name: name.endswith(KVAR))
     check_size(str(folder), len(elapsed), len(columns))

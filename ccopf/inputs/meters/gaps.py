@@ -55,7 +55,7 @@ def _night(light: np.ndarray) -> np.ndarray:
 
 
 def without_gaps(
-    name: str, readings: Readings, meters: Collection[str], fill: bool, notes: list[str]
+    name: str, readings: Readings, meters: Collection[str], fill: bool, is_energy: bool, notes: list[str]
 ) -> tuple[Readings, dict[str, int], np.ndarray | None]:
     """The readings of `meters` at the times without a gap; the counts dropped and filled; a mask of fills."""
     empty = readings.mostly_empty
@@ -67,7 +67,7 @@ def without_gaps(
     if counts:
         notes.append(f"{name}: left out meters that are wholly or mostly empty: {listing(counts, 20)}.")
     readings = readings.of(kept)
-    _check_steps(name, readings)
+    _check_steps(name, readings, is_energy, notes)
     readings, is_filled = _filled(name, readings, notes) if fill else (readings, np.empty(0, bool))
 
     blank = np.isnan(readings.values)
@@ -139,15 +139,19 @@ def _on_every_step(name: str, readings: Readings, whole_days: bool = False) -> R
     return replace(readings, timeline=replace(line, clock=clock, elapsed=elapsed), values=values, rows=None)
 
 
-def _check_steps(name: str, readings: Readings) -> None:
+def _check_steps(name: str, readings: Readings, is_energy: bool, notes: list[str]) -> None:
     """A longer step must not pass for gaps, since its energy would be spread over too short a time."""
-    line, blank = readings.timeline, np.isnan(readings.values)
-    subjects = [("the file", np.ones(len(blank), bool))]
-    subjects += [(f"meter {readings.columns[p]}", ~blank[:, p]) for p in np.flatnonzero(blank.any(axis=0))]
-    for subject, present in subjects:
-        if found := clocks.other_step(line.elapsed[present], line.step):
-            raise InputError(
-                f"{name}: from {clocks.time_text(line.clock[present][found[0]])}, {subject} has a step "
-                f"of {clocks.step_text(found[1])}, and elsewhere it is {clocks.step_text(line.step)}; "
-                "resample the file to one step"
-            )
+    line, blank, step = readings.timeline, np.isnan(readings.values), clocks.step_text(readings.timeline.step)
+    subjects = {"the file": np.ones(len(blank), bool)}
+    subjects |= {f"meter {readings.columns[p]}": ~blank[:, p] for p in np.flatnonzero(blank.any(axis=0))}
+    for brief in (False, True) if is_energy else (False,):
+        for subject, present in subjects.items():
+            if found := clocks.other_step(line.elapsed[present], line.step, brief):
+                time, longer = clocks.time_text(line.clock[present][found[0]]), clocks.step_text(found[1])
+                change = f"{name}: from {time}, {subject} has a step of {longer}, and elsewhere it is {step}"
+                if not brief:
+                    raise InputError(f"{change}; resample the file to one step")
+                notes.append(
+                    f"{change}. If those readings cover {longer} each, their kW is too high; resample."
+                )
+                return

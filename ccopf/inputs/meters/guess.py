@@ -72,12 +72,12 @@ def _unit_to_ask_for(table: Table, reading: int, doubts: list[str]) -> str | Non
 def _meter_and_kinds(table: Table, known: Layout, doubts: list[str]) -> tuple[int | None, list[int]]:
     """The column that names each row's meter, and those that say what kind of reading it holds."""
     meter = table.names.place(known.meter) if known.meter else None
-    stated = _stated_rows(table, known)
+    stated, summed = _stated_rows(table, known), table.summed_over(known)
     kinds = [p for p in table.labels if known.rows is None and p != meter and labels.tells_kinds(table, p)]
     kinds = [p for p in kinds if len(table.filled_cells(p)) > 1 and not labels.names_devices(table, p)]
     may_be_long = known.meter is None and not known.columns and not isinstance(known.readings, dict)
     if may_be_long:
-        meter = labels.meter_column(table, [p for p in table.labels if p not in kinds and not stated.get(p)])
+        meter = labels.meter_column(table, [p for p in table.labels if p not in kinds and p not in summed])
     # Rows that still collide are told apart by the meter, if none is found yet, or else by their kind.
     for place in labels.telling_apart(table, [*stated, *kinds, *([] if meter is None else [meter])]):
         if meter is None and may_be_long and labels.times_repeat(table):
@@ -90,10 +90,8 @@ def _meter_and_kinds(table: Table, known: Layout, doubts: list[str]) -> tuple[in
     return meter, kinds
 
 
-def _stated_rows(table: Table, known: Layout) -> dict[int, bool]:
-    """The columns that choose rows, and whether each subtracts some."""
-    rows = (known.rows or {}).items()
-    return {table.names.place(name): any(cell.startswith("-") for cell in cells) for name, cells in rows}
+def _stated_rows(table: Table, known: Layout) -> list[int]:
+    return [table.names.place(column) for column in known.rows or ()]
 
 
 def _note_groups_of_meters(table: Table, meter: int) -> None:

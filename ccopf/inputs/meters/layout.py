@@ -104,6 +104,10 @@ def read_layout(given: Path | dict[str, Any] | None, kind: str) -> Layout:
         raise InputError("\n".join(f"{place}: {_explained(fault)}." for fault in error.errors())) from None
     if layout.columns is not None and (layout.readings is not None or layout.meter):
         raise InputError(f"{place}: columns makes each column a meter, so leave out readings and meter.")
+    if kind == "pv" and (layout.kvar or layout.kvar_rows):
+        raise InputError(
+            f"{place}: an inverter's kvar is not read from a file; leave out kvar and kvar_rows."
+        )
     if layout.kvar_rows and not layout.rows:
         raise InputError(f"{place}: kvar_rows needs the key rows too; give the rows of kW there.")
     by_meter = layout.readings.values() if isinstance(layout.readings, dict) else []

@@ -53,7 +53,8 @@ class MeterFile:
 
     def profile(self, meters: Collection[str] | None = None, fill: bool = False) -> Profile:
         notes, wanted = list(self.notes), set(self.meters if meters is None else meters)
-        readings, counts, is_filled = gaps.without_gaps(self.name, self.readings, wanted, fill, notes)
+        energy = any(unit.endswith("h") for unit in self.units) and not self.layout.get("running_total")
+        readings, counts, is_filled = gaps.without_gaps(self.name, self.readings, wanted, fill, energy, notes)
         units.check_signs(self.name, readings, self.kind, notes)
         line, names = readings.timeline, readings.meters
         kw = readings.values[:, : len(names)]
@@ -132,10 +133,13 @@ def _form(table: Table, layout: Layout) -> str:
 def _read_folder(path: Path, request: Request) -> MeterFile:
     """Read every file in a folder. The folder's layout has the keys on which all its files agree."""
     files = {file: _read(file, request) for file in folder.files_in(path)}
-    readings = folder.joined(path, {file: found.readings for file, found in files.items()})
+    keep_names = bool(request.layout.meter)
+    readings = folder.joined(path, {file: found.readings for file, found in files.items()}, keep_names)
     notes = folder.merged_notes(path, {file: found.notes for file, found in files.items()})
     first, *others = every = list(files.values())
     keys = {key: own for key, own in first.layout.items() if all(f.layout.get(key) == own for f in others)}
+    if request.layout.meter is None:  # pasting a guessed meter would rename the meters
+        keys.pop("meter", None)
     assumed = sorted({key for found in every for key in found.assumed})
     read_in = sorted({unit for found in every for unit in found.units})
     suspect = any(found.may_be_totals for found in every)

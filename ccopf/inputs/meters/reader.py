@@ -14,6 +14,8 @@ from ccopf.inputs.meters.layout import Layout
 from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
 
+_Sums = dict[str, list[Part]]  # the parts of each column of the result
+
 
 class _Kind(NamedTuple):
     """A kind of row, such as import or kvarh. A rank is its signed place in a sum, or 0 if it has none."""
@@ -33,19 +35,12 @@ def follow(table: Table, layout: Layout) -> tuple[Readings, list[Part]]:
     has_reading = np.flatnonzero(~np.isnan(values).all(axis=(1, 2)))
     if not len(has_reading):
         raise InputError(f"{table.sheet.name} has no readings: every cell is empty")
-
-    # In the usual case each meter has one column, which its kW can overwrite to save memory.
-    is_plain = [part.position for part in parts] == list(range(len(sums))) and len(sums) == values[0].size
-    kw = values.reshape(len(values), -1) if is_plain else np.empty((len(values), len(sums)), order="F")
-    zeros = Counter[str]()
-    for position, own in enumerate(sums.values()):
-        idle = _idle(own, line)
-        for part, count in zip(own, idle.sum(axis=1), strict=True):
-            is_not_fitted = layout.meter and np.isnan(part.readings).all()  # such as an export, with no PV
-            zeros[part.title] += 0 if is_not_fitted else count
-        kw[:, position] = np.where(idle, 0, [_kw(part, line) for part in own]).sum(axis=0)
-    if counts := [f"{title!r} ({count:,})" for title, count in zeros.items() if count]:
-        table.sheet.note(f"readings that are missing from a sum were taken as 0: {listing(counts)}")
+    if days := clock.days_that_end_early(line.clock[has_reading], line.step):
+        table.sheet.note(
+            f"its readings end at 23:00 on {listing(days)}, when clocks go forward. If that day's hours are "
+            "numbered 1 to 23, those after the change were read an hour early; give clock times instead"
+        )
+    kw = _added_up(table, layout, sums, values, line)
     _note_directions(table, parts)
 
     # Drop the empty rows at either end, and the row of a running total that only opens or closes an interval.
@@ -55,6 +50,29 @@ def follow(table: Table, layout: Layout) -> tuple[Readings, list[Part]]:
         kept[end] = False
     readings = Readings(line, kw, list(sums), row_numbers[:, 0] if row_numbers.shape[1] == 1 else None)
     return grid.on_one_step(table.sheet, readings.only(kept)), parts
+
+
+def _added_up(table: Table, layout: Layout, sums: _Sums, values: np.ndarray, line: Timeline) -> np.ndarray:
+    """Mean power as (times, sums). The parts' readings are views of `values`."""
+    positions = [part.position for own in sums.values() for part in own]
+    # In the usual case each meter has one column, which its kW can overwrite to save memory.
+    is_plain = positions == list(range(len(sums))) and len(sums) == values[0].size
+    kw = values.reshape(len(values), -1) if is_plain else np.empty((len(values), len(sums)), order="F")
+    zeros, jumps = Counter[str](), {}
+    for position, own in enumerate(sums.values()):
+        idle, powers = _idle(own, line), [_kw(part, line) for part in own]
+        for part, power, count in zip(own, powers, idle.sum(axis=1), strict=True):
+            is_not_fitted = layout.meter and np.isnan(part.readings).all()  # such as an export, with no PV
+            zeros[part.title] += 0 if is_not_fitted else count
+            if part.is_total and len(times := line.clock[totals.jumps(power, part.readings, line)]):
+                jumps[part.meter] = f"{part.meter} ({len(times):,}, the first at {clock.time_text(times[0])})"
+        kw[:, position] = np.where(idle, 0, powers).sum(axis=0)
+    if jumps:
+        advice = "If it stuck, was swapped or holds two tariffs, those peaks are false; blank those readings"
+        table.sheet.note(f"a running total has sudden jumps: {listing([*jumps.values()], 3)}. {advice}")
+    if counts := [f"{title!r} ({count:,})" for title, count in zeros.items() if count]:
+        table.sheet.note(f"readings that are missing from a sum were taken as 0: {listing(counts)}")
+    return kw
 
 
 def _note_directions(table: Table, parts: list[Part]) -> None:
@@ -96,8 +114,8 @@ def meter_numbers(table: Table, place: int) -> tuple[np.ndarray, list[str]]:
     return series, names
 
 
-def _arranged(table: Table, layout: Layout) -> tuple[Arranged, dict[str, list[Part]]]:
-    """The chosen rows in time order; and for each column of the result, its parts as views of those rows."""
+def _arranged(table: Table, layout: Layout) -> tuple[Arranged, _Sums]:
+    """The chosen rows in time order, and each meter's parts among them."""
     table, kind_of_row, kinds = _chosen_rows(table, layout)
     meter_of_row, meters = np.zeros(len(table.frame), int), list[str]()
     if layout.meter:
@@ -121,9 +139,8 @@ def _arranged(table: Table, layout: Layout) -> tuple[Arranged, dict[str, list[Pa
                 title = kinds[k].title if len(kinds) > 1 else table.title(place)
                 readings, rows = arranged.values[:, series, column], arranged.rows[:, series]
                 position, unit = series * len(places) + column, kinds[k].unit or title_units[column]
-                parts.append(
-                    Part(meter, is_kvar, title, sign * np.sign(ranks[k]), readings, rows, position, unit)
-                )
+                sign *= np.sign(ranks[k])
+                parts.append(Part(meter, is_kvar, title, sign, readings, rows, position, unit))
         # In a long file, only some of the meters may record kvar.
         if not (meters and is_kvar and np.isnan(parts[0].readings).all()):
             found[meter + KVAR if is_kvar else meter] = parts
@@ -134,6 +151,11 @@ def _chosen_rows(table: Table, layout: Layout) -> tuple[Table, np.ndarray, list[
     """The rows that the layout keeps; each one's kind, as a position in the kinds; and those kinds."""
     rows, kvar_rows = layout.rows or {}, layout.kvar_rows or {}
     meter = table.names.place(layout.meter) if layout.meter else None
+    if meter in table.summed_over(layout):
+        raise InputError(
+            f"{table.sheet.name}: its layout's rows subtract, or take kvar from, cells of {layout.meter!r}, "
+            "which names the meters. To read those rows as one meter, leave out meter."
+        )
     kw_ranks = table.ranks(rows)
     kvar_ranks = table.ranks(rows | kvar_rows) if kvar_rows else kw_ranks
     is_chosen = (kw_ranks != 0) | (kvar_ranks != 0)
@@ -172,9 +194,7 @@ def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> dict[tupl
     if unknown := (kvar.keys() - kw.keys()) | (kw.keys() - {*(meters or kw)}):
         raise InputError(f"{sheet.name} has no meter {quoted(sorted(unknown))}, only {quoted(meters or kw)}.")
     active = {(name, False): terms for name, terms in kw.items()}
-    return active | {
-        (name, True): terms for name, terms in kvar.items() if terms and table.request.kind == "load"
-    }
+    return active | {(name, True): terms for name, terms in kvar.items() if terms}
 
 
 def _kw(part: Part, line: Timeline) -> np.ndarray:

@@ -125,7 +125,8 @@ def read_stamps(
     for at in sheet.faults.first(np.isnan(clock)):
         cell = " ".join(as_text(frame[place].iloc[at]) for place in places).strip()
         text = f"{shown(cell)} is not a date and time{stated}" if cell else "the time is missing"
-        sheet.faults.add(frame.index[at], title or "time", f"{text} (write it like 2024-06-30 13:45)")
+        advice = "a day has no hour 25" if cell.endswith(" 25") else "write it like 2024-06-30 13:45"
+        sheet.faults.add(frame.index[at], title or "time", f"{text} ({advice})")
     zoned, plain = ~np.isnan(offset), np.isnan(offset) & ~np.isnan(clock)
     if in_title := _ZONE_IN_TITLE.search(" ".join([title.lower(), *words(title)])):
         with suppress(ValueError):

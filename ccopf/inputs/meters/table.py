@@ -88,6 +88,12 @@ class Table:
             ranks *= np.array([by_cell.get(cell, 0) for cell in range(len(cells))], np.int32)[codes]
         return ranks
 
+    def summed_over(self, layout: Layout) -> set[int]:
+        """The columns in which a layout subtracts rows or finds kvar. They cannot also name the meters."""
+        rows = (layout.rows or {}).items()
+        subtracting = [column for column, terms in rows if any(re.match(r"\s*[-−]", term) for term in terms)]
+        return {self.names.place(column) for column in (*subtracting, *(layout.kvar_rows or ()))}
+
     def only(self, kept: np.ndarray) -> "Table":
         if not kept.any():
             raise InputError(f"{self.sheet.name} has no row that matches every entry of rows in its layout.")

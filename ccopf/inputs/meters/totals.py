@@ -10,6 +10,7 @@ from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
 
 _FAR = 20  # a reading or a jump is far out if it is this many times the counter's usual change
+_CATCH_UP, _JUMP = 1.5, 3  # a real peak is seldom so many times every other, or so many times the usual high
 _LEAST_COUNT = 50  # a steady reading below this is more likely a steady load than a counter
 
 
@@ -64,7 +65,8 @@ def mark(table: Table, layout: Layout, parts: list[Part], line: Timeline) -> Non
         likeliest = layout_text(table.request.kind, layout.filled(running_total=True).stated())
         raise Unclear(f"{sheet.name}: {doubt}", likeliest)
     for part in parts:
-        part.may_be_total = part.is_assumed and not part.is_total and _rises_far(part, line)
+        if part.is_assumed and not part.is_total and _trend(part.readings, line.elapsed)[1]:
+            part.may_be_total = np.nanmax(part.readings) > min(2 * np.nanmin(part.readings), _LEAST_COUNT)
     if suspects := [part.meter for part in parts if part.may_be_total]:
         advice = f"If they are, give their unit: --{table.request.kind}-unit kWh (or Wh)"
         sheet.note(f"{listing(suspects)} look like a running total, but were read as they stand. {advice}")
@@ -75,11 +77,6 @@ def is_far_above_its_changes(readings: np.ndarray) -> bool:
     read = readings[~np.isnan(readings)]
     change = np.abs(np.diff(read)).mean() if len(read) > 2 else 0
     return change > 0 and np.median(read) > max(200 * change, _LEAST_COUNT)
-
-
-def _rises_far(part: Part, line: Timeline) -> bool:
-    rises = _trend(part.readings, line.elapsed)[1]
-    return rises and np.nanmax(part.readings) > min(2 * np.nanmin(part.readings), _LEAST_COUNT)
 
 
 def differences(total: np.ndarray, line: Timeline) -> np.ndarray:
@@ -99,3 +96,13 @@ def differences(total: np.ndarray, line: Timeline) -> np.ndarray:
         is_known = is_daily and energy[at] < 0 and (total[at + 1] > 0 or (at > 0 and energy[at - 1] == 0))
         energy[at] = total[at + 1] if is_known else np.nan
     return np.append(np.nan, energy) if line.labelled_by_end else np.append(energy, np.nan)
+
+
+def jumps(power: np.ndarray, total: np.ndarray, line: Timeline) -> np.ndarray:
+    """Which intervals may be false peaks, where a total caught up, was swapped, or showed another tariff."""
+    # The usual high leaves out the top 1 %, and a jump for each daily fall, as from one tariff to the other.
+    size, falls = np.abs(power), min((np.diff(total) < 0).sum(), np.ptp(line.elapsed) // DAY + 1)
+    usual = np.sort(size[size > 0])[: -(1 + len(size) // 100 + falls)]
+    was_stuck = np.append(False, size[:-1] == 0)
+    caught_up = size > _CATCH_UP * np.nanmax(size[~was_stuck], initial=0)
+    return caught_up | (size > _JUMP * usual[-1]) if len(usual) else caught_up

@@ -80,7 +80,7 @@ def from_meters(
     profiles = {kind: file.profile(set(assigned[kind].meter), fill) for kind, file in files.items()}
     may_be_totals = {kind: file.may_be_totals for kind, file in files.items()}
     del files  # the meters that are not in use can take much memory
-    tables = _aligned(profiles, notes)
+    tables = _aligned(profiles, settings, notes)
     time = next(iter(tables.values())).index
     cautions = _cautions(time, list(profiles.values()))
     notes.add(*cautions)
@@ -114,7 +114,7 @@ def every_meter(settings: Settings, notes: Notes, feeder: Feeder | None = None) 
     files = _read_files(settings, feeder)
     notes.add(*idle_layouts(settings))
     profiles = {kind: file.profile(fill=settings.gaps == "fill") for kind, file in files.items()}
-    time = next(iter(_aligned(profiles, notes).values())).index
+    time = next(iter(_aligned(profiles, settings, notes).values())).index
     notes.add(*_cautions(time, list(profiles.values())))
     return _summaries(profiles)
 
@@ -165,7 +165,9 @@ def read_file(
     return read_meters(getattr(settings, option), request)
 
 
-def _aligned(profiles: dict[str, Profile], notes: Notes) -> dict[str, pd.DataFrame]:
+def _aligned(profiles: dict[str, Profile], settings: Settings, notes: Notes) -> dict[str, pd.DataFrame]:
+    if settings.step and all(profile.step != pd.Timedelta(settings.step) for profile in profiles.values()):
+        notes.add("--step is ignored, since the meter files have times. For a longer step, resample them.")
     *aligned, said = align(profiles.get("Load"), profiles.get("PVSystem"))
     notes.add(*said)
     return {kind: table for kind, table in zip(KINDS, aligned, strict=True) if table is not None}

@@ -50,6 +50,8 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
     elif on_own_clock:
         clock = ShapeClock(own)
         time, repeats = clock.time, clock.repeats
+        if settings.step and pd.Timedelta(settings.step) != time.freq:
+            notes.add("--step is ignored, since the feeder's LoadShapes set the step.")
     else:
         time = defaults.synthetic_time(settings.step, notes)
     for kind in KINDS:

@@ -129,6 +129,7 @@ def test_a_plain_file_is_right_as_it_comes_and_with_its_printed_layout(read, cas
     assert_gives(guessed, *meters)
     text = layout_text(kind, guessed.summary["layout_used"], guessed.summary["assumed"])
     stated = read(frame, kind, layout=tomllib.loads(text)[f"{kind}_layout"])
+    assert not any("sudden jumps" in note or "has a step of" in note for note in stated.notes)
     assert stated.table.equals(guessed.table)
 
 
@@ -391,6 +392,56 @@ def test_intervals_numbered_through_a_change_of_clock_are_refused(read):
     )
     with pytest.raises(InputError, match="change of clock"):
         read(days.assign(h25=[None, None, 1, None]))
+
+
+@pytest.mark.parametrize("form", ["an hour a row", "a day a row"])
+def test_hours_numbered_1_to_23_when_clocks_go_forward_are_warned_of(read, form):
+    days = pd.DataFrame(1.0, pd.date_range("2024-03-29", periods=5, name="date"), range(1, 25))
+
+    def notes(frame):
+        if form == "an hour a row":
+            frame = frame.melt(var_name="hour", value_name="kWh", ignore_index=False).dropna()
+        return " ".join(read(frame.sort_index(kind="stable")).notes)
+
+    assert "an hour early" not in notes(days)
+    days.loc["2024-03-31", 24] = np.nan
+    assert "end at 23:00 on 2024-03-31, when clocks go forward" in notes(days)
+
+
+def test_an_hour_25_is_refused(read):
+    hours = pd.DataFrame({"hour": range(1, 26), "kWh": 1}, pd.Index(25 * ["2024-10-27"], name="date"))
+    with pytest.raises(InputError, match=r"row 26.*a day has no hour 25"):
+        read(hours)
+
+
+@pytest.mark.parametrize("fault", ["stuck", "swapped", "two tariffs"])
+def test_a_false_peak_of_a_counter_is_warned_of(read, fault):
+    time = pd.date_range(TIME[0], periods=4 * len(TIME), freq="15min", name="time")
+    energy = pd.Series(HOME.to_numpy().repeat(4) / 4, time)
+    total, by_day = counter(energy), time.hour >= 7
+    assert not any("sudden jumps" in note for note in read(total.rename("kWh")).notes)
+    if fault == "stuck":
+        total.iloc[100:107] = total.iloc[99]
+    elif fault == "swapped":
+        total.iloc[107:] += 3
+    else:
+        total = (counter(energy * by_day) + 10).where(by_day, counter(energy * ~by_day))
+    profile = read(total.rename("kWh"))
+    first = "2024-06-13 06:45" if fault == "two tariffs" else "2024-06-14 02:30"
+    assert profile.kw["kwh"].max() > 1.5 * HOME.max()
+    assert any("sudden jumps" in note and first in note for note in profile.notes)
+
+
+@pytest.mark.parametrize("hours", [1, 5, 11])
+@pytest.mark.parametrize("label", ["time", "end"])
+def test_a_few_hourly_rows_before_a_finer_step_are_warned_of(read, hours, label):
+    hourly = pd.Series(1.0, TIME[:hours])
+    quarters = pd.Series(0.25, pd.date_range(TIME[hours], periods=96, freq="15min"))
+    if label == "end":
+        hourly, quarters = pd.concat([hourly[:1], hourly.shift(freq="h")]), quarters.shift(freq="15min")
+    readings = pd.concat([hourly, quarters]).rename_axis(label)
+    assert "cover 1 h each, their kW is too high" in " ".join(read(readings.rename("kWh")).notes)
+    assert "too high" not in " ".join(read(readings.rename("kW")).notes)
 
 
 def test_a_short_counter(read):

@@ -13,6 +13,8 @@ from metered import read_profile
 import ccopf
 from ccopf.cli import main
 from ccopf.inputs.meters.alignment import align
+from ccopf.inputs.meters.layout import Request
+from ccopf.inputs.meters.profile import read_meters
 from cosim.errors import InputError
 
 TIME = pd.date_range("2024-06-13", periods=6 * 48, freq="30min", name="Datum")
@@ -110,6 +112,31 @@ def test_rows_may_choose_meters(read):
     profile = read(rows, rows={"meter": ["m1", "m3"]})
     assert profile.kw.mean().to_dict() == pytest.approx({"m1": USE.mean(), "m3": 3 * USE.mean()})
     assert "left out 288 rows, of 'm2'" in profile.notes[0]
+
+
+def test_a_minus_or_kvar_in_the_column_of_meters(read):
+    rows = pd.concat(pd.DataFrame({"meter": f"m{i}", "kW": i * USE}, TIME) for i in (1, 3))
+    for layout, right in (
+        ({"rows": {"meter": ["m3", "-m1"]}}, np.c_[2 * USE]),
+        ({"rows": {"meter": "m3"}, "kvar_rows": {"meter": "m1"}}, np.c_[3 * USE, USE]),
+    ):
+        assert read(rows, **layout).table.to_numpy() == pytest.approx(right)
+        with pytest.raises(InputError, match="leave out meter"):
+            read(rows, meter="meter", **layout)
+
+
+def test_kvar_is_refused_for_pv(read):
+    with pytest.raises(InputError, match="pv_layout: an inverter's kvar is not read"):
+        read(pd.DataFrame({"p": SUN, "blind": USE}, TIME), "pv", readings="p", kvar="blind")
+
+
+def test_in_a_folder_a_stated_meter_names_the_meters(tmp_path):
+    for name, days in (("first", slice(0, 144)), ("second", slice(144, None))):
+        pd.DataFrame({"EAN": "h1", "kW": USE}, TIME)[days].to_csv(tmp_path / f"{name}.csv")
+    stated = read_profile(tmp_path, kind="load", layout={"meter": "EAN"})
+    assert stated.kw.to_dict("list") == {"h1": USE.tolist()}
+    guessed = read_meters(tmp_path, Request("load"))
+    assert list(guessed.meters) == ["first", "second"] and "meter" not in guessed.layout
 
 
 def test_time_in_parts_and_by_its_end(read):

@@ -144,3 +144,12 @@ def test_start_and_step(study, start, step):
     assert study(load=load, start=start, step=step).load_kw.index.equals(TIME)
     with pytest.raises(ccopf.InputError, match=r"(?s)--start.*such as.*--step.*such as"):
         study(load=load, start="10/06/2023", step="often")
+
+
+def test_a_step_that_is_ignored_is_warned_of(study, tmp_path, caplog):
+    assert study(load=frame(town=1), step="30min").load_kw.index.equals(TIME) and "--step" not in caplog.text
+    assert study(load=frame(town=1), step="1h").load_kw.index.equals(TIME)
+    assert "--step is ignored, since the meter files have times" in caplog.text
+    shaped = plain.tiny(tmp_path, "New LoadShape.day npts=2 interval=12 mult=[1 2]\nEdit Load.town daily=day")
+    time = ccopf.Study(feeder=shaped, step="30min").load_kw.index
+    assert time[1] - time[0] == pd.Timedelta("1h") and "ignored, since the feeder's LoadShapes" in caplog.text
