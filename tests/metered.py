@@ -10,7 +10,7 @@ def read_profile(source, fill=False, layout=None, **request):
 
 
 def remarks(notes):
-    """Without the two that any file gets whose columns name no device and no unit."""
+    """The notes, without the two that every file gets if its columns name no device and no unit."""
     return [
         note
         for note in notes

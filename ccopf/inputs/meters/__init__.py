@@ -1,4 +1,4 @@
-"""Meter files as people save them, read into kW on one clock.
+"""Read meter files, in the forms that people save them, into kW on one clock.
 
 `profile.read_meters` opens a `Sheet` of cells (`sources`), and finds its rows and their times (`table`).
 What the user's `layout` leaves open is guessed (`guess`), and the `reader` follows the layout. Once a study

@@ -23,11 +23,9 @@ def align(
     """
     given = [profile for profile in (load, pv) if profile is not None]
     notes = [note for profile in given for note in profile.notes]
-    if given and all(map(_in_utc, given)):
-        notes += [
-            f"{profile.name} is in UTC, which was taken as the local clock; a layout's zone gives another."
-            for profile in given
-        ]
+    if all(map(_in_utc, given)):
+        taken = "is in UTC, which was taken as the local clock. If it is not, give a zone in its layout"
+        notes += [f"{profile.name} {taken}." for profile in given]
     if load is None or pv is None:
         return None if load is None else load.table, None if pv is None else pv.table, tuple(notes)
 
@@ -46,21 +44,15 @@ def align(
         )
     starts = times[coarse][covered]
     if fine.step != coarse.step:
-        notes.append(
-            f"{fine.name} was averaged from {step_text(_step(fine))} to {step_text(step)}, "
-            f"the step of {coarse.name}."
-        )
+        steps = f"from {step_text(_step(fine))} to {step_text(step)}"
+        notes.append(f"{fine.name} was averaged {steps}, the step of {coarse.name}.")
     elif (starts[0] - times[fine][0]) % step:
-        notes.append(
-            f"{fine.name} was averaged over the intervals of {coarse.name}, which start at other times."
-        )
+        notes.append(f"{fine.name} was averaged over the intervals of {coarse.name}, which are shifted.")
     for profile, other in ((load, pv), (pv, load)):
         unused = len(profile.table) - math.ceil(len(starts) * step / _step(profile))
         if unused > 0:
-            notes.append(
-                f"{profile.name}: dropped {unused:,} of {len(profile.table):,} times, "
-                f"for lack of matching readings here or in {other.name}."
-            )
+            dropped = f"dropped {unused:,} of {len(profile.table):,} times"
+            notes.append(f"{profile.name}: {dropped}, for lack of matching readings here or in {other.name}.")
 
     clock = to_seconds(coarse.table.index)[covered]
     if load.utc is not None and pv.utc is not None:
@@ -68,16 +60,14 @@ def align(
         offsets = {profile: _offsets(profile, times[profile], starts) for profile in given}
         clock = starts + offsets[local]
         if not np.array_equal(offsets[load], offsets[pv]):
-            notes.append(
-                f"{load.name} and {pv.name} differ in time zone; times follow the clock of {local.name}."
-            )
+            notes.append(f"Load and PV differ in time zone; times follow the clock of {local.name}.")
     values = {coarse: coarse.table.to_numpy()[slice(None) if covered.all() else covered], fine: averaged}
     load_kw, pv_kw = (pd.DataFrame(values[p], to_index(clock), p.table.columns, copy=False) for p in given)
     return load_kw, pv_kw, tuple(dict.fromkeys(notes))
 
 
 def _in_the_zone_of(other: Profile, profile: Profile) -> Profile:
-    """Steps of over an hour keep to their zone's clock, and have no regular UTC to be matched by."""
+    """`profile` on the clock of `other`, if that has a zone but no regular UTC, as at steps over an hour."""
     zone = other.summary["layout_used"].get("zone")
     if not zone or other.utc is not None or profile.utc is None:
         return profile
@@ -93,7 +83,6 @@ def _comparable(load: Profile, pv: Profile) -> tuple[pd.DatetimeIndex, pd.Dateti
 
 def _in_the_years_of(load: Profile, pv: Profile, notes: list[str]) -> Profile:
     """The PV of the same month, day and time in each of the load's years, from the first year that has it."""
-    by_instant = load.utc is not None and pv.utc is not None
     wanted, own = _comparable(load, pv)
     moved = []
     for year in range(wanted[0].year, wanted[-1].year + 1):
@@ -102,18 +91,16 @@ def _in_the_years_of(load: Profile, pv: Profile, notes: list[str]) -> Profile:
             times = own[rows] + pd.DateOffset(years=year - own_year)
             moved.append(pd.Series(rows, times)[times.day == own[rows].day])  # not 29 February
     rows = pd.concat(moved)
-    rows = rows[
-        ~rows.index.duplicated() & (rows.index > wanted[0] - pv.step) & (rows.index < wanted[-1] + load.step)
-    ]
+    is_wanted = (rows.index > wanted[0] - pv.step) & (rows.index < wanted[-1] + load.step)
+    rows = rows[is_wanted & ~rows.index.duplicated()].sort_index()
     if rows.empty:
         return pv
-    rows = rows.sort_index()
     notes.append(
         f"Load and PV have no time in common ({_span(load)}, and {_span(pv)}), so they were matched by "
         "month, day and time. The load does not follow that weather."
     )
     clock = rows.index + (pv.table.index - own)[rows.to_numpy()]
-    utc = rows.index if by_instant else clock if _in_utc(pv) else None
+    utc = rows.index if _in_utc(pv) or (load.utc is not None and pv.utc is not None) else None
     return replace(pv, table=pv.table.iloc[rows.to_numpy()].set_axis(clock), utc=utc)
 
 
@@ -122,7 +109,7 @@ def _step(profile: Profile) -> int:
 
 
 def _in_utc(profile: Profile) -> bool:
-    """And not by chance, as a stated zone of London is in winter."""
+    """Whether the clock is UTC. A named zone that happens to equal it, as London's can, does not count."""
     is_by_name = "/" in profile.summary["layout_used"].get("zone", "")
     return profile.utc is not None and profile.utc.equals(profile.table.index) and not is_by_name
 
@@ -158,17 +145,15 @@ def _on_one_line(load: Profile, pv: Profile, notes: list[str]) -> dict[Profile, 
 
 
 def _check_noon(load: Profile, pv: Profile) -> None:
-    """Where the sun is highest far from noon in UTC, UTC is not the site's clock."""
+    """Refuse PV in UTC that peaks far from noon, since the load is then unlikely to be in UTC too."""
     middles, power = to_seconds(pv.table.index + pv.step / 2), pv.kw.to_numpy().sum(axis=1)
     mean = (power * np.exp(2j * np.pi * middles / DAY)).sum() / max(power.sum(), 1e-9)
     noon = np.angle(mean) * 12 / np.pi % 24
     if abs(mean) > 0.5 and np.ptp(middles) > 0.8 * DAY and not 9.5 <= noon <= 15:
-        doubt = (
-            f"{pv.name} is in UTC, with the sun highest at about {noon:.0f}:00, and {load.name} has no zone."
-        )
+        doubt = f"{pv.name} is in UTC, with the sun highest at about {noon:.0f}:00"
         keys = load.summary["layout_used"] | {"zone": f"{round(12.25 - noon):+03}:00"}
-        advice = "Give the load's: a name such as America/Denver, an offset, or UTC."
-        raise Unclear(f"{doubt} {advice}", layout_text("load", keys, load.summary["assumed"]))
+        advice = f"{load.name} has no zone. Give it one: a name such as America/Denver, an offset, or UTC."
+        raise Unclear(f"{doubt}, and {advice}", layout_text("load", keys, load.summary["assumed"]))
 
 
 def _average(

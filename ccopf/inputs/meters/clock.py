@@ -10,8 +10,8 @@ import pandas as pd
 from cosim.errors import suggestion
 
 HOUR, DAY = 3600, 86400
-NEVER = -(2**32)  # in place of a clock time that its zone skips
-_SUSTAINED = 12  # so many equal distances in a row are a step, and not gaps
+NEVER = -(2**32)  # the UTC of a clock time that its zone skips
+_SUSTAINED = 12  # this many equal distances in a row are a step, and not gaps
 _JITTER_SECONDS = 5  # loggers often stamp a reading a second or two late
 _SPRING_SPANS = (308, 314), (325, 331), (924, 1007)  # North America, Europe, Australia and New Zealand
 
@@ -49,7 +49,7 @@ def usual_step(times: np.ndarray) -> int:
 
 
 def lengths(starts: np.ndarray, step: int) -> np.ndarray:
-    """Of each interval. A meter's step may change, up to an hour."""
+    """The length of each interval. It differs from `step` where a meter keeps to another, up to an hour."""
     at, steps = _stretches(starts, _SUSTAINED)
     at, steps = at[steps <= HOUR], steps[steps <= HOUR]
     if not len(at):
@@ -69,7 +69,7 @@ def other_step(times: np.ndarray, step: int, brief: bool = False) -> tuple[int, 
 
 
 def zone_named(text: str) -> tzinfo:
-    """Such as Europe/Amsterdam, UTC, UTC-7 or +05:30."""
+    """The zone for a name or an offset, such as Europe/Amsterdam, UTC, UTC-7 or +05:30."""
     name = text.strip().replace("−", "-").replace(" ", "").lower()
     found = re.fullmatch(r"(?:utc|gmt|z)?(?:([+-]?)(\d\d?)(?::?([0-5]\d))?)?", name)
     if name and found and int(found[2] or 0) <= 14:
@@ -83,7 +83,7 @@ def zone_named(text: str) -> tzinfo:
 
 
 def in_utc(clock: np.ndarray, series: np.ndarray, zone: tzinfo, less: int) -> np.ndarray:
-    """UTC, `less` some seconds; or `NEVER`. The hour that the zone repeats goes by the order of the rows."""
+    """Each time in UTC, `less` some seconds; `NEVER` if skipped. Row order settles a repeated hour."""
     times, slot = np.unique(clock, return_inverse=True)
     either = [to_index(times).tz_localize(zone, np.full(len(times), dst), "NaT") for dst in (True, False)]
     early, late = np.sort([(own - pd.Timestamp(0, tz="UTC")).total_seconds() for own in either], axis=0)
@@ -115,14 +115,14 @@ def _on_change_night(clock: np.ndarray, *spans: tuple[int, int]) -> np.ndarray:
 
 
 def when_clocks_go_back(clock: np.ndarray) -> np.ndarray:
-    """On the nights when Europe, North America, Australia or New Zealand does so."""
+    """Whether times fall in a night when Europe, North America, Australia or New Zealand puts clocks back."""
     return _on_change_night(clock, (1025, 1107), (401, 407))
 
 
 def second_pass(clock: np.ndarray, series: np.ndarray, step: int) -> np.ndarray:
     """Which rows, of a file with no zone, are in the second run of the hour that clocks repeat.
 
-    That takes one hour which is doubled alone, on such a night. Any other repeat is a duplicate.
+    Exactly one hour must be doubled, on a night when clocks go back. Any other repeat is a duplicate.
     """
     second = np.zeros(len(clock), bool)
     rows = _turns(clock, series, when_clocks_go_back(clock) & (step <= HOUR))
@@ -143,9 +143,7 @@ def unfold(clock: np.ndarray, second: np.ndarray, repeated_hours: np.ndarray) ->
 def on_one_line(clocks: list[np.ndarray]) -> list[np.ndarray]:
     """Several files' clock times, in time order, on a line that makes room for each hour that any repeats."""
     second = [np.append(False, clock[1:] <= np.maximum.accumulate(clock)[:-1]) for clock in clocks]
-    hours = np.unique(
-        np.concatenate([clock[again] // HOUR for clock, again in zip(clocks, second, strict=True)])
-    )
+    hours = np.unique(np.concatenate(clocks)[np.concatenate(second)] // HOUR)
     return [unfold(clock, again, hours) for clock, again in zip(clocks, second, strict=True)]
 
 
@@ -170,7 +168,8 @@ def jitter(times: np.ndarray) -> np.ndarray:
     if len(distinct) < 3 or np.quantile(np.diff(distinct), 0.9) < 60 - 2 * _JITTER_SECONDS:
         return np.zeros_like(times)
     seconds = times % 60
-    usual = np.bincount(seconds).argmax()
-    usual *= (seconds == usual).all() or _JITTER_SECONDS < usual < 60 - _JITTER_SECONDS
+    usual = int(np.bincount(seconds).argmax())
+    if (seconds != usual).any() and not _JITTER_SECONDS < usual < 60 - _JITTER_SECONDS:
+        usual = 0
     off = (seconds - usual + 30) % 60 - 30
     return np.where(np.abs(off) <= _JITTER_SECONDS, off, 0)

@@ -1,4 +1,4 @@
-"""What a title says that its column holds. The cells that tell rows apart are read as titles too."""
+"""What a column holds, according to its title. The cells that tell rows apart are read as titles too."""
 
 import re
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ class Column:
     name: str  # its title without the unit
     unit: str | None  # for reactive power, the like unit of active power: kWh for kvarh
     reactive: bool
-    flow: str | None
+    flow: str | None  # a key of _FLOWS
     other: bool  # whether it is neither power nor energy
 
     @property
@@ -77,17 +77,17 @@ def describe(titles: Sequence[str]) -> list[Column]:
 
 
 def title_of(cells: Sequence[str]) -> str:
-    """Of a kind of row. A cell that is only a unit goes in brackets, where a title has it."""
+    """The title of a kind of row. A cell that is only a unit goes in brackets, where a title has it."""
     return " ".join(f"({own.strip('()[]')})" if is_unit(own) else own for own in cells).strip()
 
 
 def are_numbered(names: Sequence[str]) -> bool:
-    """As meters often are. OBIS codes, such as 1.8.0, number registers instead."""
+    """Whether every name has a number, as meters often do. OBIS codes, such as 1.8.0, do not count."""
     return all(re.search(r"\d", name) and not re.search(r"\d\.\d+\.\d", name) for name in names)
 
 
 def are_series(names: Sequence[str]) -> bool:
-    """Such as h1, h2, h10: they differ in their numbers alone."""
+    """Whether names differ only in their numbers, as h1, h2 and h10 do."""
     return are_numbered(names) and len({re.sub(r"\d+", "", name) for name in names}) == 1 < len({*names})
 
 
@@ -105,7 +105,7 @@ def names_owner(title: str) -> bool:
 
 
 def is_id(sheet: Sheet, place: int) -> bool:
-    """By its title, or since it holds one long number over and over."""
+    """Whether a column holds ids: its title says so, or it repeats one long number."""
     title, sample = " ".join(words(sheet.header.names[place])), sheet.sample(place)
     digits = 4 if title in ("account", "customer", "meter") else 8
     is_one_number = len(sample) > 2 and len(set(sample)) == 1 and re.fullmatch(rf"\d{{{digits},}}", sample[0])

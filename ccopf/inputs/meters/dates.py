@@ -11,6 +11,7 @@ from ccopf.inputs.meters.clock import DAY
 from cosim.errors import InputError
 
 YEARS = range(1900, 2200)
+_EPOCH = date(1970, 1, 1).toordinal()
 
 _ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -38,7 +39,7 @@ class AmbiguousDates(InputError):
 
 
 def split(cell: str) -> tuple[str, str] | None:
-    """The date and whatever follows it, if the cell starts with one. Of a period, the start."""
+    """The date and whatever follows it, if the cell starts with one. A period gives its start."""
     match = _STAMP.fullmatch(cell)
     return (match[1], _PERIOD_END.sub("", match[2]) if len(match[2]) > 10 else match[2]) if match else None
 
@@ -92,11 +93,13 @@ def day_number(text: str, order: str) -> int | None:
         order = "dmy"
     year, month, day = (fields[order.index(field)] for field in "ymd")
     try:
-        number = int(year) + (0 if len(year) != 2 else 2000 if int(year) < 70 else 1900)
-        found = date(number, _MONTHS.get(month) or int(month), int(day))
+        century = 2000 if int(year) < 70 else 1900
+        found = date(
+            int(year) + (century if len(year) == 2 else 0), _MONTHS.get(month) or int(month), int(day)
+        )
     except ValueError:
         return None
-    return (found - date(1970, 1, 1)).days if found.year in YEARS else None
+    return found.toordinal() - _EPOCH if found.year in YEARS else None
 
 
 def stated_order(date_format: str) -> str:
@@ -106,9 +109,8 @@ def stated_order(date_format: str) -> str:
         fields = re.findall(r"%-?([dmbYyB])", date_format.replace("%F", "%Y%m%d"))
         order = "".join(fields).lower().replace("b", "m")
     else:
-        order = _ORDERS.get(re.sub(r"[ _-]?first", "-first", text)) or "".join(
-            run[0] for run in re.findall(r"d+|m+|y+", text)[:3]
-        )
+        by_letters = "".join(run[0] for run in re.findall(r"d+|m+|y+", text)[:3])  # as in dd/mm/yyyy
+        order = _ORDERS.get(re.sub(r"[ _-]?first", "-first", text), by_letters)
     if order not in _ORDERS.values():
         raise InputError(
             f"--date-format {shown(date_format)} is not understood; "
@@ -133,7 +135,7 @@ def days(texts: Collection[str], order: str | None, name: str) -> dict[str, int 
         meanings = {flag: readings[order][text] for flag, order in _ORDERS.items() if order in fitting}
         if len(set(meanings.values())) > 1:
             options = " or ".join(
-                f"--date-format {flag} ({date.fromordinal(719163 + day):%d %B %Y})"
+                f"--date-format {flag} ({date.fromordinal(_EPOCH + day):%d %B %Y})"
                 for flag, day in meanings.items()
                 if day is not None
             )
@@ -145,11 +147,11 @@ def days(texts: Collection[str], order: str | None, name: str) -> dict[str, int 
 
 def in_a_year(days: dict[str, int | None], year: int | None) -> tuple[dict[str, int | None], int]:
     """Move dates that named no year to `year`, unless 29 February is among them and must stay."""
-    found = {text: date.fromordinal(719163 + day) for text, day in days.items() if day is not None}
+    found = {text: date.fromordinal(_EPOCH + day) for text, day in days.items() if day is not None}
     year = year or 2025
     if date(2024, 2, 29) in found.values() and not calendar.isleap(year):
         year = 2024
-    return days | {text: day.replace(year=year).toordinal() - 719163 for text, day in found.items()}, year
+    return days | {text: day.replace(year=year).toordinal() - _EPOCH for text, day in found.items()}, year
 
 
 def by_pattern(cells: Sequence[str], pattern: str) -> list[tuple[int, int | None] | None]:

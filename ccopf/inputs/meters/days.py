@@ -22,7 +22,7 @@ _INTERVALS_A_DAY = (24, 48, 96, 144, 288)
 
 
 def intervals(sheet: Sheet, request: Request, stated_time: list[int] | None) -> tuple[int, dict[int, int]]:
-    """If each row is a day: its date's column, and the second of the day that titles each interval's."""
+    """If each row is a day: the column of dates, and by column, the second of the day in its title."""
     names = [name.lower() for name in sheet.header.names]
     firsts = {p: sheet.sample(p)[:1] for p in range(min(len(names), 12)) if not is_id(sheet, p)}
     dated = stated_time or [place for place, first in firsts.items() if any(map(looks_dated, first))]
@@ -52,7 +52,7 @@ def intervals(sheet: Sheet, request: Request, stated_time: list[int] | None) -> 
 
 
 def with_labels(sheet: Sheet, days: Stamps, seconds: dict[int, int]) -> tuple[Stamps, dict[int, int], str]:
-    """Say whether the intervals' titles start or end them; and give any unit that they state, for a title."""
+    """`days`, marked as starts or ends; the seconds, with a last 0:00 as 24:00; and the titles' unit."""
     (first, start), *_, (last, end) = seconds.items()
     title, closes_day = _INTERVAL.fullmatch(sheet.header.names[first].lower()), start > 0 and end in (0, DAY)
     label = "start" if title and title[2] else days.label or ("end" if closes_day else "start")
@@ -68,7 +68,7 @@ def is_nem12(data: bytes) -> bool:
 
 
 def nem12_days(text: str, name: str, notes: list[str]) -> pd.DataFrame:
-    """Australia's meter data file, as a row for each meter, channel and day. Like registers are added up."""
+    """Australia's meter data file, as a row for each meter, channel and day. A channel sums its registers."""
     faults = Faults(name)
     if others := sorted(set(re.findall(r"^\W*200,(?:[^,]*,){3}([^,EBQKebqk\"][^,]*)", text, re.MULTILINE))):
         notes.append(f"{name}: left out registers that are not import or export: {listing(others)}.")

@@ -26,7 +26,7 @@ def no_header(name: str, first_row: str) -> InputError:
     return InputError(
         f"{name} has no header above a column of times in its first {HEAD_ROWS} rows (it starts "
         f"{shown(first_row)}); it needs a row such as 'time,h01,h02', then rows such as "
-        "'2024-06-30 13:45,0.42,1.3', parted by commas, semicolons or tabs"
+        "'2024-06-30 13:45,0.42,1.3', separated by commas, semicolons or tabs"
     )
 
 
@@ -46,34 +46,29 @@ def text_sheet(data: bytes, name: str) -> Sheet:
     delimiter, header = max(found, key=lambda pair: (pair[1].above_dates, len(pair[1].names)))
     comments = [line for line in start.split("\n", header.row)[: header.row] if line.startswith("#")]
     header = replace(header, titles=" | ".join([header.titles, *comments]))
-    width = len(header.names)
-    check_size(name, 1, width)
+    check_size(name, 1, len(header.names))
 
     stream = io.BytesIO(data)
-    for _ in range(header.row - header.is_named):
+    for _ in range(header.row - 1 if header.is_named else header.row):  # the lines above the table
         stream.readline()
     origin = stream.tell()
-    seen = _cells_across(data, origin, delimiter)
-    faults = Faults(name)
 
     def load(labels: list[int], values: list[int]) -> pd.DataFrame:
         check_size(name, data.count(b"\n", origin), len(labels) + len(values), len(data))
         stream.seek(origin)
-        _check_widths(stream, header, delimiter, faults)
+        _check_widths(stream, sheet)
         stream.seek(origin)
-        frame = _parse(stream, name, header, delimiter, _decimal_mark(seen, delimiter), labels, values)
+        frame = _parse(stream, sheet, labels, values)
         return frame.set_axis(pd.RangeIndex(header.row + 1, header.row + 1 + len(frame)))
 
-    sheet = Sheet(name, header, load, faults, delimiter, seen)
+    sheet = Sheet(name, header, load, Faults(name), delimiter, _cells_across(data, origin, delimiter))
     if code_page and not all(map(str.isascii, chain(header.names, *header.sample))):
-        sheet.notes.append(
-            f"{name} is not UTF-8 and was read as {code_page}; if its names look wrong, save it as UTF-8."
-        )
+        sheet.note(f"it is not UTF-8 and was read as {code_page}; if its names look wrong, save it as UTF-8")
     return sheet
 
 
 def _undated(start: str, name: str) -> list[tuple[str, Header]]:
-    """A comma parts the cells only if no other mark does, since it may be the decimal mark."""
+    """The delimiter and header of a file with no dates. A comma comes last, as it may be a decimal mark."""
     mark = next((mark for mark in ";\t|," if mark in start), ",")
     rows = head(start, mark)
     header = undated_header(rows)
@@ -83,9 +78,7 @@ def _undated(start: str, name: str) -> list[tuple[str, Header]]:
         if len(header.names) == 1 and header.is_named:
             return [(";", undated_header(head(start, ";")) or header)]
         if not header.is_named and any(len(row) > 1 for _, row in rows):
-            raise InputError(
-                f"{name} may hold two meters, or one with decimal commas; add a first row that names them"
-            )
+            raise InputError(f"{name} may hold two meters, or one with decimal commas; add a header row")
     return [(mark, header)]
 
 
@@ -101,41 +94,33 @@ def _cells_across(data: bytes, origin: int, delimiter: str) -> list[str]:
     return sorted(cells)
 
 
-def _decimal_mark(seen: list[str], delimiter: str) -> str | None:
-    """The mark that pandas may be trusted with, or None if the cells must be weighed one by one."""
-    proven = Numerals(seen, delimiter).proven
+def _decimal_mark(sheet: Sheet) -> str | None:
+    """The mark for pandas to use; or None if it is unclear, and the cells must be read one by one."""
+    proven = Numerals(sheet.seen, sheet.delimiter).proven
     if len(proven) == 1:
         return next(iter(proven))
-    return "." if delimiter == "," and not proven else None
+    return "." if sheet.delimiter == "," and not proven else None
 
 
-def _check_widths(stream: io.BytesIO, header: Header, delimiter: str, faults: Faults) -> None:
-    """Find rows wider than the header, which pandas would cut short without a word."""
+def _check_widths(stream: io.BytesIO, sheet: Sheet) -> None:
+    """Find rows wider than the header, which pandas would silently cut short."""
+    header, delimiter = sheet.header, sheet.delimiter
     width, mark = len(header.names), delimiter.encode()
-    padding = mark + b" \r\n"
-    wide = {}
-    for row, line in enumerate(stream, header.row + (not header.is_named)):
+    padding, wide = mark + b" \r\n", []
+    for row, line in enumerate(stream, header.row if header.is_named else header.row + 1):
         if line.count(mark) >= width and line.rstrip(padding).count(mark) >= width and line[:1] != b"#":
             try:
                 cells = next(csv.reader([line.decode()], delimiter=delimiter, skipinitialspace=True))
             except csv.Error:
                 continue
             if fault := overflow([cell.strip() for cell in cells], width):
-                wide[row] = fault
-    rows = list(wide)
-    for at in faults.first(np.ones(len(rows), bool)):
-        faults.add(rows[at], None, wide[rows[at]])
+                wide.append((row, None, fault))
+    for at in sheet.faults.first(np.ones(len(wide), bool)):
+        sheet.faults.add(*wide[at])
 
 
-def _parse(
-    stream: io.BytesIO,
-    name: str,
-    header: Header,
-    delimiter: str,
-    decimal: str | None,
-    labels: list[int],
-    values: list[int],
-) -> pd.DataFrame:
+def _parse(stream: io.BytesIO, sheet: Sheet, labels: list[int], values: list[int]) -> pd.DataFrame:
+    header, decimal = sheet.header, _decimal_mark(sheet)
     gaps = sorted({spelling for gap in GAPS for spelling in (gap, gap.upper(), gap.title())} | {"NaN"})
     try:
         with warnings.catch_warnings():
@@ -144,7 +129,7 @@ def _parse(
             warnings.simplefilter("ignore", pd.errors.ParserWarning)
             return pd.read_csv(
                 stream,
-                sep=delimiter,
+                sep=sheet.delimiter,
                 header=0 if header.is_named else None,
                 names=range(len(header.names)),
                 usecols=labels + values,
@@ -160,6 +145,5 @@ def _parse(
         if "out of memory" in str(error):
             raise MemoryError from None
         cause = "a quote is never closed" if "EOF inside" in str(error) else "its rows do not form a table"
-        raise InputError(
-            f"{name} cannot be read: {cause} ({str(error).rpartition(': ')[2].strip()})"
-        ) from None
+        detail = str(error).rpartition(": ")[2].strip()
+        raise InputError(f"{sheet.name} cannot be read: {cause} ({detail})") from None

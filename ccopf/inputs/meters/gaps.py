@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.meters import clock as clocks
-from ccopf.inputs.meters.clock import DAY
+from ccopf.inputs.meters.clock import DAY, step_text, time_text
 from ccopf.inputs.meters.columns import KVAR
 from ccopf.inputs.meters.grid import Readings, Timeline
 from ccopf.inputs.meters.sheet import check_size
@@ -54,10 +54,8 @@ def _night(light: np.ndarray) -> np.ndarray:
     return dark
 
 
-def without_gaps(
-    name: str, readings: Readings, meters: Collection[str], fill: bool, is_energy: bool, notes: list[str]
-) -> tuple[Readings, dict[str, int], np.ndarray | None]:
-    """The readings of `meters` at the times without a gap; the counts dropped and filled; a mask of fills."""
+def usable(name: str, readings: Readings, meters: Collection[str], notes: list[str]) -> Readings:
+    """The kW and kvar of `meters`, without those that are mostly empty."""
     empty = readings.mostly_empty
     asked = [meter for meter in readings.columns if meter.removesuffix(KVAR) in meters]
     counts = [f"{meter} ({empty[meter]})" for meter in asked if meter in empty]
@@ -66,19 +64,18 @@ def without_gaps(
         raise InputError(f"{name}: its meters are mostly empty, or cover different times: {listing(counts)}")
     if counts:
         notes.append(f"{name}: left out meters that are wholly or mostly empty: {listing(counts, 20)}.")
-    readings = readings.of(kept)
-    _check_steps(name, readings, is_energy, notes)
-    readings, is_filled = _filled(name, readings, notes) if fill else (readings, np.empty(0, bool))
+    return readings.of(kept)
 
+
+def whole_times(name: str, readings: Readings, was_filled: bool, notes: list[str]) -> tuple[np.ndarray, int]:
+    """A mask of the times at which every meter has a reading, and the number of times that are dropped."""
     blank = np.isnan(readings.values)
     whole, lacking = ~blank.any(axis=1), blank.sum(axis=0)
     most_first = np.argsort(-lacking, kind="stable")
-    worst = listing([f"{kept[p]} ({lacking[p]:,})" for p in most_first if lacking[p]])
-    advice = "" if fill else " To fill gaps from like days, use --gaps fill."
+    worst = listing([f"{readings.columns[p]} ({lacking[p]:,})" for p in most_first if lacking[p]])
+    advice = "" if was_filled else " To fill gaps from like days, use --gaps fill."
     if not whole.any():
-        raise InputError(
-            f"{name} has no time at which every meter has a reading. The most gaps are in {worst}.{advice}"
-        )
+        raise InputError(f"{name} has no time at which every meter has a reading. Gaps: {worst}.{advice}")
     expected = _times_in(readings.timeline)
     absent, partial = expected - len(whole), int((~whole).sum())
     if absent or partial:
@@ -86,11 +83,11 @@ def without_gaps(
         causes += [f"{partial:,} with no reading for {worst}"] if partial else []
         dropped = f"dropped {absent + partial:,} of {expected:,} times as gaps"
         notes.append(f"{name}: {dropped}: {'; '.join(causes)}.{advice}")
-    totals = {"dropped_times": absent + partial, "filled_readings": int(is_filled.sum())}
-    return readings.only(whole), totals, is_filled[whole] if is_filled.any() else None
+    return whole, absent + partial
 
 
-def _filled(name: str, readings: Readings, notes: list[str]) -> tuple[Readings, np.ndarray]:
+def filled(name: str, readings: Readings, notes: list[str]) -> tuple[Readings, np.ndarray]:
+    """A copy with its gaps filled from like days, and a mask of the values that were filled."""
     whole = _on_every_step(name, readings)
     was_blank = np.isnan(whole.values)
     for column in whole.values.T:
@@ -139,19 +136,20 @@ def _on_every_step(name: str, readings: Readings, whole_days: bool = False) -> R
     return replace(readings, timeline=replace(line, clock=clock, elapsed=elapsed), values=values, rows=None)
 
 
-def _check_steps(name: str, readings: Readings, is_energy: bool, notes: list[str]) -> None:
+def check_steps(name: str, readings: Readings, is_energy: bool, notes: list[str]) -> None:
     """A longer step must not pass for gaps, since its energy would be spread over too short a time."""
-    line, blank, step = readings.timeline, np.isnan(readings.values), clocks.step_text(readings.timeline.step)
+    if change := _longer_step(readings, brief=False):
+        raise InputError(f"{name}: {change}; resample the file to one step")
+    if is_energy and (change := _longer_step(readings, brief=True)):
+        notes.append(f"{name}: {change}. If those are not gaps, their kW is too high; resample the file.")
+
+
+def _longer_step(readings: Readings, brief: bool) -> str | None:
+    line, blank = readings.timeline, np.isnan(readings.values)
     subjects = {"the file": np.ones(len(blank), bool)}
     subjects |= {f"meter {readings.columns[p]}": ~blank[:, p] for p in np.flatnonzero(blank.any(axis=0))}
-    for brief in (False, True) if is_energy else (False,):
-        for subject, present in subjects.items():
-            if found := clocks.other_step(line.elapsed[present], line.step, brief):
-                time, longer = clocks.time_text(line.clock[present][found[0]]), clocks.step_text(found[1])
-                change = f"{name}: from {time}, {subject} has a step of {longer}, and elsewhere it is {step}"
-                if not brief:
-                    raise InputError(f"{change}; resample the file to one step")
-                notes.append(
-                    f"{change}. If those readings cover {longer} each, their kW is too high; resample."
-                )
-                return
+    for subject, present in subjects.items():
+        if found := clocks.other_step(line.elapsed[present], line.step, brief):
+            time, longer = time_text(line.clock[present][found[0]]), step_text(found[1])
+            return f"from {time}, {subject} has a step of {longer}, but {step_text(line.step)} elsewhere"
+    return None

@@ -37,23 +37,20 @@ def names_time(name: str) -> bool:
 def date_parts(names: Sequence[str]) -> dict[str, int]:
     """The positions of columns such as Month, Day and Hour, if between them they give the time."""
     lowered = [name.lower() for name in names]
-    parts: dict[str, int] = {
-        part: lowered.index(part) for part in ("year", "month", "day", "hour", "minute") if part in lowered
-    }
+    known: list[str] = ["year", "month", "day", "hour", "minute"]
+    parts = {part: lowered.index(part) for part in known if part in lowered}
     return parts if {"month", "day", "hour"} <= parts.keys() else {}
 
 
 def names_end(name: str) -> bool:
     """Whether a time column says that it labels intervals by their end. "From - to" titles a period."""
-    said, ends = (
-        {*words(name)},
-        {"end", "ending", "ended", "endtime", "enddate", "to", "until", "bis", "ende"},
-    )
+    said = {*words(name)}
+    ends = {"end", "ending", "ended", "endtime", "enddate", "to", "until", "bis", "ende"}
     return bool(said & ends) and not said & {"start", "from", "von"}
 
 
 def meter_name(text: str) -> str:
-    """Trimmed and in lower case. A whole number loses the `.0` that a float column gives it."""
+    """A name, trimmed and in lower case. A whole number loses the `.0` that a float column gives it."""
     return re.sub(r"^(\d+)[.,]0$", r"\1", unicodedata.normalize("NFC", unguard(text)).strip().lower())
 
 
@@ -91,13 +88,12 @@ class Header:
     """A header row, with a row of units below it folded into its names."""
 
     names: list[str]
-    row: int
-    last_row: int
-    titles: str
-    sample: list[list[str]]
+    row: int  # its number in the file
+    last_row: int  # that of the row of units, if there is one
+    titles: str  # the text above it
+    sample: list[list[str]]  # the first rows below it
     above_dates: bool
-    is_named: bool = True
-    """If not, the file has no header, and the names only number its columns."""
+    is_named: bool = True  # if not, the file has no header, and the names only number its columns
 
 
 def find_header(rows: Rows) -> Header | None:
@@ -110,16 +106,11 @@ def find_header(rows: Rows) -> Header | None:
         if places and any(map(is_numeral, cells)):
             found = _above(rows, dated, index, places)
             return None if found is None else _header(rows, found, above_dates=True)
-    named = [
-        index
-        for index, (_, cells) in enumerate(rows)
-        if sum(map(bool, cells)) > 1
-        and (any(map(names_time, cells)) or date_parts(cells))
-        and not dated[index]
-    ]
-    if not named:
-        return None
-    return _header(rows, max(named, key=lambda index: (sum(map(bool, rows[index][1])), index)), False)
+    # With no dated rows, take the widest row that names a time.
+    widths = {index: sum(map(bool, cells)) for index, (_, cells) in enumerate(rows) if not dated[index]}
+    timed = [i for i, (_, cells) in enumerate(rows) if any(map(names_time, cells)) or date_parts(cells)]
+    named = [i for i in timed if widths.get(i, 0) > 1]
+    return _header(rows, max(named, key=lambda i: (widths[i], i)), above_dates=False) if named else None
 
 
 def undated_header(rows: Rows) -> Header | None:
@@ -130,15 +121,15 @@ def undated_header(rows: Rows) -> Header | None:
     if first is None:
         return None
     if first:
-        return _header(
-            rows, first - 1 - (first > 1 and all(map(unit_named, filter(None, rows[first - 1][1])))), False
-        )
+        has_units_row = first > 1 and all(map(unit_named, filter(None, rows[first - 1][1])))
+        return _header(rows, first - 2 if has_units_row else first - 1, above_dates=False)
     names = [str(place + 1) for place in range(len(rows[0][1]))]
     sample = [(cells + [""] * len(names))[: len(names)] for _, cells in rows]
     return Header(names, rows[0][0] - 1, rows[0][0] - 1, "", sample, False, is_named=False)
 
 
 def _above(rows: Rows, dated: list[set[int]], first: int, places: set[int]) -> int | None:
+    """The position of the header above `first`, the first row with dates in the columns at `places`."""
     numbered = None
     for index in reversed(range(first)):
         cells = rows[index][1]
@@ -165,9 +156,7 @@ def _header(rows: Rows, index: int, above_dates: bool) -> Header:
     last, above = index, rows[index - 1][1] if index else []
     # The names may stand above, and leave only the units beside the time's title.
     if _are_units(names[1:]) and all(above[1 : len(names)]) and len(above) >= len(names) > 1 and not above[0]:
-        names[1:] = [
-            f"{name} ({unit.strip('()[]')})" for name, unit in zip(above[1:], names[1:], strict=False)
-        ]
+        names[1:] = [f"{above[p]} ({names[p].strip('()[]')})" for p in range(1, len(names))]
     below = rows[index + 1][1] if index + 1 < len(rows) else [""]
     if _holds_units(below) or all(map(unit_named, below)):
         last += 1

@@ -52,10 +52,15 @@ class MeterFile:
         return pd.Index(self.readings.meters)
 
     def profile(self, meters: Collection[str] | None = None, fill: bool = False) -> Profile:
-        notes, wanted = list(self.notes), set(self.meters if meters is None else meters)
-        energy = any(unit.endswith("h") for unit in self.units) and not self.layout.get("running_total")
-        readings, counts, is_filled = gaps.without_gaps(self.name, self.readings, wanted, fill, energy, notes)
-        units.check_signs(self.name, readings, self.kind, notes)
+        """The profile of `meters`, or of all. Times with a gap are dropped, unless `fill` can fill it."""
+        name, notes = self.name, list(self.notes)
+        readings = gaps.usable(name, self.readings, set(self.meters if meters is None else meters), notes)
+        is_energy = any(unit.endswith("h") for unit in self.units) and not self.layout.get("running_total")
+        gaps.check_steps(name, readings, is_energy, notes)
+        readings, fills = gaps.filled(name, readings, notes) if fill else (readings, np.empty(0, bool))
+        whole, dropped = gaps.whole_times(name, readings, fill, notes)
+        readings = readings.only(whole)
+        units.check_signs(name, readings, self.kind, notes)
         line, names = readings.timeline, readings.meters
         kw = readings.values[:, : len(names)]
         summary = {
@@ -72,13 +77,14 @@ class MeterFile:
             "step": step_text(line.step),
             "units": self.units,
             "times": len(kw),
-            **counts,
+            "dropped_times": dropped,
+            "filled_readings": int(fills.sum()),
             "mean_kw": float(kw.mean()),
             "peak_kw": float(kw.max()),
         }
         table = pd.DataFrame(readings.values, to_index(line.clock), readings.columns, copy=False)
         step, utc = pd.Timedelta(seconds=line.step), to_index(line.elapsed) if line.is_utc else None
-        return Profile(table, tuple(notes), self.name, step, utc, summary, is_filled)
+        return Profile(table, tuple(notes), name, step, utc, summary, fills[whole] if fills.any() else None)
 
 
 def read_meters(source: Path | pd.DataFrame, request: Request) -> MeterFile:
@@ -120,10 +126,9 @@ def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
 
 
 def _form(table: Table, layout: Layout) -> str:
-    source = public.source_of(table.sheet)
     if not table.sheet.header.is_named:
         return "unnamed"
-    if source:
+    if source := public.source_of(table.sheet):
         return "wide" if source == "pvgis" else source
     if table.intervals:
         return "days"

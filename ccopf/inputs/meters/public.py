@@ -31,12 +31,12 @@ def source_of(sheet: Sheet) -> Source | None:
 
 
 def opened(sheet: Sheet, request: Request) -> tuple[Table, Layout]:
-    """The table; and the user's layout, with all else that is known of its source."""
+    """The sheet's table, and the user's layout filled in with what is known of a public source."""
     source, titles, layout = source_of(sheet), _titles(sheet), request.layout
     names_columns = layout.readings is not None or layout.columns is not None
     if source == "ausgrid":
-        layout = layout.filled(meter=titles["customer"], dates=request.date_format or "day-first", unit="kWh")
-        layout = layout.filled(time_marks="end")
+        order = request.date_format or "day-first"
+        layout = layout.filled(meter=titles["customer"], dates=order, unit="kWh", time_marks="end")
         table = open_table(sheet, request, layout)
         return table, _ausgrid(table, layout, titles["consumption category"], request)
     if source == "pecan_street" and not names_columns:
@@ -65,7 +65,7 @@ def _ausgrid(table: Table, layout: Layout, category: str, request: Request) -> L
 
 
 def _pecan_street(table: Table, circuits: list[str], request: Request) -> list[str] | dict[str, list[str]]:
-    """PV is solar + solar2, or else gen. Load is use, or else grid + PV. A home lacks an empty circuit."""
+    """PV is solar + solar2, or else gen. Load is use, or else grid + PV. Empty circuits are skipped."""
     name, (codes, homes) = table.sheet.name, reader.meter_numbers(table, table.names.place("dataid"))
     if request.kind == "load" and not {"use", "grid"} & {*circuits}:
         raise InputError(f"{name} is a Pecan Street export with no column use or grid")

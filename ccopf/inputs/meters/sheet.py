@@ -1,4 +1,4 @@
-"""A meter file's cells, whatever held them, and how they become text and numbers."""
+"""A meter file's cells, in any format, and how they become text and numbers."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ BYTES_PER_CELL = 24
 """A study holds each number up to three times, beside the file itself."""
 GAPS = frozenset({"", "na", "n/a", "#n/a", "null", "nan", "-", "--", "–", "—"})
 
-_MOST_SUMMARY_ROWS = 10
+_MOST_SUMMARY_ROWS = 10  # more undated rows of numbers at the end are faults, and not totals or means
 
 
 def check_size(name: str, rows: int, columns: int, file_bytes: int = 0) -> None:
@@ -71,7 +71,7 @@ def texts(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 def combinations(
     columns: Sequence[tuple[np.ndarray, list[str]]], rows: int
 ) -> tuple[np.ndarray, list[tuple[str, ...]]]:
-    """As `texts` gives one column, so this gives several together."""
+    """Each row's position in a list of the combinations of cells. Each column is as `texts` gives it."""
     codes, found = np.zeros(rows, int), list[tuple[str, ...]]([()])
     for own, cells in columns:
         codes, pairs = pd.factorize(codes * len(cells) + own)
@@ -84,7 +84,7 @@ class Sheet:
     """A table whose header is known and whose columns are loaded on demand.
 
     `load(labels, values)` gives the columns at those positions, named by position and indexed by row
-    number. It may parse the `values` as numbers, and never does so to the `labels`.
+    number. It may parse the `values` as numbers, but keeps the `labels` as text.
     """
 
     name: str
@@ -115,15 +115,11 @@ class Sheet:
         return frame
 
     def _not_readings(self, frame: pd.DataFrame, time: int) -> list[int]:
-        header, is_dated = (
-            [self.header.names[p].lower() for p in frame.columns],
-            frame[time].notna().to_numpy(),
-        )
+        header, title = [self.header.names[p].lower() for p in frame.columns], self.header.names[time]
+        is_dated = frame[time].notna().to_numpy()
         if frame[time].dtype.kind != "M":
             codes, cells = texts(frame[time])
-            dated = [
-                own != self.header.names[time] and (own[:1].isdigit() or looks_dated(own)) for own in cells
-            ]
+            dated = [own != title and (own[:1].isdigit() or looks_dated(own)) for own in cells]
             is_dated = np.array(dated, bool)[codes]
         last, filled_rows = frame.index[is_dated].max(), frame[~is_dated].dropna(how="all")
         dropped, closing = frame.index[~is_dated].difference(filled_rows.index).tolist(), []

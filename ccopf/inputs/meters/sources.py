@@ -25,11 +25,11 @@ from cosim.feeder.encoding import decode
 
 MAX_FILE_BYTES = 4 * 10**9
 MAX_WORKBOOK_BYTES = 10**9  # unpacked
-_FORETELLING_BYTES = 10**6
+_SAMPLE_BYTES = 10**6
 
 
 def open_sheet(source: Path | pd.DataFrame, request: Request) -> Sheet:
-    """Tell the format by the content, since extensions are often wrong."""
+    """Open a file in the format that its content shows, since extensions are often wrong."""
     if isinstance(source, pd.DataFrame):
         return _frame_sheet(source, f"the {request.what} table")
     _check_size_by_first_rows(source)
@@ -56,11 +56,11 @@ def open_sheet(source: Path | pd.DataFrame, request: Request) -> Sheet:
 
 
 def _check_size_by_first_rows(path: Path) -> None:
-    """Refuse a text file that is far too large before it is read. Its first rows foretell the rest."""
+    """Refuse a text file that is far too large before it is read. Its first rows show the size of a row."""
     with suppress(OSError):
-        if (size := path.stat().st_size) > 100 * _FORETELLING_BYTES:
+        if (size := path.stat().st_size) > 100 * _SAMPLE_BYTES:
             with path.open("rb") as file:
-                start = file.read(_FORETELLING_BYTES) + file.readline(_FORETELLING_BYTES)
+                start = file.read(_SAMPLE_BYTES) + file.readline(_SAMPLE_BYTES)
             if b"\0" not in start and (rows := start.count(b"\n")):
                 columns = max(start.count(mark.encode()) for mark in DELIMITERS) // rows + 1
                 # Of a Pecan Street export only a few columns are read.
@@ -68,7 +68,7 @@ def _check_size_by_first_rows(path: Path) -> None:
 
 
 def _array_sheet(array: np.ndarray, name: str, request: Request) -> Sheet:
-    """Times and any meters, the longer axis being time; or any meters, days and times of day."""
+    """An array is (times, meters) either way round, (days, times of day), or (meters, days, times of day)."""
     each_day = request.step and pd.Timedelta(days=1) / request.step
     if array.ndim == 3 and each_day in (None, array.shape[2]):
         table, how = array.reshape(len(array), -1).T, "meters, days and times of day"
@@ -84,7 +84,8 @@ def _array_sheet(array: np.ndarray, name: str, request: Request) -> Sheet:
             "(meters, days, times of a day), or as CSV with a column for each meter"
         )
     sheet = _frame_sheet(pd.DataFrame(table, columns=range(1, table.shape[1] + 1)), name)
-    sheet.notes += [f"{name}: its axes {array.shape} were read as {how}."] * (array.ndim > 1)
+    if array.ndim > 1:
+        sheet.note(f"its axes {array.shape} were read as {how}")
     return replace(sheet, header=replace(sheet.header, is_named=False))
 
 
@@ -95,9 +96,8 @@ def _reading(name: str, form: str, extra: str) -> Iterator[None]:
             warnings.simplefilter("ignore")  # about styles and other things that are not data
             yield
     except ImportError:
-        raise InputError(
-            f'{name} needs {form} support: pip install ".[{extra}]", or save it as CSV'
-        ) from None
+        advice = f'pip install ".[{extra}]", or save it as CSV'
+        raise InputError(f"{name} needs {form} support: {advice}") from None
     except (InputError, MemoryError):
         raise
     except Exception as error:  # neither library has one root for the errors of a damaged file
@@ -142,10 +142,7 @@ def _workbook_sheet(data: bytes, name: str, kind: str) -> Sheet:
     if not any(part.filename == "xl/workbook.xml" for part in parts):
         raise InputError(f"{name} is an archive but not an .xlsx workbook; unpack it, or save it as CSV")
     if sum(part.file_size for part in parts) > MAX_WORKBOOK_BYTES:
-        raise InputError(
-            f"{name} unpacks to more than the limit of {MAX_WORKBOOK_BYTES // 10**6:,} MB for a workbook; "
-            "save it as CSV or Parquet"
-        )
+        raise InputError(f"{name} unpacks to more than {MAX_WORKBOOK_BYTES // 10**6:,} MB; save it as CSV")
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -179,8 +176,6 @@ def _choose_page(book: Any, name: str, kind: str) -> tuple[Any, Header]:
     found = [pair for pair in found if pair[1].above_dates] or found
     named = [pair for pair in found if kind in words(pair[0].title)]
     if len(found) > 1 and len(named) != 1:
-        raise InputError(
-            f"{name} has readings on several sheets ({listing([page.title for page, _ in found])}); "
-            f"keep one, or name the one to read '{kind}'"
-        )
+        titles = listing([page.title for page, _ in found])
+        raise InputError(f"{name} has readings on several sheets ({titles}); keep one, or name one '{kind}'")
     return (named or found)[0]

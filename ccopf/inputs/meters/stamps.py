@@ -38,7 +38,7 @@ class Stamps:
 
 
 def time_columns(sheet: Sheet, stated: list[int] | None) -> tuple[list[int], list[int]]:
-    """The columns that together give the time, if any do; and all that tell time in some way."""
+    """The columns that together give the time, if any do; and all columns of times, which are no meters."""
     names = sheet.header.names
     samples = [sheet.sample(place)[:20] for place in range(len(names))]
 
@@ -97,7 +97,7 @@ def _counts_up(cells: list[str]) -> bool:
 def read_stamps(
     sheet: Sheet, frame: pd.DataFrame, places: list[int], request: Request, known: Layout
 ) -> Stamps:
-    """Times that cannot be read become faults."""
+    """Read each row's time from the columns at `places`. Times that cannot be read become faults."""
     zone, label = zone_named(known.zone) if known.zone else None, known.time_marks or request.time_label
     samples = sheet.sample(places[0])[:20] if len(places) == 1 else [""]
     is_time_of_day = all(re.fullmatch(r"\d{1,2}:\d\d[:\d ]*([ap]m)?", cell.lower()) for cell in samples)
@@ -112,7 +112,8 @@ def read_stamps(
         codes, cells = combinations([_start_cells(frame[place]) for place in places], len(frame))
         order = "month-first" if date_parts([sheet.header.names[p] for p in places]) else date_format
         read, closes_days = _from_text(sheet, [_joined(own) for own in cells], order, request)
-        (clock, offset), shows = read[codes].T, "end" if closes_days else shows
+        clock, offset = read[codes].T
+        shows = "end" if closes_days else shows
     # A column of end times may close each day with 00:00, under that same day's date.
     is_midnight, days_back = clock % DAY == 0, -np.diff(clock, prepend=np.nan) / DAY
     wraps = is_midnight & (days_back > 0.5) & (days_back < 1)
@@ -145,11 +146,12 @@ def read_stamps(
 
 
 def _from_start(sheet: Sheet, frame: pd.DataFrame, places: list[int], request: Request) -> np.ndarray:
-    """For a file with no dates. With times of day, a new day starts whenever the time goes back."""
+    """The times of a file with no dates. With times of day, a new day starts whenever the time goes back."""
     start, step = request.start, request.step
     if start is not None and places:
         codes, cells = texts(frame[places[0]])
-        seconds = np.array([((cell and dates.time_of_day(cell)) or [np.nan])[0] for cell in cells])[codes]
+        times = [dates.time_of_day(cell) if cell else None for cell in cells]
+        seconds = np.array([time[0] if time else np.nan for time in times])[codes]
         for at in sheet.faults.first(np.isnan(seconds)):
             sheet.faults.add(frame.index[at], sheet.header.names[places[0]], "this is not a time of day")
         day = (pd.Series(seconds).ffill().diff() < -DAY / 2).cumsum().to_numpy()
@@ -165,7 +167,7 @@ def _from_start(sheet: Sheet, frame: pd.DataFrame, places: list[int], request: R
 
 
 def _start_cells(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """The cells of a column, where 13:00-13:15 is a period if they all are such, and else has an offset."""
+    """A column's cells, with periods such as 13:00-13:15 cut to their start. An offset hardly varies."""
     codes, cells = texts(column)
     periods = [re.fullmatch(r"(.*\d:\d\d) ?- ?(\d\d?:\d\d)", cell) for cell in cells[:200]]
     if len({period[2] for period in periods if period}) > 3:
@@ -174,7 +176,7 @@ def _start_cells(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 
 def _joined(cells: tuple[str, ...]) -> str:
-    """From one cell; or a date and a time; or a date in parts, an hour and any minute."""
+    """A row's time as one text: from one cell, a date and a time, or a date in parts with an hour."""
     if len(cells) == 1:
         return cells[0]
     if len(cells) == 2 or dates.split(cells[0]):
@@ -206,7 +208,7 @@ def _from_text(
     days = dates.days(written, dates.stated_order(pattern) if pattern else None, sheet.name)
     if written and all(map(dates.lacks_year, written)):
         days, year = dates.in_a_year(days, request.start and request.start.year)
-        sheet.note(f"it names no year, so it was laid on {year}")
+        sheet.note(f"it names no year, so {year} was assumed")
     read: list[tuple[int, int | None] | None] = []
     of_day = set()
     for cell, part in zip(cells, parts, strict=True):

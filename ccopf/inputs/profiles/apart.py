@@ -1,6 +1,7 @@
 """Keep the held-out days and the days seen apart, where reading the meters would mix them.
 
-A gap is filled from another day, and a shared meter is scaled by its peak. Neither may reach across.
+A gap is filled from another day, and a shared meter is scaled by its peak. Neither may let
+the held-out days affect the days seen.
 """
 
 from dataclasses import replace
@@ -37,9 +38,9 @@ def measured_parts(profiles: dict[str, Profile]) -> dict[str, tuple[np.ndarray, 
 
 
 def refilled(table: pd.DataFrame, measured: np.ndarray, held_out: pd.DatetimeIndex) -> pd.DataFrame:
-    """`table`, with each gap in `measured` filled from a day on its own side.
+    """`measured`, with gaps on held-out days filled only from held-out days, and likewise for days seen.
 
-    A meter that has no reading at all on one side keeps what `table` has there.
+    A meter that has no reading at all in one of the two sets keeps what `table` has there.
     """
     values, clock, is_held = measured.copy(), to_seconds(table.index), table.index.normalize().isin(held_out)
     for rows in (np.flatnonzero(is_held), np.flatnonzero(~is_held)):
@@ -56,7 +57,7 @@ def refilled(table: pd.DataFrame, measured: np.ndarray, held_out: pd.DatetimeInd
 
 
 def peaks_seen(profile: Profile, held_out: pd.DatetimeIndex) -> pd.Series:
-    """Each meter's highest kW, leaving out the held-out dates in any year, since a file may be of another."""
+    """Each meter's highest kW on the days seen. Dates match in any year, as PV may be from another year."""
     time = profile.kw.index
     is_held = np.isin(100 * time.month + time.day, 100 * held_out.month + held_out.day)
     if profile.is_filled is None:

@@ -25,10 +25,10 @@ class NothingMatches(InputError):
 
 @dataclass(frozen=True)
 class Assignment:
-    """For each device of one kind."""
+    """Which meter each device of one kind follows, and at what scale. Arrays are by device."""
 
     meter: np.ndarray
-    """Its name, or "" for none."""
+    """The meter's name, or "" for none."""
     scale: np.ndarray
     of_peak: np.ndarray
     """Whether the scale is the device's kW at the meter's highest reading."""
@@ -51,7 +51,7 @@ def read_map(path: Path) -> pd.DataFrame:
 def assign(
     feeder: Feeder, files: dict[str, MeterFile], settings: Settings, notes: Notes
 ) -> dict[str, Assignment]:
-    """For each kind of device that has a file, where there is no map. Gaps play no part yet."""
+    """Assign meters without a map, for each kind of device that has a file."""
     # The public sources number their homes, so their columns rarely name a device.
     numbered = any(
         file.form in ("pecan_street", "ausgrid") and not file.meters.isin(devices_of(feeder, kind)).all()
@@ -84,7 +84,7 @@ def assign(
 def share_meters(
     feeder: Feeder, file: MeterFile, loads: Assignment, free: np.ndarray, seed: int, notes: Notes
 ) -> None:
-    """Give each of the `free` loads one of the file's meters, in place. All are drawn before any repeats."""
+    """Give each `free` load one of the file's meters, in place. No meter repeats until all are used."""
     empty, kw = file.readings.mostly_empty, feeder.loads["kw"].to_numpy(float)
     peaks = np.fmax.reduce(file.readings.values[:, : len(file.meters)], axis=0)
     usable = [
@@ -104,14 +104,11 @@ def share_meters(
 
 def _named(feeder: Feeder, kind: str, file: MeterFile) -> dict[str, int]:
     """The meters that name a device, as "h1", "Load.h1" or "h1_load" do, with that device's position."""
-    number, found = (
-        {str(name).lower(): i for i, name in enumerate(devices_of(feeder, kind))},
-        dict[str, int](),
-    )
+    number = {str(name).lower(): i for i, name in enumerate(devices_of(feeder, kind))}
+    found = {}
     for meter in file.meters:
-        name = next(
-            (n for n in (meter, meter.removeprefix(f"{kind.lower()}."), stem(meter)) if n in number), None
-        )
+        spellings = meter, meter.removeprefix(f"{kind.lower()}."), stem(meter)
+        name = next((spelling for spelling in spellings if spelling in number), None)
         if name is not None and (name == meter or name not in file.meters):
             found[meter] = number[name]
     return found
@@ -128,11 +125,10 @@ def _by_name(feeder: Feeder, kind: str, file: MeterFile, notes: Notes) -> Assign
             )
         assignment.meter[i] = meter
     surplus = [meter for meter in file.meters if meter not in named and not feeder.grid.is_dead(kind, meter)]
-    described = listing(
-        [f"'{meter}' ({suggestion(meter, devices)})" for meter in surplus[:3]] + surplus[3:], 3
-    )
+    with_hints = [f"'{meter}' ({suggestion(meter, devices)})" for meter in surplus[:3]]
+    described = listing(with_hints + surplus[3:], 3)
     if surplus and not named:
-        other_ways = "--map or --in-order" + " or --share-meters" * (kind == "Load")
+        other_ways = "--map or --in-order or --share-meters" if kind == "Load" else "--map or --in-order"
         raise NothingMatches(
             f"{file.name}: no column names a {kind} of the feeder: {described}. Use {other_ways}."
         )
@@ -179,7 +175,7 @@ def _in_order(feeder: Feeder, kind: str, meters: pd.Index, file: MeterFile, note
 def by_map(
     feeder: Feeder, path: Path, table: pd.DataFrame, files: dict[str, MeterFile]
 ) -> dict[str, Assignment]:
-    """`table` is what `read_map` found at `path`."""
+    """Assign meters as a map says. `table` is what `read_map` found at `path`."""
     assigned = {kind: Assignment.none(len(devices_of(feeder, kind))) for kind in files}
     known = {f"{k}.{name}".lower(): (k, i) for k in KINDS for i, name in enumerate(devices_of(feeder, k))}
     faults, dead = Faults(path), {device.lower() for device in feeder.grid.dead_devices}

@@ -11,6 +11,7 @@ from cosim.data.samples import Samples
 from cosim.errors import listing
 from cosim.feeder.shapes import OwnShapes
 
+# Loads are probably in W if one load, or their total, is this many times the feeder file's kW.
 _SUSPICIOUS = 50
 _SUSPICIOUS_TOTAL = 12
 _HOME_KW = 5.0
@@ -27,15 +28,14 @@ def check_loads(feeder: Feeder, samples: Samples, load: Source, notes: Notes) ->
             f"The load profiles look up to a thousand times too large: {mean_kw.sum():,.0f} kW on average, "
             f"where the feeder file has {file_kw.sum():,.0f} kW. If they are in W, give --load-unit W."
         )
-    if metered.any() and (
-        names := list(feeder.loads.index[(load.origins == Origin.NOTHING) & (feeder.loads["kw"] > 0)])
-    ):
+    is_constant, kw = load.origins == Origin.NOTHING, feeder.loads["kw"].to_numpy(float)
+    names = list(feeder.loads.index[is_constant & (kw > 0)])
+    if names and metered.any():
         notes.add(
             f"These loads have no profile, and draw the file's kW day and night: {listing(names)}. "
             "To give them the file's meters, use --share-meters."
         )
-    producing = (load.origins == Origin.NOTHING) & (feeder.loads["kw"].to_numpy(float) < 0)
-    if names := list(feeder.loads.index[producing]):
+    if names := list(feeder.loads.index[is_constant & (kw < 0)]):
         notes.add(f"These negative loads have no profile, and generate day and night: {listing(names)}.")
 
 
@@ -78,7 +78,7 @@ def check_shapes(
     signals: Collection[str],
     notes: Notes,
 ) -> None:
-    """`signals` are the shapes that capacitor controls follow."""
+    """Warn of unused and very short LoadShapes. `signals` are the shapes that capacitor controls follow."""
     notes.add(*own.notes)
     followed = dict.fromkeys(
         own.shape_of[device]

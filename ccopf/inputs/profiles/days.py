@@ -13,12 +13,12 @@ _WHOLE = 0.8
 
 @dataclass(frozen=True)
 class Days:
-    """All but `of_row` are by day."""
+    """The days of a table of readings. Arrays are by day, except `of_row`, which gives each row's day."""
 
     dates: pd.DatetimeIndex
     of_row: np.ndarray
     digests: np.ndarray
-    """Of its readings. They tell a day again under any date."""
+    """A hash of the day's readings, which identifies the day even under another date."""
     is_mostly_measured: np.ndarray
     lacks_hours: np.ndarray
     """Whether two hours in a row are missing or filled in, which other days have."""
@@ -51,10 +51,9 @@ class Days:
 
     @property
     def whole(self) -> np.ndarray:
-        """Their positions."""
-        return np.flatnonzero(
-            (np.bincount(self.of_row) >= _WHOLE * self.usual_rows) & self.is_mostly_measured
-        )
+        """The positions of the days that have most of a usual day's readings, measured and not filled in."""
+        has_rows = np.bincount(self.of_row) >= _WHOLE * self.usual_rows
+        return np.flatnonzero(has_rows & self.is_mostly_measured)
 
     @property
     def complete(self) -> np.ndarray:
@@ -65,6 +64,5 @@ class Days:
     def unique(self) -> np.ndarray:
         """The positions of the complete days that no other repeats. Only these can test anything."""
         measured = np.flatnonzero(self.is_mostly_measured)
-        return np.intersect1d(
-            self.complete, measured[~pd.Index(self.digests[measured]).duplicated(keep=False)]
-        )
+        is_repeated = pd.Index(self.digests[measured]).duplicated(keep=False)
+        return np.intersect1d(self.complete, measured[~is_repeated])

@@ -9,15 +9,16 @@ from ccopf.inputs.profiles.source import Origin, Source
 from cosim.data.samples import Wiring, positions
 
 _SEED = 0  # a study's seed changes its split, never its data
+# Devices share a limited number of shapes, so that memory does not grow with the feeder.
 _HOMES = 64
 _SHAPES_OF_A_SIZE = 24
 _ROOFS = 15
 _SUMMER_PEAK = 0.7
-"""Of the file's kW, which is a design peak that ordinary days do not reach."""
+"""Synthetic loads peak at this share of the file's kW, a design peak that ordinary days do not reach."""
 
 
 def synthetic_time(step: str | None, notes: Notes) -> pd.DatetimeIndex:
-    """For a study that has no clock of its own. By default it goes by the minute."""
+    """The times of a study that has no meter files or LoadShapes. The default step is a minute."""
     minutes = pd.Timedelta(step or "1min") / pd.Timedelta("1min")
     if minutes % 1 or 60 % minutes:
         notes.add(f"The synthetic profiles go by the minute: their step must divide an hour, unlike {step}.")
@@ -42,7 +43,7 @@ def synthetic_homes(time: pd.DatetimeIndex, homes: tuple[str, ...], kind: str, d
 
 
 def synthetic_loads(time: pd.DatetimeIndex, loads: pd.DataFrame) -> Source:
-    """The file's kW is taken as each load's share of the feeder's design peak.
+    """A synthetic profile for each load, whose kW in the file is taken as its share of the design peak.
 
     A load stands for as many homes as that makes, and follows their average, so large loads are smoother.
     Loads of like size share a few shapes. Loads that draw nothing or generate keep the file's power.

@@ -54,7 +54,7 @@ class Metered:
 def from_meters(
     feeder: Feeder, settings: Settings, rules: Sequence[Rule], shaped: Collection[str], notes: Notes
 ) -> Metered:
-    """The `shaped` devices have a profile of their own to fall back on, so they share no meter."""
+    """The profiles in a study's meter files. `shaped` devices have LoadShapes, and so share no meter."""
     if settings.pv is not None and feeder.inverters.empty:
         raise InputError(
             f"{feeder.path} has no inverter for the PV profiles to drive. Leave out pv (--pv), or give it "
@@ -130,7 +130,7 @@ def idle_layouts(settings: Settings) -> list[str]:
 def _read_files(
     settings: Settings, feeder: Feeder | None, mapped: frozenset[str] | None = None
 ) -> dict[str, MeterFile]:
-    """By kind of device. If both files are unclear, one error gives both layouts."""
+    """The meter files, by kind of device. If both files are unclear, one error gives both layouts."""
     files, unclear = {}, []
     for kind, option in OPTIONS.items():
         if getattr(settings, option) is not None:
@@ -149,6 +149,7 @@ def read_file(
 ) -> MeterFile:
     load, pv, option = settings.load, settings.pv, OPTIONS[kind]
     devices = frozenset(() if feeder is None else devices_of(feeder, kind))
+    is_one_file = isinstance(load, Path) and isinstance(pv, Path) and load.resolve() == pv.resolve()
     request = Request(
         option,
         read_layout(getattr(settings, f"{option}_layout"), option),
@@ -159,8 +160,7 @@ def read_file(
         step=settings.step and pd.Timedelta(settings.step),
         devices=devices,
         known_names=devices if mapped is None else mapped,
-        gives_both=load is pv
-        or (isinstance(load, Path) and isinstance(pv, Path) and load.resolve() == pv.resolve()),
+        gives_both=is_one_file or load is pv,
     )
     return read_meters(getattr(settings, option), request)
 
@@ -178,7 +178,7 @@ def _summaries(profiles: dict[str, Profile]) -> dict[str, dict[str, Any]]:
 
 
 def _cautions(time: pd.DatetimeIndex, profiles: list[Profile]) -> list[str]:
-    """The share is of the first file's times: the load's, if there is a file of it."""
+    """Cautions for the verdict, if under half of the first file's times are left, or some hours vanish."""
     first, step, cautions = profiles[0], max(profile.step for profile in profiles), []
     share = len(time) * (step / first.step) / (first.summary["times"] + first.summary["dropped_times"])
     if share < 0.5:
@@ -204,7 +204,7 @@ def _wired(
     profile: Profile,
     held_out: pd.DatetimeIndex,
 ) -> tuple[Wiring, np.ndarray]:
-    """A device whose meter was mostly empty is left without a column."""
+    """Each device's column and scale, and the values. A device with a mostly empty meter gets no column."""
     if NO_OUTPUT in assignment.meter:
         table = table.assign(**{NO_OUTPUT: 0.0})
     column, scale = table.columns.get_indexer(assignment.meter), assignment.scale.copy()

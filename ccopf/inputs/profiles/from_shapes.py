@@ -1,5 +1,6 @@
 """Lay the feeder's own LoadShapes on a study's clock. If they are too short, make more days around them."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +20,8 @@ _STEP_MINUTES = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60)
 _MOST_ROWS = 110_000
 """A short shape with a fine step does not make a year finer than this."""
 _VARIANTS = 12
-"""Of each shape, for the loads that share it."""
+"""The loads that share a shape follow up to this many synthetic variations of it."""
+# The size and memory of the synthetic variation are plausible choices, not fits.
 _COMMON_SPREAD, _OWN_SPREAD, _WEATHER_SPREAD = 0.08, 0.12, 0.3
 _COMMON_HOURS, _OWN_HOURS = 8, 1
 
@@ -33,14 +35,14 @@ class ShapeClock:
         days = max(int(np.ceil(longest.hours[-1] / 24 - 1e-6)), 1)
         finest = min(max(min(shape.step_hours for shape in used), 24 * days / _MOST_ROWS), longest.step_hours)
         step = max((minutes for minutes in _STEP_MINUTES if minutes < 60 * finest + 1e-3), default=1)
-        self.repeats = 1 if days >= LEAST_OWN_DAYS else -(-synthetic.DAYS // days)
+        self.repeats = 1 if days >= LEAST_OWN_DAYS else math.ceil(synthetic.DAYS / days)
         """More than 1 if the shapes are too short to hold days out."""
         rows = self.repeats * days * 1440 // step
         self.time = pd.date_range("2025-01-01", periods=rows, freq=f"{step}min", name="time")
 
 
 def from_shapes(own: OwnShapes, devices: Sequence[str], time: pd.DatetimeIndex, repeats: int = 1) -> Source:
-    """For `devices`, by Class.name. With `repeats`, `time` is that many equal spans, which vary."""
+    """The LoadShapes of `devices` (Class.name) at `time`, which holds `repeats` varied copies of them."""
     step = Clock.of(time).step_hours
     span = time[: len(time) // repeats]
     # OpenDSS's first solve of a year is one step in, so each interval takes the value at its end.
@@ -52,15 +54,16 @@ def from_shapes(own: OwnShapes, devices: Sequence[str], time: pd.DatetimeIndex, 
             kw.scale[i], kvar.scale[i] = follower.kw_scale, follower.kvar_scale
     if not columns.values:
         return Source.fixed(time, len(devices))
-    description = "the feeder's own LoadShapes" + ", with synthetic variation" * columns.vary
-    source = Source.of(
-        Origin.OWN_SHAPES, np.column_stack(columns.values), replace(kw, kvar=kvar), description
-    )
+    description = "the feeder's own LoadShapes"
+    if columns.vary:
+        description += ", with synthetic variation"
+    wiring = replace(kw, kvar=kvar)
+    source = Source.of(Origin.OWN_SHAPES, np.column_stack(columns.values), wiring, description)
     return replace(source, synthetic=columns.vary)
 
 
 class _Columns:
-    """Each is a shape times a variation whose mean over the repeats is 1 at every point of the shape."""
+    """Builds each column once: a shape times a variation, whose mean over the repeats is 1 everywhere."""
 
     def __init__(self, hours: np.ndarray, repeats: int, step_hours: float) -> None:
         self._hours, self._repeats, self._step_hours = hours, repeats, step_hours
@@ -73,12 +76,11 @@ class _Columns:
     def of(self, device: str, follower: Follower) -> tuple[int, int]:
         """The columns of a device's kW and kvar."""
         variant, kw = self._variant(device, follower), follower.kw
-        return self._column(kw, kw, variant), self._column(
-            follower.kvar, kw, variant
-        ) if follower.kvar else -1
+        kw_column = self._column(kw, kw, variant)
+        return kw_column, self._column(follower.kvar, kw, variant) if follower.kvar else -1
 
     def _variant(self, device: str, follower: Follower) -> int | str:
-        """A number for a consumer. Producers follow the weather, and storage keeps to its schedule."""
+        """A device's variation: a number for a consumer, "weather" for a producer, "exact" for storage."""
         if self._repeats == 1 or device.startswith("Storage."):
             return "exact"
         self.vary = True
@@ -97,7 +99,7 @@ class _Columns:
         return self._known[series, kw, variant]
 
     def _variation(self, kw: Series, variant: int | str, seed: int) -> np.ndarray:
-        """repeats × hours. A producer never passes its shape's peak, where an inverter might clip it."""
+        """Factors, repeats × hours. A producer stays below its shape's peak, so that no inverter clips."""
         if variant == "exact":
             return np.ones((self._repeats, 1))
         if variant == "weather":

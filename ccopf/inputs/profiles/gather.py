@@ -40,7 +40,8 @@ class Gathered(NamedTuple):
 
 def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Notes) -> Gathered:
     own, has_files = own_shapes(feeder), settings.load is not None or settings.pv is not None
-    on_own_clock = bool(own.followers and not has_files and not settings.homes)
+    has_no_data = not has_files and not settings.homes
+    on_own_clock = has_no_data and bool(own.followers)
     notes.add(*idle_layouts(settings))
     repeats, given, read = 1, dict[str, Source](), dict[str, Any]()
     metered = from_meters(feeder, settings, rules, own.followers, notes) if has_files else None
@@ -61,13 +62,12 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
     devices = {kind: [f"{kind}.{name}" for name in devices_of(feeder, kind)] for kind in KINDS}
     devices[_OTHERS] = list(feeder.grid.sources.index)
     sources = {kind: from_shapes(own, names, time, repeats) for kind, names in devices.items()}
-    on_their_own = not has_files and not settings.homes
     # If any consumer has a shape, or the shapes cover weeks, a load without one is meant to be constant.
     described = (repeats == 1 and own.followers) or _has_shaped_consumer(sources["Load"])
-    if on_their_own and not described:
+    if has_no_data and not described:
         sources["Load"] = sources["Load"].filled_from(defaults.synthetic_loads(time, feeder.loads))
     is_added = settings.add_pv or settings.pv_generators
-    if on_their_own or (is_added and (settings.pv is not None or not settings.homes)):
+    if has_no_data or (is_added and (settings.pv is not None or not settings.homes)):
         sources["PVSystem"] = sources["PVSystem"].filled_from(defaults.synthetic_pv(time, feeder.inverters))
     for kind, scale in zip(KINDS, (settings.load_scale, settings.pv_scale), strict=True):
         # Beside meters, the feeder's own shapes are in its own kW already.
@@ -124,14 +124,8 @@ def _mean_day(feeder: Feeder, samples: Samples) -> dict[str, list[float]]:
         )
     totals["pv_kw"] += feeder.inverters["kw"].to_numpy(float)[samples.inverters.column < 0].sum()
     hour = samples.index.hour + samples.index.minute // 15 / 4
-    return (
-        pd.DataFrame(totals)
-        .groupby(np.asarray(hour))
-        .mean()
-        .round(3)
-        .reset_index(names="hour")
-        .to_dict("list")
-    )
+    means = pd.DataFrame(totals).groupby(np.asarray(hour)).mean()
+    return means.round(3).reset_index(names="hour").to_dict("list")
 
 
 def _has_shaped_consumer(load: Source) -> bool:

@@ -26,7 +26,7 @@ class Source:
     wiring: Wiring
     description: str
     origins: np.ndarray
-    """By device."""
+    """Each device's `Origin`."""
     synthetic: bool
     may_be_totals: bool = False
     """Whether the meters look like running totals. If they are too large, advice to read W would mislead."""
@@ -38,8 +38,8 @@ class Source:
 
     @classmethod
     def fixed(cls, time: pd.DatetimeIndex, devices: int) -> "Source":
-        nothing = np.empty((len(time), 0)), Wiring.none(devices)
-        return cls.of(Origin.NOTHING, *nothing, "constant, as in the feeder file")
+        no_values = np.empty((len(time), 0))
+        return cls.of(Origin.NOTHING, no_values, Wiring.none(devices), "constant, as in the feeder file")
 
     def times(self, scale: float) -> "Source":
         if scale == 1 or not self.values.size:

@@ -14,7 +14,7 @@ from ccopf.settings import Settings
 from cosim.errors import InputError
 
 LONG_DAYS = 8 * WEEK_DAYS
-"""From so many whole days on, weeks are held out."""
+"""With at least this many whole days, whole weeks are held out."""
 MOST_DAYS_DRAWN_FROM = 30
 """Rows that are spread over more days are too few to tell how one day differs from the next."""
 _LEAST_DAYS_DRAWN_FROM = 20
@@ -48,7 +48,7 @@ def split(
 
 
 def held_out_days(days: Days, settings: Settings, rules: Sequence[Rule]) -> np.ndarray:
-    """Their positions. They do not depend on the draw, so that every draw is judged on the same days."""
+    """The held-out days' positions. They do not depend on the draw, so every draw has the same."""
     whole, asked = len(days.whole), settings.test_days
     if (asked or 0) >= whole:
         raise InputError(
@@ -74,7 +74,7 @@ def held_out_days(days: Days, settings: Settings, rules: Sequence[Rule]) -> np.n
 
 
 def _weeks(days: Days, eligible: np.ndarray, overlapping: bool) -> np.ndarray:
-    """weeks × 7: positions of consecutive days that are all `eligible`."""
+    """The positions of the days, as weeks × 7, in each week of consecutive `eligible` days."""
     runs = np.split(eligible, np.flatnonzero(np.diff(days.dates[eligible]) != np.timedelta64(1, "D")) + 1)
     weeks = [
         run[start : start + WEEK_DAYS]

@@ -37,9 +37,8 @@ def weather(days: int, seed: int) -> Weather:
     rng = np.random.default_rng([seed, 0])
     clear_sky = np.maximum(np.cos((_HOUR - 13) / 14.6 * np.pi), 0) ** 1.5 * (np.abs(_HOUR - 13) < 7.3)
     kind = rng.choice(3, days, p=[0.35, 0.45, 0.2])
-    cover = np.choose(kind, [np.zeros(days), rng.uniform(0.2, 0.7, days), rng.uniform(0.9, 1.0, days)])[
-        :, None
-    ]
+    covers = [np.zeros(days), rng.uniform(0.2, 0.7, days), rng.uniform(0.9, 1.0, days)]
+    cover = np.choose(kind, covers)[:, None]
     clouds = 0.75 * wander(rng, (days, MINUTES), 12) + 0.66 * wander(rng, (days, MINUTES), 150)
     shade = 1 / (1 + np.exp(np.clip(8 * (clouds - 4.5 * (cover - 0.5)), -50, 50)))
     through_cloud = rng.uniform(0.2, 0.45, (days, 1))
@@ -76,10 +75,9 @@ def _home(sky: Weather, rng: np.random.Generator) -> np.ndarray:
         + 0.5 * _bump(13, 3)
         + 1.5 * _bump(19 + rng.normal(0, 0.7), 2.2)
     )
-    kw = size * (
-        0.15 + 0.25 * np.outer(sky.bustle, awake).ravel() * np.exp(0.4 * wander(rng, (1, len(minute)), 40)[0])
-    )
-    kw += 0.12 * ((minute / rng.uniform(35, 55)) % 1 < 0.4)
+    noise = np.exp(0.4 * wander(rng, (1, len(minute)), 40)[0])
+    kw = size * (0.15 + 0.25 * np.outer(sky.bustle, awake).ravel() * noise)  # standby and lights
+    kw += 0.12 * ((minute / rng.uniform(35, 55)) % 1 < 0.4)  # the fridge
 
     def switch_on(starts: np.ndarray, power: np.ndarray, minutes: np.ndarray) -> None:
         for start, height, length in zip(starts.astype(int), power, minutes.astype(int), strict=True):

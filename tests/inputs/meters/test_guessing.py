@@ -440,7 +440,7 @@ def test_a_few_hourly_rows_before_a_finer_step_are_warned_of(read, hours, label)
     if label == "end":
         hourly, quarters = pd.concat([hourly[:1], hourly.shift(freq="h")]), quarters.shift(freq="15min")
     readings = pd.concat([hourly, quarters]).rename_axis(label)
-    assert "cover 1 h each, their kW is too high" in " ".join(read(readings.rename("kWh")).notes)
+    assert "step of 1 h, but 15 min elsewhere" in " ".join(read(readings.rename("kWh")).notes)
     assert "too high" not in " ".join(read(readings.rename("kW")).notes)
 
 
@@ -496,9 +496,8 @@ def test_dates_with_no_year_and_days_that_end_at_24(read, first, year):
     starts = pd.date_range(first, periods=len(TIME), freq="h")
     labels = pd.Index([f" {time:%m/%d}  {time.hour + 1:02}:00:00" for time in starts], name="Date/Time")
     kw = read(wide(**{"Site [kW]": HOME}).set_axis(labels)).kw
-    assert kw.iloc[:, 0].tolist() == HOME.tolist() and kw.index.equals(
-        pd.date_range(f"{year}-02-27", periods=96, freq="h")
-    )
+    assert kw.iloc[:, 0].tolist() == HOME.tolist()
+    assert kw.index.equals(pd.date_range(f"{year}-02-27", periods=96, freq="h"))
 
 
 def test_local_time_an_hour_ahead_of_utc_does_not_end_its_intervals(read):

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from metered import read_profile, remarks
 
+from ccopf.inputs.meters import sheet
 from cosim.errors import InputError
 
 
@@ -266,8 +267,6 @@ def test_a_refusal(read, text, message):
 
 
 def test_a_file_too_large_for_the_memory_is_refused_unread(tmp_path, monkeypatch):
-    from ccopf.inputs.meters import sheet
-
     with (tmp_path / "year.csv").open("wb") as file:
         file.write((b"2023-01-01 00:00" + b",0.123" * 900 + b"\n") * 200)
         file.truncate(2 * 10**9)

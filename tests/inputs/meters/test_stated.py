@@ -233,9 +233,8 @@ def test_one_paste_settles_both_files(files, tmp_path):
         f'feeder = "{files.name}"\nin_order = true'
     )
     study = ccopf.Study("study.toml")
-    assert study.load_kw["town"].tolist() == pytest.approx(USE) and study.pv_kw[
-        "roof"
-    ].tolist() == pytest.approx(SUN)
+    assert study.load_kw["town"].tolist() == pytest.approx(USE)
+    assert study.pv_kw["roof"].tolist() == pytest.approx(SUN)
 
 
 def test_pv_in_utc_far_from_the_loads_clock_is_refused_until_it_has_a_zone(files):
@@ -314,6 +313,5 @@ def test_files_that_were_misread(shared, name):
             read_profile(path, kind=kind)
         layout = tomllib.loads(refusal.value.args[1])[f"{kind}_layout"] | correction
     kw = read_profile(path, kind=kind, layout=layout).kw.to_numpy()
-    assert (kw.mean(), kw.max()) == pytest.approx(right, abs=6e-4) and kw.shape[1] == {"b5": 2, "e2": 3}.get(
-        name, 1
-    )
+    assert (kw.mean(), kw.max()) == pytest.approx(right, abs=6e-4)
+    assert kw.shape[1] == {"b5": 2, "e2": 3}.get(name, 1)
