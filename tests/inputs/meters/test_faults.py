@@ -94,6 +94,11 @@ def test_refusal(read, message):
         read(REFUSED[message])
 
 
+def test_unreadable_times_are_faults_where_the_columns_name_devices(read):
+    with pytest.raises(InputError, match=r"(?s)2 faults.*row 2, column 'time'"):
+        read("time,a (kW)\n1 Foo,1\n2 Foo,2\n", known_names=frozenset("a"))
+
+
 def test_wrong_options(read):
     text = table("1,2", "3,4", header="time,a (W),b (W)")
     with pytest.raises(InputError, match="in W, but --pv-unit is kW"):

@@ -176,7 +176,8 @@ def test_a_faulty_layout(read, layout, message):
 @pytest.mark.parametrize("zone", ["America/Denver", "europe/berlin", "Australia/Sydney", "UTC-7", "+05:30"])
 @pytest.mark.parametrize("labels", ["start", "end by the old clock", "end by the new clock"])
 def test_a_zone_puts_load_and_pv_on_one_clock_all_year(read, zone, labels):
-    utc = pd.date_range("2023-03-01", "2023-11-15", freq="30min", tz="UTC", name="time")
+    last = "2023-11-07" if "/" in zone else "2023-03-14"  # an offset has no change of clock to reach
+    utc = pd.date_range("2023-03-10", last, freq="30min", tz="UTC", name="time")
     name = {"europe/berlin": "Europe/Berlin", "UTC-7": "Etc/GMT+7", "+05:30": "Asia/Kolkata"}.get(zone, zone)
     local, values = utc.tz_convert(name).tz_localize(None), np.arange(len(utc)) % 997 / 100
     written = {"start": local, "end by the old clock": local + utc.freq}.get(

@@ -193,8 +193,10 @@ def test_a_generator_becomes_an_inverter_with_the_same_kw(tmp_path, generator, k
 
 def test_a_generator_without_a_shape_is_named_until_it_is_made_solar(tmp_path):
     path = plain.tiny(tmp_path, f"New Generator.roof {AT} kw=400")
-    assert "generate day and night: Generator.roof" in " ".join(ccopf.check_feeder(path)["warnings"])
-    assert ccopf.check_feeder(path, pv_generators="Generator.Roof")["warnings"] == []
-    assert ccopf.Study(feeder=path, pv_generators=["roof"]).pv_kw["roof_added"].iloc[0] == 0
+    assert "generate day and night: Generator.roof" in " ".join(
+        ccopf.check_feeder(path, step="1h")["warnings"]
+    )
+    assert ccopf.check_feeder(path, pv_generators="Generator.Roof", step="1h")["warnings"] == []
+    assert ccopf.Study(feeder=path, pv_generators=["roof"], step="1h").pv_kw["roof_added"].iloc[0] == 0
     with pytest.raises(ccopf.InputError, match=r"no enabled, live Generator 'rof'.*roof"):
         ccopf.check_feeder(path, pv_generators="rof")
