@@ -1,4 +1,4 @@
-"""The errors that both packages raise."""
+"""The errors that both packages raise, and helpers for their messages."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches

@@ -1,4 +1,4 @@
-"""A feeder with more inverters, worked out from the one that is compiled. They add no node."""
+"""Add inverters to a compiled feeder without compiling it again. They are connected to existing nodes."""
 
 import copy
 import hashlib
@@ -20,7 +20,7 @@ from cosim.opendss import edits
 from cosim.opendss.engine import quoted
 
 KVA_PER_KW = 1.1
-"""Of an inverter that we add. It leaves 42 % of the kVA for kvar at full sun."""
+"""The size of an inverter that we add. It leaves 42 % of the kVA for kvar at full sun."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Terminals:
 
 
 def terminals_of_loads(grid: Grid, names: Sequence[str]) -> list[Terminals]:
-    """Each has the voltage of its bus, even where the load is rated for another."""
+    """The terminals of these loads, rated for the voltage of their bus even where a load's kV is wrong."""
     legs: dict[str, list[Leg]] = {name: [] for name in names}
     for leg in grid.legs:
         if leg.kind == "Load" and leg.name in legs:
@@ -56,7 +56,7 @@ def terminals_of_loads(grid: Grid, names: Sequence[str]) -> list[Terminals]:
 
 
 def terminals_at_bus(grid: Grid, bus: str) -> list[Terminals]:
-    """One for each phase: to the neutral or to ground, or between phases where the bus has neither."""
+    """Terminals for each phase of a bus: to the neutral or ground, or between phases if it has neither."""
     probes, found = grid.probes, []
     for i in np.flatnonzero(np.array(probes.buses) == bus).tolist():
         (start, end), volts = probes.nodes[i].tolist(), float(probes.base_volts[i])
@@ -92,7 +92,7 @@ def with_inverters(
 
 
 def _table(names: pd.Index, places: Sequence[Terminals], kw: np.ndarray) -> pd.DataFrame:
-    """With the columns of `Grid.inverters`."""
+    """The new inverters, with the columns of `Grid.inverters`."""
     columns = {key: [getattr(place, key) for place in places] for key in ("bus", "phases", "conn", "kv")}
     return pd.DataFrame(columns, names).assign(
         **dict.fromkeys(("kw", "pmpp_kw", "max_kw"), kw),
@@ -112,7 +112,7 @@ def _definition(row: pd.Series) -> str:
 
 
 def _settings_with(own: OwnSettings, new: pd.DataFrame, sensors: Sensors, volt_var: bool) -> OwnSettings:
-    """No control of the file reaches the `new` inverters, so they have no Volt-Watt."""
+    """The file's settings, extended to the `new` inverters. Those have no Volt-Watt curve."""
     count, rule = len(new), own.rule
     # The default curve is in per unit of the kVA, and a rule scales its curves by the kvar limits.
     ratings = new.assign(max_kvar=new["kva"], max_absorbed_kvar=new["kva"])
@@ -138,7 +138,7 @@ def _settings_with(own: OwnSettings, new: pd.DataFrame, sensors: Sensors, volt_v
 
 
 def _joined_curves(first: Curves, second: Curves) -> Curves:
-    """Curves with fewer points repeat their last one."""
+    """Both sets of curves side by side. Curves with fewer points repeat their last one."""
     points = max(len(first.x), len(second.x))
 
     def joined(*parts: np.ndarray) -> np.ndarray:

@@ -18,10 +18,15 @@ _LOAD_LAWS = {
     6: (POWER, POWER),
     7: (POWER, IMPEDANCE),
 }
+"""For each of OpenDSS's load models: how its kW and its kvar vary with voltage. 4 and 8 state their own."""
 _AS_LOAD_MODEL = {"Generator": {1: 1, 2: 2, 4: 6, 5: 7, 7: 1}, "Storage": {1: 1, 2: 2}, "PVSystem": {1: 1}}
+"""For each model of these classes that can be studied: the load model that behaves like it."""
+_VARIABLE = 0
+"""OpenDSS's code for status=variable. LoadMult applies only to such loads."""
 _UNMODELLED = ("VCCS", "UPFC", "IndMach012", "VSConverter", "GICsource", "GICLine")
 _PLACE = ["bus", "phases", "conn", "kv"]
-_LOAD_COLUMNS = [*_PLACE, "model", "kw", "kvar", "kvar_per_kw"]
+_SOURCE_COLUMNS = [*_PLACE, "model", "kw", "kvar"]
+_LOAD_COLUMNS = [*_SOURCE_COLUMNS, "kvar_per_kw"]
 _INVERTER_COLUMNS = [*_PLACE, "kw", "kva", "pmpp_kw", "max_kw", "max_kvar", "max_absorbed_kvar"]
 _INVERTER_COLUMNS += ["no_vars_below_kw", "full_vars_from_kw", "kvar_priority", "pmpp_share", "efficiency"]
 
@@ -59,12 +64,12 @@ def read_devices(engine: Engine) -> Devices:
         pd.DataFrame(list(loads.values()), pd.Index(list(loads), name="load"), _LOAD_COLUMNS),
         pd.DataFrame(list(inverters.values()), pd.Index(list(inverters), name="inverter"), _INVERTER_COLUMNS),
         reader.legs,
-        pd.DataFrame(list(sources.values()), pd.Index(list(sources)), _LOAD_COLUMNS[:-1]),
+        pd.DataFrame(list(sources.values()), pd.Index(list(sources)), _SOURCE_COLUMNS),
     )
 
 
 def has_yearly_shape(engine: Engine) -> bool:
-    """Whether the active load has one of its own. OpenDSS lends the daily shape to a load that has none."""
+    """Whether the active load has a yearly shape of its own. Without one, OpenDSS reports its daily shape."""
     return engine.text("yearly") not in ("", engine.text("daily"))
 
 
@@ -75,20 +80,35 @@ def outside_band(leg: Leg, pu: float, model: int) -> Leg:
         return replace(leg, kw_law=IMPEDANCE, kvar_law=IMPEDANCE, dropout_pu=0.0)
     if pu <= high:
         return leg
-    # Above the band, models 3 and 4 continue as constant power would, and fixed kvar as a plain reactance.
-    kw, kvar = (sum(w * high ** (e - 2) for w, e in law) for law in (leg.kw_law, leg.kvar_law))
-    kw, kvar = (high**-2, high**-2) if model in (3, 4) else (kw, 1.0) if model == 6 else (kw, kvar)
+    # Above the band, it is the impedance that draws at the band's edge what the load draws there.
+    kw, kvar = (
+        sum(weight * high ** (exponent - 2) for weight, exponent in law) for law in (leg.kw_law, leg.kvar_law)
+    )
+    if model in (3, 4):  # these continue as constant power would
+        kw = kvar = high**-2
+    elif model == 6:  # its fixed kvar becomes a plain reactance
+        kvar = 1.0
     return replace(leg, kw_law=((kw, 2.0),), kvar_law=((kvar, 2.0),))
 
 
+def _kvar_per_kw(kw: float, kvar: float, pf: float) -> float:
+    """The ratio at which a load follows a profile. It is infinite for a load that draws only kvar."""
+    if kw:
+        return kvar / kw
+    if kvar or not pf:
+        return np.inf
+    return float(np.sqrt(1 / pf**2 - 1) * np.sign(pf))
+
+
 class _Reader:
-    """Each method reads the engine's active element."""
+    """Each method reads the engine's active element, returns its row of a table, and adds to `legs`."""
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.volts = np.append(engine.volts(), 0)
         self.legs: list[Leg] = []
         self.refused: list[str] = []
+        self._load_mult: float = engine.dss.Solution.LoadMult()
 
     def connected(self, kind: str, name: str) -> bool:
         opened = self.engine.dss.CktElement.IsOpen(1, 0)
@@ -111,9 +131,9 @@ class _Reader:
         if api.Rneut() >= 0 and not api.IsDelta() and engine.conductors()[0, -1] >= 0:
             self.refused.append(f"Load.{name} (Rneut; ground its neutral with a Reactor)")
         place = self._place("Load", name, laws, dropout)
-        kw, kvar, pf = api.kW(), api.kvar(), api.PF()
-        ratio = kvar / kw if kw else np.inf if kvar or not pf else float(np.sqrt(1 / pf**2 - 1) * np.sign(pf))
-        multiplier = engine.dss.Solution.LoadMult() if api.Status() == 0 else 1.0
+        kw, kvar = api.kW(), api.kvar()
+        ratio = _kvar_per_kw(kw, kvar, api.PF())
+        multiplier = self._load_mult if api.Status() == _VARIABLE else 1.0
         if model in (6, 7):  # their kvar follows neither shapes nor LoadMult
             ratio = np.nan
         else:
@@ -137,15 +157,16 @@ class _Reader:
         return [*place, kw, kva, pmpp, min(kva, pmpp * share), *limits, *ramp, False, share, efficiency]
 
     def source(self, kind: str, name: str) -> list[object]:
-        """Dispatch, losses and multipliers all shape these devices' power, so it is measured."""
+        """A generator or a Storage. Its power is measured, since dispatch and multipliers affect it."""
         model, first = self._load_model(kind, name), len(self.legs)
-        place = self._place(kind, name, laws := _LOAD_LAWS[model])
-        pu = np.array(
-            [abs(self.volts[g.start] - self.volts[g.end]) / g.rated_volts for g in self.legs[first:]]
-        )
+        laws = _LOAD_LAWS[model]
+        place = self._place(kind, name, laws)
+        legs = self.legs[first:]
+        pu = np.array([abs(self.volts[leg.start] - self.volts[leg.end]) / leg.rated_volts for leg in legs])
         if pu.max() <= BAND_PU[0] or pu.min() > BAND_PU[1]:
             model, laws = 2, _LOAD_LAWS[2]
-            self.legs[first:] = [replace(g, kw_law=IMPEDANCE, kvar_law=IMPEDANCE) for g in self.legs[first:]]
+            self.legs[first:] = [replace(leg, kw_law=IMPEDANCE, kvar_law=IMPEDANCE) for leg in legs]
+        # Convert the measured power to that at the rated voltage. Each of these laws has one exponent.
         drawn = self.engine.drawn_kva()
         kw_factor, kvar_factor = (np.mean(np.maximum(pu, 1e-9) ** law[0][1]) for law in laws)
         return [*place, model, drawn.real / kw_factor, drawn.imag / kvar_factor]
@@ -159,6 +180,7 @@ class _Reader:
         return _AS_LOAD_MODEL[kind].get(model, 1)
 
     def _place(self, kind: str, name: str, laws: tuple[Law, Law], dropout_pu: float = 0.0) -> list[object]:
+        """Add the device's legs, and return its values for the columns `_PLACE`."""
         engine = self.engine
         nodes, phases = engine.conductors()[0].tolist(), engine.dss.CktElement.NumPhases()
         kv, delta = engine.number("kV"), engine.text("conn").lower() in ("delta", "ll")

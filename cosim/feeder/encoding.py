@@ -16,10 +16,14 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 
 
 
 def decode(data: bytes, name: object, stray_zeros: bool = False) -> tuple[str, str | None]:
-    """The text, and the code page if one had to be guessed. Public feeders do hold `stray_zeros`."""
+    """The text of the file `name`, and its code page if one had to be guessed.
+
+    With `stray_zeros`, up to 1 % of the characters may be NUL, as they are in some public feeders.
+    """
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{name} is a workbook or an archive, not text; unpack it, or save it as text")
     encoding = next((codec for bom, codec in _BOMS.items() if data.startswith(bom)), None)
+    # UTF-16 without a mark shows in its zero bytes: Latin text has one in every second position.
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
     if encoding is None and max(even, odd) > min(len(data), 4096) / 8:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
@@ -33,12 +37,13 @@ def decode(data: bytes, name: object, stray_zeros: bool = False) -> tuple[str, s
         guess = _code_page(data)
         text = data.decode(guess, errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")  # end-of-file marks of old editors
-    if text.count("\0") > stray_zeros * len(text) / 100:
+    zeros_allowed = len(text) / 100 if stray_zeros else 0
+    if text.count("\0") > zeros_allowed:
         raise InputError(f"{name} holds zero bytes, so it is damaged or not text; save it as UTF-8")
     return unicodedata.normalize("NFC", text), guess
 
 
-def _refuse_broken_utf8(data: bytes, position: int, name: object, stray_zeros: bool = False) -> None:
+def _refuse_broken_utf8(data: bytes, position: int, name: object) -> None:
     """Mostly valid UTF-8 is damaged UTF-8. Read as a code page, all its accents would be garbled."""
     text = data[: 1 << 20].decode(errors="replace")
     if len(re.findall("[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd") or text.startswith("\ufeff"):

@@ -18,7 +18,7 @@ from cosim.feeder.capacitors import read_capacitor_controls
 from cosim.feeder.devices import has_yearly_shape
 from cosim.feeder.floating import find_floating
 from cosim.feeder.grid import Grid
-from cosim.feeder.inverter_controls import InverterControls
+from cosim.feeder.inverter_controls import InverterControls, monbus_names
 from cosim.feeder.movable import Movable, find_movable
 from cosim.feeder.moving import moved_grid, moved_settings
 from cosim.feeder.own_settings import OwnSettings, own_settings, read_filed
@@ -29,6 +29,9 @@ from cosim.opendss.engine import Engine
 from cosim.opendss.states import ControlStates
 
 _SOLVER_OPTIONS = "Set LoadModel=powerflow Algorithm=normal Year=0 MaxIterations=200 MaxControlIter=500"
+# OpenDSS's codes for ControlMode=off and LoadModel=powerflow.
+_CONTROLS_OFF = -1
+_POWER_FLOW_MODEL = 1
 
 
 def _as_list(texts: Iterable[str]) -> list[str]:
@@ -36,12 +39,31 @@ def _as_list(texts: Iterable[str]) -> list[str]:
 
 
 def _with_shapes(engine: Engine, *kinds: str) -> list[str]:
+    """The enabled elements of these classes that name a LoadShape, as Class.name."""
     return [
         f"{kind}.{name}"
         for kind in kinds
         for name in engine.each(kind)
         if any(engine.text(use) for use in edits.SHAPE_USES)
     ]
+
+
+def _exempt_loads(engine: Engine) -> list[str]:
+    """The loads that escape LoadMult in a study, as in a snapshot or a daily run, but not in a yearly run."""
+    if engine.dss.Solution.LoadMult() == 1:
+        return []
+    return [
+        f"Load.{name}"
+        for name in engine.each("Load")
+        if engine.text("status").lower() == "exempt" and not has_yearly_shape(engine)
+    ]
+
+
+def _count_enabled(engine: Engine) -> dict[str, int]:
+    """The number of enabled elements of each class that has any."""
+    kinds = dict.fromkeys(name.partition(".")[0] for name in engine.dss.Circuit.AllElementNames())
+    counts = {kind: len(list(engine.each(kind))) for kind in kinds}
+    return {kind: count for kind, count in counts.items() if count}
 
 
 class Feeder:
@@ -51,10 +73,14 @@ class Feeder:
     customers. The public attributes are `path`, the tables `loads` and `inverters`, and `notes`, which are
     warnings about the file.
 
-    There are three scripts. `master` is the file, screened and repaired, with its inverter controls at the
-    end. `unedited` has `commands` in their place, and `script` adds all our edits, for our own engines. Two
-    lists of commands are for users' engines: `behaviour` has our edits to devices, and `preparation` adds
-    those to switches and bases. `own_settings` is what the file tells its inverters to do.
+    The package itself also uses these OpenDSS commands:
+
+    - `master` is the user's file, screened and repaired. Its inverter controls, `control_commands`, come
+      last. The audit starts from it.
+    - `unedited` is the file and `commands`, without inverter controls. It shows what the file itself says.
+    - `script` is `unedited` with all our edits. Our own engines run it.
+    - `preparation` is the edits that plain OpenDSS needs after `master`, as apply.dss has them.
+    - `behaviour` is the part of `preparation` that edits loads, inverters, generators and storage.
     """
 
     def __init__(
@@ -67,20 +93,19 @@ class Feeder:
         self.path = Path(path)
         reader = ScriptReader()
         reader.read_file(self.path)
-        further = reader.read_commands(_as_list(commands))
-        self.script, engine = reader.compiled()
-        self.unedited = self.script
+        reader.read_commands(_as_list(commands))
+        self.unedited, engine = reader.compiled()
+        self.script = self.unedited
         controls, self.control_commands = reader.inverter_controls()
-        of_the_file = self.script.commands[: len(self.script.commands) - further]
-        self.master = Script(of_the_file + self.control_commands, self.script.files)
-        self._given_amps = reader.given_amps()
+        self.master = Script(reader.commands_of_the_files() + self.control_commands, self.script.files)
         self.needed_repair = reader.needed_repair
         self.notes: list[str] = reader.notes()
         self.sha256 = reader.files.sha256
         if not engine.dss.Basic.NumCircuits():
             raise InputError(f"{self.path}: the file defines no circuit; name the feeder's master file.")
         try:
-            self._inspect(engine, nominal_volts)
+            self._read_as_written(engine)
+            self._prepare(engine, nominal_volts, reader.rated_at_the_default())
             self.own_settings = self._read_own_settings(engine, controls, reader.screen.sets_kvar)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
@@ -126,7 +151,7 @@ class Feeder:
         return feeder
 
     def endless_storage(self, samples: Samples) -> list[str]:
-        """The stores that follow no profile in `samples`, and so keep charging or discharging."""
+        """The Storage elements that follow no profile in `samples`, and so charge or discharge for ever."""
         shaped = self.grid.sources.index[np.flatnonzero(samples.sources.column >= 0)]
         return [
             name for name in self._running_storage if name in self.grid.sources.index and name not in shaped
@@ -135,9 +160,9 @@ class Feeder:
     def probes(
         self, monitor: str = "customers", exclude: Iterable[str] = (), *, also: Iterable[str] = ()
     ) -> Probes:
-        """The voltages to hold within limits, and the three-phase buses whose unbalance counts.
+        """The voltages that must meet the limits, and the three-phase buses whose unbalance counts.
 
-        The buses `also` count as those of customers.
+        `also` names further buses to treat as customers' buses, such as those where PV will be added.
         """
         if monitor not in ("customers", "all"):
             raise InputError(f"monitor must be 'customers' or 'all', not {monitor!r}.")
@@ -152,7 +177,7 @@ class Feeder:
             customers = (*self.loads["bus"], *self.inverters["bus"], *also)
             watched = {spec.partition(".")[0] for spec in customers} - excluded
         kept = [i for i, bus in enumerate(every.buses) if bus in watched]
-        three = [i for i, bus in enumerate(every.vuf_buses) if bus not in outside]
+        kept_for_vuf = [i for i, bus in enumerate(every.vuf_buses) if bus not in outside]
         if not kept:
             raise InputError(" ".join([f"{self.path}: no live node is left to monitor.", *self.grid.notes]))
         return Probes(
@@ -160,39 +185,68 @@ class Feeder:
             tuple(every.buses[i] for i in kept),
             every.nodes[kept],
             every.base_volts[kept],
-            tuple(every.vuf_buses[i] for i in three),
-            every.vuf_nodes[three],
+            tuple(every.vuf_buses[i] for i in kept_for_vuf),
+            every.vuf_nodes[kept_for_vuf],
         )
 
     def _apply(self, engine: Engine, commands: list[str]) -> None:
+        """Run commands in `engine`, and add them to `script`, so that every later engine runs them too."""
         engine.run(commands)
         self.script = self.script.then(commands)
 
-    def _inspect(self, engine: Engine, nominal_volts: float | None) -> None:
-        dss = engine.dss
-        self.controls_off: bool = dss.Solution.ControlMode() == -1
-        self.frequency_hz: float = dss.Solution.Frequency()
+    def _read_as_written(self, engine: Engine) -> None:
+        """Read what our edits will change, and warn of the parts of the file that a study overrides."""
+        solution = engine.dss.Solution
+        self.controls_off: bool = solution.ControlMode() == _CONTROLS_OFF
+        self.frequency_hz: float = solution.Frequency()
         self.grid_controls = [(kind, name) for kind in edits.GRID_CONTROLS for name in engine.each(kind)]
-        kinds = [name.partition(".")[0] for name in dss.Circuit.AllElementNames()]
-        self.elements = {
-            kind: count for kind in dict.fromkeys(kinds) if (count := len(list(engine.each(kind))))
-        }
+        self.elements = _count_enabled(engine)
+        self.exempt_loads = _exempt_loads(engine)
+        self.shaped_sources = _with_shapes(engine, "Generator", "Storage")
+        self.shaped_supplies = _with_shapes(engine, "Vsource", "Isource")
+        if dispatch := [f"{kind}.{name}" for kind in edits.DISPATCH_CONTROLS for name in engine.each(kind)]:
+            self.notes.append(
+                "These dispatch controls do not act in a study, so their devices stay at one power: "
+                f"{listing(dispatch)}."
+            )
+        if self.shaped_supplies:
+            self.notes.append(
+                "These sources keep their snapshot value, and do not follow their shapes: "
+                f"{listing(self.shaped_supplies)}."
+            )
+        if solution.Year() > 1:
+            self.notes.append("The file sets Year, but load growth is not applied; use LoadMult.")
+        if solution.LoadModel() != _POWER_FLOW_MODEL:
+            self.notes.append("The file sets LoadModel=admittance, but each load's own model is used.")
+
+    def _prepare(self, engine: Engine, nominal_volts: float | None, rated_at_the_default: set[str]) -> None:
+        """Edit the circuit into the one that is studied, and read its `grid`."""
         metered = {engine.text("element").lower() for _ in engine.each("EnergyMeter")}
-        self._note_what_is_overridden(engine)
-        self.behaviour = edits.behaviour(engine, bool(self.control_commands)) + self._unbalance(engine)
+
+        # 1. Devices keep their power at any voltage, and inverters start at unity power factor.
+        self.behaviour = edits.behaviour(engine, bool(self.control_commands))
+        self.behaviour += self._equal_power_on_each_phase(engine)
         self._apply(engine, [*self.behaviour, *edits.unity(engine), _SOLVER_OPTIONS])
+
+        # 2. Switches stay where the file's first power flow leaves them.
         switches = settle_switches(engine, self.controls_off)
-        self.script = self.script.then([*switches.first_solve, *switches.rest])
+        self.script = self.script.then([*switches.first_solve, *switches.freezing])
         self._apply(engine, ["Set ControlMode=off"])
         engine.solve()
+
+        # 3. Floating conductors are tied to ground.
         floating = find_floating(engine)
         self.notes += switches.notes + floating.notes
         if floating.ties:
             self._apply(engine, floating.ties)
             engine.solve()
+
+        # 4. Every device keeps its snapshot power until a study gives it a profile.
         self._fix_regulating_generators(engine)
         self._apply(engine, edits.steady(engine))
         engine.solve()
+
+        # 5. Read the result, and correct the voltage bases.
         self.file_states, self.file_taps = ControlStates.read(engine), engine.all_taps()
         self._running_storage = [
             f"Storage.{name}" for name in engine.each("Storage") if engine.text("state").lower() != "idling"
@@ -201,31 +255,30 @@ class Feeder:
         states_bases = any(
             " voltagebases=" in text or text.startswith("setkvbase") for text, _ in self.unedited.commands
         )
-        self.grid = Grid(engine, states_bases, nominal_volts, floating.nodes, self._given_amps, metered)
+        self.grid = Grid(engine, states_bases, nominal_volts, floating.nodes, rated_at_the_default, metered)
         self.notes += self.grid.notes
         self._apply(engine, self.grid.commands)
         self.preparation = [
             *self.behaviour,
             _SOLVER_OPTIONS,
-            *switches.rest,
+            *switches.freezing,
             *floating.ties,
             *self.grid.commands,
         ]
 
     def _read_own_settings(self, engine: Engine, controls: InverterControls, sets_kvar: bool) -> OwnSettings:
         if self.controls_off:
-            if resting := [control.name for control in controls.followed]:
-                self.notes.append(f"The file sets ControlMode=off, so these do not act: {listing(resting)}.")
+            if names := [control.name for control in controls.followed]:
+                self.notes.append(f"The file sets ControlMode=off, so these do not act: {listing(names)}.")
             controls = InverterControls(count=controls.count)
-        is_set = len(self.inverters) and (sets_kvar or controls.followed)
-        filed = read_filed(self.unedited.start()) if is_set else None
-        found = own_settings(
-            self.grid, filed, controls, [n.lower() for n in engine.dss.Circuit.AllNodeNames()]
-        )
+        filed = None
+        if len(self.inverters) and (sets_kvar or controls.followed):
+            filed = read_filed(self.unedited.start())
+        found = own_settings(self.grid, filed, controls, monbus_names(engine))
         self.notes += found.notes
         return found
 
-    def _unbalance(self, engine: Engine) -> list[str]:
+    def _equal_power_on_each_phase(self, engine: Engine) -> list[str]:
         """Commands that let devices with balanced=yes give equal power on each phase instead."""
         devices = [
             (kind, name)
@@ -235,43 +288,20 @@ class Feeder:
         ]
         if devices:
             self.notes.append(
-                "These are set to balanced=no, so they give equal power on each phase, not equal current: "
-                f"{listing([f'{kind}.{name}' for kind, name in devices])}."
+                "The study sets these devices to balanced=no, so that they give equal power on each phase, "
+                f"not equal current: {listing([f'{kind}.{name}' for kind, name in devices])}."
             )
         return [edits.edit(kind, name, "balanced=no") for kind, name in devices]
 
     def _fix_regulating_generators(self, engine: Engine) -> None:
+        """Hold each generator that regulates voltage at the kvar that it gives in the last solution."""
         for name in [name for name in engine.each("Generator") if engine.number("model") == 3]:
             engine.dss.Circuit.SetActiveElement(f"Generator.{name}")
             given = -engine.drawn_kva()
             self.notes.append(
-                f"Generator.{name} (model=3) does not regulate voltage here. It is fixed at "
+                f"Generator.{name} (model=3) does not regulate voltage in a study. It is fixed at "
                 f"{given.imag:,.0f} kvar, which it gives with {given.real:,.0f} kW at the file's loads."
             )
             fixed = edits.edit("Generator", name, f"model=4 kW={engine.number('kW')!r} kvar={given.imag!r}")
             self.behaviour.append(fixed)
             self._apply(engine, [fixed])
-
-    def _note_what_is_overridden(self, engine: Engine) -> None:
-        dispatch = [f"{kind}.{name}" for kind in edits.DISPATCH_CONTROLS for name in engine.each(kind)]
-        self.shaped_sources = _with_shapes(engine, "Generator", "Storage")
-        if dispatch:
-            self.notes.append(
-                f"These dispatch controls rest, so their devices keep one power: {listing(dispatch)}."
-            )
-        self.shaped_supplies = _with_shapes(engine, "Vsource", "Isource")
-        if shaped := self.shaped_supplies:
-            self.notes.append(
-                f"These keep their snapshot value, and do not follow their shapes: {listing(shaped)}."
-            )
-        self.exempt_loads = [
-            f"Load.{name}"
-            for name in engine.each("Load")
-            if engine.dss.Solution.LoadMult() != 1 and engine.text("status").lower() == "exempt"
-            if not has_yearly_shape(engine)
-        ]
-        """They escape LoadMult in a study, as in a snapshot or a daily run, but not in a yearly run."""
-        if engine.dss.Solution.Year() > 1:
-            self.notes.append("The file sets Year, but load growth is not applied; use LoadMult.")
-        if engine.dss.Solution.LoadModel() != 1:
-            self.notes.append("The file sets LoadModel=admittance, but each load's own model is used.")

@@ -9,7 +9,7 @@ from cosim.errors import InputError
 from cosim.feeder.encoding import decode
 
 ATTACHED = re.compile(r"\bdata_[0-9a-f]{16}\.(bin|csv)\b")
-"""The names that data files get."""
+"""Matches the names that `Files.attach` gives to data files."""
 
 
 class MissingFile(InputError):
@@ -23,18 +23,19 @@ class Files:
         self.attached: dict[str, bytes] = {}
         self.sha256: dict[Path, str] = {}
         self.folder = Path()
-        """The one from which the script's names are found at present."""
+        """The script's current folder, from which its relative paths start."""
         self.variables: dict[str, str] = {}
-        """All that were ever defined: OpenDSS forgets them at Clear, but they still name a file."""
+        """Every @variable that the script has defined. A path may use one even after a Clear."""
         self.all_as_written = True
         """Whether OpenDSS itself would find every file and folder on this system."""
 
     def find(self, name: str) -> Path | None:
+        """The file that the script means by `name`, or None if there is none."""
         path = self._locate(name)
         return path if path and path.is_file() else None
 
     def change_folder(self, name: str) -> None:
-        """A folder that is not there, such as one on the author's machine, changes nothing."""
+        """Make this the current folder. One that is missing, such as the author's own, is ignored."""
         path = self._locate(name)
         if path and path.is_dir():
             self.folder = path

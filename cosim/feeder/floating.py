@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.errors import listing
-from cosim.feeder.topology import components
+from cosim.feeder.topology import closed_conductors, components
 from cosim.opendss.branches import admittance
 from cosim.opendss.engine import Engine, quoted
 
@@ -20,11 +20,13 @@ _CARRY_CURRENT = (
     *("Transformer", "AutoTrans", "GICTransformer", "Capacitor", "Fault"),
 )
 _HELD_BY_CAPACITANCE = 1e-7
-"""Its admittance to the rest, over its own series admittance, from which a conductor needs no tie."""
+"""A conductor needs no tie if its shunt admittance is above this share of its series admittance."""
 
 
 @dataclass(frozen=True)
 class Floating:
+    """The conductors of a feeder that carry nothing."""
+
     nodes: frozenset[str]
     tied: tuple[str, ...]
     """One node of each conductor that needs a tie."""
@@ -33,6 +35,7 @@ class Floating:
 
     @property
     def ties(self) -> list[str]:
+        """Commands that tie the conductors to ground."""
         ties = [
             f"New Reactor.cosim_tie_{i} phases=1 bus1={quoted(node)} r=1 x=0"
             for i, node in enumerate(self.tied)
@@ -54,24 +57,22 @@ class Floating:
 
 
 def find_floating(engine: Engine) -> Floating:
-    """Call it after a solve, whether or not that succeeded."""
-    names, element = engine.node_names(), engine.dss.CktElement
+    """Find the floating conductors in an engine that has solved, whether or not that converged."""
+    names = engine.node_names()
     wires, lines_at = list[tuple[int, int]](), defaultdict(list)
     for kind in _WIRES:
         for name in engine.each(kind):
-            ends, is_closed = engine.conductors(), not (element.IsOpen(1, 0) or element.IsOpen(2, 0))
-            if len(ends) == 1:  # a reactor in delta
+            ends = engine.conductors()
+            if len(ends) == 1:  # a reactor in delta carries current, like the devices below
                 ends = np.array([ends[0], np.full(len(ends[0]), -1)])
-            for i, (start, end) in enumerate(ends.T.tolist(), start=1):
-                if is_closed or not (element.IsOpen(1, i) or element.IsOpen(2, i)):
-                    wires.append((start, end))
-                    lines_at[start].append(f"{kind}.{name}")
+            for start, end in closed_conductors(engine, ends):
+                wires.append((start, end))
+                lines_at[start].append(f"{kind}.{name}")
     # Join every node that carries a current to ground, so that what is left apart from ground floats.
     for kind in _CARRY_CURRENT:
         wires += [(node, -1) for _ in engine.each(kind) for node in engine.conductors().ravel().tolist()]
-    ground = len(names)
-    conductor = components(np.where(np.array(wires) < 0, ground, wires), ground + 1)
-    floating = np.flatnonzero(conductor != conductor[ground])
+    conductor = components(wires, len(names) + 1)  # the last point is ground
+    floating = np.flatnonzero(conductor != conductor[-1])
 
     tied = []
     for part in np.unique(conductor[floating]):
@@ -88,7 +89,10 @@ def find_floating(engine: Engine) -> Floating:
 
 
 def _is_held(engine: Engine, nodes: list[int], lines: set[str]) -> bool:
-    """Raising the whole conductor by a volt drives only its capacitance's current."""
+    """Whether a conductor has enough capacitance to define its voltage.
+
+    The sum of its admittances is the current when all its nodes rise by one volt, which is the shunt part.
+    """
     shunt, series = 0j, 0.0
     for line in sorted(lines):
         engine.dss.Circuit.SetActiveElement(line)

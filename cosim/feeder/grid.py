@@ -1,17 +1,17 @@
 """The live part of a compiled feeder: its nodes, what to measure at them, and the devices on them."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cosim.data.network import Branch, Leg, Sensors, assemble, bus_of, incidence
+from cosim.data.network import Branch, Leg, Probes, Sensors, assemble, bus_of, incidence
 from cosim.errors import InputError, listing
-from cosim.feeder.bases import Bases
+from cosim.feeder.bases import Bases, Section
 from cosim.feeder.devices import Devices, read_devices
 from cosim.feeder.head import find_head, upstream_buses
 from cosim.feeder.parallels import Parallels
@@ -24,14 +24,24 @@ from cosim.opendss.edits import BAND_PU
 from cosim.opendss.engine import Engine, quoted
 
 _TRACE = 1e-4
-"""Of each device and capacitor. It keeps their nodes defined, and leaves the feeder nearly unloaded."""
+"""The share of each device and capacitor that the unloaded feeder keeps, so that no node is undefined."""
 _LIGHT_LOAD = 0.1
+"""A share of the loads that pulls an induced voltage down, but hardly changes a real one."""
 _RATING_MISFIT = 1.12
+"""A device is misrated beyond this ratio between its kV and its bus's. 13.8 and 12.47 kV are within it."""
+_PHASE_PRESENT_PU = 0.6
+"""Below this voltage at no load, a device has lost that phase."""
+_USABLE_BAND_PU = (1.1 * BAND_PU[0], 0.93 * BAND_PU[1])
+"""An inverter that sees this share of its kV at no load stays inside `BAND_PU` as the voltage varies."""
 KV_ADVICE = "kV is line to line, except on a one-phase device, where it is the voltage across it"
 
 
 class Grid:
-    """Read from an engine that has solved a snapshot. `commands` bring an engine into line with it."""
+    """The nodes and devices that a source reaches, read from an engine that has solved a snapshot.
+
+    Nodes are referred to by their position in `nodes`, and ground by -1. "Idle" means at no load.
+    `commands` give an engine the corrected voltage bases, and disable its dead sources of power.
+    """
 
     def __init__(
         self,
@@ -39,104 +49,91 @@ class Grid:
         states_bases: bool,
         nominal_volts: float | None,
         floating: frozenset[str],
-        given_amps: Collection[str],
+        rated_at_the_default: Collection[str],
         metered: Collection[str],
     ) -> None:
         self.notes: list[str] = []
         self.commands: list[str] = []
+
+        # 1. Solve the unloaded feeder, which shows the live nodes.
         devices, names = read_devices(engine), engine.node_names()
         branches, amps = read_branches(engine, names)
-        joined = [list(dict.fromkeys(bus_of(names[i]) for i in branch.nodes)) for branch in branches]
-        self.edges = sorted({(buses[0], bus) for buses in joined for bus in buses[1:]})
+        buses_of = {b.name: list(dict.fromkeys(bus_of(names[i]) for i in b.nodes.tolist())) for b in branches}
+        self.edges = sorted({(buses[0], bus) for buses in buses_of.values() for bus in buses[1:]})
         of_devices = _device_admittances(devices, len(names))
-        siemens = _unloaded(branches, joined, len(names)) + _TRACE * of_devices
+        siemens = _unloaded(branches, buses_of, len(names)) + _TRACE * of_devices
         live, volts = idle_volts(siemens, amps)
         self.idle_siemens = siemens[live][:, live]
         self.nodes: tuple[str, ...] = tuple(names[i] for i in live)
         self.idle_volts = np.append(volts, 0)
+        position = defaultdict(lambda: -1, {old: new for new, old in enumerate(live.tolist())})
+        legs = [replace(leg, start=position[leg.start], end=position[leg.end]) for leg in devices.legs]
 
-        number = defaultdict(lambda: -1, {int(old): new for new, old in enumerate(live)})
-        legs = [replace(leg, start=number[leg.start], end=number[leg.end]) for leg in devices.legs]
+        @cache
+        def lightly_loaded_volts() -> np.ndarray:
+            loaded = (siemens + _LIGHT_LOAD * of_devices)[live][:, live]
+            return np.append(idle_volts(loaded, amps[live])[1], 0)
+
+        # 2. Decide what to measure at each bus, and on which base.
         grounded, sections = read_sections(engine)
         bases = Bases(self._read_buses(engine), states_bases, sections, nominal_volts)
         for kind in ("Load", "PVSystem"):
             bases.add_customers(
-                (bus_of(self.nodes[max(g.start, g.end)]), g.rated_volts, self._idle_across(g))
-                for g in legs
-                if g.kind == kind
+                (self.bus_of_leg(leg), leg.rated_volts, self._idle_across(leg))
+                for leg in legs
+                if leg.kind == kind
             )
         survey = Survey(
-            self.nodes,
-            self.idle_volts,
-            np.append(idle_volts((siemens + _LIGHT_LOAD * of_devices)[live][:, live], amps[live])[1], 0),
-            grounded,
+            nodes=self.nodes,
+            volts=self.idle_volts,
+            loaded_volts=lightly_loaded_volts,
+            grounded=grounded,
             returns={leg.end for leg in legs},
             earthed={bus_of(names[leg.start]) for leg in devices.legs if leg.end < 0},
-            customers={end for g in legs if g.kind in ("Load", "PVSystem") for end in (g.start, g.end)},
+            customers={
+                end for leg in legs if leg.kind in ("Load", "PVSystem") for end in (leg.start, leg.end)
+            },
             floating=floating,
-            wired={number[i] for b in branches if not _is_capacitor(b) for i in b.nodes.tolist()},
+            wired={position[i] for b in branches if not _is_capacitor(b) for i in b.nodes.tolist()},
             bases=bases,
         )
-        self.probes = survey.probes()
-        self.base_volts = np.array([bases.volts.get(bus_of(name), 1.0) for name in self.nodes])
-        self.notes += bases.notes()
-        changed = {bus: volts for bus, volts in bases.volts.items() if volts != bases.in_file[bus]}
-        if changed:
-            self.commands.append("MakeBusList")  # a file that has solved nothing has no buses yet
-        self.commands += [
-            f"SetkVBase bus={quoted(bus)} kVLN={volts / 1000!r}" for bus, volts in changed.items()
-        ]
+        self.probes: Probes = survey.probes()
+        self._adopt(bases)
+
+        # 3. Leave out what is dead, and warn of what is connected wrongly.
         self.dead_nodes = sorted(set(names).difference(self.nodes)) + survey.unpowered
         if self.dead_nodes:
             self.notes.append(f"These nodes are dead, and are not monitored: {listing(self.dead_nodes)}.")
         self._keep_live(devices, legs)
-        idle_pu = self.probes.voltage_pu(self.idle_volts)
-        self.misfed = ""
-        """A sentence on the transformer, if any, that leaves customers at quite the wrong voltage."""
-        if self.dead_nodes or idle_pu.min() < ENERGISED_PU or idle_pu.max() > 1 / ENERGISED_PU:
-            self.misfed = misfed_winding(engine, dict(zip(self.nodes, volts, strict=True)), sections)
-        if self.misfed:
-            self.notes.append(self.misfed)
         self.sensors = Sensors.of(self.legs)
-        self.ungrounded = {
-            i for i in self.probes.nodes.ravel().tolist() if i >= 0 and self.nodes[i] not in grounded
-        }
-        """The live nodes that no conductor or winding ties to ground."""
-        adrift = (leg.device for leg in self.legs if leg.end < 0 and leg.start in self.ungrounded)
-        self.adrift = list(dict.fromkeys(adrift))
-        if self.adrift:
-            self.notes.append(
-                f"These devices are grounded, but in an ungrounded section: {listing(self.adrift)}. "
-                "OpenDSS may not converge; connect them between phases, with conn=delta."
-            )
-        self.ratings = read_ratings(engine, given_amps)
+        self._check_windings(engine, sections)
+        self._check_grounding(grounded)
+
+        # 4. Read the equipment, and trace the way from the source to each bus.
+        self.ratings = read_ratings(engine, rated_at_the_default)
         self.regulators = read_regulators(engine, self.nodes)
         self.off_load_taps = read_off_load_taps(engine)
         self.parallels = Parallels(engine, sections)
         self.transformer_buses = {
-            branch.name.partition(".")[2]: buses
-            for branch, buses in zip(branches, joined, strict=True)
+            branch.name.partition(".")[2]: buses_of[branch.name]
+            for branch in branches
             if branch.name.startswith(("Transformer.", "AutoTrans."))
-            and any(number[node] >= 0 for node in branch.nodes.tolist())
+            and any(position[node] >= 0 for node in branch.nodes.tolist())
         }
         closed = {
-            branch.name: buses
-            for branch, buses in zip(branches, joined, strict=True)
-            if len(buses) == 1 or _conducts(branch, names)
+            b.name: buses_of[b.name] for b in branches if len(buses_of[b.name]) == 1 or _conducts(b, names)
         }
         in_use = sorted((buses[0], bus) for buses in closed.values() for bus in buses[1:])
         self.upstream = upstream_buses(in_use, self.source_buses)
-        self.head = find_head(
-            closed,
-            self.upstream,
-            {bus_of(self.nodes[max(leg.start, leg.end)]) for leg in self.legs},
-            set(self.probes.vuf_buses),
-            metered,
-        )
+        customers = {self.bus_of_leg(leg) for leg in self.legs}
+        self.head = find_head(closed, self.upstream, customers, set(self.probes.vuf_buses), metered)
 
     def position(self, bus: str, node: int) -> int:
-        """Of the node with this number among `nodes`; -1 for ground, or if it is dead."""
+        """Where the bus's node with this number stands in `nodes`; -1 for ground, or if it is dead."""
         return self._positions.get(f"{bus}.{node}", -1)
+
+    def bus_of_leg(self, leg: Leg) -> str:
+        return bus_of(self.nodes[max(leg.start, leg.end)])  # either end may be ground
 
     def is_three_phase(self, bus: str) -> bool:
         return bus in self._three_phases
@@ -173,33 +170,82 @@ class Grid:
                 self.coordinates[bus] = (dss.Bus.X(), dss.Bus.Y())
         return bases
 
+    def _adopt(self, bases: Bases) -> None:
+        """Take over the chosen bases, with the commands that set those that differ from the file's."""
+        self.base_volts = np.array([bases.volts.get(bus_of(name), 1.0) for name in self.nodes])
+        self.notes += bases.notes()
+        changed = {bus: volts for bus, volts in bases.volts.items() if volts != bases.in_file[bus]}
+        if changed:
+            self.commands.append("MakeBusList")  # a file that has solved nothing has no buses yet
+        self.commands += [
+            f"SetkVBase bus={quoted(bus)} kVLN={volts / 1000!r}" for bus, volts in changed.items()
+        ]
+
+    def _check_windings(self, engine: Engine, sections: Mapping[str, Section]) -> None:
+        self.misfed = ""
+        """A sentence on the transformer, if any, that leaves customers at quite the wrong voltage."""
+        idle_pu = self.probes.voltage_pu(self.idle_volts)
+        if self.dead_nodes or idle_pu.min() < ENERGISED_PU or idle_pu.max() > 1 / ENERGISED_PU:
+            by_node = dict(zip(self.nodes, self.idle_volts[:-1], strict=True))
+            self.misfed = misfed_winding(engine, by_node, sections)
+        if self.misfed:
+            self.notes.append(self.misfed)
+
+    def _check_grounding(self, grounded: Collection[str]) -> None:
+        self.ungrounded = {
+            i for i in self.probes.nodes.ravel().tolist() if i >= 0 and self.nodes[i] not in grounded
+        }
+        """The live nodes that no conductor or winding ties to ground."""
+        adrift = (leg.device for leg in self.legs if leg.end < 0 and leg.start in self.ungrounded)
+        self.adrift = list(dict.fromkeys(adrift))
+        """The devices that are connected between such a node and ground."""
+        if self.adrift:
+            self.notes.append(
+                f"These devices are grounded, but in an ungrounded section: {listing(self.adrift)}. "
+                "OpenDSS may not converge; connect them between phases, with conn=delta."
+            )
+
     def _idle_across(self, leg: Leg) -> float:
         return float(abs(self.idle_volts[leg.start] - self.idle_volts[leg.end]))
 
     def _keep_live(self, devices: Devices, legs: Sequence[Leg]) -> None:
-        """A load stays while any voltage reaches it. A source of power needs every one of its phases."""
-        level = dict(zip(self.probes.buses, self.probes.voltage_pu(self.idle_volts), strict=True))
-        sees: dict[str, float] = defaultdict(float)  # its bus's nominal voltage, over its own rating
-        whole: dict[str, bool] = defaultdict(lambda: True)
+        """Fill the tables of devices, without those that are dead.
+
+        A load is live if any voltage reaches it. A source of power needs every one of its phases.
+        """
+        bus_pu = dict(zip(self.probes.buses, self.probes.voltage_pu(self.idle_volts), strict=True))
+        sees: dict[str, float] = defaultdict(float)  # by device: its bus's nominal voltage over its rating
+        has_all_phases: dict[str, bool] = defaultdict(lambda: True)
         for leg in legs:
-            node, volts = max(leg.start, leg.end), self._idle_across(leg)
-            pu = volts / level.get(bus_of(self.nodes[node]), 1.0) / leg.rated_volts
+            volts = self._idle_across(leg)
+            pu = volts / bus_pu.get(self.bus_of_leg(leg), 1.0) / leg.rated_volts
             sees[leg.device] = max(sees[leg.device], pu)
-            whole[leg.device] &= volts > 0.6 * self.base_volts[node]
-        self.dead_devices = [d for d in sees if not (sees[d] if d.startswith("Load.") else whole[d])]
+            has_all_phases[leg.device] &= volts > _PHASE_PRESENT_PU * self.base_volts[max(leg.start, leg.end)]
+        self.dead_devices: list[str] = []
+        for device, pu in sees.items():
+            kind, name = device.split(".", 1)
+            if kind == "Load":
+                if not pu:
+                    self.dead_devices.append(device)
+            elif not has_all_phases[device]:
+                self.dead_devices.append(device)
+                self.commands.append(edits.edit(kind, name, "enabled=no"))
         if dead := set(self.dead_devices):
             self.notes.append(
                 f"These devices see no voltage, and are left out: {listing(self.dead_devices)}."
             )
-            sources = (device.split(".", 1) for device in self.dead_devices if not device.startswith("Load."))
-            self.commands += [edits.edit(kind, name, "enabled=no") for kind, name in sources]
-        misrated = {d: pu for d, pu in sees.items() if whole[d] and max(pu, 1 / pu) > _RATING_MISFIT}
+        misrated = {
+            device: pu
+            for device, pu in sees.items()
+            if has_all_phases[device] and max(pu, 1 / pu) > _RATING_MISFIT
+        }
         self._check_ratings(misrated)
         self.misrated = set(misrated)
 
         loads, inverters = devices.loads, devices.inverters
         # The kV that each load should have had; NaN where a phase is dead.
-        factors = [misrated.get(f"Load.{n}", 1.0) if whole[f"Load.{n}"] else np.nan for n in loads.index]
+        names = [f"Load.{name}" for name in loads.index]
+        factors = [misrated.get(name, 1.0) if has_all_phases[name] else np.nan for name in names]
         loads["bus_kv"] = loads["kv"] * factors
         self.loads: pd.DataFrame = loads.drop([n for n in loads.index if f"Load.{n}" in dead])
         self.inverters: pd.DataFrame = inverters.drop([n for n in inverters.index if f"PVSystem.{n}" in dead])
@@ -207,8 +253,10 @@ class Grid:
         self.legs = tuple(leg for leg in legs if leg.device not in dead)
 
     def _check_ratings(self, misrated: dict[str, float]) -> None:
+        """Warn of devices whose kV does not fit their bus, and refuse inverters that are far off."""
         described = {device: f"{device} (sees {pu:.2f} of its kV)" for device, pu in misrated.items()}
-        outside = (device for device, pu in misrated.items() if not 1.1 * BAND_PU[0] < pu < 0.93 * BAND_PU[1])
+        low, high = _USABLE_BAND_PU
+        outside = (device for device, pu in misrated.items() if not low < pu < high)
         if wrong := [described[device] for device in outside if device.startswith("PVSystem.")]:
             raise InputError(
                 f"OpenDSS would treat {listing(wrong)} as an impedance. Correct its kV: {KV_ADVICE}."
@@ -218,24 +266,22 @@ class Grid:
 
 
 def _conducts(branch: Branch, names: Sequence[str]) -> bool:
-    """Whether it joins its buses. OpenDSS zeroes the mutual admittances of an open terminal."""
+    """Whether the branch joins its buses. OpenDSS zeroes the mutual admittances of an open terminal."""
     buses = np.array([bus_of(names[i]) for i in branch.nodes])
     return bool(branch.siemens[buses[:, None] != buses].any())
 
 
-def _unloaded(branches: Sequence[Branch], joined: list[list[str]], size: int) -> sparse.sparray:
+def _unloaded(branches: Sequence[Branch], buses_of: Mapping[str, Sequence[str]], size: int) -> sparse.sparray:
     """The admittances with no device, and only a trace of each shunt capacitor."""
-    idle = (
-        replace(branch, siemens=_TRACE * branch.siemens)
-        if _is_capacitor(branch) and len(buses) == 1
-        else branch
-        for branch, buses in zip(branches, joined, strict=True)
-    )
+    idle = []
+    for branch in branches:
+        is_shunt_capacitor = _is_capacitor(branch) and len(buses_of[branch.name]) == 1
+        idle.append(replace(branch, siemens=_TRACE * branch.siemens) if is_shunt_capacitor else branch)
     return assemble(idle, size)
 
 
 def _device_admittances(devices: Devices, size: int) -> sparse.sparray:
-    """Each load as a resistor of its kVA, and any other device as one of 1 kVA."""
+    """The devices' admittances: each load as a resistor of its kVA, and any other device as one of 1 kVA."""
     kva = np.hypot(devices.loads["kw"].astype(float), devices.loads["kvar"].astype(float)).to_dict()
     rated = [
         (max(kva[leg.name], 1.0) if leg.kind == "Load" else 1.0, leg.rated_volts) for leg in devices.legs

@@ -15,7 +15,7 @@ class Head:
 
 
 def upstream_buses(edges: Iterable[tuple[str, str]], sources: Collection[str]) -> dict[str, str | None]:
-    """For each bus that the `sources` reach, the nearest first: the one before it, on the shortest way."""
+    """The bus before each bus, on the shortest way from a source; None at a source. Nearest buses first."""
     neighbours = defaultdict(list)
     for one, other in edges:
         neighbours[one].append(other)
@@ -37,10 +37,10 @@ def find_head(
     three_phase: Collection[str],
     metered: Collection[str],
 ) -> Head | None:
-    """Just past the first EnergyMeter that sees most of the `customers`' buses.
+    """The head is the bus just past the first EnergyMeter that measures most of the `customers`' buses.
 
     With no such meter, it is the secondary of the last transformer that feeds them all, or else the source's
-    bus. A feeder with several sources in use has none of those. `joined` has the buses of each closed
+    bus. A feeder with several sources in use may have no head. `joined` has the buses of each closed
     element, and `metered` are the elements with a meter, in lower case.
     """
     fed, everyone = _customers_fed(upstream, customers), sum(bus in upstream for bus in customers)
@@ -56,13 +56,13 @@ def find_head(
 
     trunk = [head_at(bus) for bus in upstream if 2 * fed[bus] > everyone and bus in three_phase]
     by_a_meter = [head for head in trunk if any(name.lower() in metered for name in head.feeding)]
+    if by_a_meter:
+        return by_a_meter[0]
     supplying_all = [
         head
         for head in trunk
         if fed[head.bus] == everyone and all(name.startswith(_SUPPLYING) for name in head.feeding)
     ]
-    if by_a_meter:
-        return by_a_meter[0]
     return supplying_all[-1] if supplying_all else None
 
 

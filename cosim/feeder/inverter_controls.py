@@ -3,15 +3,17 @@
 They are defined only in another process, since a slip in one can crash OpenDSS.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from cosim.data.network import bus_of
 from cosim.errors import InputError, listing
 from cosim.feeder.repairs import Command
-from cosim.opendss.engine import quoted
+from cosim.opendss.engine import Engine, quoted
 from cosim.opendss.separate import Crash, SeparateEngine
 
 _CURVES = {
@@ -34,27 +36,43 @@ class InverterControl:
 
     name: str
     number: int
-    """Among all the file's InvControls, counted from 1."""
+    """Its position among all the file's InvControls, counted from 1."""
     inverters: tuple[str, ...]
-    """Empty if the file had none when it was defined. It then takes all that there are later."""
+    """The inverters that it controls. If it was defined before any inverter, this is empty: it takes all."""
     curves: dict[str, tuple[np.ndarray, np.ndarray]]
     """The x and y of each function that it has."""
     properties: dict[str, str]
-    """As OpenDSS gives them, in lower case."""
+    """The values that OpenDSS reports, in lower case."""
 
     def words(self, prop: str) -> list[str]:
+        """The items of a property that is a list."""
         return _words(self.properties[prop])
 
 
 @dataclass
 class InverterControls:
+    """All the inverter controls of a feeder file."""
+
     followed: list[InverterControl] = field(default_factory=list)
     unfollowed: dict[str, str] = field(default_factory=dict)
-    """Why, by Class.name."""
+    """For each control that a study cannot follow, as Class.name: the reason."""
     faulty: set[str] = field(default_factory=set)
-    """Those of them that OpenDSS cannot define or run."""
+    """The unfollowed controls that OpenDSS cannot define or run."""
     count: int = 0
-    """Of the InvControls that are defined, enabled or not."""
+    """How many InvControls are defined, enabled or not."""
+
+
+def monbus_names(engine: Engine) -> dict[str, str]:
+    """For each node, the name by which an InvControl's MonBus finds it.
+
+    MonBus reads "bus.2" as the second node that the bus was given, not as node 2.
+    """
+    count, names = Counter[str](), {}
+    for node in map(str.lower, engine.dss.Circuit.AllNodeNames()):
+        bus = bus_of(node)
+        count[bus] += 1
+        names[node] = f"{bus}.{count[bus]}"
+    return names
 
 
 def read_inverter_controls(commands: Sequence[Command], files: Mapping[str, bytes]) -> InverterControls:
@@ -68,18 +86,17 @@ def read_inverter_controls(commands: Sequence[Command], files: Mapping[str, byte
                 if name.startswith(("InvControl.", "ExpControl.")) and name not in found.faulty:
                     _read(engine, name, found)
     except Crash as crash:
-        names = dict.fromkeys(c.element for c in commands if c.is_set_aside and c.text.startswith("new "))
-        return InverterControls(
-            [], dict.fromkeys(names, f"OpenDSS crashes at {Path(crash.place).name}"), set(names)
-        )
+        names = [c.element for c in commands if c.is_inverter_control and c.text.startswith("new ")]
+        why = f"OpenDSS crashes at {Path(crash.place).name}"
+        return InverterControls(unfollowed=dict.fromkeys(names, why), faulty=set(names))
     return found
 
 
 def _define(engine: SeparateEngine, commands: Sequence[Command], found: InverterControls) -> None:
-    """Nothing is solved. The script's other commands have been tried already."""
+    """Define the circuit without solving it, and record in `found` the controls that OpenDSS refuses."""
     others: list[tuple[str, str]] = []
     for command in commands:
-        if command.is_set_aside:
+        if command.is_inverter_control:
             engine.play(others)
             others.clear()
             try:
@@ -95,6 +112,7 @@ def _define(engine: SeparateEngine, commands: Sequence[Command], found: Inverter
 
 
 def _read(engine: SeparateEngine, name: str, found: InverterControls) -> None:
+    """Add one control to `found`, as followed or unfollowed. A disabled one is only counted."""
     if name.startswith("ExpControl."):
         if engine.values([(name, "enabled")])[0].lower() == "yes":
             found.unfollowed[name] = "its curve adapts over time"
@@ -111,7 +129,7 @@ def _read(engine: SeparateEngine, name: str, found: InverterControls) -> None:
         return
     curves = {function: _points(engine, own[_CURVES[function]]) for function in functions}
     if not all(len(x) and (np.diff(x) >= 0).all() for x, _ in curves.values()):
-        found.unfollowed[name] = "the x of its curve does not rise"
+        found.unfollowed[name] = "its curve is empty, or its x values are not in rising order"
         return
     devices = [device.strip() for device in own["derlist"].strip("[]").split(", ") if device.strip()]
     inverters = [device.removeprefix("pvsystem.") for device in devices if device.startswith("pvsystem.")]
@@ -131,7 +149,7 @@ def _why_not_followed(own: dict[str, str], functions: list[str]) -> str:
     if "voltvar" in functions and float(own["hysteresis_offset"]):
         return "its Volt-VAR curve has hysteresis"
     if functions[0].startswith("volt") and own["voltage_curvex_ref"] != "rated":
-        return "its curve goes by a running average of the voltage"
+        return "its curve depends on a running average of the voltage"
     return ""
 
 

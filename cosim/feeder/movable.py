@@ -16,6 +16,7 @@ import numpy as np
 
 from cosim.data.moves import BranchKind, MovableBranch, Terminal
 from cosim.data.network import bus_of
+from cosim.feeder.capacitors import capacitor_of, switches_by_clock
 from cosim.feeder.grid import Grid
 from cosim.feeder.inverter_controls import InverterControl
 from cosim.feeder.topology import alike, components
@@ -39,11 +40,11 @@ class Movable:
 class _Element(NamedTuple):
     name: str
     buses: tuple[str, ...]
-    """Of each terminal."""
+    """The bus of each terminal."""
     nodes: list[list[int]]
-    """The same; empty if it is disabled."""
+    """The node numbers of each terminal; empty if the element is disabled."""
     has_three_phases: bool
-    """Never for a line, whose `phases` in OpenDSS count its neutral too. Its buses tell instead."""
+    """Always false for a line, since OpenDSS counts its neutral among its phases. Its nodes tell instead."""
     bank: str
     is_a_switch: bool
 
@@ -62,13 +63,13 @@ class _Sensing(NamedTuple):
 
 
 def find_movable(engine: Engine, grid: Grid, inverter_controls: Sequence[InverterControl]) -> Movable:
-    """From an engine that has solved."""
+    """Find the branches that can move, and why the rest cannot, in an engine that has solved."""
     elements = list(_read_elements(engine))
     finder = _Finder(grid, elements)
     sensing = [*_grid_controls(engine, grid), *_inverter_controls(inverter_controls)]
     read_by_position = {bus: c.name for c in inverter_controls for bus in _monitored_buses(c)}
 
-    fixed = dict.fromkeys((element.name for element in elements), "it is no lateral, transformer or customer")
+    fixed = {own.name: "it is not a lateral, a service transformer or a customer" for own in elements}
     fixed |= {own.name: "it has three phases" for own in elements if finder.has_three_phases(own)}
     fixed |= {own.name: "it is disabled" for own in elements if not own.nodes}
     branches = []
@@ -88,7 +89,7 @@ def find_movable(engine: Engine, grid: Grid, inverter_controls: Sequence[Inverte
 
 
 class _Group(NamedTuple):
-    """What may be a branch."""
+    """Elements that would move together, if they can move at all."""
 
     members: list[_Element]
     hung_by: list[tuple[_Element, int]]
@@ -110,11 +111,14 @@ class _Finder:
         )
 
     def islands(self) -> list[_Group]:
-        """An open or disabled switch joins its buses too: closed after a move, it would short two phases."""
+        """The groups that are left when the three-phase buses are taken away.
+
+        An open or disabled switch joins its buses too: closed after a move, it would short two phases.
+        """
         beyond = [[bus for bus in own.buses if bus not in self._three_phase] for own in self._elements]
         number = {bus: i for i, bus in enumerate(dict.fromkeys(bus for buses in beyond for bus in buses))}
         pairs = [(number[buses[0]], number[bus]) for buses in beyond for bus in buses]
-        island = components(np.array(pairs, int).reshape(-1, 2), len(number))
+        island = components(pairs, len(number))
         groups: dict[int, _Group] = defaultdict(lambda: _Group([], []))
         for element, buses in zip(self._elements, beyond, strict=True):
             if buses:
@@ -124,6 +128,7 @@ class _Finder:
         return list(groups.values())
 
     def customers(self) -> list[_Group]:
+        """The devices that are connected straight to a three-phase bus, grouped by bus and phases."""
         groups: dict[tuple[str, frozenset[int]], list[_Element]] = defaultdict(list)
         for element in self._elements:
             bus = element.buses[0]
@@ -136,7 +141,7 @@ class _Finder:
         return [_Group(members, [(own, 0) for own in members]) for members in groups.values()]
 
     def why_it_cannot_move(self, group: _Group) -> str:
-        """Or nothing, if it can."""
+        """The reason that the group cannot move, or "" if it can."""
         members, hung_by = group
         if not hung_by or any(own.kind in ("Vsource", "Isource") for own in members):
             return "it is not fed from a three-phase bus alone"
@@ -152,19 +157,24 @@ class _Finder:
             if member.is_a_switch and any(self._elements_at[bus] == 1 for bus in member.buses):
                 return f"the switch {member.name} leads nowhere, and so may be an open tie to another branch"
             if member.nodes and self.has_three_phases(member):
-                return "it is part of something with three phases"
+                return f"it is joined to {member.name}, which has three phases"
         if not self._phases_of(first, terminal):
             return "it is not connected to a phase"
-        if not self._phases_are_alike(bus := first.buses[terminal]):
+        bus = first.buses[terminal]
+        if not self._phases_are_alike(bus):
             return f"the phases of bus {bus} differ in their voltage to ground, as on a high-leg delta"
         return ""
 
     def branch(self, group: _Group) -> MovableBranch:
         first, terminal = group.hung_by[0]
         bus, devices = first.buses[terminal], [own for own in group.members if own.name in self._live_devices]
-        kind: BranchKind = "transformer" if first.kind in _TRANSFORMERS else "lateral"
+        kind: BranchKind = "lateral"
+        if first.kind in _DEVICES:
+            kind = "customers"
+        elif first.kind in _TRANSFORMERS:
+            kind = "transformer"
         return MovableBranch(
-            kind="customers" if first.kind in _DEVICES else kind,
+            kind=kind,
             bus=bus,
             phases=self._phases_of(first, terminal),
             terminals=tuple(Terminal(own.name, i + 1, tuple(own.nodes[i])) for own, i in group.hung_by),
@@ -177,7 +187,9 @@ class _Finder:
     def _when_closed(self, bus: str) -> str:
         """The bus that an open point stands for; or else the bus itself."""
         named = _OPEN_POINT.fullmatch(bus)
-        return named[1] if named and self._elements_at[bus] == 1 and self._elements_at[named[1]] else bus
+        if named and self._elements_at[bus] == 1 and self._elements_at[named[1]]:
+            return named[1]
+        return bus
 
     def _phases_of(self, element: _Element, terminal: int) -> tuple[int, ...]:
         phases = self._grid.phases_at(element.buses[terminal])
@@ -191,7 +203,10 @@ class _Finder:
 def _control_in_the_way(
     branch: MovableBranch, sensing: Sequence[_Sensing], read_by_position: dict[str, str]
 ) -> str:
-    """After a move, a control that reaches into or out of the branch would measure another phase."""
+    """Why a control keeps the branch from moving, or "" if none does.
+
+    After a move, a control that reaches into or out of the branch would measure another phase.
+    """
     if control := read_by_position.get(branch.bus):
         # MonBus counts a bus's nodes in the order that they first appear, which a move can change.
         return f"{control} measures at bus {branch.bus}, and might then measure another phase"
@@ -223,9 +238,9 @@ def _grid_controls(engine: Engine, grid: Grid) -> Iterator[_Sensing]:
         buses = tuple(bus_of(grid.nodes[start]) for start, _ in regulator.sensed)
         yield _Sensing(f"RegControl.{regulator.name}", regulator.changer.element, buses=buses)
     for name in engine.each("CapControl"):
-        if engine.text("type").lower() in ("time", "follow") and not engine.flag("VoltOverride"):
+        if switches_by_clock(engine):
             continue
-        capacitor, bus = engine.text("capacitor").lower().rpartition(".")[2], engine.text("VBus").lower()
+        capacitor, bus = capacitor_of(engine), engine.text("VBus").lower()
         engine.dss.Circuit.SetActiveElement(engine.text("element"))
         buses = (bus.partition(".")[0],) if bus else ()
         yield _Sensing(f"CapControl.{name}", f"Capacitor.{capacitor}", engine.dss.CktElement.Name(), buses)

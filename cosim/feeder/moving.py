@@ -1,4 +1,4 @@
-"""What we know of a feeder, after some phase moves. Every node keeps its name and its position."""
+"""Update a feeder's grid and settings for phase moves. Every node keeps its name and its position."""
 
 import copy
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ def moved_grid(grid: Grid, moves: Sequence[Move]) -> Grid:
 
 
 def moved_settings(own: OwnSettings, grid: Grid, moves: Sequence[Move]) -> OwnSettings:
-    """The file's controls go on measuring at their inverters' terminals. `grid` is from before the moves."""
+    """The settings, with each control measuring where its inverter has moved to. `grid` is not yet moved."""
     new_nodes = _new_nodes(grid, moves)
 
     def moved(sensors: Sensors) -> Sensors:
@@ -67,14 +67,16 @@ def _with_buses(devices: pd.DataFrame, prefix: str, buses: dict[str, str]) -> pd
 
 
 def _idle_volts(grid: Grid, moves: Sequence[Move]) -> np.ndarray:
-    """The nodes beyond each move now follow the voltages of its new phases."""
+    """The voltages at no load, with the nodes beyond each move fed from its new phases."""
     volts, new_nodes = grid.idle_volts.copy(), _new_nodes(grid, moves)
     buses = np.array([*map(bus_of, grid.nodes)])
     for move in moves:
         beyond = np.flatnonzero(np.isin(buses, list(move.branch.buses)))
         if len(beyond):
             fed, new = grid.idle_volts[:-1].copy(), new_nodes[move.branch.element]
-            fed[list(new)], fed[beyond] = grid.idle_volts[list(new.values())], 0
+            # The matrix still joins the branch to its old phases, so those take the new phases' voltages.
+            fed[list(new)] = grid.idle_volts[list(new.values())]
+            fed[beyond] = 0
             siemens = grid.idle_siemens[beyond]
             volts[beyond] = splu(sparse.csc_array(siemens[:, beyond])).solve(-(siemens @ fed))
     return volts

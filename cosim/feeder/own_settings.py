@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.data.curves import Curves
-from cosim.data.network import Leg, Sensors, bus_of
+from cosim.data.network import Leg, Sensors
 from cosim.data.own_settings import AsFiled, VoltWatt
 from cosim.errors import listing
 from cosim.feeder.grid import Grid
@@ -17,7 +17,9 @@ from cosim.feeder.inverter_controls import NAMES, InverterControl, InverterContr
 from cosim.opendss.engine import Engine
 
 _FAR = 10.0
+"""Curves are extended this far beyond their ends, in per unit: further than any voltage or power goes."""
 _FAR_TOO_LOW_PU = 0.75
+"""A control that measures to ground on an inverter between phases sees 1/√3 or 1/2 of its voltage."""
 _RATINGS = ("kva", "pmpp_kw", "pmpp_share", "max_kvar", "max_absorbed_kvar", "filed_watt_priority")
 _FLAGS = ["filed_watt_priority", "filed_pf_priority", "filed_no_vars_below_kw"]
 _FILED = ["kvar", "kvar_per_kw", *_FLAGS]
@@ -29,22 +31,24 @@ _WITHOUT_LIMITS = (
 
 @dataclass(frozen=True)
 class OwnSettings:
+    """The settings that the inverters have today, as the feeder file describes them."""
+
     rule: AsFiled
     sensors: Sensors
-    """What its Volt-VAR curves go by."""
+    """The voltages that the Volt-VAR curves of `rule` respond to."""
     volt_watt: VoltWatt | None
     controls: list[InverterControl]
-    """Those that are followed, each with the live inverters that obey it."""
+    """The controls that a study follows, each with the live inverters that obey it."""
     defined_controls: int
     """How many InvControls the file has, followed or not."""
     unfollowed: dict[str, str]
-    """Why, by Class.name."""
+    """For each control that a study cannot follow, as Class.name: the reason."""
     misled: dict[str, float]
     """The inverters whose control sees far less than their voltage, and the pu that it sees at no load."""
     kinds: list[str]
-    """By inverter: what sets its kvar, such as "Volt-VAR"; or nothing if it runs at unity power factor."""
+    """By inverter: what sets its kvar, such as "Volt-VAR"; or "" if it runs at unity power factor."""
     in_words: list[str]
-    """The same, with its value or its control."""
+    """By inverter: its setting in full, such as "power factor 0.95, absorbing"."""
 
     @property
     def notes(self) -> list[str]:
@@ -60,10 +64,13 @@ class OwnSettings:
     @cached_property
     def counts(self) -> dict[str, int]:
         """How many inverters have each kind of setting, Volt-Watt included."""
+        counts = Counter(kind for kind in self.kinds if kind)
         limited = {
             name for control in self.controls if "voltwatt" in control.curves for name in control.inverters
         }
-        return dict(Counter([*filter(None, self.kinds), *[NAMES["voltwatt"]] * len(limited)]))
+        if limited:
+            counts[NAMES["voltwatt"]] = len(limited)
+        return dict(counts)
 
     @property
     def differ_from_unity(self) -> bool:
@@ -71,16 +78,18 @@ class OwnSettings:
 
 
 def read_filed(engine: Engine) -> pd.DataFrame:
-    """By inverter: its own kvar or power factor, and its priorities. This spoils `engine`.
+    """By inverter: its own kvar or power factor, and its priorities. `engine` is unusable afterwards.
 
     OpenDSS tells only the kvar that an inverter delivers, and not whether kvar or pf was set last. So each
     is freed of its limits, and read in the dark and at 1 kW.
     """
-    names = list(engine.each("PVSystem"))
-    table = pd.DataFrame(0.0, names, _FILED)
+    flags = {}
     for name in engine.each("PVSystem"):
-        cut_out_kw = engine.number("%cutout") / 100 * engine.number("kVA") * engine.flag("VarFollowInverter")
-        table.loc[name, _FLAGS] = engine.flag("WattPriority"), engine.flag("PFPriority"), cut_out_kw
+        cut_out_kw = 0.0
+        if engine.flag("VarFollowInverter"):
+            cut_out_kw = engine.number("%cutout") / 100 * engine.number("kVA")
+        flags[name] = (engine.flag("WattPriority"), engine.flag("PFPriority"), cut_out_kw)
+    table = pd.DataFrame(list(flags.values()), list(flags), _FLAGS, dtype=float)
     engine.run(["Set Mode=snapshot", "New XYCurve.cosim_level npts=2 xarray=[0 1] yarray=[1 1]"])
     for irradiance, column in ((0, "kvar"), (1, "kvar_per_kw")):
         engine.command(f"{_WITHOUT_LIMITS} irradiance={irradiance}")
@@ -90,9 +99,12 @@ def read_filed(engine: Engine) -> pd.DataFrame:
 
 
 def own_settings(
-    grid: Grid, filed: pd.DataFrame | None, controls: InverterControls, placed: Sequence[str]
+    grid: Grid, filed: pd.DataFrame | None, controls: InverterControls, monbus: Mapping[str, str]
 ) -> OwnSettings:
-    """It adds the `filed_` columns to the grid's inverters. `placed` is each node, as its bus orders them."""
+    """Combine each inverter's properties and its controls, and add the `filed_` columns to `grid.inverters`.
+
+    `filed` comes from `read_filed`, or is None if the file sets no kvar. `monbus` comes from `monbus_names`.
+    """
     inverters, unfollowed = grid.inverters, dict(controls.unfollowed)
     filed = pd.DataFrame(0.0, inverters.index, _FILED) if filed is None else filed.loc[inverters.index]
     followed = [_on_live_inverters(control, inverters.index) for control in controls.followed]
@@ -108,7 +120,8 @@ def own_settings(
     inverters["filed_pf_priority"] = filed["filed_pf_priority"] > 0
     inverters["filed_no_vars_below_kw"] = filed["filed_no_vars_below_kw"]
 
-    sensing = _Sensing(grid, placed)
+    sensing = _Sensing(grid, monbus)
+    on_spare_kva = [name for name, own in for_kvar.items() if own.properties["refreactivepower"] == "varaval"]
     rule = AsFiled(
         kvar=filed["kvar"].to_numpy(float),
         kvar_per_kw=filed["kvar_per_kw"].to_numpy(float),
@@ -116,12 +129,7 @@ def own_settings(
         curves=_curves(
             {name: control.curves[_kvar_mode(control)] for name, control in for_kvar.items()}, inverters.index
         ),
-        of_the_spare_kva=np.array(
-            [
-                name in for_kvar and for_kvar[name].properties["refreactivepower"] == "varaval"
-                for name in filed.index
-            ]
-        ),
+        of_the_spare_kva=inverters.index.isin(on_spare_kva),
         ratings={key: inverters[key].to_numpy(float) for key in _RATINGS},
     )
     sensors = sensing.of({name: control for name, control in for_kvar.items() if "voltvar" in control.curves})
@@ -140,7 +148,7 @@ def own_settings(
 
 
 def unfollowed_in_words(unfollowed: Mapping[str, str]) -> list[str]:
-    """A sentence for each reason."""
+    """Warnings about the controls that a study cannot follow: one sentence for each reason."""
     by_reason = defaultdict(list)
     for name, why in unfollowed.items():
         by_reason[why].append(name)
@@ -165,10 +173,12 @@ def _by_inverter(
 
 
 def _kvar_mode(control: InverterControl) -> str:
+    """The function that sets the kvar. In a control with two functions, it is the first."""
     return next(iter(control.curves))
 
 
 def _base_kw(control: InverterControl | None, inverter: pd.Series) -> float:
+    """The kW that 1 stands for on a Volt-Watt curve; NaN for all the power that the panels offer."""
     bases = {
         "pmpppu": inverter["pmpp_kw"],
         "pctpmpppu": inverter["pmpp_kw"] * inverter["pmpp_share"],
@@ -178,7 +188,10 @@ def _base_kw(control: InverterControl | None, inverter: pd.Series) -> float:
 
 
 def _curves(points: dict[str, tuple[np.ndarray, np.ndarray]], inverters: pd.Index) -> Curves:
-    """As OpenDSS reads them: each runs on with its first and last slopes. Other inverters get a level 1."""
+    """The curves of all `inverters`. Those with no `points` get a constant 1.
+
+    Each curve continues beyond its ends with its first and last slopes, as it does in OpenDSS.
+    """
     size = max((len(x) for x, _ in points.values()), default=0) + 2
     xs, ys = np.zeros((size, len(inverters))), np.ones((size, len(inverters)))
     for name, (x, y) in points.items():
@@ -203,31 +216,26 @@ def _words(control: InverterControl | None, kvar: float, kvar_per_kw: float) -> 
 class _Sensing:
     """What an InvControl measures: the buses of its MonBus, or else each phase of an inverter to ground."""
 
-    def __init__(self, grid: Grid, placed: Sequence[str]) -> None:
+    def __init__(self, grid: Grid, monbus: Mapping[str, str]) -> None:
         self._grid, self._legs = grid, defaultdict[str, list[Leg]](list)
         for leg in grid.legs:
             if leg.kind == "PVSystem":
                 self._legs[leg.name].append(leg)
-        number, self._nodes_of = (
-            {name: i for i, name in enumerate(grid.nodes)},
-            defaultdict[str, list[int]](list),
-        )
-        for node in placed:
-            self._nodes_of[bus_of(node)].append(number.get(node, -1))
+        self._position = {monbus[node]: i for i, node in enumerate(grid.nodes)}
+        """Where each live node stands in the grid, by the name that MonBus has for it."""
         self.misled: dict[str, float] = {}
 
     def of(self, controls: dict[str, InverterControl]) -> Sensors:
-        """From the control of each inverter that has one."""
+        """The sensors of all inverters, given the control of each that has one. It also fills `misled`."""
         legs, extremes = [], []
         for name, sensed in self._legs.items():
-            control = controls.get(name)
-            choice = control.properties["monvoltagecalc"] if control else "avg"
-            if control:
-                sensed = (
-                    self._at_its_buses(control, sensed[0])
-                    if control.words("monbus")
-                    else self._to_ground(sensed)
-                )
+            choice = "avg"
+            if control := controls.get(name):
+                choice = control.properties["monvoltagecalc"]
+                if control.words("monbus"):
+                    sensed = self._at_its_buses(control, sensed[0])
+                else:
+                    sensed = self._to_ground(sensed)
             if choice.isdigit():
                 sensed = [sensed[min(int(choice), len(sensed)) - 1]]
             extremes.append({"max": 1, "min": -1}.get(choice, 0))
@@ -245,12 +253,11 @@ class _Sensing:
         return [replace(leg, end=-1, rated_volts=volts) for leg in legs]
 
     def _at_its_buses(self, control: InverterControl, like: Leg) -> list[Leg]:
-        """MonBus reads "bus.2" as the second node that the bus was given, not as node 2."""
+        """A leg for each entry of the control's MonBus. In all else they are `like` the inverter's own."""
         legs = []
         for spec, volts in zip(control.words("monbus"), control.words("monbusesvbase"), strict=False):
             bus, *numbers = spec.split(".")
-            nodes = dict(enumerate(self._nodes_of[bus], start=1))
-            ends = [nodes.get(int(number), -1) for number in numbers] or [-1]
+            ends = [self._position.get(f"{bus}.{int(number)}", -1) for number in numbers] or [-1]
             end = ends[1] if len(ends) == 2 else -1
             legs.append(replace(like, start=ends[0], end=end, rated_volts=float(volts) or 1.0))
         return legs

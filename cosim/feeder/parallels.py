@@ -31,7 +31,7 @@ class Parallels:
                     self._phases[name].setdefault(section, set()).update(phases)
 
     def of(self, name: str) -> list[str]:
-        """The others that are in parallel with this one."""
+        """The names of the other transformers that are in parallel with this one."""
         own = self._phases[name]
         return [
             other
@@ -40,5 +40,5 @@ class Parallels:
         ]
 
     def side(self, changer: TapChanger) -> Section | None:
-        """The section at its winding."""
+        """The section that the tap changer's winding is connected to."""
         return self._sides[changer.name][changer.winding - 1]

@@ -5,16 +5,17 @@ from itertools import combinations
 
 import numpy as np
 
-from cosim.data.network import Leg, bus_of
+from cosim.data.network import Leg
 from cosim.feeder.grid import Grid
 
 
 def phase_of(grid: Grid, legs: Sequence[Leg]) -> str:
-    """Such as "2", "1.3" or "1.2.3", by the numbers of the nearest three-phase bus towards the source.
+    """The phases that feed a device's legs, such as "2", "1.3" or "1.2.3".
 
-    Each leg is in phase with one of that bus's voltages, to ground or between two phases, or opposite to it.
+    They are numbered as at the nearest three-phase bus towards the source. Each leg is in phase with, or
+    opposite to, one of that bus's voltages: to ground, or between two phases.
     """
-    bus: str | None = bus_of(grid.nodes[max(legs[0].start, legs[0].end)])
+    bus: str | None = grid.bus_of_leg(legs[0])
     while bus is not None and not grid.is_three_phase(bus):
         bus = grid.upstream.get(bus)
     if bus is None:

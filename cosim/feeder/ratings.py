@@ -13,23 +13,31 @@ _ROOT3 = float(np.sqrt(3))
 _UNRATED_LINE_AMPS = (400, 600)
 """OpenDSS's defaults, normal and emergency."""
 _WRONG_VOLTAGE = 1.3
+"""No tap explains a larger ratio between a winding's voltage and its rating."""
+_UNFED_PU = 0.001
+"""A winding below this is switched off, not fed wrongly."""
 
 
-def read_ratings(engine: Engine, given_amps: Collection[str]) -> dict[str, Rating]:
-    """Every transformer, and each line that the file rates. That includes `given_amps`, at the default."""
+def read_ratings(engine: Engine, rated_at_the_default: Collection[str]) -> dict[str, Rating]:
+    """The rating of every transformer, and of each line that the file rates, by Class.name.
+
+    A line at OpenDSS's default counts as unrated, unless it or its LineCode is `rated_at_the_default`.
+    """
     element, ratings = engine.dss.CktElement, {}
     for kind in ("Transformer", "AutoTrans"):
         for name in engine.each(kind):
-            if ((amps := _winding_amps(engine)) > 0).all():
+            amps = _winding_amps(engine)
+            if (amps > 0).all():
                 ratings[f"{kind}.{name}"] = _transformer_rating(engine, kind, amps)
     for name in engine.each("Line"):
-        is_default = (element.NormalAmps(), element.EmergAmps()) == _UNRATED_LINE_AMPS
-        is_stated = any(
-            own in given_amps for own in (f"Line.{name}", f"LineCode.{engine.text('linecode')}", "")
-        )
-        if element.NormalAmps() > 0 and (is_stated or not is_default):
+        normal_amps = element.NormalAmps()
+        if (normal_amps, element.EmergAmps()) == _UNRATED_LINE_AMPS:
+            stated_by = (f"Line.{name}", f"LineCode.{engine.text('linecode')}", "")  # "" is a BatchEdit
+            if not any(own in rated_at_the_default for own in stated_by):
+                continue
+        if normal_amps > 0:
             phases = _conductors(engine)[0, : element.NumPhases()]
-            ratings[f"Line.{name}"] = Rating(100 / element.NormalAmps() * phases, _buses(engine))
+            ratings[f"Line.{name}"] = Rating(100 / normal_amps * phases, _buses(engine))
     return ratings
 
 
@@ -45,7 +53,7 @@ def _winding_amps(engine: Engine) -> np.ndarray:
     phases, nodes = engine.dss.CktElement.NumPhases(), engine.conductors()
     kva, kv = (np.array(engine.array(prop), float) for prop in ("kVAs", "kVs"))
     # Files give each half of a centre-tapped winding the whole kVA, since their impedances are on that base.
-    if phases == 1 and len(nodes) == 3 and len(np.intersect1d(nodes[1], nodes[2])) == 1:
+    if phases == 1 and len(nodes) == 3 and len(set(nodes[1].tolist()) & set(nodes[2].tolist())) == 1:
         _, one_half, other_half = _buses(engine)
         if one_half == other_half:
             kva[1:] = np.minimum(kva[1:], kva[0] / 2)
@@ -59,7 +67,7 @@ def _conductors(engine: Engine) -> np.ndarray:
 
 
 def _transformer_rating(engine: Engine, kind: str, amps: np.ndarray) -> Rating:
-    """`amps` is the normal current at each terminal."""
+    """The rating of the active transformer, whose normal current at each terminal is `amps`."""
     phases, conductors, rows = engine.dss.CktElement.NumPhases(), _conductors(engine), []
     if kind == "AutoTrans":
         # The low-voltage terminal carries the currents of the series and the common winding.
@@ -77,17 +85,18 @@ class _Winding(NamedTuple):
     section: Section
     kv: float
     pu: float
-    """What it sees at no load, over its rating."""
+    """Its voltage at no load, over its rating."""
 
 
 def misfed_winding(engine: Engine, idle_volts: Mapping[str, complex], sections: Mapping[str, Section]) -> str:
-    """A sentence on a transformer that is fed far from its rated voltage, or "". Voltages go by node."""
+    """A sentence on a transformer that is fed far from its rated voltage, or "" if there is none."""
     windings = list(_windings(engine, idle_volts, sections))
     sound = [winding for winding in windings if 1 / _WRONG_VOLTAGE < winding.pu < _WRONG_VOLTAGE]
-    suppliers, well_fed = {w.section: w for w in reversed(sound)}, {winding.element for winding in sound}
+    suppliers = {winding.section: winding for winding in reversed(sound)}  # the first in each section
+    well_fed = {winding.element for winding in sound}
     for winding in windings:
         supplier = suppliers.get(winding.section)
-        if supplier and winding.pu > 0.001 and winding.element not in well_fed:
+        if supplier and winding.pu > _UNFED_PU and winding.element not in well_fed:
             what, prop = (
                 ("source", "basekv") if supplier.element.startswith("Vsource.") else ("winding", "kV")
             )
@@ -102,17 +111,14 @@ def misfed_winding(engine: Engine, idle_volts: Mapping[str, complex], sections: 
 def _windings(
     engine: Engine, idle_volts: Mapping[str, complex], sections: Mapping[str, Section]
 ) -> Iterator[_Winding]:
-    """The sources count as windings, and come first."""
+    """Every transformer winding, after the sources, which count as windings too."""
     names = engine.node_names()
     volts = np.array([*(idle_volts.get(name, 0) for name in names), 0])
-    for kind in ("Vsource", "Transformer"):
-        for name in engine.each(kind):
-            if kind == "Vsource":
-                first = names[engine.conductors()[0].max()]
-                yield _Winding(f"Vsource.{name}", sections[bus_of(first)], engine.number("basekv"), 1.0)
-                continue
-            for nodes, kv in zip(engine.conductors(), map(float, engine.array("kVs")), strict=True):
-                across = np.abs(volts[nodes][:, None] - volts[nodes]).max()
-                yield _Winding(
-                    f"{kind}.{name}", sections[bus_of(names[nodes.max()])], kv, across / (1000 * kv)
-                )
+    for name in engine.each("Vsource"):
+        section = sections[bus_of(names[engine.conductors()[0].max()])]
+        yield _Winding(f"Vsource.{name}", section, engine.number("basekv"), 1.0)
+    for name in engine.each("Transformer"):
+        for nodes, kv in zip(engine.conductors(), map(float, engine.array("kVs")), strict=True):
+            section = sections[bus_of(names[nodes.max()])]
+            across = np.abs(volts[nodes][:, None] - volts[nodes]).max()
+            yield _Winding(f"Transformer.{name}", section, kv, across / (1000 * kv))

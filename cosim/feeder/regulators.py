@@ -1,5 +1,6 @@
 """Read regulator controls and tap changers from an engine."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from cosim.opendss.engine import Engine
 _UNSTATED_RANGE, _UNSTATED_STEPS = (0.9, 1.1), 32
 """OpenDSS's defaults, which describe a step regulator."""
 _OFF_LOAD_RANGE, _OFF_LOAD_STEP = (0.95, 1.05), 0.025
+"""The usual taps of a distribution transformer: two steps of 2.5 % each way."""
 
 
 def read_regulators(engine: Engine, nodes: Sequence[str]) -> tuple[Regulator, ...]:
@@ -23,18 +25,18 @@ def read_regulators(engine: Engine, nodes: Sequence[str]) -> tuple[Regulator, ..
 
 
 def read_off_load_taps(engine: Engine) -> dict[str, TapChanger]:
-    """For each transformer, the tap changer that it would be given by hand.
+    """The off-load tap changer of each transformer, by the transformer's name.
 
     It is on the winding whose taps the file describes, or else has moved, or else that of the highest kV.
     """
     changers = {}
     for kind in ("Transformer", "AutoTrans"):
         for name in list(engine.each(kind)):
-            windings = [
-                (_describes_taps(engine), engine.number("tap") != 1, engine.number("kV"), changer)
+            claims = {
+                changer: (_describes_taps(changer), engine.number("tap") != 1, engine.number("kV"))
                 for changer in _windings(engine, kind, name)
-            ]
-            changers[name] = _off_load(max(windings, key=lambda winding: winding[:3])[3])
+            }
+            changers[name] = _off_load(max(claims, key=claims.__getitem__))
     return changers
 
 
@@ -52,21 +54,35 @@ def _windings(engine: Engine, kind: str, name: str) -> Iterator[TapChanger]:
         yield TapChanger(kind, name, winding, lowest, highest, step)
 
 
-def _describes_taps(engine: Engine) -> bool:
-    stated = [engine.number(prop) for prop in ("MinTap", "MaxTap", "NumTaps")]
-    return not np.allclose(stated, [*_UNSTATED_RANGE, _UNSTATED_STEPS])
+def _describes_taps(changer: TapChanger) -> bool:
+    return _states_range(changer) or _states_steps(changer)
+
+
+def _states_range(changer: TapChanger) -> bool:
+    lowest, highest = _UNSTATED_RANGE
+    return not (_is_close(changer.lowest, lowest) and _is_close(changer.highest, highest))
+
+
+def _states_steps(changer: TapChanger) -> bool:
+    return not _is_close(changer.highest - changer.lowest, _UNSTATED_STEPS * changer.step)
+
+
+def _is_close(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=1e-5)
 
 
 def _off_load(changer: TapChanger) -> TapChanger:
-    span = changer.highest - changer.lowest
-    if not np.isclose(span, _UNSTATED_STEPS * changer.step):
+    """The tap changer, with the usual range and step of off-load taps wherever the file states none."""
+    if _states_steps(changer):
         return changer
-    if np.allclose((changer.lowest, changer.highest), _UNSTATED_RANGE):
+    if not _states_range(changer):
         return replace(changer, lowest=_OFF_LOAD_RANGE[0], highest=_OFF_LOAD_RANGE[1], step=_OFF_LOAD_STEP)
+    span = changer.highest - changer.lowest
     return replace(changer, step=span / max(round(span / _OFF_LOAD_STEP), 1))
 
 
 def _regulator(engine: Engine, name: str, position: np.ndarray) -> Regulator | None:
+    """A RegControl, or None if its transformer is disabled or dead. `position` is from `node_positions`."""
     dss, number = engine.dss, engine.number
     dss.Circuit.SetActiveElement(f"RegControl.{name}")
     transformer = engine.text("transformer").lower()
@@ -88,11 +104,16 @@ def _regulator(engine: Engine, name: str, position: np.ndarray) -> Regulator | N
     picked = range(phases) if choice in ("max", "min") else [min(int(choice), phases) - 1]
 
     def other_end(phase: int) -> int:
+        """The node that the control measures this phase against."""
         if conns[terminal - 1].lower() in ("delta", "ll"):
-            return int(sensing[((phase + turn) % 3 if phases > 1 else 1) % len(sensing)])
-        return -1 if remote else int(own[phase + phases if kind == "AutoTrans" else -1])
+            other = (phase + turn) % 3 if phases > 1 else 1
+            return int(sensing[other % len(sensing)])
+        if remote:
+            return -1
+        return int(own[phase + phases] if kind == "AutoTrans" else own[-1])
 
     def relay(prefix: str, magnitude: str) -> Relay:
+        """The settings for one direction of power. `magnitude` is the name of its LDC_Z property."""
         settings = Relay(number(prefix + "Vreg"), number(prefix + "Band"))
         # OpenDSS compensates in reverse only if the forward settings ask for compensation.
         if remote or not any(number(prop) for prop in ("R", "X", "LDC_Z")):

@@ -15,12 +15,13 @@ _AFTERWARDS = ("Set Mode=snapshot ControlMode=static MaxIterations=200 MaxContro
 """What every study does with a circuit. Memory that a command has spoilt often shows only then."""
 
 _passed: set[bytes] = set()
+"""The hashes of the scripts that OpenDSS has survived in this process."""
 
 
 def rehearse(commands: Sequence[tuple[str, str]], files: Mapping[str, bytes]) -> None:
-    """Raise a `Crash` that names the place if OpenDSS does not survive, or its error if it gives one."""
+    """Run the script. Raise a `Crash` if OpenDSS dies or hangs, or an `InputError` if it refuses a line."""
     key = hashlib.sha256("\n".join(text for text, _ in commands).encode(errors="replace")).digest()
-    if key in _passed:  # data files are named by their content, so the commands say all
+    if key in _passed:  # data files are named by their content, so the hash covers them
         return
     if crash := _crash_afterwards(commands, files):
         # The culprit is the last command of the shortest beginning of the script that crashes too.
@@ -34,6 +35,7 @@ def rehearse(commands: Sequence[tuple[str, str]], files: Mapping[str, bytes]) ->
 
 
 def _crash_afterwards(commands: Sequence[tuple[str, str]], files: Mapping[str, bytes]) -> Crash | None:
+    """The crash, if any, when the circuit is solved and cleared. A crash in `commands` is raised."""
     with SeparateEngine(files) as engine:
         engine.play(commands)
         for text in _AFTERWARDS:

@@ -1,4 +1,4 @@
-"""Mend what other versions of OpenDSS accept, or what its users click past."""
+"""Repair a script that only another version of OpenDSS accepts, or whose errors its users dismiss."""
 
 import re
 from collections import defaultdict
@@ -15,7 +15,7 @@ DISPENSABLE = frozenset(
     {*DISPATCH_CONTROLS, "Monitor", "EnergyMeter", "Sensor"}
     | {"XYcurve", "LoadShape", "TShape", "PriceShape", "GrowthShape", "Spectrum", "TCC_Curve"}
 )
-"""Elements that a study sets aside, and data that matter only if an element names them."""
+"""Classes whose faulty elements can be left out: a study does not use them, or only if an element does."""
 _PROTECTION = ("Fuse", "Relay", "Recloser")
 """These are dispensable too, unless they are set open."""
 _OLD_NAMES = {"kvarlimit": "kvarmax", "kvarlimitneg": "kvarmaxabs"}
@@ -24,12 +24,15 @@ _FREQUENCY = re.compile(r"\b(default)?(?:base)?frequency=([\d.]+)")
 
 
 class Command(NamedTuple):
+    """One screened command, with the file and line that it came from."""
+
     text: str
     place: str
     element: str = ""
-    """The one that it defines or edits, as Class.name."""
-    is_set_aside: bool = False
-    """Whether it is for an inverter control, which our own engines never define."""
+    """The element that it defines or edits, as Class.name."""
+    is_inverter_control: bool = False
+    """Whether it defines or edits an inverter control. Our own engines never run such commands."""
+    is_from_a_file: bool = True
 
 
 class Repairs:
@@ -55,42 +58,33 @@ class Repairs:
         if self.faulty:
             faults = listing([f"{element} ({why})" for element, why in self.faulty.items()], 3)
             notes.append(
-                f"These have a fault, and are left out, since the study does not need them: {faults}"
+                f"These elements have errors and are left out, since the study does not need them: {faults}"
             )
         return notes
 
     def renamed(self, kind: str, arguments: Iterable[Argument]) -> list[Argument]:
-        """The arguments, with today's name for each property that an older OpenDSS called otherwise."""
+        """The arguments, with the current name for each property that an older OpenDSS called otherwise."""
         known, found = vocabulary().properties[kind], []
-        for name, value in arguments:
-            if name and known.full(name) is None:
-                new = _OLD_NAMES.get(name.lower(), re.sub("^pct", "%", name.lower()))
-                if full := known.full(new):
-                    self.note("Older property names are read as today's", f"{name} as {full}")
-                    name = new
-            found.append(Argument(name, value))
+        for argument in arguments:
+            old = argument.name
+            if old and known.full(old) is None:
+                new = known.full(_OLD_NAMES.get(old.lower(), re.sub("^pct", "%", old.lower())))
+                if new:
+                    self.note("Older property names are read as their current ones", f"{old} as {new}")
+                    argument = Argument(new, argument.value)
+            found.append(argument)
         return found
 
     def at_one_frequency(self, commands: Sequence[Command]) -> list[Command]:
         """Move a base frequency that is set too late to before the circuit.
 
-        OpenDSS keeps that setting through Clear, so such a file works on its second run, and only then.
+        OpenDSS keeps that setting through Clear, so such a file works for its author from the second run on.
         """
         starts = [i for i, c in enumerate(commands) if re.match(r"new \W?Circuit\.", c.text)]
         if not starts:
             return list(commands)
         before, after = commands[: starts[-1]], commands[starts[-1] :]
-        default = [60.0, *(hz for is_default, hz in _frequencies(before, "set") if is_default)][-1]
-        source = [default, *(hz for _, hz in _frequencies(after, "Vsource.source"))][-1]
-        options = _frequencies(after, "set")
-        late = [hz for is_default, hz in options if is_default and hz != default]
-        solution = [default, *(hz for _, hz in options)][-1]
-        if late:
-            wanted = late[-1]
-        elif source != solution:
-            wanted = {source, solution}.difference([default]).pop()
-        else:
-            wanted = 0.0
+        wanted = _late_frequency(before, after)
         if not wanted:
             return list(commands)
         self.note(
@@ -102,8 +96,9 @@ class Repairs:
     def without_faulty(self, commands: Sequence[Command], engine: SeparateEngine) -> list[Command]:
         """Find the faults of dispensable elements by running the commands in `engine`, and leave them out."""
         allocates = any(c.text.startswith(("allocateloads", "reduce")) for c in commands)
-        for text, place, element, is_set_aside in commands:
-            if is_set_aside:
+        for command in commands:
+            text, place, element = command.text, command.place, command.element
+            if command.is_inverter_control:
                 continue
             if element in self.faulty or not (element or text.startswith(("set ", "clear", "var "))):
                 continue  # a solve with a faulty element crashes OpenDSS
@@ -125,9 +120,31 @@ class Repairs:
         return [command for command in commands if command.element not in self.faulty]
 
 
-def _frequencies(commands: Iterable[Command], of: str) -> list[tuple[bool, float]]:
-    """Those that an element is given, or with "set" the solution; and whether each is the default."""
-    own = (
-        c.text for c in commands if c.element == of or (of == "set" and c.text.startswith(("set ", "solve")))
-    )
-    return [(bool(default), float(hz)) for text in own for default, hz in _FREQUENCY.findall(text)]
+def _late_frequency(before: Sequence[Command], after: Sequence[Command]) -> float | None:
+    """The frequency in Hz that the commands `after` New Circuit ask for, if those `before` do not set it."""
+    default = 60.0
+    for is_default, hz in _frequencies(filter(_sets_options, before)):
+        if is_default:
+            default = hz
+    source = solution = default
+    for _, hz in _frequencies(command for command in after if command.element == "Vsource.source"):
+        source = hz
+    late_default = None
+    for is_default, hz in _frequencies(filter(_sets_options, after)):
+        solution = hz
+        if is_default and hz != default:
+            late_default = hz
+    if late_default is not None:
+        return late_default
+    if source == solution:
+        return None
+    return solution if source == default else source
+
+
+def _sets_options(command: Command) -> bool:
+    return command.text.startswith(("set ", "solve"))
+
+
+def _frequencies(commands: Iterable[Command]) -> list[tuple[bool, float]]:
+    """Each frequency that the commands set: whether it is the DefaultBaseFrequency, and its Hz."""
+    return [(bool(default), float(hz)) for c in commands for default, hz in _FREQUENCY.findall(c.text)]

@@ -51,6 +51,7 @@ _HARMLESS_ACTIONS = {
     "EnergyMeter": ("allocate", "clear", "reduce", "takesample"),
 }
 _FUSE_PHASES = 6
+"""The most that a Fuse has in OpenDSS."""
 _UNFIT_FOR_A_FILE_NAME = re.compile(r'[/\\:*?"<>|@]')
 
 
@@ -72,7 +73,7 @@ class Screen:
 
     @property
     def element(self) -> str:
-        """The one that the script named last, as Class.name."""
+        """The element that the script named last, as Class.name."""
         return f"{self._kind}.{self._name.lower()}"
 
     @property
@@ -80,7 +81,7 @@ class Screen:
         return self._kind in _SET_ASIDE
 
     def commands(self, arguments: Sequence[Argument]) -> list[str]:
-        """What to run in place of one line."""
+        """The commands to run in place of one line of the script. There may be none."""
         self.skipped = []
         first, *rest = arguments
         if first.name:
@@ -105,7 +106,7 @@ class Screen:
         return [" ".join([verb, *map(str, rest)])]
 
     def _assignment(self, first: Argument, rest: list[Argument]) -> list[str]:
-        """Class.name.property=value, where the class, or both class and name, may be left out."""
+        """Screen Class.name.property=value, where the class, or both class and name, may be left out."""
         *element, prop = first.name.split(".", 2)
         if element:
             self._select(".".join(element))
@@ -132,19 +133,21 @@ class Screen:
             verb = self._defining()
         if verb in _EDITING or self._kind not in vocabulary().properties:
             return self._edit(verb, rest)
-        return [" ".join([verb, self._element, *map(str, rest)])]
+        return [" ".join([verb, self._quoted_element, *map(str, rest)])]
 
     def _defining(self) -> str:
         """The verb for a New. An element that is defined again is edited, as in EPRI's OpenDSS."""
         first_name, count = self._name, 1
         while (self._kind, self._name.lower()) in self._defined:
             if not self._duplicates_allowed:
-                self._repairs.note("These are defined twice, and the later values count", self.element)
+                self._repairs.note(
+                    "These elements are defined twice, and the later values are used", self.element
+                )
                 return "edit"
             count += 1
             self._name = f"{first_name}_{count}"
         if count > 1:
-            self._repairs.note("These shared their name with another element, and are numbered", self.element)
+            self._repairs.note("These elements share their name with another, and are numbered", self.element)
         self._defined.add((self._kind, self._name.lower()))
         return "new"
 
@@ -155,22 +158,23 @@ class Screen:
         self._name, self._editing = name if dot else element, False
 
     @property
-    def _element(self) -> str:
+    def _quoted_element(self) -> str:
         return quoted(f"{self._kind}.{self._name}")
 
     def _edit(self, verb: str, arguments: list[Argument]) -> list[str]:
         if not self._kind:
             return []
         if self._kind not in vocabulary().properties:
-            return [f"edit {self._element}"]  # OpenDSS says that there is no such class
+            return [f"edit {self._quoted_element}"]  # OpenDSS says that there is no such class
         self._editing = True
-        return [" ".join([verb, *[self._element] * (verb != "~"), *self._properties(arguments)])]
+        start = verb if verb == "~" else f"{verb} {self._quoted_element}"
+        return [" ".join([start, *self._properties(arguments)])]
 
     def _properties(self, arguments: list[Argument], after: str = "") -> Iterator[str]:
+        """Each safe property as name=value. A first value without a name is for the property `after` this."""
         kind = self._kind
-        for name, value in (
-            vocabulary().properties[kind].spelt_out(self._repairs.renamed(kind, arguments), after)
-        ):
+        arguments = self._repairs.renamed(kind, arguments)
+        for name, value in vocabulary().properties[kind].spelt_out(arguments, after):
             self.sets_kvar |= kind == "PVSystem" and name in ("pf", "kvar")
             if name in _LIBRARIES:
                 if value.strip().lower() not in ("", "none"):
@@ -181,47 +185,60 @@ class Screen:
             elif name == "memorymapping":  # OpenDSS cannot give a memory-mapped shape back
                 continue
             elif name == "debugtrace":
-                self.skipped += [f"{kind} DebugTrace"] * value.lower().startswith(("y", "t"))
-            elif name == "action" and kind in _SAVING_CLASSES:
-                harmless = [
-                    action for action in _HARMLESS_ACTIONS.get(kind, ()) if action[0] == value[0].lower()
-                ]
-                self.skipped += [] if harmless else [f"{kind} Action={value}"]
-                yield from (f"action={action}" for action in harmless)
-            elif name == "action" and kind == "Fuse":  # this action writes past the end of an array
-                self._repairs.made_quietly = True
-                yield f"state={quoted(' '.join([value] * _FUSE_PHASES))}"
-            elif name == "action" and kind == "SwtControl":
-                # EPRI's OpenDSS switches at once. Ours would wait for a solve, and a lock would stop it.
-                yield from (str(Argument(prop, value)) for prop in ("action", "state"))
+                if _is_yes(value):
+                    self.skipped.append(f"{kind} DebugTrace")
+            elif name == "action":
+                yield from self._action(value)
             elif name in DATA_FILES:
                 yield f"{name}={self._files.attach(value, name.startswith(('sng', 'dbl')))}"
             else:
                 yield str(Argument(name, self._array(value)))
 
+    def _action(self, value: str) -> list[str]:
+        """The properties that take the place of action=`value`."""
+        kind = self._kind
+        if kind in _SAVING_CLASSES:
+            # OpenDSS reads only the first letter of an action.
+            harmless = [action for action in _HARMLESS_ACTIONS.get(kind, ()) if action[0] == value[0].lower()]
+            if not harmless:
+                self.skipped.append(f"{kind} Action={value}")
+            return [f"action={action}" for action in harmless]
+        if kind == "Fuse":  # its action writes past the end of an array
+            self._repairs.made_quietly = True
+            return [f"state={quoted(' '.join([value] * _FUSE_PHASES))}"]
+        if kind == "SwtControl":
+            # EPRI's OpenDSS switches at once. Ours would wait for a solve, and a lock would stop it.
+            return [str(Argument(prop, value)) for prop in ("action", "state")]
+        return [str(Argument("action", self._array(value)))]
+
     def _array(self, value: str) -> str:
-        """An array may name the file that holds it, as in (file=day.csv column=2)."""
-        if "=" not in value or not (arguments := self._parser.split(value)) or not arguments[0].name:
+        """The value, with the file attached if it is an array that names one, as in (file=day.csv col=2)."""
+        if "=" not in value:
             return value
-        source = arguments[0].name.lower()
-        binary = [name for name in ("dblfile", "sngfile") if name.startswith(source[:7])]
-        if source != "file" and not binary:
+        arguments = self._parser.split(value)
+        if not arguments or not arguments[0].name:
             return value
-        attached = Argument(
-            binary[0] if binary else source, self._files.attach(arguments[0].value, bool(binary))
-        )
+        source, file = arguments[0].name.lower(), arguments[0].value
+        if source == "file":
+            attached = Argument(source, self._files.attach(file))
+        elif binary := [name for name in ("dblfile", "sngfile") if name.startswith(source[:7])]:
+            attached = Argument(binary[0], self._files.attach(file, binary=True))
+        else:
+            return value
         return " ".join(map(str, [attached, *arguments[1:]]))
 
     def _options(self, verb: str, arguments: list[Argument]) -> list[str]:
+        """Screen a Set or a Solve. An unknown option passes, for OpenDSS to refuse."""
         passed = []
         for name, value in vocabulary().options.spelt_out(arguments):
             if name in ("type", "class"):
                 self._kind = vocabulary().classes.get(value.lower(), self._kind)
             elif name in ("element", "object"):
                 self._select(value)
-                passed += [f"object={self._element}"] * (self._kind not in _SET_ASIDE)
+                if not self.is_at_an_inverter_control:
+                    passed.append(f"object={self._quoted_element}")
             elif name == "allowduplicates":
-                self._duplicates_allowed = value.lower().startswith(("y", "t"))
+                self._duplicates_allowed = _is_yes(value)
             elif name == "datapath":
                 self._files.change_folder(value)
             elif name == "mode" and not _HARMLESS_MODE.match(value):
@@ -236,3 +253,7 @@ class Screen:
             self._repairs.made_quietly |= any(kind in _SET_ASIDE for kind, _ in self._defined)
             return [" ".join([verb, *passed, "number=1"])]
         return [" ".join([verb, *passed])] if passed else []
+
+
+def _is_yes(value: str) -> bool:
+    return value.lower().startswith(("y", "t"))

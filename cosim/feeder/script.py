@@ -24,6 +24,7 @@ _LINE_BREAK = re.compile(r"\r\n|\r|\n")
 _ON_AN_ELEMENT = ("new ", "edit ", "~", "select ", "enable ", "disable ", "open ", "close ")
 _DEFAULT_AMPS = re.compile(r" normamps=400(\.0*)?( |$)")
 _BLANKS = str.maketrans(dict.fromkeys("\xa0\0\x1a\ufeff", " "))
+"""Invisible characters that editors leave in files. Each is read as a space."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Script:
         return engine
 
     def then(self, commands: Iterable[str]) -> "Script":
+        """A longer script, which runs `commands` after this one's."""
         return Script(self.commands + tuple((text, "") for text in commands), self.files)
 
 
@@ -56,13 +58,18 @@ class ScriptReader:
         self._skipped: dict[str, str] = {}
         """The first place of each kind of command that was left out."""
         self._open: list[Path] = []
+        """The files that are being read, the outermost first."""
 
     @property
     def needed_repair(self) -> bool:
+        """Whether plain OpenDSS would fail on the files as they are, or read another circuit from them."""
         return self._repairs.were_needed or not self.files.all_as_written
 
-    def given_amps(self) -> set[str]:
-        """The elements, as Class.name, whose NormAmps is stated as OpenDSS's default; "" for a BatchEdit."""
+    def rated_at_the_default(self) -> set[str]:
+        """The elements, as Class.name, for which the script states a NormAmps that equals OpenDSS's default.
+
+        OpenDSS cannot tell these from elements with no rating. A BatchEdit that does so is listed as "".
+        """
         return {command.element for command in self._commands if _DEFAULT_AMPS.search(command.text)}
 
     def compiled(self) -> tuple[Script, Engine]:
@@ -71,18 +78,23 @@ class ScriptReader:
         script = self._script(self._commands)
         return script, script.start()
 
+    def commands_of_the_files(self) -> tuple[tuple[str, str], ...]:
+        """The commands of the `compiled` script, without those that `read_commands` added."""
+        return self._script(command for command in self._commands if command.is_from_a_file).commands
+
     def inverter_controls(self) -> tuple[InverterControls, tuple[tuple[str, str], ...]]:
-        """Once it is compiled: its inverter controls, and the commands that define the sound ones."""
-        cleared = max((i for i, c in enumerate(self._commands) if c.text == "clear"), default=0)
-        own = [command for command in self._commands[cleared:] if command.is_set_aside]
-        if not own:
+        """The inverter controls of the `compiled` script, and the commands that define the sound ones."""
+        last_clear = max((i for i, c in enumerate(self._commands) if c.text == "clear"), default=0)
+        commands = self._commands[last_clear:]
+        of_controls = [command for command in commands if command.is_inverter_control]
+        if not of_controls:
             return InverterControls(), ()
-        found = read_inverter_controls(self._commands[cleared:], self.files.attached)
+        found = read_inverter_controls(commands, self.files.attached)
         self._repairs.made_quietly |= bool(found.faulty)
-        return found, tuple((c.text, c.place) for c in own if c.element not in found.faulty)
+        return found, tuple((c.text, c.place) for c in of_controls if c.element not in found.faulty)
 
     def _repaired(self) -> list[Command]:
-        """Every trial is in another process, since any may crash."""
+        """The commands, mended so that OpenDSS runs them. They are tried in another process."""
         repairs = self._repairs
         commands = repairs.at_one_frequency([c for c in self._commands if c.element not in repairs.faulty])
         try:
@@ -95,13 +107,11 @@ class ScriptReader:
         try:
             return self._rehearsed(commands)
         except InputError as error:
-            # An element may have failed only for want of one that was left out.
-            lacking = (
-                why
-                for name, why in repairs.faulty.items()
-                if f'"{name.partition(".")[2]}"' in str(error).lower()
-            )
-            raise InputError(next(lacking, str(error))) from None
+            # If the error names an element that was left out, that element's fault is the real cause.
+            for element, fault in repairs.faulty.items():
+                if f'"{element.partition(".")[2]}"' in str(error).lower():
+                    raise InputError(fault) from None
+            raise InputError(str(error)) from None
 
     def _rehearsed(self, commands: list[Command]) -> list[Command]:
         script = self._script(commands)
@@ -109,12 +119,16 @@ class ScriptReader:
         return commands
 
     def _script(self, commands: Iterable[Command]) -> Script:
-        return Script(tuple((c.text, c.place) for c in commands if not c.is_set_aside), self.files.attached)
+        kept = tuple((c.text, c.place) for c in commands if not c.is_inverter_control)
+        return Script(kept, self.files.attached)
 
     def notes(self) -> list[str]:
-        skipped = listing([f"{what} ({place})" for what, place in self._skipped.items()], 12)
-        note = f"These commands do not define the circuit, and are skipped: {skipped}."
-        return self._notes + self._repairs.notes() + [note] * bool(skipped)
+        """Warnings about what was repaired or skipped."""
+        notes = self._notes + self._repairs.notes()
+        if self._skipped:
+            skipped = listing([f"{what} ({place})" for what, place in self._skipped.items()], 12)
+            notes.append(f"These commands do not define the circuit, and are skipped: {skipped}.")
+        return notes
 
     def read_file(self, path: Path) -> None:
         """Add a script's commands. Its folder stays the current one, as after Compile."""
@@ -135,14 +149,15 @@ class ScriptReader:
         self.files.folder = path.parent
         self._open.pop()
 
-    def read_commands(self, commands: Iterable[str]) -> int:
-        """Add commands that come from no file, and count them. They name files in the working directory."""
-        self.files.folder, before = Path(), len(self._commands)
+    def read_commands(self, commands: Iterable[str]) -> None:
+        """Add commands that come from no file. Any files that they name are in the working directory."""
+        self.files.folder, first = Path(), len(self._commands)
         for line in _LINE_BREAK.split("\n".join(commands).translate(_BLANKS)):
             self._line(line, line, "commands")
-        return sum(not command.is_set_aside for command in self._commands[before:])
+        self._commands[first:] = [c._replace(is_from_a_file=False) for c in self._commands[first:]]
 
     def _line(self, line: str, place: str, short_place: str) -> None:
+        """Take in one line. Errors name its `place`, and the list of skipped commands its `short_place`."""
         if not (arguments := self._parser.split(line)):
             return
         verb = None if arguments[0].name else vocabulary().verbs.full(arguments[0].value)
@@ -162,22 +177,30 @@ class ScriptReader:
                 arguments = [arguments[0], *self._define(line)]
             elif verb in ("clear", "clearall"):
                 self._parser.variables.clear()
-            try:
-                for text in self.screen.commands(arguments):
-                    element = self.screen.element if text.startswith(_ON_AN_ELEMENT) else ""
-                    is_an_edit = bool(element) or text.startswith("batchedit ")
-                    is_set_aside = is_an_edit and self.screen.is_at_an_inverter_control
-                    self._commands.append(Command(text, place, element, is_set_aside))
-            except MissingFile as error:
-                if verb in ("set", "solve") or self.screen.element.partition(".")[0] not in DISPENSABLE:
-                    raise InputError(f"{place}: {error}") from None
-                self._repairs.faulty[self.screen.element] = f"{place}: {error}"
-            except InputError as error:
-                raise InputError(f"{place}: {error}") from None
+            self._add_screened(verb, arguments, place)
             for what in self.screen.skipped:
                 self._skipped.setdefault(what, short_place)
 
+    def _add_screened(self, verb: str | None, arguments: list[Argument], place: str) -> None:
+        screen = self.screen
+        try:
+            texts = screen.commands(arguments)
+        except MissingFile as error:
+            if verb in ("set", "solve") or screen.element.partition(".")[0] not in DISPENSABLE:
+                raise InputError(f"{place}: {error}") from None
+            self._repairs.faulty[screen.element] = f"{place}: {error}"
+            return
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        for text in texts:
+            element = screen.element if text.startswith(_ON_AN_ELEMENT) else ""
+            is_an_edit = bool(element) or text.startswith("batchedit ")
+            self._commands.append(
+                Command(text, place, element, is_an_edit and screen.is_at_an_inverter_control)
+            )
+
     def _include(self, name: str, place: str, stay: bool) -> None:
+        """Read a nested file. After Compile, OpenDSS will `stay` in its folder; after Redirect it returns."""
         folder, path = self.files.folder, self.files.find(name) or self.files.find(name + ".dss")
         if path is None:
             raise InputError(f"{place}: the file '{name}' is not found from {folder}.")
@@ -186,7 +209,10 @@ class ScriptReader:
             self.files.folder = folder
 
     def _define(self, line: str) -> list[Argument]:
-        """Take in a var command. Engines get it too, since they replace the variables inside arrays."""
+        """Record the variables of a var command, and return its arguments.
+
+        Engines must run the command too, since only they replace the variables inside arrays.
+        """
         defined: list[Argument] = []
         # One value may use a variable from earlier in the same line, so the line is read anew for each.
         while (rest := self._parser.split(line)[1 + len(defined) :]) and rest[0].name:

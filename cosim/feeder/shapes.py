@@ -16,7 +16,7 @@ from cosim.opendss.engine import Engine
 
 _NAMES_A_SHAPE = re.compile(r"LoadShape\.| (yearly|daily|duty)=")
 FIXED_KVAR_MODELS = (3, 4, 5)
-"""Of a generator. Its kvar then follows no shape."""
+"""The models of a generator whose kvar follows no shape."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,10 @@ Series = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Follower:
-    """A device's power is `kw_scale` × `kw`: drawn, or for an inverter given. Likewise its kvar."""
+    """A device that follows a shape. Its kW is `kw_scale` × `kw`, and likewise its kvar.
+
+    That is the power that it draws, except for an inverter, where it is the power that it gives.
+    """
 
     kw: Series
     kw_scale: float
@@ -67,7 +70,7 @@ class Follower:
 @dataclass
 class OwnShapes:
     followers: dict[str, Follower] = field(default_factory=dict)
-    """By Class.name."""
+    """The devices that follow a shape, by Class.name."""
     shape_of: dict[str, str] = field(default_factory=dict)
     """The name of each follower's LoadShape."""
     shapes: dict[str, Shape] = field(default_factory=dict)
@@ -76,16 +79,15 @@ class OwnShapes:
 
 
 def own_shapes(feeder: Feeder) -> OwnShapes:
-    """What each load, inverter, generator and store of the feeder follows in OpenDSS."""
+    """What each load, inverter, generator and Storage of the feeder follows in OpenDSS."""
     if not any(_NAMES_A_SHAPE.search(text) for text, _ in feeder.unedited.commands):
         return OwnShapes()
     reader = _Reader(feeder)
-    tables = {"Load": feeder.loads.index, "PVSystem": feeder.inverters.index}
+    live = {leg.device for leg in feeder.grid.legs}
     for kind, read in (("Load", reader.load), ("PVSystem", reader.inverter), ("Generator", reader.generator)):
         for name in reader.engine.each(kind):
             device = f"{kind}.{name}"
-            is_live = name in tables[kind] if kind in tables else device in feeder.grid.sources.index
-            if is_live and (shape := reader.shape_name(kind)):
+            if device in live and (shape := reader.shape_name(kind)):
                 reader.own.followers[device], reader.own.shape_of[device] = read(name, shape), shape
     reader.storage()
     return reader.own
@@ -139,6 +141,7 @@ class _Reader:
             )
 
     def shape_name(self, kind: str) -> str:
+        """The LoadShape that the active element follows, or "" if there is none."""
         if kind in ("Load", "Generator") and self.engine.text("status").lower() == "fixed":
             return ""
         return next(
@@ -164,21 +167,19 @@ class _Reader:
         multiplier = -engine.dss.Solution.GenMult()
         kw_scale, kvar_scale = multiplier * engine.number("kW"), multiplier * engine.number("kvar")
         if self._actual[shape]:
-            kw_scale, kvar_scale = -1.0, -1.0 * (shape in self._kvar)
-        kw, kvar = (
-            self._started(s) for s in (self.own.shapes[shape], self._kvar.get(shape, self.own.shapes[shape]))
-        )
+            kw_scale = -1.0
+            kvar_scale = -1.0 if shape in self._kvar else 0.0
+        kw = self._started(self.own.shapes[shape])
+        kvar = self._started(self._kvar.get(shape, self.own.shapes[shape]))
         if engine.number("model") in FIXED_KVAR_MODELS:
             return Follower(kw, kw_scale, _constant, source["kvar"])
         return Follower(kw, kw_scale, kvar, kvar_scale)
 
     def inverter(self, name: str, shape: str) -> Follower:
-        """Its shape is irradiance, which passes through the file's temperature and efficiency curves."""
+        """An inverter's shape is irradiance, which passes through its temperature and efficiency curves."""
         engine = self.engine
-        sunshine, dc_kw = (
-            self._started(self.own.shapes[shape]),
-            engine.number("irradiance") * engine.number("Pmpp"),
-        )
+        sunshine = self._started(self.own.shapes[shape])
+        dc_kw = engine.number("irradiance") * engine.number("Pmpp")
         derating, efficiency = engine.text("P-TCurve"), engine.text("EffCurve")
         air = next((air for use in SHAPE_USES if (air := engine.text(f"T{use}"))), "")
         fixed_celsius, loading = engine.number("temperature"), dc_kw / engine.number("kVA")
@@ -188,10 +189,12 @@ class _Reader:
             share = sunshine(hours) * self._curve(derating, celsius)
             return share * self._curve(efficiency, share * loading)
 
-        key = (sunshine, derating, air, fixed_celsius, efficiency, efficiency and round(loading, 9))
+        # Inverters with the same shape and curves share one series. Loading matters only to the efficiency.
+        key = (sunshine, derating, air, fixed_celsius, efficiency, round(loading, 9) if efficiency else None)
         return Follower(self._shared.setdefault(key, share_of_dc_kw), dc_kw)
 
     def storage(self) -> None:
+        """Add every Storage that its shape dispatches, with the power that it has in a run of OpenDSS."""
         engine, live = self.engine, self._feeder.grid.sources.index
         named = {
             f"Storage.{name}": shape
@@ -209,7 +212,7 @@ class _Reader:
                 self.own.followers[device], self.own.shape_of[device] = Follower(kw, 1.0, kvar), shape
 
     def _started(self, shape: Shape) -> Series:
-        """A duty shape starts at the device's DutyStart."""
+        """The shape as the active element follows it. A duty shape starts at the element's DutyStart."""
         engine = self.engine
         start = 0.0 if engine.text("yearly") or engine.text("daily") else engine.number("DutyStart")
         return self._shared.setdefault((shape, start), lambda hours: shape.at(hours + start))
@@ -228,6 +231,7 @@ class _Reader:
         return Shape.regular(step, values) if step else Shape(hours, values, False)
 
     def _curve(self, name: str, x: np.ndarray) -> np.ndarray:
+        """The values of an XYCurve at `x`, as OpenDSS interpolates them; 1 if there is no curve."""
         if not name:
             return np.ones(len(x))
         api = self.engine.dss.XYCurves

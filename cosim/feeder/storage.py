@@ -18,7 +18,10 @@ def follows_its_shape(engine: Engine) -> bool:
 def play_storage(
     engine: Engine, devices: Sequence[str], shape: str, step_hours: float, steps: int
 ) -> np.ndarray:
-    """kW + j·kvar drawn (steps × devices), each alone at its rated voltage. It spoils `engine`."""
+    """kW + j·kvar drawn (steps × devices), each alone at its rated voltage.
+
+    Each device is moved to a stiff source of its own, so `engine` is unusable afterwards.
+    """
     others = set(engine.dss.Circuit.AllElementNames()) - {*devices, "Vsource.source"}
     engine.run(f"Edit {quoted(element)} enabled=no" for element in sorted(others))
     for i, device in enumerate(devices):

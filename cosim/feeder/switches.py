@@ -1,4 +1,4 @@
-"""Bring a feeder's switches to rest where its file leaves them."""
+"""Fix a feeder's switches in the positions that its file leaves them in."""
 
 from dataclasses import dataclass
 
@@ -12,16 +12,16 @@ _PROTECTION = {"Fuse", "Relay", "Recloser"}
 
 
 @dataclass(frozen=True)
-class Settled:
+class SettledSwitches:
     first_solve: list[str]
     """Commands that let switch and dispatch controls act once, as the file's next Solve would."""
-    rest: list[str]
+    freezing: list[str]
     """Commands that switch those controls off, and put each switch where they left it."""
     notes: list[str]
 
 
-def settle_switches(engine: Engine, controls_off: bool) -> Settled:
-    """Both lists of commands have been run in `engine` when this returns."""
+def settle_switches(engine: Engine, controls_off: bool) -> SettledSwitches:
+    """Let the controls of switches act once, and then disable them. The commands are run in `engine`."""
     kinds = [kind for kind in (*edits.SWITCH_CONTROLS, *edits.DISPATCH_CONTROLS) if any(engine.each(kind))]
     elements = switched_elements(engine)
     before, first_solve = read_switches(engine, elements), []
@@ -33,8 +33,8 @@ def settle_switches(engine: Engine, controls_off: bool) -> Settled:
 
     after = read_switches(engine, elements)
     # Editing a control sets its switch, and engines differ in how, so every switch is set afterwards.
-    rest = [*(f"BatchEdit {kind}..* enabled=no" for kind in kinds), *switching(after)]
-    engine.run(rest)
+    freezing = [*(f"BatchEdit {kind}..* enabled=no" for kind in kinds), *switching(after)]
+    engine.run(freezing)
 
     tripped = [
         element
@@ -44,6 +44,7 @@ def settle_switches(engine: Engine, controls_off: bool) -> Settled:
     notes = []
     if tripped and _PROTECTION.intersection(kinds):
         notes.append(
-            f"Their controls open these in the first power flow, and they stay open: {listing(tripped)}."
+            "These elements are opened by their controls in the first power flow, and stay open: "
+            f"{listing(tripped)}."
         )
-    return Settled(first_solve, rest, notes)
+    return SettledSwitches(first_solve, freezing, notes)

@@ -1,7 +1,7 @@
 """Find which nodes are live, which sections are grounded, and which voltages a customer sees."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -17,10 +17,19 @@ from cosim.opendss.engine import Engine
 
 _ROOT3 = float(np.sqrt(3))
 ENERGISED_PU = 0.7
+"""A node above this at no load is live. An open phase picks up less from its neighbours."""
 NO_SUPPLY_PU = 0.1
-"""A customer below this has no supply. One above it has a low voltage, however low."""
+"""A customer below this has no supply. One above it is monitored, however low its voltage is."""
 _NEUTRAL_PU = 0.2
+"""A node numbered 1 to 3 is a neutral if it is below this, and a device returns its current to it."""
 _STRAY_VOLTS = 50
+"""A bus whose nodes are all below this may have nothing but a neutral, or induced voltages."""
+_JOINING_SIEMENS = 1e-11
+"""OpenDSS leaves 1e-12 S on an open conductor. Anything larger than that joins its nodes."""
+_MOST_UNBALANCE = 0.4
+"""Three nodes whose negative sequence is above this share of the positive one are not three phases."""
+_ALIKE = 1.25
+"""Voltages within this ratio are alike. The high leg of a delta is √3 times the other two."""
 
 
 def idle_volts(y: sparse.sparray, amps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +39,7 @@ def idle_volts(y: sparse.sparray, amps: np.ndarray) -> tuple[np.ndarray, np.ndar
             "No source gives any voltage. Check that a Vsource is enabled, that its pu is above 0, and "
             "that it runs at the circuit's frequency."
         )
-    _, island = connected_components(abs(y) > 1e-11, directed=False)
+    _, island = connected_components(abs(y) > _JOINING_SIEMENS, directed=False)
     live = np.flatnonzero(np.isin(island, island[amps != 0]))
     try:
         return live, splu(sparse.csc_array(y[live][:, live])).solve(amps[live])
@@ -41,37 +50,48 @@ def idle_volts(y: sparse.sparray, amps: np.ndarray) -> tuple[np.ndarray, np.ndar
         ) from None
 
 
+def closed_conductors(engine: Engine, ends: np.ndarray) -> list[tuple[int, int]]:
+    """The pair of nodes of each closed conductor of the active element, whose `ends` are 2 × conductors."""
+    element, pairs = engine.dss.CktElement, list(zip(*ends.tolist(), strict=True))
+    if not (element.IsOpen(1, 0) or element.IsOpen(2, 0)):  # conductor 0 stands for any
+        return pairs
+    return [
+        pair for i, pair in enumerate(pairs, start=1) if not (element.IsOpen(1, i) or element.IsOpen(2, i))
+    ]
+
+
 def read_sections(engine: Engine) -> tuple[set[str], dict[str, Section]]:
-    """The nodes that conductors tie to ground, and each bus's section."""
-    element, wires, windings, ratings = engine.dss.CktElement, [], list[tuple[int, int]](), []
+    """The nodes that conductors and windings tie to ground, and each bus's section."""
+    wires: list[tuple[int, int]] = []
+    windings: list[tuple[int, int]] = []
+    ratings: list[tuple[int, float]] = []  # a node, and a line-to-neutral kV that it may be rated at
     for kind in ("Line", "Reactor", "Vsource", "Fault"):
         for _ in engine.each(kind):
             ends = engine.conductors()
-            opened = len(ends) == 2 and (element.IsOpen(1, 0) or element.IsOpen(2, 0))
-            for i, pair in enumerate(ends.T if len(ends) == 2 else (), start=1):
-                if not (opened and (element.IsOpen(1, i) or element.IsOpen(2, i))):
-                    wires.append(tuple(pair))
+            if len(ends) == 2:  # a reactor in delta has one terminal
+                wires += closed_conductors(engine, ends)
             if kind == "Vsource":
-                ratings.append(
-                    (ends[0].max(), engine.number("basekv") / (_ROOT3 if ends.shape[1] > 1 else 1))
-                )
+                divisor = _ROOT3 if ends.shape[1] > 1 else 1
+                ratings.append((ends[0].max(), engine.number("basekv") / divisor))
     for kind in ("Transformer", "AutoTrans"):
         for _ in engine.each(kind):
-            phases, conns, kvs = element.NumPhases(), engine.array("conns"), engine.array("kVs")
-            for i, (winding, conn, kv) in enumerate(zip(engine.conductors(), conns, kvs, strict=True)):
+            phases, conns, kvs = engine.dss.CktElement.NumPhases(), engine.array("conns"), engine.array("kVs")
+            for i, (winding, conn, kv) in enumerate(
+                zip(engine.conductors().tolist(), conns, kvs, strict=True)
+            ):
                 delta = conn.lower() in ("delta", "ll")
                 windings += pairwise(winding[:3] if delta and phases == 3 else winding)
                 if kind == "Transformer" and not delta and winding[-1] >= 0 and _has_rneut(engine, i + 1):
                     windings.append((winding[-1], -1))
                 # A one-phase winding between two nodes may span two phases, or a phase and a neutral.
-                divisors = [_ROOT3] if phases > 1 else [1.0] if winding.min() < 0 else [1.0, _ROOT3]
-                ratings += [(winding.max(), float(kv) / divisor) for divisor in divisors]
+                if phases == 1:
+                    ratings.append((max(winding), float(kv)))
+                if phases > 1 or min(winding) >= 0:
+                    ratings.append((max(winding), float(kv) / _ROOT3))
     names = engine.node_names()
-    tied = components(np.array(wires + windings) % (len(names) + 1), len(names) + 1)
+    tied = components(wires + windings, len(names) + 1)  # the last point is ground
     buses, bus_at = np.unique([bus_of(name) for name in names], return_inverse=True)
-    section = components(
-        bus_at[np.array([pair for pair in wires if min(pair) >= 0], int).reshape(-1, 2)], len(buses)
-    )
+    section = components(bus_at[np.array([pair for pair in wires if min(pair) >= 0], int)], len(buses))
     rated = defaultdict(set)
     for node, rated_kv in ratings:
         rated[section[bus_at[node]]].add(1000 * rated_kv)
@@ -80,13 +100,15 @@ def read_sections(engine: Engine) -> tuple[set[str], dict[str, Section]]:
     return grounded, {str(bus): sections[part] for bus, part in zip(buses, section, strict=True)}
 
 
-def components(pairs: np.ndarray, size: int) -> np.ndarray:
-    """A label for each of `size` points, the same for all that `pairs` join."""
-    graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size))
+def components(pairs: np.ndarray | Sequence[tuple[int, int]], size: int) -> np.ndarray:
+    """A label for each of `size` points, the same for all that `pairs` join. Point -1 is the last."""
+    starts, ends = np.array(pairs, int).reshape(-1, 2).T % max(size, 1)
+    graph = sparse.csr_array((np.ones(len(starts)), (starts, ends)), shape=(size, size))
     return connected_components(graph, directed=False)[1]
 
 
 def _has_rneut(engine: Engine, winding: int) -> bool:
+    """Whether this winding of the active transformer has an impedance from its neutral to ground."""
     api = engine.dss.Transformers
     api.Name(engine.dss.CktElement.Name().partition(".")[2])
     api.Wdg(winding)
@@ -100,9 +122,10 @@ class Survey:
     nodes: Sequence[str]
     volts: np.ndarray
     """By node, with a last zero for ground."""
-    loaded_volts: np.ndarray
-    """The same under a light load."""
+    loaded_volts: Callable[[], np.ndarray]
+    """Gives the voltages under a light load. That takes a solve, which few feeders need."""
     grounded: set[str]
+    """Nodes that a conductor or a winding ties to ground."""
     returns: set[int]
     """Nodes to which a wye device returns its current."""
     earthed: set[str]
@@ -110,12 +133,15 @@ class Survey:
     customers: set[int]
     """Nodes that a load or an inverter is connected to."""
     floating: frozenset[str]
+    """Nodes of conductors that are joined to nothing."""
     wired: set[int]
     """Nodes that a line or a transformer reaches."""
     bases: Bases
     unpowered: list[str] = field(default_factory=list)
+    """What `probes` has found dead, although a conductor reaches it."""
 
     def probes(self) -> Probes:
+        """Every live voltage that could be monitored. This also has `bases` choose each bus's base."""
         by_bus: dict[str, dict[int, int]] = defaultdict(dict)
         for position, name in enumerate(self.nodes):
             bus, _, number = name.rpartition(".")
@@ -145,51 +171,75 @@ class Survey:
         return Probes(names, buses, np.array(ends), np.array(bases), tuple(triples), vuf_nodes)
 
     def _is_live(self, start: int, end: int, base: float) -> bool:
-        """A customer on an open phase has an induced voltage, which its load then takes away."""
-        idle, loaded = (abs(volts[start] - volts[end]) / base for volts in (self.volts, self.loaded_volts))
-        has_customer = start in self.customers
-        return bool(idle >= ENERGISED_PU or (has_customer and min(idle, loaded) >= NO_SUPPLY_PU))
+        """Whether the voltage between two nodes is a real supply, even if a low one."""
+        idle_pu = abs(self.volts[start] - self.volts[end]) / base
+        if idle_pu >= ENERGISED_PU:
+            return True
+        if start not in self.customers or idle_pu < NO_SUPPLY_PU:
+            return False
+        # A customer on an open phase has an induced voltage, which its load then takes away.
+        loaded = self.loaded_volts()
+        return bool(abs(loaded[start] - loaded[end]) / base >= NO_SUPPLY_PU)
 
     def _pairs(self, bus: str, numbered: dict[int, int]) -> tuple[list[tuple[int, int]], float]:
-        """The pairs of nodes to measure between at a bus, and their base voltage."""
-        size = {position: abs(self.volts[position]) for position in numbered.values()}
-        top = max(size.values())
-        grounded = any(self.nodes[position] in self.grounded for position in size)
-        scale = max(top, self.bases.in_file[bus] * (top < _STRAY_VOLTS))
-        neutrals = [
-            position
-            for number, position in numbered.items()
-            if size[position]
-            < scale * (ENERGISED_PU if number > 3 else _NEUTRAL_PU * (position in self.returns))
-        ]
-        if not grounded and len(size) > 3:  # a floating star point may sit anywhere
-            neutrals = [position for number, position in numbered.items() if number > 3]
-        phases = [position for position in size if position not in neutrals]
+        """The pairs of nodes to measure between at a bus, and their base in volts.
+
+        `numbered` has the position of each of the bus's nodes, by its number.
+        """
+        grounded = any(self.nodes[position] in self.grounded for position in numbered.values())
+        neutrals = self._neutrals(bus, numbered, grounded)
+        phases = [position for position in numbered.values() if position not in neutrals]
         if not phases:
             self.bases.volts[bus] = self.bases.in_file[bus] or 1.0
             return [], 1.0
-        # Measure to every return that the bus's devices use. A capacitor's star point is none.
-        used = [position for position in neutrals if position in self.returns]
-        earthed = bus in self.earthed and grounded
-        references = [-1] * earthed + used or [p for p in neutrals if p in self.wired][:1] or [-1]
-        star = [(position, reference) for reference in references for position in phases]
-        mesh = list(pairwise([*phases, phases[0]] if len(phases) > 2 else phases))
-        across_star, across_mesh = ([abs(self.volts[a] - self.volts[b]) for a, b in p] for p in (star, mesh))
-        # On a high-leg or corner-grounded delta only the line-to-line voltages are alike. So they are on a
-        # wye with a low phase or an open neutral, whose customers do see the difference.
-        lopsided = len(phases) == 3 and alike(across_mesh) and not alike(across_star)
+        references = self._references(bus, neutrals, grounded)
+        wye = [(position, reference) for reference in references for position in phases]
+        delta = list(pairwise([*phases, phases[0]] if len(phases) > 2 else phases))
+        across_wye, across_delta = self._across(wye), self._across(delta)
+        # On a high-leg or corner-grounded delta, only the line-to-line voltages are alike. The same is true
+        # of a grounded wye with a low phase or an open neutral, but its customers do see the difference.
+        lopsided = len(phases) == 3 and alike(across_delta) and not alike(across_wye)
         if lopsided and grounded:
             lopsided = _is_off_centre(self.volts[phases])
-        if mesh and (lopsided or not (grounded or references != [-1])):
-            return mesh, self.bases.choose(bus, max(across_mesh) / _ROOT3, line_to_line=True) * _ROOT3
-        return star, self.bases.choose(bus, max(across_star), line_to_line=False)
+        has_no_reference = not grounded and references == [-1]
+        if delta and (lopsided or has_no_reference):
+            return delta, self.bases.choose(bus, max(across_delta) / _ROOT3, line_to_line=True) * _ROOT3
+        return wye, self.bases.choose(bus, max(across_wye), line_to_line=False)
+
+    def _neutrals(self, bus: str, numbered: dict[int, int], grounded: bool) -> list[int]:
+        """The nodes of a bus that are not phases."""
+        if not grounded and len(numbered) > 3:  # a floating star point may be at any voltage
+            return [position for number, position in numbered.items() if number > 3]
+        full_volts = max(abs(self.volts[position]) for position in numbered.values())
+        if full_volts < _STRAY_VOLTS:
+            full_volts = max(full_volts, self.bases.in_file[bus])
+        neutrals = []
+        for number, position in numbered.items():
+            if number > 3 or position in self.returns:
+                below_pu = ENERGISED_PU if number > 3 else _NEUTRAL_PU
+                if abs(self.volts[position]) < below_pu * full_volts:
+                    neutrals.append(position)
+        return neutrals
+
+    def _references(self, bus: str, neutrals: list[int], grounded: bool) -> list[int]:
+        """What a bus's phases are measured against: every return that its devices use. Ground is -1."""
+        used = [position for position in neutrals if position in self.returns]
+        if grounded and bus in self.earthed:
+            return [-1, *used]
+        if used:
+            return used
+        # With no device, it is the neutral conductor. A capacitor's star point is not one.
+        return [position for position in neutrals if position in self.wired][:1] or [-1]
+
+    def _across(self, pairs: list[tuple[int, int]]) -> list[float]:
+        return [abs(self.volts[start] - self.volts[end]) for start, end in pairs]
 
     def _rotation(self, triple: list[int]) -> list[int] | None:
         """Three nodes in positive-sequence order, or None if they do not carry three phases."""
         a, b, c = self.volts[triple]
         mean, swing = a - (b + c) / 2, (b - c) * 0.5j * _ROOT3
         positive, negative = abs(mean + swing), abs(mean - swing)
-        if min(positive, negative) > 0.4 * max(positive, negative):
+        if min(positive, negative) > _MOST_UNBALANCE * max(positive, negative):
             return None
         return triple if positive > negative else [triple[0], triple[2], triple[1]]
 
@@ -201,4 +251,5 @@ def _is_off_centre(volts: np.ndarray) -> bool:
 
 
 def alike(values: Sequence[float]) -> bool:
-    return max(values) < 1.25 * min(values)
+    """Whether these voltage magnitudes are about equal."""
+    return max(values) < _ALIKE * min(values)

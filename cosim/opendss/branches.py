@@ -36,7 +36,7 @@ def read_branches(
 def read_elements(
     engine: Engine, nodes: Sequence[str], elements: Sequence[str]
 ) -> tuple[tuple[Branch, ...], np.ndarray]:
-    """The same for some elements, as Class.name."""
+    """As `read_branches`, but only for these elements, which are given as Class.name."""
     position = node_positions(engine, nodes)
     element, branches, amps = engine.dss.CktElement, [], np.zeros(len(nodes), complex)
     for name in elements:

@@ -20,7 +20,7 @@ _SYMBOL = np.dtype([("name", "<u4"), ("kind", "<u4"), ("value", "<u8"), ("size",
 
 
 def pin_environment() -> None:
-    """Call it once the library is loaded. Where that is not built as expected, nothing is done."""
+    """Give the loaded OpenDSS library its lasting copy. With any other build or system, this does nothing."""
     try:
         mapped = {line.split(maxsplit=5)[-1] for line in Path("/proc/self/maps").read_bytes().splitlines()}
         for path in (os.fsdecode(path) for path in mapped if b"/libdss_capi" in path):
@@ -40,7 +40,7 @@ def _lasting_copy() -> int:
 
 
 def _symbol_values(library: Path, *names: bytes) -> dict[bytes, int]:
-    """From a little-endian ELF64 file's full table of symbols. The loader knows only those it exports."""
+    """The offsets of symbols in a little-endian ELF64 library, including those that it does not export."""
     with library.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as elf:
         if elf[:6] != b"\x7fELF\x02\x01":
             raise ValueError

@@ -20,8 +20,9 @@ Call = tuple[Any, ...]
 
 _LEAST_PATIENCE_SECONDS = 15.0
 _PATIENCE_SECONDS_PER_COMMAND = 0.01
-"""One command may take this much longer for each that came before it, since a larger circuit is slower."""
+"""A call counts as hung after the least patience, plus this much for each command that built the circuit."""
 _MOST_SPARE = 2
+"""The audit has two engines open at once."""
 _SPOILT_MEMORY = {"MALLOC_PERTURB_": "165"}
 """glibc then overwrites freed memory, so a fault that would crash only now and then does so at once."""
 
@@ -63,7 +64,7 @@ class _Process:
 
     @property
     def is_usable(self) -> bool:
-        """A copy of our own process that was made by `fork` must not share it."""
+        """Whether it is running, and is ours. A process that was forked from ours must not share it."""
         return self.parent == os.getpid() and self._popen.poll() is None
 
     def write(self, request: Any) -> None:
@@ -81,7 +82,7 @@ class _Process:
             return None
 
     def has_hung(self) -> bool:
-        """Once it has died."""
+        """Whether the process, which has died, was ended by its watchdog."""
         return self._popen.wait() == server.HUNG
 
     def end(self) -> None:
@@ -95,7 +96,8 @@ _spare: list[_Process] = []
 
 
 def _process() -> _Process:
-    with suppress(IndexError):
+    """A spare process, or else a new one."""
+    with suppress(IndexError):  # another thread may take the last one between a test and the pop
         while True:
             if (process := _spare.pop()).is_usable:
                 return process
@@ -142,23 +144,23 @@ class SeparateEngine:
             self._folder.cleanup()
 
     def command(self, text: str, place: str = "") -> bool:
-        """Run one command, as `Engine.command` does. Says whether the controls came to rest."""
+        """Run one command, as `Engine.command` does. Returns whether the controls settled."""
         return self.play([(text, place)])
 
     def run(self, commands: Iterable[str]) -> bool:
         return self.play([(text, "") for text in commands])
 
     def play(self, commands: Sequence[tuple[str, str]]) -> bool:
-        """Run commands, each with the place that an error in it names. Says whether the controls rested."""
+        """Run commands, each with the place that an error names. Returns whether the controls settled."""
         self._commands_run += len(commands)
-        rested = True
+        settled = True
         while (unsettled := self._play_until_unsettled(commands)) is not None:
             self.get("Text_Set_Command", b"")  # any command clears the flag that would abort the next solve
-            commands, rested = commands[unsettled + 1 :], False
-        return rested
+            commands, settled = commands[unsettled + 1 :], False
+        return settled
 
     def _play_until_unsettled(self, commands: Sequence[tuple[str, str]]) -> int | None:
-        """The position of the first solve whose controls did not rest, if there is one."""
+        """The position of the first solve whose controls did not settle, if there is one."""
         self._send([[("Text_Set_Command", text.encode(errors="replace"))] for text, _ in commands])
         for position, (text, place) in enumerate(commands):
             error, reason, _ = self._answer(place or text)
@@ -169,7 +171,7 @@ class SeparateEngine:
         return None
 
     def solve_in_place(self, place: str) -> bool:
-        """Solve at the present time, without what ends a time step. Says whether the controls rested."""
+        """Solve at the present time, without ending the time step. Returns whether the controls settled."""
         self._send([[("Solution_SolveSnap",)]])
         error, reason, _ = self._answer(place)
         if error and error != CONTROLS_UNSETTLED:
@@ -185,10 +187,11 @@ class SeparateEngine:
         return list(values)
 
     def get(self, *call: Any) -> Any:
+        """What one call returns."""
         return self.ask([call])[0]
 
     def values(self, properties: Sequence[tuple[str, str]]) -> list[str]:
-        """As text, for each pair of an element and the name of its property."""
+        """The value as text, for each pair of an element and the name of a property."""
         calls: list[Call] = []
         for element, prop in properties:
             calls += [("Circuit_SetActiveElement", element.encode()), ("DSSProperty_Set_Name", prop.encode())]
@@ -196,11 +199,12 @@ class SeparateEngine:
         return self.ask(calls)[2::3] if calls else []
 
     def _send(self, groups: Sequence[Sequence[Call]]) -> None:
-        """Each group is answered by itself. An error in one cancels those after it."""
+        """Send groups of calls. Each group gets one answer, and an error in one cancels those after it."""
         seconds = _LEAST_PATIENCE_SECONDS + _PATIENCE_SECONDS_PER_COMMAND * self._commands_run
         self._process.write((seconds, list(groups)))
 
     def _answer(self, place: str) -> tuple[int, str, list[Any]]:
+        """The next group's error number, the error's text, and what its calls returned."""
         answer = self._process.read()
         if answer is None:
             raise Crash(place, self._process.has_hung())

@@ -18,7 +18,7 @@ _TICK_SECONDS = 0.25
 
 
 class _Watchdog:
-    """It counts its own ticks, so time for which the process was suspended does not count."""
+    """Ends the process when `seconds_left` runs out. It counts ticks, so time in suspension is free."""
 
     def __init__(self) -> None:
         self.seconds_left = float("inf")

@@ -1,6 +1,6 @@
 """Where taps, capacitors and switches stand, and the commands that put them there again.
 
-OpenDSS moves them behind one's back: every `Set Mode=` resets every control, and so does any edit of one.
+OpenDSS moves them without being asked: every `Set Mode=` resets every control, and so does any edit of one.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,14 +15,14 @@ Switches = dict[tuple[str, int], tuple[bool, ...]]
 
 @dataclass(frozen=True)
 class ControlStates:
-    """What regulators and capacitor controls move. Elements go by Class.name."""
+    """The positions that regulators and capacitor controls change. Each dict is by Class.name."""
 
     taps: dict[str, list[float]]
-    """Of each winding of the regulated transformers."""
+    """The tap of each winding of the regulated transformers."""
     steps: dict[str, list[int]]
-    """Of each capacitor: 1 for a step that is in service."""
+    """The steps of each capacitor: 1 for one that is in service, and 0 for one that is not."""
     switches: Switches
-    """Of the capacitors."""
+    """Which phases of each capacitor are open."""
 
     @classmethod
     def read(cls, engine: Engine) -> "ControlStates":
@@ -43,7 +43,11 @@ class ControlStates:
         return cls(taps, steps, switches)
 
     def commands(self, on_controls: Sequence[str] = ()) -> list[str]:
-        """Edits of the controls go where they make these states the ones that a reset returns to."""
+        """Commands that restore these positions, with any edits `on_controls` in the right place among them.
+
+        An edit of a control records the present steps as those that a reset returns to, and may move its
+        switch. So those edits come after the steps and before the switches.
+        """
         return [
             *(f"Edit {quoted(element)} taps={taps}" for element, taps in self.taps.items()),
             *(f"Edit {quoted(element)} states={steps}" for element, steps in self.steps.items()),
@@ -53,13 +57,13 @@ class ControlStates:
 
 
 def switched_capacitors(engine: Engine) -> list[str]:
-    """Those that an enabled control switches."""
+    """The names of the capacitors that an enabled control switches."""
     controlled = _named_by(engine, "CapControl", "capacitor")
     return [name for name in engine.each("Capacitor") if name in controlled]
 
 
 def switched_elements(engine: Engine) -> list[str]:
-    """Those that an enabled fuse, relay, recloser, switch control or capacitor control can open."""
+    """The elements that an enabled fuse, relay, recloser, switch control or capacitor control can open."""
     elements = [f"Capacitor.{name}" for name in switched_capacitors(engine)]
     for kind in SWITCH_CONTROLS:
         elements += [engine.text("SwitchedObj") or engine.text("MonitoredObj") for _ in engine.each(kind)]
@@ -80,17 +84,21 @@ def switching(switches: Mapping[tuple[str, int], tuple[bool, ...]]) -> list[str]
     commands = []
     for (element, terminal), opened in switches.items():
         where = f"{quoted(element)} term={terminal}"
-        commands.append(f"{'Open' if all(opened) else 'Close'} {where}")
-        if not all(opened):
+        if all(opened):
+            commands.append(f"Open {where}")
+        else:
+            commands.append(f"Close {where}")
             commands += [f"Open {where} cond={phase}" for phase, is_open in enumerate(opened, 1) if is_open]
     return commands
 
 
 def set_controls(controls: Iterable[tuple[str, str]], enabled: bool) -> list[str]:
+    """Commands that enable or disable controls, each given as its class and its name."""
     return [edit(kind, name, f"enabled={'yes' if enabled else 'no'}") for kind, name in controls]
 
 
 def _named_by(engine: Engine, kind: str, prop: str) -> set[str]:
+    """The elements that the enabled controls of a class name in a property, without their class."""
     return {engine.text(prop).lower().rpartition(".")[2] for _ in engine.each(kind)}
 
 

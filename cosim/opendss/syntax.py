@@ -19,10 +19,12 @@ class Argument(NamedTuple):
     value: str
 
     def __str__(self) -> str:
-        return f"{_bare(self.name)}={quoted(self.value)}" if self.name else quoted(self.value)
+        return f"{_as_property_name(self.name)}={quoted(self.value)}" if self.name else quoted(self.value)
 
 
-def _bare(name: str) -> str:
+@functools.lru_cache(maxsize=1024)  # a large feeder repeats a few names many thousand times
+def _as_property_name(name: str) -> str:
+    """Quoted if need be. A name such as %Pmpp needs no quotes."""
     return name if name[0] == "%" and name[1:].isalnum() else quoted(name)
 
 
@@ -34,7 +36,7 @@ class Names:
 
     @functools.cached_property
     def _position(self) -> dict[str, int]:
-        """Of each name and each abbreviation."""
+        """For each name and each abbreviation, the position of the name that it stands for."""
         position: dict[str, int] = {}
         for i, name in reversed(list(enumerate(self._names))):
             position |= dict.fromkeys((name[:length] for length in range(1, len(name))), i)
@@ -60,15 +62,16 @@ class Names:
 class Vocabulary:
     verbs: Names
     options: Names
-    """Of Set and Solve."""
+    """The options of Set and Solve."""
     classes: dict[str, str]
     """Each class as OpenDSS writes it, by its name in lower case."""
     properties: dict[str, Names]
-    """By class."""
+    """The properties of each class."""
 
 
 @functools.cache
 def vocabulary() -> Vocabulary:
+    """Every name that the installed OpenDSS knows."""
     engine = Engine()
     dss, executive = engine.dss, engine.dss.Executive
     schema = dss._api_util.lib_unpatched.DSS_ExtractSchema(dss._api_util.ctx, False)
@@ -106,7 +109,7 @@ class Parser:
             arguments.append(Argument(name, value))
 
     def _replaced(self, token: str) -> str:
-        """A variable's name is the whole token, or its part before a ^, or else before a dot."""
+        """The token with its variable replaced. A variable's name ends at a ^, or else at a dot."""
         name = token.partition("^" if "^" in token else ".")[0]
         value = self.variables.get(name.lower())
         if value is None:

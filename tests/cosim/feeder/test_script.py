@@ -138,6 +138,13 @@ def test_commands_given_in_python_are_screened_too(tmp_path):
     assert not target.exists()
 
 
+def test_a_faulty_command_given_in_python_takes_nothing_from_the_master_file(tmp_path):
+    path = plain.tiny(tmp_path, "Edit Load.town kw=9", bases="")
+    feeder = cosim.Feeder(path, commands=["New Monitor.m element=Line.absent", "Edit Load.town kvar=7"])
+    engine = feeder.master.start()
+    assert circuit(engine.dss) == circuit(plain.engine(path))
+
+
 def test_what_is_skipped_is_named_once_with_its_place(tmp_path):
     text = "Solve\nsho v\nShow currents\nSet LoadMult=0.5 Par=yes\nNew LoadShape.s npts=1 mult=[1] act=d"
     feeder = cosim.Feeder(plain.tiny(tmp_path, text))

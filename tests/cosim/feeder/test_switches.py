@@ -63,5 +63,5 @@ def test_a_fuse_that_blows_at_the_files_loads_is_named(tmp_path):
     dss.Circuit.SetActiveElement("Line.tie")
     assert dss.CktElement.IsOpen(1, 0)
     result = unbroken.at_unity(unbroken.study(path))
-    assert "they stay open: Line.tie" in " ".join(result.details["warnings"])
+    assert "and stay open: Line.tie" in " ".join(result.details["warnings"])
     assert result.details["audit"]["agrees"]
