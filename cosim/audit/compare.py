@@ -1,4 +1,4 @@
-"""Set a plain run of the handed-over files beside the study, and say where they part."""
+"""Run the handed-over files in plain OpenDSS, and say where that run differs from the study."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -21,13 +21,13 @@ from cosim.feeder.feeder import Feeder
 from cosim.opendss.separate import SeparateEngine
 
 TOLERANCE_PU = 1e-3
-"""Between voltages with the same taps and capacitors. It leaves room for InvControl's own tolerance."""
-_UNACCOUNTED = 0.005
-"""Of the power that flows."""
-_LEAST_KVA = 0.1
+"""How far voltages may differ with the same taps and capacitors. It allows for InvControl's own tolerance."""
+_UNACCOUNTED, _LEAST_KVA = 0.005, 0.1
+"""The power balance may be off by this share of the power that flows, plus this many kVA for rounding."""
 _MOST_UNSOLVED = 0.1
-"""Of the samples. Controls that hunt do so in some samples and not in others, by their history."""
+"""The share of samples that plain OpenDSS may fail on. Whether controls hunt depends on their history."""
 _SECOND_LOOKS = 4
+"""How many of the largest differences are solved again with the study's taps and capacitors."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,10 @@ class Handover:
 
 @dataclass
 class Comparison:
+    """What the audit found."""
+
     samples: int = 0
+    """How many samples both the study and plain OpenDSS solved."""
     largest_gap_pu: float | None = None
     findings: list[str] = field(default_factory=list)
     """Sentences that each give a reason not to trust the study."""
@@ -51,7 +54,7 @@ class Comparison:
 
 
 class StudyRun(NamedTuple):
-    """What the study makes of the audit's `samples`."""
+    """The study's own `run` of the audit's `samples`."""
 
     feeder: Feeder
     probes: Probes
@@ -63,7 +66,10 @@ class StudyRun(NamedTuple):
 def compare(
     study: StudyRun, handover: Handover, own: Collection[str], excluded: Collection[str]
 ) -> Comparison:
-    """`own` are the devices that get their profiles from the scripts. `excluded` buses are not looked at."""
+    """Audit a study. The devices in `own` get their profiles from the scripts, and not from the samples.
+
+    Loads at the `excluded` buses may be without supply.
+    """
     comparison = Comparison()
     try:
         with SeparateEngine(study.feeder.master.files) as engine:
@@ -77,7 +83,7 @@ class _Gap(NamedTuple):
     """The largest difference between one solution and the study's."""
 
     pu: float
-    """In any voltage, or in any negative sequence over the positive one."""
+    """In a voltage magnitude or in a VUF, whichever differs more. The VUF counts as a ratio, not in %."""
     sentence: str
 
 
@@ -96,7 +102,7 @@ class _Audit:
         engine.play(_with_places(self._handover.apply, "apply.dss"))
         give_profiles(engine, study.feeder, study.samples, own)
         self._plain = PlainRun(engine, study.feeder)
-        # 2. Step through the days. The switches must stand as filed, and the controls act as in the study.
+        # 2. Step through the days. The switches must be as in the file, and the controls as in the study.
         solutions = [self._solve(0)]
         findings += self._moved_switches(filed, switch_states(engine))
         findings += self._wrong_controls() + self._wrong_phases()
@@ -117,7 +123,7 @@ class _Audit:
         findings += self._into.supply.findings(self._when(rows[0]))
         when = f"On average from {self._when(rows[0])} to {self._when(rows[-1])}"
         findings += impossible_voltage(study.probes, volts, when, study.feeder.grid)
-        # 4. It must be the study's.
+        # 4. Each solution must agree with the study's.
         self._into.largest_gap_pu = float(
             np.abs(study.probes.voltage_pu(volts) - study.run.voltage_pu[rows]).max()
         )
@@ -125,9 +131,10 @@ class _Audit:
 
     def _compile(self, engine: SeparateEngine) -> None:
         repaired = self._handover.repaired_master
-        engine.play(
-            _with_places(repaired, "repaired/master.dss") if repaired else self._study.feeder.master.commands
-        )
+        if repaired:
+            engine.play(_with_places(repaired, "repaired/master.dss"))
+        else:
+            engine.play(self._study.feeder.master.commands)
 
     def _solve(self, row: int) -> Solution:
         if self._periods[row] != self._period:
@@ -139,11 +146,12 @@ class _Audit:
         return f"{self._study.samples.index[row]:%Y-%m-%d %H:%M}"
 
     def _moved_switches(self, filed: dict[str, str], found: dict[str, str]) -> list[str]:
+        """Findings on switches whose state is `found` after apply.dss, but `filed` after the master file."""
         feeder = self._study.feeder
         may_move = self._acting or not feeder.controls_off
         switched = {f"Capacitor.{name}" for name in feeder.capacitors.steps if may_move}
         moved = [name for name, state in filed.items() if found[name] != state and name not in switched]
-        if moved:  # the file may have left that to its first power flow
+        if moved:  # a control of the file may move them too, in the file's first power flow
             with SeparateEngine(feeder.master.files) as engine:
                 self._compile(engine)
                 engine.command("Solve number=1", "the master file's first power flow")
@@ -170,7 +178,7 @@ class _Audit:
         return []
 
     def _wrong_phases(self) -> list[str]:
-        """A small move changes the voltages by less than their tolerance."""
+        """Check the phase moves by their connections, since a small move hardly shows in the voltages."""
         for move in self._study.controls.moves:
             for element, number, nodes in move.terminals:
                 plain, ours = self._plain.bus_of(element, number), f"{move.branch.bus}.{written(nodes)}"
@@ -185,14 +193,12 @@ class _Audit:
             return [f"None of the audit's samples has a power flow in the study, from {self._when(0)} on."]
         if len(unsolved) > _MOST_UNSOLVED * len(solved):
             return [
-                f"Plain OpenDSS does not converge, or its controls do not rest, in {len(unsolved)} of "
+                f"Plain OpenDSS does not converge, or its controls do not settle, in {len(unsolved)} of "
                 f"{len(solved)} samples that the study solved, first at {self._when(unsolved[0])}."
             ]
         for row, solution in enumerate(solutions):
-            if (
-                solution.converged
-                and solution.unaccounted_kva > _UNACCOUNTED * solution.throughput_kva + _LEAST_KVA
-            ):
+            allowed_kva = _UNACCOUNTED * solution.throughput_kva + _LEAST_KVA
+            if solution.converged and solution.unaccounted_kva > allowed_kva:
                 return [
                     f"Power does not balance at {self._when(row)}: {solution.unaccounted_kva:,.0f} kVA "
                     "are unaccounted for, so OpenDSS's solution is not a true one."
@@ -200,8 +206,10 @@ class _Audit:
         return []
 
     def _wrong_timed_capacitor(self, solutions: Sequence[Solution], rows: Sequence[int]) -> list[str]:
+        if not self._acting:
+            return []
         capacitors = self._study.feeder.capacitors
-        for row in rows if self._acting else ():
+        for row in rows:
             steps = zip(solutions[row].capacitor_steps, self._study.run.capacitor_steps[row], strict=True)
             for (name, most), (plain, ours) in zip(capacitors.steps.items(), steps, strict=True):
                 if name in capacitors.by_clock and plain != ours:
@@ -212,10 +220,11 @@ class _Audit:
         return []
 
     def _wrong_voltage(self, solutions: Sequence[Solution], rows: Sequence[int]) -> list[str]:
-        """Within a dead band, two runs may rest on other taps or capacitors, by their history.
+        """A finding on the largest difference in voltage that the controls' dead bands do not explain.
 
-        Where they do, plain OpenDSS gets a second look: with the study's positions it must give the study's
-        voltages, and its controls must then be content to stay there.
+        Within a dead band, two runs may settle on different taps or capacitor steps, depending on their
+        history. Plain OpenDSS is then given the study's positions. It must give the study's voltages there,
+        and its controls must not move away.
         """
         gaps = {row: self._gap(solutions[row], row) for row in rows}
         apart = sorted((row for row in rows if gaps[row].pu > TOLERANCE_PU), key=lambda row: -gaps[row].pu)
@@ -230,7 +239,7 @@ class _Audit:
             gap = self._gap(held, row)
             if held.converged and gap.pu > TOLERANCE_PU:
                 return [gap.sentence]
-            self._plain.let_go()
+            self._plain.release()
             released = self._solve(row)
             # A regulator on the very edge of its band may take one step.
             moved = self._other_positions(released, row, tap_steps_allowed=1)
@@ -241,7 +250,7 @@ class _Audit:
         return []
 
     def _other_positions(self, solution: Solution, row: int, tap_steps_allowed: int = 0) -> list[str]:
-        """The taps and capacitors that do not stand where the study has them."""
+        """The taps and capacitors whose positions differ from the study's."""
         feeder, run, found = self._study.feeder, self._study.run, []
         for regulator, plain, ours in zip(feeder.grid.regulators, solution.taps, run.taps[row], strict=True):
             if abs(plain - ours) > (tap_steps_allowed + 0.01) * regulator.changer.step + 1e-9:
@@ -276,8 +285,11 @@ class _Audit:
 
 
 def _with_places(commands: Sequence[str], file: str) -> list[tuple[str, str]]:
+    """Each command with the place that an error in it names."""
     return [(text, f"{file}, '{text[:60]}'") for text in commands]
 
 
 def _in_service(steps: int, most: int) -> str:
-    return "off" if not steps else "on" if steps == most else f"on step {steps} of {most}"
+    if not steps:
+        return "off"
+    return "on" if steps == most else f"on step {steps} of {most}"

@@ -7,6 +7,7 @@ from cosim.data.samples import Samples
 from cosim.feeder.capacitors import CapacitorControls
 
 _DAYS = 3
+"""Enough for controls to carry their state over midnight twice, at a small cost beside the study's."""
 _DAYS_WITH_A_SIGNAL = 7
 """A capacitor that follows a shape may keep other hours at the weekend."""
 
@@ -16,8 +17,10 @@ def audit_samples(samples: Samples, capacitors: CapacitorControls) -> Samples:
     day = np.asarray((samples.index.normalize() - samples.index[0].normalize()).days)
     days, wanted = np.unique(day), _DAYS_WITH_A_SIGNAL if capacitors.signals else _DAYS
     runs = np.split(days, np.flatnonzero(np.diff(days) > 1) + 1)
-    longest = max((run[:wanted] for run in runs), key=len)
-    chosen = samples.take(np.isin(day, longest if len(longest) > 1 else days[:wanted]))
+    chosen_days = max((run[:wanted] for run in runs), key=len)
+    if len(chosen_days) == 1:  # no two days are consecutive
+        chosen_days = days[:wanted]
+    chosen = samples.take(np.isin(day, chosen_days))
 
     hours = samples.opendss_clock.hours(chosen.index)
     is_kept = ~pd.Index(chosen.index.floor("h")).duplicated()

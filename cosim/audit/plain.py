@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosim.audit.profiles import STAND_IN_PREFIX
 from cosim.feeder.feeder import Feeder
 from cosim.opendss.engine import quoted
 from cosim.opendss.separate import Call, SeparateEngine
@@ -17,7 +19,9 @@ _YEARLY_RUN = (
 )
 """The samples are not evenly spaced, so each Solve sets the clock itself."""
 _CONTROLS_OFF = -1
+"""OpenDSS's code for ControlMode=off."""
 _MANY_CURVES = 50
+"""Up to this many InvControls, the scripts are fast enough to run exactly as a user would."""
 _READS_OF_A_LOAD = (
     *("CktElement_Get_BusNames", "CktElement_Get_NodeOrder", "CktElement_Get_NumPhases"),
     *("Loads_Get_IsDelta", "Loads_Get_kV"),
@@ -26,6 +30,8 @@ _READS_OF_A_LOAD = (
 
 @dataclass(frozen=True)
 class Solution:
+    """One sample, as plain OpenDSS solved it."""
+
     converged: bool
     volts: np.ndarray
     """At the study's nodes, with a last zero for ground."""
@@ -35,10 +41,12 @@ class Solution:
     taps: np.ndarray
     """By regulator."""
     capacitor_steps: np.ndarray
-    """In service, by switched capacitor."""
+    """By switched capacitor: how many steps are in service."""
 
 
 class Customer(NamedTuple):
+    """A load, as plain OpenDSS has it."""
+
     name: str
     bus: str
     legs: list[tuple[str, str]]
@@ -47,18 +55,19 @@ class Customer(NamedTuple):
 
 
 def switch_states(engine: SeparateEngine) -> dict[str, str]:
-    """In words, for each line, transformer, reactor, source and capacitor."""
+    """The state in words, such as "open", of each line, transformer, reactor, source and capacitor."""
     names = [name for name in engine.get("Circuit_Get_AllElementNames") if name.startswith(_CAN_BE_SWITCHED)]
-    sizes = _of_each(engine, names, ("CktElement_Get_NumTerminals",), ("CktElement_Get_NumPhases",))
+    reads = [(f"CktElement_Get_{what}",) for what in ("Enabled", "NumTerminals", "NumPhases")]
+    found = _of_each(engine, names, *reads)
     calls: list[Call] = []
-    for name, (terminals, phases) in zip(names, sizes, strict=True):
-        calls += [("Circuit_SetActiveElement", name.encode()), ("CktElement_Get_Enabled",)]
+    for name, (_, terminals, phases) in zip(names, found, strict=True):
+        calls.append(("Circuit_SetActiveElement", name.encode()))
         calls += [
             ("CktElement_IsOpen", t + 1, phase + 1) for t in range(terminals) for phase in range(phases)
         ]
     answers, states = iter(engine.ask(calls)), {}
-    for name, (terminals, phases) in zip(names, sizes, strict=True):
-        _, enabled, *opened = (next(answers) for _ in range(2 + terminals * phases))
+    for name, (enabled, terminals, phases) in zip(names, found, strict=True):
+        _, *opened = islice(answers, 1 + terminals * phases)
         open_phases = sorted({i % phases + 1 for i, is_open in enumerate(opened) if is_open})
         steps = _numbers(engine.values([(name, "states")])[0]) if name.startswith("Capacitor.") else [1]
         if not enabled or len(open_phases) == phases or not any(steps):
@@ -87,9 +96,9 @@ class PlainRun:
         place = f"the Solve of hour {hour:.6g} of a yearly run"
         if self._has_short_lists:
             engine.command(f"Set {clock}")
-            rested = engine.solve_in_place(place)
+            settled = engine.solve_in_place(place)
         else:
-            rested = engine.command(f"Solve {clock}", place)
+            settled = engine.command(f"Solve {clock}", place)
         if self._order is None:
             position = {name: i for i, name in enumerate(self._node_names())}
             self._order = np.array([*(position.get(name, -1) for name in self._feeder.grid.nodes), -1])
@@ -97,7 +106,7 @@ class PlainRun:
             [("Solution_Get_Converged",), ("Circuit_Get_AllBusVolts",), ("Circuit_Get_AllElementLosses",)]
         )
         volts, kva = np.frombuffer(volts, complex), np.frombuffer(kva, complex)
-        converged = bool(rested and converged and np.isfinite(volts).all() and np.isfinite(kva).all())
+        converged = bool(settled and converged and np.isfinite(volts).all() and np.isfinite(kva).all())
         if not converged:
             volts, kva = np.zeros_like(volts), np.zeros_like(kva)
         taps = engine.values([(changer.element, "taps") for changer in self._changers])
@@ -113,12 +122,12 @@ class PlainRun:
         )
 
     def let_time_pass(self, hours: float) -> None:
-        """Storage charges or empties meanwhile."""
+        """Let storage charge or discharge for these hours."""
         if self._feeder.elements.get("Storage"):
             self._engine.run([f"Set StepSize={3600 * hours}s", "UpdateStorage", "Set StepSize=0"])
 
     def volts_by_node(self) -> dict[str, complex]:
-        """Of the last solution, at every node: also those that the study takes for dead."""
+        """The last solution's voltage at every node, including those that the study takes for dead."""
         volts = np.frombuffer(self._engine.get("Circuit_Get_AllBusVolts"), complex)
         return dict(zip(self._node_names(), volts.tolist(), strict=True))
 
@@ -134,7 +143,7 @@ class PlainRun:
         return float(self._engine.values([(f"RegControl.{regulator}", "vreg")])[0])
 
     def bus_of(self, element: str, terminal: int) -> str:
-        """With its nodes, as in "671.1.0". Terminals are counted from 1."""
+        """A terminal's bus with its nodes, as in "671.1.0". Terminals are counted from 1."""
         ((buses,),) = _of_each(self._engine, [element], ("CktElement_Get_BusNames",))
         return str(buses[terminal - 1]).lower()
 
@@ -149,28 +158,26 @@ class PlainRun:
                 [f"Edit {element} states={states}", f"{'Close' if count else 'Open'} {element} 1"]
             )
 
-    def let_go(self) -> None:
+    def release(self) -> None:
+        """Let the controls act again after `hold`."""
         self._enable_controls("yes")
 
     def customers(self) -> list[Customer]:
+        """The enabled loads, without those that stand in for generators and storage."""
         engine = self._engine
         names = engine.get("Loads_Get_AllNames") if engine.get("Loads_Get_Count") else []
+        names = [name for name in names if not name.startswith(STAND_IN_PREFIX)]
         enabled = _of_each(engine, names, ("CktElement_Get_Enabled",), select="Loads_Set_Name")
-        names = [
-            n for n, (on,) in zip(names, enabled, strict=True) if on and not n.startswith("audit_source_")
-        ]
+        names = [name for name, (is_on,) in zip(names, enabled, strict=True) if is_on]
         found = _of_each(engine, names, *((read,) for read in _READS_OF_A_LOAD), select="Loads_Set_Name")
         buses = [specs[0].partition(".")[0].lower() for specs, *_ in found]
-        bases = engine.ask(
-            [c for bus in buses for c in (("Circuit_SetActiveBus", bus.encode()), ("Bus_Get_kVBase",))]
-        )
+        bases = _of_each(engine, buses, ("Bus_Get_kVBase",), select="Circuit_SetActiveBus")
         customers = []
-        for name, bus, base_kv, (_, numbers, phases, is_delta, kv) in zip(
-            names, buses, bases[1::2], found, strict=True
-        ):
+        for name, bus, (base_kv,), properties in zip(names, buses, bases, found, strict=True):
+            _, numbers, phases, is_delta, kv = properties
             nodes = [f"{bus}.{number}" if number else "" for number in numbers]
             legs = [(nodes[i], nodes[(i + 1) % len(nodes)] if is_delta else nodes[-1]) for i in range(phases)]
-            # Either may be missing or far too high, as OpenDSS's default of 12.47 kV often is.
+            # The load's kV or the bus's base may be missing, or far too high like the default 12.47 kV.
             customers.append(Customer(f"Load.{name}", bus, legs, 1000 * min(kv, base_kv or kv)))
         return customers
 
@@ -189,14 +196,14 @@ class PlainRun:
     def _enable_controls(self, answer: str) -> None:
         controls = self._feeder.grid_controls
         self._engine.run(f"Edit {quoted(f'{kind}.{name}')} enabled={answer}" for kind, name in controls)
-        self._order = None  # OpenDSS numbers them again
+        self._order = None  # editing a control makes OpenDSS number the nodes again
 
 
 def _shorten_lists(engine: SeparateEngine) -> bool:
-    """With many curves, drop the repeats from each InvControl's list of devices, and say so.
+    """With many curves, drop the repeats from each InvControl's list of devices. Returns whether it did.
 
-    They are there only because OpenDSS crashes at the end of a time step without them, and their cost grows
-    with the square of their number.
+    The repeats are there only because OpenDSS crashes at the end of a time step without them, and their cost
+    grows with the square of the number of curves.
     """
     controls = [name for name in engine.get("Circuit_Get_AllElementNames") if name.startswith("InvControl.")]
     if len(controls) <= _MANY_CURVES:
@@ -211,7 +218,8 @@ def _shorten_lists(engine: SeparateEngine) -> bool:
 
 def _of_each(
     engine: SeparateEngine, elements: Sequence[str], *reads: Call, select: str = "Circuit_SetActiveElement"
-) -> list[list]:
+) -> list[list[Any]]:
+    """For each element, what the `reads` return once the function `select` has made it the active one."""
     calls = [call for name in elements for call in ((select, name.encode()), *reads)]
     answers, width = engine.ask(calls) if calls else [], len(reads) + 1
     return [answers[start + 1 : start + width] for start in range(0, len(answers), width)]

@@ -15,24 +15,28 @@ _POSSIBLE_PU = (0.7, 1.3)
 _POSSIBLE_VUF_PCT = 10.0
 """No real feeder stays beyond these for days."""
 _MANY = 0.05
-"""Of the loads."""
+"""If more than this share of the loads have no supply, a switch is likely to be open by mistake."""
 _STRAY_PU = 2 * NO_SUPPLY_PU
-"""Under load, its neighbours induce more in a dead phase than the study saw with no load."""
+"""A node that the study takes for dead may have this much, since loaded phases induce a voltage in it."""
 
 
 @dataclass(frozen=True)
 class Supply:
+    """Which loads get a voltage in plain OpenDSS."""
+
     loads: int
     without_supply: list[str]
-    """Those that have no voltage on one phase or more."""
+    """The loads that have no voltage on one phase or more."""
     unwatched: list[tuple[str, str, float]]
     """Live nodes that the study takes for dead: each with its load, and its voltage in per unit."""
 
     def findings(self, when: str) -> list[str]:
-        found = [
-            f"{load} has {pu:.2f} pu at {node} at {when}, but the study takes that node for dead."
-            for node, load, pu in self.unwatched[:1]
-        ]
+        found = []
+        if self.unwatched:
+            node, load, pu = self.unwatched[0]
+            found.append(
+                f"{load} has {pu:.2f} pu at {node} at {when}, but the study takes that node for dead."
+            )
         if len(self.without_supply) > _MANY * self.loads:
             found.append(
                 f"{len(self.without_supply)} of {self.loads} loads have no supply, from {when} on: "
@@ -45,16 +49,14 @@ class Supply:
 def supply_of(
     customers: Sequence[Customer], volts: dict[str, complex], grid: Grid, excluded: Collection[str]
 ) -> Supply:
-    """From the loads that plain OpenDSS has, whatever the study made of them."""
+    """Check every load that plain OpenDSS has, including any that the study has left out."""
     watched = {grid.nodes[i] for i in grid.probes.nodes.ravel().tolist() if i >= 0}
     volts, without_supply, unwatched = volts | {"": 0j}, dict[str, None](), []
     customers = [customer for customer in customers if customer.bus not in excluded]
     for name, _, legs, nominal_volts in customers:
-        for leg in legs:
-            pu, node = (
-                abs(volts[leg[0]] - volts[leg[1]]) / nominal_volts,
-                max(leg, key=lambda end: abs(volts[end])),
-            )
+        for start, end in legs:
+            pu = abs(volts[start] - volts[end]) / nominal_volts
+            node = start if abs(volts[start]) >= abs(volts[end]) else end
             if pu < (NO_SUPPLY_PU if node in watched else _STRAY_PU):
                 without_supply[name] = None
             elif node not in watched:

@@ -9,13 +9,17 @@ from cosim.feeder.feeder import Feeder
 from cosim.opendss.engine import quoted
 from cosim.opendss.separate import SeparateEngine
 
+STAND_IN_PREFIX = "audit_source_"
+"""It starts the name of each load that stands in for a generator or a Storage."""
 _NEXT_TO_NOTHING = 1e-9
+"""It replaces a LoadMult of 0, which no shape could undo."""
 
 
 def give_profiles(engine: SeparateEngine, feeder: Feeder, samples: Samples, own: Collection[str]) -> None:
-    """Devices in `own` keep the shapes that the scripts gave them. Those with no profile are left alone.
+    """Make the devices follow `samples`, except those in `own`, which keep the shapes from the scripts.
 
-    Loads stand in for generators and storage that have a profile, so their dispatch is not audited.
+    Devices with no profile are left alone. Loads stand in for generators and storage that have a profile, so
+    their dispatch is not audited.
     """
     engine.run(_filled_shapes(engine))
     # A yearly run ignores duty shapes and exempts no load from LoadMult, so those get our profiles.
@@ -43,20 +47,20 @@ def give_profiles(engine: SeparateEngine, feeder: Feeder, samples: Samples, own:
         place = f"phases={source['phases']} conn={source['conn']} bus1={quoted(bus)} kV={source['kv']}"
         commands += [
             f"Edit {quoted(grid.sources.index[i])} enabled=no",
-            f"New Load.audit_source_{i} {place} model={source['model']} vminpu=0.5 vmaxpu=1.5 "
+            f"New Load.{STAND_IN_PREFIX}{i} {place} model={source['model']} vminpu=0.5 vmaxpu=1.5 "
             + demand.load(samples.sources, i, source["kvar"], np.nan),
         ]
     engine.run([*demand.commands, *sun.commands, *commands])
 
 
 def _with_a_shape_for_the_year(engine: SeparateEngine, devices: Collection[str]) -> set[str]:
-    """All but those that have only a duty shape."""
+    """The `devices`, without those whose only shape is a duty shape."""
     yearly, daily, duty = (engine.values([(d, use) for d in devices]) for use in ("yearly", "daily", "duty"))
     return {device for i, device in enumerate(devices) if yearly[i] or daily[i] or not duty[i]}
 
 
 def _filled_shapes(engine: SeparateEngine) -> list[str]:
-    """A study does not use a shape with no points or no hours, and a yearly run would crash on it."""
+    """Commands that make each empty shape a constant 1. A study ignores those, but a yearly run crashes."""
     reads = [(f"LoadShapes_Get_{what}",) for what in ("Npts", "HrInterval", "Pmult", "TimeArray")]
     commands = []
     for name in engine.get("LoadShapes_Get_AllNames"):
@@ -95,7 +99,7 @@ class _Shapes:
         return self._names[column, kvar_column], float(peak_kw), float(peak_kvar)
 
     def load(self, wiring: Wiring, i: int, kvar: float, kvar_per_kw: float) -> str:
-        """The properties of the ith load of `wiring`. With no `kvar_per_kw`, its kvar is fixed."""
+        """The properties of the ith load of `wiring`. If `kvar_per_kw` is not finite, it keeps `kvar`."""
         own_kvar = wiring.kvar_or_none
         shape, kw, shaped_kvar = self.of(
             wiring.column[i], wiring.scale[i], own_kvar.column[i], own_kvar.scale[i]

@@ -17,16 +17,21 @@ from cosim.opendss.states import ControlStates, set_controls
 
 
 def apply_commands(feeder: Feeder, controls: Controls, start: ControlStates) -> list[str]:
-    """To run after the master file and any added inverters. All of it survives a later `Set Mode=`."""
+    """The commands of apply.dss, to run after the master file and any added inverters.
+
+    Taps and capacitors begin at `start`. Every edit survives a later `Set Mode=`.
+    """
     acting = controls.regulation is Regulation.ACTIVE
     feeder = feeder.moved(controls.moves)
+    if acting:
+        on_taps = "! Taps and capacitors start here, and their controls act."
+    else:
+        on_taps = "! Taps and capacitors stay here: their controls are off, as in the study."
     commands = [
         *move_commands(controls.moves),
-        "! Devices keep their power at any voltage. Fuses, relays and switches rest as the file leaves them.",
+        "! Devices keep their power at any voltage. Fuses, relays and switches stay as the file leaves them.",
         *feeder.preparation,
-        "! Taps and capacitors start here, and their controls act."
-        if acting
-        else "! Taps and capacitors stay here: their controls are off, as in the study.",
+        on_taps,
         *start.commands(on_controls=set_controls(feeder.grid_controls, enabled=acting)),
         *edits.grid_settings(controls.grid_settings),
         f"Set ControlMode={'static' if acting else 'off'}",
@@ -40,7 +45,7 @@ def apply_commands(feeder: Feeder, controls: Controls, start: ControlStates) -> 
 
 
 def move_commands(moves: Sequence[Move]) -> list[str]:
-    comment = "! Phase moves. The nodes beyond each keep their numbers, which then do not tell their phase."
+    comment = "! Phase moves. Nodes beyond a move keep their numbers, which then do not show the phase."
     return [comment, *edits.moves(moves)] if moves else []
 
 
@@ -49,7 +54,7 @@ def sunshine_commands(
 ) -> list[str]:
     """Give these inverters their profiles as daily shapes, which a yearly run follows too.
 
-    Those that have a `yearly` shape already get theirs in its place as well.
+    For the inverters in `yearly`, the profile also replaces the yearly shape that they have.
     The shapes are as long as the samples, and repeat. Times that the samples lack get the mean day's value.
     """
     clock, wiring = samples.opendss_clock, samples.inverters
@@ -60,15 +65,17 @@ def sunshine_commands(
     # A shape's first point is that of the first step's end, and OpenDSS wraps round after its last.
     point = np.round(clock.hours(samples.index) / clock.step_hours).astype(int) - 1
     length = a_day * (point[-1] // a_day - point[0] // a_day + 1)
-    commands, shapes = [f"! Hour 0 of these shapes is {clock.origin:%Y-%m-%d %H:%M}."], dict[object, str]()
+    counts = np.maximum(np.bincount(point % a_day, minlength=a_day), 1)
+    commands = [f"! Hour 0 of these shapes is {clock.origin:%Y-%m-%d %H:%M}."]
+    shapes: dict[tuple[int, str], str] = {}  # inverters with the same column and scale share one
     for i in chosen.tolist():
         name, column = inverters.index[i], wiring.column[i]
         per_unit = wiring.scale[i] / inverters["kw"].iloc[i]
         key = (column, f"{per_unit:.5g}")
         if key not in shapes:
             shapes[key], values = f"cosim_sun_{len(shapes) + 1}", samples.values[:, column] * per_unit
-            counts = np.maximum(np.bincount(point % a_day, minlength=a_day), 1)
-            mult = np.resize(np.bincount(point % a_day, values, a_day) / counts, length)
+            mean_day = np.bincount(point % a_day, values, a_day) / counts
+            mult = np.resize(mean_day, length)
             mult[point % length] = values
             text = " ".join(map("{:.5g}".format, mult.tolist()))
             interval = f"sinterval={3600 * clock.step_hours:.9g}"

@@ -13,10 +13,12 @@ from cosim.data.rules import FixedKvar, InverterRule, PowerFactor, WattVar
 
 _MODES = {"kvar": "CONST_Q", "pf": "CONST_PF", "watt_var": "QP", "volt_var": "QV"}
 _ANGLES = np.pi / 2 * np.linspace(0, 1, 33) ** 2
-"""Of points on the kVA circle. They are closer together near full power, where it turns steep."""
+"""The angles of points on the kVA circle. They are closer together near full power, where it turns steep."""
 _NEGLIGIBLE = 0.002
+"""A curve that passes the kVA by less than this share curtails too little to warn of."""
 _LONGEST_COMMENT = 512
 _LONGEST_NAME = 100
+"""It leaves room for the folder within the 260 characters that Windows allows a path."""
 _RESERVED_BY_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 
@@ -31,7 +33,7 @@ def file_name(inverter: str) -> str:
 
 
 def der_settings(inverters: pd.DataFrame, rule: InverterRule, i: int, comment: str) -> pd.DataFrame:
-    """For the ith of `inverters`. The nameplate is in W, VA, var and V; the settings are in per unit."""
+    """The file of the ith of `inverters`. Its nameplate is in W, VA, var and V, its settings in per unit."""
     inverter = inverters.iloc[i]
     nameplate = {
         "NP_P_MAX": inverter["max_kw"],
@@ -72,11 +74,11 @@ def curtailed_in_the_field(inverters: pd.DataFrame, rule: InverterRule) -> list[
 
 def _capability_curves(inverter: pd.DataFrame) -> dict[str, str]:
     """The most kvar at each kW, for one inverter. Without it, OpenDER assumes what IEEE 1547 guarantees."""
-    kva, rated, wakes, full, *most_kvar = inverter[
+    kva, rated, starts, full, *most_kvar = inverter[
         ["kva", "max_kw", "no_vars_below_kw", "full_vars_from_kw", "max_kvar", "max_absorbed_kvar"]
     ].to_numpy(float)[0]
     on_the_circle = np.sqrt(kva**2 - np.minimum([*most_kvar, *kva * np.sin(_ANGLES)], kva) ** 2)
-    kw = np.unique(np.clip([0, wakes - 1e-5 * rated, wakes, full, rated, *on_the_circle], 0, rated))
+    kw = np.unique(np.clip([0, starts - 1e-5 * rated, starts, full, rated, *on_the_circle], 0, rated))
     absorbed, injected = kvar_limits(inverter, kw[:, None])
 
     def listed(values: np.ndarray) -> str:
@@ -92,8 +94,10 @@ def _capability_curves(inverter: pd.DataFrame) -> dict[str, str]:
 
 
 def _of_rule(rule: InverterRule, i: int, kva: float) -> dict[str, object]:
+    """The parameters that describe the ith inverter's setpoint or curve."""
+
     def tidy(value: float) -> float:
-        return round(float(value), 9) + 0.0
+        return round(float(value), 9) + 0.0  # adding 0 turns -0.0 into 0.0
 
     if isinstance(rule, FixedKvar):
         return {"CONST_Q": tidy(rule.kvar[i] / kva)}

@@ -6,15 +6,14 @@ It has one phase, since a control takes that number from its last device. With m
 one-phase lateral would add floating nodes there.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 
 from cosim.data.controls import Controls, Regulation
-from cosim.data.network import bus_of, probe_name
+from cosim.data.network import probe_name
 from cosim.data.own_settings import AsFiled
 from cosim.data.rules import VoltVar, WattVar
 from cosim.feeder.feeder import Feeder
-from cosim.feeder.inverter_controls import InverterControl
+from cosim.feeder.inverter_controls import InverterControl, monbus_names
 from cosim.opendss.engine import quoted
 from cosim.opendss.states import set_controls
 
@@ -24,13 +23,14 @@ _ONCE = "VoltageChangeTolerance=10 VarChangeTolerance=10"
 """For a curve against power. It needs one step, and would never meet a real tolerance."""
 
 
-def has_curves(controls: Controls) -> bool:
-    return isinstance(controls.rules[0], VoltVar | WattVar)
-
-
 def inv_controls(feeder: Feeder, controls: Controls) -> list[str]:
-    """To run once the file's inverter controls are off. If any is needed, this turns the controls on."""
-    commands = _of_the_file(feeder, controls) + (_ours(feeder, controls) if has_curves(controls) else [])
+    """Commands that set up every InvControl that must act, and turn OpenDSS's controls on if there is any.
+
+    They must run after the file's own inverter controls have been disabled.
+    """
+    commands = _of_the_file(feeder, controls)
+    if isinstance(controls.rules[0], VoltVar | WattVar):
+        commands += _ours(feeder, controls)
     if not commands:
         return []
     if any(_FILLER in command for command in commands):
@@ -47,7 +47,7 @@ def inv_controls(feeder: Feeder, controls: Controls) -> list[str]:
 
 
 def _of_the_file(feeder: Feeder, controls: Controls) -> list[str]:
-    """With the inverters as filed, all that the study follows. Under our settings, only Volt-Watt."""
+    """Enable the file's own controls: all that are followed today, or only Volt-Watt under our settings."""
     rule, commands = controls.rules[0], []
     for control in feeder.own_settings.controls:
         if isinstance(rule, AsFiled):
@@ -58,19 +58,19 @@ def _of_the_file(feeder: Feeder, controls: Controls) -> list[str]:
             continue
         devices = _devices(feeder, control.inverters, control.number)
         commands.append(f"Edit {quoted(control.name)} enabled=yes {devices} {mode} RateofChangeMode=inactive")
-    return (
-        ["! The file's own controls that go on acting. They settle fully at each step.", *commands]
-        if commands
-        else []
-    )
+    if not commands:
+        return []
+    return ["! The file's own controls that go on acting. They settle fully at each step.", *commands]
 
 
 def _ours(feeder: Feeder, controls: Controls) -> list[str]:
-    """One for each inverter."""
-    inverters, sensed, own, commands = feeder.inverters, _sensed_terminals(feeder), feeder.own_settings, []
+    """Define an InvControl and a flat curve for each inverter. `rule_commands` fills in the curves."""
+    inverters, own, commands = feeder.inverters, feeder.own_settings, []
+    is_volt_var = isinstance(controls.rules[0], VoltVar)
+    sensed = _sensed_terminals(feeder) if is_volt_var else {}
     volt_watt = {name: c for c in reversed(own.controls) if "voltwatt" in c.curves for name in c.inverters}
     for i, name in enumerate(inverters.index):
-        if isinstance(controls.rules[0], VoltVar):
+        if is_volt_var:
             buses, volts = zip(*sensed[name], strict=True)
             mode = f"{_volt_var_mode(volt_watt.get(name))} vvc_curve1=cosim_curve_{i} {_SETTLING} "
             mode += f"MonVoltageCalc=avg MonBus=[{' '.join(map(quoted, buses))}] MonBusesVbase={list(volts)}"
@@ -87,7 +87,10 @@ def _ours(feeder: Feeder, controls: Controls) -> list[str]:
 
 
 def _volt_var_mode(volt_watt: InverterControl | None) -> str:
-    """A Volt-VAR control lifts another control's limit on the kW, so it takes that curve over."""
+    """The mode of one of our Volt-VAR controls, given the inverter's Volt-Watt control if it has one.
+
+    In OpenDSS a Volt-VAR control cancels another control's limit on the kW, so ours must apply both curves.
+    """
     if volt_watt is None:
         return "mode=voltvar"
     curve, axis = volt_watt.properties["voltwatt_curve"], volt_watt.properties["voltwattyaxis"]
@@ -95,26 +98,22 @@ def _volt_var_mode(volt_watt: InverterControl | None) -> str:
 
 
 def _devices(feeder: Feeder, inverters: Sequence[str], number: int) -> str:
-    """The list of the InvControl that is `number` among all."""
-    first, last = feeder.inverters.loc[[inverters[0], inverters[-1]], "phases"]
-    fillers = max(number - len(inverters), 1 if last > first else 0)
-    return (
-        f"DERList=[{' '.join([*(quoted(f'PVSystem.{name}') for name in inverters), *[_FILLER] * fillers])}]"
-    )
+    """The DERList of the InvControl that is defined in position `number`, filled up to that length."""
+    phases = feeder.inverters["phases"]
+    fillers = max(number - len(inverters), 0)
+    if phases[inverters[-1]] > phases[inverters[0]]:  # the list must not end with more phases than it starts
+        fillers = max(fillers, 1)
+    devices = [quoted(f"PVSystem.{name}") for name in inverters] + [_FILLER] * fillers
+    return f"DERList=[{' '.join(devices)}]"
 
 
 def _sensed_terminals(feeder: Feeder) -> dict[str, list[tuple[str, float]]]:
-    """What each inverter senses: its legs as InvControl's MonBus takes them, with their rated voltage.
-
-    MonBus reads "bus.2" as the second node that the bus was given, not as node 2.
-    """
+    """What each inverter senses: its legs as InvControl's MonBus names them, with their rated volts."""
+    # A phase move can change the order of a bus's nodes, so that is read from the feeder after its moves.
     engine, grid = feeder.script.start(), feeder.grid
     engine.solve()
-    seen, placed = Counter[str](), {}
-    for node in map(str.lower, engine.dss.Circuit.AllNodeNames()):
-        seen[bus_of(node)] += 1
-        placed[node] = f"{bus_of(node)}.{seen[bus_of(node)]}"
-    nodes = [placed[node] for node in grid.nodes]
+    monbus = monbus_names(engine)
+    nodes = [monbus[node] for node in grid.nodes]
     terminals: dict[str, list[tuple[str, float]]] = {name: [] for name in grid.inverters.index}
     for leg in (leg for leg in grid.legs if leg.kind == "PVSystem"):
         start, end = (leg.start, leg.end) if leg.start >= 0 else (leg.end, leg.start)

@@ -18,7 +18,7 @@ from cosim.opendss import edits
 from cosim.opendss.engine import quoted
 
 REPLAY_FILES = ("run.dss", "feeder.dss", "controls.dss", "channels.csv", "voltages.csv")
-"""Those that every replay has."""
+"""The files that every replay has."""
 _ROW_HOURS = 240
 """Samples sit this far apart in their shapes, so that adding a time of day does not change the row."""
 
@@ -38,14 +38,8 @@ def replay(
         ["Taps, capacitor states and regulator settings."],
         [edits.RESET_CONTROLS, *monte_carlo.states(controls.grid_settings)],
     ).encode()
-    shapes = []
-    for name, columns in edits.shapes_in_use(samples).items():
-        shapes.append(f"New LoadShape.{name} npts={len(samples)} interval={_ROW_HOURS}")
-        for array, column in zip(("mult", "qmult"), columns, strict=True):
-            if column is not None:
-                file = f"{edits.shape_name(column)}.csv"
-                files[file] = "".join(f"{value!r}\n" for value in samples.values[:, column].tolist()).encode()
-                shapes[-1] += f" {array}=(file={file})"
+    shapes, columns = _shapes(samples)
+    files |= columns
     monitors, channels = _monitors(feeder, np.union1d(probes.nodes, probes.vuf_nodes))
     for i, name in enumerate(feeder.inverters.index):
         monitors[f"inverter_{i + 1}"] = f"element={quoted(f'PVSystem.{name}')} mode=1 ppolar=no"
@@ -73,6 +67,20 @@ def replay(
     }
 
 
+def _shapes(samples: Samples) -> tuple[list[str], dict[str, bytes]]:
+    """Commands that define a LoadShape for each profile, and the CSV files that they read."""
+    commands, files = [], {}
+    for name, columns in edits.shapes_in_use(samples).items():
+        command = f"New LoadShape.{name} npts={len(samples)} interval={_ROW_HOURS}"
+        for array, column in zip(("mult", "qmult"), columns, strict=True):
+            if column is not None:
+                file = f"{edits.shape_name(column)}.csv"
+                files[file] = "".join(f"{value!r}\n" for value in samples.values[:, column].tolist()).encode()
+                command += f" {array}=(file={file})"
+        commands.append(command)
+    return commands, files
+
+
 def _monitors(feeder: Feeder, nodes: np.ndarray) -> tuple[dict[str, str], pd.DataFrame]:
     """By name, monitors that between them record every one of `nodes`, and where each node is found."""
     engine = feeder.script.start()
@@ -93,7 +101,7 @@ def _monitors(feeder: Feeder, nodes: np.ndarray) -> tuple[dict[str, str], pd.Dat
 
 
 def _signals(feeder: Feeder, samples: Samples) -> list[str]:
-    """Lay the shapes that capacitor controls follow on the replay's clock."""
+    """Commands that resample the shapes that capacitor controls follow, for the replay's clock."""
     if not feeder.capacitors.signals:
         return []
     shapes, hours, commands = own_shapes(feeder).shapes, samples.opendss_clock.hours(samples.index), []
@@ -108,7 +116,7 @@ def _signals(feeder: Feeder, samples: Samples) -> list[str]:
 
 
 def _play(monte_carlo: MonteCarlo, samples: Samples, controls: Controls, has_inv_controls: bool) -> list[str]:
-    """Solve each run of evenly spaced samples that share a day and a period."""
+    """The commands that solve all samples: a Solve for each evenly spaced run within a day and a period."""
     feeder, time, clock = monte_carlo.feeder, samples.index, samples.opendss_clock
     acting, day, period = monte_carlo.controls_act(controls), time.normalize(), controls.period_of(time)
     hours, step = clock.hours(time), round(3600 * clock.step_hours, 6)
@@ -125,7 +133,7 @@ def _play(monte_carlo: MonteCarlo, samples: Samples, controls: Controls, has_inv
         if start in stretches:
             states = monte_carlo.starting_states(samples, controls, start)
             commands += [
-                "! Where the day before left the controls.",
+                "! Taps and capacitors start where the day before left them.",
                 edits.RESET_CONTROLS,
                 *states.commands(),
             ]

@@ -26,7 +26,7 @@ def rule_commands(feeder: Feeder, controls: Controls, period: int) -> list[str]:
     if isinstance(rule, AsFiled):
         return [edits.edit("PVSystem", *pair) for pair in zip(names, _as_filed(rule), strict=True)]
     if isinstance(rule, PowerFactor):
-        priority = " PFPriority=yes" * (controls.capability is Capability.IEEE1547)
+        priority = " PFPriority=yes" if controls.capability is Capability.IEEE1547 else ""
         pairs = zip(names, rule.pf.tolist(), strict=True)
         return [edits.edit("PVSystem", name, f"pf={pf!r}{priority}") for name, pf in pairs]
     return [

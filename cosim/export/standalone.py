@@ -24,6 +24,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|\|", re.IGNORECASE)
 
 
 def standalone(script: Script) -> list[str]:
+    """The script's commands, with numbers in place of each data file that they name."""
     if not any(ATTACHED.search(text) for text, _ in script.commands):
         return [text for text, _ in script.commands]
     engine, parser, commands = Engine(script.files), Parser(), list[str]()
@@ -56,7 +57,12 @@ def _with_numbers(engine: Engine, arguments: Sequence[Argument]) -> str:
     """
     verb = arguments[0].value
     is_option = verb in ("set", "solve")
-    head = ["set"] if is_option else [verb] if verb == "~" else [verb, str(arguments[1])]
+    if is_option:
+        head = ["set"]
+    elif verb == "~":
+        head = [verb]
+    else:
+        head = [verb, str(arguments[1])]  # with the element
     # A later part starts with `resumed`. `pending` is the part that has not run yet.
     resumed = head if verb in ("set", "solve", "batchedit") else ["~"]
     written, pending = [verb, *head[1:]], head
@@ -80,6 +86,7 @@ def _option(engine: Engine, name: str) -> list[str]:
 
 
 def _properties(engine: Engine, name: str) -> list[str]:
+    """The properties of the active element that a file given as `name` has filled, with their numbers."""
     if name not in DATA_FILES:
         return _array(engine, name, engine.text(name))
     own = [prop.lower() for prop in engine.dss.Element.AllPropertyNames()]
