@@ -1,5 +1,7 @@
 """One tiny feeder a feature: our engine against plain OpenDSS, and the optimiser's equations against both."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import plain
@@ -16,6 +18,9 @@ CASES = sorted(plain.CASES.glob("*.dss"))
 each_case = pytest.mark.parametrize("path", CASES, ids=lambda path: path.stem)
 
 
+compiled = functools.cache(cosim.Feeder)
+
+
 def as_written(feeder, rows=1, **options):
     """Run with no device driven."""
     return cosim.simulate(feeder, pd.DataFrame(index=range(rows)), **options)
@@ -23,7 +28,7 @@ def as_written(feeder, rows=1, **options):
 
 @each_case
 def test_undriven_devices_keep_the_power_that_the_file_gives(path):
-    feeder = cosim.Feeder(path)
+    feeder = compiled(path)
     run = as_written(feeder, rows=30, monitor="all")
     volts = plain.solve(plain.engine(path, commands=plain.WIDE_BAND))
     probes = feeder.probes("all")
@@ -39,7 +44,7 @@ def test_the_optimisers_equations_match_opendss_as_written(path):
 
 @each_case
 def test_the_optimisers_equations_match_opendss_when_driven(path):
-    feeder, rng = cosim.Feeder(path), np.random.default_rng(0)
+    feeder, rng = compiled(path), np.random.default_rng(0)
     loads = Wiring(np.zeros(len(feeder.loads), int), feeder.loads["kw"].to_numpy(float) + 1)
     inverters = Wiring(np.ones(len(feeder.inverters), int), feeder.inverters["kva"].to_numpy(float))
     samples = Samples(pd.RangeIndex(9), rng.uniform(0.2, 1.1, (9, 2)), loads, inverters)
@@ -68,14 +73,14 @@ def test_the_optimisers_equations_match_opendss_when_driven(path):
     ],
 )
 def test_we_measure_what_the_customer_sees(case, bus, names):
-    voltage_pu = as_written(cosim.Feeder(plain.CASES / f"{case}.dss")).voltage_pu
+    voltage_pu = as_written(compiled(plain.CASES / f"{case}.dss")).voltage_pu
     assert [name for name in voltage_pu if name.startswith(f"{bus}.")] == names
     assert voltage_pu[names].stack().between(0.9, 1.05).all()
 
 
 def test_unbalance_does_not_depend_on_the_order_of_nodes():
     path = plain.CASES / "node_order.dss"
-    vuf_pct = as_written(cosim.Feeder(path), monitor="all").vuf_pct.iloc[0]
+    vuf_pct = as_written(compiled(path), monitor="all").vuf_pct.iloc[0]
     dss = plain.engine(path)
     plain.solve(dss)
     dss.Circuit.SetActiveBus("b")
@@ -84,7 +89,7 @@ def test_unbalance_does_not_depend_on_the_order_of_nodes():
 
 
 def test_dead_nodes_and_devices_are_named_and_left_out():
-    feeder = cosim.Feeder(plain.CASES / "dead_section.dss")
+    feeder = compiled(plain.CASES / "dead_section.dss")
     assert list(feeder.inverters.index) == ["roof"]
     assert list(feeder.loads.index) == ["town"]
     assert "c.1" in feeder.notes[0]
@@ -98,4 +103,4 @@ def test_dead_nodes_and_devices_are_named_and_left_out():
 @each_case
 def test_a_sound_file_gets_no_warning(path):
     faulty = path.stem.startswith(("load_model", "dead_section", "blown_fuse", "misrated", "shaped"))
-    assert bool(cosim.Feeder(path).notes) == faulty
+    assert bool(compiled(path).notes) == faulty

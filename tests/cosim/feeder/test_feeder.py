@@ -3,12 +3,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import plain
 import pytest
 
 import ccopf
 import cosim
+from ccopf.opf.power_flow import PowerFlow
+from cosim.data.samples import Samples
+from cosim.montecarlo.montecarlo import MonteCarlo
 
 PUBLISHED = {
     "632": (1.0210, 1.0420, 1.0174),
@@ -50,13 +54,21 @@ def test_ieee13_matches_the_published_solution():
         "4Bus-OYOD-UnBal/4bus-OYOD-UnBal.dss",
         "LVTestCase/Master.dss",
         "ckt5/Master_ckt5.dss",
-        "8500-Node/Master-unbal.dss",
     ],
 )
 def test_the_model_matches_opendss_on_public_feeders(shared, name):
     facts = ccopf.check_feeder(shared / "feeders" / name)
     assert facts["model_mismatch_pu"] <= 1e-6
     assert facts["dead_nodes"] == []
+
+
+def test_the_model_matches_opendss_on_the_8500_node_feeder(shared):
+    """The same figures as above, without the trial run of profiles that makes `check_feeder` slow here."""
+    feeder = cosim.Feeder(shared / "feeders" / "8500-Node" / "Master-unbal.dss")
+    sample, kvar = Samples.as_written(feeder.loads, feeder.inverters), np.zeros(len(feeder.inverters))
+    nominal = MonteCarlo(feeder, sample, feeder.probes()).nominal(sample)
+    assert nominal.mismatch_pu(kvar, PowerFlow(nominal.network, kvar).volts) <= 1e-6
+    assert feeder.grid.dead_nodes == []
 
 
 def test_a_script_from_windows_loads_and_leaves_no_file(tmp_path, monkeypatch):
@@ -198,7 +210,7 @@ def test_a_load_whose_kv_disagrees_with_its_bus_is_named(tmp_path):
     assert "Load.slip (sees 0.58 of its kV)" in feeder.notes[0]
 
 
-def test_the_files_inverter_controls_give_way_to_setpoints(tmp_path, caplog):
+def test_the_files_inverter_controls_are_overridden_by_setpoints(tmp_path, caplog):
     text = "New XYCurve.c npts=2 xarray=[0.5 1.5] yarray=[1 -1]\nNew InvControl.own mode=voltvar vvc_curve1=c"
     feeder = cosim.Feeder(plain.tiny(tmp_path, text))
     assert cosim.simulate(feeder, pd.DataFrame(index=[0]), kvar=pd.Series({"roof": 77})).kvar.iat[0, 0] == 77

@@ -1,4 +1,4 @@
-"""Faults of OpenDSS that end the process. Each runs in a process of its own, whose freed memory is spoilt."""
+"""Faults of OpenDSS that end the process. Each test starts a process whose freed memory is overwritten."""
 
 import os
 import subprocess
@@ -39,17 +39,18 @@ for _ in range(3):
 
 def test_exit_while_a_daemon_thread_is_solving():
     code = """
-import atexit, sys, threading, time
+import atexit, sys, threading, time, traceback
 atexit.register(time.sleep, 0.5)  # runs last, so the thread goes on after the other exit handlers
 import cosim, pandas as pd
-feeder, started = cosim.Feeder(sys.argv[1]), threading.Event()
 load = pd.DataFrame({"h01": range(1_000_000)}) % 50
-def work():
-    started.set()
-    cosim.simulate(feeder, load)
-threading.Thread(target=work, daemon=True).start()
-started.wait()
-time.sleep(1)
+thread = threading.Thread(target=cosim.simulate, args=(cosim.Feeder(sys.argv[1]), load), daemon=True)
+thread.start()
+# Exit removes each engine's data files, which a thread that is still building its engine would report.
+while not any(
+    frame.name == "solve" and frame.filename.endswith("fast.py")
+    for frame in traceback.extract_stack(sys._current_frames()[thread.ident])
+):
+    time.sleep(0.01)
 print("left")
 """
     assert run(code, plain.IEEE13 / "houses.dss") == ["left"]
@@ -68,45 +69,41 @@ print(cosim.simulate(cosim.Feeder(sys.argv[1]), pd.DataFrame(index=range(999)), 
     assert run(code, plain.IEEE13 / "houses.dss") == ["999"]
 
 
-VOLTAGES = """
+SPUR = "New Line.spur bus1=b bus2=c\nNew Load.c bus1=c kw=900\nNew Fuse.f Line.spur RatedCurrent=900 "
+CLOSED, OPEN = (f"{SPUR} state=[{state} {state} {state}]" for state in ("close", "open"))
+# Each is a script that corrupts OpenDSS unless it is screened, a harmless twin, and the number of live nodes.
+DANGEROUS = [
+    (SPUR + "action=close", CLOSED, 9),
+    (SPUR + "act=o", OPEN, 6),
+    (SPUR + "delay=0 open", OPEN, 6),
+    (SPUR + "\nFuse.f.action=open", OPEN, 6),
+    ("Set Parallel=yes\nSolve", "", 6),
+    ("Solve par=y", "", 6),
+    ("NewActor\nSet ActiveActor=* CPU=0", "", 6),
+]
+
+
+def test_fuse_actions_and_parallel_solves(tmp_path):
+    """Each feeder gives what plain OpenDSS gives for its twin, and so does the next feeder."""
+    paths, expected = [], []
+    for i, (text, harmless, nodes) in enumerate(DANGEROUS):
+        path = plain.tiny(tmp_path, text).rename(tmp_path / f"dangerous_{i}.dss")
+        twin = plain.tiny(tmp_path, harmless).rename(tmp_path / f"harmless_{i}.dss")
+        voltage_pu = plain.per_unit(plain.engine(twin, commands=plain.WIDE_BAND))["b.1"]
+        paths += [path, twin] * 3
+        expected += [voltage_pu, nodes] * 6
+    code = """
 import gc, logging, sys, cosim, pandas as pd
 logging.disable()
-for path in sys.argv[1:] * 3:
-    run = cosim.simulate(cosim.Feeder(path), pd.DataFrame(index=[0]), monitor="all")
+gc.freeze()  # the collections below then skip all that was imported
+for path in sys.argv[1:]:
+    feeder = cosim.Feeder(path)
+    run = cosim.simulate(feeder, pd.DataFrame(index=[0]), monitor="all")
     print(run.voltage_pu.at[0, "b.1"], run.voltage_pu.shape[1])
-    assert not cosim.Feeder(path).script.start().dss.Parallel.ActiveParallel()
+    assert not feeder.script.start().dss.Parallel.ActiveParallel(), path
     gc.collect()
 """
-
-
-def assert_like_plain(tmp_path, text, harmless, nodes=6):
-    """The feeder gives what plain OpenDSS gives for its `harmless` twin, and so does the next feeder."""
-    path = plain.tiny(tmp_path, text).rename(tmp_path / "first.dss")
-    twin = plain.tiny(tmp_path, harmless)
-    expected = plain.per_unit(plain.engine(twin, commands=plain.WIDE_BAND))["b.1"]
-    assert list(map(float, run(VOLTAGES, path, twin))) == pytest.approx([expected, nodes] * 6, abs=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("fuse", "state"),
-    [
-        ("action=close", "close"),
-        ("act=o", "open"),
-        ("delay=0 open", "open"),
-        ("\nFuse.f.action=open", "open"),
-    ],
-)
-def test_a_fuse_with_an_action(tmp_path, fuse, state):
-    spur = "New Line.spur bus1=b bus2=c\nNew Load.c bus1=c kw=900\nNew Fuse.f Line.spur RatedCurrent=900 "
-    twin = f"{spur} state=[{state} {state} {state}]"
-    assert_like_plain(tmp_path, spur + fuse, twin, 9 if state == "close" else 6)
-
-
-@pytest.mark.parametrize(
-    "text", ["Set Parallel=yes\nSolve", "Solve par=y", "NewActor\nSet ActiveActor=* CPU=0"]
-)
-def test_a_script_that_solves_in_parallel(tmp_path, text):
-    assert_like_plain(tmp_path, text, "")
+    assert list(map(float, run(code, *paths))) == pytest.approx(expected, abs=1e-6)
 
 
 def test_exported_curves_in_a_time_series_of_plain_opendss(tmp_path):
