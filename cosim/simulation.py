@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from itertools import compress
+from types import NoneType
 
 import numpy as np
 import pandas as pd
@@ -48,16 +49,13 @@ def simulate(
     Columns and setpoints go by device name, in any letter case. A device with no column keeps the power
     that the file gives it; with no `kvar`, inverters run at unity power factor. `jobs=None` uses all cores.
     """
-    kinds: dict[str, tuple[object, Any]] = {
-        "feeder": (feeder, Feeder),
-        "kvar": (kvar, pd.Series | dict | None),
-    }
-    kinds |= {"load_kw": (load_kw, pd.DataFrame | None), "pv_kw": (pv_kw, pd.DataFrame | None)}
-    for name, (value, kind) in kinds.items():
+    for name, value, kind, wanted in (
+        ("feeder", feeder, Feeder, "a cosim.Feeder"),
+        ("kvar", kvar, (pd.Series, dict, NoneType), "a Series by inverter"),
+        ("load_kw", load_kw, (pd.DataFrame, NoneType), "a DataFrame by device"),
+        ("pv_kw", pv_kw, (pd.DataFrame, NoneType), "a DataFrame by device"),
+    ):
         if not isinstance(value, kind):
-            wanted = {"feeder": "a cosim.Feeder", "kvar": "a Series by inverter"}.get(
-                name, "a DataFrame by device"
-            )
             raise InputError(f"{name} must be {wanted}, not a {type(value).__name__}.")
     samples = _samples(feeder, load_kw, pv_kw)
     setpoints = np.zeros(len(feeder.inverters)) if kvar is None else in_order(feeder, pd.Series(kvar), "kvar")
@@ -65,23 +63,29 @@ def simulate(
     monte_carlo = MonteCarlo(feeder, samples, feeder.probes(monitor, exclude))
     with Workers(jobs) as workers:
         run = labelled_run(monte_carlo, samples, controls, workers)
-    for note in (*feeder.notes, *monte_carlo.notes, *samples.clipping(feeder.inverters)):
-        logger.warning(note)
-    if own := [
-        name for name, kind in zip(feeder.inverters.index, feeder.own_settings.kinds, strict=True) if kind
-    ]:
-        logger.warning("The setpoints take the place of those that the file gives: %s.", listing(own))
-    if samples.far_too_large(feeder.inverters).any():
-        logger.warning("The PV profiles look a thousand times too large. Are they in W?")
-    if feeder.shaped_sources:
-        logger.warning(
-            "These keep their snapshot power, whatever their shapes: %s.", listing(feeder.shaped_sources)
-        )
-    if failed := int((~run.converged).sum()):
-        logger.warning(
-            "%d of %d samples did not converge in OpenDSS; their rows hold NaN.", failed, len(samples)
-        )
+    for warning in (*feeder.notes, *monte_carlo.notes, *_warnings(feeder, samples, run)):
+        logger.warning(warning)
     return run
+
+
+def _warnings(feeder: Feeder, samples: Samples, run: Run) -> list[str]:
+    inverters = feeder.inverters
+    warnings = samples.clipping(inverters)
+    with_own_settings = list(compress(inverters.index, feeder.own_settings.kinds))
+    if with_own_settings:
+        names = listing(with_own_settings)
+        warnings.append(f"The setpoints take the place of those that the file gives: {names}.")
+    if samples.far_too_large(inverters).any():
+        warnings.append("The PV profiles look a thousand times too large. Are they in W?")
+    if feeder.shaped_sources:
+        names = listing(feeder.shaped_sources)
+        warnings.append(f"These keep their snapshot power, whatever their shapes: {names}.")
+    failed = len(samples) - int(run.converged.sum())
+    if failed:
+        warnings.append(
+            f"{failed} of {len(samples)} samples did not converge in OpenDSS; their rows hold NaN."
+        )
+    return warnings
 
 
 def labelled_run(monte_carlo: MonteCarlo, samples: Samples, controls: Controls, workers: Workers) -> Run:
@@ -97,13 +101,14 @@ def labelled_run(monte_carlo: MonteCarlo, samples: Samples, controls: Controls, 
 
 def in_order(feeder: Feeder, kvar: pd.Series, what: str) -> np.ndarray:
     """Setpoints in the order of the feeder's inverters, each of which must have exactly one."""
-    kvar = kvar[~kvar.index.map(lambda name: feeder.grid.is_dead("PVSystem", name)).to_numpy(bool)]
-    ordered = np.full(len(feeder.inverters), np.nan)
-    ordered[positions(kvar.index, feeder.inverters.index, what, "PVSystem")] = finite(
-        kvar.to_frame("kvar"), what
-    )[:, 0]
-    if missing := list(feeder.inverters.index[np.isnan(ordered)]):
-        raise InputError(f"{what}: there is no setpoint for the inverter {listing(missing)}.")
+    if feeder.grid.dead_devices:
+        kvar = kvar[[not feeder.grid.is_dead("PVSystem", name) for name in kvar.index]]
+    names = feeder.inverters.index
+    ordered = np.full(len(names), np.nan)
+    ordered[positions(kvar.index, names, what, "PVSystem")] = finite(kvar.to_frame("kvar"), what)[:, 0]
+    if np.isnan(ordered).any():
+        missing = listing(list(names[np.isnan(ordered)]))
+        raise InputError(f"{what}: there is no setpoint for the inverter {missing}.")
     return ordered
 
 
@@ -118,12 +123,14 @@ def _samples(feeder: Feeder, load_kw: pd.DataFrame | None, pv_kw: pd.DataFrame |
         ("load_kw", "Load", load_kw, feeder.loads.index),
         ("pv_kw", "PVSystem", pv_kw, feeder.inverters.index),
     ):
-        wirings.append(Wiring.none(len(devices)))
-        if frame is not None:
-            frame = frame.drop(columns=[name for name in frame.columns if feeder.grid.is_dead(kind, name)])
-            wirings[-1].column[positions(frame.columns, devices, what, kind)] = width + np.arange(
-                frame.shape[1]
-            )
-            values.append(finite(frame, what) if kind == "Load" else np.maximum(finite(frame, what), 0))
-            width += frame.shape[1]
+        wiring = Wiring.none(len(devices))
+        wirings.append(wiring)
+        if frame is None:
+            continue
+        dead = [name for name in frame.columns if feeder.grid.is_dead(kind, name)]
+        if dead:
+            frame = frame.drop(columns=dead)
+        wiring.column[positions(frame.columns, devices, what, kind)] = width + np.arange(frame.shape[1])
+        values.append(finite(frame, what) if kind == "Load" else np.maximum(finite(frame, what), 0))
+        width += frame.shape[1]
     return Samples(given[0].index, np.hstack(values), *wirings)

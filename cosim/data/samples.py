@@ -1,5 +1,6 @@
 """Load and PV samples, and which device follows which column."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from cosim.data.clock import Clock
 from cosim.errors import InputError, listing, suggestion
 
 _SUSPICIOUS = 50
+"""A PV profile that peaks at this many times its inverter's rating is probably in W, not kW."""
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,8 @@ class Samples:
     def sun_kw(self, inverters: pd.DataFrame, which: slice = slice(None)) -> np.ndarray:
         """What their panels offer, before that is clipped."""
         column, scale = self.inverters.column[which], self.inverters.scale[which]
-        kw, driven = np.full((len(self), len(column)), inverters["kw"].to_numpy(float)[which]), column >= 0
+        driven = column >= 0
+        kw = np.full((len(self), len(column)), inverters["kw"].to_numpy(float)[which])
         kw[:, driven] = np.maximum(self.values[:, column[driven]] * scale[driven], 0)
         return kw
 
@@ -187,8 +190,9 @@ def positions(names: pd.Index, devices: pd.Index, what: str, kind: str) -> np.nd
     keys = [key if key in number else key.removeprefix(kind.lower() + ".") for key in keys]
     unknown = [key for key in keys if key not in number]
     faults = [f"'{key}' is no {kind} of the feeder ({suggestion(key, number)})" for key in unknown[:10]]
-    faults += [f"{len(unknown) - 10} more names are unknown"] * (len(unknown) > 10)
-    faults += [f"'{key}' is given twice" for key in pd.Index(keys)[pd.Index(keys).duplicated()].unique()]
+    if len(unknown) > 10:
+        faults.append(f"{len(unknown) - 10} more names are unknown")
+    faults += [f"'{key}' is given twice" for key, count in Counter(keys).items() if count > 1]
     if faults:
         raise InputError(f"{what}: " + "; ".join(faults) + ".")
     return np.array([number[key] for key in keys], dtype=int)

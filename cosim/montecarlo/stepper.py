@@ -4,6 +4,7 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from cosim.data.samples import Samples
 from cosim.errors import RunError
 from cosim.feeder.feeder import Feeder
 from cosim.montecarlo.curve_follower import CurveFollower, Unsettled, needs_following, volt_watt_sensors
-from cosim.montecarlo.flows import Flows
+from cosim.montecarlo.flows import Flows, Taps
 from cosim.opendss import edits
 from cosim.opendss.fast import FastEngine, share_shape
 
@@ -39,6 +40,18 @@ class Stretch:
     in_gaps: dict[int, list[str]]
     """By row: commands to run before it."""
     loading: bool
+
+
+class _Solved(NamedTuple):
+    """What is read from the engine after each sample. Each has a row a sample, as in a `Block`."""
+
+    volts: np.ndarray
+    """Complex, in the engine's order of nodes."""
+    kvar: np.ndarray
+    unsettled: np.ndarray
+    taps: list[Taps]
+    """Empty unless the regulators act."""
+    capacitor_steps: np.ndarray
 
 
 class Stepper:
@@ -78,82 +91,89 @@ class Stepper:
         return self._fast.volts[self._order] if self.engine.solve() else None
 
     def run(self, stretch: Stretch, probes: Probes, stop: threading.Event) -> Block:
-        """Solve the samples in order."""
-        fast, flows, count = self._fast, self._flows, len(stretch.samples)
-        acting, hours = stretch.hours is not None, [] if stretch.hours is None else stretch.hours.tolist()
-        sun_kw = stretch.samples.sun_kw(stretch.inverters)
+        """Solve the samples in order, and measure at the `probes`."""
+        inverters, flows = stretch.inverters, self._flows
+        sun_kw = stretch.samples.sun_kw(inverters)
         kw = np.minimum(
-            sun_kw, (stretch.inverters["pmpp_kw"] * stretch.inverters["pmpp_share"]).to_numpy(float)
+            sun_kw, inverters["pmpp_kw"].to_numpy(float) * inverters["pmpp_share"].to_numpy(float)
         )
         requested = _requests(stretch, sun_kw, kw)
-        is_new = np.append(True, (requested[1:] != requested[:-1]).any(axis=1))
-        volts, delivered = (
-            np.empty((count, len(self._start)), complex),
-            np.full_like(requested, np.nan),
-        )
-        unsettled, taps, steps = np.zeros(count, bool), [], []
-        capacitors = self._switched_capacitors if acting else []
+        solved = self._solve_each(stretch, requested, kw, sun_kw, stop)
+
+        volts = solved.volts.T[self._order]
+        measured = flows.measure(volts, solved.taps, stretch.loading)
+        tap_steps = [regulator.changer.step or np.inf for regulator in self._feeder.grid.regulators]
+        taps_moved = np.abs(np.diff(measured.taps, axis=0) / tap_steps).round().sum(axis=1)
+        capacitors_switched = np.abs(np.diff(solved.capacitor_steps, axis=0)).sum(axis=1)
+        with np.errstate(invalid="ignore"):
+            return Block(
+                converged=~np.isnan(volts[0]),
+                unsettled=solved.unsettled,
+                voltage_pu=probes.voltage_pu(volts.T),
+                unbalance_pct=probes.unbalance_pct(volts.T),
+                requested_kvar=requested,
+                kvar=solved.kvar,
+                sensed_pu=self._feeder.grid.sensors.voltage_pu(volts.T),
+                **self._cuts(stretch, volts.T, sun_kw, kw),
+                **measured._asdict(),
+                capacitor_steps=solved.capacitor_steps,
+                operations=np.append(0, taps_moved + capacitors_switched).astype(int),
+            )
+
+    def _solve_each(
+        self,
+        stretch: Stretch,
+        requested: np.ndarray,
+        kw: np.ndarray,
+        sun_kw: np.ndarray,
+        stop: threading.Event,
+    ) -> _Solved:
+        """Inverters that follow the voltage change `requested` and `kw` to what they settle at.
+
+        On a small feeder a power flow takes some 40 µs, so each line of this loop shows in the total.
+        """
+        fast, shapes, count = self._fast, self._shapes[0], len(stretch.samples)
+        hours = None if stretch.hours is None else stretch.hours.tolist()
+        capacitors = self._switched_capacitors if hours else []
         followers = {
-            period: CurveFollower(fast, self._order, self._feeder, stretch.inverters, rule, acting)
+            period: CurveFollower(fast, self._order, self._feeder, stretch.inverters, rule, bool(hours))
             for period, rule in enumerate(stretch.rules)
             if needs_following(rule, self._feeder)
         }
+        is_new_request = np.append(True, (requested[1:] != requested[:-1]).any(axis=1)).tolist()
+        volts, delivered = np.empty((count, len(self._start)), complex), np.full(kw.shape, np.nan)
+        unsettled, capacitor_steps = np.zeros(count, bool), np.empty((count, len(capacitors)), int)
+        record, taps = fast.recorder(volts, delivered), []
 
         fast.volts[:] = self._start
         self.engine.dss.Solution.Convergence(edits.TOLERANCE_PU)
-        rows = zip(
-            stretch.samples.values / self._units, stretch.period.tolist(), is_new.tolist(), strict=True
-        )
-        for i, (values, period, new_request) in enumerate(rows):
-            self._shapes[0] = values
-            if acting:
+        for i, values in enumerate(stretch.samples.values / self._units):
+            shapes[...] = values
+            if hours:
                 self.engine.run(stretch.in_gaps.get(i, ()))
                 fast.set_hour(hours[i])
             if followers:
+                follower = followers[stretch.period[i]]
                 try:
-                    solved = followers[period].follow(
-                        requested[i], requested[max(i - 1, 0)], kw[i], sun_kw[i]
-                    )
+                    converged = follower.follow(requested[i], requested[max(i - 1, 0)], kw[i], sun_kw[i])
                 except Unsettled:
-                    solved, unsettled[i], requested[i] = False, True, 0
+                    converged, unsettled[i], requested[i] = False, True, 0
             else:
-                if new_request:
+                if is_new_request[i]:
                     fast.request(requested[i])
-                solved = fast.solve()
-            if solved:
-                volts[i] = fast.volts
-                fast.read_kvar(delivered[i])
+                converged = fast.solve()
+            if converged:
+                record(i)
             else:
                 volts[i] = np.nan
                 self.engine.resume()
                 fast.volts[:] = self._start
-            if acting:
+            if hours:
                 if stop.is_set():
                     raise RunError("The run was stopped.")
-                taps.append(flows.present_taps())
-                steps.append([sum(fast.capacitor_states(index)) for index in capacitors])
-
-        volts = volts.T[self._order]
-        converged = ~np.isnan(volts[0])
-        measured = flows.measure(volts, taps, stretch.loading)
-        sizes = [regulator.changer.step or np.inf for regulator in self._feeder.grid.regulators]
-        moved = np.abs(np.diff(measured.taps, axis=0) / sizes).round().sum(axis=1)
-        in_service = np.array(steps, int).reshape(count, len(capacitors))
-        switched = np.abs(np.diff(in_service, axis=0)).sum(axis=1)
-        with np.errstate(invalid="ignore"):
-            return Block(
-                converged=converged,
-                unsettled=unsettled,
-                voltage_pu=probes.voltage_pu(volts.T),
-                unbalance_pct=probes.unbalance_pct(volts.T),
-                requested_kvar=requested,
-                kvar=delivered,
-                sensed_pu=self._feeder.grid.sensors.voltage_pu(volts.T),
-                **self._cuts(stretch, volts.T, sun_kw, kw),
-                **measured._asdict(),
-                capacitor_steps=in_service,
-                operations=np.append(0, moved + switched).astype(int),
-            )
+                taps.append(self._flows.present_taps())
+                capacitor_steps[i] = [sum(fast.capacitor_states(index)) for index in capacitors]
+        return _Solved(volts, delivered, unsettled, taps, capacitor_steps)
 
     def _cuts(
         self, stretch: Stretch, volts: np.ndarray, sun_kw: np.ndarray, kw: np.ndarray

@@ -2,7 +2,7 @@
 so these go to OpenDSS's C API itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,12 +78,23 @@ class FastEngine:
         self._lib.ctx_Solution_CheckControls(self._context)
         return bool(self._lib.ctx_Solution_Get_ControlActionsDone(self._context))
 
-    def read_kvar(self, into: np.ndarray) -> None:
-        """What each inverter delivers."""
-        self._lib.Batch_GetFloat64(
-            self._numbers, self._counts, self._batch[0], len(into), self._kvar_property
+    def recorder(self, volts: np.ndarray, kvar: np.ndarray) -> Callable[[int], None]:
+        """A function that copies the present voltages, and each inverter's kvar, into a row of these."""
+        copy, read, numbers, counts = (
+            self._ffi.memmove,
+            self._lib.Batch_GetFloat64,
+            self._numbers,
+            self._counts,
         )
-        self._ffi.memmove(into, self._numbers[0], into.nbytes)
+        batch, inverters, kvar_property = self._batch[0], kvar.shape[1], self._kvar_property
+        present, kvar_rows, size = self.volts, self._ffi.from_buffer("double[]", kvar), kvar[0].nbytes
+
+        def record(row: int) -> None:
+            volts[row] = present
+            read(numbers, counts, batch, inverters, kvar_property)
+            copy(kvar_rows + row * inverters, numbers[0], size)
+
+        return record
 
     def locate(self, element: str, prop: str) -> tuple[Any, int]:
         """What `array` needs to read a property."""
