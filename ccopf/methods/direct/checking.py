@@ -31,7 +31,7 @@ class Answer:
 
 def checked(seen_days: SeenDays, first: Answer, found: Round, stage: Stage, rounds: Rounds) -> Answer:
     """The best by their checks of `first`, of `found`, and of what the last `stage` finds after each miss."""
-    best, problem, start, spare_pu = first, first.problem, first.round, 5 * tolerances.CUSHION_PU
+    best, problem, start, spare_pu = first, first.problem, first.round, tolerances.SPARE_PU
     for number in range(tolerances.MOST_CHECKS):
         # 1. Check what the search found, unless it found nothing new.
         if found.number == start.number:

@@ -85,6 +85,23 @@ class Constraint:
         risk = float(self.chance.risk(by_day, self.readings.by_day).max())
         return Standing(risk <= self.chance.eps, risk, critical)
 
+    def on_fewer(self, time: pd.DatetimeIndex, period: np.ndarray) -> "Constraint":
+        """For some of the samples, which are at `time` and fall in each `period`."""
+        rule, rows = self.limits.rule, np.flatnonzero(period == self.at[0])
+        readings = Readings(time[rows], rule.window)
+        shares = (
+            np.full(len(self.limits), rule.share) if self.ranks is None else self.ranks / len(self.readings)
+        )
+        chance = chance_of(rule, readings, Confidence())
+        return Constraint(self.limits, self.at, rows, readings, chance, ranks_of(shares, len(readings)))
+
+    def shifted(self, run: Block, excess: np.ndarray) -> "Constraint":
+        """With each limit moved, so that it has this `excess` in the `run`."""
+        own = self.standing(run, np.zeros(len(excess), bool)).excess
+        with np.errstate(invalid="ignore"):
+            shift = np.nan_to_num(own - excess, posinf=0, neginf=0)
+        return replace(self, limits=replace(self.limits, bound=self.limits.values(shift)))
+
     def calibrated(
         self, run: Block, excess: np.ndarray, share_beyond: np.ndarray, spare_pu: float
     ) -> "Constraint":
@@ -95,10 +112,7 @@ class Constraint:
         A limit that was broken moves in by `spare_pu` more.
         """
         same_ranks = replace(self, ranks=ranks_of(share_beyond, len(self.readings)))
-        own = same_ranks.standing(run, np.zeros(len(excess), bool)).excess
-        with np.errstate(invalid="ignore"):
-            shift = np.nan_to_num(own - excess - spare_pu * (excess > 0), posinf=0, neginf=0)
-        return replace(same_ranks, limits=replace(self.limits, bound=self.limits.values(shift)))
+        return same_ranks.shifted(run, excess + spare_pu * (excess > 0))
 
 
 def constraints_of(

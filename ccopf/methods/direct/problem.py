@@ -12,7 +12,7 @@ from ccopf.evaluation.band import Sides
 from ccopf.evaluation.inverters import lost_kw, uncut_kw
 from ccopf.evaluation.tally import Standing
 from ccopf.methods.direct.choice import Choice, Region
-from ccopf.methods.direct.constraints import Constraint
+from ccopf.methods.direct.constraints import Constraint, by_period
 from ccopf.methods.direct.cost import Cost, total_vuf
 from ccopf.methods.direct.fleet import Fleet
 from ccopf.methods.direct.linear_model import FLOAT, LinearModel
@@ -92,8 +92,19 @@ class Problem:
         rules = fleet.rules(choice.inverters) if len(fleet.group) else self.start.rules
         return replace(self.start, rules=rules, grid_settings=tuple(chain(*settings)))
 
-    def cost_of(self, choice: Choice, run: Block) -> float:
-        """As OpenDSS found it."""
+    def shifted(self, run: Block, excess: np.ndarray) -> "Problem":
+        """With each limit moved, so that it has this `excess` (periods × limits) in the `run`."""
+        return replace(self, constraints=[own.shifted(run, excess[own.at]) for own in self.constraints])
+
+    def judged(
+        self, number: int, choice: Choice, controls: Controls, run: Block, prices: np.ndarray
+    ) -> Round:
+        """The cost of a run in OpenDSS, and how far it is from each limit."""
+        standings = [own.standing(run, prices[own.at] > 0) for own in self.constraints]
+        periods, vuf_pct = by_period(self.constraints, standings), total_vuf(run.unbalance_pct)
+        return Round(number, choice, controls, run, vuf_pct, self._cost_of(choice, run), periods, prices)
+
+    def _cost_of(self, choice: Choice, run: Block) -> float:
         if not run.converged.any():
             return np.inf
         cost, kvar = self.cost, run.kvar[run.converged, self._set]

@@ -8,7 +8,6 @@ import numpy as np
 from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.progress import duration
 from ccopf.methods.direct.choice import Choice
-from ccopf.methods.direct.constraints import by_period
 from ccopf.methods.direct.cost import total_vuf
 from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.stages import Stage
@@ -46,13 +45,13 @@ class Rounds:
     ) -> Round:
         """Judge what OpenDSS has run as the next round."""
         with self.evaluator.effort.timed(Activity.OPF):
-            cost, constraints = problem.cost_of(choice, run), problem.constraints
-            periods = by_period(constraints, [own.standing(run, prices[own.at] > 0) for own in constraints])
-        number, period_of_sample = self.next_number, controls.period_of(problem.samples.index)
-        for i, (start, standing) in enumerate(zip(controls.starts, periods, strict=True)):
+            found = problem.judged(self.next_number, choice, controls, run, prices)
+        number, period_of_sample = found.number, controls.period_of(problem.samples.index)
+        for i, (start, standing) in enumerate(zip(controls.starts, found.periods, strict=True)):
             vuf_pct = total_vuf(run.unbalance_pct[period_of_sample == i])
-            self.history.append(Iteration(start, number, cost, standing.risk, vuf_pct, standing.miss_pu))
-        found = Round(number, choice, controls, run, total_vuf(run.unbalance_pct), cost, periods, prices)
+            self.history.append(
+                Iteration(start, number, found.cost, standing.risk, vuf_pct, standing.miss_pu)
+            )
         state = "limits met" if found.standing.meets else f"limits missed by {found.standing.miss_pu:.5f} pu"
         logger.info("round %d: %s, total VUF %.3f %% (%s)", number, state, found.vuf_pct, remark)
         self.next_number, self._last_ended = number + 1, time.perf_counter()

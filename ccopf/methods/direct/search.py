@@ -1,6 +1,6 @@
 """The direct method from start to finish."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,18 +10,16 @@ from threadpoolctl import threadpool_limits
 from ccopf.evaluation.evaluator import Evaluator
 from ccopf.evaluation.figures import LEAST_VUF_GAIN_PCT
 from ccopf.evaluation.statistics import Evaluation
-from ccopf.methods.direct import tolerances
 from ccopf.methods.direct.checking import Answer, checked
 from ccopf.methods.direct.fleet import groups
+from ccopf.methods.direct.improving import on_a_few_samples_first, on_all_samples
 from ccopf.methods.direct.levers import Lever, find_levers
 from ccopf.methods.direct.points import operating_points
 from ccopf.methods.direct.position import Position
-from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.rounds import Rounds
 from ccopf.methods.direct.setting_up import problem_at
-from ccopf.methods.direct.sparing import without_small_settings
-from ccopf.methods.direct.stages import Stage, as_curves, idle, stages_of
-from ccopf.methods.direct.trust_region import improve, last_of
+from ccopf.methods.direct.stages import as_start, idle, stages_of
+from ccopf.methods.direct.thinning import is_worth_thinning
 from ccopf.methods.outcome import Baseline, Iteration, Outcome
 from ccopf.methods.task import Task
 from ccopf.methods.today import as_filed, at_unity
@@ -116,12 +114,12 @@ class Search:
             first = rounds.record(
                 problem, idle(problem, stages[0]), start.controls, start.run, no_prices, "start"
             )
-            answer = Answer(problem, _as_start(problem, stages[-1], first), start.check)
+            answer = Answer(problem, as_start(problem, stages[-1], first), start.check)
             if not _is_in_order(start):
                 # 2. Improve on it, stage by stage.
-                best, stage = last_of(_through(stages, problem, first, rounds), stages[-1]), stages[-1]
-                if spares_visits:
-                    best, stage = without_small_settings(problem, stage, best, rounds)
+                is_large = is_worth_thinning(problem, len(grid.nodes))
+                improved = on_a_few_samples_first if is_large else on_all_samples
+                best, stage = improved(stages, problem, first, rounds, spares_visits)
                 # 3. Check the answer on every day seen, and mend what it missed.
                 if start.seen_days:
                     answer = checked(start.seen_days, answer, best, stage, rounds)
@@ -183,27 +181,3 @@ def _is_in_order(position: Position) -> bool:
     """Whether it meets the limits, and has too little unbalance for any gain to be worth having."""
     run = position.run
     return position.standing.meets and run.vuf_pct[run.converged].mean(axis=0).max() < LEAST_VUF_GAIN_PCT
-
-
-def _through(stages: Sequence[Stage], problem: Problem, first: Round, rounds: Rounds) -> Iterator[Round]:
-    """The best round so far of the last stage, after each that OpenDSS runs."""
-    best = _as_start(problem, stages[0], first)
-    for stage in stages:
-        first = _as_start(problem, stage, first)
-        if stage.fleet.mode.placing:
-            curves = as_curves(problem, stage, best.choice)
-            start = rounds.run(problem, stage, curves, best.prices, tolerances.MOST_ROUNDS)
-        else:  # a miss without levers has spent its kvar on the limits, and is a poor start with them
-            start = best if best.standing.meets else first
-        for found in improve(problem, stage, start, rounds):
-            # Where stability keeps curves from holding the fixed kvar, no curve at all may be better.
-            is_harmful = first.standing.meets and found.vuf_pct > first.vuf_pct
-            best = first if is_harmful or first.rank < found.rank else found
-            if stage is stages[-1]:
-                yield best
-
-
-def _as_start(problem: Problem, stage: Stage, first: Round) -> Round:
-    """The search's first round, in the terms of a stage."""
-    choice = idle(problem, stage)
-    return replace(first, choice=choice, controls=problem.controls(stage.fleet, choice))

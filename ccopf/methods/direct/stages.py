@@ -7,7 +7,7 @@ import numpy as np
 from ccopf.methods.direct.choice import Choice, Region
 from ccopf.methods.direct.fleet import Fleet
 from ccopf.methods.direct.modes import MODES
-from ccopf.methods.direct.problem import Problem
+from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.tolerances import LEVER_REACH_PU, WORTHWHILE, WORTHWHILE_WITH_ACTING
 
 CURVES = ("watt_var", "volt_var")
@@ -57,6 +57,12 @@ def idle(problem: Problem, stage: Stage) -> Choice:
     """The search's start, in the terms of a stage."""
     no_kvar = np.zeros(stage.region.low.inverters.shape[1:])
     return Choice(stage.fleet.mode.holding(no_kvar), problem.levers_at_start)
+
+
+def as_start(problem: Problem, stage: Stage, first: Round) -> Round:
+    """The search's first round, in the terms of a stage."""
+    choice = idle(problem, stage)
+    return replace(first, choice=choice, controls=problem.controls(stage.fleet, choice))
 
 
 def as_curves(problem: Problem, stage: Stage, fixed_kvar: Choice) -> Choice:

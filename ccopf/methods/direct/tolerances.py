@@ -8,6 +8,8 @@ WORTHWHILE = 0.002
 """A round must promise to lower the cost by this share."""
 WORTHWHILE_WITH_ACTING = 0.05
 """Dead bands scatter the unbalance by a few percent from week to week, so a smaller gain would not show."""
+WORTHWHILE_ON_ALL_SAMPLES = 0.01
+"""After a search on a few samples, a round on all of them costs about as much as that whole search."""
 WORTHWHILE_LACK = 0.03
 """While the limits are out of reach, a round must promise to lower what they lack by this share."""
 LEVER_REACH_PU = 0.05
@@ -28,8 +30,10 @@ CUSHION_PU = 2e-5
 LARGEST_CUSHION_PU = 2e-3
 MENDING_CUSHIONS_PU = (1e-4, 3e-4)
 """If the model still misses by a little, it tries these on top."""
+SPARE_PU = 1e-4
+"""Settings that are about to run on more samples aim this far inside the limits, to save another such run."""
 MOST_CHECKS = 6
-"""On every day seen."""
+"""How often settings may be checked on every day seen."""
 
 # The step
 
