@@ -1,10 +1,10 @@
-"""The likely reason why a limit cannot be held, from the samples in which it is furthest off."""
+"""The likely reason why a limit cannot be met, from the samples that are furthest beyond it."""
 
 import numpy as np
 
 from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.limits import Limit, RuleLimits
-from ccopf.evaluation.quantities import Voltage
+from ccopf.evaluation.quantities import Voltage, Vuf
 from ccopf.jobs.feeding import transformers_feeding
 from ccopf.methods.outcome import Outcome
 from ccopf.methods.task import Task
@@ -16,19 +16,20 @@ from cosim.data.samples import Samples
 from cosim.errors import listing
 
 _WORST_SHARE = 0.01
+"""The cause is looked for in this share of the samples."""
 _AT_ITS_LAST_TAP_PU = 1e-4
 
 
 def likely_cause(outcome: Outcome, task: Task) -> str:
-    """Of the worst miss, in a sentence or two."""
+    """Why the limit that is missed most cannot be met, in a few sentences."""
     if all(row.holds for row in outcome.in_sample.figures().compliance):
-        return _only_the_promise_fails(task)
+        return _only_the_margin_fails(task)
     evaluator = task.evaluator
     limit = outcome.limits.named(int(outcome.standing.excess.argmax()))
     if limit.rule.kind.excuses_what_was:  # then today's settings meet it
         return (
             f"The settings that the other limits need add to the current in {limit.place}, by kvar or by a "
-            "lower voltage. It has no room for that, and may need to be reinforced."
+            "lower voltage. That element has no spare capacity, and may need to be reinforced."
         )
     samples, run = outcome.last_run or (
         task.samples,
@@ -38,22 +39,24 @@ def likely_cause(outcome: Outcome, task: Task) -> str:
     values = limits.quantity.values(run)[:, limits.quantity.places.index(limit.place)]
     order = np.argsort(-values if limit.side == "max" else values)  # samples with no power flow come last
     worst = order[: max(int(_WORST_SHARE * len(order)), 1)]
+    block = run.take(worst)
     return (
-        _regulators_at_their_ends(limit, run.take(worst), outcome, task)
+        _regulators_at_their_ends(limit, block, outcome, task)
         or _wrong_with_no_load(limit, limits, outcome, task)
         or _load_and_pv(limit, samples.take(worst), outcome, task)
+        + _moves_may_help(limit, limits, block, task)
     )
 
 
-def _only_the_promise_fails(task: Task) -> str:
+def _only_the_margin_fails(task: Task) -> str:
     settings, promises = task.settings, {}
     if settings.confidence is not None:
         promises["--confidence none"] = f"with the margin that a confidence of {settings.confidence:g} needs"
     if settings.periods > 1:
         promises["--periods 1"] = "in each period of the day alone"
     return (
-        f"The limits hold on the days seen, but not {', '.join(promises.values())}. A study "
-        f"with {' '.join(promises)} promises less, and may meet them."
+        f"The limits are met on the days seen, but not {', '.join(promises.values())}. A study "
+        f"with {' '.join(promises)} asks for less, and may succeed."
     )
 
 
@@ -78,12 +81,12 @@ def _regulators_at_their_ends(limit: Limit, worst: Block, outcome: Outcome, task
             "Cogeneration mode (cogen=yes) is meant for such flow."
         )
     if at_an_end and limit.rule.kind is Voltage:
-        return f"The regulators that feed {limit.place} have run out of taps then: {listing(at_an_end)}."
+        return f"The regulators that feed {limit.place} reach their last tap: {listing(at_an_end)}."
     return ""
 
 
 def _wrong_with_no_load(limit: Limit, limits: RuleLimits, outcome: Outcome, task: Task) -> str:
-    """Only where no regulator or chosen tap has changed the voltage that the file gives with no load."""
+    """Whether the voltage is beyond the limit even with no load, if no regulator or new tap is upstream."""
     monte_carlo = task.evaluator.monte_carlo
     grid, upstream = monte_carlo.feeder.grid, transformers_feeding([limit.bus], monte_carlo.feeder.grid)
     moved = [own.device.name for own in outcome.controls.grid_changes]
@@ -95,7 +98,7 @@ def _wrong_with_no_load(limit: Limit, limits: RuleLimits, outcome: Outcome, task
         return ""
     return (
         f"{limit.place} is at {idle_pu:.3f} pu with no load and no PV, so the source or a transformer's tap "
-        f"stands too {'high' if limit.side == 'max' else 'low'}."
+        f"is set too {'high' if limit.side == 'max' else 'low'}."
     )
 
 
@@ -106,10 +109,36 @@ def _load_and_pv(limit: Limit, worst: Samples, outcome: Outcome, task: Task) -> 
     constant_kw = feeder.loads["kw"].to_numpy(float)[worst.loads.column < 0].sum()
     load_kw, pv_kw = worst.load_kw().sum(axis=1).mean() + constant_kw, sun_kw.sum(axis=1).mean()
     pv = f" and {pv_kw:,.0f} kW of PV" if round(pv_kw) else ""
-    when = f"{limit.place} is furthest off around {hour:02}:00, with {load_kw:,.0f} kW of load{pv}."
+    when = (
+        f"{limit.place} is furthest beyond its limit around {hour:02}:00, with {load_kw:,.0f} kW of load{pv}."
+    )
     if not inverters.empty and (kvar_limits(inverters, sun_kw)[1].sum(axis=1) == 0).mean() >= 0.5:
-        return f"{when} The inverters give no kvar then, for want of sun."
+        return f"{when} The inverters give no kvar then, since there is too little sun."
     if limit.rule.kind is Voltage:
         change = "rise" if limit.side == "max" else "drop"
-        return f"{when} The settings cannot offset that voltage {change} and keep the other limits."
-    return f"{when} The settings cannot offset that and keep the other limits."
+        return f"{when} The settings cannot offset that voltage {change} without breaking another limit."
+    return f"{when} The settings cannot offset that without breaking another limit."
+
+
+def _moves_may_help(limit: Limit, limits: RuleLimits, worst: Block, task: Task) -> str:
+    """A sentence to append if the fault lies in the balance between phases, and no moves were tried."""
+    if task.settings.moves:
+        return ""
+    if limit.rule.kind is Vuf:
+        reason = "The rule is on unbalance"
+    elif limit.rule.kind is Voltage and _phases_average_within(limit, limits, worst):
+        reason = f"The phases of bus {limit.bus} are within the limit on average"
+    else:
+        return ""
+    if not task.evaluator.monte_carlo.feeder.movable.branches:
+        return ""
+    return f" {reason}, so phase moves may help. This study did not try any: see --moves."
+
+
+def _phases_average_within(limit: Limit, limits: RuleLimits, worst: Block) -> bool:
+    """Whether the mean voltage of the bus's three phases, which balancing would approach, meets the limit."""
+    of_the_bus = np.array(limits.quantity.buses) == limit.bus
+    if of_the_bus.sum() != 3:
+        return False
+    mean_pu, bound = limits.quantity.values(worst)[:, of_the_bus].mean(), limit.rule.sides[limit.side]
+    return bool(mean_pu <= bound if limit.side == "max" else mean_pu >= bound)

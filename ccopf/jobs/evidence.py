@@ -1,4 +1,4 @@
-"""What the samples that a result is judged on can bear."""
+"""How good a test of the settings the days judged are: how many are new, and whether they have PV."""
 
 from collections.abc import Sequence
 
@@ -14,9 +14,11 @@ from ccopf.results.facts import LEAST_NEW_DAYS, Evidence
 from cosim.data.samples import Samples
 
 _RUNNING = 0.01
-"""Of its rated kW."""
+"""An inverter that gives more than this share of its rated kW counts as running."""
 _NO_NIGHT = 0.9
 """No sun shines for more than this share of the time."""
+_HOURS_WITH_A_NIGHT = 20
+"""Data that cover so many hours of the clock must include some night."""
 
 
 def evidence(inputs: Inputs, judged: Samples, fitted: Fitted, rules: Sequence[Rule]) -> Evidence:
@@ -25,7 +27,8 @@ def evidence(inputs: Inputs, judged: Samples, fitted: Fitted, rules: Sequence[Ru
     is_of_a_fitted_date = days.dates.isin(pd.DatetimeIndex(fitted.dates))
     is_fitted = is_of_a_fitted_date | np.isin(days.digests, fitted.digests)
     complete = days.complete[is_judged[days.complete]]
-    running, running_when_drawn = _running(judged, inverters), _running(inputs.samples, inverters)
+    running = _running(judged, inverters)
+    running_when_drawn = running if judged is inputs.samples else _running(inputs.samples, inverters)
     return Evidence(
         new_days=len(np.unique(days.digests[complete[~is_fitted[complete]]])),
         days_needed=2 * WEEK_DAYS if len(days.whole) >= LONG_DAYS else LEAST_NEW_DAYS,
@@ -58,8 +61,9 @@ def _running(samples: Samples, inverters: pd.DataFrame) -> pd.DataFrame:
 
 
 def _running_at_night(judged: Samples, running: pd.DataFrame, inverters: pd.DataFrame) -> list[str]:
-    may_lack_the_nights = judged.index.hour.nunique() < 20 and judged.opendss_clock.step_hours <= 1
+    """The inverters that give power in nearly every sample."""
     has_no_night = running.sum() > _NO_NIGHT * len(judged)
-    return list(
-        inverters.index[has_no_night & (judged.inverters.column < 0 if may_lack_the_nights else True)]
-    )
+    if judged.index.hour.nunique() < _HOURS_WITH_A_NIGHT and judged.opendss_clock.step_hours <= 1:
+        # The data may cover only the daytime, so only an inverter with no profile is suspect.
+        has_no_night &= judged.inverters.column < 0
+    return list(inverters.index[has_no_night])

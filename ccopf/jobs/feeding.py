@@ -8,22 +8,23 @@ from ccopf.evaluation.limits import Limits
 from cosim.feeder.grid import Grid
 
 _WORST_LIMITS = 200
+"""So many of the most exceeded limits are traced to the source, which keeps large feeders quick."""
 
 
 def taps_worth_trying(excess: np.ndarray, limits: Limits, grid: Grid) -> list[str]:
-    """The transformers with no regulator that feed the limits furthest off; first those that feed most."""
+    """The transformers with no regulator that feed the most exceeded limits, by how many they feed."""
     buses = [limits.named(i).bus for i in np.argsort(-excess)[:_WORST_LIMITS] if excess[i] > 0]
     regulated = {regulator.changer.name for regulator in grid.regulators}
     return [name for name in transformers_feeding(buses, grid) if name not in regulated]
 
 
 def transformers_feeding(buses: list[str], grid: Grid) -> list[str]:
-    """By name; first those that feed the most of `buses`."""
+    """The names of the transformers upstream of `buses`; first those that feed the most of them."""
     return list(customers_fed(buses, grid))
 
 
 def customers_fed(buses: list[str], grid: Grid) -> dict[str, int]:
-    """By transformer that feeds any: how many of `buses`. Those that feed most come first."""
+    """How many of `buses` each transformer feeds, from the most down to one."""
     parent = grid.upstream
     fed: dict[str, int] = defaultdict(int)
     for bus in buses:

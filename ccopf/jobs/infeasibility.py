@@ -1,4 +1,4 @@
-"""Which rules cannot be met, why, and what could be."""
+"""Which rules cannot be met, by how much, and which options would let a new run succeed."""
 
 import math
 from typing import Any
@@ -12,9 +12,11 @@ from ccopf.results.facts import WIDEST_PU, BrokenLimit, BrokenRule, Explanation,
 from ccopf.settings import Settings
 
 _SPARE_PU = 0.002
+"""The margin in a suggested limit, so that a new run need not find exactly the same settings."""
 _SPARE_FOR_TAPS_PU = 0.004
-"""A new run may round a tap the other way."""
+"""The margin is wider beside new taps, since a new run may round a tap the other way."""
 _SPARE_RISK = 0.02
+"""The margin in a suggested ε."""
 _NODES_LISTED = 50
 _OPTIONS = {
     ("voltage", "min"): ("v_min", WIDEST_PU[0]),
@@ -23,17 +25,18 @@ _OPTIONS = {
 }
 """The option that sets each limit, and the furthest that a utility could be asked to go."""
 _MOST_EPS = 0.1
+"""A limit that may be broken more often than this means little, so no larger ε is suggested."""
 
 Remedy = tuple[dict[str, Any], Standing]
-"""Some options, and how near the best settings found with them come to the limits."""
+"""Some options, and how close the best settings found with them come to the limits."""
 
 
 def explain(
     outcome: Outcome, settings: Settings, remedies: list[Remedy], cause: str
 ) -> tuple[Status, Explanation]:
-    """The rules that the best settings break, and options with which that ends.
+    """The rules that the closest settings break, and options with which a new run can meet the limits.
 
-    The suggestions are alternatives. Each leaves a little to spare, so that a new run finds its way to it.
+    The suggestions are alternatives. Each includes a small margin.
     """
     excess, limits = outcome.standing.excess, outcome.limits
     if not np.isfinite(excess).all():
@@ -54,7 +57,8 @@ def explain(
         suggestions = [{"method": "quantile"}]
 
     return status, Explanation(
-        reason=outcome.stopped or f"The best settings found break {len(broken)} of the {len(limits)} limits.",
+        reason=outcome.stopped
+        or f"The closest settings found break {len(broken)} of the {len(limits)} limits.",
         rules=_broken_rules(excess, limits),
         cause=cause,
         nodes=_worst_nodes(excess, limits),
@@ -64,7 +68,7 @@ def explain(
 
 
 def _broken_rules(excess: np.ndarray, limits: Limits) -> list[BrokenRule]:
-    """The furthest off first."""
+    """Each broken side of a rule, starting with the one that is missed most."""
     found = []
     for own, columns in limits.with_columns():
         for side in own.rule.sides:
@@ -97,7 +101,7 @@ def _worst_nodes(excess: np.ndarray, limits: Limits) -> list[BrokenLimit]:
 
 
 def _concessions(outcome: Outcome, limits: Limits, settings: Settings) -> list[dict[str, Any]]:
-    """Wider limits, or a larger ε."""
+    """Options that ask for less: wider limits, or a larger ε."""
     # The tightest limits leave no kvar for unbalance, so first come limits that the first attempt meets too.
     roomy, suggestions = np.maximum(outcome.standing.excess, outcome.first.excess), []
     for excess in (roomy, outcome.standing.excess):
@@ -115,7 +119,7 @@ def _concessions(outcome: Outcome, limits: Limits, settings: Settings) -> list[d
 def _wide_enough(
     excess: np.ndarray, limits: Limits, settings: Settings, spare_pu: float
 ) -> dict[str, Any] | None:
-    """Options that take in every excess; but none beside a standard, or that no utility could accept."""
+    """Limits wide enough for every excess; or None under a standard, or if no utility could accept them."""
     if settings.standard or not np.isfinite(excess).all():
         return None
     options: dict[str, Any] = {"v_min": settings.v_min, "v_max": settings.v_max}

@@ -15,8 +15,9 @@ from ccopf.settings import for_direct
 logger = logging.getLogger(__name__)
 
 _HELPS = 0.5
-"""A remedy that does not meet the limits must leave no more than this share of what they lack."""
+"""A remedy that does not meet the limits must at least cut the total shortfall to this share."""
 _MOST_TRANSFORMERS = 8
+"""A suggestion with more taps than this would be too long to type."""
 
 
 def remedies(outcome: Outcome, task: Task, search: Search) -> list[Remedy]:
@@ -30,18 +31,17 @@ def remedies(outcome: Outcome, task: Task, search: Search) -> list[Remedy]:
     regulators = {"regulators": True} if feeder.grid.regulators and not settings.regulators else {}
     if regulators:
         trials.append(regulators)
-    if more := [
-        name for name in taps_worth_trying(excess, outcome.limits, feeder.grid) if name not in settings.taps
-    ]:
+    transformers = taps_worth_trying(excess, outcome.limits, feeder.grid)
+    if more := [name for name in transformers if name not in settings.taps]:
         trials.append(regulators | {"taps": [*settings.taps, *more[:_MOST_TRANSFORMERS]]})
 
     found, to_beat = [], _HELPS * outcome.standing.lack_pu
-    for levers in trials:
-        logger.info("trying whether %s would help", " and ".join(levers))
-        options = for_direct(settings) | levers
+    for trial in trials:
+        logger.info("trying whether %s would help", " and ".join(trial))
+        options = for_direct(settings) | trial
         nearest = search.nearest_with(
-            levers.get("regulators", settings.regulators),
-            levers.get("taps", settings.taps),
+            trial.get("regulators", settings.regulators),
+            trial.get("taps", settings.taps),
             outcome.controls.moves,
         )
         moved, standing = nearest.controls.grid_changes, nearest.standing

@@ -29,31 +29,18 @@ from cosim.workers import Workers
 
 def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers) -> Result:
     """Judge anyone's settings on every sample."""
-    if settings.periods not in (1, len(given.controls.starts)):
-        raise InputError(
-            f"periods is {settings.periods}, but the setpoints have {len(given.controls.starts)}."
-        )
-    asked_for = settings.given()
-    carried_over = {key: value for key, value in given.options.items() if key not in asked_for}
-    is_as_filed = isinstance(given.controls.rules[0], AsFiled)
-    mode = {} if is_as_filed else {"mode": given.controls.rules[0].mode}
-    settings = settings.model_copy(update=carried_over | mode)
-    # Direct's default for the controls is for studies that solve with it, not for any that names inverters.
-    solves_directly = bool({"method", *ONLY_DIRECT} & set(asked_for))
-    if given.controls.moves and "controls" not in settings.given():  # frozen taps would misjudge a move
-        settings, solves_directly = settings.model_copy(update={"controls": None}), True
-    settings = settings.on_feeder(inputs.feeder.controls_act and solves_directly)
-    (evaluator, notes), samples = prepare(inputs, settings, workers), inputs.samples
+    asked_for, settings = settings.given(), _settings_for(given, settings, inputs)
+    evaluator, notes = prepare(inputs, settings, workers)
     notes.add(*given.notes)
     if unused := [key for key in given.rule_options if key not in asked_for]:
         notes.add(
             f"These settings were found under {' and '.join(unused)}, which this study does not name. "
-            "They are judged by its own rules alone."
+            "They are judged only by this study's rules."
         )
-    monte_carlo = evaluator.monte_carlo
+    monte_carlo, samples = evaluator.monte_carlo, inputs.samples
     controls = replace(
         given.controls,
-        capability=Capability.AS_FILED if is_as_filed else capability_of(settings),
+        capability=Capability.AS_FILED if _is_as_filed(given) else capability_of(settings),
         regulation=Regulation(str(settings.controls)),
         grid_settings=tuple(
             replace(s, was=monte_carlo.setting_of(s.device)) for s in given.controls.grid_settings
@@ -94,6 +81,28 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
     return build_result(findings, inputs, settings, monte_carlo, notes, evaluator.effort)
 
 
+def _settings_for(given: Given, settings: Settings, inputs: Inputs) -> Settings:
+    """The study's options, completed with those that the given settings were found under."""
+    periods = len(given.controls.starts)
+    if settings.periods not in (1, periods):
+        raise InputError(f"periods is {settings.periods}, but the setpoints have {periods}.")
+    asked_for = settings.given()
+    options = {key: value for key, value in given.options.items() if key not in asked_for}
+    if not _is_as_filed(given):
+        options["mode"] = given.controls.rules[0].mode
+    settings = settings.model_copy(update=options)
+    # Controls act by default only if the study asks for the direct method, not if it just names inverters.
+    act_by_default = bool({"method", *ONLY_DIRECT} & set(asked_for))
+    if given.controls.moves and "controls" not in settings.given():  # frozen taps would misjudge a move
+        settings, act_by_default = settings.model_copy(update={"controls": None}), True
+    return settings.on_feeder(inputs.feeder.controls_act and act_by_default)
+
+
+def _is_as_filed(given: Given) -> bool:
+    """Whether the inverters keep the settings that the feeder file gives them."""
+    return isinstance(given.controls.rules[0], AsFiled)
+
+
 def _check_grid_settings(controls: Controls, monte_carlo: MonteCarlo, notes: Notes) -> None:
     """A vreg means nothing to a frozen regulator, and a tap little to one that acts."""
     devices = [setting.device for setting in controls.grid_settings]
@@ -105,4 +114,6 @@ def _check_grid_settings(controls: Controls, monte_carlo: MonteCarlo, notes: Not
     else:
         moving = {regulator.changer for regulator in monte_carlo.feeder.grid.regulators if regulator.moves}
         if names := [device.name for device in devices if device in moving]:
-            notes.add(f"The regulators act, so a run only starts from the taps given for {listing(names)}.")
+            notes.add(
+                f"The regulators act, so the taps given for {listing(names)} are only where they start."
+            )

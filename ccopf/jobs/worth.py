@@ -15,7 +15,7 @@ from cosim.data.samples import Samples
 from cosim.montecarlo.montecarlo import MonteCarlo
 
 _MOST_LISTED = 10
-"""Of a longer list, only the whole is run as well."""
+"""The unbalance is found after each of so many moves. Beyond that, only after the last."""
 _STEPS_OFF = 4
 """A tap that starts so far from where it settles comes into its dead band from that side."""
 
@@ -23,7 +23,7 @@ _STEPS_OFF = 4
 def worth_of(
     moves: Sequence[Move], baselines: Mapping[str, Evaluation], samples: Samples, evaluator: Evaluator
 ) -> Worth:
-    """From runs on an even draw of `samples`."""
+    """The unbalance after each move, from runs on evenly spaced `samples`."""
     if not moves:
         return Worth({}, [])
     today, size = baselines["today"].controls, trial_size(evaluator.monte_carlo.feeder.grid)
@@ -47,7 +47,7 @@ def worth_of(
 def _mean_vufs(
     trials: Sequence[Controls], samples: Samples, evaluator: Evaluator, task: str
 ) -> list[MeanVuf | None]:
-    """None for a run that has no power flow, or no unbalance."""
+    """The mean VUF of each trial; None for one that has no power flow, or no unbalance."""
     found: list[MeanVuf | None] = []
     for run in evaluator.runs(samples, trials, Activity.VALIDATION, task):
         by_bus = np.nanmean(run.vuf_pct, axis=0) if run.converged.any() else np.zeros(1)

@@ -45,6 +45,7 @@ from cosim.export.der_settings import curtailed_in_the_field
 from cosim.montecarlo.montecarlo import MonteCarlo
 
 _MISMATCH_WARNING_PU = 1e-5
+"""The equations usually agree with OpenDSS to 1e-7 pu, so this much points to something unmodelled."""
 
 
 def build_result(
@@ -57,7 +58,7 @@ def build_result(
 ) -> Result:
     moves, probes = findings.controls.moves, monte_carlo.probes
     feeder = inputs.feeder.moved(moves)
-    own, head, without_moves = feeder.own_settings, feeder.grid.head, findings.worth.after.get(0)
+    head, without_moves = feeder.grid.head, findings.worth.after.get(0)
     nominal = _nominal(findings, notes)
     _note_failed_samples(findings, notes)
     _note_curves_past_the_kva(findings, feeder.inverters, notes)
@@ -74,7 +75,7 @@ def build_result(
         command="solve" if in_sample else "validate",
         step=findings.step,
         profiles=Profiles(**inputs.profiles),
-        own_settings=OwnSettings(inverters=own.counts, unfollowed=own.unfollowed, misled=list(own.misled)),
+        own_settings=own_settings_of(feeder),
         standard=inputs.standard.name if inputs.standard else None,
         rules=findings.rules,
         evidence=findings.evidence,
@@ -135,6 +136,12 @@ def build_result(
     )
 
 
+def own_settings_of(feeder: Feeder) -> OwnSettings:
+    """What the feeder file tells its inverters to do, as result.json and hosting.json record it."""
+    own = feeder.own_settings
+    return OwnSettings(inverters=own.counts, unfollowed=own.unfollowed, misled=list(own.misled))
+
+
 def _unruled(judged: Evaluation) -> Unruled | None:
     band = judged.band
     no_min, no_max = band.v_min == UNBOUNDED_PU[0], band.v_max == UNBOUNDED_PU[1]
@@ -177,9 +184,9 @@ def _note_curves_past_the_kva(findings: Findings, inverters: pd.DataFrame, notes
     names = [name for rule in findings.controls.rules for name in curtailed_in_the_field(inverters, rule)]
     if names:
         notes.add(
-            f"The Watt-VAR curves of {listing(list(dict.fromkeys(names)))} pass their kVA. The study has "
-            "them give up kvar there, but a device that loads der_settings/, as OpenDER does, gives up kW. "
-            "To study such devices, use --inverters ieee1547."
+            f"The Watt-VAR curves of {listing(list(dict.fromkeys(names)))} ask for more than their kVA. "
+            "In the study the inverters give up kvar there, but a device that loads der_settings/, as "
+            "OpenDER does, gives up kW. To study such devices, use --inverters ieee1547."
         )
 
 
@@ -189,7 +196,7 @@ def _nominal(findings: Findings, notes: Notes) -> NominalFigures:
     if mismatch > _MISMATCH_WARNING_PU:
         notes.add(
             f"The optimiser's equations are {mismatch:.1e} pu from OpenDSS, so the setpoints may "
-            f"be short of the best.{worst.mismatch_cause}"
+            f"not be the best.{worst.mismatch_cause}"
         )
     return NominalFigures(
         vuf_total_pct=float(np.mean([point.vuf_total_pct for point in findings.points])),

@@ -11,9 +11,9 @@ from ccopf.results.record import Record
 from ccopf.settings import Settings
 
 NOTHING, NO_POWER_FLOW = "none", "power_flow"
-"""The `quantity` that binds where every level holds, and where too many samples have no solution."""
+"""The `quantity` that binds where no rule is ever broken, and where too many samples have no solution."""
 WORTHWHILE_RATIO = 1.02
-"""New settings are worth the work only if the placements take so many times the kW."""
+"""New settings are worth the work only if they raise the capacity by this factor."""
 _SUMMARY = (
     *("median_kw", "lowest_kw", "highest_kw", "at_the_bound", "curtailed_kwh_per_day"),
     *("quantity", "side", "where"),
@@ -44,12 +44,12 @@ class HostingFacts(BaseModel, frozen=True):
     curtailed_today_kwh_per_day: float
     unrated_lines: int
     buses_with_no_upper_limit: list[str]
-    """Of those that are monitored or get a plant: the ones whose voltage no rule bounds."""
+    """The buses that are monitored or get a plant, and whose voltage no rule limits."""
     feeder_controls_act: bool
     audit: Audit
-    """Of the feeder as it is today."""
+    """The audit of today's feeder."""
     doubts: list[str]
-    """What that audit found, and that of the chosen settings."""
+    """The findings of that audit, and of the audit of the chosen settings."""
     warnings: list[str]
     power_flows: dict[str, int]
     settings: Settings
@@ -67,7 +67,7 @@ class Capacities:
     chosen: Record | None = None
     """The chosen settings, on the feeder as it is today."""
     new_inverters: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """By phase: their chosen setting."""
+    """The setting chosen for a new inverter, by its phase."""
     sites: pd.DataFrame = field(default_factory=pd.DataFrame)
     sun: pd.Series
     buses: pd.DataFrame
@@ -92,7 +92,7 @@ class Capacities:
 
     @property
     def share_assured(self) -> float | None:
-        """Of all possible placements: at least so many take the lowest capacity found, with the confidence.
+        """The share of all possible placements that take the lowest capacity found, with the confidence.
 
         If a smaller share p did, n random placements would all be among them with a chance below pⁿ.
         """

@@ -10,7 +10,7 @@ _CURVES = {
     "volt_var": ("Volt-VAR", "v", "pu of voltage"),
     "watt_var": ("Watt-VAR", "p", "pu of the rated kW"),
 }
-"""The name of each, the letter of its columns along the axis, and their unit."""
+"""For each curve: its name, the letter of the columns that hold its x-values, and their unit."""
 
 
 def counted(number: int, thing: str) -> str:
@@ -18,6 +18,7 @@ def counted(number: int, thing: str) -> str:
 
 
 def joined(parts: list[str]) -> str:
+    """Such as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
@@ -41,7 +42,7 @@ def was_and_now(change: GridChange) -> str:
 
 
 def changed_inverters(setpoints: pd.DataFrame, mode: str) -> pd.Index:
-    """Those whose new settings are not what they do today."""
+    """The inverters whose new settings differ from what they do today."""
     if mode == "pf":
         differs = setpoints["pf"].abs() != 1
     else:
@@ -53,30 +54,27 @@ def changed_inverters(setpoints: pd.DataFrame, mode: str) -> pd.Index:
 
 def work_list(facts: Facts, setpoints: pd.DataFrame) -> pd.DataFrame:
     """A row for each change: its `kind`, the `device`, its `bus`, and its setting `today` and `new`."""
-    rows = [
-        ("phase move", joined([move.element, *move.others]), move.bus, _on(move.was), _on(move.value))
-        for move in facts.moves
-    ]
+    rows = []
+    for move in facts.moves:
+        devices = joined([move.element, *move.others])
+        rows.append(("phase move", devices, move.bus, phases_in_words(move.was), phases_in_words(move.value)))
     rows += [(_kind(change), *_grid_row(change)) for change in facts.grid_changes]
     mode = facts.settings.mode
     for name in changed_inverters(setpoints, mode) if facts.inverters_changed else ():
         periods = setpoints.loc[[name]].to_dict("records")
         new = "; ".join(_setting(row, mode) for row in periods)
-        rows.append(
-            (
-                "inverter setting",
-                f"PVSystem.{name}",
-                periods[0]["bus"],
-                periods[0].get("today") or _UNITY,
-                new,
-            )
-        )
+        bus, today = periods[0]["bus"], periods[0].get("today") or _UNITY
+        rows.append(("inverter setting", f"PVSystem.{name}", bus, today, new))
     return pd.DataFrame(rows, columns=["kind", "device", "bus", "today", "new"])
 
 
-def _on(phases: str) -> str:
-    """Such as "phase 1" or "phases 1 and 2"."""
-    return f"phases {phases.replace('.', ' and ')}" if "." in phases else f"phase {phases}"
+def phases_in_words(phases: str) -> str:
+    """Such as "phase 1" or "phases 1 and 2", from the label "1" or "1.2"."""
+    return f"phases {joined(phases.split('.'))}" if "." in phases else f"phase {phases}"
+
+
+def power_factor_setting(pf: float) -> str:
+    return _UNITY if abs(pf) == 1 else f"power factor {abs(pf):g}, {'injecting' if pf > 0 else 'absorbing'}"
 
 
 def _kind(change: GridChange) -> str:
@@ -94,18 +92,15 @@ def _grid_row(change: GridChange) -> tuple[str, str, str, str]:
 
 
 def _setting(row: dict, mode: str) -> str:
-    if mode == "kvar":
-        text = (
-            f"{'inject' if row['kvar'] > 0 else 'absorb'} {abs(row['kvar']):.4g} kvar"
-            if row["kvar"]
-            else _UNITY
-        )
+    if mode == "kvar" and not row["kvar"]:
+        text = _UNITY
+    elif mode == "kvar":
+        text = f"{'inject' if row['kvar'] > 0 else 'absorb'} {abs(row['kvar']):.4g} kvar"
     elif mode == "pf":
-        text = f"power factor {abs(row['pf']):g}, {'injecting' if row['pf'] > 0 else 'absorbing'}"
-        text = _UNITY if abs(row["pf"]) == 1 else text
+        text = power_factor_setting(row["pf"])
     else:
         name, axis, unit = _CURVES[mode]
         corners = [key[1:] for key in COLUMNS[mode] if key[0] == "q"]
         points = ", ".join(f"{100 * row[f'q{i}']:.4g} % at {row[f'{axis}{i}']:g}" for i in corners)
-        text = f"{name} curve, in kvar over kVA (negative absorbs): {points} {unit}"
+        text = f"{name} curve, with kvar in % of the kVA (negative absorbs): {points} {unit}"
     return f"from {row['start']}, {text}" if "start" in row else text

@@ -1,4 +1,4 @@
-"""What the report says beneath the verdict."""
+"""The supporting sentences that the report lists beneath the verdict."""
 
 from ccopf.evaluation.figures import VUF_LIMIT_PCT
 from ccopf.inputs.wording import bases_in_words, limits_in_volts, what_devices_follow
@@ -27,7 +27,7 @@ def details(facts: Facts) -> list[str]:
         sentences += [*_operations(facts), *_inverters(facts)]
         if facts.audit:
             sentences.append(
-                f"Plain OpenDSS agrees, on {facts.audit.samples} samples of an unbroken run of apply.dss."
+                f"Plain OpenDSS agrees, over {facts.audit.samples} samples in one unbroken run of apply.dss."
             )
     if facts.base_volts and facts.standard:
         sentences.append(f"In the limits, {bases_in_words(facts.base_volts)}.")
@@ -41,18 +41,20 @@ def details(facts: Facts) -> list[str]:
 
 
 def _failure(facts: Facts, explanation: Explanation) -> list[str]:
-    sentences = [] if facts.step == "today" else ["The settings given are those that miss the limits least."]
+    sentences = [] if facts.step == "today" else ["The figures are those of the closest settings found."]
     sentences += [f"Also, {out_of_reach(facts, broken)}." for broken in explanation.rules[1:RULES_NAMED]]
     if explanation.nodes and not explanation.rules:  # an earlier release's
         worst = ", ".join(f"{n.node} is {n.lacks_pu:.4f} pu {_PAST[n.limit]}" for n in explanation.nodes[:5])
         sentences.append(f"Worst nodes: {worst}.")
     if explanation.nearer and not advice(facts).next_step.endswith(flags(explanation.nearer)):
-        sentences.append(f"This comes much nearer, though not all the way: {flags(explanation.nearer)}")
+        sentences.append(
+            f"These options come much closer to the limits, but do not meet them: {flags(explanation.nearer)}"
+        )
     return [*sentences, *filter(None, [other_remedies(facts, explanation)])]
 
 
 def other_remedies(facts: Facts, explanation: Explanation) -> str:
-    """Those that the advice does not give."""
+    """A sentence with the suggested options that the advice does not name already; or nothing."""
     advised = advice(facts).next_step
     others = [text for text in map(flags, explanation.suggestions) if not advised.endswith(text)]
     return f"The limits can also be met with: {' or '.join(others)}" if others else ""
@@ -69,16 +71,16 @@ def _unbalance(facts: Facts) -> list[str]:
             else ""
         )
         sentences.append(
-            f"A bus has a VUF above {VUF_LIMIT_PCT:g} % up to {percent(own.vuf_over_limit)} "
+            f"At the worst bus, the VUF is above {VUF_LIMIT_PCT:g} % for {percent(own.vuf_over_limit)} "
             f"of the time{before}."
         )
     changes = [
         f"{abs(gain)} % {'below' if gain > 0 else 'above'} {LABELS[name]}"
-        for name, figures in facts.baselines.items()
+        for name, figures in facts.distinct_baselines.items()
         if (gain := round(100 * (own.gain_over(figures) or 0)))
     ]
-    buses = len(facts.vuf_buses)
-    total = f"Summed over {buses} bus{'es' * (buses != 1)}, the VUF is {own.vuf_total_pct:.2f} %"
+    buses = "1 bus" if len(facts.vuf_buses) == 1 else f"{len(facts.vuf_buses):,} buses"
+    total = f"Summed over {buses}, the VUF is {own.vuf_total_pct:.2f} %"
     return [*sentences, f"{total}: {', '.join(changes)}." if changes else f"{total}."]
 
 
@@ -101,7 +103,7 @@ def _inverters(facts: Facts) -> list[str]:
         sentences.append(
             f"{percent(figures.kvar_outside_ieee1547 or 0)} of the kvar is outside what IEEE 1547 "
             "guarantees: 44 % of the kVA, and none in the dark."
-            + unless_advised(facts, "To count on no more than that, use", {"inverters": "ieee1547"})
+            + unless_advised(facts, "To rely on no more than that, use", {"inverters": "ieee1547"})
         )
     if round(worst := figures.curtailed_worst_kwh_per_day or 0, 1):
         sentences.append(

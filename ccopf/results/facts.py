@@ -16,9 +16,9 @@ FORMAT = 1
 WIDEST_PU = (0.9, 1.1)
 """No utility could be asked to accept voltages beyond these."""
 LEAST_NEW_DAYS = 3
-"""Fewer days that the settings have not seen are no ground for deploying them."""
+"""A "Deploy" needs a test on at least so many days that the settings were not chosen on."""
 _CLEAR_LOSS = 0.02
-"""Of today's unbalance. A move that adds less may owe that to the samples."""
+"""A share of today's unbalance. If a move adds less than this, that may be chance."""
 
 
 Step = Literal["today", "regulators", "taps", "moves", "inverters"]
@@ -31,49 +31,53 @@ class Status(StrEnum):
 
 
 class BrokenLimit(BaseModel, frozen=True):
+    """A voltage limit at one node that the closest settings miss."""
+
     node: str
     limit: Literal["v_min", "v_max"]
     lacks_pu: float
 
 
 class BrokenRule(BaseModel, frozen=True):
-    """One side of a rule that the best settings miss."""
+    """One side of a rule that the closest settings miss."""
 
     rule: int
     side: Side
     where: str
     lacks: float
-    """There, in the rule's unit, with any margin for the confidence."""
+    """By how much it is missed at `where`, in the rule's unit, counting any margin for the confidence."""
     excused: bool
     """Whether that place was overloaded before, so that the limit is to get no worse."""
     places: int
 
 
 class Explanation(BaseModel, frozen=True):
+    """Why no settings were found that meet the limits, and what would help."""
+
     reason: str
     rules: list[BrokenRule] = []
     cause: str = ""
     nodes: list[BrokenLimit] = []
     suggestions: list[dict[str, Any]] = []
-    """Alternative changes of settings, with each of which the limits can be met."""
+    """Sets of options. With any one of them, the limits can be met."""
     nearer: dict[str, Any] | None = None
-    """A change that comes much nearer to them, but does not meet them."""
+    """Options that come much closer to the limits, but do not meet them."""
 
 
 class Evidence(BaseModel, frozen=True):
-    """What the days that a result is judged on can bear."""
+    """How good a test of the settings the days judged are."""
 
     new_days: int
-    """The complete days among them that were not fitted, and repeat no other."""
+    """How many of them are complete, are not among the days seen, and repeat no other day."""
     days_needed: int
     fitted_days: list[str]
     """The dates among them that the settings were found on."""
     copied_days: int
-    """Those that repeat such a day under another date."""
+    """How many of them repeat one of the days seen under another date."""
     fitted_digests: list[str]
-    """Of the readings of each day that the settings were found on, for a later validation to know them by."""
+    """A hash of the readings of each day seen, by which a later validation recognises that day."""
     fitted_days_unknown: bool = False
-    """Whether the files that would tell are damaged."""
+    """Whether the files that record the days seen are damaged."""
     lacks_a_week: bool
     step_minutes: float
     days_with_sun: int
@@ -91,6 +95,8 @@ class Unruled(BaseModel, frozen=True):
 
 
 class Profiles(BaseModel, frozen=True):
+    """Where the load and PV time series come from."""
+
     load: str
     pv: str
     synthetic: bool
@@ -127,6 +133,8 @@ class OwnSettings(BaseModel, frozen=True):
 
 
 class NominalFigures(BaseModel, frozen=True):
+    """The power flow at the mean load and PV."""
+
     vuf_total_pct: float
     model_mismatch_pu: float | None
 
@@ -163,7 +171,7 @@ class PhaseMove(BaseModel, frozen=True):
     prevents: str
     vuf_total_left: float | None
     vuf_worst_pct: float | None
-    """These two are after it and the moves before it, with every other setting as it is today."""
+    """This and `vuf_total_left` are after this move and those before it, with no other change."""
 
 
 class Head(BaseModel, frozen=True):
@@ -185,11 +193,11 @@ class Overload(BaseModel, frozen=True):
 
 
 class Audit(BaseModel, frozen=True):
-    """What came of running the handed-over files in plain OpenDSS."""
+    """The outcome of running the master file and apply.dss in plain OpenDSS."""
 
     samples: int
     largest_gap_pu: float | None
-    """Between any voltage and the study's. Where controls act, it includes what their dead bands allow."""
+    """The largest difference from a voltage of the study. It includes the effect of any dead bands."""
     agrees: bool
     findings: list[str]
     """Each is a reason not to trust the figures."""
@@ -200,12 +208,12 @@ class Audit(BaseModel, frozen=True):
 
 
 def _as_stored(values: Any) -> Settings:
-    """Unchecked, so that no later rule can shut out a stored result. Options that it lacks get defaults."""
+    """The stored options, unchecked, so that a stricter release opens them. Missing ones get defaults."""
     return values if isinstance(values, Settings) else Settings.model_construct(**values)
 
 
 class Facts(BaseModel, frozen=True):
-    """A key with a default may be missing from the results of an earlier release."""
+    """The keys of result.json. One with a default may be missing from the result of an earlier release."""
 
     format: int = FORMAT
     status: Status
@@ -229,7 +237,7 @@ class Facts(BaseModel, frozen=True):
     regulators: list[GridChange] = []
     moves: list[PhaseMove] = []
     movable_branches: int | None = None
-    """How many the study could choose from."""
+    """How many branches the study could choose its moves from."""
     vuf_worst_without_moves_pct: float | None = None
     """On the same samples as the moves' own figures."""
     vuf_total_left_from_other_taps: list[float] = []
@@ -237,7 +245,7 @@ class Facts(BaseModel, frozen=True):
     head: Head | None = None
     inverters: int | None = None
     inverters_kept: bool = False
-    """Whether they keep the settings that they have today."""
+    """Whether the inverters keep the settings that they have today."""
     inverters_changed: int = 0
     feeder_controls_act: bool = False
     volt_var_gain: float | None = None
@@ -259,15 +267,21 @@ class Facts(BaseModel, frozen=True):
 
     @property
     def judged(self) -> Figures:
-        """The figures that the verdict rests on, and that the baselines stand beside."""
+        """The figures that the verdict rests on. The baselines ran on the same samples."""
         figures = self.out_of_sample or self.in_sample
         assert figures is not None
         return figures
 
     @property
     def today(self) -> Figures | None:
-        """The feeder as it is, beside `judged`. That is unity power factor, unless the file differs."""
+        """Today's figures on the days judged. Unity power factor stands in if the file sets no other."""
         return self.baselines.get("today") or self.baselines.get("unity_pf")
+
+    @property
+    def distinct_baselines(self) -> dict[str, Figures]:
+        """The baselines to show: unity power factor is left out where it only repeats today."""
+        today = self.baselines.get("today")
+        return {name: own for name, own in self.baselines.items() if name != "unity_pf" or own != today}
 
     @property
     def today_name(self) -> str:
@@ -279,7 +293,7 @@ class Facts(BaseModel, frozen=True):
 
     @property
     def today_meets(self) -> bool | None:
-        """On the days seen, with any margin; None if the method did not run it."""
+        """Whether today meets the limits on the days seen, with any margin; None if that was not run."""
         return self.today_meets_eps if self.today_in_sample else self.unity_pf_meets_eps
 
     @property
@@ -292,13 +306,13 @@ class Facts(BaseModel, frozen=True):
 
     @property
     def shares_left_by_the_moves(self) -> list[float]:
-        """The total VUF with them alone over today's: as it was run, and from other taps."""
+        """The share of today's total VUF that the moves alone leave: as run, then from other taps."""
         as_run = self.moves[-1].vuf_total_left if self.moves else None
         return [] if as_run is None else [as_run, *self.vuf_total_left_from_other_taps]
 
     @property
     def moves_that_pay(self) -> int:
-        """How many of the first moves leave the least unbalance on the days judged, beside those needed."""
+        """The number of moves that leaves the least unbalance on the days judged, with all those needed."""
         needed = sum(bool(move.mends or move.prevents) for move in self.moves)
         left = [1.0, *(move.vuf_total_left for move in self.moves)]
         with_all = left[-1] or 0
@@ -311,7 +325,7 @@ class Facts(BaseModel, frozen=True):
 
     @property
     def moves_raise_the_worst_bus(self) -> bool:
-        """Whether its VUF on the days judged is above today's, both with the moves alone and with all."""
+        """Whether the worst VUF is above today's, both with the moves alone and with every change."""
         if not self.moves or not self.today:
             return False
         pairs = [
@@ -332,12 +346,12 @@ class Facts(BaseModel, frozen=True):
 
     @property
     def found_with_frozen_taps(self) -> bool:
-        """Only the direct method takes acting regulators in. It alone runs today's settings in sample."""
+        """Only the direct method allows for acting regulators, and only it runs today on the days seen."""
         return self.command == "solve" and (self.settings.controls == "frozen" or not self.today_on_days_seen)
 
     @property
     def has_own_rules(self) -> bool:
-        """Whether it has others than the voltage limits of the options."""
+        """Whether the study has any rule other than `v_min` and `v_max`."""
         return self.standard is not None or len(self.rules) > 1
 
     @property
@@ -346,7 +360,7 @@ class Facts(BaseModel, frozen=True):
 
     @property
     def held(self) -> bool:
-        """Whether nothing was broken out of sample."""
+        """Whether no limit is broken on the held-out days. That is so if there are none."""
         figures = self.out_of_sample
         return figures is None or not (self.broken_in(figures) or self.overloads_inverters(figures))
 
@@ -359,7 +373,7 @@ class Facts(BaseModel, frozen=True):
         return (self.rules or rules_of(self.settings, None))[row.rule]
 
     def compliance(self, figures: Figures | None) -> list[Compliance]:
-        """Earlier releases had only the voltage rule, and kept its shares alone."""
+        """A run's row for each side of each rule. For an earlier release's result, they are rebuilt."""
         if figures is None or figures.compliance:
             return figures.compliance if figures else []
         (rule,), rows = rules_of(self.settings, None), []
@@ -379,10 +393,10 @@ class Facts(BaseModel, frozen=True):
         return rows
 
     def broken_in(self, figures: Figures | None, but_for_excused: bool = False) -> list[Compliance]:
-        """`but_for_excused` leaves out the rules that today's settings only have to be matched on."""
+        """The rules that a run breaks. `but_for_excused` leaves out those that ask only for "no worse"."""
         broken = (row for row in self.compliance(figures) if not row.holds)
         return [row for row in broken if not (but_for_excused and self.rule_of(row).kind.excuses_what_was)]
 
     def overloads_inverters(self, figures: Figures) -> list[str]:
-        """The kinds of inverter limit that are passed too often. That takes a run without capping."""
+        """The kinds of inverter limit that are exceeded too often, which only happens without capping."""
         return [kind for kind in ("q_lower", "q_upper") if figures.share(kind) > self.settings.eps_q]

@@ -1,4 +1,4 @@
-"""What a run hands over to be made into a result."""
+"""A job's final settings and their runs in OpenDSS, from which `build.py` makes a result."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -23,14 +23,14 @@ class Worth(NamedTuple):
     """What some phase moves buy, with every other setting as it is today."""
 
     after: Mapping[int, MeanVuf]
-    """By the number of moves made, from none."""
+    """The unbalance by the number of moves made, starting from none."""
     left_from_other_taps: Sequence[float]
-    """The total VUF with them all over that with none, in runs whose regulators start from other taps."""
+    """The share of the total VUF that all the moves leave, when the regulators start from other taps."""
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Some controls, and what OpenDSS made of them and of their rivals."""
+    """Some settings, with their runs in OpenDSS and the runs of the baselines."""
 
     controls: Controls
     worth: Worth
@@ -39,25 +39,25 @@ class Findings:
     handover: Handover
     audit: Audit | None
     points: list[OperatingPoint]
-    """By period."""
+    """The power flow at the mean load and PV of each period."""
     fitted: Samples
-    """Those that the figures in sample are of."""
+    """The samples of the days seen that `in_sample` ran on."""
     held_out: Samples
     """In a validation: all the samples."""
     out_of_sample: Evaluation | None
     baselines: dict[str, Evaluation]
-    """By the number of moves made."""
+    """By name, on the days judged."""
     in_sample: Evaluation | None = None
     unity_in_sample: Baseline | None = None
     today_in_sample: Baseline | None = None
     checked_every_day: bool = False
     loop_gain: float | None = None
-    """Of Volt-VAR curves."""
+    """The loop gain of Volt-VAR curves, if the settings have any."""
     history: tuple[Iteration, ...] = ()
     status: Status = Status.SOLVED
     explanation: Explanation | None = None
     step: Step | None = None
-    """If it is one of a plan."""
+    """The step of a plan that this is, if any."""
 
     @property
     def inverters_kept(self) -> bool:
@@ -66,7 +66,7 @@ class Findings:
 
     @property
     def sets(self) -> dict[str, Evaluation]:
-        """Under "in" and "out", where they exist."""
+        """The runs on the days seen ("in") and on the held-out days ("out"), where they exist."""
         return {name: run for name, run in (("in", self.in_sample), ("out", self.out_of_sample)) if run}
 
     @property

@@ -110,12 +110,12 @@ def read_folder(folder: Path) -> Record:
         raise InputError(f"{path}: cannot read this part of the result ({error.strerror}).") from None
     except (ValueError, KeyError, TypeError) as error:
         reason = " ".join(str(error).splitlines()[:3])
-        raise InputError(f"{path} is not as ccopf wrote it ({reason}).") from None
+        raise InputError(f"{path} is damaged or has been edited ({reason}).") from None
     return Record(details, **tables, _files=files)
 
 
 def files_listed(manifest: Path) -> list[str]:
-    """Those that an earlier run wrote, by the list that it left."""
+    """The files that an earlier run wrote, according to its manifest."""
     try:
         return list(filter(is_inside, json.loads(manifest.read_bytes())["files"]))
     except (OSError, ValueError, KeyError, TypeError):

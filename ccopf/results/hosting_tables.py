@@ -15,7 +15,7 @@ from cosim.data.rules import VoltVar
 
 
 def capacity_table(found: Mapping[str, Sequence[Capacity]]) -> pd.DataFrame:
-    """From the capacities of each placement, by the name of the settings."""
+    """The content of capacity.csv. `found` has each placement's capacity, by the name of the settings."""
     rows = []
     for name, capacities in found.items():
         for number, capacity in enumerate(capacities, start=1):
@@ -25,7 +25,7 @@ def capacity_table(found: Mapping[str, Sequence[Capacity]]) -> pd.DataFrame:
 
 
 def outcome_columns(capacity: Capacity) -> dict[str, Any]:
-    """Those that capacity.csv and sites.csv share."""
+    """The columns that capacity.csv and sites.csv share."""
     return {
         "kw": capacity.kw,
         **_what_breaks(capacity.first_break),
@@ -54,7 +54,7 @@ def _what_breaks(found: Break | None) -> dict[str, Any]:
 
 
 def placements_table(customers: pd.DataFrame, placements: Sequence[Growth]) -> pd.DataFrame:
-    """`customers` is their table."""
+    """The content of placements.csv: the order in which each placement gives the customers a system."""
     parts = [
         customers.iloc[growth.added_at[:, 0]]
         .reset_index()

@@ -6,7 +6,8 @@ import pandas as pd
 
 from ccopf.evaluation.quantities import QUANTITIES
 from ccopf.results.capacities import NO_POWER_FLOW, NOTHING, WORTHWHILE_RATIO, Capacities, most_often_binding
-from ccopf.results.changes import grid_changes_in_words, joined
+from ccopf.results.changes import grid_changes_in_words, joined, phases_in_words
+from ccopf.results.compliance import PROBLEMS
 from ccopf.results.hosting_caveats import hosting_caveats, why_untrusted
 
 LABELS = {
@@ -14,13 +15,9 @@ LABELS = {
     "volt_var": "Volt-VAR on the new inverters",
     "chosen": "the chosen settings",
 }
-_KINDS = {
-    ("voltage", "max"): "high voltage",
-    ("voltage", "min"): "low voltage",
-    ("vuf", "max"): "unbalance",
-    ("loading", "max"): "a rating",
+_KINDS = PROBLEMS | {
     (NO_POWER_FLOW, ""): "a power flow with no solution",
-    (NOTHING, ""): "nothing, up to the bound",
+    (NOTHING, ""): "nothing, up to the most PV tried",
 }
 
 
@@ -30,12 +27,12 @@ def kw_in_words(kw: float) -> str:
 
 
 def kind_in_words(row: pd.Series) -> str:
-    """Of a row with a `quantity` and a `side`."""
+    """What limits a capacity, such as "high voltage", from a row with a `quantity` and a `side`."""
     return _KINDS[row["quantity"], row["side"]]
 
 
 def limit_in_words(row: pd.Series) -> str:
-    """The same, with its `where`."""
+    """What limits a capacity and where, such as "high voltage at p5.1"."""
     if row["quantity"] == "loading":
         return f"the rating of {row['where']}"
     return f"{kind_in_words(row)} at {row['where']}" if row["where"] else kind_in_words(row)
@@ -55,81 +52,81 @@ def _rooftops(found: Capacities) -> list[str]:
     if found.capacity.empty:
         return []
     today, volt_var, chosen = (found.capacity[found.capacity["settings"] == name] for name in LABELS)
-    changes, gains = chosen_in_words(found), chosen["kw"].median() > today["kw"].median()
-    count = len(today)
-    method = f"the median of {count} random placements" if count > 1 else "in one random placement"
-    if _is_broken_with_no_pv(today.iloc[0]):
+    changes, first = chosen_in_words(found), today.iloc[0]
+    method = f"the median of {len(today)} random placements" if len(today) > 1 else "in one random placement"
+    if _is_broken_with_no_pv(first):
         if _is_broken_with_no_pv(chosen.iloc[0]):
-            better = ", and no settings were found that mend that"
+            cure = ", and no settings were found that cure that"
         else:
-            better = f"; with the chosen settings it takes {_median(chosen)} of new rooftop PV ({method})"
+            cure = f"; with the chosen settings it takes {_median(chosen)} of new rooftop PV ({method})"
         sentences = [
             f"This feeder has no room for more PV today, since it already breaks {_rules(found)} with "
-            f"{limit_in_words(today.iloc[0])}{better}.",
-            _why_broken(today.iloc[0]),
+            f"{limit_in_words(first)}{cure}.",
+            _why_broken(first),
         ]
     else:
-        better = f", and {_median(chosen)} with the chosen settings" if gains and changes else ""
+        gains = changes and chosen["kw"].median() > today["kw"].median()
+        better = f", and {_median(chosen)} with the chosen settings" if gains else ""
         sentences = [
             f"This feeder takes {_median(today)} more rooftop PV within {_rules(found)} with today’s "
             f"settings{better} ({method}).",
-            _spread(found, "today", today),
-            _spread(found, "volt_var", volt_var),
+            f"With today’s settings, {_spread(today)}.",
         ]
+        if not changes:
+            sentences.append(
+                "No better settings were found: none gained on the placements tried without losing on one."
+            )
     if changes:
-        sentences += [
-            _spread(found, "chosen", chosen),
-            f"The chosen settings are {changes}.{_curtailed(found, chosen)}",
-        ]
-        if chosen["kw"].median() < max(today["kw"].median(), volt_var["kw"].median()):
-            others = "today’s" if chosen["kw"].median() < today["kw"].median() else "Volt-VAR"
-            sentences.append(f"They were chosen on other placements. On these, they take less than {others}.")
-        elif 0 < chosen["kw"].median() <= WORTHWHILE_RATIO * today["kw"].median():
-            sentences.append("On these placements they gain next to nothing over today’s.")
-    elif not _is_broken_with_no_pv(today.iloc[0]):
         sentences.append(
-            "The chosen settings are today’s: no others were found that gain on the placements tried, "
-            "and lose on none."
+            f"The chosen settings change {changes}. With them, {_spread(chosen)}.{_curtailed(found, chosen)}"
         )
+        sentences += _doubt_on_the_choice(*(own["kw"].median() for own in (today, volt_var, chosen)))
     if found.share_assured and (today["kw"].min() or chosen["kw"].min()):
         sentences.append(
             f"With a confidence of {100 * (found.facts.settings.confidence or 0):g} %, at least "
-            f"{math.floor(100 * found.share_assured)} % of all possible placements take the lowest figure "
-            "of each range, or more."
+            f"{math.floor(100 * found.share_assured)} % of all possible placements take as much as the "
+            "lowest one found."
         )
     return sentences
 
 
+def _doubt_on_the_choice(today_kw: float, volt_var_kw: float, chosen_kw: float) -> list[str]:
+    """A sentence if, by the medians, the chosen settings disappoint on the placements that are reported."""
+    if chosen_kw < max(today_kw, volt_var_kw):
+        better = "today" if chosen_kw < today_kw else "volt_var"
+        return [
+            f"The settings were chosen on other placements. On these, more PV fits with {LABELS[better]}."
+        ]
+    if 0 < chosen_kw <= WORTHWHILE_RATIO * today_kw:
+        return ["On these placements, the chosen settings gain next to nothing over today’s."]
+    return []
+
+
 def chosen_in_words(found: Capacities) -> str:
-    """Such as "1 tap and a power factor of 0.9 absorbing on phase 1 ..."; or nothing if they are today's."""
+    """What the chosen settings change, such as "1 tap and the power factor of ..."; or nothing."""
     assert found.chosen
     facts, new = found.chosen.facts, found.new_inverters
     parts = grid_changes_in_words(facts.grid_changes)
     if "pf" not in new:
-        parts.append("the default Volt-VAR curve on the new inverters")
+        parts.append("the new inverters to the default Volt-VAR curve")
     elif not facts.inverters_kept or (new["pf"] != 1).any():
         which = "new inverter" if facts.inverters_kept else "inverter, old and new"
-        parts.append(f"a power factor for every {which} ({_power_factors(new['pf'])})")
+        parts.append(f"the power factor of every {which} ({_power_factors(new['pf'])})")
     return joined(parts)
 
 
 def _power_factors(by_phase: pd.Series) -> str:
     if by_phase.nunique() == 1:
-        return power_factor_in_words(by_phase.iloc[0])
+        return _power_factor(by_phase.iloc[0])
     if any("." in phase for phase in by_phase.index):  # too many kinds of connection for one sentence
-        return "it goes by the inverter’s phases, as new_inverters.csv lists them"
+        return "by its phases, as listed in new_inverters.csv"
     return "; ".join(
-        f"{power_factor_in_words(pf)} on {phases_in_words('.'.join(same.index))}"
+        f"{_power_factor(pf)} on {phases_in_words('.'.join(same.index))}"
         for pf, same in by_phase.groupby(by_phase, sort=False)
     )
 
 
-def phases_in_words(phases: str) -> str:
-    """Of a label such as "1" or "1.2"."""
-    return f"phases {joined(phases.split('.'))}" if "." in phases else f"phase {phases}"
-
-
-def power_factor_in_words(pf: float) -> str:
+def _power_factor(pf: float) -> str:
     return "unity" if abs(pf) == 1 else f"{abs(pf):g} {'injecting' if pf > 0 else 'absorbing'}"
 
 
@@ -143,16 +140,16 @@ def _is_broken_with_no_pv(row: pd.Series) -> bool:
 
 def _why_broken(row: pd.Series) -> str:
     if row["quantity"] == NO_POWER_FLOW:
-        return "OpenDSS finds no power flow in too many of its samples. Run ccopf check."
+        return "OpenDSS finds no power flow in too many of its samples. Run `ccopf check`."
     unit = QUANTITIES[row["quantity"]].unit.replace("%", "percentage points")
     return (
-        f"With no new PV, the rule of {row['rule']} is missed there by {row['missed_by']:.2g} {unit}. "
-        "ccopf plan finds the least that must be done about that."
+        f'With no new PV, the rule "{row["rule"]}" is missed there by {row["missed_by"]:.2g} {unit}. '
+        "`ccopf plan` finds the least that must be done about that."
     )
 
 
 def _median(capacities: pd.DataFrame) -> str:
-    """A placement that reaches the bound would take more, and so might lift the median."""
+    """It is "at least" so much if placements that took all the PV tried might raise it."""
     median = capacities["kw"].median()
     lifted = capacities["kw"].where(capacities["quantity"] != NOTHING, math.inf).median()
     return f"at least {kw_in_words(median)}" if lifted > median else kw_in_words(median)
@@ -163,28 +160,30 @@ def _range(kw: pd.Series) -> str:
     return highest if lowest == highest else f"{lowest.removesuffix(' kW')} to {highest}"
 
 
-def _spread(found: Capacities, name: str, capacities: pd.DataFrame) -> str:
-    limited, opening = capacities[capacities["quantity"] != NOTHING], f"With {LABELS[name]}"
+def _spread(capacities: pd.DataFrame) -> str:
+    """A clause on the range of some placements' capacities, and on what limits them."""
+    limited, kw = capacities[capacities["quantity"] != NOTHING], _range(capacities["kw"])
     if limited.empty:
-        return f"{opening}, no rule breaks up to the bound of {_range(capacities['kw'])}."
-    usual = most_often_binding(limited)
+        return f"no rule is broken up to the most PV tried, which is {kw}"
     is_always = len(limited[["quantity", "side", "where"]].drop_duplicates()) == 1
-    takes = "placements take" if len(capacities) > 1 else "placement takes"
-    text = f"{opening}, the {takes} {_range(capacities['kw'])}"
-    text += f", {'' if is_always else 'most often '}limited by {limit_in_words(usual)}"
-    unlimited = len(capacities) - len(limited)
-    return f"{text}; in {unlimited}, no rule breaks up to the bound." if unlimited else f"{text}."
+    text = f"the placements take {kw}" if len(capacities) > 1 else f"the placement takes {kw}"
+    text += f", {'' if is_always else 'most often '}limited by {limit_in_words(most_often_binding(limited))}"
+    if unlimited := len(capacities) - len(limited):
+        text += f"; in {unlimited} of them, no rule is broken up to the most PV tried"
+    return text
 
 
 def _curtailed(found: Capacities, capacities: pd.DataFrame) -> str:
     kwh, offered_kwh = capacities["curtailed_kwh_per_day"], capacities["pv_kwh_per_day"]
     if not round(kwh.median(), 1):
-        return " They curtail next to no energy."
+        return " Next to no PV is curtailed."
     pct = 100 * (kwh / offered_kwh).median()
     share = f"{pct:.2g} %" if pct >= 0.01 else "under 0.01 %"
-    text = f" At capacity {kwh.median():,.1f} kWh a day are curtailed, or {share} of all PV energy (medians)"
+    text = (
+        f" At capacity, a median of {kwh.median():,.1f} kWh a day is curtailed, or {share} of all PV energy"
+    )
     today_kwh = round(found.facts.curtailed_today_kwh_per_day, 1)
-    return f"{text}; today, with no new PV, {today_kwh:,.1f} kWh are." if today_kwh else f"{text}."
+    return f"{text} (today, with no new PV: {today_kwh:,.1f} kWh)." if today_kwh else f"{text}."
 
 
 def _plants(found: Capacities) -> list[str]:
@@ -207,13 +206,13 @@ def _plants(found: Capacities) -> list[str]:
 
 def _plant(site: pd.Series, place: str = "") -> str:
     if site["quantity"] == NOTHING:
-        return f"at least {kw_in_words(site['kw'])}{place} (no rule breaks up to that bound)"
+        return f"at least {kw_in_words(site['kw'])}{place} (the largest size tried)"
     already = "already " if _is_broken_with_no_pv(site) else ""
     return f"{kw_in_words(site['kw'])}{place} ({already}limited by {limit_in_words(site)})"
 
 
 def _rules_that_bind(found: Capacities) -> list[str]:
-    """In full, since most allow some readings beyond their limit."""
+    """The rules are given in full, since most allow some readings beyond their limit."""
     outcomes = pd.concat([found.capacity, found.sites])
     rules = list(dict.fromkeys(outcomes["rule"][(outcomes["broken_at_kw"] > 0) & (outcomes["rule"] != "")]))
     if not rules:

@@ -12,7 +12,7 @@ from ccopf.results.facts import Overload
 
 class Overloads(NamedTuple):
     made_worse: list[Overload]
-    """Those whose peak the settings take past its rating, or further past it."""
+    """The elements whose peak the settings take past the rating, or further past it."""
     before: list[Overload]
     """Those that are overloaded today, and still are."""
     ended: list[Overload]
@@ -20,9 +20,10 @@ class Overloads(NamedTuple):
 
 
 def overloads(ours: Sequence[Evaluation], baselines: Mapping[str, Evaluation], tolerance: float) -> Overloads:
-    """`ours` are the runs on the days seen and held out; the peaks are the last one's, as the baselines' are.
+    """Sort the overloaded elements by comparing the peaks of our last run with today's on the same days.
 
-    A peak may grow by the share `tolerance`. With no baseline for today, all count as made worse.
+    `ours` are the runs on the days seen and on the held-out days. A peak that grows by no more than the share
+    `tolerance` is no worse. With no baseline for today, every overload counts as made worse.
     """
     ruled, excused, still_beyond = set[str](), set[str](), set[str]()
     for tally in (tally for run in ours for tally in run.tallies if tally.limits.rule.quantity == "loading"):

@@ -35,7 +35,7 @@ class Plan(Ladder):
 
     @property
     def verdict(self) -> str:
-        """In plain words: the least that must be done, and what each further step buys."""
+        """In plain words: what is wrong today, and the least that must be done about it."""
         return "\n".join(plan_verdict(self))
 
     def plot(self, kind: str = "ladder", ax: "Axes | None" = None) -> "Axes":

@@ -19,11 +19,12 @@ class Result(Record):
     """Made by `Study.solve`, `Study.validate` and `Result.load`. docs/reference.md describes every column."""
 
     def __repr__(self) -> str:
-        return f"Result({self.status}, {len(self.setpoints)} setpoints{', synthetic' * self.synthetic})"
+        synthetic = ", synthetic" if self.synthetic else ""
+        return f"Result({self.status}, {len(self.setpoints)} setpoints{synthetic})"
 
     @property
     def verdict(self) -> str:
-        """In plain words: were the limits held, and how much did unbalance fall?"""
+        """In plain words: whether to deploy, whether the limits were met, and how the unbalance changed."""
         return "\n".join(verdict(self.facts))
 
     def plot(self, kind: str = "voltages", ax: "Axes | None" = None) -> "Axes":

@@ -68,7 +68,7 @@ def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay:
 
 
 def script_names(settings: Settings, feeder: Feeder | None) -> list[str]:
-    """Those that `scripts` will write, as far as that is known before a run."""
+    """The names of the files that `scripts` will write, as far as that is known before a run."""
     names, starts = ["apply.dss", "controls.dss"], range(0, 1440, 1440 // settings.periods)
     has_der_settings = settings.mode != "kvar" or settings.inverters != "file"
     for start in starts:
@@ -118,7 +118,7 @@ def _handover(findings: Findings, master: str, origin: list[str]) -> dict[str, s
 def _setpoint_commands(
     monte_carlo: MonteCarlo, controls: Controls, period: int, after: str
 ) -> tuple[str, list[str]]:
-    """What they must run after, and the commands that make the inverters act as they did here."""
+    """The files to run first, in words, and the commands that make the inverters act as in the study."""
     feeder = monte_carlo.feeder.moved(controls.moves)
     rule = setpoints.rule_commands(feeder, controls, period)
     commands = [*feeder.behaviour, *edits.capability(feeder.inverters, controls.capability)]

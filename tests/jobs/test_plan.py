@@ -134,7 +134,8 @@ def test_a_tap_that_nobody_named_cures_a_feeder_with_no_inverter(tmp_path):
         unbroken.run(path, *script, nodes=HOMES)[0] for script in ([], [tmp_path / "plan/taps/apply.dss"])
     )
     assert before.max() > 1.05 > after.max() > after.min() > 0.95
-    assert "<b>" not in (tmp_path / "plan/report.html").read_text()
+    page = (tmp_path / "plan/report.html").read_text()
+    assert "<b>" not in page and "supply-side winding lowers" in page
     validated = ccopf.Study(feeder=path, report=False).validate(tmp_path / "plan/taps")
     unbroken_pu = validated.nodes.loc[HOMES, "out_max_pu"]
     assert unbroken_pu.tolist() == pytest.approx(after.max(axis=0), abs=1e-5)

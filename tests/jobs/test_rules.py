@@ -1,11 +1,14 @@
 """Studies under standards, unbalance limits and ratings, each counted anew in plain OpenDSS."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import plain
 import pytest
 import recount
 import regulated
+import rephased
 from click.testing import CliRunner
 from reported import in_the_report
 
@@ -241,8 +244,22 @@ def test_limits_that_no_utility_could_accept_are_not_advised(tmp_path):
     assert (
         result.status == "infeasible" and "--v-min" not in result.verdict and "--eps-v" not in result.verdict
     )
-    assert "furthest off around 20:00" in result.verdict or "furthest off around 19:00" in result.verdict
+    assert re.search("furthest beyond its limit around (19|20):00", result.verdict)
     assert "give no kvar then" in result.verdict
+
+
+def test_moves_are_suggested_only_where_one_phase_is_the_cause(tmp_path):
+    def on_phases(*phases, kw):
+        branches = [rephased.lateral(f"x{i}", "end", phase, kw) for i, phase in enumerate(phases)]
+        roof = "New PVSystem.roof bus1=end.1 phases=1 kv=7.2 pmpp=5 kva=6 yearly=sun"
+        shop = "New Load.shop bus1=end kv=12.47 kw=10 yearly=use"
+        return rephased.study(rephased.feeder(tmp_path, branches, more=f"{roof}\n{shop}"), method="direct")
+
+    lopsided = on_phases(1, 1, 1, kw=350)
+    assert "so phase moves may help" in lopsided.solve().verdict
+    assert lopsided.replace(moves=2).solve().status == "solved"
+    balanced = on_phases(1, 2, 3, kw=1400).solve()
+    assert balanced.status == "infeasible" and "moves" not in balanced.verdict
 
 
 def test_regulators_that_run_away_are_named_as_the_cause(tmp_path):

@@ -19,8 +19,8 @@ def short(small):
 
 
 @pytest.mark.parametrize("options", [{}, {"periods": 2}, {"capping": False}], ids=str)
-def test_validation_gives_the_figures_that_solve_gave(small, tmp_path, options):
-    study = small.replace(**options)
+def test_validation_gives_the_figures_that_solve_gave(short, tmp_path, options):
+    study = short.replace(**options)
     solved = study.solve()
     held = solved.samples["time"][solved.samples["set"] == "out"]
     same_days = study.replace(

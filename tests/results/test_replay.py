@@ -12,9 +12,19 @@ import ccopf
 import cosim
 
 
+def thinned(study):
+    """The same study, with a sample every quarter of an hour."""
+    return study.replace(load=study.load_kw[::15], pv=study.pv_kw[::15], load_scale=1, pv_scale=1)
+
+
+@pytest.fixture(scope="module")
+def bundled(small):
+    return thinned(small).replace(replay=True, samples=200)
+
+
 @pytest.mark.parametrize("options", [{}, {"capping": False}, {"periods": 4}, {"controls": "active"}], ids=str)
-def test_the_replay_agrees_with_result_json(small, tmp_path, options):
-    assert_replay_agrees(small.replace(replay=True, **options).solve(), tmp_path)
+def test_the_replay_agrees_with_result_json(bundled, tmp_path, options):
+    assert_replay_agrees(bundled.replace(**options).solve(), tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -22,7 +32,7 @@ def test_the_replay_agrees_with_result_json(small, tmp_path, options):
 )
 def test_the_replay_agrees_on_other_feeders(tmp_path, case):
     options = {"samples": 200, "test_days": 1, "v_min": 0.8, "v_max": 1.2, "baselines": (), "report": False}
-    result = ccopf.Study(feeder=plain.CASES / f"{case}.dss", replay=True, **options).solve()
+    result = thinned(ccopf.Study(feeder=plain.CASES / f"{case}.dss", replay=True, **options)).solve()
     assert_replay_agrees(result, tmp_path)
 
 
@@ -57,7 +67,7 @@ def test_awkward_names_stay_names(tmp_path):
         "baselines": "volt_var",
         "report": False,
     }
-    study = ccopf.Study(feeder=master, replay=True, **options)
+    study = thinned(ccopf.Study(feeder=master, replay=True, **options))
     result = study.solve()
     assert_replay_agrees(result, tmp_path / "out")
     assert "\n'=1+1," in (tmp_path / "out" / "setpoints.csv").read_text()

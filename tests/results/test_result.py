@@ -23,21 +23,29 @@ def result(small):
 
 
 @pytest.fixture(scope="module")
-def other(small):
-    return small.replace(seed=1).solve()
+def coarse(small):
+    """The same feeder, with a sample every half hour."""
+    return small.replace(
+        load=small.load_kw[::30], pv=small.pv_kw[::30], load_scale=1, pv_scale=1, samples=120
+    )
+
+
+@pytest.fixture(scope="module")
+def other(coarse):
+    return coarse.solve()
 
 
 @pytest.mark.parametrize("kind", ["solved", "schedule", "infeasible", "in sample only", "validated"])
-def test_load_gives_back_what_save_wrote(small, result, tmp_path, kind):
+def test_load_gives_back_what_save_wrote(coarse, result, tmp_path, kind):
     options = {
         "schedule": {"periods": 2},
         "infeasible": {"v_min": 1.0, "v_max": 1.01},
         "in sample only": {"test_days": 0},
     }
     if kind == "validated":
-        result = small.validate(result.setpoints)
+        result = coarse.validate(result.setpoints)
     elif kind in options:
-        result = small.replace(**options[kind]).solve()
+        result = coarse.replace(**options[kind]).solve()
     loaded = Result.load(result.save(tmp_path / "first"))
     assert loaded.details == result.details
     for name in TABLES:

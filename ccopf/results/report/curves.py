@@ -64,7 +64,7 @@ def draw_curves(result: Record, ax: Axes) -> None:
         panel.axhline(0, color=style.GREY, linewidth=0.5)
         for curve, colour in zip(kvar.T, colours, strict=True):
             panel.plot(along, curve, color=colour, linewidth=1.6)
-        others = f" and {len(names) - 1} more" * (len(names) > 1)
+        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
         panel.text(0, 1.03, style.safe(names[0], 14) + others, transform=panel.transAxes, fontsize=8.5)
         panel.set(xlim=span, ylim=(-height, height))
         panel.locator_params(nbins=3)
@@ -79,7 +79,7 @@ def draw_curves(result: Record, ax: Axes) -> None:
         "Voltage (pu of the inverter's rating)" if mode == "volt_var" else "kW (pu of rated kW)", labelpad=18
     )
     ax.set_ylabel(f"kvar (pu of {'rated kW' if mode == 'pf' else 'kVA'}; positive injects)", labelpad=22)
-    among = f": the {len(groups)} busiest of {len(every):,}" * (len(groups) < len(every))
+    among = f": the {len(groups)} busiest of {len(every):,}" if len(groups) < len(every) else ""
     style.title(ax, f"Settings asked for{among}")
     keys: list[Patch | Line2D] = [
         Patch(color=style.SKY, alpha=0.55, linewidth=0, label="5 % to 95 %"),
@@ -89,12 +89,12 @@ def draw_curves(result: Record, ax: Axes) -> None:
         starts = zip(table["start"].unique(), colours, strict=True)
         keys += [Line2D([], [], color=colour, label=f"from {start}") for start, colour in starts]
     style.legend(
-        ax, handles=keys, title=f"Seen on the\n{set_name(result)}", title_fontsize=9, alignment="left"
+        ax, handles=keys, title=f"Range on the\n{set_name(result)}", title_fontsize=9, alignment="left"
     )
 
 
 def _curves(rows: pd.DataFrame, mode: str) -> Curves:
-    """One for each row. A power factor is a line from the origin."""
+    """A curve for each row. A power factor is a line from the origin."""
     rule = rule_of(mode, rows)
     if isinstance(rule, VoltVar | WattVar):
         return rule.curves

@@ -1,4 +1,4 @@
-"""The plots of a hosting study: how many placements hold, which limits bind, and the map of the plants."""
+"""The plots of a hosting study: the placements' capacities, which limits bind, and the map of the plants."""
 
 from functools import partial
 
@@ -25,7 +25,7 @@ _KIND_COLOURS = {
     "high voltage": style.VERMILION,
     "low voltage": style.SKY,
     "unbalance": style.PURPLE,
-    "a rating": style.INK,
+    "overload": style.INK,
 }
 _WIDE_RANGE = 10
 """Capacities that differ by more than this factor get a logarithmic scale."""
@@ -45,7 +45,7 @@ def _capacity(found: Capacities, ax: Axes) -> None:
             kw, shares, dashes, where="post", color=colour, linewidth=width, label=LABELS[name], clip_on=False
         )
     ax.set(xlim=(0, 1.03 * found.capacity["kw"].max() or 1), ylim=(0, 104))
-    ax.set(xlabel="Rooftop PV added, kW", ylabel="Placements that hold, %")
+    ax.set(xlabel="Rooftop PV added, kW", ylabel="Placements within the limits, %")
     style.title(ax, "How much more rooftop PV fits")
     style.legend(ax)
 

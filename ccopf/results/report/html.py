@@ -20,13 +20,14 @@ from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.layout import is_mapped
 from ccopf.results.report.plots import PLOTS, size_inches
-from ccopf.results.report.selection import by_period, set_name, shown_setpoints, worst_nodes
+from ccopf.results.report.selection import by_period, set_name, shown_setpoints, shows_miss, worst_nodes
 from ccopf.results.verdict import verdict
 from ccopf.settings import GROUPS, ONLY_FOR_HOSTING, ONLY_FOR_SOLVING, Settings, names_a_file
 
 _MOST_NODES = 10
 _MOST_NAMES = 20
 _NO_BEARING = {"jobs", "scheduler", "out", "report", "replay"}
+"""The options that have no effect on any figure."""
 
 
 def render(result: Record, images: Mapping[str, str] | None = None) -> str:
@@ -60,6 +61,7 @@ def render(result: Record, images: Mapping[str, str] | None = None) -> str:
         nodes=len(result.nodes),
         worst=worst_nodes(result, _MOST_NODES),
         history=result.history,
+        shows_miss=shows_miss(result),
         options=_options(facts),
         image=lambda kind: images[kind] if images else image(result, kind),
     )
@@ -110,6 +112,7 @@ def _share(value: float | None, digits: int = 2) -> str:
 
 
 def _outcome(facts: Facts) -> str:
+    """The CSS classes that colour the verdict's banner."""
     if facts.doubts:
         return "not_held"
     if facts.status != Status.SOLVED:
@@ -135,10 +138,10 @@ def _runs(result: Record) -> dict[str, Figures]:
     facts = result.facts
     ours = "Today's settings" if facts.step == "today" else "These settings"
     runs = {ours: facts.judged}
-    for name, figures in facts.baselines.items():
+    for name, figures in facts.distinct_baselines.items():
         runs.setdefault(LABELS[name][0].upper() + LABELS[name][1:], figures)
     if facts.out_of_sample and facts.in_sample:
-        # Its operations are of other days, so they do not compare.
+        # Its control operations are counted over other days, so they cannot be compared.
         in_sample = facts.in_sample.model_copy(update={"tap_operations": None})
         runs[f"{ours}, on the {set_name(result, 'in')}"] = in_sample
     return runs
@@ -147,8 +150,9 @@ def _runs(result: Record) -> dict[str, Figures]:
 def _options(facts: Facts) -> list[tuple[str, str, str | None]]:
     """The name, value and meaning of each option that bears on the figures."""
     solved = facts.command == "solve"
-    hidden = _NO_BEARING if solved else {*_NO_BEARING, *ONLY_FOR_SOLVING, "periods"}
-    hidden = {*hidden, *ONLY_FOR_HOSTING}
+    hidden = {*_NO_BEARING, *ONLY_FOR_HOSTING}
+    if not solved:
+        hidden |= {*ONLY_FOR_SOLVING, "periods"}
     meanings = {} if solved else {"seed": "Fixes the place of added inverters."}
     rows = []
     for key in chain(*GROUPS.values()):
@@ -167,7 +171,7 @@ def _options(facts: Facts) -> list[tuple[str, str, str | None]]:
 
 
 def file_name(path: str | Path) -> str:
-    """A result may come from another system, and Windows paths take either separator."""
+    """The last part of a path, with either separator, since a result may come from Windows."""
     return PureWindowsPath(path).name
 
 
@@ -176,7 +180,7 @@ def image(result: Record, kind: str) -> str:
 
 
 def drawn(plot: Callable[[Axes], object], inches: tuple[float, float]) -> str:
-    """PNG, since matplotlib's SVG is repeatable only through a global setting, and grows with the feeder."""
+    """A plot as a PNG in a data URL. SVG grows with the feeder, and is not repeatable by default."""
     with style.LOCK:
         figure = style.figure(*inches)
         plot(figure.subplots())

@@ -22,6 +22,7 @@ from ccopf.results.report.selection import (
     node_limits,
     set_name,
     shown_setpoints,
+    shows_miss,
     worst_nodes,
 )
 
@@ -150,13 +151,15 @@ def _convergence(result: Record, ax: Axes) -> None:
         _say(ax, "These setpoints were given, so there are no iterations.")
         ax.set_axis_off()
         return
-    by_miss = result.facts.has_own_rules or result.facts.checked_every_day
+    by_miss = shows_miss(result)
     history = history.assign(shown=history["miss_pu"] if by_miss else 100 * history["risk"])
     periods = history.groupby("start")
     colours = colormaps["viridis"](np.linspace(0.25 if len(periods) == 1 else 0, 0.85, len(periods)))
     for (start, rows), colour in zip(periods, colours, strict=True):
-        label = "iterations" if len(periods) == 1 else f"from {start}"
-        label = label if len(periods) <= _MOST_PERIODS_NAMED else "_"
+        if len(periods) == 1:
+            label = "iterations"
+        else:
+            label = f"from {start}" if len(periods) <= _MOST_PERIODS_NAMED else "_"
         ax.plot(rows["iteration"], rows["shown"], "o-", color=colour, markersize=4, label=label)
     chosen = history[history["chosen"]]
     ring: dict[str, Any] = {"color": style.INK, "markersize": 11, "markerfacecolor": "none"}
@@ -176,7 +179,7 @@ def _convergence(result: Record, ax: Axes) -> None:
 def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Held-out unbalance against ε, from the table of `Study.tradeoff`.
 
-    A point counts as held if the table's `held` column says so or, without that column, if neither voltage
+    A point meets the limits if the table's `held` column says so or, without that column, if neither voltage
     limit was broken more often than ε. Each point is marked with the worst voltage limit's violation share.
     """
     ax, table = ax or _new_axes(style.SIZE_INCHES), table.sort_index()
@@ -187,8 +190,8 @@ def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     style.tidy(ax)
     ax.plot(eps, np.where(solved, vuf, np.nan), color=style.GREY, linewidth=1)
     groups = {
-        "ε held": (solved & held, "o", style.BLUE),
-        "ε not held": (solved & ~held, "^", style.VERMILION),
+        "limits met": (solved & held, "o", style.BLUE),
+        "limits broken": (solved & ~held, "^", style.VERMILION),
     }
     for status in table["status"][~solved].unique():
         marker = "X" if status == "infeasible" else "P"
@@ -207,7 +210,7 @@ def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.set_xlim(eps[0] / 1.4, eps[-1] * 1.4)
     ax.set_xticks(eps, [f"{value:g}" for value in eps])
     ax.minorticks_off()
-    ax.set(xlabel="Allowed violation probability ε (%)", ylabel="Total VUF (%)")
+    ax.set(xlabel="Share of the time allowed beyond a limit, ε (%)", ylabel="Total VUF (%)")
     style.title(ax, "Unbalance against ε, held-out days")
     style.legend(
         ax, title="labels: how often the\nworst limit was broken", title_fontsize=9, alignment="left"
@@ -220,7 +223,7 @@ def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 def _mean_day(result: Record, ax: Axes) -> None:
     style.title(ax, "The mean day of the profiles")
     if not (day := result.facts.profiles.mean_day):
-        return _say(ax, "This result does not hold its profiles.")
+        return _say(ax, "This result did not store its profiles.")
     hours = np.array(day["hour"])
     # An hour with no sample breaks the line.
     breaks = np.flatnonzero(np.diff(hours) > 1.5 * np.diff(hours).min(initial=24)) + 1

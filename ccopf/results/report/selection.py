@@ -16,8 +16,13 @@ def judged_set(result: Record) -> str:
 def set_name(result: Record, which: str | None = None) -> str:
     """What to call the samples of a set; by default, of the judged one."""
     if (which or judged_set(result)) == "in":
-        return "optimisation samples"
+        return "days seen"
     return "held-out days" if result.facts.command == "solve" else "validation samples"
+
+
+def shows_miss(result: Record) -> bool:
+    """Whether iterations are shown by how far they miss the limits, rather than by their voltage risk."""
+    return result.facts.has_own_rules or result.facts.checked_every_day
 
 
 def node_limits(result: Record) -> tuple[pd.Series, pd.Series]:

@@ -94,7 +94,7 @@ def test_the_figures_are_those_of_the_result(result, no_images):
     details, rng = result.details, np.random.default_rng(1)
     runs = {
         "These settings": details["out_of_sample"],
-        "These settings, on the optimisation samples": details["in_sample"],
+        "These settings, on the days seen": details["in_sample"],
         "Unity power factor": details["baselines"]["unity_pf"],
         "OPF without margins": details["baselines"]["deterministic"],
         "IEEE 1547 Volt-VAR": details["baselines"]["volt_var"],
@@ -164,7 +164,7 @@ def test_names_stay_text(result):
 @pytest.mark.parametrize(
     ("options", "banner", "present", "absent"),
     [
-        ({"test_days": 0}, "untested", "On the optimisation samples", "On the held-out"),
+        ({"test_days": 0}, "untested", "On the days seen", "On the held-out"),
         ({"v_min": 0.999, "v_max": 1.001}, "infeasible", "Do not deploy these settings.", "Deploy"),
         ({"capping": False, "eps_q": 0.3, "test_days": 0}, "untested", "Overloaded, % of time", "Capped"),
         (
@@ -179,6 +179,22 @@ def test_each_kind_of_study(street, no_images, options, banner, present, absent)
     page = Page(street.replace(baselines="none", **options).solve())
     assert f"banner {banner}" in page.values("class")
     assert present in page.text and absent not in page.text
+
+
+def test_unity_power_factor_gets_no_row_where_it_repeats_today(street, solved, no_images):
+    rows = Page(street.replace(baselines=("today", "unity_pf")).validate(solved.setpoints)).rows("comparison")
+    assert "Today's settings" in rows and "Unity power factor" not in rows
+
+
+def test_an_overload_that_remains_has_its_own_row_among_the_rules(street, solved, no_images, tmp_path):
+    path = tmp_path / "street.dss"
+    path.write_text(street.settings.feeder.read_text() + "line.a.normamps=500\nline.b.normamps=30\n")
+    result = street.replace(feeder=path, max_loading=100, baselines="today").validate(
+        0 * solved.setpoints["kvar"]
+    )
+    today, still, others = Page(result).tables["compliance"][-3:]
+    assert today[-1].startswith("Line.b") and others[-1].startswith("Line.a")
+    assert still[1:] == ["still overloaded", "no worse", today[-2], "Line.b"]
 
 
 def test_a_schedule_has_a_column_for_each_period(street, no_images):

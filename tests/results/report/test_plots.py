@@ -70,7 +70,7 @@ def test_given_setpoints_have_no_convergence(result, ax):
     assert "no iterations" in ax.texts[0].get_text()
 
 
-def test_the_tradeoff_tells_held_from_broken_and_unsolved(ax):
+def test_the_tradeoff_tells_met_from_broken_and_unsolved(ax):
     columns = {
         "status": ["solved", "infeasible", "solved", "not_converged"],
         "v_lower": [0.1, 0.3, 0.01, 1],
@@ -80,12 +80,16 @@ def test_the_tradeoff_tells_held_from_broken_and_unsolved(ax):
     }
     table = pd.DataFrame(columns, [0.1, 0.01, 0.05, 0.02])
     drawn = lines(plot_tradeoff(table, ax))
-    assert (drawn["ε held"], drawn["ε not held"], drawn["infeasible"]) == ([[10, 4]], [[5, 5]], [[1, 9]])
+    assert (drawn["limits met"], drawn["limits broken"], drawn["infeasible"]) == (
+        [[10, 4]],
+        [[5, 5]],
+        [[1, 9]],
+    )
     assert np.isnan(ax.lines[0].get_ydata()).tolist() == [True, True, False, False]
     assert "not converged" in drawn and "synthetic" in ax.get_title("right")
-    assert "ε held" not in lines(plot_tradeoff(table.assign(held=False), style.figure().subplots()))
+    assert "limits met" not in lines(plot_tradeoff(table.assign(held=False), style.figure().subplots()))
 
 
 def test_the_tradeoff_of_a_study_can_be_drawn(street, ax):
     table = street.tradeoff([0.05])
-    assert lines(plot_tradeoff(table, ax))["ε held"] == [[5, table["vuf_total_pct"].item()]]
+    assert lines(plot_tradeoff(table, ax))["limits met"] == [[5, table["vuf_total_pct"].item()]]
