@@ -4,7 +4,7 @@ import numpy as np
 
 from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.limits import Limit, RuleLimits
-from ccopf.evaluation.quantities import Voltage, Vuf
+from ccopf.evaluation.quantities import Voltage
 from ccopf.jobs.feeding import transformers_feeding
 from ccopf.methods.outcome import Outcome
 from ccopf.methods.task import Task
@@ -18,6 +18,8 @@ from cosim.errors import listing
 _WORST_SHARE = 0.01
 """The cause is looked for in this share of the samples."""
 _AT_ITS_LAST_TAP_PU = 1e-4
+_PHASE_OFFSET_PU_PER_VUF_PCT = 0.02
+"""A single-phase load shifts its phase from the mean by at least twice the negative-sequence voltage."""
 
 
 def likely_cause(outcome: Outcome, task: Task) -> str:
@@ -44,7 +46,7 @@ def likely_cause(outcome: Outcome, task: Task) -> str:
         _regulators_at_their_ends(limit, block, outcome, task)
         or _wrong_with_no_load(limit, limits, outcome, task)
         or _load_and_pv(limit, samples.take(worst), outcome, task)
-        + _moves_may_help(limit, limits, block, task)
+        + _moves_may_help(limit, block, outcome, task)
     )
 
 
@@ -120,25 +122,21 @@ def _load_and_pv(limit: Limit, worst: Samples, outcome: Outcome, task: Task) -> 
     return f"{when} The settings cannot offset that without breaking another limit."
 
 
-def _moves_may_help(limit: Limit, limits: RuleLimits, worst: Block, task: Task) -> str:
-    """A sentence to append if the fault lies in the balance between phases, and no moves were tried."""
+def _moves_may_help(limit: Limit, worst: Block, outcome: Outcome, task: Task) -> str:
+    """A sentence to append if the unbalance is large enough to explain the miss, and no moves were tried."""
     if task.settings.moves:
         return ""
-    if limit.rule.kind is Vuf:
-        reason = "The rule is on unbalance"
-    elif limit.rule.kind is Voltage and _phases_average_within(limit, limits, worst):
-        reason = f"The phases of bus {limit.bus} are within the limit on average"
-    else:
+    monte_carlo = task.evaluator.monte_carlo
+    three_phase, bus = monte_carlo.probes.vuf_buses, limit.bus
+    while bus and bus not in three_phase:
+        bus = monte_carlo.feeder.grid.upstream.get(bus, "")
+    if not bus:
         return ""
-    if not task.evaluator.monte_carlo.feeder.movable.branches:
+    vuf_pct = worst.vuf_pct[:, three_phase.index(bus)].mean()
+    explains_the_miss = _PHASE_OFFSET_PU_PER_VUF_PCT * vuf_pct >= outcome.standing.miss_pu
+    if not explains_the_miss or not monte_carlo.feeder.movable.branches:
         return ""
-    return f" {reason}, so phase moves may help. This study did not try any: see --moves."
-
-
-def _phases_average_within(limit: Limit, limits: RuleLimits, worst: Block) -> bool:
-    """Whether the mean voltage of the bus's three phases, which balancing would approach, meets the limit."""
-    of_the_bus = np.array(limits.quantity.buses) == limit.bus
-    if of_the_bus.sum() != 3:
-        return False
-    mean_pu, bound = limits.quantity.values(worst)[:, of_the_bus].mean(), limit.rule.sides[limit.side]
-    return bool(mean_pu <= bound if limit.side == "max" else mean_pu >= bound)
+    return (
+        f" The VUF at bus {bus} is {vuf_pct:.2g} % then, so phase moves may help. "
+        "This study did not try any: see --moves."
+    )

@@ -71,7 +71,7 @@ def _unbalance(facts: Facts) -> list[str]:
             else ""
         )
         sentences.append(
-            f"At the worst bus, the VUF is above {VUF_LIMIT_PCT:g} % for {percent(own.vuf_over_limit)} "
+            f"A bus has a VUF above {VUF_LIMIT_PCT:g} % for up to {percent(own.vuf_over_limit)} "
             f"of the time{before}."
         )
     changes = [

@@ -39,13 +39,14 @@ def other(coarse):
 def test_load_gives_back_what_save_wrote(coarse, result, tmp_path, kind):
     options = {
         "schedule": {"periods": 2},
-        "infeasible": {"v_min": 1.0, "v_max": 1.01},
+        "infeasible": {"v_max": 1.03},
         "in sample only": {"test_days": 0},
     }
     if kind == "validated":
         result = coarse.validate(result.setpoints)
     elif kind in options:
         result = coarse.replace(**options[kind]).solve()
+    assert (result.status == "infeasible") == (kind == "infeasible")
     loaded = Result.load(result.save(tmp_path / "first"))
     assert loaded.details == result.details
     for name in TABLES:

@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from ccopf.evaluation.figures import VUF_LIMIT_PCT
 from ccopf.results.changes import counted
 from ccopf.results.compliance import PROBLEMS, beyond_in_words, measure_in_words, percent
 from ccopf.results.facts import Facts
@@ -45,7 +46,7 @@ def draw_ladder(ladder: Ladder, ax: Axes) -> None:
     for panel, position in zip(rule_panels, rules, strict=True):
         _draw_rule(panel, steps, position)
     worst = [facts.judged.vuf_worst_pct or 0 for facts in steps]
-    _draw_bars(unbalance_panel, worst, [vuf(pct) for pct in worst], style.BLUE)
+    _draw_bars(unbalance_panel, worst, [vuf(pct) for pct in worst], style.BLUE, VUF_LIMIT_PCT)
     _head(unbalance_panel, "Unbalance (VUF)", "mean at the worst bus")
 
     for row, facts in enumerate(steps):
@@ -83,7 +84,8 @@ def _draw_rule(panel: Axes, steps: Sequence[Facts], position: int) -> None:
     rows = [facts.judged.compliance[position] for facts in steps]
     rule, allowed = steps[0].rule_of(rows[0]), rows[0].allowed
     colours = [style.GREEN if row.holds else style.VERMILION for row in rows]
-    _draw_bars(panel, [row.share for row in rows], [percent(row.share) for row in rows], colours, allowed)
+    shares = [row.share for row in rows]
+    _draw_bars(panel, shares, [percent(share) for share in shares], colours, allowed, labels_from=allowed)
     if allowed:
         panel.axvline(allowed, color=style.INK, linestyle="--", linewidth=0.9)
         below: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
@@ -97,14 +99,19 @@ def _draw_rule(panel: Axes, steps: Sequence[Facts], position: int) -> None:
 
 
 def _draw_bars(
-    panel: Axes, values: Sequence[float], labels: Sequence[str], colour: str | list[str], line: float = 0
+    panel: Axes,
+    values: Sequence[float],
+    labels: Sequence[str],
+    colour: str | list[str],
+    least_scale: float,
+    labels_from: float = 0,
 ) -> None:
-    """Each bar has its value written beside it, clear of a `line` at that value, in place of an axis."""
+    """Bars with their values beside them. The scale reaches `least_scale`, so small values look small."""
     panel.barh(range(len(values)), values, 0.55, color=colour)
     for row, (value, label) in enumerate(zip(values, labels, strict=True)):
-        panel.annotate(label, (max(value, line), row), (4, 0), textcoords="offset points", va="center")
+        panel.annotate(label, (max(value, labels_from), row), (4, 0), textcoords="offset points", va="center")
     room_for_labels = 1.5
-    panel.set(xlim=(0, room_for_labels * max(*values, line) or 1), ylim=(len(values) - 0.5, -0.5))
+    panel.set(xlim=(0, room_for_labels * max(*values, least_scale) or 1), ylim=(len(values) - 0.5, -0.5))
     panel.set(xticks=[], yticks=[], facecolor="none")
     panel.spines[["top", "right", "bottom"]].set_visible(False)
 
@@ -123,10 +130,8 @@ def _step_label(facts: Facts) -> str:
 def _limits(facts: Facts) -> str:
     """Whether a step meets the limits; and if not, what the problem is."""
     words, broken = limits_in_words(facts), facts.broken_in(facts.judged)
-    if words != BROKEN:
-        return words
-    if not broken:
-        return "broken on the days seen"
+    if facts.doubts or not broken:
+        return "broken on the days seen" if words == BROKEN else words
     problems = dict.fromkeys(PROBLEMS[facts.rule_of(row).quantity, row.side] for row in broken)
     separator = " " if len(problems) == 1 else "\n"
     return f"broken:{separator}{', '.join(problems)}"
