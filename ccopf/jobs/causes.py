@@ -129,7 +129,7 @@ def _moves_may_help(limit: Limit, worst: Block, outcome: Outcome, task: Task) ->
     monte_carlo = task.evaluator.monte_carlo
     three_phase, bus = monte_carlo.probes.vuf_buses, limit.bus
     while bus and bus not in three_phase:
-        bus = monte_carlo.feeder.grid.upstream.get(bus, "")
+        bus = monte_carlo.feeder.grid.upstream.get(bus) or ""
     if not bus:
         return ""
     vuf_pct = worst.vuf_pct[:, three_phase.index(bus)].mean()
