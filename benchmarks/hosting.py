@@ -34,7 +34,7 @@ LARGE = {
         "placements": 5,
     },
 }
-"""With the default limits it has no room, so the second has wider ones."""
+"""The 8500-node feeder breaks the default limits today, so the second study has wider ones."""
 BUSES = ["8", "18", "25", "35", "47", "52", "60", "65", "76", "83", "93", "108"]
 DAYS, STEP_KW = 10, 50
 STRICT_RULES = """
@@ -49,12 +49,12 @@ quantity = "loading"
 max = 100
 share = 0
 """
-"""Those of EMeRGE, but for its ban on export."""
+"""EMeRGE's rules, without its ban on export."""
 RUN_EMERGE = "from emerge.cli.nodal_hosting_capacity import nodal_hosting_analysis as run; run()"
 
 
 def hosting(folder: Path, *arguments: object) -> tuple[float, float]:
-    """Its seconds and its peak MB."""
+    """Run `ccopf hosting` in a new process, and return its time in seconds and its peak memory in MB."""
     done, script = [], Path(__file__).resolve().with_name("metered.py")
     line = (script, 0, "hosting", *arguments, f"--out={folder}")
     time = seconds(lambda: done.append(python(*line, release=False)))
@@ -65,13 +65,13 @@ def hosting(folder: Path, *arguments: object) -> tuple[float, float]:
 
 
 def rooftops_row(*arguments: object) -> dict[str, str]:
-    """The passes are the mean over the placements that had a capacity to find."""
+    """One study's cells. The passes are the mean over the placements that had a capacity to find."""
     with tempfile.TemporaryDirectory() as folder:
         time, peak_mb = hosting(Path(folder), *arguments)
         capacity = pd.read_csv(Path(folder, "capacity.csv"))
     cells = {
-        f"`{name}`, kW": f"{own.median():,.0f} ({own.min():,.0f} to {own.max():,.0f})" if own.any() else "0"
-        for name, own in capacity.groupby("settings", sort=False)["kw"]
+        f"`{name}`, kW": f"{kw.median():,.0f} ({kw.min():,.0f} to {kw.max():,.0f})" if kw.any() else "0"
+        for name, kw in capacity.groupby("settings", sort=False)["kw"]
     }
     searched = capacity["passes"][capacity["broken_at_kw"] != 0]
     passes = f"{searched.mean():.1f}" if len(searched) else ""
@@ -109,12 +109,9 @@ def hourly_feeder(folder: Path) -> Path:
 
 
 def with_emerge(master: Path, cores: int) -> tuple[float, pd.DataFrame]:
-    """Its seconds, and its report by bus."""
-    start, database, config = (
-        pd.Timestamp("2023-01-01"),
-        master.with_name("found.db"),
-        master.with_name("c.json"),
-    )
+    """Run EMeRGE, and return its time in seconds and its report by bus."""
+    start = pd.Timestamp("2023-01-01")
+    database, config = master.with_name("found.db"), master.with_name("c.json")
     options = {
         "master_dss_file": master,
         "profile_start_time": start,
@@ -127,15 +124,8 @@ def with_emerge(master: Path, cores: int) -> tuple[float, pd.DataFrame]:
         "pv_profile": "sun",
     }
     config.write_text(json.dumps(options, default=str))
-    line = [
-        Path(os.environ["EMERGE_PYTHON"]).absolute(),
-        "-c",
-        RUN_EMERGE,
-        "-c",
-        config,
-        "-n",
-        ",".join(BUSES),
-    ]
+    their_python = Path(os.environ["EMERGE_PYTHON"]).absolute()
+    line = [their_python, "-c", RUN_EMERGE, "-c", config, "-n", ",".join(BUSES)]
     time = seconds(lambda: subprocess.run(line, cwd=master.parent, capture_output=True, check=True))
     with closing(sqlite3.connect(database)) as connection:
         found = pd.read_sql("SELECT * FROM hostingcapacityreport", connection, index_col="node_name")

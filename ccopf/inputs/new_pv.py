@@ -15,12 +15,13 @@ from cosim.feeder.additions import Terminals, terminals_at_bus, terminals_of_loa
 from cosim.feeder.phases import phase_of
 
 SYSTEMS_EACH = 3
-"""A placement ends when every customer has so many systems. PV that is there today counts as one."""
+"""A placement ends when every customer has this many systems. PV that is there today counts as one."""
 PLANT_STEP = 1.015
-"""Each size of a plant is this much larger than the one before."""
+"""Each size of a plant is this many times the one before."""
 _SMALLEST_PLANT_KW = 0.1
 _LEAST_BOUND_KW = 1000.0
 _BOUND_OVER_THE_LOAD = 10
+"""The largest plant that is tried is this many times the peak load, and at least `_LEAST_BOUND_KW`."""
 _STREAMS = {"reported": 3, "seen": 4}
 """Each kind of placement has its own stream of random numbers. The split and `add_pv` have the lower ones."""
 
@@ -32,7 +33,7 @@ class Growth:
     name: str
     places: Sequence[Terminals]
     phases: Sequence[str]
-    """By place."""
+    """The phase of each place."""
     added_at: np.ndarray
     """Row n − 1 lists the places that level n adds PV at: one customer, or every phase of a plant's bus."""
     kw: np.ndarray
@@ -41,9 +42,11 @@ class Growth:
 
     @property
     def last(self) -> int:
+        """The highest level."""
         return len(self.kw) - 1
 
     def kw_by_place(self, level: int) -> np.ndarray:
+        """The kW of new PV at each place, at one level."""
         width = self.added_at.shape[1]
         added_kw = np.repeat(np.diff(self.kw[: level + 1]) / width, width)
         return np.bincount(self.added_at[:level].ravel(), added_kw, len(self.places))
@@ -72,7 +75,11 @@ class Customers:
         )
 
     def placements(self, kind: str, count: int, seed: int) -> list[Growth]:
-        """Those that are "reported", or those "seen" in choosing settings. Each is the same for any count."""
+        """Random orders in which customers get systems: first those without PV, then everyone again.
+
+        `kind` is "reported", or "seen" for those that settings are chosen on. The nth placement of a kind is
+        the same for any `count`.
+        """
         everyone, found = np.arange(len(self.table)), []
         turns = [everyone[~self.table["has_pv"]], *[everyone] * (SYSTEMS_EACH - 1)]
         for number in range(1, count + 1):
@@ -86,7 +93,11 @@ class Customers:
 
 
 def _have_pv(feeder: Feeder, loads: pd.Index, places: Sequence[Terminals]) -> np.ndarray:
-    """Each inverter belongs to one load that shares a node with it: that of its name, or else the first."""
+    """By load: whether it has PV today.
+
+    Each inverter belongs to one of the loads that share a node with it: the load of the same name, or else
+    the first that has no PV yet.
+    """
     on_node: dict[int, list[int]] = defaultdict(list)
     for i, place in enumerate(places):
         for leg in place.legs:
@@ -96,10 +107,10 @@ def _have_pv(feeder: Feeder, loads: pd.Index, places: Sequence[Terminals]) -> np
         if leg.kind == "PVSystem":
             beside[leg.name] += on_node[leg.start]
     has_pv = np.zeros(len(loads), bool)
-    namesakes = {name: i for name, own in beside.items() for i in own if loads[i] == name}
+    namesakes = {name: i for name, neighbours in beside.items() for i in neighbours if loads[i] == name}
     has_pv[list(namesakes.values())] = True
-    for name, own in beside.items():
-        still_without = [i for i in own if not has_pv[i]]
+    for name, neighbours in beside.items():
+        still_without = [i for i in neighbours if not has_pv[i]]
         if name not in namesakes and still_without:
             has_pv[still_without[0]] = True
     return has_pv
@@ -110,13 +121,15 @@ def plant_buses(feeder: Feeder, at: Sequence[str]) -> list[str]:
     grid = feeder.grid
     live = dict.fromkeys(grid.probes.buses)
     means_all = "all" in at and "all" not in live
-    at = [name for name in at if name != "all" or not means_all]
+    if means_all:
+        at = [name for name in at if name != "all"]
     for name in at:
         if name in live:
             continue
         if name in grid.buses:
             raise InputError(f"at (--at): no source reaches bus '{name}' of {feeder.path}.")
-        if (bus := name.partition(".")[0]) in live:
+        bus = name.partition(".")[0]
+        if bus in live:
             raise InputError(
                 f"at (--at): a plant takes all the phases of its bus; write '{name}' as '{bus}'."
             )
@@ -128,7 +141,7 @@ def plant_buses(feeder: Feeder, at: Sequence[str]) -> list[str]:
 
 
 def plant_at(feeder: Feeder, bus: str, peak_load_kw: float) -> Growth:
-    """Its sizes go up to ten times the feeder's peak load, or to 1 MW if that is more."""
+    """A plant at one bus, in sizes up to ten times the feeder's peak load, or 1 MW if that is more."""
     places = terminals_at_bus(feeder.grid, bus)
     bound_kw = max(_BOUND_OVER_THE_LOAD * peak_load_kw, _LEAST_BOUND_KW)
     count = int(np.ceil(np.log(bound_kw / _SMALLEST_PLANT_KW) / np.log(PLANT_STEP)))

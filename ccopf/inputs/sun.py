@@ -16,11 +16,11 @@ from cosim.errors import listing
 _DEAD_METER = 0.1
 """A meter is dead on a day if its peak per kW is below this share of the best meter's."""
 _DARK_DAY = 0.02
-"""Of the sun's highest value. Even the dullest day gives more."""
+"""A day is dark if its peak is below this share of the study's. Even the dullest day gives more."""
 _UNEVEN = 0.75
-"""The mean inverter should give this share of the energy per kW of a good one."""
+"""New PV should give this share of the energy per kW of a good inverter (the 90th percentile)."""
 _DIM = 0.6
-"""Of its rating. On a clear day, PV gives more than this in most places and seasons."""
+"""On a clear day, PV gives more than this share of its rating in most places and seasons."""
 _COARSE_HOURS = 1
 """A longer step hides the peak at noon."""
 _FAR_TOO_DIM, _FAR_TOO_COARSE_HOURS = 0.2, 4
@@ -33,14 +33,15 @@ class Sun(NamedTuple):
     description: str
     synthetic: bool
     cautions: list[str]
-    """Why less may fit than is found with it."""
+    """Reasons why capacities that are found with this sun may be too large."""
     fault: str
-    """One of them that is so grave that no figure can be trusted; or nothing."""
+    """The caution, if any, that is so grave that no figure can be trusted. Otherwise it is empty."""
 
 
 def sun_of(inputs: Inputs, notes: Notes) -> Sun:
     """The mean over the study's inverters of their output per kW. Without any, a synthetic sun."""
-    time, (per_kw, means) = inputs.samples.index, _of_the_live_meters(inputs, notes)
+    time = inputs.samples.index
+    per_kw, mean_by_inverter = _mean_of_live_meters(inputs, notes)
     if per_kw.any():
         description = f"the mean output per kW of the study's PV ({inputs.profiles['pv']})"
         synthetic = "synthetic" in inputs.profiles["pv"]
@@ -55,18 +56,21 @@ def sun_of(inputs: Inputs, notes: Notes) -> Sun:
             f"The new PV never gives more than {100 * peak:.2g} % of its rating, so on brighter days less "
             "will fit. Check the PV profiles, their unit and their scale."
         )
-        fault = cautions[-1] if peak < _FAR_TOO_DIM else fault
+        if peak < _FAR_TOO_DIM:
+            fault = cautions[-1]
     if step_hours > _COARSE_HOURS:
         cautions.append(
             f"The data's step of {step_hours:g} hours hides the sun's peak, so less will fit. "
             "Run again with a step of an hour or less."
         )
-        fault = cautions[-1] if step_hours > _FAR_TOO_COARSE_HOURS else fault
-    if per_kw.mean() < _UNEVEN * (good := means.quantile(0.9, interpolation="higher")):
+        if step_hours > _FAR_TOO_COARSE_HOURS:
+            fault = cautions[-1]
+    good = mean_by_inverter.quantile(0.9, interpolation="higher")
+    if per_kw.mean() < _UNEVEN * good:
         cautions.append(
             f"The new PV gives only {100 * per_kw.mean() / good:.0f} % of the energy per kW of the study's "
-            f"good inverters, since others give little, above all {means.idxmin()}. "
-            "On sound roofs, less will fit."
+            f"good inverters, since others give little, above all {mean_by_inverter.idxmin()}. "
+            "If new systems do as well as the good ones, less will fit."
         )
     if dark := _dark_days(pd.Series(per_kw, time)):
         cautions.append(
@@ -77,8 +81,11 @@ def sun_of(inputs: Inputs, notes: Notes) -> Sun:
     return Sun(per_kw, description, synthetic, cautions, fault)
 
 
-def _of_the_live_meters(inputs: Inputs, notes: Notes) -> tuple[np.ndarray, pd.Series]:
-    """The mean output per kW by sample, and by inverter. A meter does not count on a day when it is dead."""
+def _mean_of_live_meters(inputs: Inputs, notes: Notes) -> tuple[np.ndarray, pd.Series]:
+    """The output per kW: its mean over the inverters by sample, and its mean over time by inverter.
+
+    A meter is left out of the first on a day when it is dead.
+    """
     samples, inverters, day_of_row = inputs.samples, inputs.feeder.inverters, inputs.days.of_row
     with_a_profile = np.flatnonzero((samples.inverters.column >= 0) & (inverters["max_kw"] > 0)).tolist()
 
@@ -104,7 +111,7 @@ def _of_the_live_meters(inputs: Inputs, notes: Notes) -> tuple[np.ndarray, pd.Se
 
 
 def _dark_days(per_kw: pd.Series) -> list[str]:
-    """Days that the data only touch are left out, since they may have just the night."""
+    """The dates with next to no sun. Partly covered days are left out, since they may be all night."""
     days = per_kw.groupby(pd.DatetimeIndex(per_kw.index).strftime("%Y-%m-%d")).agg(["max", "size"])
     is_whole = days["size"] > 0.75 * days["size"].max()
     return list(days.index[is_whole & (days["max"] < _DARK_DAY * per_kw.max())])

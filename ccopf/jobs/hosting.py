@@ -22,8 +22,8 @@ from ccopf.jobs.evidence import evidence, fitted_to
 from ccopf.jobs.preparation import prepare
 from ccopf.jobs.rooftops import Rooftops, levers_for_hosting
 from ccopf.jobs.validate import validate
+from ccopf.methods.hosting.base_case import BaseCase
 from ccopf.methods.hosting.capacity import CapacitySearch
-from ccopf.methods.hosting.host import Host
 from ccopf.methods.hosting.sharing import on_the_workers
 from ccopf.methods.hosting.strategy import TODAY, Strategy
 from ccopf.results.build import bus_table
@@ -45,8 +45,9 @@ logger = logging.getLogger(__name__)
 _FEWEST_SEEN, _MOST_SEEN = 4, 8
 """Settings are chosen on as many placements as are reported, within these bounds."""
 _PASSES_FOR_A_PLACEMENT = 8
-"""Roughly, under all three kinds of settings."""
+"""Roughly what one placement costs under all three kinds of settings together."""
 _LONG_SECONDS = 30 * 60
+"""A study that is expected to take longer begins with a warning."""
 
 
 def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
@@ -59,25 +60,29 @@ def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
     evaluator, notes = prepare(inputs, settings, workers)
     sun, loads_kw = sun_of(inputs, notes), load_kw(feeder, samples)
     if settings.steps and "moves" in settings.steps:
-        notes.add("A hosting study moves no phases, so the step moves is set aside.")
+        notes.add("A hosting study moves no phases, so 'moves' in steps (--steps) is ignored.")
     inputs = replace(inputs, notes=notes)
 
-    # 2. Run the feeder as it is today, and have plain OpenDSS audit that.
+    # 2. Run today's feeder, and have plain OpenDSS audit that.
     evaluator.effort.begin("today, with no new PV")
     with_the_plants = _also_monitoring(evaluator, buses, inputs, settings) if buses else evaluator
-    host = Host(evaluator if customers else with_the_plants, samples, sun.per_kw, loads_kw, settings)
-    today = host.trials.controls(TODAY)
+    base = BaseCase(evaluator if customers else with_the_plants, samples, sun.per_kw, loads_kw, settings)
+    today = base.trials.controls(TODAY)
     audited = audit(hand_over(inputs, today, evaluator.monte_carlo), inputs, today, [], settings, evaluator)
 
     # 3. Rooftops: choose settings on some placements, and judge all three kinds on others.
-    found = _on_rooftops(host, customers, inputs, settings) if customers else {}
-    doubts = list(dict.fromkeys([*audited.findings, *(found["chosen"].facts.doubts if customers else [])]))
+    found = _on_rooftops(base, customers, inputs, settings) if customers else {}
+    doubts = list(audited.findings)
+    if customers:
+        doubts += [doubt for doubt in found["chosen"].facts.doubts if doubt not in doubts]
     notes.add(*doubts)
 
-    # 4. One plant at each bus. Each is monitored too, once it has an inverter.
+    # 4. One plant at each bus. The voltage rules apply at the plant's own bus too.
     if buses:
-        for_plants = Host(with_the_plants, samples, sun.per_kw, loads_kw, settings) if customers else host
-        found["sites"] = _plants(for_plants, buses, set(evaluator.monte_carlo.probes.buses), loads_kw.max())
+        for_plants, always_monitored = base, set(evaluator.monte_carlo.probes.buses)
+        if customers and not always_monitored.issuperset(buses):
+            for_plants = BaseCase(with_the_plants, samples, sun.per_kw, loads_kw, settings)
+        found["sites"] = _plants(for_plants, buses, always_monitored, loads_kw.max())
 
     own = feeder.own_settings
     facts = HostingFacts(
@@ -96,8 +101,8 @@ def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
         customers=len(customers.table) if customers else 0,
         customers_with_pv=customers.table["has_pv"].sum() if customers else 0,
         pv_today_kw=feeder.inverters["max_kw"].sum(),
-        overloaded_today=host.overloaded_today,
-        curtailed_today_kwh_per_day=host.today.curtailed_kwh_per_day,
+        overloaded_today=base.overloaded_today,
+        curtailed_today_kwh_per_day=base.today.curtailed_kwh_per_day,
         unrated_lines=unrated_lines(feeder),
         buses_with_no_upper_limit=_with_no_upper_limit(with_the_plants, buses),
         feeder_controls_act=feeder.controls_act,
@@ -115,30 +120,31 @@ def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
     )
 
 
-def _on_rooftops(host: Host, customers: Customers, inputs: Inputs, settings: Settings) -> dict[str, Any]:
-    """The fields of a `Hosting` that are about them."""
+def _on_rooftops(base: BaseCase, customers: Customers, inputs: Inputs, settings: Settings) -> dict[str, Any]:
+    """Run the rooftop study, and return the fields of `Hosting` that describe it."""
     count_seen = int(np.clip(settings.placements, _FEWEST_SEEN, _MOST_SEEN))
     seen = customers.placements("seen", count_seen, settings.seed)
     reported = customers.placements("reported", settings.placements, settings.seed)
-    if host.today.holds:
-        _say_if_it_will_be_long(host, len(seen) + len(reported))
+    if base.today.meets_the_rules:
+        _say_if_it_will_be_long(base, len(seen) + len(reported))
     rooftops = Rooftops(
-        host, levers_for_hosting(host, customers, settings), settings.may_change("inverters"), seen
+        base, levers_for_hosting(base, customers, settings), settings.may_change("inverters"), seen
     )
-    tried = rooftops.choose()
-    chosen = tried["chosen"].search.strategy
+    on_seen = rooftops.choose()
+    chosen = on_seen["chosen"].search.strategy
     return {
-        "capacity": capacity_table(rooftops.capacities_on(reported, tried)),
-        "capacity_seen": capacity_table({name: own.capacities for name, own in tried.items()}),
+        "capacity": capacity_table(rooftops.capacities_on(reported, on_seen)),
+        "capacity_seen": capacity_table({name: found.capacities for name, found in on_seen.items()}),
         "placements": placements_table(customers.table, reported),
         "new_inverters": new_inverters_table(chosen, sorted(set(customers.table["phase"]))),
-        "chosen": _handed_over(host, chosen, inputs, settings),
+        "chosen": _handed_over(base, chosen, inputs, settings),
     }
 
 
-def _say_if_it_will_be_long(host: Host, placements: int) -> None:
-    one_pass = host.trials.evaluator.effort.seconds[Activity.MONTE_CARLO]
-    if (seconds := _PASSES_FOR_A_PLACEMENT * placements * one_pass) > _LONG_SECONDS:
+def _say_if_it_will_be_long(base: BaseCase, placements: int) -> None:
+    one_pass = base.trials.evaluator.effort.seconds[Activity.MONTE_CARLO]
+    seconds = _PASSES_FOR_A_PLACEMENT * placements * one_pass
+    if seconds > _LONG_SECONDS:
         logger.warning(
             "One run of every sample takes %s, so this study may take %s. It is quicker with fewer "
             "--placements, more --jobs, or coarser profiles (for synthetic ones, --step 30min).",
@@ -147,12 +153,12 @@ def _say_if_it_will_be_long(host: Host, placements: int) -> None:
         )
 
 
-def _handed_over(host: Host, strategy: Strategy, inputs: Inputs, settings: Settings) -> Result:
-    """The settings on the feeder as it is. They were fitted to every day, and the result says so."""
-    evaluator = host.trials.evaluator
+def _handed_over(base: BaseCase, strategy: Strategy, inputs: Inputs, settings: Settings) -> Result:
+    """Validate the settings with no new PV. They were chosen on every day, and the result says so."""
+    evaluator = base.trials.evaluator
     evaluator.effort.begin("handing over the chosen settings")
     given = Given(
-        host.trials.controls(strategy),
+        base.trials.controls(strategy),
         options={"controls": settings.controls},
         fitted=fitted_to(inputs, inputs.samples.take(slice(0))),
     )
@@ -168,19 +174,22 @@ def _also_monitoring(evaluator: Evaluator, buses: list[str], inputs: Inputs, set
 
 
 def _with_no_upper_limit(evaluator: Evaluator, plant_buses: list[str]) -> list[str]:
-    """Of the monitored buses and those of the plants."""
+    """The monitored buses and plant buses at which no rule sets an upper voltage limit."""
     monitored_buses, is_bounded = evaluator.monte_carlo.probes.buses, evaluator.band.v_max < UNBOUNDED_PU[1]
     bounded = set(compress(monitored_buses, is_bounded))
     return [bus for bus in dict.fromkeys([*plant_buses, *monitored_buses]) if bus not in bounded]
 
 
-def _plants(host: Host, buses: list[str], always_monitored: set[str], peak_load_kw: float) -> pd.DataFrame:
-    evaluator, responses = host.trials.evaluator, host.responses(levers=[])
+def _plants(
+    base: BaseCase, buses: list[str], always_monitored: set[str], peak_load_kw: float
+) -> pd.DataFrame:
+    """The table of sites.csv: the largest plant that each bus takes alone."""
+    evaluator, responses = base.trials.evaluator, base.responses(levers=[])
     feeder = evaluator.monte_carlo.feeder
     tasks = (
-        (host.search_monitoring({*always_monitored, bus}, responses), plant_at(feeder, bus, peak_load_kw))
+        (base.search_monitoring({*always_monitored, bus}, responses), plant_at(feeder, bus, peak_load_kw))
         for bus in buses
     )
-    capacities = on_the_workers(host.trials, CapacitySearch.capacity, tasks)
+    capacities = on_the_workers(base.trials, CapacitySearch.capacity, tasks)
     found = {bus: outcome_columns(next(capacities)) for bus in evaluator.effort.each(buses, "plant")}
     return pd.DataFrame.from_dict(found, orient="index").rename_axis("bus")

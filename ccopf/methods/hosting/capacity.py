@@ -1,179 +1,180 @@
 """Find the first level of PV that breaks a rule. The capacity is the level before it.
 
-1. Predict that level. Run a sketch there, and predict again from that.
-2. Decide that level and the one before, by a pass. If either surprises, predict again from those decided.
-3. One-phase systems can break a rule that later ones mend, and so can a regulator that comes to rest a step
-   higher. So run each earlier level that is in doubt too, the most doubtful first.
+1. Predict that level. Run a sketch there, and correct the prediction with it.
+2. Run a pass at that level and at the one before. If either is not as predicted, predict again.
+3. Run each lower level that might break a rule too, the most doubtful first. One-phase systems can break a
+   rule that later ones mend, and so can a regulator that comes to rest a step higher.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
-from ccopf.evaluation.limits import Limit
 from ccopf.inputs.new_pv import Growth
-from ccopf.methods.hosting.forecast import Forecast
+from ccopf.methods.hosting.predictor import BreakPredictor
 from ccopf.methods.hosting.response import Responses
 from ccopf.methods.hosting.strategy import Strategy
-from ccopf.methods.hosting.trials import Pass, Sketch, Trials
+from ccopf.methods.hosting.trials import Break, Pass, Sketch, Trials
 
-_NO_LEVEL = 0
-"""In place of the next level to run, when there is none. Level 0 is always known."""
 _MOST_SKETCHES = 3
+"""In step 1, so that the sketches together cost less than one pass."""
 _SKETCHES_IN_A_PASS = 4
-"""A sketch is worth running only if it costs less than this part of a pass."""
+"""Sketches are worth running only if a pass has at least this many times their samples."""
 _CLEARLY_BROKEN_PU = 0.003
+"""An excess in a sketch that is taken to be more than the sketch's own error."""
 _PASSES_BEFORE_HALVING = 4
-"""If the forecast has not found the level by then, every other pass halves what is left to search."""
+"""If the predictions have not found the level by then, every other pass halves what is left to search."""
 _PASSES_FOR_DOUBTS, _POWER_FLOWS_FOR_DOUBTS = 12, 50_000
-"""Levels that are only in doubt may cost so many passes, or so many power flows if that is more."""
-
-
-class Break(NamedTuple):
-    """Of the limits that a level breaks, the one that is furthest out."""
-
-    limit: Limit
-    excess_pu: float
-    is_overloaded_today: bool
-    is_for_lack_of_a_power_flow: bool
+"""Step 3 may cost this many passes, or this many power flows if that is more."""
 
 
 @dataclass(frozen=True)
 class Capacity:
+    """The hosting capacity of one placement or one plant, and the limit that sets it."""
+
     level: int
     kw: float
     broken_at_kw: float
-    """That of the next level. It is 0 if a rule is broken with no new PV, and NaN if every level holds."""
+    """The kW of the next level: 0 if a rule is broken with no new PV, and NaN if no level breaks one."""
     first_break: Break | None
-    """None if every level holds."""
+    """None if every level meets the rules."""
     pv_kwh_per_day: float
     curtailed_kwh_per_day: float
-    """These two are as in its `Pass`, or NaN if a rule is broken with no new PV."""
+    """Both energies are those of the `Pass` at the capacity, or NaN if a rule is broken with no new PV."""
     levels_in_doubt: int
-    """Lower levels that are predicted to hold only narrowly, and were too many to run."""
+    """How many lower levels might break a rule narrowly, but were too many to run."""
     passes: float
-    """What it took to find: all its power flows, over the number of samples."""
+    """The cost of the search: its power flows, divided by the number of samples."""
 
 
 class CapacitySearch:
-    """Under one strategy. `start` is its run with no new PV."""
+    """Finds hosting capacities under one strategy. `start` is that strategy's run with no new PV."""
 
     def __init__(self, trials: Trials, responses: Responses, strategy: Strategy, start: Sketch) -> None:
         self.trials, self._responses, self.strategy, self.start = trials, responses, strategy, start
-        self._sketches = (
-            _MOST_SKETCHES if len(trials.samples) >= _SKETCHES_IN_A_PASS * len(trials.watched.rows) else 0
-        )
+        self.uses_sketches = len(trials.samples) >= _SKETCHES_IN_A_PASS * len(trials.watched.rows)
+        self._start_sketch: Sketch | None = None
 
-    @cached_property
-    def _correction(self) -> np.ndarray:
-        """By limit: what a sketch's excess lacks of a pass's. It is taken with no new PV."""
-        return self.start.excess - self.trials.run_sketch(self.strategy).excess
+    def calibrate(self) -> np.ndarray:
+        """By limit: what to add to a sketch's excess to get that of a pass, as measured with no new PV.
 
-    def calibrate(self) -> None:
-        """Run the sketch with no new PV now, so that the copies which go to the workers need not."""
-        _ = self._correction
+        The first call runs a sketch. Call it before copies go to the workers, so that they need not each.
+        """
+        if self._start_sketch is None:
+            self._start_sketch = self.trials.run_sketch(self.strategy)
+        return self.start.excess - self._start_sketch.excess
 
     def under(self, strategy: Strategy) -> "CapacitySearch":
-        """The search for another strategy. One that is clearly broken with no new PV is spared its pass."""
-        if self._sketches:
-            sketch = self._corrected(self.trials.run_sketch(strategy))
-            if sketch.excess.max() > _CLEARLY_BROKEN_PU:
-                return CapacitySearch(self.trials, self._responses, strategy, sketch)
-        return CapacitySearch(self.trials, self._responses, strategy, self.trials.run_pass(strategy))
+        """The search under another strategy. If a sketch clearly breaks a rule, no pass is run for it."""
+        if not self.uses_sketches:
+            return CapacitySearch(self.trials, self._responses, strategy, self.trials.run_pass(strategy))
+        sketch = self.trials.run_sketch(strategy)
+        start = self._corrected(sketch)
+        if start.excess.max() <= _CLEARLY_BROKEN_PU:
+            start = self.trials.run_pass(strategy)
+        search = CapacitySearch(self.trials, self._responses, strategy, start)
+        search._start_sketch = sketch
+        return search
 
     def sketch(self, growth: Growth, level: int) -> Sketch:
+        """Sketch one level, and correct its excess to what a pass would give."""
         return self._corrected(self.trials.run_sketch(self.strategy, growth, level))
 
-    def _corrected(self, sketch: Sketch) -> Sketch:
-        return replace(sketch, excess=sketch.excess + self._correction)
-
-    def forecast(self, growth: Growth) -> Forecast:
-        return Forecast(self.trials, self._responses, self.strategy, self.start, growth)
+    def predictor(self, growth: Growth) -> BreakPredictor:
+        return BreakPredictor(self.trials, self._responses, self.strategy, self.start, growth)
 
     def capacity(self, growth: Growth) -> Capacity:
-        if not self.start.holds:
-            return Capacity(0, 0.0, 0.0, self._break(self.start), np.nan, np.nan, 0, 0.0)
-        flows = self.trials.evaluator.effort.power_flows
-        forecast, flows_before = self.forecast(growth), flows.total()
+        if not self.start.meets_the_rules:
+            return Capacity(
+                level=0,
+                kw=0.0,
+                broken_at_kw=0.0,
+                first_break=self.start.broken,
+                pv_kwh_per_day=np.nan,
+                curtailed_kwh_per_day=np.nan,
+                levels_in_doubt=0,
+                passes=0.0,
+            )
+        power_flows, samples = self.trials.evaluator.effort.power_flows, len(self.trials.samples)
+        predictor, power_flows_before = self.predictor(growth), power_flows.total()
 
+        # 1. Predict the first break, and correct the prediction with sketches.
         sketches: dict[int, Sketch] = {}
-        level = _likeliest(forecast, [self.start], growth)
-        while level not in sketches and len(sketches) < self._sketches:
+        level = _likeliest_level(predictor, [self.start], growth)
+        while self.uses_sketches and level and level not in sketches and len(sketches) < _MOST_SKETCHES:
             sketches[level] = self.sketch(growth, level)
-            level = _likeliest(forecast, [self.start, *sketches.values()], growth)
+            level = _likeliest_level(predictor, [self.start, *sketches.values()], growth)
 
+        # 2, 3. Decide the levels on either side of the break, and then the lower levels in doubt.
         decided: dict[int, Sketch] = {0: self.start}
         in_doubt: list[int] = []
-        passes_for_doubts = max(_PASSES_FOR_DOUBTS, _POWER_FLOWS_FOR_DOUBTS // len(self.trials.samples))
-        while level != _NO_LEVEL:
-            decided[level] = self._decide(growth, level, sketches)
-            level, in_doubt = _next_to_decide(forecast, decided, growth)
+        passes_for_doubts = max(_PASSES_FOR_DOUBTS, _POWER_FLOWS_FOR_DOUBTS // samples)
+        while level is not None:
+            decided[level] = self._decide(growth, level, sketches.get(level))
+            level, in_doubt = _next_to_decide(predictor, decided, growth)
             if in_doubt and passes_for_doubts:
-                level, passes_for_doubts = in_doubt[0], passes_for_doubts - 1
+                level = in_doubt[0]
+                passes_for_doubts -= 1
 
-        broken, kw = _first_broken(decided, growth), [*growth.kw.tolist(), np.nan]
-        cost = (flows.total() - flows_before) / len(self.trials.samples)
-        held = cast(Pass, decided[broken - 1])
+        broken = _first_broken(decided, growth)
+        takes_it_all = broken > growth.last
+        at_capacity = cast(Pass, decided[broken - 1])  # only a pass can show that a level meets the rules
         return Capacity(
-            level=held.level,
-            kw=kw[held.level],
-            broken_at_kw=kw[broken],
-            first_break=self._break(decided.get(broken)),
-            pv_kwh_per_day=held.pv_kwh_per_day,
-            curtailed_kwh_per_day=held.curtailed_kwh_per_day,
+            level=at_capacity.level,
+            kw=float(growth.kw[at_capacity.level]),
+            broken_at_kw=np.nan if takes_it_all else float(growth.kw[broken]),
+            first_break=None if takes_it_all else decided[broken].broken,
+            pv_kwh_per_day=at_capacity.pv_kwh_per_day,
+            curtailed_kwh_per_day=at_capacity.curtailed_kwh_per_day,
             levels_in_doubt=len(in_doubt),
-            passes=cost,
+            passes=(power_flows.total() - power_flows_before) / samples,
         )
 
-    def _break(self, run: Sketch | None) -> Break | None:
-        if run is None or run.broken is None:
-            return None
-        limits, position = self.trials.limits, run.broken.limit
-        return Break(
-            limits.named(position),
-            run.broken.excess,
-            is_overloaded_today=bool(np.concatenate([own.excused for own in limits.by_rule])[position]),
-            is_for_lack_of_a_power_flow=run.unsolved > min(rule.share for rule in limits.rules),
-        )
+    def _corrected(self, sketch: Sketch) -> Sketch:
+        return replace(sketch, excess=sketch.excess + self.calibrate())
 
-    def _decide(self, growth: Growth, level: int, sketches: dict[int, Sketch]) -> Sketch:
-        """A pass, unless a sketch shows the level to be broken. A new sketch is added to `sketches`."""
-        if self._sketches and self.trials.sketches_can_show_a_break and level not in sketches:
-            sketches[level] = self.sketch(growth, level)
-        if level in sketches and sketches[level].broken:
-            return sketches[level]
+    def _decide(self, growth: Growth, level: int, sketch: Sketch | None) -> Sketch:
+        """Run a pass at this level, unless a sketch proves that the level breaks a rule."""
+        if sketch is None and self.uses_sketches and self.trials.sketches_can_show_a_break:
+            sketch = self.sketch(growth, level)
+        if sketch is not None and sketch.broken:
+            return sketch
         return self.trials.run_pass(self.strategy, growth, level)
 
 
-def _likeliest(forecast: Forecast, runs: list[Sketch], growth: Growth) -> int:
-    first, predicted = forecast.first_break(runs, growth.last + 1)
-    return _less_certain([first - 1, first], predicted.excess, growth)
+def _likeliest_level(predictor: BreakPredictor, runs: list[Sketch], growth: Growth) -> int | None:
+    """The level to run first: the predicted first break, or the level before it."""
+    first, predicted = predictor.first_break(runs, growth.last + 1)
+    return _least_certain([first - 1, first], predicted.expected_pu, growth)
 
 
-def _less_certain(levels: list[int], excess: dict[int, float], growth: Growth) -> int:
-    """Of the last level to hold and the first to break. If that one surprises, the other is not needed."""
+def _least_certain(levels: list[int], excess_pu: dict[int, float], growth: Growth) -> int | None:
+    """The level whose predicted excess is nearest 0. If it is not as predicted, the other need not be run."""
     levels = [level for level in levels if 0 < level <= growth.last]
-    return min(levels, key=lambda level: abs(excess.get(level, np.inf)), default=_NO_LEVEL)
+    return min(levels, key=lambda level: abs(excess_pu.get(level, np.inf)), default=None)
 
 
 def _first_broken(decided: dict[int, Sketch], growth: Growth) -> int:
-    return min((level for level, own in decided.items() if own.broken), default=growth.last + 1)
+    """The lowest level that is known to break a rule, or else one beyond the last."""
+    return min((level for level, run in decided.items() if run.broken), default=growth.last + 1)
 
 
-def _next_to_decide(forecast: Forecast, decided: dict[int, Sketch], growth: Growth) -> tuple[int, list[int]]:
-    """A level that must be run. Or else none, and the earlier levels in doubt, the most doubtful first."""
+def _next_to_decide(
+    predictor: BreakPredictor, decided: dict[int, Sketch], growth: Growth
+) -> tuple[int | None, list[int]]:
+    """The level that must be run next; or else None, and the levels in doubt with the most doubtful first."""
     broken = _first_broken(decided, growth)
-    held = max(level for level in decided if level < broken)
+    highest_good = max(level for level in decided if level < broken)
     is_the_turn_to_halve = len(decided) > _PASSES_BEFORE_HALVING and len(decided) % 2 == 1
-    if is_the_turn_to_halve and broken - held > 1:
-        return (held + broken) // 2, []
-    first, predicted = forecast.first_break(list(decided.values()), broken, known=list(decided))
-    if first < held:  # a break that later systems mend
+    if is_the_turn_to_halve and broken - highest_good > 1:
+        return (highest_good + broken) // 2, []
+    first, predicted = predictor.first_break(list(decided.values()), broken, known=list(decided))
+    if first < highest_good:  # a break that later systems mend
         return first, []
     undecided = [level for level in (first - 1, first) if level not in decided]
-    if (level := _less_certain(undecided, predicted.excess, growth)) != _NO_LEVEL:
-        return level, []
-    in_doubt = [level for level, excess in predicted.at_worst.items() if excess > 0]
-    return _NO_LEVEL, sorted(in_doubt, key=lambda level: -predicted.at_worst[level])
+    next_level = _least_certain(undecided, predicted.expected_pu, growth)
+    if next_level is not None:
+        return next_level, []
+    in_doubt = [level for level, excess in predicted.at_worst_pu.items() if excess > 0]
+    return None, sorted(in_doubt, key=lambda level: -predicted.at_worst_pu[level])

@@ -1,10 +1,10 @@
-"""How far a limit's excess may scatter from one level of PV to the next, with where the regulators rest.
+"""Estimate how far the regulators' dead bands scatter a limit's excess from one level of PV to the next.
 
 A prediction lets each regulator hold its voltage exactly. A real one rests anywhere in its dead band, so a
 reading may be a tap step higher or lower than predicted. If n independent readings lie within a step of the
 critical one, those errors shift it by about step / √n.
 
-Two things break that rule. In a wide band, a tap can stay for days some steps from where it is predicted, and
+That fails in two cases. In a wide band, a tap can stay for days some steps from where it is predicted, and
 such errors do not average out. And a regulator that changes over to reverse can go anywhere.
 """
 
@@ -19,10 +19,11 @@ from ccopf.methods.hosting.response import Responses
 from ccopf.methods.hosting.trials import Sketch, Trials
 
 _WIDTH = 2.0
-"""Times step / √n: what a scatter seldom exceeds."""
+"""The scatter seldom exceeds this many times step / √n."""
 _USUAL_BAND_STEPS = 3.4
-"""That is 2.5 V in 120 V. What a band has beyond it counts in full."""
+"""A band of 2.5 V in 120 V, in tap steps. Any width beyond it is added to the scatter in full."""
 _STEPS_IN_REVERSE = 16
+"""A usual regulator's whole range on one side of neutral."""
 
 
 def scatter_from_dead_bands(
@@ -33,7 +34,7 @@ def scatter_from_dead_bands(
     responses: Responses,
     steps_from_a_run: np.ndarray,
 ) -> np.ndarray:
-    """levels × `which`, in pu.
+    """The scatter in pu (levels × `which`), for the `limits` at the positions `which`.
 
     `steps_from_a_run` is by level: how far the taps are predicted to be from those in the nearest of `runs`.
     Where that is less than a step, only that share of the samples have another tap.

@@ -1,15 +1,14 @@
-"""What new PV, kvar and settings do to a limit, by the feeder's sensitivities at today's mean load.
+"""Predict what new PV, kvar and settings do to a limit, from the sensitivities at today's mean load.
 
 All new PV follows one sun. So in a sample t, a voltage, a current or an unbalance x changes by
 
     Δx(t) = sun(t) · Σ (∂x/∂P · kW + ∂x/∂Q · kvar)
 
-summed over the new systems at full sun. The derivatives include the answer of the regulators that act.
+summed over the new systems at full sun. The derivatives include the reaction of the regulators that act.
 """
 
 from collections.abc import Sequence
 from dataclasses import fields
-from itertools import compress
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from cosim.data.network import Leg
 
 
 class Responses:
-    """Around `today`, a run with no new PV. Each `Response` that it gives is cases × effects."""
+    """The feeder linearised around `today`, a run with no new PV. Each `Response` has a row for each case."""
 
     def __init__(
         self, trials: Trials, today: Sketch, regulation: Regulation, levers: Sequence[Lever]
@@ -35,10 +34,12 @@ class Responses:
         acting, solved = acting_regulators(monte_carlo.feeder, regulation), today.watched.converged
         nominal = monte_carlo.nominal(trials.samples, mean_taps(acting, today.watched.taps[solved]))
         changers = changers_of(acting, levers)
-        self._found = sensitivities_at(nominal, trials.evaluator, monte_carlo.probes, acting, changers)
+        self._sensitivities = sensitivities_at(
+            nominal, trials.evaluator, monte_carlo.probes, acting, changers
+        )
         self._model = LinearModel(
-            self._found.to_nothing(),
-            self._found.to_taps(),
+            self._sensitivities.to_nothing(),
+            self._sensitivities.to_taps(),
             changers,
             list(acting.values()),
             list(acting),
@@ -46,31 +47,36 @@ class Responses:
             kva=np.empty(0),
             kvar_priority=False,
         )
-        # The regulators answer as they do on average in the sun. (The small term is for a study with none.)
+        # The regulators react as they do on average in the sun. The small term is for a study with no sun.
         answer, weights = self._model.tap_answer(today.watched), (self._watched.sun_per_kw + 1e-9) * solved
         self._taps_per_relay_volt = np.tensordot(weights / weights.sum(), answer.per_relay_volt, 1)
         self._taps_per_lever = np.tensordot(weights / weights.sum(), answer.per_lever, 1)
         self._tap_step = np.array([changer.step for changer in changers])
-        acts = [any(own.changer == changer for own in acting.values()) for changer in changers]
-        self.to_one_tap_step = self._to_taps(np.diag(self._tap_step)[acts])
-        """Of each regulator that acts."""
-        band_pu = {own.changer: own.forward.band / own.vreg for own in acting.values()}
-        self.band_in_steps = np.array([band_pu[own] / own.step for own in compress(changers, acts)])
-        """Of the same: the width of its dead band."""
+
+        band_pu = {
+            regulator.changer: regulator.forward.band / regulator.vreg for regulator in acting.values()
+        }
+        is_acting = [changer in band_pu for changer in changers]
+        self.to_one_tap_step = self._to_taps(np.diag(self._tap_step)[is_acting])
+        """The response to one tap step of each regulator that acts."""
+        self.band_in_steps = np.array(
+            [band_pu[changer] / changer.step for changer in changers if changer in band_pu]
+        )
+        """The width of each such regulator's dead band."""
 
     def to_power(self, devices: Sequence[Sequence[Leg]], kva: np.ndarray) -> Response:
-        """To the kW + j·kvar (cases × devices) that some devices inject, each given by its legs."""
+        """The response to the kW + j·kvar (cases × devices) of some devices, each given by its legs."""
         return self.to_power_with_tap_steps(devices, kva)[0]
 
     def to_power_with_tap_steps(
         self, devices: Sequence[Sequence[Leg]], kva: np.ndarray
     ) -> tuple[Response, np.ndarray]:
-        """The same; and by how many steps the taps answer (cases × tap changers)."""
+        """As `to_power`, and also by how many steps the taps move (cases × tap changers)."""
         used = np.flatnonzero(kva.any(axis=0))
         legs = [(i, leg) for i in used.tolist() for leg in devices[i]]
         nodes = np.array([(leg.start, leg.end) for _, leg in legs], int).reshape(-1, 2)
         by_leg = kva[:, [i for i, _ in legs]] * [leg.share for _, leg in legs]
-        with_taps_still = self._found.to_injections(nodes, by_leg)
+        with_taps_still = self._sensitivities.to_injections(nodes, by_leg)
         relays = np.hstack([with_taps_still.relay_volts, with_taps_still.reverse_relay_volts])
         taps = relays @ self._taps_per_relay_volt.T
         of_the_taps = self._to_taps(taps)
@@ -78,15 +84,16 @@ class Responses:
         return Response(*both), taps / self._tap_step
 
     def to_levers(self, changes: np.ndarray) -> Response:
-        """To some `changes` (cases × levers)."""
+        """The response to changes of set voltages and taps (cases × levers)."""
         return self._to_taps(changes @ self._taps_per_lever.T)
 
     def shift(
         self, run: Sketch, limits: RuleLimits, which: np.ndarray, change: np.ndarray, *, with_the_sun: bool
     ) -> np.ndarray:
-        """cases × `which`: how far the excess of some limits moves from that in a `run`.
+        """cases × `which`: how far the excess of the limits at those positions moves from that in `run`.
 
-        `change` is cases × all the channels of their quantity: at full sun, or else at all times.
+        `change` is cases × all the channels of their quantity. With `with_the_sun` it is the change at full
+        sun, and each reading gets its share. Otherwise every reading changes by all of it.
         """
         readings = self._watched.readings[limits.rule]
         channels, firsts = limits.quantity.channels_at(limits.place[which])

@@ -1,7 +1,7 @@
 """Share a hosting study's searches among the workers.
 
-Where no control acts, each sample stands alone. So the searches go in turn, and the workers share each pass.
-Where controls act, a pass is one unbroken run on one worker. So each worker takes a whole search instead.
+Where no control acts, the samples are independent, so the searches run in turn and workers share each pass.
+Where controls act, a pass is one unbroken run on one worker, so each worker takes a whole search instead.
 """
 
 import copy
@@ -24,7 +24,7 @@ Work = Callable[[CapacitySearch, Item], Answer]
 def on_the_workers(
     trials: Trials, work: Work[Item, Answer], tasks: Iterable[tuple[CapacitySearch, Item]]
 ) -> Iterator[Answer]:
-    """What `work` gives for each task, in order. It is the same for any number of workers."""
+    """Call `work` on each task, and yield its answers in order. They do not depend on the worker count."""
     if not trials.controls_act:
         yield from (work(*task) for task in tasks)
         return
@@ -36,7 +36,7 @@ def on_the_workers(
 
 
 def _for_one_worker(search: CapacitySearch) -> CapacitySearch:
-    """A copy that uses no other worker, and counts its own effort. All else is shared, and only read."""
+    """A shallow copy of the search that uses no other worker, and counts its own power flows."""
     alone, evaluator = copy.copy(search), search.trials.evaluator
     alone.trials = copy.copy(search.trials)
     effort = Effort(heading=evaluator.effort.heading)
@@ -45,5 +45,6 @@ def _for_one_worker(search: CapacitySearch) -> CapacitySearch:
 
 
 def _on_a_worker(work: Work[Item, Answer], task: tuple[CapacitySearch, Item]) -> tuple[Answer, Counter[str]]:
+    """The answer to one task, and the power flows that it took."""
     search, item = task
     return work(search, item), search.trials.evaluator.effort.power_flows

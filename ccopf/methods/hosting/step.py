@@ -23,6 +23,9 @@ class Dial(NamedTuple):
     notch: float = 0.0
     """If it is not 0, the dial moves by multiples of this."""
 
+    def nearest(self, value: float) -> float:
+        return float(self.positions[np.abs(self.positions - value).argmin()])
+
 
 class Linearised(NamedTuple):
     """The limits that are nearest to breaking in one run."""
@@ -31,13 +34,14 @@ class Linearised(NamedTuple):
     slopes: np.ndarray
     """limits × dials"""
     weight: float
-    """How much its largest excess counts."""
+    """How much the run's largest excess counts in the objective."""
 
 
 def step(dials: Sequence[Dial], values: np.ndarray, trust: float, runs: Sequence[Linearised]) -> np.ndarray:
-    """The dials' next values. They minimise the weighted sum of the runs' largest excesses, as far as 0.
+    """The dials' next values. They minimise the weighted sum of the runs' largest positive excesses.
 
-    The variables are each dial's change, then its distance from today, then each run's largest excess.
+    Each dial's distance from today is charged at its price. The variables of the linear program are each
+    dial's change, then each dial's distance from today, then each run's largest excess.
     """
     count = len(dials)
     unit, was = np.array([dial.notch or 1.0 for dial in dials]), np.array([dial.today for dial in dials])
@@ -47,11 +51,14 @@ def step(dials: Sequence[Dial], values: np.ndarray, trust: float, runs: Sequence
 
     rows, most = [], []
     for i, run in enumerate(runs):
-        own = np.zeros((len(run.excess), 2 * count + len(runs)))
-        own[:, :count], own[:, 2 * count + i] = run.slopes * unit, -1
-        rows.append(own)
+        # excess + slopes · change ≤ the run's largest excess
+        block = np.zeros((len(run.excess), 2 * count + len(runs)))
+        block[:, :count] = run.slopes * unit
+        block[:, 2 * count + i] = -1
+        rows.append(block)
         most.append(-run.excess)
     for sign in (1, -1):
+        # ±(value + change − today) ≤ the distance from today
         rows.append(np.hstack([sign * np.diag(unit), -np.eye(count), np.zeros((count, len(runs)))]))
         most.append(sign * (was - values))
 
@@ -64,12 +71,7 @@ def step(dials: Sequence[Dial], values: np.ndarray, trust: float, runs: Sequence
     if found.x is None:
         return values
     wanted = values + found.x[:count] * unit
-    return np.array(
-        [
-            dial.positions[np.abs(dial.positions - own).argmin()]
-            for dial, own in zip(dials, wanted, strict=True)
-        ]
-    )
+    return np.array([dial.nearest(value) for dial, value in zip(dials, wanted, strict=True)])
 
 
 def _in_whole_notches(

@@ -11,17 +11,17 @@ from cosim.data.rules import PowerFactor
 
 @dataclass(frozen=True)
 class Strategy:
-    """With its defaults it is today's: the feeder as filed, and new inverters at unity power factor."""
+    """Settings for the feeder and its inverters. The defaults are today's, with new inverters at unity."""
 
     grid_settings: tuple[GridSetting, ...] = ()
     """The regulator settings and taps that differ from today's."""
     volt_var: bool = False
     """Whether the new inverters follow the default Volt-VAR curve."""
-    power_factors: Mapping[str, float] = field(default_factory=dict)
-    """By phase, for every inverter, old and new; negative absorbs. With none, old ones stay as filed."""
+    power_factors: Mapping[str, float] = field(default_factory=dict, hash=False)
+    """By phase, for old and new inverters; negative absorbs. If empty, old ones keep today's settings."""
 
     def rule(self, phases: Sequence[str]) -> PowerFactor:
-        """For inverters on these phases."""
+        """The power factors of some inverters, given the phase of each."""
         return PowerFactor(np.array([self.power_factors.get(phase, 1.0) for phase in phases]))
 
 

@@ -1,8 +1,10 @@
-"""Run the feeder in OpenDSS with some PV added, and count how it stands to the rules.
+"""Run the feeder in OpenDSS with some PV added, and compare the result with the rules.
 
-A *pass* runs every sample, and decides whether the rules hold. A *sketch* runs only the watched rows, and
-serves to predict. Both keep what OpenDSS gave in those rows. A sketch can never show that the rules hold. But
-where no control acts, each sample stands alone, so one reading can show that a rule with no share is broken.
+A *pass* runs every sample, and decides whether the rules are met. A *sketch* runs only the watched rows, and
+serves to predict. Both keep what OpenDSS gave in those rows.
+
+A sketch can never show that the rules are met. It can show a break in one case: the rule allows no reading
+beyond its limit, and no control acts, so that a sample's result does not depend on the samples before it.
 """
 
 import copy
@@ -14,7 +16,7 @@ import numpy as np
 
 from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.inverters import lost_kw
-from ccopf.evaluation.limits import Limits
+from ccopf.evaluation.limits import Limit, Limits
 from ccopf.evaluation.quantities import Voltage
 from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.tally import LARGEST_EXCESS_PU, Standing, Tally, critical_excess
@@ -31,49 +33,51 @@ from cosim.feeder.phases import phase_of
 from cosim.opendss.states import ControlStates
 
 
-class Broken(NamedTuple):
-    limit: int
-    """Its position among all."""
-    excess: float
+class Break(NamedTuple):
+    """Of the limits that a run breaks, the one with the largest excess."""
 
-
-def furthest_broken(excess: np.ndarray) -> Broken | None:
-    return Broken(int(excess.argmax()), float(excess.max())) if excess.max() > 0 else None
+    limit: Limit
+    excess_pu: float
+    is_overloaded_today: bool
+    is_for_lack_of_a_power_flow: bool
 
 
 @dataclass(frozen=True)
 class Sketch:
+    """The result of running one level of PV over the watched rows."""
+
     level: int
     watched: Block
     """What OpenDSS gave in the watched rows."""
     excess: np.ndarray
     """By limit: how far beyond it the critical reading is, in pu."""
-    broken: Broken | None
-    """Of the limits that this run shows to be broken, the one that is furthest out."""
+    broken: Break | None
+    """None unless this run proves that a limit is broken."""
     unsolved: float
-    """The share of its samples that have no power flow."""
+    """The share of the run's samples that have no power flow."""
 
     @property
-    def holds(self) -> bool:
-        """Whether this run shows that every rule holds."""
+    def meets_the_rules(self) -> bool:
+        """Whether this run proves that every rule is met, which only a pass can."""
         return False
 
 
 @dataclass(frozen=True)
 class Pass(Sketch):
-    """It has all that a sketch has, so it can stand in for one."""
+    """The result of running one level of PV over every sample. It can stand in for a sketch."""
 
     pv_kwh_per_day: float
+    """The energy that the sun offers to all inverters, old and new."""
     curtailed_kwh_per_day: float
-    """These two are of all inverters: what the sun offers them, and what they give up of that."""
+    """The part of that energy which the inverters give up."""
 
     @property
-    def holds(self) -> bool:
+    def meets_the_rules(self) -> bool:
         return self.broken is None
 
 
 class Trials:
-    """For all the `samples` of a study, in which each kW of new PV gives `sun_per_kw`.
+    """Runs passes and sketches on a study's `samples`, in which each kW of new PV gives `sun_per_kw`.
 
     New inverters have the `capability`, and so have old ones that get a new setting.
     """
@@ -92,11 +96,12 @@ class Trials:
         self._todays_samples, self._today, self._capability = samples, today, capability
         grid = evaluator.monte_carlo.feeder.grid
         self.old_legs: list[list[Leg]] = [[] for _ in grid.inverters.index]
+        """The legs of each inverter that the feeder has today."""
         for leg in grid.legs:
             if leg.kind == "PVSystem":
                 self.old_legs[grid.inverters.index.get_loc(leg.name)].append(leg)
         self.old_phases = [phase_of(grid, legs) for legs in self.old_legs]
-        """These two are by inverter that the feeder has today."""
+        self._states_by_strategy: dict[Strategy, ControlStates] = {}
 
     @property
     def limits(self) -> Limits:
@@ -111,14 +116,14 @@ class Trials:
         return not self.controls_act and any(rule.share == 0 for rule in self.limits.rules)
 
     def controls(self, strategy: Strategy) -> Controls:
-        """With no new PV."""
+        """The controls of today's devices under this strategy."""
         _, _, controls = self._with_pv(strategy, None, 0)
         return controls
 
     def run_pass(self, strategy: Strategy, growth: Growth | None = None, level: int = 0) -> Pass:
         evaluator, samples, controls = self._with_pv(strategy, growth, level)
         inverters = with_capability(evaluator.monte_carlo.feeder.inverters, controls.capability)
-        tallies = [Tally(own, samples.index, ranks=True) for own in self.limits.by_rule]
+        tallies = [Tally(limits, samples.index, ranks=True) for limits in self.limits.by_rule]
         is_watched, kept = np.isin(np.arange(len(samples)), self.watched.rows), []
         offered_kw, curtailed_kw, solved = 0.0, 0.0, 0
         run = evaluator.blocks(
@@ -134,12 +139,13 @@ class Trials:
             solved += int(good.sum())
         standing = Standing.of_all([tally.standing(Confidence())[0] for tally in tallies])
         excess = np.minimum(standing.excess, LARGEST_EXCESS_PU)
+        unsolved = 1 - solved / len(samples)
         return Pass(
             level,
             Block.join(kept),
             excess,
-            broken=None if standing.meets else Broken(int(excess.argmax()), float(excess.max())),
-            unsolved=1 - solved / len(samples),
+            broken=None if standing.meets else self.worst_break(excess, unsolved),
+            unsolved=unsolved,
             pv_kwh_per_day=24 * offered_kw / max(solved, 1),
             curtailed_kwh_per_day=24 * curtailed_kw / max(solved, 1),
         )
@@ -147,51 +153,68 @@ class Trials:
     def run_sketch(self, strategy: Strategy, growth: Growth | None = None, level: int = 0) -> Sketch:
         evaluator, samples, controls = self._with_pv(strategy, growth, level)
         run = evaluator.run(samples.take(self.watched.rows), controls, Activity.SKETCHES, "a few samples")
-        excess, is_certain = np.empty(len(self.limits)), np.zeros(len(self.limits), bool)
-        for own, columns in self.limits.with_columns():
-            readings = self.watched.readings[own.rule] @ own.quantity.values(run)[:, own.place]
-            excess[columns] = critical_excess(own, np.arange(len(own)), readings.T)
-            allows_no_reading = (
-                own.rule.share == 0 and own.own_shares is None
-            )  # today's overloads have a share
-            is_certain[columns] = allows_no_reading and not self.controls_act
-        return Sketch(level, run, excess, furthest_broken(excess * is_certain), 1 - run.converged.mean())
+        excess, is_proof = np.empty(len(self.limits)), np.zeros(len(self.limits), bool)
+        for limits, columns in self.limits.with_columns():
+            readings = self.watched.readings[limits.rule] @ limits.quantity.values(run)[:, limits.place]
+            excess[columns] = critical_excess(limits, np.arange(len(limits)), readings.T)
+            # An element that is overloaded today has a share of its own, whatever the rule's.
+            allows_no_reading = limits.rule.share == 0 and limits.own_shares is None
+            is_proof[columns] = allows_no_reading and not self.controls_act
+        proven_excess, unsolved = np.where(is_proof, excess, 0), 1 - run.converged.mean()
+        broken = self.worst_break(proven_excess, unsolved) if proven_excess.max() > 0 else None
+        return Sketch(level, run, excess, broken, unsolved)
+
+    def worst_break(self, excess: np.ndarray, unsolved: float) -> Break:
+        """Name the limit with the largest `excess`, in a run whose share `unsolved` has no power flow."""
+        position = int(excess.argmax())
+        is_excused = np.concatenate([limits.excused for limits in self.limits.by_rule])
+        return Break(
+            self.limits.named(position),
+            float(excess[position]),
+            is_overloaded_today=bool(is_excused[position]),
+            is_for_lack_of_a_power_flow=unsolved > min(rule.share for rule in self.limits.rules),
+        )
 
     def only_at(self, buses: Collection[str]) -> tuple["Trials", np.ndarray]:
-        """The same, with voltage limits at these buses alone; and by limit, whether it is kept."""
+        """A copy whose voltage limits apply only at these buses, and a mask of the limits that it keeps."""
         by_rule, kept = [], []
-        for own in self.limits.by_rule:
-            keep = np.ones(len(own), bool)
-            if isinstance(own.quantity, Voltage):
-                keep = np.array([bus in buses for bus in own.quantity.buses])[own.place]
+        for limits in self.limits.by_rule:
+            keep = np.ones(len(limits), bool)
+            if isinstance(limits.quantity, Voltage):
+                keep = np.array([bus in buses for bus in limits.quantity.buses])[limits.place]
             kept.append(keep)
             if keep.any():
-                by_rule.append(own if keep.all() else own.take(keep))
+                by_rule.append(limits if keep.all() else limits.take(keep))
         other = copy.copy(self)
         other.evaluator = replace(self.evaluator, limits=Limits(tuple(by_rule)))
         return other, np.concatenate(kept)
 
     def _starting_states(self, strategy: Strategy) -> ControlStates | None:
-        """Of a pass in which controls act: the file's, or for new settings those that apply.dss will have.
+        """The taps and capacitor states that a pass starts from, or None if no control acts.
 
-        A regulator can hold a voltage at its limit over many levels, so its whole history counts.
+        They are the file's, or for new settings those that apply.dss will have. A regulator can keep a
+        voltage at its limit over many levels, so where it starts can change the capacity.
         """
         monte_carlo = self.evaluator.monte_carlo
         if not self.controls_act:
             return None
-        if strategy.grid_settings or strategy.power_factors:
-            return monte_carlo.starting_states(self._todays_samples, self.controls(strategy))
-        return monte_carlo.feeder.file_states
+        if not strategy.grid_settings and not strategy.power_factors:
+            return monte_carlo.feeder.file_states
+        if strategy not in self._states_by_strategy:
+            states = monte_carlo.starting_states(self._todays_samples, self.controls(strategy))
+            self._states_by_strategy[strategy] = states
+        return self._states_by_strategy[strategy]
 
     def _with_pv(
         self, strategy: Strategy, growth: Growth | None, level: int
     ) -> tuple[Evaluator, Samples, Controls]:
-        """Several systems at one customer are one inverter, of their summed size."""
+        """What to run for one level. A customer's systems become one inverter of their total size."""
         feeder, samples, phases = self.evaluator.monte_carlo.feeder, self.samples, self.old_phases
         if growth and level:
             kw = growth.kw_by_place(level)
             used = np.flatnonzero(kw).tolist()
-            places, phases = [growth.places[i] for i in used], [*phases, *(growth.phases[i] for i in used)]
+            places = [growth.places[i] for i in used]
+            phases = [*phases, *(growth.phases[i] for i in used)]
             feeder = with_inverters(feeder, places, kw[used], self._capability, strategy.volt_var)
             sun_column, old = samples.values.shape[1] - 1, samples.inverters
             wiring = Wiring(np.append(old.column, [sun_column] * len(used)), np.append(old.scale, kw[used]))
@@ -206,6 +229,7 @@ class Trials:
 
 
 def _with_rows(blocks: Iterator[Block]) -> Iterator[tuple[slice, Block]]:
+    """Each block, with its rows among all the samples."""
     start = 0
     for block in blocks:
         yield slice(start, start + len(block)), block

@@ -1,7 +1,7 @@
 """Predict the kvar of new inverters that follow the default Volt-VAR curve.
 
 Their kvar changes their voltages, which change their kvar. The two are iterated on the feeder's
-sensitivities, for one state that stands for all: the mean of the sunniest watched rows.
+sensitivities at a single operating point, the mean of the sunniest watched rows.
 """
 
 from collections import defaultdict
@@ -21,8 +21,8 @@ _ITERATIONS = 8
 _CURVE = VoltVar.default(1).curves
 
 
-class VoltVarAnswer:
-    """Of new inverters at some `places`. `start` is a run with no new PV."""
+class VoltVarKvar:
+    """Predicts the kvar of new inverters at some `places`. `start` is a run with no new PV."""
 
     def __init__(
         self, trials: Trials, responses: Responses, start: Sketch, places: Sequence[Terminals]
@@ -33,10 +33,11 @@ class VoltVarAnswer:
         is_sunny = sun >= np.quantile(sun, 1 - _SUNNIEST_SHARE)
         self._sun = sun[is_sunny].mean()
         before_pu = self._sensing @ start.watched.voltage_pu[start.watched.converged][is_sunny].mean(axis=0)
-        self._before_pu = np.where(before_pu > 0, before_pu, 1.0)  # one that is not monitored gives no kvar
+        # A place with no monitored voltage is taken to be at 1 pu, where the curve asks for no kvar.
+        self._before_pu = np.where(before_pu > 0, before_pu, 1.0)
 
-    def kvar_at_full_sun(self, kw: np.ndarray) -> np.ndarray:
-        """For `kw` (cases × places). It is scaled up to full sun, as a response takes all power to be."""
+    def at_full_sun(self, kw: np.ndarray) -> np.ndarray:
+        """The kvar of systems of these `kw` (cases × places), scaled to full sun as `Responses` expects."""
         kvar = np.zeros_like(kw)
         for iteration in range(_ITERATIONS):
             change_pu = self._responses.to_power(self._legs, self._sun * kw + 1j * kvar).voltage_pu
@@ -47,12 +48,12 @@ class VoltVarAnswer:
 
 
 def _sensing(probes: Probes, places: Sequence[Terminals]) -> sparse.csr_array:
-    """places × probes: what gives the mean of the monitored voltages on each place's phases."""
+    """places × probes: the matrix that averages the monitored voltages on each place's phases."""
     on_node: dict[int, list[int]] = defaultdict(list)
     for i, node in enumerate(probes.nodes[:, 0].tolist()):
         on_node[node].append(i)
     sensing = sparse.lil_array((len(places), len(probes.names)))
     for row, place in enumerate(places):
-        if own := sorted({i for leg in place.legs for i in on_node[leg.start]}):
-            sensing[row, own] = 1 / len(own)
+        if sensed := sorted({i for leg in place.legs for i in on_node[leg.start]}):
+            sensing[row, sensed] = 1 / len(sensed)
     return sensing.tocsr()

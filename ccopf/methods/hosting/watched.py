@@ -1,4 +1,4 @@
-"""The few samples that predictions are made on."""
+"""Pick the *watched* rows: the few samples that sketches run and predictions are made on."""
 
 from collections.abc import Sequence
 
@@ -12,16 +12,17 @@ from ccopf.evaluation.tally import Tally
 
 _SAMPLES_FOR_EACH_ROW = 20
 _FEWEST_ROWS, _MOST_ROWS = 360, 1500
+"""One sample in 20 is drawn, within these bounds."""
 _MOST_VOLTAGES = 4_000_000
-"""The rows times the feeder's nodes."""
+"""A bound on the rows times the feeder's nodes, since every run keeps its watched voltages in memory."""
 _FEWEST_EXTREMES, _MOST_EXTREMES, _ROWS_OF_EXTREMES = 4, 24, 160
-"""Readings of each kind; and the rows that they may have, where a reading is a mean."""
+"""Bounds on the extreme readings of each kind, and on their rows where a reading is a mean of several."""
 _LEAST_ROWS_BEYOND = 3
-"""A rule is *strict* if its share comes to fewer of the evenly drawn rows."""
+"""A rule is *strict* if it allows fewer than this many of the evenly drawn rows beyond its limit."""
 
 
 class WatchedRows:
-    """Rows that are drawn evenly from the samples, and the extreme readings on which a strict rule turns.
+    """Rows that are drawn evenly from the samples, plus the extreme readings that decide a strict rule.
 
     `today` has the tally of each rule with no new PV. `load_kw` and `sun_per_kw` are by sample.
     """
@@ -41,10 +42,10 @@ class WatchedRows:
         )
         self.sun_per_kw = sun_per_kw[self.rows]
         self.hours = time.floor("h").nunique()
-        """Of the study: those that have a sample."""
+        """How many hours of the study have a sample."""
 
         self.readings: dict[Rule, sparse.csr_array] = {}
-        """For each rule, readings × watched rows: what gives the readings that stand for all of its own."""
+        """For each rule, the matrix (readings × watched rows) that gives a sample of the rule's readings."""
         for tally in today:
             if tally in strict or len(even) == len(time):
                 self.readings[tally.limits.rule] = _whole_readings(tally.readings, self.rows)
@@ -54,7 +55,7 @@ class WatchedRows:
 
 
 def _evenly_drawn(sun_per_kw: np.ndarray, nodes: int) -> np.ndarray:
-    """In the order of their sun, so that every brightness has its share."""
+    """Rows at even steps through the samples sorted by sun, so that every brightness is represented."""
     samples = len(sun_per_kw)
     count = np.clip(min(samples // _SAMPLES_FOR_EACH_ROW, _MOST_VOLTAGES // nodes), _FEWEST_ROWS, _MOST_ROWS)
     ranks = ((np.arange(count) + 0.5) * samples / count).astype(int)
@@ -68,8 +69,8 @@ def _extremes(today: Tally, sun_per_kw: np.ndarray, load_kw: np.ndarray) -> np.n
     count = int(np.clip(_ROWS_OF_EXTREMES / rows_each, _FEWEST_EXTREMES, _MOST_EXTREMES))
     surplus = sun_per_kw - load_kw / (np.abs(load_kw).max() or 1)
     found = [
-        readings.rows(np.argsort(readings.means(own), kind="stable")[-count:])
-        for own in (sun_per_kw, surplus)
+        readings.rows(np.argsort(readings.means(by_sample), kind="stable")[-count:])
+        for by_sample in (sun_per_kw, surplus)
     ]
     for side in limits.rule.sides:
         of_side = limits.on_side(side)
@@ -78,6 +79,6 @@ def _extremes(today: Tally, sun_per_kw: np.ndarray, load_kw: np.ndarray) -> np.n
 
 
 def _whole_readings(readings: Readings, rows: np.ndarray) -> sparse.csr_array:
-    """Those of which every sample is among `rows`."""
+    """The averaging matrix (readings × `rows`) of the readings whose samples are all among `rows`."""
     averaging = readings.averaging[:, rows]
     return averaging[np.flatnonzero(np.isclose(averaging.sum(axis=1), 1, rtol=1e-9, atol=0))]
