@@ -10,6 +10,7 @@ from cosim.data.inverters import kvar_limits
 from cosim.data.samples import Samples
 
 _GROUP = 32
+"""Inverters are taken this many at a time, so that no array is samples × all inverters."""
 
 
 def headrooms(samples: Samples, inverters: pd.DataFrame) -> Iterator[np.ndarray]:

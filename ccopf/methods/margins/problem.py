@@ -18,17 +18,20 @@ from ccopf.opf.opf import OpfFailed, Point
 logger = logging.getLogger(__name__)
 
 _BINDING_PU = 1e-5
+"""A voltage this near its bound is at the bound, within the solver's tolerance."""
 
 
 @dataclass(frozen=True)
 class Attempt:
+    """One solution of the OPF, and what OpenDSS made of it over the samples."""
+
     point: Point
     evaluation: Evaluation
     standing: Standing
     binding: np.ndarray
     """By limit: whether the OPF has reached its bound."""
     needed: np.ndarray
-    """By limit: the margins that the samples ask for."""
+    """By limit: the margin, in pu, that the samples show to be needed."""
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -37,6 +40,8 @@ class Attempt:
 
 @dataclass(frozen=True)
 class Problem:
+    """The two steps that both methods repeat: solve the OPF with margins, and judge its setpoints."""
+
     period: Period
     limits: VoltageBand
     kvar_bounds: Sides
@@ -68,12 +73,13 @@ class Attempts:
 
     best: Attempt
     first: Standing
+    """How the solution with no voltage margins meets the limits."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._chosen = problem, 0
         self._history: list[Iteration] = []
         self.stopped: str | None = None
-        """Why the method did not run its course."""
+        """Why the method stopped early, if it did."""
 
     def judge(self, point: Point) -> Attempt:
         number = len(self._history) + 1
@@ -98,7 +104,7 @@ class Attempts:
 
     @contextmanager
     def until_the_solver_fails(self) -> Iterator[None]:
-        """A failure after the first attempt ends the method with what it has."""
+        """A failure after the first attempt ends the method, which keeps its best attempt so far."""
         try:
             yield
         except OpfFailed as failure:

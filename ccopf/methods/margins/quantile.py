@@ -6,9 +6,13 @@ from ccopf.methods.margins.problem import Attempts, Problem
 
 _MOST_ITERATIONS = 30
 _FREE_ITERATIONS = 8
+"""From this iteration on, the loop stops once any attempt has met ε, and until then margins only grow."""
+_FIRST_CORRECTED_ITERATION = 3
+"""The first change starts from no margins at all, so it says nothing of how the loop converges."""
 _TOLERANCE_PU = 1e-4
-_CUSHION_PU = 2e-5
-"""Added to the margins, so that the loop settles inside ε and not astride it."""
+"""The margins have settled when they change by less."""
+_FIRST_EXTRA_PU, _MOST_EXTRA_PU = 2e-5, 10 * _TOLERANCE_PU
+"""Added to the margins, so that the loop settles inside ε and not astride it. It doubles after each miss."""
 
 
 def quantile(problem: Problem) -> Attempts:
@@ -16,35 +20,46 @@ def quantile(problem: Problem) -> Attempts:
     attempts = Attempts(problem)
     # 1. Start with no voltage margins.
     margins = last_change = np.zeros(len(problem.limits))
-    step, cushion = 1.0, _CUSHION_PU
+    step, extra_pu = 1.0, _FIRST_EXTRA_PU
     with attempts.until_the_solver_fails():
         for iteration in range(1, _MOST_ITERATIONS + 1):
             # 2, 3. Solve the OPF, and run every sample through OpenDSS.
             attempt = attempts.judge(problem.solve(margins))
             point, meets = attempt.point, attempt.standing.meets
-            if iteration >= 3 and point.feasible and not meets:
-                cushion = min(2 * cushion, 10 * _TOLERANCE_PU)
+
             # 4. Take margins from the quantiles.
-            change = attempt.needed + cushion - margins
-            # 5. Stop when the margins that matter have settled.
+            if iteration >= _FIRST_CORRECTED_ITERATION and point.feasible and not meets:
+                extra_pu = min(2 * extra_pu, _MOST_EXTRA_PU)
+            change = attempt.needed + extra_pu - margins
+
+            # 5. Stop when the margins that matter have settled, whether or not any setpoints fit them.
             matters = attempt.binding | (attempt.standing.excess > 0)
             largest = np.abs(change[matters]).max(initial=0)
-            if meets and largest < _TOLERANCE_PU + cushion:
+            if meets and largest < _TOLERANCE_PU + extra_pu:
                 break
             if iteration >= _FREE_ITERATIONS and attempts.best.standing.meets:
                 break
-            if (
-                iteration > 1
-                and not point.feasible
-                and largest < max(_TOLERANCE_PU / 10, point.shortfall_pu / 20)
-            ):
-                break  # the margins stand still, and no setpoints fit between them
-            # A secant step damps a loop that swings and hurries one that creeps. At last, margins only grow.
-            if iteration >= 3 and (size := np.sum(last_change[matters] ** 2)):
-                left = change[matters] @ last_change[matters] / size
-                step = float(np.clip(step / max(1 - left, 0.5), 0.25, 2))
-            growing = iteration >= _FREE_ITERATIONS and point.feasible
-            margins, last_change = margins + (np.maximum(change, 0) if growing else step * change), change
+            stand_still = largest < max(_TOLERANCE_PU / 10, point.shortfall_pu / 20)
+            if iteration > 1 and stand_still and not point.feasible:
+                break
+
+            # Otherwise move the margins, and go back to step 2.
+            if iteration >= _FIRST_CORRECTED_ITERATION:
+                step = _secant_step(step, change[matters], last_change[matters])
+            if iteration >= _FREE_ITERATIONS and point.feasible:
+                margins = margins + np.maximum(change, 0)
+            else:
+                margins = margins + step * change
+            last_change = change
         else:
             attempts.stopped = "The margins did not settle."
     return attempts
+
+
+def _secant_step(step: float, change: np.ndarray, last_change: np.ndarray) -> float:
+    """The next step length. It shortens where the loop swings, and lengthens where the loop creeps."""
+    size = np.sum(last_change**2)
+    if not size:
+        return step
+    share_left = change @ last_change / size
+    return float(np.clip(step / max(1 - share_left, 0.5), 0.25, 2))

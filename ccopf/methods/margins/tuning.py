@@ -7,17 +7,18 @@ from ccopf.methods.margins.quantile import quantile
 
 _MOST_ITERATIONS = 40
 _RISK_TOLERANCE = 0.02
-"""Of ε."""
+"""The bisection stops at a risk that is below ε by no more than this share of ε."""
 _FACTOR_TOLERANCE = 2e-3
+"""It also stops when the bracket on s is this narrow."""
 
 
 def tuning(problem: Problem) -> Attempts:
+    """Bisect on s. If no s meets ε, run the quantile method to tell whether any margins can."""
     tuned = Attempts(problem)
     with tuned.until_the_solver_fails():
         _bisect(problem, tuned)
     if tuned.best.standing.meets or tuned.stopped:
         return tuned
-    # Only margins set node by node can tell whether the limits themselves are at fault.
     by_node = quantile(problem)
     if by_node.best.standing.meets:
         tuned.stopped = "No single factor on the margins meets eps_v, but the quantile method does."
@@ -36,20 +37,19 @@ def _bisect(problem: Problem, attempts: Attempts) -> None:
     low, high = 0.0, max(2 * needed_below[widest] / max(sigma[widest], 1e-12), 1.0)
     high_is_tested = False
     for _ in range(_MOST_ITERATIONS):
-        # 2. Solve the OPF. If it has no solution, s is too large.
+        # 2, 3. Solve the OPF, and if it is feasible run every sample through OpenDSS.
         factor = (low + high) / 2
         point = problem.solve(factor * limits.by_limit(sigma, sigma))
-        if not point.feasible:
+        standing = attempts.judge(point).standing if point.feasible else None
+        # 4. Halve the bracket. An infeasible OPF means that s is too large.
+        if standing is None or standing.meets:
             high, high_is_tested = factor, True
-        # 3, 4. Run every sample through OpenDSS, and halve the bracket.
-        elif (standing := attempts.judge(point).standing).meets:
-            high, high_is_tested = factor, True
-            if standing.risk >= (1 - _RISK_TOLERANCE) * problem.chance.eps:
-                return
         else:
             low = factor
-            if not high_is_tested and low > 0.8 * high:
+            if not high_is_tested and low > 0.8 * high:  # the first guess at the upper end was too small
                 high *= 2
-        # 5. Stop when the bracket has closed.
+        # 5. Stop when the risk is just within ε, or the bracket has closed.
+        if standing and standing.meets and standing.risk >= (1 - _RISK_TOLERANCE) * problem.chance.eps:
+            return
         if high - low < _FACTOR_TOLERANCE:
             return

@@ -24,6 +24,7 @@ _METHODS = {"quantile": quantile, "tuning": tuning}
 
 
 def with_margins(task: Task) -> Outcome:
+    """Find a fixed kvar for each inverter and period, by the method that the task's options name."""
     samples, periods, settings, evaluator = task.samples, task.periods, task.settings, task.evaluator
     confidence = task.confidence
     capability = periods[0].capability
@@ -46,14 +47,15 @@ def with_margins(task: Task) -> Outcome:
     runs = [run(period) for period in periods]
     rules = tuple(FixedKvar(attempts.best.point.kvar) for attempts in runs)
     controls = Controls(rules, tuple(period.start for period in periods), capability)
+    if len(runs) == 1:
+        in_sample = runs[0].best.evaluation
+    else:
+        in_sample = evaluator.evaluate(samples, controls, Activity.MONTE_CARLO, "all periods")
+    # An early stop explains the result only if every period that breaks the limits had one.
     reasons = [attempts.stopped for attempts in runs if not attempts.best.standing.meets]
     return Outcome(
         controls=controls,
-        in_sample=(
-            evaluator.evaluate(samples, controls, Activity.MONTE_CARLO, "all periods")
-            if runs[1:]
-            else runs[0].best.evaluation
-        ),
+        in_sample=in_sample,
         limits=evaluator.limits,
         standing=Standing.worst_of([attempts.best.standing for attempts in runs]),
         first=Standing.worst_of([attempts.first for attempts in runs]),
