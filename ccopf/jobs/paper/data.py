@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ccopf.evaluation.risk import ChanceConstraint
-from ccopf.jobs.paper.plan import EPS_Q, Case, Plan
+from ccopf.jobs.paper.cases import EPS_Q, Case, CaseStudies
 from ccopf.methods.margins.inverter_margins import tightened_kvar
 from cosim.data.inverters import kvar_limits
 from cosim.data.samples import Samples
@@ -14,9 +14,9 @@ _DEVICES_SHOWN = 15
 _BINS = 40
 
 
-def data_tables(plan: Plan) -> dict[str, pd.DataFrame]:
-    """The day is the first held-out one; the inverter is the one with the widest margin in case study II."""
-    drawn, held_out = plan.inputs.drawn(plan.variant(Case()))
+def data_tables(studies: CaseStudies) -> dict[str, pd.DataFrame]:
+    """The tables by name, for the first held-out day and the inverter with the widest margin."""
+    drawn, held_out = studies.inputs.drawn(studies.variant(Case()))
     feeder, samples, inverters = drawn.feeder, drawn.samples, drawn.feeder.inverters
     nominal = kvar_limits(inverters, samples.mean(inverters).pv_kw(inverters)[0])
     tightened = tightened_kvar(samples, inverters, nominal, ChanceConstraint(EPS_Q))[1]

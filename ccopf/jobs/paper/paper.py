@@ -1,4 +1,4 @@
-"""The whole job: solve, tabulate, draw and write."""
+"""Run the case studies: solve, tabulate, draw and write."""
 
 import logging
 import re
@@ -8,14 +8,14 @@ import pandas as pd
 
 from ccopf.files.tables import csv_text
 from ccopf.inputs.reading import Inputs
+from ccopf.jobs.paper.cases import CaseStudies
 from ccopf.jobs.paper.data import data_tables
 from ccopf.jobs.paper.figures.catalogue import FIGURES, FORMATS, figure_files
-from ccopf.jobs.paper.figures.common import Findings
+from ccopf.jobs.paper.figures.common import FigureContent
 from ccopf.jobs.paper.page import render
-from ccopf.jobs.paper.plan import Plan
 from ccopf.jobs.paper.solves import solve_all
 from ccopf.jobs.paper.store import Store
-from ccopf.jobs.paper.tables import Records, case_tables
+from ccopf.jobs.paper.tables import SolveRecords, case_tables
 from ccopf.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -36,27 +36,29 @@ def run_paper(inputs: Inputs, settings: Settings, out: Path, replications: int) 
 
     Solves that an earlier run of the same study finished in `out` are not repeated.
     """
-    plan = Plan(inputs, settings, replications)
-    store = Store(out, plan, FILES)
-    records = solve_all(plan, store, settings.jobs, settings.scheduler)
-    warnings = _report(plan, records)
+    studies = CaseStudies(inputs, settings, replications)
+    store = Store(out, studies, FILES)
+    records = solve_all(studies, store, settings.jobs, settings.scheduler)
+    warnings = _log_outcomes(studies, records)
 
     logger.info("drawing %d figures", len(FIGURES))
-    tables, synthetic = data_tables(plan) | case_tables(plan, records), bool(inputs.profiles["synthetic"])
+    tables = data_tables(studies) | case_tables(studies, records)
+    synthetic = bool(inputs.profiles["synthetic"])
     if synthetic:
         tables = {name: table.assign(data="synthetic") for name, table in tables.items()}
     files = {f"{name}.csv": csv_text(tables[name]).encode() for name in TABLES}
-    files.update(figure_files(Findings(tables, plan.settings, inputs.feeder.grid.edges), synthetic))
-    store.publish(files | {"index.html": render(plan, records, tables, warnings)})
+    files.update(figure_files(FigureContent(tables, studies.settings, inputs.feeder.grid.edges), synthetic))
+    store.publish(files | {"index.html": render(studies, records, tables, warnings)})
     return tables
 
 
-def _report(plan: Plan, records: Records) -> list[str]:
-    """Log how the solves ended, and return their warnings: one of each kind, whatever its numbers."""
+def _log_outcomes(studies: CaseStudies, records: SolveRecords) -> list[str]:
+    """Log how the solves ended, and return the warnings. Those that differ only in numbers count as one."""
     kinds: dict[str, list[str]] = {}
     for record in records.values():
-        for warning in (warning for warning in record["warnings"] if warning not in plan.inputs.notes):
-            kinds.setdefault(re.sub(r"\d[\d.e+-]*", "", warning), []).append(warning)
+        for warning in record["warnings"]:
+            if warning not in studies.inputs.notes:
+                kinds.setdefault(re.sub(r"\d[\d.e+-]*", "", warning), []).append(warning)
     warnings = [f"In {len(alike)} of the solves, such as this one: {alike[0]}" for alike in kinds.values()]
     for warning in warnings:
         logger.warning(warning)
@@ -64,4 +66,4 @@ def _report(plan: Plan, records: Records) -> list[str]:
     level = logging.INFO if statuses.get("solved") == len(records) else logging.WARNING
     outcomes = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in statuses.items())
     logger.log(level, "Of %d solves: %s.", len(records), outcomes)
-    return [*plan.inputs.notes, *warnings]
+    return [*studies.inputs.notes, *warnings]

@@ -11,19 +11,20 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.reading import Inputs
-from ccopf.jobs.paper.plan import Case, Plan
+from ccopf.jobs.paper.cases import Case, CaseStudies
+from ccopf.jobs.preparation import capability_of
 from ccopf.jobs.solve import solve
 from ccopf.results.result import Result
 from ccopf.settings import Settings
 from cosim.data.controls import Controls
-from cosim.data.inverters import Capability
 from cosim.data.samples import Samples
 from cosim.errors import Error
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.simulation import labelled_run
 from cosim.workers import Workers
 
-Record = dict[str, Any]
+SolveRecord = dict[str, Any]
+"""What one solve gave: its status and figures, and its tables if the case is `detailed`."""
 
 FAILED = "failed"
 """The status of a solve that raised, and so has no setpoints."""
@@ -33,30 +34,33 @@ _hushed = ContextVar("hushed", default=False)
 
 
 @dataclass(frozen=True)
-class Task:
+class CaseTask:
+    """One case with its samples and options: all that a worker needs to solve it."""
+
     case: Case
     inputs: Inputs
     held_out: Samples
     settings: Settings
 
     @classmethod
-    def of(cls, plan: Plan, case: Case) -> "Task":
-        settings = plan.variant(case)
-        return cls(case, *plan.inputs.drawn(settings, case.replication - 1), settings)
+    def of(cls, studies: CaseStudies, case: Case) -> "CaseTask":
+        settings = studies.variant(case)
+        return cls(case, *studies.inputs.drawn(settings, case.replication - 1), settings)
 
 
-def replicate(task: Task) -> tuple[Case, Record]:
-    """Solve one case. An error of the solver is an outcome like any other."""
+def replicate(task: CaseTask) -> tuple[Case, SolveRecord]:
+    """Solve one case. An error in the solve is recorded with the status `FAILED`, and not raised."""
     try:
         with _hush():
-            audited = task.case.replication == 1  # the others only draw other samples
+            audited = task.case.replication == 1  # later replications differ only in their samples
             result = solve(
                 task.inputs, task.held_out, task.settings, Workers(1), advise=False, audited=audited
             )
     except Error as error:
-        return task.case, {"status": FAILED, "reason": str(error), "warnings": []}
+        return task.case, {"status": FAILED, "reason": str(error), "warnings": [], "meets_on_all_days": False}
     details = result.details
     record = {key: details[key] for key in ("status", "iterations", "warnings", "in_sample", "out_of_sample")}
+    record["meets_on_all_days"] = record["status"] == "solved" and result.facts.held
     record["reason"] = (details["explanation"] or {}).get("reason", "")
     record["nominal_vuf_total_pct"] = details["nominal"]["vuf_total_pct"]
     if task.case.detailed:
@@ -66,13 +70,13 @@ def replicate(task: Task) -> tuple[Case, Record]:
     return task.case, record
 
 
-def _boxes(task: Task, result: Result) -> pd.DataFrame:
+def _boxes(task: CaseTask, result: Result) -> pd.DataFrame:
     """Quantiles of each voltage, and of each inverter's apparent power in percent of its rating."""
     feeder, settings = task.inputs.feeder, task.settings
     probes = feeder.probes(settings.monitor, settings.exclude)
     monte_carlo = MonteCarlo(feeder, task.inputs.samples, probes)
-    capability = Capability.FILE if settings.capping else Capability.UNLIMITED
-    controls, boxes = Controls.fixed(result.setpoints["kvar"].to_numpy(), capability), {}
+    controls = Controls.fixed(result.setpoints["kvar"].to_numpy(), capability_of(settings))
+    boxes = {}
     for name, samples in (("in_sample", task.inputs.samples), ("out_of_sample", task.held_out)):
         run = labelled_run(monte_carlo, samples, controls, Workers(1))
         kva = np.hypot(run.kvar, samples.pv_kw(feeder.inverters))

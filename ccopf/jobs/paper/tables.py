@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from ccopf.evaluation.figures import KINDS
-from ccopf.jobs.paper.plan import BY_CAPPING, BY_METHOD, CAPPED, Case, Plan, sampling_cases
-from ccopf.jobs.paper.replication import BOX, FAILED, Record
+from ccopf.jobs.paper.cases import BY_CAPPING, BY_METHOD, CAPPED, Case, CaseStudies, sampling_cases
+from ccopf.jobs.paper.replication import BOX, FAILED, SolveRecord
 from ccopf.results.facts import Status
 
-Records = Mapping[Case, Record]
+SolveRecords = Mapping[Case, SolveRecord]
 
 SETS = {"in": "in_sample", "out": "out_of_sample"}
 STATUSES = (*map(str, Status), FAILED)
@@ -26,12 +26,12 @@ _TIME_OF_DAY = ["hour", *(f"{kind}_each" for kind in KINDS)]
 _TIME_OF_DAY += [f"{kind}_largest_{'pu' if kind.startswith('v') else 'kvar'}" for kind in KINDS]
 
 
-def case_tables(plan: Plan, records: Records) -> dict[str, pd.DataFrame]:
+def case_tables(studies: CaseStudies, records: SolveRecords) -> dict[str, pd.DataFrame]:
     runs = pd.DataFrame(
         {"method": case.method, "sampling": case.sampling, "days": case.days}
-        | {"samples": case.days * plan.rows_a_day, "replication": case.replication}
+        | {"samples": case.days * studies.rows_a_day, "replication": case.replication}
         | _outcome(records[case])
-        for case in sampling_cases(plan.replications)
+        for case in sampling_cases(studies.replications)
     )
     methods, cappings = (
         pd.DataFrame({"case": label} | _outcome(records[case]) for label, case in cases.items())
@@ -55,8 +55,8 @@ def case_tables(plan: Plan, records: Records) -> dict[str, pd.DataFrame]:
     }
 
 
-def _outcome(record: Record) -> dict[str, Any]:
-    """A solve's headline figures; NaN where it has none."""
+def _outcome(record: SolveRecord) -> dict[str, Any]:
+    """A solve's headline figures, with NaN for those that it lacks."""
     figures = {
         f"{prefix}_{key}": record.get(name, {}).get(key) for prefix, name in SETS.items() for key in _FIGURES
     }
@@ -80,12 +80,13 @@ def _ranges(runs: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
 
 
 def _one_set(outcomes: pd.DataFrame, prefix: str, *more: str) -> pd.DataFrame:
+    """The in-sample (`prefix` "in") or the held-out ("out") columns, without their prefix."""
     names = {f"{prefix}_{key}": key for key in _FIGURES}
     return outcomes[["case", "status", *names, *more]].rename(columns=names)
 
 
-def _stacked(records: Records, cases: Mapping[str, Case], name: str, columns: list[str]) -> pd.DataFrame:
-    """One table of each case's record, in one. A case that failed has one empty row."""
+def _stacked(records: SolveRecords, cases: Mapping[str, Case], name: str, columns: list[str]) -> pd.DataFrame:
+    """The table `name` of each case, one below the other. A case that failed has one empty row."""
     rows = [
         (label, records[case]["status"], *row)
         for label, case in cases.items()

@@ -9,10 +9,7 @@ import pytest
 
 from ccopf import Study
 from ccopf.inputs.reading import read_inputs
-from ccopf.jobs.paper.plan import Plan
-from ccopf.jobs.paper.solves import solve_all
-from ccopf.jobs.paper.store import Store
-from ccopf.jobs.paper.tables import case_tables
+from ccopf.jobs.paper.cases import CaseStudies
 
 _HOMES = {"h1": "b.1", "h2": "b.2", "h3": "c.1", "h4": "c.3"}
 _FEEDER = """
@@ -38,12 +35,6 @@ class Finished:
     out: Path
     tables: dict[str, pd.DataFrame]
 
-    def assert_same(self, tables):
-        assert tables
-        for name, table in tables.items():
-            expected = self.tables[name].drop(columns="data")
-            pd.testing.assert_frame_equal(table, expected, check_exact=True, obj=name)
-
 
 def _write_lane(folder):
     folder.mkdir()
@@ -68,28 +59,22 @@ def lane(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def finished(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("finished")
-    study, out = _write_lane(folder / "lane"), folder / "out"
-    out.mkdir()
+def shared_lane(tmp_path_factory):
+    """The study.toml of a copy that no test changes."""
+    return _write_lane(tmp_path_factory.mktemp("shared") / "lane")
+
+
+@pytest.fixture(scope="session")
+def finished(shared_lane, tmp_path_factory):
+    out = tmp_path_factory.mktemp("finished")
     (out / "mine.txt").write_text("mine")
-    return Finished(study, out, Study(study, jobs=1).paper(out, replications=2))
+    return Finished(shared_lane, out, Study(shared_lane, jobs=1).paper(out, replications=2))
 
 
-@pytest.fixture
-def plan_of():
+@pytest.fixture(scope="session")
+def studies_of():
     def make(study, replications=2, **options):
         settings = Study(study, **options).settings
-        return Plan(read_inputs(settings), settings, replications)
+        return CaseStudies(read_inputs(settings), settings, replications)
 
     return make
-
-
-@pytest.fixture
-def solved():
-    """The tables of a plan's solves, without the time that the figures take."""
-
-    def run(plan, out, jobs=1, scheduler=None):
-        return case_tables(plan, solve_all(plan, Store(out, plan, ()), jobs, scheduler))
-
-    return run

@@ -1,22 +1,31 @@
-"""Any workers give the same tables, and no way of stopping a run leaves one behind."""
+"""Any workers give the same solves, and no way of stopping a run leaves one behind."""
 
-import json
 import os
 import shutil
 import signal
-import subprocess
-import sys
 import time
 from contextlib import suppress
 
+import interrupted
 import pandas as pd
 import psutil
 import pytest
 
 from ccopf import RunError, Study
+from ccopf.jobs.paper.cases import Case
+from ccopf.jobs.paper.solves import solve_all
+from ccopf.jobs.paper.store import Store
 from cosim import workers
 
 _PATIENCE_SECONDS = 120
+_CASES = [
+    Case(sampling="days", days=1),
+    Case(sampling="days", days=1, replication=2),
+    Case(days=4, replication=2),
+    Case("tuning"),
+    Case(capping=True),
+]
+"""One of each kind. The first two are those that a run starts with."""
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 
@@ -35,6 +44,19 @@ def _is_gone(process):
     return True
 
 
+def _solved(studies, out, jobs=1, scheduler=None):
+    """The records of `_CASES`: every figure and table that each solve gives."""
+    studies.cases = _CASES
+    return solve_all(studies, Store(out, studies, ()), jobs, scheduler)
+
+
+@pytest.fixture(scope="module")
+def in_this_process(shared_lane, studies_of, tmp_path_factory):
+    records = _solved(studies_of(shared_lane), tmp_path_factory.mktemp("alone"))
+    assert [record["status"] for record in records.values()] == ["solved"] * len(_CASES)
+    return records
+
+
 @pytest.fixture
 def start(tmp_path):
     """Start a Python module in an empty folder and a process group of its own, which ends with the test."""
@@ -44,15 +66,14 @@ def start(tmp_path):
         folder = tmp_path / f"process{len(started)}"
         folder.mkdir()
         with (folder.with_suffix(".log")).open("w") as log:
-            process = subprocess.Popen(
-                [sys.executable, "-m", *map(str, arguments)],
+            process = interrupted.python(
+                "-m",
+                *arguments,
                 cwd=folder,
                 env=os.environ | {"TMPDIR": str(folder)},
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
-                # A test run in the background inherits an ignored SIGINT.
-                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             )
         process.log = folder.with_suffix(".log")
         started.append(process)
@@ -66,46 +87,49 @@ def start(tmp_path):
 
 
 @pytest.fixture
-def under_way(start, lane, tmp_path):
-    """`ccopf paper` on two workers with some solves finished, and its child processes."""
-
-    def run(replications, finished):
-        process = start(
-            "ccopf", "paper", lane, "--jobs", 2, "--replications", replications, "--out", tmp_path / "out"
-        )
-        _until(lambda: len(list(tmp_path.glob("out/replications/*/*.json"))) >= finished or process.poll())
-        assert process.poll() is None, process.log.read_text()
-        return process, psutil.Process(process.pid).children(recursive=True)
-
-    return run
+def long_run(start, lane, tmp_path):
+    """`ccopf paper` on two workers, with more replications than any test waits for."""
+    return start("ccopf", "paper", lane, "--jobs", 2, "--replications", 100, "--out", tmp_path / "out")
 
 
-def test_two_workers_give_the_tables_of_one(finished, plan_of, solved, tmp_path):
-    finished.assert_same(solved(plan_of(finished.study), tmp_path, jobs=2))
+def _children_once(condition, process):
+    """Wait for `condition`, and return the child processes that the run has then."""
+    _until(lambda: condition() or process.poll() is not None)
+    assert process.poll() is None, process.log.read_text()
+    return psutil.Process(process.pid).children(recursive=True)
+
+
+def _stored(tmp_path):
+    return list(tmp_path.glob("out/replications/*/*.json"))
+
+
+def _busy_workers(process):
+    children = psutil.Process(process.pid).children(recursive=True)
+    busy = []
+    for child in children:
+        with suppress(psutil.NoSuchProcess):
+            if "popen_loky" in " ".join(child.cmdline()) and child.cpu_times().user > 0.3:
+                busy.append(child)
+    return busy
 
 
 @posix_only
 def test_dask_gives_the_same_without_the_files_and_reports_its_end(
-    finished, lane, plan_of, solved, start, tmp_path, monkeypatch
+    in_this_process, lane, studies_of, start, tmp_path, monkeypatch, request
 ):
     distributed = pytest.importorskip("distributed")
-    local, card = ("--host", "127.0.0.1"), tmp_path / "scheduler.json"
-    no_pages = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-    start("distributed.cli.dask_scheduler", *local, *no_pages, "--port", 0, "--scheduler-file", card)
-    address = json.loads(
-        _until(lambda: card.exists() and card.read_text().endswith("}") and card.read_text())
-    )["address"]
-    cluster = [
-        start("distributed.cli.dask_worker", address, *local, *no_pages, "--nthreads", threads, "--no-nanny")
-        for threads in (1, 2)
-    ]
-    plan, study = plan_of(lane), Study(lane)
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    cluster = distributed.LocalCluster(n_workers=0, **local)
+    request.addfinalizer(cluster.close)
+    address = cluster.scheduler_address
+    options = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--no-nanny")
+    worker = start("distributed.cli.dask_worker", address, *options, "--nthreads", 2)
+    studies, study = studies_of(lane), Study(lane)
     here = study.solve()
     shutil.rmtree(lane.parent)
-    with distributed.Client(address, set_as_default=False) as client:
-        client.wait_for_workers(2, timeout=_PATIENCE_SECONDS)
-        finished.assert_same(solved(plan, tmp_path / "out", scheduler=address))
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 26
+    _until(lambda: cluster.scheduler.workers)
+    assert _solved(studies, tmp_path / "out", scheduler=address) == in_this_process
+    assert cluster.scheduler.n_tasks >= len(_CASES)
 
     there = study.replace(scheduler=address).solve()
     for name in ("summary", "setpoints", "nodes"):
@@ -113,45 +137,44 @@ def test_dask_gives_the_same_without_the_files_and_reports_its_end(
 
     with workers.Workers(scheduler=address) as pool:
         monkeypatch.setattr(workers, "_PATIENCE_SECONDS", 1)
-        for process in cluster:
-            process.kill()
-            process.wait()
+        worker.kill()
+        worker.wait()
         with pytest.raises(RunError, match="Every worker of the Dask cluster has died"):
             list(pool.as_finished(abs, [1]))
 
 
 @posix_only
-def test_a_killed_run_leaves_no_worker_and_resumes_to_the_same_tables(
-    finished, under_way, lane, plan_of, solved, tmp_path
+def test_a_killed_run_leaves_no_worker_and_resumes_on_two_workers_to_the_solves_of_one(
+    in_this_process, long_run, lane, studies_of, tmp_path
 ):
-    process, children = under_way(replications=2, finished=10)
-    process.kill()
-    process.wait()
+    first_two = {case.name for case in _CASES[:2]}
+    children = _children_once(lambda: first_two <= {path.stem for path in _stored(tmp_path)}, long_run)
+    long_run.kill()
+    long_run.wait()
     assert len(children) >= 2
     _until(lambda: all(map(_is_gone, children)))
-    out = tmp_path / "out"
-    kept = {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in out.glob("replications/*/*.json")}
-    assert 10 <= len(kept) < 26
+    kept = {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in _stored(tmp_path)}
 
-    finished.assert_same(solved(plan_of(lane), out))
+    assert _solved(studies_of(lane), tmp_path / "out", jobs=2) == in_this_process
+    assert len(_stored(tmp_path)) == len(kept) + len(_CASES) - len(first_two)
     assert kept == {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in kept}
 
 
 @posix_only
-def test_a_worker_that_dies_is_a_clear_error(under_way):
-    process, children = under_way(replications=100, finished=1)
-    next(child for child in children if "popen_loky" in " ".join(child.cmdline())).kill()
-    assert process.wait(_PATIENCE_SECONDS) == 3
+def test_a_worker_that_dies_is_a_clear_error(long_run):
+    children = _children_once(lambda: len(_busy_workers(long_run)) == 2, long_run)
+    _busy_workers(long_run)[0].kill()
+    assert long_run.wait(_PATIENCE_SECONDS) == 3
     _until(lambda: all(map(_is_gone, children)))
-    assert "error: A worker died" in process.log.read_text()
-    assert "Traceback" not in process.log.read_text()
+    assert "error: A worker died" in long_run.log.read_text()
+    assert "Traceback" not in long_run.log.read_text()
 
 
 @posix_only
-def test_ctrl_c_stops_the_run_and_its_workers(under_way):
-    process, children = under_way(replications=100, finished=4)
-    os.killpg(process.pid, signal.SIGINT)  # to the whole group, as a terminal sends it
-    assert process.wait(_PATIENCE_SECONDS) == 130
+def test_ctrl_c_stops_the_run_and_its_workers(long_run, tmp_path):
+    children = _children_once(lambda: len(_stored(tmp_path)) >= 4, long_run)
+    os.killpg(long_run.pid, signal.SIGINT)  # to the whole group, as a terminal sends it
+    assert long_run.wait(_PATIENCE_SECONDS) == 130
     _until(lambda: all(map(_is_gone, children)))
-    assert "Interrupted." in process.log.read_text()
-    assert "Traceback" not in process.log.read_text()
+    assert "Interrupted." in long_run.log.read_text()
+    assert "Traceback" not in long_run.log.read_text()

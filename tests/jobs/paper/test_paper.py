@@ -9,12 +9,12 @@ from matplotlib.text import Text
 
 from ccopf import InputError, Study
 from ccopf.evaluation.figures import KINDS
+from ccopf.jobs.paper.cases import Case
 from ccopf.jobs.paper.figures.catalogue import FIGURES, draw
-from ccopf.jobs.paper.figures.common import Findings
+from ccopf.jobs.paper.figures.common import FigureContent
 from ccopf.jobs.paper.page import render
 from ccopf.jobs.paper.paper import FILES, TABLES
-from ccopf.jobs.paper.plan import Case
-from ccopf.jobs.paper.replication import Task
+from ccopf.jobs.paper.replication import CaseTask, replicate
 from ccopf.jobs.paper.solves import solve_all
 from ccopf.jobs.paper.store import Store
 from ccopf.jobs.paper.tables import case_tables
@@ -35,15 +35,27 @@ def test_every_file_is_written_and_linked_and_other_files_stay(finished):
         assert (finished.out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_synthetic_data_are_named_everywhere(finished, plan_of):
+def test_synthetic_data_are_named_everywhere(finished, studies_of):
     assert set(finished.tables) == set(TABLES)
     for name in TABLES:
         assert set(pd.read_csv(finished.out / f"{name}.csv")["data"]) == {"synthetic"}
     page = (finished.out / "index.html").read_text("utf-8")
     assert all("synthetic" in caption for caption in re.findall("<caption>.*", page))
-    findings = Findings(finished.tables, plan_of(finished.study).settings, [])
-    assert "synthetic" in _words(draw("data_day", findings, synthetic=True))
-    assert "synthetic" not in _words(draw("data_day", findings, synthetic=False))
+    content = FigureContent(finished.tables, studies_of(finished.study).settings, [])
+    assert "synthetic" in _words(draw("data_day", content, synthetic=True))
+    assert "synthetic" not in _words(draw("data_day", content, synthetic=False))
+
+
+def test_the_page_counts_the_solves_that_meet_the_limits_on_the_held_out_days(finished, lane, studies_of):
+    assert "<p>26 met them on the held-out days" in (finished.out / "index.html").read_text("utf-8")
+    load = pd.read_csv(lane.with_name("load.csv"), index_col="time", parse_dates=True)
+    load.loc[CaseTask.of(studies_of(lane), Case()).held_out.index] *= 3
+    studies = studies_of(lane, load=load)
+    case, record = replicate(CaseTask.of(studies, Case()))
+    assert record["out_of_sample"]["v_lower"] > 0.05
+    page = render(studies, {case: record}, finished.tables, []).decode()
+    assert "1 of 1 solves met the limits in sample" in page
+    assert "<p>0 met them on the held-out days" in page
 
 
 def test_case_one_gives_mean_and_range_of_solves_that_meet_eps(finished):
@@ -82,18 +94,22 @@ def test_only_uncapped_inverters_pass_their_rating(finished):
     assert capped == pytest.approx(100)
 
 
-def test_methods_share_their_draws_and_replications_their_held_out_days(lane, plan_of):
-    plan = plan_of(lane)
-    first, tuned, second = (Task.of(plan, case) for case in (Case(), Case("tuning"), Case(replication=2)))
+def test_methods_share_their_draws_and_replications_their_held_out_days(lane, studies_of):
+    studies = studies_of(lane)
+    first, tuned, second = (
+        CaseTask.of(studies, case) for case in (Case(), Case("tuning"), Case(replication=2))
+    )
     assert first.inputs.samples.index.equals(tuned.inputs.samples.index)
     assert not first.inputs.samples.index.equals(second.inputs.samples.index)
-    assert all(Task.of(plan, case).held_out.index.equals(first.held_out.index) for case in plan.cases)
+    assert all(
+        CaseTask.of(studies, case).held_out.index.equals(first.held_out.index) for case in studies.cases
+    )
 
 
-def test_settings_that_the_paper_fixes_are_replaced_with_a_note(lane, plan_of, caplog):
-    plan = plan_of(lane, method="direct", confidence=0.9, periods=2, eps_v=0.1)
-    assert "not used: method, confidence, periods." in caplog.text
-    used = plan.variant(Case())
+def test_settings_that_the_paper_fixes_are_replaced_with_a_note(lane, studies_of, caplog):
+    studies = studies_of(lane, method="direct", confidence=0.9, periods=2, eps_v=0.1)
+    assert "ignored: method, confidence, periods." in caplog.text
+    used = studies.variant(Case())
     assert (used.method, used.confidence, used.periods, used.capping) == ("quantile", None, 1, False)
     assert used.eps_v == 0.1
 
@@ -124,27 +140,31 @@ def test_someone_elses_page_is_not_replaced(lane, tmp_path):
     assert not (tmp_path / "replications").exists()
 
 
-def test_an_earlier_runs_files_are_replaced(finished, plan_of, tmp_path):
+def test_an_earlier_runs_files_are_replaced(finished, studies_of, tmp_path):
     out = shutil.copytree(finished.out, tmp_path / "out")
-    Store(out, plan_of(finished.study, seed=1), FILES).publish({"index.html": b"new"})
+    Store(out, studies_of(finished.study, seed=1), FILES).publish({"index.html": b"new"})
     assert (out / "index.html").read_bytes() == b"new"
 
 
-def test_damaged_solves_are_redone_with_one_log_line_each(finished, plan_of, solved, tmp_path, caplog):
+def test_damaged_solves_are_redone_with_one_log_line_each(finished, studies_of, tmp_path, caplog):
     out = shutil.copytree(finished.out, tmp_path / "out")
     cut, edited, swapped, other = sorted(out.glob("replications/*/*.json"))[:4]
     cut.write_bytes(cut.read_bytes()[:50])
     edited.write_text(edited.read_text().replace('"solved"', '"infeasible"'))
     swapped.write_bytes(other.read_bytes())
+    studies = studies_of(finished.study)
     with caplog.at_level(logging.INFO, "ccopf"):
-        finished.assert_same(solved(plan_of(finished.study), out))
+        records = solve_all(studies, Store(out, studies, ()), 1, None)
+    for name, table in case_tables(studies, records).items():
+        expected = finished.tables[name].drop(columns="data")
+        pd.testing.assert_frame_equal(table, expected, check_exact=True, obj=name)
     assert caplog.messages[0] == "resuming: 23 of 26 solves are finished already"
     assert len(caplog.messages) == 2 + 3
 
 
-def test_solves_are_reused_only_by_the_same_study(finished, lane, plan_of):
+def test_solves_are_reused_only_by_the_same_study(finished, lane, studies_of):
     def reused(**options):
-        return Store(finished.out, plan_of(lane, 1, **options), FILES).load(Case()) is not None
+        return Store(finished.out, studies_of(lane, 1, **options), FILES).load(Case()) is not None
 
     assert reused(jobs=2)
     assert not any(reused(**change) for change in ({"seed": 1}, {"v_max": 1.06}, {"load_scale": 1.01}))
@@ -153,15 +173,15 @@ def test_solves_are_reused_only_by_the_same_study(finished, lane, plan_of):
     assert not reused()
 
 
-def test_infeasible_and_failed_solves_are_shown(lane, plan_of, tmp_path):
+def test_infeasible_and_failed_solves_are_shown(lane, studies_of, tmp_path):
     # Limits that no draw can meet, and a day whose load the feeder cannot carry.
     load = pd.read_csv(lane.with_name("load.csv"), index_col="time", parse_dates=True)
-    day = Task.of(plan_of(lane), Case(sampling="days", days=1)).inputs.samples.index
+    day = CaseTask.of(studies_of(lane), Case(sampling="days", days=1)).inputs.samples.index
     load.loc[day, "h3"] = 130
-    plan = plan_of(lane, 1, load=load, v_min=0.999, v_max=1.001, eps_v=0.2)
-    store = Store(tmp_path / "out", plan, ())
-    records = solve_all(plan, store, 1, None)
-    tables = case_tables(plan, records)
+    studies = studies_of(lane, 1, load=load, v_min=0.999, v_max=1.001, eps_v=0.2)
+    store = Store(tmp_path / "out", studies, ())
+    records = solve_all(studies, store, 1, None)
+    tables = case_tables(studies, records)
 
     runs = tables["case1_replications"].set_index(["method", "sampling", "days"]).sort_index()
     assert len(runs) == 12
@@ -171,27 +191,27 @@ def test_infeasible_and_failed_solves_are_shown(lane, plan_of, tmp_path):
     assert store.load(Case(sampling="days", days=1)) is None
     assert tables["case1_in_sample"][["solved", "failed"]].iloc[0].tolist() == [0, 1]
 
-    findings = Findings(tables, plan.settings, [])
-    words = _words(draw("case1_in_sample", findings, False))
+    content = FigureContent(tables, studies.settings, [])
+    words = _words(draw("case1_in_sample", content, False))
     assert all(word in words for word in ("1 failed", "1 infeasible", "not solved"))
-    assert "INFEASIBLE" in _words(draw("case2_time_of_day_quantile", findings, False))
-    page = render(plan, records, tables, ["<script>"]).decode()
+    assert "INFEASIBLE" in _words(draw("case2_time_of_day_quantile", content, False))
+    page = render(studies, records, tables, ["<script>"]).decode()
     assert "0 of 14 solves met the limits" in page
     assert "1 infeasible" in page and "1 failed" in page and "<script>" not in page
 
-    tables = case_tables(plan, dict.fromkeys(plan.cases, records[Case(sampling="days", days=1)]))
+    tables = case_tables(studies, dict.fromkeys(studies.cases, records[Case(sampling="days", days=1)]))
     for name in ("case1_vuf_in_sample", "case2_margins", "case3_boxes", "case2_time_of_day_tuning"):
-        figure = draw(name, Findings(tables, plan.settings, []), False)
+        figure = draw(name, FigureContent(tables, studies.settings, []), False)
         figure.savefig(io.BytesIO(), dpi=20)
         assert "failed" in _words(figure).lower()
 
 
-def test_of_many_nodes_the_worst_are_drawn(finished, plan_of):
+def test_of_many_nodes_the_worst_are_drawn(finished, studies_of):
     boxes = finished.tables["case3_boxes"]
     copies = [boxes.assign(name=boxes["name"] + f"_{i}") for i in range(50)]
     many = pd.concat([*copies, boxes.assign(name="$worst$", max=200.0)[:1]], ignore_index=True)
     many = pd.concat([many, many[-1:].assign(set="out_of_sample")], ignore_index=True)
-    findings = Findings({"case3_boxes": many}, plan_of(finished.study).settings, [])
-    labels = [label.get_text() for label in draw("case3_boxes", findings, False).axes[0].get_xticklabels()]
+    content = FigureContent({"case3_boxes": many}, studies_of(finished.study).settings, [])
+    labels = [label.get_text() for label in draw("case3_boxes", content, False).axes[0].get_xticklabels()]
     assert len(labels) == MOST_SHOWN
     assert r"\$worst\$" in labels

@@ -6,9 +6,9 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from ccopf.jobs.paper.cases import CAPPED, EPS_Q, METHODS
 from ccopf.jobs.paper.figures import data, sampling, solutions
-from ccopf.jobs.paper.figures.common import Findings
-from ccopf.jobs.paper.plan import CAPPED, EPS_Q, METHODS
+from ccopf.jobs.paper.figures.common import FigureContent
 from ccopf.results.report import style
 
 FORMATS = ("png", "pdf")
@@ -16,7 +16,7 @@ FORMATS = ("png", "pdf")
 _DPI = 120
 _STRIP, _GRID, _WIDE = (9.0, 4.0), (9.0, 6.2), (10.5, 6.8)
 
-FIGURES: dict[str, tuple[str, tuple[float, float], Callable[[Figure, Findings], None]]] = {
+FIGURES: dict[str, tuple[str, tuple[float, float], Callable[[Figure, FigureContent], None]]] = {
     "data_day": ("One held-out day of PV and load", _STRIP, data.day),
     "data_feeder": ("The feeder, with its inverters", _GRID, data.feeder),
     "data_capping": ("Reactive power with and without capping", _STRIP, data.capping),
@@ -67,21 +67,21 @@ FIGURES: dict[str, tuple[str, tuple[float, float], Callable[[Figure, Findings], 
 }
 
 
-def draw(name: str, findings: Findings, synthetic: bool) -> Figure:
+def draw(name: str, content: FigureContent, synthetic: bool) -> Figure:
     title, size, drawing = FIGURES[name]
     with style.LOCK:
         figure = style.figure(*size)
         figure.suptitle(title, x=0.005, ha="left", fontweight="bold")
-        drawing(figure, findings)
+        drawing(figure, content)
         if synthetic:
             style.stamp(figure)
     return figure
 
 
-def figure_files(findings: Findings, synthetic: bool) -> Iterator[tuple[str, bytes]]:
+def figure_files(content: FigureContent, synthetic: bool) -> Iterator[tuple[str, bytes]]:
     """The name and content of each figure's PNG and PDF file."""
     for name in FIGURES:
-        figure, pdf = draw(name, findings, synthetic), io.BytesIO()
+        figure, pdf = draw(name, content, synthetic), io.BytesIO()
         yield f"{name}.png", style.png(figure, _DPI)
         with style.LOCK:
             figure.set_layout_engine("none")  # it is laid out already, and that is half the work

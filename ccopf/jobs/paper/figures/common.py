@@ -21,13 +21,16 @@ SET_NAMES = {"in_sample": "in sample", "out_of_sample": "held-out days"}
 
 
 @dataclass(frozen=True)
-class Findings:
+class FigureContent:
+    """All that the figures show: the tables by name, the study's limits, and the feeder's branches."""
+
     tables: dict[str, pd.DataFrame]
     settings: Settings
     edges: list[tuple[str, str]]
 
 
 def panels(figure: Figure, rows: int = 1, columns: int = 1, **options: Any) -> Any:
+    """`figure.subplots`, in the reports' style."""
     axes = figure.subplots(rows, columns, **options)
     for ax in figure.axes:
         style.tidy(ax)
@@ -46,6 +49,7 @@ def legend_below(figure: Figure, columns: int = 4) -> None:
 
 
 def hours(ax: Axes) -> None:
+    """Make the x axis the time of day."""
     ticks = range(0, 25, 6)
     ax.set_xticks(ticks, [f"{hour:02}:00" for hour in ticks])
     ax.set_xlim(0, 24)

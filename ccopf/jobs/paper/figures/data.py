@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from ccopf.jobs.paper.figures.common import LIMIT_LINE, Findings, hours, legend_below, panels
-from ccopf.jobs.paper.plan import EPS_Q
+from ccopf.jobs.paper.cases import EPS_Q
+from ccopf.jobs.paper.figures.common import LIMIT_LINE, FigureContent, hours, legend_below, panels
 from ccopf.results.report import style
 from ccopf.results.report.layout import positions
 
@@ -14,8 +15,8 @@ _MOST_BUSES_NAMED = 30
 _MOST_INVERTERS_NAMED = 3
 
 
-def day(figure: Figure, findings: Findings) -> None:
-    table = findings.tables["data_day"]
+def day(figure: Figure, content: FigureContent) -> None:
+    table = content.tables["data_day"]
     hour = table["time"].dt.hour + table["time"].dt.minute / 60
     kinds = (("pv", "PV", "inverters", style.ORANGE), ("load", "Load", "loads", style.BLUE))
     for ax, (kind, title, devices, colour) in zip(panels(figure, 1, 2), kinds, strict=True):
@@ -29,13 +30,11 @@ def day(figure: Figure, findings: Findings) -> None:
     legend_below(figure)
 
 
-def feeder(figure: Figure, findings: Findings) -> None:
-    buses, ax = findings.tables["data_feeder"].set_index("bus"), figure.subplots()
-    at, few = (
-        positions(buses, pd.DataFrame(findings.edges, columns=["bus1", "bus2"])),
-        len(buses) <= _MOST_BUSES_NAMED,
-    )
-    wires = at.loc[np.ravel(findings.edges)].to_numpy().reshape(-1, 2, 2)
+def feeder(figure: Figure, content: FigureContent) -> None:
+    buses, ax = content.tables["data_feeder"].set_index("bus"), figure.subplots()
+    at = positions(buses, pd.DataFrame(content.edges, columns=["bus1", "bus2"]))
+    few = len(buses) <= _MOST_BUSES_NAMED
+    wires = at.loc[np.ravel(content.edges)].to_numpy().reshape(-1, 2, 2)
     ax.add_collection(
         LineCollection(list(wires), colors=style.GREY, linewidths=1.5 if few else 0.6, zorder=1)
     )
@@ -46,21 +45,28 @@ def feeder(figure: Figure, findings: Findings) -> None:
         ("loads that follow a profile", buses["loads"] != "", area, style.BLUE, "o"),
         ("source", buses["source"], 70, style.INK, "s"),
     ):
-        if len(here := at.loc[rows]):
+        here = at.loc[rows]
+        if len(here):
             ax.scatter(here["x"], here["y"], size, colour, marker=marker, label=label, linewidths=0)
-    for bus, point in at.iterrows() if few else ():
-        names = buses.at[bus, "inverters"].split()
-        shown = names if len(names) <= _MOST_INVERTERS_NAMED else [f"{len(names)} inverters"]
-        ax.annotate(style.safe(bus, 14), point, (7, 7), textcoords="offset points", fontweight="bold")
-        below = "\n".join(style.safe(name, 14) for name in shown)
-        ax.annotate(below, point, (7, -7), textcoords="offset points", va="top", fontsize=8.5)
+    if few:
+        _name_buses(ax, at, buses["inverters"])
     ax.margins(0.1)
     ax.set_axis_off()
     legend_below(figure)
 
 
-def capping(figure: Figure, findings: Findings) -> None:
-    table, ax = findings.tables["data_capping"], panels(figure)
+def _name_buses(ax: Axes, at: pd.DataFrame, inverters: pd.Series) -> None:
+    """Write each bus's name above it, and its inverters below."""
+    for bus, point in at.iterrows():
+        names = inverters[bus].split()
+        shown = names if len(names) <= _MOST_INVERTERS_NAMED else [f"{len(names)} inverters"]
+        ax.annotate(style.safe(bus, 14), point, (7, 7), textcoords="offset points", fontweight="bold")
+        below = "\n".join(style.safe(name, 14) for name in shown)
+        ax.annotate(below, point, (7, -7), textcoords="offset points", va="top", fontsize=8.5)
+
+
+def capping(figure: Figure, content: FigureContent) -> None:
+    table, ax = content.tables["data_capping"], panels(figure)
     kw, limit, setpoint = table["kw"], table["limit_kvar"], table["setpoint_kvar"]
     ax.plot(kw, table["capped_kvar"], color=style.GREEN, linewidth=6, alpha=0.6, label="with capping")
     ax.plot(kw, setpoint, color=style.VERMILION, label="without capping")
@@ -72,8 +78,8 @@ def capping(figure: Figure, findings: Findings) -> None:
     style.legend(ax)
 
 
-def kvar_limit(figure: Figure, findings: Findings) -> None:
-    table, ax = findings.tables["data_kvar_limit"], panels(figure)
+def kvar_limit(figure: Figure, content: FigureContent) -> None:
+    table, ax = content.tables["data_kvar_limit"], panels(figure)
     nominal, tightened = table["limit_at_mean_kvar"].iat[0], table["tightened_kvar"].iat[0]
     widths = table["to_kvar"] - table["from_kvar"]
     ax.bar(table["from_kvar"], 100 * table["share"], widths, align="edge", color=style.SKY, log=True)

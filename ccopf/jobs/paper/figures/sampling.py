@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ccopf.jobs.paper.figures.common import KIND_NAMES, LIMIT_LINE, Findings, legend_below, panels
-from ccopf.jobs.paper.plan import EPS_Q, METHODS, SAMPLINGS, SIZES_IN_DAYS
+from ccopf.jobs.paper.cases import EPS_Q, METHODS, SAMPLINGS, SIZES_IN_DAYS
+from ccopf.jobs.paper.figures.common import KIND_NAMES, LIMIT_LINE, FigureContent, legend_below, panels
 from ccopf.jobs.paper.tables import SETS, STATUSES
 from ccopf.results.report import style
 
@@ -16,13 +16,12 @@ _SAMPLING_NAMES = {"days": "full days", "random": "random samples"}
 _METHOD_COLOURS = {"quantile": style.BLUE, "tuning": style.ORANGE}
 
 
-def violations(figure: Figure, findings: Findings, prefix: str) -> None:
+def violations(figure: Figure, content: FigureContent, prefix: str) -> None:
     """The worst constraint of each kind, in sample (`prefix` "in") or on the held-out days ("out")."""
-    axes, eps_v = panels(figure, 2, 2, sharey=True), findings.settings.eps_v
+    axes, eps_v = panels(figure, 2, 2, sharey=True), content.settings.eps_v
     for ax, (method, sampling) in zip(axes.flat, product(METHODS, SAMPLINGS), strict=True):
-        summary, runs = (
-            _of(findings.tables[f"case1_{name}"], method, sampling) for name in (SETS[prefix], "replications")
-        )
+        summary = _rows(content.tables[f"case1_{SETS[prefix]}"], method, sampling)
+        runs = _rows(content.tables["case1_replications"], method, sampling)
         for i, (kind, label) in enumerate(KIND_NAMES.items()):
             _ranges(ax, summary, runs, f"{prefix}_{kind}", 0.17 * (i - 1.5), style.KIND_COLOURS[kind], label)
         ax.axhline(EPS_Q, label="ε" if eps_v == EPS_Q else "ε of the kvar limits", **LIMIT_LINE)
@@ -36,27 +35,27 @@ def violations(figure: Figure, findings: Findings, prefix: str) -> None:
     legend_below(figure, 3)
 
 
-def vuf(figure: Figure, findings: Findings, column: str, label: str) -> None:
+def vuf(figure: Figure, content: FigureContent, column: str, label: str) -> None:
     axes = panels(figure, 1, 2, sharey=True)
     for ax, sampling in zip(axes, SAMPLINGS, strict=True):
         for i, (method, colour) in enumerate(_METHOD_COLOURS.items()):
-            summary, runs = (
-                _of(findings.tables[f"case1_{n}"], method, sampling) for n in ("vuf", "replications")
-            )
+            summary = _rows(content.tables["case1_vuf"], method, sampling)
+            runs = _rows(content.tables["case1_replications"], method, sampling)
             _ranges(ax, summary, runs, column, 0.24 * (i - 0.5), colour, f"{method} method")
-        _name_sizes(ax, findings.tables["case1_vuf"].query("sampling == @sampling"), sampling)
+        _name_sizes(ax, content.tables["case1_vuf"].query("sampling == @sampling"), sampling)
         ax.set_title(_SAMPLING_NAMES[sampling].capitalize(), loc="left")
     axes[0].set_ylabel(label)
     legend_below(figure)
 
 
-def _of(table: pd.DataFrame, method: str, sampling: str) -> pd.DataFrame:
+def _rows(table: pd.DataFrame, method: str, sampling: str) -> pd.DataFrame:
     return table[(table["method"] == method) & (table["sampling"] == sampling)]
 
 
 def _ranges(
     ax: Axes, summary: pd.DataFrame, runs: pd.DataFrame, column: str, shift: float, colour: str, label: str
 ) -> None:
+    """Draw one column's mean and range at each size, and a cross for each replication that was not solved."""
     x = np.arange(len(summary)) + shift
     ax.vlines(x, summary[f"{column}_min"], summary[f"{column}_max"], color=colour, linewidth=2)
     ax.plot(x, summary[f"{column}_mean"], "s", color=colour, markersize=7, label=label)
@@ -67,10 +66,12 @@ def _ranges(
 
 
 def _name_sizes(ax: Axes, summary: pd.DataFrame, sampling: str) -> None:
-    """Under each size: how many of its replications were not solved, and why."""
+    """Label each sample size with how many of its replications were not solved, and why."""
     labels = []
     for (days, samples), rows in summary.groupby(["days", "samples"]):
-        size = f"{days} day{'s' * (days > 1)}" if sampling == "days" else f"{samples:,}"
+        size = f"{samples:,}"
+        if sampling == "days":
+            size = "1 day" if days == 1 else f"{days} days"
         counts = rows[list(STATUSES[1:])].sum()
         labels.append("\n".join([size, *(f"{n} {key.replace('_', ' ')}" for key, n in counts.items() if n)]))
     ax.set_xticks(range(len(labels)), labels, fontsize=9)

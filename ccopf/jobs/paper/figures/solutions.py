@@ -11,7 +11,7 @@ from ccopf.jobs.paper.figures.common import (
     KIND_NAMES,
     LIMIT_LINE,
     SET_NAMES,
-    Findings,
+    FigureContent,
     hours,
     legend_below,
     panels,
@@ -23,10 +23,10 @@ from ccopf.results.report.selection import MOST_SHOWN
 _LOOKS = ((style.BLUE, "o", "-"), (style.ORANGE, "x", "--"))
 
 
-def margins(figure: Figure, findings: Findings, study: str) -> None:
+def margins(figure: Figure, content: FigureContent, study: str) -> None:
     """The operating points of two solves, between their tightened limits."""
-    settings, (upper, lower) = findings.settings, panels(figure, 2, 1)
-    nodes, inverters = (findings.tables[f"{study}_{name}_margins"] for name in ("voltage", "inverter"))
+    settings, (upper, lower) = content.settings, panels(figure, 2, 1)
+    nodes, inverters = (content.tables[f"{study}_{name}_margins"] for name in ("voltage", "inverter"))
 
     room = np.fmin(nodes["nominal_pu"] - nodes["bound_low_pu"], nodes["bound_high_pu"] - nodes["nominal_pu"])
     shown = _columns(upper, nodes["node"], -room, "Voltages at the mean load and PV", "nearest a bound")
@@ -42,8 +42,9 @@ def margins(figure: Figure, findings: Findings, study: str) -> None:
     legend_below(figure, 3)
 
 
-def boxes(figure: Figure, findings: Findings, study: str, case: str) -> None:
-    table, settings = findings.tables[f"{study}_boxes"].query("case == @case"), findings.settings
+def boxes(figure: Figure, content: FigureContent, study: str, case: str) -> None:
+    """Box plots of one solve's voltages and inverter loading, in sample and on the held-out days."""
+    table, settings = content.tables[f"{study}_boxes"].query("case == @case"), content.settings
     if not _has_figures(figure, table):
         return
     axes = panels(figure, 2, 2, sharey="col", width_ratios=(1.7, 1))
@@ -53,7 +54,9 @@ def boxes(figure: Figure, findings: Findings, study: str, case: str) -> None:
     )
     for column, (quantity, title, unit, limits) in zip(axes.T, quantities, strict=True):
         rows = table[table["quantity"] == quantity]
-        excess = np.fmax(rows["max"] - limits[-1], limits[0] - rows["min"] if len(limits) > 1 else -np.inf)
+        excess = rows["max"] - limits[-1]
+        if quantity == "voltage_pu":
+            excess = np.fmax(excess, limits[0] - rows["min"])
         for ax, (name, label) in zip(column, SET_NAMES.items(), strict=True):
             most = MOST_SHOWN if quantity == "voltage_pu" else MOST_SHOWN // 2
             shown = _columns(ax, rows["name"], excess, f"{title}, {label}", "worst", most)
@@ -71,8 +74,8 @@ def boxes(figure: Figure, findings: Findings, study: str, case: str) -> None:
     legend_below(figure, 5)
 
 
-def time_of_day(figure: Figure, findings: Findings, case: str) -> None:
-    table = findings.tables["case2_time_of_day"].query("case == @case")
+def time_of_day(figure: Figure, content: FigureContent, case: str) -> None:
+    table = content.tables["case2_time_of_day"].query("case == @case")
     if not _has_figures(figure, table):
         return
     axes = panels(figure, 2, 2, sharex=True)
@@ -107,7 +110,7 @@ def _with_status(label: str, status: str) -> str:
 def _columns(
     ax: Axes, names: pd.Series, badness: pd.Series, title: str, which: str, most: int = MOST_SHOWN
 ) -> pd.Index:
-    """Name the axes' columns: the `most` worst of `names`, in the feeder's order."""
+    """Label the x axis with the `most` worst of `names`, in the feeder's order, and return those."""
     worst = badness.groupby(names, sort=False).max()
     shown = worst.index[np.sort(np.argsort(-worst.to_numpy(), kind="stable")[:most])]
     ax.set_xticks(range(len(shown)), [style.safe(name, 16) for name in shown], rotation=90, fontsize=8)
@@ -118,6 +121,7 @@ def _columns(
 
 
 def _between_bounds(ax: Axes, table: pd.DataFrame, key: str, shown: pd.Index, columns: list[str]) -> None:
+    """Draw each case's values between its bounds. `columns` names the value and the two bounds."""
     cases = table.groupby(["case", "status"], sort=False)
     for ((case, status), rows), (colour, marker, line) in zip(cases, _LOOKS, strict=True):
         value, low, high = (rows.set_index(key)[column].reindex(shown) for column in columns)
@@ -129,4 +133,5 @@ def _between_bounds(ax: Axes, table: pd.DataFrame, key: str, shown: pd.Index, co
 
 
 def _steps(ax: Axes, values: pd.Series, **look: Any) -> None:
+    """Draw each value as a level line over its position on the x axis."""
     ax.plot(np.arange(1, 2 * len(values) + 1) // 2 - 0.5, values.to_numpy().repeat(2), **look)
