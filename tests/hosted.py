@@ -1,9 +1,11 @@
 """Two invented feeders with many customers and synthetic shapes of their own, to add PV to."""
 
 import numpy as np
+import pytest
 import unbroken
 
 import ccopf
+import ccopf.jobs.hosting
 
 DAYS = 10
 
@@ -54,5 +56,18 @@ CalcVoltageBases
 
 def hosting(path, **options):
     """With the limits that are the defaults of `swept.Rules`."""
-    quick = {"report": False, "jobs": 1, "placements": 2, "v_min": 0.9, "v_max": 1.1, "max_loading": "none"}
-    return ccopf.Study(feeder=path, **quick | options).hosting(path.parent / "hosting")
+    limits = {"v_min": 0.9, "v_max": 1.1, "max_loading": "none"}
+    return run(path, path.parent, **limits | options)
+
+
+def run(feeder, folder, all_seen=False, **options):
+    """A study of one placement, unless `options` ask for more.
+
+    Settings are chosen on at least four placements, which is most of a small study's time. Tests of the
+    choice itself ask for `all_seen`. In the others, as many are seen as are reported.
+    """
+    study = ccopf.Study(feeder=feeder, **{"report": False, "jobs": 1, "placements": 1} | options)
+    with pytest.MonkeyPatch.context() as patch:
+        if not all_seen:
+            patch.setattr(ccopf.jobs.hosting, "_FEWEST_SEEN", 1)
+        return study.hosting(folder / "hosting")

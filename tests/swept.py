@@ -25,12 +25,12 @@ class Rules(NamedTuple):
 
 
 class Sweep:
-    """Of a master file whose devices have yearly shapes. New PV follows its shape `sun`."""
+    """Sweeps a master file that starts with Clear and has yearly shapes. New PV follows its shape `sun`."""
 
     def __init__(self, *files, rules, steps, commands="", minutes=60):
         self._files, self._rules, self._steps, self._minutes = files, rules, steps, minutes
         self._commands = f"{plain.WIDE_BAND.replace(' wattpriority=yes kvar=0', '')}\n{commands}"
-        dss = plain.engine(*files)
+        self._dss = dss = plain.engine(*files)
         self._loads = {
             load.Name(): f"bus1={dss.CktElement.BusNames()[0]} phases={load.Phases()} kv={load.kV()} "
             f"conn={'delta' if load.IsDelta() else 'wye'}"
@@ -66,14 +66,14 @@ class Sweep:
         return "\n".join(commands)
 
     def first_break(self, order, **setting):
-        """How many systems hold, and what the next one breaks."""
+        """How many systems meet the rules, and what the next one breaks."""
         for count in range(len(order) + 1):
             if broken := self.broken(self.systems(order[:count], **setting)):
                 return max(count - 1, 0), broken
         return len(order), set()
 
     def largest_plant(self, place, start_kw):
-        """In steps of 0.5 %, upwards from a size that holds."""
+        """Grow a plant in steps of 0.5 % from a size that meets the rules. Returns its kW and what breaks."""
         kw = start_kw
         assert not self.broken(system("plant", place, kw))
         while not (broken := self.broken(system("plant", place, 1.005 * kw))):
@@ -108,14 +108,18 @@ class Sweep:
         return {limit for limit, own in beyond.items() if own.mean() > rules.share}
 
     def pv_kwh(self, commands):
-        """Of all inverters, where each step is an hour."""
+        """The energy of all inverters, where each step is an hour."""
         return -sum(
             sum(dss.CktElement.Powers()[::2]) for dss in self._solved(commands) for _ in dss.PVsystems
         )
 
     def _solved(self, commands):
-        dss = plain.engine(*self._files, commands=f"{self._commands}\n{commands}")
-        dss(f"Set Tolerance=1e-7 MaxControlIter=2000 Mode=yearly StepSize={self._minutes}m Number=1")
+        """Compile the feeder anew with these commands, and yield the engine after each step."""
+        dss = self._dss  # a new engine for each level would take longer than its steps
+        for file in self._files:
+            dss(f'Redirect "{file}"')
+        dss(f"{self._commands}\n{commands}\nSet Tolerance=1e-7 MaxIterations=200 MaxControlIter=2000")
+        dss(f"Set Mode=yearly StepSize={self._minutes}m Number=1")
         for _ in range(self._steps):
             dss.Solution.Solve()
             assert dss.Solution.Converged()
@@ -139,7 +143,7 @@ def _customers(dss):
 
 
 def _loading(dss, element):
-    """Of a line or a regulator, whose two terminals have the same rating."""
+    """The current over the rating of a line or a regulator, whose two terminals have the same rating."""
     dss.Circuit.SetActiveElement(element)
     amps = np.abs(np.array(dss.CktElement.Currents()).view(complex)).reshape(2, -1)
     return amps[:, : dss.CktElement.NumPhases()].max() / dss.CktElement.NormalAmps()

@@ -71,9 +71,7 @@ def test_data_that_are_too_coarse_for_the_standard_are_named(tmp_path):
 
 
 def test_unrated_lines_and_unlimited_unbalance_are_named(tmp_path):
-    found = hosted.hosting(
-        hosted.valley(tmp_path), max_loading=100, placements=1, steps="taps", system_kw=400
-    )
+    found = hosted.hosting(hosted.valley(tmp_path), max_loading=100, steps="taps", system_kw=2000)
     assert "no rating for 3 lines" in found.verdict
     assert "Unbalance had no limit" in found.verdict
 
@@ -86,7 +84,7 @@ def test_without_the_step_inverters_the_chosen_settings_leave_them_at_unity(tmp_
 
 
 def test_no_tap_is_changed_to_gain_nothing(tmp_path):
-    found = hosted.hosting(hosted.street(tmp_path), system_kw=500, steps="taps", placements=1)
+    found = hosted.hosting(hosted.street(tmp_path), system_kw=500, steps="taps")
     assert not found.capacity_seen["kw"].any()
     assert not found.chosen.facts.grid_changes
 

@@ -4,11 +4,9 @@ import html
 import json
 import logging
 import re
-import signal
-import subprocess
-import sys
 
 import hosted
+import interrupted
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,7 +25,9 @@ def street(tmp_path_factory):
     """One of its homes and its last pole have names that are not to be taken for markup or a formula."""
     path = hosted.street(tmp_path_factory.mktemp("street"))
     path.write_text(path.read_text().replace("Load.h11", "Load.@h11").replace("p5", "<b>p5"))
-    return path.parent / "hosting", hosted.hosting(path, v_max=1.055, at="all", placements=3, report=True)
+    return path.parent / "hosting", hosted.hosting(
+        path, v_max=1.055, at="all", placements=3, report=True, all_seen=True
+    )
 
 
 def test_those_without_pv_come_first_and_then_everyone_twice(street):
@@ -90,14 +90,16 @@ def test_the_plot_falls_at_each_capacity(street):
 
 
 def test_with_no_pv_today_the_sun_is_synthetic_and_called_so(tmp_path):
-    found = hosted.hosting(hosted.street(tmp_path, has_pv=False), v_max=1.055, placements=1, system_kw=5)
+    found = hosted.hosting(
+        hosted.street(tmp_path, has_pv=False), v_max=1.055, steps="regulators", system_kw=5
+    )
     assert found.verdict.startswith("On a synthetic sun, this feeder takes")
     assert set(pd.read_csv(tmp_path / "hosting/capacity.csv")["data"]) == {"synthetic"}
     assert (found.capacity["kw"] == 5 * found.capacity["systems"]).all()
 
 
 def test_a_feeder_that_takes_it_all_takes_at_least_that(tmp_path):
-    found = hosted.hosting(hosted.street(tmp_path), system_kw=0.5, placements=1)
+    found = hosted.hosting(hosted.street(tmp_path), system_kw=0.5)
     assert found.capacity["quantity"].tolist() == ["none"] * 3
     assert "takes at least 22 kW more" in found.verdict
 
@@ -135,7 +137,7 @@ def test_bad_input_is_refused_and_nothing_is_written(tmp_path, more, options, me
 
 def test_progress_names_each_placement_and_plant(tmp_path, caplog):
     with caplog.at_level(logging.DEBUG, "ccopf"):
-        hosted.hosting(hosted.street(tmp_path), steps="regulators", at="p4,p5")
+        hosted.hosting(hosted.street(tmp_path), steps="regulators", placements=2, system_kw=1, at="p4,p5")
     assert re.search(r"today, placement 2 of 2, about \d+ s left", caplog.text)
     assert "plant 2 of 2" in caplog.text
 
@@ -143,14 +145,14 @@ def test_progress_names_each_placement_and_plant(tmp_path, caplog):
 def test_threads_and_dask_give_the_same(tmp_path):
     distributed = pytest.importorskip("distributed")
     path = hosted.valley(tmp_path)
-    options = {"v_max": 1.05, "steps": "taps", "placements": 1, "system_kw": 400, "at": "ridge"}
+    options = {"v_max": 1.05, "steps": "taps", "placements": 2, "system_kw": 600, "at": "ridge"}
     alone = hosted.hosting(path, **options)
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
     with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster:
         on_dask = hosted.hosting(path, **options, scheduler=cluster.scheduler_address)
-        assert (
-            cluster.scheduler.n_tasks >= 2 * (4 + 1) + 1
-        )  # each search: placements seen and reported, the plant
+        # Each search is a task: two kinds of settings on the placements seen and reported, and the plant.
+        assert cluster.scheduler.n_tasks >= 2 * (2 + 2) + 1
+    assert alone.capacity["kw"].any()
     for other in (on_dask, hosted.hosting(path, **options, jobs=2)):
         pd.testing.assert_frame_equal(other.capacity, alone.capacity, check_exact=True)
         pd.testing.assert_frame_equal(other.sites, alone.sites, check_exact=True)
@@ -158,22 +160,8 @@ def test_threads_and_dask_give_the_same(tmp_path):
 
 def test_ctrl_c_keeps_the_earlier_result(tmp_path):
     line = ["hosting", str(hosted.street(tmp_path)), *QUICK, f"--out={tmp_path / 'out'}"]
-    assert (
-        "one plant at bus p5 can be" in CliRunner().invoke(main, [*line, "--at=p5", "--placements=0"]).stdout
-    )
+    earlier = CliRunner().invoke(main, [*line, "--at=p5", "--placements=0"])
+    assert "one plant at bus p5 can be" in earlier.stdout
     before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
-    process = subprocess.Popen(
-        [sys.executable, "-m", "ccopf", *line, "--placements=500"],
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
-    )
-    try:
-        assert any("placement" in said for said in process.stderr)
-        process.send_signal(signal.SIGINT)
-        _, said = process.communicate(timeout=60)
-    finally:
-        process.kill()
-    assert process.returncode == 130
-    assert "Traceback" not in said
+    interrupted.assert_ctrl_c_stops("-m", "ccopf", *line, "--placements=500", once_it_says="placement")
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
