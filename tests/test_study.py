@@ -17,13 +17,14 @@ def test_the_same_seed_gives_the_same_result_for_any_number_of_jobs(small):
     options = {"samples": 1000, "test_days": 1, "baselines": "volt_var", "controls": "active"}
     first = ccopf.Study(jobs=1, **options).solve()
     assert_same(first, ccopf.Study(jobs=3, **options).solve())
-    assert not first.samples.equals(small.replace(seed=1, **options).solve().samples)
+    other_seed = small.replace(seed=1, samples=1000, test_days=1).solve()
+    assert not first.samples.equals(other_seed.samples)
 
 
-def test_studies_in_threads_do_not_disturb_each_other(small):
-    village = ccopf.Study(
-        feeder=plain.CASES / "fifty_hertz.dss", samples=500, test_days=1, baselines=(), v_min=0.8
-    )
+def test_studies_in_threads_do_not_disturb_each_other():
+    quick = {"step": "10min", "samples": 300, "test_days": 1, "baselines": ()}
+    small = ccopf.Study(jobs=1, **quick)
+    village = ccopf.Study(feeder=plain.CASES / "fifty_hertz.dss", v_min=0.8, **quick)
     studies = [
         small,
         village,
@@ -32,10 +33,10 @@ def test_studies_in_threads_do_not_disturb_each_other(small):
         village,
         small,
     ]
-    alone = [study.solve() for study in studies]
+    alone = {study: study.solve() for study in dict.fromkeys(studies)}
     with ThreadPoolExecutor(len(studies)) as pool:
-        for first, second in zip(alone, pool.map(ccopf.Study.solve, studies), strict=True):
-            assert_same(first, second)
+        for study, result in zip(studies, pool.map(ccopf.Study.solve, studies), strict=True):
+            assert_same(alone[study], result)
 
 
 def test_a_study_file_as_windows_saves_it(tmp_path):

@@ -20,7 +20,7 @@ _PLAIN = {
 
 
 def plain_where_needed() -> None:
-    """Our own signs are spelt out. Other characters, as in users' names, are escaped."""
+    """Make stdout and stderr spell out the symbols that they cannot encode, and escape other characters."""
     codecs.register_error(_HANDLER, _spelt_out)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -30,6 +30,5 @@ def plain_where_needed() -> None:
 def _spelt_out(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
     lacking = error.object[error.start : error.end]
-    return "".join(
-        _PLAIN.get(c) or c.encode("ascii", "backslashreplace").decode() for c in lacking
-    ), error.end
+    spelt = [_PLAIN.get(c) or c.encode("ascii", "backslashreplace").decode() for c in lacking]
+    return "".join(spelt), error.end

@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def most_bytes() -> float:
-    """The least of the machine's memory, its container's and the process's limit, where known."""
+    """The smallest known limit, of the machine, of its container or of the process; or infinity."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from cosim.errors import InputError, listing
 
 _LEAST_FREE_BYTES = 2_000_000
+"""With less free space than this, a disk counts as full."""
 
 
 def is_inside(name: object) -> bool:
@@ -21,7 +22,10 @@ def is_inside(name: object) -> bool:
 
 
 def check_writable(folder: Path, names: Collection[str], ours: Collection[str]) -> None:
-    """Raise unless `names` can be written in place of `ours`, and of nothing else. Leaves nothing behind."""
+    """Raise unless the files `names` can be written without replacing any but `ours`. Nothing is changed.
+
+    `ours` are the files that an earlier run wrote to the folder.
+    """
     for wanted in sorted({folder, *((folder / name).parent for name in (*names, *ours))}):
         _check_folder(wanted)
     taken = [n for n in names if os.path.lexists(folder / n) and (n not in ours or (folder / n).is_dir())]
@@ -52,7 +56,7 @@ def _check_folder(folder: Path) -> None:
 
 
 def _is_locked(path: Path) -> bool:
-    """Windows lets nobody rename or write to a file that Excel has open. Neither trial changes the file."""
+    """Whether another program has the file open, as Excel does on Windows. The test changes nothing."""
     status = path.stat()
     is_ours_to_write = status.st_mode & stat.S_IWUSR and (os.name == "nt" or status.st_uid == os.geteuid())
     try:
@@ -66,8 +70,10 @@ def _is_locked(path: Path) -> bool:
 
 @contextlib.contextmanager
 def _scratch_folder(parent: Path) -> Iterator[Path]:
-    """Not from `tempfile`, for two reasons on Windows. It tries name after name, for hours, where it may not
-    write; and files that are moved out of its folders stay readable for their owner alone.
+    """A temporary folder inside `parent`.
+
+    `tempfile` has two faults on Windows. Where it may not write, it tries name after name for hours. And
+    files that are moved out of its folders stay readable only for their owner.
     """
     scratch = parent / f".ccopf-{secrets.token_hex(6)}"
     scratch.mkdir()
@@ -78,7 +84,7 @@ def _scratch_folder(parent: Path) -> Iterator[Path]:
 
 
 def write_whole(folder: Path, files: Mapping[str, bytes], ours: Collection[str] = ()) -> None:
-    """Put `files` in place of `ours`. The last file is the one whose presence marks the set as complete."""
+    """Replace `ours`, an earlier run's files, by `files`. The last of these marks the set as complete."""
     check_writable(folder, files, ours)
     is_new = not folder.exists()
     try:
@@ -99,9 +105,11 @@ def write_whole(folder: Path, files: Mapping[str, bytes], ours: Collection[str] 
         ) from None
     finally:
         inner = {folder / parent for name in (*ours, *files) for parent in Path(name).parents} - {folder}
-        for empty in (*sorted(inner, reverse=True), *[folder] * is_new):
-            with contextlib.suppress(OSError):
-                empty.rmdir()
+        if is_new:
+            inner.add(folder)
+        for path in sorted(inner, reverse=True):
+            with contextlib.suppress(OSError):  # only empty folders go
+                path.rmdir()
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:

@@ -1,4 +1,4 @@
-"""Text tables as people save them: encodings, delimiters and decimal marks in, safe CSV out."""
+"""Read tables with any encoding, delimiter and decimal mark. Write CSV that is safe in a spreadsheet."""
 
 import csv
 import gzip
@@ -24,6 +24,7 @@ MAX_TABLE_BYTES = 256 * 10**6
 MAX_EXPANSION = 500  # real readings shrink some 100-fold at best; deflate stops at 1032
 FAULTS_SHOWN = 30
 HEAD_ROWS = 200
+"""How far into a file its header is looked for."""
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _PLAIN = re.compile(r"[+-]?(?:\d+([.,])?\d*|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
@@ -50,6 +51,7 @@ class Faults:
         return positions[:FAULTS_SHOWN].tolist()
 
     def check(self) -> None:
+        """Raise an `InputError` that lists the faults by row, if there are any."""
         lines = [text for _, text in sorted(self._found, key=lambda fault: fault[0])]
         count = len(lines) + self._unlisted
         if count == 1:
@@ -98,7 +100,7 @@ def _unpack(data: bytes, path: Path, limit: int) -> bytes:
     with gzip.GzipFile(fileobj=packed) as file:
         while block := file.read(1 << 24):
             size = unpacked.tell() + unpacked.write(block)
-            # The rate so far foretells the whole, which saves unpacking gigabytes only to refuse them.
+            # Extrapolate from the rate so far, which saves unpacking gigabytes only to refuse them.
             rate = size / packed.tell() if size > 10**8 else 0
             if size > limit or rate > MAX_EXPANSION or rate * len(data) > 2 * limit:
                 raise InputError(
@@ -111,6 +113,11 @@ def _unpack(data: bytes, path: Path, limit: int) -> bytes:
 def read_text(path: Path) -> str:
     """The text of a file in UTF-8, UTF-16 or a Windows code page, gzipped or not."""
     return decode(read_bytes(Path(path), MAX_TABLE_BYTES), path)[0]
+
+
+def guessed_code_page(path: Path) -> str | None:
+    """The Windows code page that `read_text` has to guess for a file, or None if the file is in Unicode."""
+    return decode(read_bytes(Path(path), MAX_TABLE_BYTES), path)[1]
 
 
 def records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -143,12 +150,13 @@ def trimmed(cell: str) -> str:
 class Numerals:
     """Reads numbers, and tells a decimal mark from a thousands mark by the file's other cells.
 
-    `0,5` and `1.234,5` speak for themselves. `1,234` does not, and is read only if the rest agrees.
+    `0,5` and `1.234,5` are unambiguous. `1,234` is not, and is read only if the other cells settle it.
     """
 
     def __init__(self, cells: Iterable[str], delimiter: str) -> None:
         self.decimal: set[str] = set()
         self.thousands: set[str] = set()
+        # The marks of ambiguous cells, and whether any cell is a whole number of three digits.
         doubtful, hundreds = set(), False
         for cell in cells:
             cell = cell.translate(_TYPOGRAPHY)
@@ -163,8 +171,9 @@ class Numerals:
             elif plain:
                 hundreds |= len(cell.lstrip("+-")) == 3
         self.proven = frozenset(self.decimal - self.thousands)
+        """The marks that some cell shows to be decimal marks, and none to be thousands marks."""
         if not self.decimal and len(doubtful) == 1:
-            # 987 beside 1.234 may be watts with thousands marks, unless commas part the cells.
+            # 987 beside 1.234 may be watts with thousands marks, unless the delimiter is a comma.
             customary = doubtful == {"."} or delimiter == ";"
             if customary and (delimiter == "," or not hundreds):
                 self.decimal = doubtful - self.thousands
@@ -204,6 +213,7 @@ def overflow(cells: Sequence[str], width: int) -> str | None:
 
 
 def _key(name: str) -> str:
+    """A column's title in one spelling."""
     return re.sub(r"[\s_-]+", "_", unguard(name).lower().lstrip("# "))
 
 
@@ -264,6 +274,7 @@ def read_table(
     header = [_key(cell) for cell in rows.pop(start)]
     while not header[-1]:
         header.pop()
+    # Files that were joined end to end repeat their header.
     rows = {line: cells for line, cells in rows.items() if [*map(_key, cells[: len(header)])] != header}
     faults = Faults(path)
     for line, cells in rows.items():
@@ -279,19 +290,26 @@ def read_table(
     )
     frame = pd.DataFrame(index=pd.Index(list(rows), dtype="int64", name="line"))
     for name, place in places.items():
-        values: list[object] = []
-        for line, cells in rows.items():
-            cell = cells[place]
+        cells_by_line = {line: cells[place] for line, cells in rows.items()}
+        for line, cell in cells_by_line.items():
             if not cell and name not in optional:
                 faults.add(line, name, "the cell is empty")
-            try:
-                values.append(unguard(cell) if name in text else numerals.value(cell) if cell else math.nan)
-            except ValueError as error:
-                faults.add(line, name, str(error))
-                values.append(math.nan)
-        frame[name] = pd.Series(values, index=frame.index, dtype=str if name in text else float)
+        if name in text:
+            frame[name] = pd.Series(map(unguard, cells_by_line.values()), index=frame.index, dtype=str)
+        else:
+            frame[name] = np.array(list(_numbers(cells_by_line, name, numerals, faults)), dtype=float)
     faults.check()
     return frame
+
+
+def _numbers(cells: dict[int, str], column: str, numerals: Numerals, faults: Faults) -> Iterator[float]:
+    """The number in each line's cell. A blank gives NaN. So does a bad cell, which is added to `faults`."""
+    for line, cell in cells.items():
+        try:
+            yield numerals.value(cell) if cell else math.nan
+        except ValueError as error:
+            faults.add(line, column, str(error))
+            yield math.nan
 
 
 def unguard(text: str) -> str:
@@ -309,7 +327,7 @@ def _written(value: object) -> str:
     text = value.isoformat() if isinstance(value, date) else str(value)
     if _FORMULA.match(text):
         text = "'" + text
-    # Semicolons and tabs too: they part cells in some spreadsheets, and could start a formula there.
+    # Semicolons and tabs too: they separate cells in some spreadsheets, and could start a formula there.
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;\t"\r\n]', text) else text
 
 
@@ -322,5 +340,5 @@ def csv_text(frame: pd.DataFrame) -> str:
 def _cells(column: pd.Series) -> list[str]:
     values = column.to_numpy()
     if values.dtype.kind == "M" and (values == (seconds := values.astype("datetime64[s]"))).all():
-        return np.datetime_as_string(seconds).tolist()  # as `_written` gives them, and much sooner
+        return np.datetime_as_string(seconds).tolist()  # the same text as `_written` gives, but faster
     return list(map(_written, column))

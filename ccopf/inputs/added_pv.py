@@ -1,6 +1,7 @@
 """Give a feeder inverters: on some of its loads, or in place of its generators."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,21 +10,37 @@ from cosim.errors import suggestion
 from cosim.feeder.additions import KVA_PER_KW
 from cosim.feeder.shapes import FIXED_KVAR_MODELS, generator_shape
 from cosim.opendss import edits
-from cosim.opendss.engine import quoted
+from cosim.opendss.engine import Engine, quoted
 
 _SMALLEST_KW = 4.0
+"""The size of a small rooftop system on a house."""
 _KVA_TOLERANCE = 0.005
+"""A kVA in a feeder file is usually rounded, so a peak may pass it by this share."""
+_REGULATES_VOLTAGE = 3
+"""OpenDSS's model of a generator that holds its voltage constant."""
+
+
+@dataclass
+class AddedPV:
+    """The inverters that a study adds to its feeder."""
+
+    commands: list[str] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+    with_yearly_shape: list[str] = field(default_factory=list)
+    """The inverters that took over a yearly shape from a generator."""
+    unfollowed: dict[str, str] = field(default_factory=dict)
+    """The generators whose kvar no inverter can reproduce, each with the reason."""
 
 
 def system_kw_for(load_kw: float) -> float:
-    """The panels match the load's kW, and are no smaller than a house's."""
+    """The size of a customer's new PV system: the load's kW, but no less than a house would have."""
     return max(load_kw, _SMALLEST_KW)
 
 
 def added_inverters(feeder: Feeder, share: float, seed: int, taken: Collection[str] = ()) -> list[str]:
     """Commands that give a share of the loads a PVSystem of the same name, on the same terminals.
 
-    A name that is `taken` gets a suffix.
+    If that name is `taken`, or is a PVSystem's already, it gets the suffix _added.
     """
     if len(feeder.inverters):
         raise InputError(
@@ -44,13 +61,6 @@ def added_inverters(feeder: Feeder, share: float, seed: int, taken: Collection[s
     return commands
 
 
-def added_names(feeder: Feeder, commands: Sequence[str]) -> dict[str, bool]:
-    """The inverters that `commands` have added, and whether each came with a yearly shape."""
-    definitions = {name: f"New {quoted(f'PVSystem.{name}')} " for name in feeder.inverters.index}
-    by_start = {text[: text.index(" phases=") + 1]: text for text in commands if text.startswith("New ")}
-    return {name: " yearly=" in by_start[start] for name, start in definitions.items() if start in by_start}
-
-
 def chosen_generators(feeder: Feeder, names: Sequence[str]) -> list[str]:
     """The generators that `pv_generators` names."""
     known = [
@@ -69,45 +79,56 @@ def chosen_generators(feeder: Feeder, names: Sequence[str]) -> list[str]:
     return wanted
 
 
-def inverters_from_generators(feeder: Feeder, generators: Sequence[str]) -> tuple[list[str], dict[str, str]]:
-    """Commands that replace each generator by a PVSystem of the same name, terminals, shapes, kW and kvar.
-
-    It keeps the generator's kVA, unless that is less than its peak kW, as where the kW is a placeholder.
-    Also returns the generators whose kvar no inverter can repeat, and why.
-    """
-    engine, commands, unfollowed = feeder.unedited.start(), [], {}
+def inverters_from_generators(feeder: Feeder, generators: Sequence[str]) -> AddedPV:
+    """Replace each generator by a PVSystem with the same name, terminals, shapes, kW and kvar."""
+    engine, added = feeder.unedited.start(), AddedPV()
     for name in generators:
         row = feeder.grid.sources.loc[f"Generator.{name}"]
-        peak, in_kw, has_kvar_shape = generator_shape(engine, name)
-        engine.dss.Circuit.SetActiveElement(f"Generator.{name}")
-        is_fixed = engine.text("status").lower() == "fixed"
-        kw = 1.0 if in_kw else engine.number("kW") * (1.0 if is_fixed else engine.dss.Solution.GenMult())
-        if (pmpp := kw * max(peak, 1.0)) <= 0:
-            raise InputError(
-                f"pv_generators (--pv-generators): Generator.{name} has kW={kw:g}, so it is no PV."
-            )
-        if engine.number("model") in FIXED_KVAR_MODELS:
-            setting, peak_kva = f"kvar={engine.number('kvar'):.9g}", np.hypot(pmpp, engine.number("kvar"))
-        else:  # a shape in kW gives no kvar unless it has a column for them
-            pf = 1.0 if in_kw else engine.number("pf") or 1.0
-            setting, peak_kva = f"pf={pf:.9g}", pmpp / abs(pf)
-        kva = engine.number("kVA") if engine.number("kVA") >= pmpp else max(KVA_PER_KW * pmpp, peak_kva)
-        if engine.number("model") == 3:
-            unfollowed[f"Generator.{name}"] = "it regulates its voltage"
-        elif has_kvar_shape and engine.number("model") not in FIXED_KVAR_MODELS:
-            unfollowed[f"Generator.{name}"] = "its kvar has a shape of its own"
-        elif peak_kva > kva * (1 + _KVA_TOLERANCE):
-            unfollowed[f"Generator.{name}"] = "its peak kW and its kvar together exceed its kVA"
-        shapes = [
-            f"{use}={quoted(shape)}"
-            for use in (*edits.SHAPE_USES, "DutyStart")
-            if peak and (shape := engine.text(use))
-        ]
+        power, shapes, why_unfollowed = _as_an_inverter(engine, name)
         inverter = f"{name}_added" if name in feeder.grid.pv_names else name
-        commands += [
+        added.commands += [
             edits.edit("Generator", name, "enabled=no"),
             f"New {quoted(f'PVSystem.{inverter}')} phases={row['phases']} conn={row['conn']} "
-            f"bus1={quoted(row['bus'])} kV={row['kv']:.9g} kVA={kva:.9g} Pmpp={pmpp:.9g} "
-            + " ".join([f"irradiance={kw / pmpp:.12g}", setting, *shapes]),
+            f"bus1={quoted(row['bus'])} kV={row['kv']:.9g} "
+            + " ".join([power, *(f"{use}={quoted(shape)}" for use, shape in shapes.items())]),
         ]
-    return commands, unfollowed
+        if "yearly" in shapes:
+            added.with_yearly_shape.append(inverter)
+        if why_unfollowed:
+            added.unfollowed[f"Generator.{name}"] = why_unfollowed
+    return added
+
+
+def _as_an_inverter(engine: Engine, name: str) -> tuple[str, dict[str, str], str]:
+    """A generator's power as properties of a PVSystem, its shapes by use, and why any kvar of it is lost."""
+    peak, in_kw, has_kvar_shape = generator_shape(engine, name)
+    engine.dss.Circuit.SetActiveElement(f"Generator.{name}")
+    if in_kw:  # the shape gives the kW itself
+        kw = 1.0
+    elif engine.text("status").lower() == "fixed":
+        kw = engine.number("kW")
+    else:
+        kw = engine.number("kW") * engine.dss.Solution.GenMult()
+    pmpp = kw * max(peak, 1.0)
+    if pmpp <= 0:
+        raise InputError(f"pv_generators (--pv-generators): Generator.{name} has kW={kw:g}, so it is no PV.")
+
+    model = engine.number("model")
+    if model in FIXED_KVAR_MODELS:
+        setting, peak_kva = f"kvar={engine.number('kvar'):.9g}", np.hypot(pmpp, engine.number("kvar"))
+    else:  # a shape in kW gives no kvar unless it has a column for them
+        pf = 1.0 if in_kw else engine.number("pf") or 1.0
+        setting, peak_kva = f"pf={pf:.9g}", pmpp / abs(pf)
+    kva = engine.number("kVA")
+    if kva < pmpp:  # the file's rating is then only a placeholder
+        kva = max(KVA_PER_KW * pmpp, peak_kva)
+
+    why_unfollowed = ""
+    if model == _REGULATES_VOLTAGE:
+        why_unfollowed = "it regulates its voltage"
+    elif has_kvar_shape and model not in FIXED_KVAR_MODELS:
+        why_unfollowed = "its kvar has a shape of its own"
+    elif peak_kva > kva * (1 + _KVA_TOLERANCE):
+        why_unfollowed = "its peak kW and its kvar together exceed its kVA"
+    shapes = {use: engine.text(use) for use in (*edits.SHAPE_USES, "DutyStart") if peak and engine.text(use)}
+    return f"kVA={kva:.9g} Pmpp={pmpp:.9g} irradiance={kw / pmpp:.12g} {setting}", shapes, why_unfollowed

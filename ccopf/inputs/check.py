@@ -31,16 +31,18 @@ from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.workers import Workers
 
 _GOOD_MISMATCH_PU = 1e-6
+"""Rounding alone stays below this."""
 _SAMPLES_TRIED = 20
+"""Enough to meet most times of day, and few enough to take no time."""
 _SOLVED_FACTS = (
     *("voltage_min_pu", "voltage_min_node", "voltage_max_pu", "voltage_max_node"),
     *("vuf_worst_pct", "model_mismatch_pu"),
 )
-"""None where there is no power flow."""
+"""The facts that need a power flow. They are None if it has no solution."""
 
 
 def check_meters(**options: Any) -> dict[str, Any]:
-    """What the `load` and `pv` files hold, for no feeder in particular."""
+    """What the `load` and `pv` files contain, when no feeder is given."""
     warnings = Notes(quiet=True)
     summaries = every_meter(checked({"feeder": ""} | options), warnings)
     return {"profiles": {"meters": summaries}, "warnings": list(warnings)}
@@ -61,11 +63,14 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
     try:
         gathered = gather(feeder, settings, rules, warnings)
         profiles = gathered.profiles
-    except NothingMatches as error:  # what was read shows how to mend that
+    except NothingMatches as error:  # the user needs to see the meters' names to mend this
         gathered, profiles = None, {"meters": every_meter(settings, warnings, feeder)}
         warnings.add(str(error))
     if feeder.inverters.empty:
-        warnings.append("There is no inverter (PVSystem); solve needs some, or --add-pv or --pv-generators.")
+        warnings.append(
+            "The feeder has no inverter (PVSystem). plan and hosting need none; for solve, use --add-pv or "
+            "--pv-generators."
+        )
     if not probes.vuf_buses:
         warnings.append(
             "There is no three-phase bus beyond the source, so there is no unbalance to minimise."
@@ -96,12 +101,16 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
         "dead_nodes": feeder.grid.dead_nodes,
     }
     facts |= _at_the_files_powers(feeder, probes, warnings)
-    errors = _refusal(feeder, gathered, settings, standard, warnings)
+    errors = []
+    try:
+        _start_a_study(feeder, gathered, settings, standard, warnings)
+    except (InputError, PowerFlowFailed) as error:
+        errors.append(str(error))
     return facts | {"warnings": list(warnings), "errors": errors}
 
 
 def _at_the_files_powers(feeder: Feeder, probes: Probes, warnings: Notes) -> dict[str, Any]:
-    """Those of the `_SOLVED_FACTS` that can be had."""
+    """Solve the feeder at the powers in its file, and return as many of the `_SOLVED_FACTS` as that gives."""
     sample, kvar = Samples.as_written(feeder.loads, feeder.inverters), np.zeros(len(feeder.inverters))
     monte_carlo, facts = MonteCarlo(feeder, sample, probes), dict[str, Any]()
     warnings += monte_carlo.notes
@@ -118,30 +127,26 @@ def _at_the_files_powers(feeder: Feeder, probes: Probes, warnings: Notes) -> dic
         return facts
     if facts["model_mismatch_pu"] > _GOOD_MISMATCH_PU:
         warnings.append(
-            "The optimiser's equations differ from OpenDSS, so setpoints may be short of the best."
+            "The optimiser's equations differ from OpenDSS, so the settings found may not be the best."
             + rounding_cause(nominal.network.branches)
         )
     return facts
 
 
-def _refusal(
+def _start_a_study(
     feeder: Feeder, gathered: Gathered | None, settings: Settings, standard: Standard | None, warnings: Notes
-) -> list[str]:
-    """Take a study's first steps. A feeder that only lacks inverters passes: a study can add them."""
-    try:
-        if feeder.inverters.empty:
-            refuse_dead_inverters(feeder)
-        probes = monitored(feeder, settings, standard)
-        limits = limits_of(feeder, probes, settings, standard, warnings)
-        if gathered:
-            drawn, _ = split(gathered.samples.index, gathered.days, settings, limits.rules)
-            _try_samples(feeder, probes, gathered.samples.take(drawn), warnings)
-    except (InputError, PowerFlowFailed) as error:
-        return [str(error)]
-    return []
+) -> None:
+    """Take a study's first steps, and raise what it would. A lack of inverters alone is no error here."""
+    refuse_dead_inverters(feeder)
+    probes = monitored(feeder, settings, standard)
+    limits = limits_of(feeder, probes, settings, standard, warnings)
+    if gathered:
+        drawn, _ = split(gathered.samples.index, gathered.days, settings, limits.rules)
+        _try_samples(feeder, probes, gathered.samples.take(drawn), warnings)
 
 
 def _try_samples(feeder: Feeder, probes: Probes, samples: Samples, warnings: Notes) -> None:
+    """Solve the mean of the samples with the optimiser's equations, and a few of them in OpenDSS."""
     monte_carlo, kvar = MonteCarlo(feeder, samples, probes), np.zeros(len(feeder.inverters))
     PowerFlow(monte_carlo.nominal(samples).network, kvar)
     warnings.add(*monte_carlo.notes)
@@ -153,6 +158,6 @@ def _try_samples(feeder: Feeder, probes: Probes, samples: Samples, warnings: Not
         raise monte_carlo.no_power_flow()
     if not converged.all():
         warnings.add(
-            f"OpenDSS does not converge, or its controls do not rest, in {(~converged).sum()} of "
+            f"OpenDSS does not converge, or its controls do not settle, in {(~converged).sum()} of "
             f"{len(some)} samples tried, such as that of {some.index[~converged][0]:%Y-%m-%d %H:%M}."
         )

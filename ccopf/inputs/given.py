@@ -1,4 +1,4 @@
-"""What `validate` is given: setpoints, and with a whole result also its regulator settings and moves."""
+"""Read the settings that `validate` tests: setpoints, phase moves, or all those of a result."""
 
 import json
 from collections.abc import Collection, Iterable
@@ -19,27 +19,29 @@ from cosim.errors import InputError, suggestion
 
 _TABLES = ("setpoints", "regulators", "moves")
 _CARRIED_OVER = ("controls", "inverters")
-"""The options of a result that say what its settings mean."""
+"""The options of a result that its settings depend on, and that a validation therefore takes over."""
 _PLAUSIBLE = 0.25
 """How far a setting may be from the file's vreg, or from a tap of 1, as a share of that."""
 
 
 class Fitted(NamedTuple):
-    """The days that some settings were found on, as far as that is known."""
+    """The days seen when some settings were chosen, as far as they are known."""
 
     dates: tuple[str, ...] = ()
     digests: tuple[str, ...] = ()
-    """Of their readings."""
+    """A hash of each day's readings, by which a day is recognised under another date."""
     are_unknown: bool = False
-    """Whether the files that would tell are damaged."""
+    """Whether the result's files that list these days are damaged."""
 
 
 @dataclass(frozen=True)
 class Given:
+    """The settings to validate, and what is known of their origin."""
+
     controls: Controls
-    """Its grid settings do not know yet what they were."""
+    """In its grid settings, `was` only repeats `value`. The validation fills in today's values."""
     options: dict[str, Any] = field(default_factory=dict)
-    """Those that the result was found with. They apply unless the study names them."""
+    """The result's values of the `_CARRIED_OVER` options. They apply unless the study names its own."""
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
     fitted: Fitted = field(default_factory=Fitted)
@@ -48,7 +50,7 @@ class Given:
 
 
 def read_given(feeder: Feeder, path: Path) -> Given:
-    """From a file of setpoints or of moves, or a folder that holds setpoints.csv, moves.csv or both."""
+    """Read a file of setpoints or of moves, or a folder that holds setpoints.csv, moves.csv or both."""
     if not path.is_dir():
         return _of_a_file(feeder, path)
     setpoints, regulators, moves = (path / f"{name}.csv" for name in _TABLES)
@@ -72,7 +74,7 @@ def _of_a_file(feeder: Feeder, path: Path) -> Given:
         given = Given(controls, files=(path,), notes=tuple(notes))
     if path.name not in ("setpoints.csv", "moves.csv"):
         return given
-    # It may be part of a result.
+    # The file may be part of a result folder, whose other files then tell on which days it was chosen.
     beside = (path.with_name(f"{name}.csv") for name in _TABLES)
     left_out = [
         f"The {other.name} beside these {path.stem} is not applied. To apply it, give their folder."
@@ -82,7 +84,7 @@ def _of_a_file(feeder: Feeder, path: Path) -> Given:
     given = replace(given, notes=(*given.notes, *left_out))
     try:
         fitted = _fitted(_details(path.with_name("result.json")), _samples(path.with_name("samples.csv")))
-    except InputError as error:  # they were not asked for, and the figures do not depend on them
+    except InputError as error:  # the user did not name those files, and no figure depends on them
         return replace(given, fitted=Fitted(are_unknown=True), notes=(*given.notes, str(error)))
     return replace(given, fitted=fitted)
 
@@ -95,7 +97,7 @@ def given_in_memory(
     details: dict[str, Any] | None = None,
     samples: pd.DataFrame | None = None,
 ) -> Given:
-    """`setpoints` may be a table of moves instead."""
+    """Like `read_given`, from the tables of a `Result`. `setpoints` may also be a table of moves alone."""
     if isinstance(setpoints, pd.DataFrame) and _holds_moves([setpoints.index.name, *setpoints.columns]):
         return _with_moves(Given(_as_filed(feeder)), feeder, setpoints)
     controls, notes = read_setpoints(
@@ -149,7 +151,7 @@ def _of_result(
 
 
 def _fitted(details: dict[str, Any], samples: pd.DataFrame | None) -> Fitted:
-    """A validation has no samples that are `in`, but passes on what it was told."""
+    """The days seen, from a result's samples. A validation has none, so it lists them in its evidence."""
     evidence = details.get("evidence") or {}
     days = set(evidence.get("fitted_days", ()))
     if samples is not None:
@@ -159,11 +161,13 @@ def _fitted(details: dict[str, Any], samples: pd.DataFrame | None) -> Fitted:
 
 
 def _grid_settings(feeder: Feeder, table: pd.DataFrame, source: object) -> tuple[GridSetting, ...]:
+    """Read a table like regulators.csv. All its faults are reported at once."""
     regulators = feeder.grid.regulators
     # A transformer with a regulator on each of two windings has a row for each, in order.
     regulated: dict[str, list[Regulator | TapChanger]] = {}
     for changer in dict.fromkeys(regulator.changer for regulator in regulators):
         regulated.setdefault(changer.name, []).append(changer)
+    # By kind and name: the devices that no row has set yet.
     unset: dict[str, dict[str, list[Regulator | TapChanger]]] = {
         "vreg": {regulator.name: [regulator] for regulator in regulators},
         "tap": {name: regulated.get(name, [changer]) for name, changer in feeder.grid.off_load_taps.items()},
@@ -180,9 +184,9 @@ def _grid_settings(feeder: Feeder, table: pd.DataFrame, source: object) -> tuple
             faults.add(row, "name", f"the {kind} of '{name}' is given twice")
         else:
             device = unset[kind][name].pop(0)
-            usual, unit = (
-                (device.vreg, "volts at the relay") if isinstance(device, Regulator) else (1, "per unit")
-            )
+            usual, unit = 1.0, "per unit"
+            if isinstance(device, Regulator):
+                usual, unit = device.vreg, "volts at the relay"
             if abs(value - usual) > _PLAUSIBLE * usual:
                 faults.add(row, "value", f"{value:g} is no {kind}; give it in {unit}, near {usual:g}")
             settings.append(GridSetting(device, was=value, value=value))

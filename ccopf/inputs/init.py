@@ -96,6 +96,8 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
     values = settings.plain()
     layouts = {f"{option}_layout": _layout_text(settings, feeder, kind) for kind, option in OPTIONS.items()}
     given = settings.model_fields_set - layouts.keys()
+    # TOML has no null, and without a line a plan would fall back on its own default.
+    values |= {key: "none" for key in ("confidence", "max_loading") if key in given and values[key] is None}
     set_keys = [key for key in chain(*GROUPS.values()) if key in given and values[key] is not None]
 
     paragraphs = [_HEAD]
@@ -151,7 +153,7 @@ def _layout_text(settings: Settings, feeder: Feeder, kind: str) -> str | None:
         warnings.add(f"study.toml has no layout for the {option} file yet: {error}")
         return None
     written = Layout(**{key: value for key, value in file.layout.items() if key not in file.assumed})
-    guessed = f'guessed = "{checksum(written)}"  # each run guesses again, until you change a line above'
+    guessed = f'guessed = "{checksum(written)}"  # until you edit a line above, each run guesses anew'
     return f"{layout_text(option, file.layout, file.assumed)}\n{guessed}"
 
 

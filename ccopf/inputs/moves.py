@@ -1,4 +1,4 @@
-"""Phase moves as users name them: the elements to keep, and a table of moves to validate."""
+"""Read what users say about phase moves: the elements to keep in place, and a table of moves to validate."""
 
 import re
 from collections.abc import Sequence
@@ -28,16 +28,17 @@ class _Elements:
                 self._named.setdefault(name.lower(), []).append(element)
 
     def named(self, name: str) -> list[str]:
-        """As Class.name."""
+        """The elements that a user's name may mean, each as Class.name."""
         return self._named.get(name.lower(), [])
 
     def unknown(self, name: str) -> str:
-        known = (own for own in self._named if ("." in own) == ("." in name))
+        """The message for a name that no element has."""
+        known = (other for other in self._named if ("." in other) == ("." in name))
         return f"the feeder has no line, transformer or device {shown(name)} ({suggestion(name, known)})"
 
 
 def branches_to_choose_from(feeder: Feeder, keep: Sequence[str]) -> list[MovableBranch]:
-    """Those that can move, but for any that would take along an element that is to be kept."""
+    """The branches that can change phase, except any that contains an element named in `keep`."""
     elements = _Elements(feeder)
     if unknown := [name for name in keep if not elements.named(name)]:
         raise InputError(f"keep (--keep): {elements.unknown(unknown[0])}.")
@@ -46,7 +47,7 @@ def branches_to_choose_from(feeder: Feeder, keep: Sequence[str]) -> list[Movable
 
 
 def read_moves(feeder: Feeder, source: Path | pd.DataFrame) -> tuple[tuple[Move, ...], list[str]]:
-    """From a file or a frame like moves.csv; and warnings."""
+    """Read a file or a DataFrame like moves.csv. Return the moves, and any warnings."""
     what = str(source) if isinstance(source, Path) else "moves"
     if isinstance(source, Path):
         table = read_table(
@@ -74,9 +75,8 @@ def read_moves(feeder: Feeder, source: Path | pd.DataFrame) -> tuple[tuple[Move,
                 "value",
                 f"an earlier row moves it to {written(first.phases)}, with {first.branch.element}",
             )
-        named.update(
-            own for name in (cells["element"], *cells.get("with", "").split()) for own in elements.named(name)
-        )
+        for name in (cells["element"], *cells.get("with", "").split()):
+            named.update(elements.named(name))
     faults.check()
 
     made = tuple(move for move in moves.values() if move.phases != move.branch.phases)
@@ -85,7 +85,8 @@ def read_moves(feeder: Feeder, source: Path | pd.DataFrame) -> tuple[tuple[Move,
         for move in moves.values()
         if move not in made
     ]
-    if others := [own.element for move in made for own in move.terminals if own.element not in named]:
+    moved = [terminal.element for move in made for terminal in move.terminals]
+    if others := [element for element in moved if element not in named]:
         notes.append(
             f"{what}: the customers on one node move together, so these move too: {listing(others)}."
         )
@@ -93,7 +94,7 @@ def read_moves(feeder: Feeder, source: Path | pd.DataFrame) -> tuple[tuple[Move,
 
 
 class _Fault(Exception):
-    """Its arguments are the column, and what is wrong."""
+    """A fault in one row. Its arguments are the column and the message."""
 
 
 def _move(cells: dict[str, str], elements: _Elements) -> Move:
@@ -139,19 +140,16 @@ def _branch(name: str, elements: _Elements) -> MovableBranch:
 
 
 def _phases(text: str, branch: MovableBranch) -> list[int]:
-    """From 2, 2.3, 2-3 or BC. The branch's neutral, or the ground, may follow. Anything else gives [-1]."""
+    """Read phases written as 2, 2.3, 2-3 or BC, and drop a final neutral or ground. A bad word gives -1."""
     text = text.lower()
-    words = (
-        list(text.translate(_LETTERS))
-        if re.fullmatch("[abc]+", text)
-        else re.split(r"[.,\s-]+", text.translate(_LETTERS))
-    )
+    digits = text.translate(_LETTERS)
+    words = list(digits) if re.fullmatch("[abc]+", text) else re.split(r"[.,\s-]+", digits)
     numbers = [int(word) if word.isdecimal() else -1 for word in words if word]
     return numbers[:-1] if len(numbers) > 1 and numbers[-1] in (0, branch.neutral) else numbers
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
-    """Its rows count from 1."""
+    """The frame with every cell as text, and its rows numbered from 1 for messages."""
     table = frame if "element" in frame else frame.reset_index()
     if missing := [column for column in ("element", "value") if column not in table]:
         raise InputError(f"moves: the table has no column {listing(missing)}.")

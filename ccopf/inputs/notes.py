@@ -7,6 +7,8 @@ logger = logging.getLogger("ccopf")
 
 
 class Notes(list[str]):
+    """A list of warnings. `add` skips a repeat, and logs a new one unless the list is `quiet`."""
+
     def __init__(self, texts: Iterable[str] = (), *, quiet: bool = False) -> None:
         super().__init__(texts)
         self._level = logging.NOTSET if quiet else logging.WARNING

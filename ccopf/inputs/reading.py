@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ccopf.evaluation.quantities import HIGHEST_LOW_VOLTAGE
-from ccopf.inputs.added_pv import added_inverters, added_names, chosen_generators, inverters_from_generators
+from ccopf.inputs.added_pv import AddedPV, added_inverters, chosen_generators, inverters_from_generators
 from ccopf.inputs.meters.folder import files_in
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.days import Days
@@ -30,11 +30,13 @@ from cosim.feeder.own_settings import unfollowed_in_words
 
 @dataclass(frozen=True)
 class Inputs:
+    """A study's compiled feeder, its samples, and where they came from."""
+
     feeder: Feeder
     standard: Standard | None
     samples: Samples
     days: Days
-    """Of all the samples that were read."""
+    """The days of all the samples that were read, even where `samples` is only a draw from them."""
     depend_on_the_split: bool
     """Whether the samples would differ if other days were held out."""
     profiles: dict[str, Any]
@@ -44,40 +46,42 @@ class Inputs:
     added_pv: list[str]
     """Commands that add the study's inverters to the master file, with their shapes."""
     audit_days: Samples
+    """The consecutive samples that the audit runs."""
     shaped_by_scripts: frozenset[str]
-    """The devices, as Class.name, whose profiles are in the master file or in `added_pv` just as studied."""
+    """The devices, as Class.name, to which the master file or `added_pv` gives the study's very profile."""
     notes: list[str]
     seconds: float
-    """That the reading took."""
+    """The time that the reading took."""
 
     def drawn(self, settings: Settings, draw: int = 0) -> tuple["Inputs", Samples]:
-        """These inputs with only the rows in sample, and the held-out rows."""
+        """These inputs with only the samples drawn from the days seen, and the held-out samples."""
         inside, outside = split(
             self.samples.index, self.days, settings, rules_of(settings, self.standard), draw
         )
         return replace(self, samples=self.samples.take(inside)), self.samples.take(outside)
 
 
-def read_feeder(settings: Settings, standard: Standard | None) -> tuple[Feeder, list[str]]:
-    """The feeder, and the commands that added inverters to it."""
-    feeder, added = Feeder(settings.feeder, nominal_volts=settings.nominal_volts), list[str]()
-    nominal_volts, notes = _nominal_volts(feeder, settings, standard)
-    generators, unfollowed = chosen_generators(feeder, settings.pv_generators), dict[str, str]()
-    if generators:
-        added, unfollowed = inverters_from_generators(feeder, generators)
+def read_feeder(settings: Settings, standard: Standard | None) -> tuple[Feeder, AddedPV]:
+    """The compiled feeder with any inverters that the study adds, and what was added."""
+    filed = Feeder(settings.feeder, nominal_volts=settings.nominal_volts)
+    nominal_volts, notes = _nominal_volts(filed, settings, standard)
+    generators = chosen_generators(filed, settings.pv_generators)
+    added = inverters_from_generators(filed, generators) if generators else AddedPV()
     if settings.add_pv is not None:
-        added += added_inverters(feeder, settings.add_pv, settings.seed, taken=generators)
-    if added or nominal_volts != settings.nominal_volts:
-        feeder = Feeder(settings.feeder, commands=added, nominal_volts=nominal_volts)
-    feeder.notes += [*notes, *unfollowed_in_words(unfollowed)]
-    feeder.own_settings.unfollowed.update(unfollowed)
+        added.commands += added_inverters(filed, settings.add_pv, settings.seed, taken=generators)
+    feeder = filed
+    if added.commands or nominal_volts != settings.nominal_volts:
+        feeder = Feeder(settings.feeder, commands=added.commands, nominal_volts=nominal_volts)
+    added.names = [name for name in feeder.inverters.index if name not in filed.inverters.index]
+    feeder.notes += [*notes, *unfollowed_in_words(added.unfollowed)]
+    feeder.own_settings.unfollowed.update(added.unfollowed)
     return feeder, added
 
 
 def _nominal_volts(
     feeder: Feeder, settings: Settings, standard: Standard | None
 ) -> tuple[float | None, list[str]]:
-    """The standard's if it has one that suits the feeder, or else the study's; and any warning."""
+    """The nominal voltage to use, and any warning. A standard's comes first if it suits the feeder."""
     if standard is None or standard.nominal_volts is None:
         return settings.nominal_volts, []
     volts, bases = standard.nominal_volts, feeder.grid.base_volts
@@ -93,19 +97,20 @@ def _nominal_volts(
 
 
 def refuse_dead_inverters(feeder: Feeder) -> None:
-    """Call it for a feeder with no live inverter. If it has dead ones, adding more is not the remedy."""
-    if dead := [device for device in feeder.grid.dead_devices if device.startswith("PVSystem.")]:
+    """Refuse a feeder whose only inverters are all without supply. Advising more PV would hide that fault."""
+    dead = [device for device in feeder.grid.dead_devices if device.startswith("PVSystem.")]
+    if dead and feeder.inverters.empty:
         cause = feeder.grid.misfed or "Check their buses, and the switches that feed them."
         raise InputError(
-            f"{feeder.path}: no inverter has its voltage on every phase: {listing(dead)}. {cause}"
+            f"{feeder.path}: no inverter is supplied on all its phases: {listing(dead)}. {cause}"
         )
 
 
 def require_inverters(feeder: Feeder) -> None:
     if feeder.inverters.empty:
-        solar = (
-            " If its generators are solar, use --pv-generators all." if "Generator" in feeder.elements else ""
-        )
+        solar = ""
+        if "Generator" in feeder.elements:
+            solar = " If its generators are solar, use --pv-generators all."
         raise InputError(
             f"{feeder.path} has no inverter (no enabled, live PVSystem). Add some to the file, or use "
             f"--add-pv 0.3 to place one on 30 % of the loads.{solar} ccopf plan needs none."
@@ -115,7 +120,7 @@ def require_inverters(feeder: Feeder) -> None:
 def monitored(
     feeder: Feeder, settings: Settings, standard: Standard | None, also: Sequence[str] = ()
 ) -> Probes:
-    """What a study watches, which must include some unbalance. The buses `also` count as customers."""
+    """The nodes and buses that a study measures. The buses in `also` count as customers' buses."""
     probes = feeder.probes(settings.monitor, settings.exclude, also=also)
     if not probes.vuf_buses:
         cause = f" {feeder.grid.misfed}".rstrip()
@@ -133,21 +138,16 @@ def read_inputs(settings: Settings) -> Inputs:
     feeder, added = read_feeder(settings, standard)
     notes = Notes()
     notes.add(*feeder.notes)
-    if feeder.inverters.empty:
-        refuse_dead_inverters(feeder)
+    refuse_dead_inverters(feeder)
     gathered = gather(feeder, settings, rules_of(settings, standard), notes)
-    samples, as_filed = gathered.samples, gathered.as_filed
-    new = added_names(feeder, added)
-    unshaped = [name for name in new if f"PVSystem.{name}" not in as_filed]
-    added += sunshine_commands(
-        feeder.inverters, samples, unshaped, yearly=[name for name in new if new[name]]
-    )
+    samples = gathered.samples
+    unshaped = [name for name in added.names if f"PVSystem.{name}" not in gathered.as_filed]
+    sunshine = sunshine_commands(feeder.inverters, samples, unshaped, yearly=added.with_yearly_shape)
     files = [{"name": path.name, "sha256": digest} for path, digest in feeder.sha256.items()]
     layouts = (settings.load_layout, settings.pv_layout)
     for path in (settings.load, settings.pv, *layouts, settings.map, standard and standard.path):
         if isinstance(path, Path):
             files += map(fingerprint, files_in(path) if path.is_dir() else [path])
-    shaped = as_filed | {f"PVSystem.{name}" for name in new}
     return Inputs(
         feeder=feeder,
         standard=standard,
@@ -156,9 +156,9 @@ def read_inputs(settings: Settings) -> Inputs:
         depend_on_the_split=gathered.depend_on_the_split,
         profiles=gathered.profiles,
         files=files,
-        added_pv=added,
+        added_pv=[*added.commands, *sunshine],
         audit_days=audit_samples(samples, feeder.capacitors),
-        shaped_by_scripts=shaped,
+        shaped_by_scripts=gathered.as_filed | {f"PVSystem.{name}" for name in added.names},
         notes=list(notes),
         seconds=time.perf_counter() - start,
     )

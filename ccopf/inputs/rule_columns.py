@@ -1,5 +1,6 @@
-"""Each mode's columns in a setpoints table: how a rule is written, read, and held to IEEE 1547's ranges."""
+"""The columns of each mode in setpoints.csv: write them, read them, and check them against IEEE 1547."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,13 @@ _P, _V = ("p1", "p2", "p3"), ("v1", "v2", "v3", "v4")
 _Q = ("q1", "q2", "q3", "q4")
 COLUMNS = {"kvar": ("kvar",), "pf": ("pf",), "watt_var": (*_P, *_Q[:3]), "volt_var": ("vref", *_V, *_Q)}
 LEAST_PF = 0.9
+"""The lowest power factor that IEEE 1547 makes an inverter reach."""
 _SLACK = 1e-9
+"""For rounding, so that a value on the edge of a range counts as inside."""
 
 
 def rule_columns(rule: InverterRule) -> dict[str, Any]:
+    """The inverters' settings as columns of setpoints.csv."""
     if isinstance(rule, FixedKvar):
         return {"kvar": rule.kvar}
     if isinstance(rule, AsFiled):
@@ -29,7 +33,7 @@ def rule_columns(rule: InverterRule) -> dict[str, Any]:
 
 
 def rule_of(mode: str, table: pd.DataFrame) -> InverterRule:
-    """From a row for each inverter."""
+    """The inverters' settings from a table with a row for each."""
 
     def columns(names: tuple[str, ...]) -> np.ndarray:
         return table[list(names)].to_numpy(float).T
@@ -44,25 +48,24 @@ def rule_of(mode: str, table: pd.DataFrame) -> InverterRule:
 
 
 def malformed(mode: str, t: pd.DataFrame) -> dict[str, pd.Series]:
-    """What makes a row no rule at all, and which rows of the table `t` it is true of."""
+    """Each fault that makes a setting unusable, with a mask of the rows of the table `t` that have it."""
+
+    def any_outside(names: Sequence[str], low: float, high: float) -> pd.Series:
+        return ((t[list(names)] < low) | (t[list(names)] > high)).any(axis=1)
+
     if mode == "kvar":
         return {}
     if mode == "pf":
         return {"pf must be from -1 to 1 and not 0, positive to inject": (t.pf.abs() > 1) | (t.pf == 0)}
-    kvar = t[[name for name in COLUMNS[mode] if name in _Q]]
-    faults = {"each q must be in per unit of kVA, from -1 to 1": (kvar.abs() > 1).any(axis=1)}
+    kvar = [name for name in COLUMNS[mode] if name in _Q]
+    faults = {"each q must be in per unit of kVA, from -1 to 1": any_outside(kvar, -1, 1)}
     if mode == "watt_var":
         return faults | {
-            "each p must be in per unit of rated kW, from 0 to 1": ((t[[*_P]] < 0) | (t[[*_P]] > 1)).any(
-                axis=1
-            ),
+            "each p must be in per unit of rated kW, from 0 to 1": any_outside(_P, 0, 1),
             "the points must rise: p1 < p2 < p3": (t.p1 >= t.p2) | (t.p2 >= t.p3),
         }
-    voltages = t[["vref", *_V]]
     return faults | {
-        "each voltage must be in per unit, from 0.5 to 1.5": ((voltages < 0.5) | (voltages > 1.5)).any(
-            axis=1
-        ),
+        "each voltage must be in per unit, from 0.5 to 1.5": any_outside(["vref", *_V], 0.5, 1.5),
         "the points must rise: v1 < v2 ≤ v3 < v4": (t.v1 >= t.v2) | (t.v2 > t.v3) | (t.v3 >= t.v4),
         "v2 equals v3, so q2 must equal q3": (t.v2 == t.v3) & (t.q2 != t.q3),
     }

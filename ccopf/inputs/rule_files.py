@@ -1,4 +1,4 @@
-"""A study's rules: those of a standard, which is a file of them, and those that its options make."""
+"""Read a standard, which is a TOML file of rules, and combine it with the rules of a study's options."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,22 +9,27 @@ import pandas as pd
 
 from ccopf.evaluation.quantities import QUANTITIES
 from ccopf.evaluation.rules import Rule
-from ccopf.files.tables import read_toml
+from ccopf.files.tables import guessed_code_page, read_toml, shown, tidy_key
 from ccopf.settings import STANDARDS, Settings, length_of_time
 from cosim.errors import InputError, suggestion
 
 
 @dataclass(frozen=True)
 class Standard:
+    """The checked content of a file of rules."""
+
     path: Path
     rules: tuple[dict[str, Any], ...]
-    """The keys of each. One with no share takes the study's ε."""
+    """The keys of each rule. A rule with no `share` takes the study's `eps_v`."""
     name: str
     nominal_volts: float | None = None
     mv_line_to_line: bool = False
+    notes: tuple[str, ...] = ()
+    """Warnings about the file."""
 
 
 def rules_of(settings: Settings, standard: Standard | None) -> list[Rule]:
+    """The standard's rules, or else one of `v_min` and `v_max`; and any of `max_vuf` and `max_loading`."""
     voltage = {"quantity": "voltage", "min": settings.v_min, "max": settings.v_max, "joint": settings.joint}
     stated = [keys | {"of_the_standard": True} for keys in standard.rules] if standard else [voltage]
     for quantity, limit in (("vuf", settings.max_vuf), ("loading", settings.max_loading)):
@@ -34,7 +39,7 @@ def rules_of(settings: Settings, standard: Standard | None) -> list[Rule]:
 
 
 def read_standard(name: str | None) -> Standard | None:
-    """One that ships with the package, or a file. All of a file's faults are reported at once."""
+    """Read a bundled standard by its name, or a file by its path. All its faults are reported at once."""
     if name is None:
         return None
     path = Path(__file__).with_name("standards") / f"{name}.toml" if name in STANDARDS else Path(name)
@@ -49,16 +54,28 @@ def read_standard(name: str | None) -> Standard | None:
     rules = tuple(_rule(table, f"{path}, rule {i}", faults) for i, table in enumerate(tables, start=1))
     if faults:
         raise InputError("\n".join(faults))
-    return Standard(path, rules, top.pop("name", "") or path.name, **top)
+    names = [top.pop("name", ""), *(rule.get("name", "") for rule in rules)]
+    return Standard(path, rules, names[0] or path.name, **top, notes=_notes_on_encoding(path, names))
+
+
+def _notes_on_encoding(path: Path, names: list[str]) -> tuple[str, ...]:
+    """A name or two is too little text to tell a code page by, so a guess may garble them."""
+    doubtful = [name for name in names if not name.isascii()]
+    if not doubtful or not (code_page := guessed_code_page(path)):
+        return ()
+    return (
+        f"{path.name} is not UTF-8, and was read as {code_page}, which gives the name {shown(doubtful[0])}. "
+        "If that is wrong, save the file as UTF-8.",
+    )
 
 
 def _checked(
     table: dict[str, Any], readers: dict[str, Callable[[Any], Any]], place: str, faults: list[str]
 ) -> dict[str, Any]:
-    """The keys of a table that their readers take. The others add to `faults`."""
+    """Read each key of a table with its reader. An unknown key or a bad value is added to `faults`."""
     values = {}
     for written, value in table.items():
-        key = _key(written)
+        key = tidy_key(written)
         if key not in readers:
             faults.append(f"{place}: '{written}' is not a key here ({suggestion(key, readers)}).")
         elif key in values:
@@ -72,7 +89,8 @@ def _checked(
 
 
 def _rule(table: dict[str, Any], place: str, faults: list[str]) -> dict[str, Any]:
-    keys, written = _checked(table, _RULE_KEYS, place, faults), set(map(_key, table))
+    """The keys of one [[rule]]. Whatever is wrong with it is added to `faults`."""
+    keys, written = _checked(table, _RULE_KEYS, place, faults), set(map(tidy_key, table))
     if "quantity" not in written:
         faults.append(f"{place}: quantity is missing; it may be {', '.join(QUANTITIES)}.")
     if not written & {"min", "max"}:
@@ -90,10 +108,6 @@ def _rule(table: dict[str, Any], place: str, faults: list[str]) -> dict[str, Any
     if "min" in keys and "max" in keys and keys["min"] >= keys["max"]:
         faults.append(f"{place}: min ({keys['min']:g}) must be below max ({keys['max']:g}).")
     return keys
-
-
-def _key(written: str) -> str:
-    return written.strip().lower().replace("-", "_")
 
 
 def _one_of(*words: str) -> Callable[[Any], str]:
@@ -122,7 +136,9 @@ def _number(value: Any) -> float:
 
 def _share(value: Any) -> float:
     if not 0 <= _number(value) < 0.5:
-        raise ValueError("should be the share of the time that may lie beyond, such as 0.05, and below 0.5")
+        raise ValueError(
+            "should be the share of the time for which the limit may be broken, such as 0.05, and below 0.5"
+        )
     return float(value)
 
 

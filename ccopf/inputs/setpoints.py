@@ -1,4 +1,4 @@
-"""Setpoints as users write them, and as the Monte Carlo takes them."""
+"""Read a user's table of inverter setpoints or curves into `Controls`."""
 
 import re
 from pathlib import Path
@@ -18,11 +18,12 @@ from cosim.simulation import in_order
 
 
 def clock(minute: int) -> str:
+    """A minute of the day as HH:MM."""
     return f"{minute // 60:02}:{minute % 60:02}"
 
 
 def read_setpoints(feeder: Feeder, source: Path | pd.Series | pd.DataFrame) -> tuple[Controls, list[str]]:
-    """From a CSV file or frame with one mode's columns, or a Series of kvar by inverter; and warnings."""
+    """Read a file or DataFrame like setpoints.csv, or a Series of kvar. Return the controls and warnings."""
     what = str(source) if isinstance(source, Path) else "setpoints"
     table = _read(source) if isinstance(source, Path) else _from_memory(source)
     mode = _mode(table, what)
@@ -77,14 +78,14 @@ def _from_memory(source: pd.Series | pd.DataFrame) -> pd.DataFrame:
 
 
 def _mode(table: pd.DataFrame, what: str) -> str:
-    """The one that the rows name, or else the one whose columns the table has."""
+    """The mode that the rows name, or else the mode whose columns the table has."""
     written = table["mode"].astype(str) if "mode" in table else ()
     named = list(
         dict.fromkeys(re.sub(r"[\s_-]+", "_", mode.strip().lower()) for mode in written if mode.strip())
     )
     if named == [AsFiled.mode]:
         return AsFiled.mode
-    # A table of kvar may have a column of this name with a meaning of its own.
+    # A table of kvar may have a column "mode" that means something else.
     if named and (set(named) & set(COLUMNS) or "kvar" not in table):
         if len(named) > 1:
             raise InputError(
@@ -98,6 +99,7 @@ def _mode(table: pd.DataFrame, what: str) -> str:
 
 
 def _minute(text: str, place: str) -> int:
+    """The minute of the day of a time such as 13:30, 13.30 or 1:30 pm. An empty cell is midnight."""
     if not text:
         return 0
     match = re.fullmatch(r"(\d{1,2})[:.](\d\d)(?::00)?\s*(?:([ap])\.?m\.?)?", text.lower())

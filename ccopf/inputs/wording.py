@@ -1,4 +1,4 @@
-"""What a study rests on, in the same words for `check` and for a result."""
+"""Describe a study's inputs, in the same words for `check` and for a result."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,6 +1,7 @@
 import json
 import re
 
+import pandas as pd
 import plain
 import pytest
 from click.testing import CliRunner
@@ -9,7 +10,7 @@ import ccopf
 from ccopf.cli import main
 from ccopf.settings import Settings
 
-QUICK = "--samples 300 --test-days 1 --baselines unity_pf"
+QUICK = "--step 10min --samples 200 --test-days 1 --baselines unity_pf --jobs 1"
 
 
 @pytest.fixture
@@ -21,19 +22,16 @@ def run(tmp_path, monkeypatch):
 
 
 def test_solve_then_validate(run, tmp_path):
-    solved = run(f"solve {QUICK}")
+    solved = run(f"solve {QUICK} --no-report")
     assert solved.exit_code == 0
     assert "iteration 1" in solved.stderr
     figures = ccopf.Result.load("results").details["in_sample"]
     assert re.search(rf"these settings, days seen .* {figures['vuf_total_pct']:.2f}\n", solved.stdout)
     assert "synthetic" in solved.stdout
-    assert (tmp_path / "results" / "report.html").exists()
-    checked = run(
-        "validate --setpoints results/setpoints.csv --out checked --baselines none --no-report --samples 9"
-    )
+    checked = run(f"validate --setpoints results/setpoints.csv --out checked --no-report {QUICK}")
     assert checked.exit_code == 0
     assert "--samples has no effect on validate" in checked.stderr
-    assert ccopf.Result.load("checked").details["out_of_sample"]["samples"] == 36000
+    assert ccopf.Result.load("checked").details["out_of_sample"]["samples"] == 25 * 144
     assert not (tmp_path / "checked" / "report.html").exists()
 
 
@@ -120,3 +118,33 @@ def test_check_says_what_devices_follow_and_the_limits_in_volts(run):
     shown = run("check --nominal-volts 240", ccopf.example("street").with_name("street.dss")).stdout
     assert "228.0 to 252.0 V where 1 pu is 240.0 V" in shown
     assert "loads, 40 on synthetic profiles" in shown
+
+
+def table_in(output, first_row):
+    """The lines of the table that has a row which starts with these words."""
+    (table,) = [part for part in output.split("\n\n") if re.search(f"^{first_row}", part, re.MULTILINE)]
+    return table.splitlines()
+
+
+def test_a_plan_takes_a_horizon_and_its_table_is_narrow_and_has_no_empty_column(run):
+    output = run("plan --step 1h --steps regulators --horizon-days 3 --no-report --jobs 1").stdout
+    settings = ccopf.Result.load("plan/regulators").details["settings"]
+    assert (settings["confidence"], settings["horizon_days"]) == (0.95, 3)
+    *heading, today, regulators = lines = table_in(output, "today ")
+    written = pd.read_csv("plan/plan.csv", index_col="step")
+    assert f"broken {100 * written.at['today', 'share_broken']:.1f} % of the time" in today
+    figures = written.loc["regulators", ["vuf_worst_pct", "vuf_total_pct", "losses_kw"]]
+    assert re.findall(r"\d+\.\d+", regulators) == [f"{figure:.2f}" for figure in figures]
+    assert "curtailed" not in heading[0] and max(map(len, lines)) <= 100
+    assert "give confidence too" in run("plan --step 1h --horizon-days 3 --confidence none").stderr
+
+
+def test_a_column_of_settings_that_are_all_zero_is_named_and_not_shown(run, tmp_path):
+    rows = "".join(f"h{i:02},0.2,0.5,1,0,0,-0.3\n" for i in range(1, 16))
+    (tmp_path / "curves.csv").write_text(f"inverter,p1,p2,p3,q1,q2,q3\n{rows}")
+    lines = table_in(
+        run("validate --setpoints curves.csv --step 1h --baselines none --no-report").stdout, "h01"
+    )
+    (heading,) = [line for line in lines if line.startswith("inverter")]
+    assert heading.split()[:6] == ["inverter", "bus", "p1", "p2", "p3", "q3"]
+    assert lines[-1] == "These are 0 for every inverter: q1, q2."

@@ -33,7 +33,7 @@ def test_a_log_file_gets_a_line_of_progress_after_a_silence(capsys):
 
 
 def test_the_report_from_the_second_process_is_the_librarys(tmp_path):
-    line = [sys.executable, "-X", "importtime", "-m", "ccopf", "solve", "--samples=200", "--test-days=1"]
+    line = [sys.executable, "-X", "importtime", "-m", "ccopf", "solve", "--step=1h", "--test-days=1"]
     imported = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
     assert not re.search(r"\| +(scipy\.stats|pyomo\.environ)$", imported, re.MULTILINE)
     result = ccopf.Result.load(tmp_path / "results")

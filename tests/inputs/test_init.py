@@ -1,4 +1,4 @@
-"""`init` writes what we recommend for a feeder, and that gives way to whatever a user asks for."""
+"""`init` writes what we recommend for a feeder, and whatever a user asks for overrides that."""
 
 import tomllib
 
@@ -29,6 +29,8 @@ def test_the_recommendation_fits_the_feeder(tmp_path):
 def test_options_given_to_init_come_first(tmp_path):
     own = {"regulators": False, "confidence": 0.9}
     assert written(REGULATED, tmp_path / "a", **own) == RECOMMENDED | own
+    lifted = {"confidence": "none", "max_loading": "none"}
+    assert written(REGULATED, tmp_path / "c", **lifted) == RECOMMENDED | lifted
     assert written(REGULATED, tmp_path / "b", method="tuning") == {"method": "tuning"}
 
 

@@ -1,3 +1,4 @@
+import plain
 import pytest
 import recount
 from click.testing import CliRunner
@@ -57,7 +58,7 @@ def test_a_file_as_people_save_it_gives_the_same_rules(tmp_path):
         ('quantity = "loading"\nmax = 1.0', "max should be in %"),
         (
             'quantity = "vuf"\nmax = 2\nshare = 0.95',
-            "share should be the share of the time that may lie beyond",
+            "share should be the share of the time for which the limit may be broken",
         ),
         ('quantity = "vuf"\nmax = 2\nshare = true', "share should be a number"),
         ('quantity = "vuf"\nmax = 2\nlevel = "hv"', 'level should be "lv" or "mv"'),
@@ -126,3 +127,15 @@ def test_init_and_check_take_a_file_of_rules(tmp_path, monkeypatch):
     assert "1 pu is 230.0 V" in shown and "LV voltage at least 0.94 pu at all times" in shown
     monkeypatch.chdir(tmp_path.parent)
     assert ccopf.Study(path).feeder.probes().distinct_bases() == [230]
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-8"])
+def test_a_name_whose_encoding_is_guessed_comes_with_a_warning(tmp_path, encoding):
+    path = tmp_path / "gost.toml"
+    path.write_text('name = "ГОСТ 32144"\n[[rule]]\nquantity = "voltage"\nmax = 1.1', encoding)
+    facts = ccopf.check_feeder(plain.tiny(tmp_path, ""), standard=path, step="1h")
+    warned = [text for text in facts["warnings"] if "save the file as UTF-8" in text]
+    if encoding == "utf-8":
+        assert facts["standard"] == "ГОСТ 32144" and not warned
+    else:
+        assert facts["standard"] in warned[0]
