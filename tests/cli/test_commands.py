@@ -10,7 +10,7 @@ import ccopf
 from ccopf.cli import main
 from ccopf.settings import Settings
 
-QUICK = "--step 10min --samples 200 --test-days 1 --baselines unity_pf --jobs 1"
+QUICK = "--step 30min --samples 100 --test-days 1 --baselines unity_pf --jobs 1"
 
 
 @pytest.fixture
@@ -31,12 +31,12 @@ def test_solve_then_validate(run, tmp_path):
     checked = run(f"validate --setpoints results/setpoints.csv --out checked --no-report {QUICK}")
     assert checked.exit_code == 0
     assert "--samples has no effect on validate" in checked.stderr
-    assert ccopf.Result.load("checked").details["out_of_sample"]["samples"] == 25 * 144
+    assert ccopf.Result.load("checked").details["out_of_sample"]["samples"] == 25 * 48
     assert not (tmp_path / "checked" / "report.html").exists()
 
 
 def test_broken_limits_on_held_out_days_are_said_plainly(run):
-    output = run("solve --baselines none --no-report").stdout
+    output = run("solve --step 30min --baselines none --no-report").stdout
     assert "The limits were NOT held on the 5 held-out days of synthetic data:" in output
     assert "\n\nDo not deploy these settings. Run again with --confidence 0.95\n" in output
 

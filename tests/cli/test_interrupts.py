@@ -27,8 +27,8 @@ BundledIpopt._attempt = for_ever
 main()
 """
 # The second process that draws the report is slow to start, so only one case has it.
-IN_IPOPT = "--step 1h --no-report"
-IN_MONTE_CARLO = "--samples 20000 --test-days 10 --jobs 2"
+IN_IPOPT = "--step 1h"
+IN_MONTE_CARLO = "--samples 20000 --test-days 10 --jobs 2 --no-report"
 IN_CONTROLS = "--samples 100 --test-days 24 --jobs 2 --baselines volt_var --no-report"
 
 
