@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from cosim.data.inverters import Capability, kvar_limits
 from cosim.data.network import Sensors
 from cosim.data.own_settings import AsFiled, VoltWatt
-from cosim.data.rules import InverterRule, PowerFactor, VoltVar
+from cosim.data.rules import InverterRule, PowerFactor, VoltVar, WattVar
 from cosim.feeder.feeder import Feeder
 from cosim.opendss.edits import TOLERANCE_PU
 from cosim.opendss.fast import FastEngine
@@ -51,9 +52,14 @@ class CurveFollower:
         order: np.ndarray,
         feeder: Feeder,
         inverters: pd.DataFrame,
+        capability: Capability,
         rule: InverterRule,
         acting: bool,
     ) -> None:
+        self._inverters = inverters
+        self._curve_ends_at_the_limits = isinstance(rule, WattVar) and capability is not Capability.UNLIMITED
+        """The Watt-VAR curve that we hand over is cut at the inverter's limits for the kW that the sun
+        offers. So the kVA that Volt-Watt frees gives no more kvar."""
         self._fast, self._acting, self._volt_watt = fast, acting, feeder.own_settings.volt_watt
         self._kva = inverters["kva"].to_numpy(float)
         self._kvar_gap = self._kvar_gap_of(rule, inverters, feeder, order)
@@ -72,6 +78,8 @@ class CurveFollower:
         """
         np.copyto(kvar, kvar_before, where=self._follows_voltage)
         most_kw = kw.copy()
+        if self._curve_ends_at_the_limits:
+            kvar = kvar.clip(*kvar_limits(self._inverters, most_kw))
         np.minimum(kw, self._last_cut_to_kw, out=kw)
         for _ in range(_MOST_CONTROL_STEPS):
             if not self._settle(kvar, kw, most_kw, sun_kw):

@@ -243,7 +243,9 @@ class MonteCarlo:
             hours = clock.hours(samples.index)
             in_gaps = timeline.missed_switchings(hours, clock.step_hours, self.feeder.capacitors)
         period = controls.period_of(samples.index)
-        return Stretch(samples, inverters, controls.rules, period, hours, in_gaps, loading)
+        return Stretch(
+            samples, inverters, controls.capability, controls.rules, period, hours, in_gaps, loading
+        )
 
     def _lead_in(
         self,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.data.block import Block
+from cosim.data.inverters import Capability
 from cosim.data.network import Probes
 from cosim.data.own_settings import AsFiled
 from cosim.data.rules import InverterRule, VoltVar
@@ -31,7 +32,8 @@ class Stretch:
 
     samples: Samples
     inverters: pd.DataFrame
-    """With the capability that the engine gives them."""
+    """With the limits that their `capability` gives them."""
+    capability: Capability
     rules: tuple[InverterRule, ...]
     period: np.ndarray
     """For each sample, the position of its rule."""
@@ -136,7 +138,9 @@ class Stepper:
         hours = None if stretch.hours is None else stretch.hours.tolist()
         capacitors = self._switched_capacitors if hours else []
         followers = {
-            period: CurveFollower(fast, self._order, self._feeder, stretch.inverters, rule, bool(hours))
+            period: CurveFollower(
+                fast, self._order, self._feeder, stretch.inverters, stretch.capability, rule, bool(hours)
+            )
             for period, rule in enumerate(stretch.rules)
             if needs_following(rule, self._feeder)
         }

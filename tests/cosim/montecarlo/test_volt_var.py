@@ -1,7 +1,9 @@
+import filed
 import numpy as np
 import pandas as pd
 import plain
 import pytest
+import unbroken
 
 import cosim
 from cosim.data.controls import Controls
@@ -32,3 +34,11 @@ def test_every_inverter_sits_on_the_ieee_1547_curve_at_its_own_voltage(tmp_path,
     curve = np.interp(run.voltage_pu[inverters["bus"]], [0.92, 0.98, 1.02, 1.08], [0.44, 0, 0, -0.44])
     assert (run.kvar / inverters["kva"]).to_numpy() == pytest.approx(curve, abs=0.001)
     assert np.abs(curve).max() > 0.1
+
+
+def test_a_watt_var_curve_takes_no_kvar_from_the_kva_that_volt_watt_frees(tmp_path):
+    """The curve asks for more than the kVA leaves at noon, where the file's Volt-Watt cuts the kW."""
+    study = unbroken.study(filed.feeder(tmp_path, filed.VOLT_WATT, days=4), test_days=0)
+    curves = {"p1": 0.2, "p2": 0.3, "p3": 0.6, "q1": 0, "q2": 0, "q3": -0.8}
+    audit = study.validate(pd.DataFrame(curves, ["h1", "h2", "h3"])).details["audit"]
+    assert audit["agrees"] and audit["largest_gap_pu"] < 1e-4
