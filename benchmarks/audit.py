@@ -6,12 +6,11 @@ Run: python benchmarks/audit.py
 import logging
 from unittest import mock
 
-from common import DATA, audit_columns, table
+from common import DATA, RECOMMENDED, audit_columns, table
 
 import ccopf
 from cosim.montecarlo import timeline
 
-RECOMMENDED = {"inverters": "ieee1547", "confidence": 0.95}
 STUDIES = {
     "Bundled IEEE 13": (None, {"regulators": True}),
     "Bundled street": (ccopf.example("street"), {}),
@@ -33,7 +32,7 @@ def one_row(name: str) -> dict[str, str]:
         with mock.patch.object(timeline, "_STRETCH_SAMPLES", len(study.load_kw)):
             unbroken = study.validate(result).facts.judged.vuf_total_pct
         change = f"{100 * (in_stretches / unbroken - 1):+.1f} %"
-    return {"Study": name, **audit_columns(result), "Total VUF against an unbroken run": change}
+    return {"Study": name, **audit_columns(result), "Change in total VUF from running in stretches": change}
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Run `ccopf solve` in a process of its own, from today's code or from the first release's."""
+"""Run a ccopf command in a process of its own, from today's code or from the last release's."""
 
 import compileall
 import functools
@@ -7,12 +7,14 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from common import DATA, seconds
+import pandas as pd
+from common import DATA
 
-RELEASE = "7809864"
+RELEASE = "1e581c7"
 REPOSITORY = Path(__file__).resolve().parents[1]
 _scratch = tempfile.TemporaryDirectory()
 
@@ -37,15 +39,19 @@ def python(*arguments: object, release: bool) -> subprocess.CompletedProcess[str
 
 
 @dataclass(frozen=True)
-class Solve:
+class Run:
+    """One finished command."""
+
     seconds: float
-    details: dict
-    """Its result.json."""
     meters: dict[str, float]
-    """What metered.py printed."""
+    """What metered.py measured."""
+    details: dict
+    """The result.json of a solve; empty for the other commands."""
+    tables: dict[str, pd.DataFrame]
+    """The CSV files at the top of its folder, by name without the suffix."""
 
     @property
-    def optimising_seconds(self) -> float:
+    def search_seconds(self) -> float:
         return sum(self.details["seconds"][stage] for stage in ("model", "opf", "monte_carlo"))
 
     def __str__(self) -> str:
@@ -53,20 +59,24 @@ class Solve:
 
 
 def as_flags(options: dict[str, object]) -> list[str]:
-    return [
-        f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}")
-        for key, value in options.items()
-    ]
+    """A value of True stands for a flag that takes none."""
+    return [f"--{key.replace('_', '-')}" + ("" if on is True else f"={on}") for key, on in options.items()]
 
 
-def solve(release: bool = False, metered: bool = False, **options: object) -> Solve:
-    """With `metered`, the processor time within OpenDSS is measured too."""
-    script, done = Path(__file__).resolve().with_name("metered.py"), []
+def run(command: str, study: Path | None = None, release: bool = False, **options: object) -> Run:
+    """It writes to a temporary folder."""
+    flags = as_flags(options)
+    script = Path(__file__).resolve().with_name("metered.py")
     source(release)
-    with tempfile.TemporaryDirectory() as folder:
-        line = (script, int(metered), "solve", f"--out={folder}", *as_flags(options))
-        time = seconds(lambda: done.append(python(*line, release=release)))
-        if not Path(folder, "result.json").exists():
-            raise RuntimeError(done[0].stderr)
-        details = json.loads(Path(folder, "result.json").read_text())
-    return Solve(time, details, json.loads(done[0].stdout.splitlines()[-1]))
+    with tempfile.TemporaryDirectory() as name:
+        folder, start = Path(name), time.perf_counter()
+        done = python(
+            script, command, *([study] if study else []), f"--out={folder}", *flags, release=release
+        )
+        seconds = time.perf_counter() - start
+        if done.returncode not in (0, 3):  # 3 says that the limits were not met
+            raise RuntimeError(done.stderr)
+        result = folder / "result.json"
+        details = json.loads(result.read_text()) if result.exists() else {}
+        tables = {path.stem: pd.read_csv(path) for path in folder.glob("*.csv")}
+    return Run(seconds, json.loads(done.stdout.splitlines()[-1]), details, tables)

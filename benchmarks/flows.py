@@ -13,7 +13,7 @@ from cosim.opendss import edits
 Timed = Callable[[], object]
 
 _STEP_HOURS = 240
-"""The first release sets this step itself."""
+"""The time step of the floor's run. Each sample is one point of a LoadShape, so any step will do."""
 
 
 def first_call(function: Timed) -> Timed:

@@ -56,7 +56,7 @@ RUN_EMERGE = "from emerge.cli.nodal_hosting_capacity import nodal_hosting_analys
 def hosting(folder: Path, *arguments: object) -> tuple[float, float]:
     """Run `ccopf hosting` in a new process, and return its time in seconds and its peak memory in MB."""
     done, script = [], Path(__file__).resolve().with_name("metered.py")
-    line = (script, 0, "hosting", *arguments, f"--out={folder}")
+    line = (script, "hosting", *arguments, f"--out={folder}")
     time = seconds(lambda: done.append(python(*line, release=False)))
     if not (folder / "hosting.json").exists():
         raise RuntimeError(done[0].stderr)
@@ -75,7 +75,10 @@ def rooftops_row(*arguments: object) -> dict[str, str]:
     }
     searched = capacity["passes"][capacity["broken_at_kw"] != 0]
     passes = f"{searched.mean():.1f}" if len(searched) else ""
-    return cells | {"Passes": passes, "Time and memory": f"{time:.0f} s, {peak_mb:,.0f} MB"}
+    return cells | {
+        "Mean passes per placement": passes,
+        "Time and memory": f"{time:.0f} s, {peak_mb:,.0f} MB",
+    }
 
 
 def studies() -> str:

@@ -8,8 +8,8 @@ import sys
 import tempfile
 
 import numpy as np
-from commands import solve
-from common import DATA, FEEDERS, MEASURED, table
+from commands import run
+from common import DATA, LARGE, MEASURED, RECOMMENDED, table
 
 import ccopf
 
@@ -23,7 +23,6 @@ STUDIES = {
     ),
     "IEEE 13, measured, 2 moves": (None, MEASURED | {"controls": "active", "moves": 2}),
 }
-LARGE = {"feeder": FEEDERS["8500-node"], "add_pv": 0.3, "v_min": 0.9, "v_max": 1.1}
 
 
 def alone(study: ccopf.Study, confidence: float | None) -> ccopf.Result:
@@ -35,17 +34,17 @@ def alone(study: ccopf.Study, confidence: float | None) -> ccopf.Result:
 def with_settings(study: ccopf.Study) -> ccopf.Result:
     """European LV has no regulator, so its supply transformer's tap is chosen."""
     lever = {"regulators": True} if study.feeder.grid.regulators else {"taps": "tr1"}
-    return study.replace(**lever, inverters="ieee1547", confidence=0.95).solve()
+    return study.replace(**lever, **RECOMMENDED).solve()
 
 
 def cell(results: list[ccopf.Result]) -> str:
-    """The total VUF over today's: the mean and the range; and in how many splits the limits held."""
+    """The total VUF over today's: the mean and the range; and in how many splits the limits were met."""
     shares = [own.facts.judged.vuf_total_pct / own.facts.today.vuf_total_pct for own in results]
-    held = sum(
+    met = sum(
         own.status == "solved" and all(row.holds for row in own.facts.judged.compliance) for own in results
     )
     assert all(own.details["audit"]["agrees"] for own in results)
-    text = f"{np.mean(shares):.2f} ({min(shares):.2f} to {max(shares):.2f}), held in {held}"
+    text = f"{np.mean(shares):.2f} ({min(shares):.2f} to {max(shares):.2f}), met in {met}"
     print(text, [len(own.moves) for own in results], file=sys.stderr, flush=True)
     return text
 
@@ -60,8 +59,8 @@ def studies() -> str:
             {
                 "Study": name,
                 "Moves alone": cell([alone(own, None) for own in splits]),
-                "Alone, with confidence": cell([alone(own, 0.95) for own in splits]),
-                "With the recommended settings": cell([with_settings(own) for own in splits]),
+                "Moves alone, with confidence": cell([alone(own, 0.95) for own in splits]),
+                "Moves and the recommended settings": cell([with_settings(own) for own in splits]),
             }
         )
     return table(rows)
@@ -70,20 +69,20 @@ def studies() -> str:
 def large() -> str:
     rows, runs = [], {"--regulators": {"regulators": True}, "--moves 10": {"moves": 10}}
     for name, options in runs.items():
-        run = solve(**LARGE, baselines="today", **options)
-        judged, today = run.details["out_of_sample"], run.details["baselines"]["today"]
-        moves = run.details["moves"]
+        solve = run("solve", **LARGE, baselines="today", **options)
+        judged, today = solve.details["out_of_sample"], solve.details["baselines"]["today"]
+        moves = solve.details["moves"]
         rows.append(
             {
                 "8500-node": f"`{name}`",
-                "Status": run.details["status"],
+                "Status": solve.details["status"],
                 "Moves": len(moves),
                 "Total VUF, moves alone": f"{moves[-1]['vuf_total_left']:.2f}" if moves else "",
                 "With the settings": f"{judged['vuf_total_pct'] / today['vuf_total_pct']:.2f}",
-                "Time and memory": str(run),
+                "Time and memory": str(solve),
             }
         )
-        print(rows[-1], run.details["seconds"], file=sys.stderr, flush=True)
+        print(rows[-1], solve.details["seconds"], file=sys.stderr, flush=True)
     return table(rows)
 
 

@@ -24,12 +24,14 @@ def one_row(name: str) -> dict[str, object]:
         "Feeder": name,
         "Nodes": facts["nodes"],
         "Inverters": len(result.setpoints),
-        "Mismatch, pu": f"{facts['model_mismatch_pu']:.0e}",
+        "Model mismatch, pu": f"{facts['model_mismatch_pu']:.0e}",
         "Status": str(result.status),
-        "Settings changed": f"{(result.regulators['value'] != result.regulators['was']).sum()} "
+        "Regulators or taps changed": f"{(result.regulators['value'] != result.regulators['was']).sum()} "
         f"of {len(result.regulators)}",
-        "Worst limit, %": "{:.1f} ({:.1f})".format(*(100 * max(r["v_lower"], r["v_upper"]) for r in runs)),
-        "VUF, %": "{:.2f} ({:.2f})".format(*(run["vuf_total_pct"] for run in runs)),
+        "Time beyond the worst limit, %": "{:.1f} ({:.1f})".format(
+            *(100 * max(r["v_lower"], r["v_upper"]) for r in runs)
+        ),
+        "Total VUF, %": "{:.2f} ({:.2f})".format(*(run["vuf_total_pct"] for run in runs)),
         **audit_columns(result),
     }
 

@@ -85,11 +85,13 @@ def one_row(name: str, pool: ProcessPoolExecutor) -> dict[str, object]:
     splits = pd.DataFrame(pool.map(one_split, [name] * SEEDS, range(SEEDS)))
     return {
         "Study": name,
-        "Solved": splits["solved"].sum(),
-        "Held": splits["held"].sum(),
-        "Held in plain OpenDSS": splits["held_in_plain"].sum(),
-        "Largest gap in a share, points": f"{100 * splits['gap'].max():.2f}",
-        "Total VUF": "{:.2f} ({:.2f} to {:.2f})".format(*splits["vuf"].agg(["mean", "min", "max"])),
+        "Splits solved": splits["solved"].sum(),
+        "Rules met on held-out days": splits["held"].sum(),
+        "Rules met in the recount": splits["held_in_plain"].sum(),
+        "Largest difference in a share, percentage points": f"{100 * splits['gap'].max():.2f}",
+        "Total VUF ÷ that at unity power factor: mean (range)": "{:.2f} ({:.2f} to {:.2f})".format(
+            *splits["vuf"].agg(["mean", "min", "max"])
+        ),
     }
 
 
