@@ -16,7 +16,7 @@ SEEDS = range(5)
 def timed(today: Sequence[Run], release: Sequence[Run]) -> str:
     ours, theirs = (sum(own.seconds for own in runs) / len(runs) for runs in (today, release))
     peak, their_peak = (max(own.meters["peak_mb"] for own in runs) for runs in (today, release))
-    return f"{ours / theirs:.2f}: {ours:.1f} s and {peak:,.0f} MB, against {theirs:.1f} s and {their_peak:,.0f} MB"
+    return f"{ours / theirs:.2f}: {ours:.1f} s, {peak:,.0f} MB, against {theirs:.1f} s, {their_peak:,.0f} MB"
 
 
 def searched(today: Sequence[Run], release: Sequence[Run]) -> str:

@@ -41,8 +41,9 @@ def table(rows: list[dict[str, Any]]) -> str:
 def audit_columns(result: Any) -> dict[str, str]:
     """Whether the audit agrees, its largest gap, and its time over that of the rest of the study."""
     audit, spent = result.details["audit"], result.details["seconds"]
+    outcome = "agrees" if audit["agrees"] else "DISAGREES"
     return {
-        "Audit, largest gap": f"{'agrees' if audit['agrees'] else 'DISAGREES'}, {audit['largest_gap_pu']:.0e} pu",
+        "Audit, largest gap": f"{outcome}, {audit['largest_gap_pu']:.0e} pu",
         "Time added by the audit": f"{100 * spent['audit'] / (spent['total'] - spent['audit']):.0f} %",
     }
 
@@ -68,5 +69,5 @@ def print_parts(parts: Sequence[Callable[[], Iterator[Row]]], names: Sequence[st
             rows.append({"Measure": measure, heading: measured})
     print(table(rows))
     print(
-        f"{os.cpu_count()} cores, {platform.machine()} {platform.system()}, Python {platform.python_version()}"
+        os.cpu_count(), "cores,", platform.system(), platform.machine(), "Python", platform.python_version()
     )

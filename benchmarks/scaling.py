@@ -42,7 +42,7 @@ def days() -> Iterator[Row]:
 
 
 def trunk_with_laterals(path: Path, laterals: int) -> Path:
-    """A synthetic feeder whose load and length do not depend on the count. Half the laterals are on phase 1."""
+    """A synthetic feeder of a fixed length and load. Half of its laterals are on phase 1."""
     phases = np.random.default_rng(0).choice([1, 2, 3], laterals, p=[0.5, 0.3, 0.2])
     wire = "r1=0.3 x1=0.45 r0=0.7 x0=1.4 units=km"
     lines = ["New Circuit.trunk basekv=12.47 pu=1.03 bus1=n0"]

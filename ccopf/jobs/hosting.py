@@ -26,9 +26,9 @@ from ccopf.methods.hosting.base_case import BaseCase
 from ccopf.methods.hosting.capacity import CapacitySearch
 from ccopf.methods.hosting.sharing import on_the_workers
 from ccopf.methods.hosting.strategy import TODAY, Strategy
-from ccopf.results.build import bus_table
+from ccopf.results.build import bus_table, own_settings_of
 from ccopf.results.capacities import HostingFacts
-from ccopf.results.facts import OwnSettings, Profiles
+from ccopf.results.facts import Profiles
 from ccopf.results.hosting import Hosting
 from ccopf.results.hosting_tables import (
     capacity_table,
@@ -84,7 +84,6 @@ def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
             for_plants = BaseCase(with_the_plants, samples, sun.per_kw, loads_kw, settings)
         found["sites"] = _plants(for_plants, buses, always_monitored, loads_kw.max())
 
-    own = feeder.own_settings
     facts = HostingFacts(
         settings=settings,
         profiles=Profiles(**inputs.profiles),
@@ -93,7 +92,7 @@ def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
         sun_cautions=sun.cautions,
         sun_fault=sun.fault,
         evidence=evidence(inputs, samples, fitted_to(inputs, samples), evaluator.limits.rules),
-        own_settings=OwnSettings(inverters=own.counts, unfollowed=own.unfollowed, misled=list(own.misled)),
+        own_settings=own_settings_of(feeder),
         standard=inputs.standard.name if inputs.standard else None,
         rules=evaluator.limits.rules,
         samples=len(samples),

@@ -25,7 +25,7 @@ from ccopf.results.facts import Evidence, Explanation, Status, Step
 from ccopf.results.findings import Findings, Worth
 from ccopf.results.result import Result
 from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, Settings
-from cosim.data.controls import Regulation
+from cosim.data.controls import Controls, Regulation
 from cosim.data.moves import Move
 from cosim.data.samples import Samples
 from cosim.errors import InputError
@@ -85,7 +85,8 @@ class Solving:
             replace(outcome.controls, regulation=Regulation(str(settings.controls))),
             self._baselines,
         )
-        judged = judge(self._judged_on, controls, baselines, evaluator)
+        judged = self._run_of_today(controls) if step == "today" else None
+        judged = judged or judge(self._judged_on, controls, baselines, evaluator)
         handover = hand_over(inputs, controls, evaluator.monte_carlo)
         status, explanation = failure or (Status.SOLVED, None)
         findings = Findings(
@@ -114,6 +115,15 @@ class Solving:
             settings = settings.model_copy(update={"out": settings.out / step})
         notes = Notes(self.notes)
         return build_result(findings, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
+
+    def _run_of_today(self, controls: Controls) -> Evaluation | None:
+        """The baseline's run can stand for today's step, unless it shows overloads that change the limits."""
+        today = self._baselines.get("today")
+        if today is None or self.task.evaluator.beside(today).limits.excused:
+            return None
+        as_run = today.controls
+        is_same = (as_run.starts, as_run.regulation) == (controls.starts, controls.regulation)
+        return today if is_same else None
 
     @cached_property
     def _baselines(self) -> dict[str, Evaluation]:

@@ -24,6 +24,8 @@ class Iteration(NamedTuple):
     risk: float
     vuf_total_pct: float
     miss_pu: float
+    samples: int
+    """How many samples OpenDSS ran in it."""
     chosen: bool = False
 
 

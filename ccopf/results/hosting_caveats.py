@@ -52,7 +52,7 @@ def _what_no_rule_limits(facts: HostingFacts) -> list[str]:
     sentences, quantities = [], {rule.quantity for rule in facts.rules}
     if overloaded := facts.overloaded_today:
         sentences.append(
-            f"Already overloaded today, and only held to no worse than that: {listing(overloaded, 3)}."
+            f"Already overloaded today, and only required to get no worse: {listing(overloaded, 3)}."
         )
     if "loading" not in quantities:
         sentences.append("No rating was checked, so lines and transformers may be overloaded with less PV.")

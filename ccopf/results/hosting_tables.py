@@ -8,8 +8,9 @@ import pandas as pd
 
 from ccopf.inputs.new_pv import Growth
 from ccopf.inputs.rule_columns import rule_columns
-from ccopf.methods.hosting.capacity import Break, Capacity
+from ccopf.methods.hosting.capacity import Capacity
 from ccopf.methods.hosting.strategy import Strategy
+from ccopf.methods.hosting.trials import Break
 from ccopf.results.capacities import NO_POWER_FLOW, NOTHING
 from cosim.data.rules import VoltVar
 

@@ -117,7 +117,7 @@ def _why_higher(facts: Facts) -> str:
         return ""
     share = max((row.share for row in broken), default=0)
     otherwise = f"are broken {percent(share)} of the time" if share else "have too little margin"
-    return f", because the settings went to hold the limits, which otherwise {otherwise}"
+    return f", because the settings were needed to meet the limits, which otherwise {otherwise}"
 
 
 def _cost(facts: Facts) -> str:

@@ -48,10 +48,9 @@ class Rounds:
             found = problem.judged(self.next_number, choice, controls, run, prices)
         number, period_of_sample = found.number, controls.period_of(problem.samples.index)
         for i, (start, standing) in enumerate(zip(controls.starts, found.periods, strict=True)):
-            vuf_pct = total_vuf(run.unbalance_pct[period_of_sample == i])
-            self.history.append(
-                Iteration(start, number, found.cost, standing.risk, vuf_pct, standing.miss_pu)
-            )
+            unbalance_pct = run.unbalance_pct[period_of_sample == i]
+            figures = found.cost, standing.risk, total_vuf(unbalance_pct), standing.miss_pu
+            self.history.append(Iteration(start, number, *figures, samples=len(unbalance_pct)))
         state = "limits met" if found.standing.meets else f"limits missed by {found.standing.miss_pu:.5f} pu"
         logger.info("round %d: %s, total VUF %.3f %% (%s)", number, state, found.vuf_pct, remark)
         self.next_number, self._last_ended = number + 1, time.perf_counter()

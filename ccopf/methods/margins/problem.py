@@ -90,10 +90,9 @@ class Attempts:
         if number == 1 or attempt.rank < self.best.rank:
             self.best, self._chosen = attempt, number
         risk, vuf = attempt.standing.risk, float(attempt.evaluation.vuf_pct.sum())
-        self._history.append(
-            Iteration(
-                self._problem.period.start, number, point.objective, risk, vuf, attempt.standing.miss_pu
-            )
+        period = self._problem.period
+        figures = point.objective, risk, vuf, attempt.standing.miss_pu
+        self._history.append(Iteration(period.start, number, *figures, samples=len(period.samples)))
         )
         logger.info("%s: risk %.4f, total VUF %.3f %%", task, risk, vuf)
         return attempt

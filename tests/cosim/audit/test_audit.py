@@ -48,7 +48,7 @@ def rejected(result):
     line = result.verdict.splitlines()[0]
     assert result.details["audit"]["agrees"] is False
     assert line.startswith("Do not deploy these settings: the figures cannot be trusted.")
-    assert "were held" not in result.verdict
+    assert "were met" not in result.verdict
     assert re.search(r"\d{4}-\d\d-\d\d \d\d:\d\d|mean load", line)
     return line
 

@@ -107,7 +107,7 @@ def test_a_feeder_that_takes_it_all_takes_at_least_that(tmp_path):
 def test_what_is_overloaded_today_is_named_and_may_get_no_worse(tmp_path):
     path = hosted.street(tmp_path, "Line.s5.normamps=5")
     found = hosted.hosting(path, max_loading=100, placements=0, at="p5")
-    assert "Already overloaded today, and only held to no worse than that: Line.s5" in found.verdict
+    assert "Already overloaded today, and only required to get no worse: Line.s5" in found.verdict
     assert found.sites.loc["p5", ["where", "rule"]].tolist() == [
         "Line.s5",
         "an overload no worse than today’s",

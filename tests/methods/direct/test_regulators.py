@@ -252,7 +252,7 @@ def test_more_unbalance_than_unity_power_factors_is_explained(tmp_path):
     result = ccopf.Study(feeder=plain.tiny(tmp_path, text), method="direct", **options).solve()
     assert result.status == "solved"
     assert vuf(result) > vuf(result, "unity_pf")
-    assert "because the settings went to hold the limits" in result.verdict
+    assert "because the settings were needed to meet the limits" in result.verdict
 
 
 @pytest.mark.parametrize(
