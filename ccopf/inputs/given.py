@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ccopf.files.tables import Faults, columns_of, read_table, read_text
+from ccopf.files.faults import Faults
+from ccopf.files.tables import columns_of, read_table
+from ccopf.files.text import read_text
 from ccopf.inputs.moves import read_moves
 from ccopf.inputs.setpoints import read_setpoints
 from ccopf.settings import RULE_KEYS

@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
+from ccopf.files.safe_csv import csv_text
 from ccopf.files.safe_writing import write_whole
-from ccopf.files.tables import csv_text
 from ccopf.inputs.meters.layout import Layout, Unclear, checksum, layout_text, read_layout
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.assign import read_map

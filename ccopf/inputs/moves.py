@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ccopf.files.tables import Faults, read_table, shown
+from ccopf.files.faults import Faults, shown
+from ccopf.files.tables import read_table
 from cosim import Feeder
 from cosim.data.moves import MovableBranch, Move, written
 from cosim.errors import InputError, listing, suggestion

@@ -67,7 +67,7 @@ def for_a_plan(asked: Asked, feeder: Feeder, out: Path) -> tuple[Settings, Notes
     named, notes = dict(asked.named), Notes()
     for key in for_direct(asked.settings()):
         if named.pop(key, None) is not None:
-            notes.add(f"A plan uses the direct method, so the study's {key} is set aside.")
+            notes.add(f"A plan uses the direct method, so the study's {key} is ignored.")
     defaults = _engineers_defaults(asked, feeder) | {"moves": _MOVES_IN_A_PLAN, "baselines": ()}
     settings = checked(defaults | named | {"out": out}, asked.places)
     _require_confidence_for_a_horizon(settings)

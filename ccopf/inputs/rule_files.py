@@ -9,7 +9,8 @@ import pandas as pd
 
 from ccopf.evaluation.quantities import QUANTITIES
 from ccopf.evaluation.rules import Rule
-from ccopf.files.tables import guessed_code_page, read_toml, shown, tidy_key
+from ccopf.files.faults import shown
+from ccopf.files.text import guessed_code_page, read_toml, tidy_key
 from ccopf.settings import STANDARDS, Settings, length_of_time
 from cosim.errors import InputError, suggestion
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import Faults, read_table
+from ccopf.files.faults import Faults
+from ccopf.files.tables import read_table
 from ccopf.inputs.reading import require_inverters
 from ccopf.inputs.rule_columns import COLUMNS, malformed, outside_the_standard, rule_of
 from cosim import Feeder, InputError

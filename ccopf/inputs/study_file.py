@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ccopf.files.tables import read_toml, tidy_key
+from ccopf.files.text import read_toml, tidy_key
 from ccopf.settings import LAYOUT_KEYS, Settings, names_a_file
 from cosim.errors import InputError, suggestion
 

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 _ORIGINS = {
-    "meters": "meters",
-    "own_shapes": "their own shapes",
-    "synthetic": "synthetic profiles",
-    "nothing": "nothing (constant)",
+    "meters": "with meter data",
+    "own_shapes": "with a shape from the feeder file",
+    "synthetic": "with a synthetic profile",
+    "nothing": "at constant power",
 }
 
 
@@ -21,11 +21,12 @@ def bases_in_words(base_volts: Sequence[float]) -> str:
 
 
 def what_devices_follow(devices: Mapping[str, Mapping[str, int]]) -> str:
-    by_kind = {
-        kind.replace("_", " "): ", ".join(f"{n:,} on {_ORIGINS[origin]}" for origin, n in counts.items() if n)
-        for kind, counts in devices.items()
-    }
-    return "; ".join(f"{kind}, {text}" for kind, text in by_kind.items() if text)
+    """Such as "loads: 3 with meter data, 1 at constant power; inverters: 2 with meter data"."""
+    parts = []
+    for kind, counts in devices.items():
+        if origins := [f"{count:,} {_ORIGINS[origin]}" for origin, count in counts.items() if count]:
+            parts.append(f"{kind.replace('_', ' ')}: {', '.join(origins)}")
+    return "; ".join(parts)
 
 
 def own_settings_in_words(counts: Mapping[str, int]) -> str:

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from ccopf.files.safe_csv import csv_text, unguard
 from ccopf.files.safe_writing import check_writable, is_inside, write_whole
-from ccopf.files.tables import csv_text, unguard
 from ccopf.results.facts import FORMAT, Facts
 from ccopf.results.record import Record
 from ccopf.results.scripts import script_names

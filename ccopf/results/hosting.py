@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ccopf.files.safe_csv import csv_text
 from ccopf.files.safe_writing import check_writable, write_whole
-from ccopf.files.tables import csv_text
 from ccopf.results.capacities import Capacities
 from ccopf.results.folder import files_listed, folder_files
 from ccopf.results.hosting_verdict import hosting_verdict

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ccopf.files.safe_csv import csv_text
 from ccopf.files.safe_writing import check_writable, write_whole
-from ccopf.files.tables import csv_text
 from ccopf.results.facts import FORMAT
 from ccopf.results.folder import files_listed, folder_files
 from ccopf.results.ladder import Ladder

@@ -1,6 +1,6 @@
 """The files of a result that are for other tools: scripts for plain OpenDSS, and settings for inverters."""
 
-from ccopf.files.tables import csv_text
+from ccopf.files.safe_csv import csv_text
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.setpoints import clock
 from ccopf.results.changes import joined

@@ -117,7 +117,7 @@ def test_a_bundled_study_is_reached_by_name(run):
 def test_check_says_what_devices_follow_and_the_limits_in_volts(run):
     shown = run("check --nominal-volts 240", ccopf.example("street").with_name("street.dss")).stdout
     assert "228.0 to 252.0 V where 1 pu is 240.0 V" in shown
-    assert "loads, 40 on synthetic profiles" in shown
+    assert "loads: 40 with a synthetic profile" in shown
 
 
 def table_in(output, first_row):

@@ -6,8 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ccopf.files import tables
-from ccopf.files.tables import csv_text, read_table, read_text, unguard
+from ccopf.files import text as text_files
+from ccopf.files.safe_csv import csv_text, unguard
+from ccopf.files.tables import read_table
+from ccopf.files.text import read_text
 from cosim.errors import InputError
 
 CLEAN = "name,kvar\ncafé,1.5\n007,-2.25\nNA,1200\n"
@@ -93,7 +95,7 @@ def test_missing_file_folder_and_size(tmp_path, monkeypatch):
         read_text(tmp_path / "none.csv")
     with pytest.raises(InputError, match="is a folder"):
         read_text(tmp_path)
-    monkeypatch.setattr(tables, "MAX_TABLE_BYTES", 1000)
+    monkeypatch.setattr(text_files, "MAX_TABLE_BYTES", 1000)
     for content in (b"x" * 2000, gzip.compress(b"x" * 2000, mtime=0)):
         (tmp_path / "big").write_bytes(content)
         with pytest.raises(InputError, match="limit"):

@@ -323,7 +323,7 @@ def test_the_command_takes_a_feeder_or_a_study_file(run, tmp_path):
         'feeder = "master.dss"\nmethod = "tuning"\nout = "solved"\nv_max = 1.1\n'
     )
     done = run("plan study.toml --test-days 3 --confidence none --max-loading none")
-    assert "the study's method is set aside" in done.stderr and "No change is needed" in done.stdout
+    assert "the study's method is ignored" in done.stderr and "No change is needed" in done.stdout
     settings = ccopf.Result.load("plan/today").details["settings"]
     assert settings["confidence"] is settings["max_loading"] is None
     assert not (tmp_path / "solved").exists()

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import quoted
+from ccopf.files.faults import quoted
 from ccopf.inputs.meters import clock, headers, totals
 from ccopf.inputs.meters.columns import Column, are_numbered, are_series, says, stem
 from ccopf.inputs.meters.layout import Request

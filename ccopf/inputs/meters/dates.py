@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from datetime import date, datetime
 from functools import lru_cache
 
-from ccopf.files.tables import shown
+from ccopf.files.faults import shown
 from ccopf.inputs.meters.clock import DAY
 from cosim.errors import InputError
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import Faults, records
+from ccopf.files.faults import Faults
+from ccopf.files.tables import records
 from ccopf.inputs.meters.clock import DAY
 from ccopf.inputs.meters.columns import is_id
 from ccopf.inputs.meters.dates import looks_dated, time_of_day

@@ -10,7 +10,9 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import DELIMITERS, HEAD_ROWS, Faults, Numerals, head, overflow, shown
+from ccopf.files.faults import Faults, shown
+from ccopf.files.numerals import Numerals
+from ccopf.files.tables import DELIMITERS, HEAD_ROWS, head, overflow
 from ccopf.inputs.meters.dates import looks_dated
 from ccopf.inputs.meters.headers import Header, find_header, undated_header
 from ccopf.inputs.meters.sheet import GAPS, Sheet, check_size

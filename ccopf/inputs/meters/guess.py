@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import Faults, quoted
+from ccopf.files.faults import Faults, quoted
 from ccopf.inputs.meters import choice, clock, labels, reader, totals, units
 from ccopf.inputs.meters.columns import (
     Column,

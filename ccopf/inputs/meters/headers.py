@@ -5,7 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ccopf.files.tables import is_numeral, unguard
+from ccopf.files.numerals import is_numeral
+from ccopf.files.safe_csv import unguard
 from ccopf.inputs.meters.dates import looks_dated
 
 Rows = Sequence[tuple[int, list[str]]]

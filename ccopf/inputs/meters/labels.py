@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import is_numeral
+from ccopf.files.numerals import is_numeral
 from ccopf.inputs.meters import clock, headers
 from ccopf.inputs.meters.columns import are_numbered, describe, is_id, names_owner, names_units, title_of
 from ccopf.inputs.meters.table import Table

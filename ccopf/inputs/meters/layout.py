@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 import pandas as pd
 from pydantic import BaseModel, BeforeValidator, PlainValidator, StrictBool, ValidationError
 
-from ccopf.files.tables import read_toml
+from ccopf.files.text import read_toml
 from ccopf.inputs.meters import clock, dates, headers
 from cosim.errors import InputError, suggestion
 

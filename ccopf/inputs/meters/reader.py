@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import quoted
+from ccopf.files.faults import quoted
 from ccopf.inputs.meters import clock, grid, headers, totals, units
 from ccopf.inputs.meters.columns import KVAR, describe, natural, title_of
 from ccopf.inputs.meters.grid import Arranged, Part, Readings, Timeline

@@ -9,8 +9,10 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from ccopf.files.faults import Faults, shown
 from ccopf.files.memory import most_bytes
-from ccopf.files.tables import Faults, Numerals, is_numeral, shown, trimmed
+from ccopf.files.numerals import Numerals, is_numeral
+from ccopf.files.tables import trimmed
 from ccopf.inputs.meters.dates import looks_dated
 from ccopf.inputs.meters.headers import Header
 from cosim.errors import InputError, listing

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import DELIMITERS, HEAD_ROWS, Faults, overflow, read_bytes
+from ccopf.files.faults import Faults
+from ccopf.files.tables import DELIMITERS, HEAD_ROWS, overflow
+from ccopf.files.text import read_bytes
 from ccopf.inputs.meters.days import is_nem12, nem12_days
 from ccopf.inputs.meters.delimited import no_header, text_sheet
 from ccopf.inputs.meters.headers import Header, find_header, undated_header, words

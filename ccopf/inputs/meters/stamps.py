@@ -9,7 +9,7 @@ from datetime import tzinfo
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import shown
+from ccopf.files.faults import shown
 from ccopf.inputs.meters import dates
 from ccopf.inputs.meters.clock import DAY, step_text, zone_named
 from ccopf.inputs.meters.headers import date_parts, names_end, names_time, words

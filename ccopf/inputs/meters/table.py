@@ -9,7 +9,8 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import is_numeral, quoted
+from ccopf.files.faults import quoted
+from ccopf.files.numerals import is_numeral
 from ccopf.inputs.meters import columns, days, headers, stamps
 from ccopf.inputs.meters.layout import Layout, Request, terms_in
 from ccopf.inputs.meters.sheet import Sheet, combinations, texts

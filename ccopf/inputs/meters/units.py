@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import quoted
+from ccopf.files.faults import quoted
 from ccopf.inputs.meters import clock, labels
 from ccopf.inputs.meters.columns import describe, names_units, stem, title_of
 from ccopf.inputs.meters.grid import Part, Readings

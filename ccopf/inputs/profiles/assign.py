@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ccopf.files.tables import Faults, read_table
+from ccopf.files.faults import Faults
+from ccopf.files.tables import read_table
 from ccopf.inputs.meters.columns import stem
 from ccopf.inputs.meters.profile import MeterFile
 from ccopf.inputs.notes import Notes

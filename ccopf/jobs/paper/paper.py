@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ccopf.files.tables import csv_text
+from ccopf.files.safe_csv import csv_text
 from ccopf.inputs.reading import Inputs
 from ccopf.jobs.paper.cases import CaseStudies
 from ccopf.jobs.paper.data import data_tables

@@ -93,7 +93,6 @@ class Attempts:
         period = self._problem.period
         figures = point.objective, risk, vuf, attempt.standing.miss_pu
         self._history.append(Iteration(period.start, number, *figures, samples=len(period.samples)))
-        )
         logger.info("%s: risk %.4f, total VUF %.3f %%", task, risk, vuf)
         return attempt
 
