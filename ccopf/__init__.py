@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from ccopf.inputs.check import check_feeder
     from ccopf.inputs.init import init_study
     from ccopf.inputs.study_file import example
-    from ccopf.results.facts import Status
     from ccopf.results.hosting import Hosting
     from ccopf.results.plan import Plan
     from ccopf.results.report.plots import plot_tradeoff
     from ccopf.results.result import Result
+    from ccopf.results.result_json import Status
     from ccopf.study import Study
     from cosim.errors import Error, InputError, RunError
 
@@ -41,7 +41,7 @@ _HOMES = {
     "Plan": "ccopf.results.plan",
     "Result": "ccopf.results.result",
     "RunError": "cosim.errors",
-    "Status": "ccopf.results.facts",
+    "Status": "ccopf.results.result_json",
     "Study": "ccopf.study",
     "check_feeder": "ccopf.inputs.check",
     "example": "ccopf.inputs.study_file",

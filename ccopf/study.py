@@ -13,7 +13,13 @@ import pandas as pd
 from ccopf.inputs.given import given_in_memory, read_given
 from ccopf.inputs.keywords import Options
 from ccopf.inputs.reading import Inputs, fingerprint, read_inputs
-from ccopf.inputs.recommended import for_a_plan, for_hosting, for_solving, with_confidence_suited_to
+from ccopf.inputs.recommended import (
+    for_a_plan,
+    for_hosting,
+    for_solving,
+    for_validating,
+    with_confidence_suited_to,
+)
 from ccopf.inputs.signature import shows_options
 from ccopf.inputs.study_file import Asked
 from ccopf.jobs.hosting import hosting
@@ -139,9 +145,9 @@ class Study:
             given = given_in_memory(inputs.feeder, setpoints)
         else:
             given = read_given(inputs.feeder, Path(setpoints))
-        inputs = replace(inputs, files=[*inputs.files, *map(fingerprint, given.files)])
-        # The options that a result was found with override the study file's recommended lines.
-        settings = self._asked.settings(given.options) if self._asked.recommended else self.settings
+        settings, notes = for_validating(self._asked, given.options)
+        files = [*inputs.files, *map(fingerprint, given.files)]
+        inputs = replace(inputs, files=files, notes=[*inputs.notes, *notes])
         with Workers(settings.jobs, settings.scheduler) as workers:
             return _timed(validate(inputs, given, settings, workers), inputs, start)
 
@@ -163,7 +169,7 @@ class Study:
         self, out: str | os.PathLike[str] = "paper", *, replications: int = 10
     ) -> dict[str, pd.DataFrame]:
         """Run the paper's three case studies, write tables and figures to `out`, and return the tables."""
-        from ccopf.jobs.paper import run_paper
+        from ccopf.jobs.paper.paper import run_paper
 
         inputs = self.replace(standard=None)._inputs if self.settings.standard else self._inputs
         return run_paper(inputs, self.settings, Path(out), replications)

@@ -1,6 +1,6 @@
 """What a result says in words."""
 
-from ccopf.results.details import details
+from ccopf.results.supporting_text import details
 
 
 def in_the_report(result):

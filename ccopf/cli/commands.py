@@ -284,8 +284,8 @@ def _run(
     """Run `solve` or `validate`, show the result, and write its folder."""
     with _reporter(options) as reporter:
         with progress():
-            from ccopf.results.details import other_remedies
             from ccopf.results.folder import check_folder, write_folder
+            from ccopf.results.supporting_text import other_remedies
 
             study = _study(path, example, options)
             check_folder(study.settings)  # at once, since large meter files take long to read

@@ -9,10 +9,10 @@ import click
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ccopf.results.facts import Facts
     from ccopf.results.hosting import Hosting
     from ccopf.results.plan import Plan
     from ccopf.results.result import Result
+    from ccopf.results.result_json import ResultJson
 
 _ROWS_SHOWN = 30
 _WIDEST_LINE = 100
@@ -75,7 +75,7 @@ def _show(*paragraphs: list[str]) -> None:
     click.echo("\n\n".join("\n".join(lines) for lines in paragraphs if lines))
 
 
-def _profiles(facts: "Facts") -> str:
+def _profiles(facts: "ResultJson") -> str:
     load = f"Load: {facts.profiles.load}."
     return f"{load} PV: {facts.profiles.pv}." if facts.inverters else load
 
@@ -163,9 +163,10 @@ def show_result(result: "Result") -> None:
 
 
 def _summary_table(result: "Result") -> list[str]:
-    from ccopf.results.details import LABELS
+    from ccopf.results.supporting_text import LABELS
 
-    facts, summary = result.facts, result.summary
+    facts = result.facts
+    summary = result.summary.drop([name for name in facts.baselines if name not in facts.distinct_baselines])
     days = ""
     if facts.command == "solve":
         days = ", held out" if facts.out_of_sample else ", days seen"
@@ -182,7 +183,7 @@ def _summary_table(result: "Result") -> list[str]:
     return [*_table(_text("", summary.index.map(labels)), *shares, *vuf), *key]
 
 
-def _rules_table(facts: "Facts") -> list[str]:
+def _rules_table(facts: "ResultJson") -> list[str]:
     """The share of the time beyond each limit, for the limits that either run ever passes."""
     runs = {facts.today_name: facts.today, "these settings": facts.judged}
     compliance = {label: figures.compliance for label, figures in runs.items() if figures}

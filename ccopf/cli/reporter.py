@@ -16,7 +16,7 @@ from ccopf.cli.startup import quick_start
 
 if TYPE_CHECKING:
     from ccopf.results.ladder import Ladder
-    from ccopf.results.record import Record
+    from ccopf.results.result_tables import ResultTables
 
 _MOST_PROCESSES = 6
 """One for each plot of a result."""
@@ -46,7 +46,7 @@ class Reporter:
             with suppress(OSError), self._process:
                 pass
 
-    def pages(self, found: "Record | Ladder") -> dict[str, bytes]:
+    def pages(self, found: "ResultTables | Ladder") -> dict[str, bytes]:
         """The HTML pages of a result or a plan, by their names in its folder.
 
         If the second process fails, they are drawn in this one, so that the error is shown.
@@ -59,7 +59,7 @@ class Reporter:
         return _drawn(found, map)
 
 
-def _drawn(found: "Record | Ladder", each: Callable[..., Iterable[Any]]) -> dict[str, bytes]:
+def _drawn(found: "ResultTables | Ladder", each: Callable[..., Iterable[Any]]) -> dict[str, bytes]:
     """Draw the pages. `each` works like `map`, and may share the plots among processes."""
     from ccopf.results.ladder import Ladder
     from ccopf.results.report.html import image, render

@@ -14,7 +14,7 @@ from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.no_worse import Tolerance, no_worse_than
 from ccopf.evaluation.progress import counted, duration
 from ccopf.evaluation.risk import Confidence
-from ccopf.evaluation.statistics import Evaluation
+from ccopf.evaluation.statistics import RunStatistics
 from ccopf.evaluation.tally import Tally
 from cosim.data.block import Block
 from cosim.data.controls import Controls
@@ -89,14 +89,14 @@ class Evaluator:
     def tolerance(self, controls: Controls) -> Tolerance:
         return Tolerance.where(self.monte_carlo.controls_act(controls))
 
-    def beside(self, today: Evaluation) -> "Evaluator":
+    def beside(self, today: RunStatistics) -> "Evaluator":
         """For the samples of `today`: what it overloads only has to get no worse."""
         (limits,) = no_worse_than([today.tallies], Confidence(), self.tolerance(today.controls).in_a_verdict)
         return replace(self, limits=limits)
 
     def evaluate(
         self, samples: Samples, controls: Controls, activity: Activity, task: str, more: Sequence[Tally] = ()
-    ) -> Evaluation:
+    ) -> RunStatistics:
         """Run every sample in OpenDSS, and keep only the statistics, and `more`. `task` is for the log."""
         with self.effort.timed(activity):
             return self._statistics(samples, controls, self.blocks(samples, controls, activity, task), more)
@@ -118,16 +118,16 @@ class Evaluator:
             runs = self.monte_carlo.runs(samples, trials, self.workers, self.limits.need_currents)
             yield from counted(runs, count, self.effort.doing(task))
 
-    def summarise(self, samples: Samples, controls: Controls, run: Block) -> Evaluation:
+    def summarise(self, samples: Samples, controls: Controls, run: Block) -> RunStatistics:
         """The statistics of what `run` returned."""
         parts = (run.take(slice(start, start + _ROWS_AT_ONCE)) for start in range(0, len(run), _ROWS_AT_ONCE))
         return self._statistics(samples, controls, parts)
 
     def _statistics(
         self, samples: Samples, controls: Controls, blocks: Iterable[Block], more: Sequence[Tally] = ()
-    ) -> Evaluation:
+    ) -> RunStatistics:
         grid, probes = self.monte_carlo.feeder.grid, self.monte_carlo.probes
-        evaluation = Evaluation(samples, controls, grid, probes, self.limits, self.eps_v)
+        evaluation = RunStatistics(samples, controls, grid, probes, self.limits, self.eps_v)
         for block in blocks:
             evaluation.add(block)
             for tally in more:

@@ -43,7 +43,7 @@ class Compliance(BaseModel, frozen=True):
     """The furthest reading of any place that breaks the rule, if that is another place."""
 
 
-class Figures(BaseModel, frozen=True):
+class HeadlineFigures(BaseModel, frozen=True):
     samples: int
     days: int
     v_lower: float
@@ -78,13 +78,13 @@ class Figures(BaseModel, frozen=True):
         """The violation share of one of `KINDS`, or of "v_joint"."""
         return float(getattr(self, kind))
 
-    def gain_over(self, before: "Figures") -> float | None:
+    def gain_over(self, before: "HeadlineFigures") -> float | None:
         """The share of the total VUF `before` that is removed, if that is known."""
         if not before.vuf_total_pct or self.vuf_total_pct is None:
             return None
         return 1 - self.vuf_total_pct / before.vuf_total_pct
 
-    def is_worthwhile_after(self, before: "Figures") -> bool:
+    def is_worthwhile_after(self, before: "HeadlineFigures") -> bool:
         return is_worthwhile(self.gain_over(before) or 0, before.vuf_worst_pct or 0)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.figures import KINDS, VUF_LIMIT_PCT, Compliance, Figures
+from ccopf.evaluation.figures import KINDS, VUF_LIMIT_PCT, Compliance, HeadlineFigures
 from ccopf.evaluation.inverters import InverterTally
 from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.order_statistics import WorstSamples
@@ -41,7 +41,7 @@ class _Violations:
         np.fmax.at(self.largest_excess, bins, excess.max(axis=1))
 
 
-class Evaluation:
+class RunStatistics:
     """What OpenDSS made of some controls. A sample that did not converge breaks every limit.
 
     The `tallies` count by the rules. The other figures on voltage count single samples against the band.
@@ -137,7 +137,7 @@ class Evaluation:
         counts = self._broken_anywhere if chance.joint else each
         return float(chance.risk(counts, self.samples_by_day).max())
 
-    def figures(self) -> Figures:
+    def figures(self) -> HeadlineFigures:
         counts = {kind: violations.by_day for kind, violations in self._violations.items()}
         counts["v_joint"] = self._broken_anywhere
         worst = {kind: _of_the_worst_limit(by_day) for kind, by_day in counts.items()}
@@ -146,7 +146,7 @@ class Evaluation:
             intervals |= {kind: (0.0, 0.0) for kind in ("q_lower", "q_upper") if not worst[kind].any()}
         shares: dict[str, Any] = {kind: by_day.sum() / self._done for kind, by_day in worst.items()}
         peaks, has_a_head = self.loading()["peak_pct"], "head_amps" in self._sums
-        return Figures(
+        return HeadlineFigures(
             samples=self._done,
             days=len(self.samples_by_day),
             **shares,

@@ -20,7 +20,7 @@ LARGEST_EXCESS_PU = 0.5
 
 
 @dataclass(frozen=True)
-class Standing:
+class LimitStatus:
     """How some controls stand to some limits, on the days seen."""
 
     meets: bool
@@ -44,13 +44,13 @@ class Standing:
         return (False, cost) if self.meets else (True, self.lack_pu)
 
     @classmethod
-    def of_all(cls, rules: "list[Standing]") -> "Standing":
+    def of_all(cls, rules: "list[LimitStatus]") -> "LimitStatus":
         """From that of each rule."""
         excess = np.concatenate([rule.excess for rule in rules])
         return cls(all(rule.meets for rule in rules), max(rule.risk for rule in rules), excess)
 
     @classmethod
-    def worst_of(cls, periods: "list[Standing]") -> "Standing":
+    def worst_of(cls, periods: "list[LimitStatus]") -> "LimitStatus":
         return replace(cls.of_all(periods), excess=np.max([period.excess for period in periods], axis=0))
 
 
@@ -124,12 +124,12 @@ class Tally:
 
     def standing(
         self, confidence: Confidence, binding: np.ndarray | None = None
-    ) -> tuple[Standing, np.ndarray]:
+    ) -> tuple[LimitStatus, np.ndarray]:
         """Also returns, by limit, the share of all readings that are worse than the critical one."""
         rule, readings, worst = self.limits.rule, self.readings, self._worst.ranked()
         if self._own_ranks is not None:
             excess = worst.at(self._own_ranks)
-            return Standing(bool((excess <= 0).all()), 0.0, excess), self._own_ranks / len(readings)
+            return LimitStatus(bool((excess <= 0).all()), 0.0, excess), self._own_ranks / len(readings)
         chance = chance_of(rule, readings, confidence)
         binding = np.zeros(len(self.limits), bool) if binding is None else binding
         ranks = chance.critical_ranks(worst, readings.day, binding)
@@ -138,7 +138,7 @@ class Tally:
         if confidence.level and allows_nothing(rule, readings, confidence):
             excess = excess + margin_for_new_days(self._daily_worst, confidence)
             meets = (excess <= 0).all()
-        return Standing(bool(meets), float(risk), excess), ranks / len(readings)
+        return LimitStatus(bool(meets), float(risk), excess), ranks / len(readings)
 
     def worst_rows(self, limits: np.ndarray, days: int) -> np.ndarray:
         """The samples of the worst reading on each of the worst `days` of some limits."""

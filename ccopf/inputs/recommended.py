@@ -3,6 +3,7 @@
 docs/comparison.md measures what each recommendation buys.
 """
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,18 +49,30 @@ def recommendations(feeder: Feeder) -> dict[str, Recommendation]:
 
 def for_solving(asked: Asked, feeder: Feeder, time: pd.DatetimeIndex) -> tuple[Settings, Notes]:
     """The settings for `solve` on samples at these times, and a warning for each recommendation ignored."""
-    reasons, notes = {}, Notes()
+    reasons = {}
     if not feeder.grid.regulators:
         reasons["regulators"] = "the feeder has no regulator"
     if _has_too_few_days(time):
         reasons["confidence"] = _TOO_FEW_DAYS
     settings = asked.settings(without=reasons)
-    for key in asked.recommended:
+    _require_confidence_for_a_horizon(settings)
+    return settings, _notes_on_the_ignored(asked.recommended, settings, reasons)
+
+
+def for_validating(asked: Asked, found_with: Collection[str]) -> tuple[Settings, Notes]:
+    """The same for `validate`. The options that a result was `found_with` override the recommended ones."""
+    settings = asked.settings(without=found_with)
+    others = [key for key in asked.recommended if key not in found_with]
+    return settings, _notes_on_the_ignored(others, settings, {})
+
+
+def _notes_on_the_ignored(recommended: Collection[str], settings: Settings, reasons: dict[str, str]) -> Notes:
+    notes = Notes()
+    for key in recommended:
         if key not in settings.model_fields_set:
             why = reasons.get(key, "it conflicts with the other options")
             notes.add(f"The study file's recommended {key} is ignored, because {why}.")
-    _require_confidence_for_a_horizon(settings)
-    return settings, notes
+    return notes
 
 
 def for_a_plan(asked: Asked, feeder: Feeder, out: Path) -> tuple[Settings, Notes]:

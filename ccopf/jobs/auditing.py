@@ -7,8 +7,8 @@ import numpy as np
 
 from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.inputs.reading import Inputs
-from ccopf.methods.outcome import OperatingPoint
-from ccopf.results.facts import Audit
+from ccopf.methods.solution import OperatingPoint
+from ccopf.results.result_json import Audit
 from ccopf.settings import Settings
 from cosim.audit.compare import TOLERANCE_PU, Handover, StudyRun, compare
 from cosim.data.controls import Controls

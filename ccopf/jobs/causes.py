@@ -6,7 +6,7 @@ from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.limits import Limit, RuleLimits
 from ccopf.evaluation.quantities import Voltage
 from ccopf.jobs.feeding import transformers_feeding
-from ccopf.methods.outcome import Outcome
+from ccopf.methods.solution import Solution
 from ccopf.methods.task import Task
 from cosim.data.block import Block
 from cosim.data.controls import Regulation
@@ -22,31 +22,31 @@ _PHASE_OFFSET_PU_PER_VUF_PCT = 0.02
 """A single-phase load shifts its phase from the mean by at least twice the negative-sequence voltage."""
 
 
-def likely_cause(outcome: Outcome, task: Task) -> str:
+def likely_cause(solution: Solution, task: Task) -> str:
     """Why the limit that is missed most cannot be met, in a few sentences."""
-    if all(row.holds for row in outcome.in_sample.figures().compliance):
+    if all(row.holds for row in solution.in_sample.figures().compliance):
         return _only_the_margin_fails(task)
     evaluator = task.evaluator
-    limit = outcome.limits.named(int(outcome.standing.excess.argmax()))
+    limit = solution.limits.named(int(solution.standing.excess.argmax()))
     if limit.rule.kind.excuses_what_was:  # then today's settings meet it
         return (
             f"The settings that the other limits need add to the current in {limit.place}, by kvar or by a "
             "lower voltage. That element has no spare capacity, and may need to be reinforced."
         )
-    samples, run = outcome.last_run or (
+    samples, run = solution.last_run or (
         task.samples,
-        evaluator.run(task.samples, outcome.controls, Activity.MONTE_CARLO, "looking for the cause"),
+        evaluator.run(task.samples, solution.controls, Activity.MONTE_CARLO, "looking for the cause"),
     )
-    limits = next(own for own in outcome.limits.by_rule if own.rule is limit.rule)
+    limits = next(own for own in solution.limits.by_rule if own.rule is limit.rule)
     values = limits.quantity.values(run)[:, limits.quantity.places.index(limit.place)]
     order = np.argsort(-values if limit.side == "max" else values)  # samples with no power flow come last
     worst = order[: max(int(_WORST_SHARE * len(order)), 1)]
     block = run.take(worst)
     return (
-        _regulators_at_their_ends(limit, block, outcome, task)
-        or _wrong_with_no_load(limit, limits, outcome, task)
-        or _load_and_pv(limit, samples.take(worst), outcome, task)
-        + _moves_may_help(limit, block, outcome, task)
+        _regulators_at_their_ends(limit, block, solution, task)
+        or _wrong_with_no_load(limit, limits, solution, task)
+        or _load_and_pv(limit, samples.take(worst), solution, task)
+        + _moves_may_help(limit, block, solution, task)
     )
 
 
@@ -62,9 +62,9 @@ def _only_the_margin_fails(task: Task) -> str:
     )
 
 
-def _regulators_at_their_ends(limit: Limit, worst: Block, outcome: Outcome, task: Task) -> str:
+def _regulators_at_their_ends(limit: Limit, worst: Block, solution: Solution, task: Task) -> str:
     grid = task.evaluator.monte_carlo.feeder.grid
-    if outcome.controls.regulation is not Regulation.ACTIVE:
+    if solution.controls.regulation is not Regulation.ACTIVE:
         return ""
     upstream, at_an_end, running_away = transformers_feeding([limit.bus], grid), list[str](), list[str]()
     for i, regulator in enumerate(grid.regulators):
@@ -87,11 +87,11 @@ def _regulators_at_their_ends(limit: Limit, worst: Block, outcome: Outcome, task
     return ""
 
 
-def _wrong_with_no_load(limit: Limit, limits: RuleLimits, outcome: Outcome, task: Task) -> str:
+def _wrong_with_no_load(limit: Limit, limits: RuleLimits, solution: Solution, task: Task) -> str:
     """Whether the voltage is beyond the limit even with no load, if no regulator or new tap is upstream."""
     monte_carlo = task.evaluator.monte_carlo
     grid, upstream = monte_carlo.feeder.grid, transformers_feeding([limit.bus], monte_carlo.feeder.grid)
-    moved = [own.device.name for own in outcome.controls.grid_changes]
+    moved = [own.device.name for own in solution.controls.grid_changes]
     if limit.rule.kind is not Voltage or set(upstream) & {*moved, *(r.changer.name for r in grid.regulators)}:
         return ""
     idle_pu = monte_carlo.probes.voltage_pu(grid.idle_volts)[limits.quantity.places.index(limit.place)]
@@ -104,9 +104,9 @@ def _wrong_with_no_load(limit: Limit, limits: RuleLimits, outcome: Outcome, task
     )
 
 
-def _load_and_pv(limit: Limit, worst: Samples, outcome: Outcome, task: Task) -> str:
+def _load_and_pv(limit: Limit, worst: Samples, solution: Solution, task: Task) -> str:
     feeder = task.evaluator.monte_carlo.feeder
-    inverters = with_capability(feeder.inverters, outcome.controls.capability)
+    inverters = with_capability(feeder.inverters, solution.controls.capability)
     sun_kw, hour = worst.pv_kw(inverters), np.bincount(worst.index.hour).argmax()
     constant_kw = feeder.loads["kw"].to_numpy(float)[worst.loads.column < 0].sum()
     load_kw, pv_kw = worst.load_kw().sum(axis=1).mean() + constant_kw, sun_kw.sum(axis=1).mean()
@@ -122,7 +122,7 @@ def _load_and_pv(limit: Limit, worst: Samples, outcome: Outcome, task: Task) -> 
     return f"{when} The settings cannot offset that without breaking another limit."
 
 
-def _moves_may_help(limit: Limit, worst: Block, outcome: Outcome, task: Task) -> str:
+def _moves_may_help(limit: Limit, worst: Block, solution: Solution, task: Task) -> str:
     """A sentence to append if the unbalance is large enough to explain the miss, and no moves were tried."""
     if task.settings.moves:
         return ""
@@ -133,7 +133,7 @@ def _moves_may_help(limit: Limit, worst: Block, outcome: Outcome, task: Task) ->
     if not bus:
         return ""
     vuf_pct = worst.vuf_pct[:, three_phase.index(bus)].mean()
-    explains_the_miss = _PHASE_OFFSET_PU_PER_VUF_PCT * vuf_pct >= outcome.standing.miss_pu
+    explains_the_miss = _PHASE_OFFSET_PU_PER_VUF_PCT * vuf_pct >= solution.standing.miss_pu
     if not explains_the_miss or not monte_carlo.feeder.movable.branches:
         return ""
     return (

@@ -8,10 +8,10 @@ from ccopf.jobs.moving import Moving
 from ccopf.jobs.solving import Solving
 from ccopf.methods.direct.levers import Lever
 from ccopf.methods.direct.position import Position
-from ccopf.methods.direct.search import Found, Search
+from ccopf.methods.direct.search import Search, SearchResult
 from ccopf.methods.moves.ranking import NO_WORSE
-from ccopf.results.facts import Step
 from ccopf.results.moves import nothing_to_move
+from ccopf.results.result_json import Step
 
 _MOST_TRANSFORMERS = 24
 _TAP_REACH_PU = 0.05
@@ -31,15 +31,15 @@ class Climb:
         self._moving = Moving(solving.task, search)
         self._levers: list[Lever] = []
         """Of every step so far. One that was of no use alone may still be needed beside a later one."""
-        self.taken: dict[Step, Found] = {"today": search.found_today()}
+        self.taken: dict[Step, SearchResult] = {"today": search.found_today()}
         self.left_out: dict[str, str] = {}
         """Why, for each of the other steps."""
 
     @property
-    def last(self) -> Found:
+    def last(self) -> SearchResult:
         return list(self.taken.values())[-1]
 
-    def meets_the_limits(self, found: Found) -> bool:
+    def meets_the_limits(self, found: SearchResult) -> bool:
         return self._solving.meets_the_limits(found.position.standing, found.in_sample)
 
     def is_worth_trying(self, step: Step) -> bool:
@@ -65,7 +65,7 @@ class Climb:
         else:
             self.taken[step] = trial
 
-    def _regulators(self) -> Found:
+    def _regulators(self) -> SearchResult:
         self._levers += [own.without_small_changes() for own in self._search.levers(regulators=True, taps=())]
         trial = self._search.onward(self.last.position, self._levers, sets_inverters=False)
         if self.meets_the_limits(trial):
@@ -78,7 +78,7 @@ class Climb:
         self._levers = wider
         return self._search.onward(trial.position, wider, sets_inverters=False)
 
-    def _taps(self) -> Found:
+    def _taps(self) -> SearchResult:
         """With the regulators too, unless taps alone meet the limits and lose no gain of the last step."""
         regulators, today = self._levers, self.taken["today"]
         trial, taps = self._with_taps(self.last, regulators)
@@ -92,7 +92,7 @@ class Climb:
                 return alone
         return trial
 
-    def _moves(self) -> Found:
+    def _moves(self) -> SearchResult:
         """They are chosen with the regulators as today, since new settings hide some of the unbalance."""
         start, regulators = self.last.position, self._feeder.grid.regulators
         of_regulators = {*regulators, *(regulator.changer for regulator in regulators)}
@@ -106,7 +106,7 @@ class Climb:
             return trial
         return self._moving.the_other_way_round(trial, self.last, self._with_levers)
 
-    def _inverters(self) -> Found:
+    def _inverters(self) -> SearchResult:
         """If they miss the limits, other moves may help them, even where those were of no use alone."""
         trial = self._with_inverters(self.last.position)
         if self.meets_the_limits(trial) or self._why_not_tried("moves"):
@@ -115,19 +115,19 @@ class Climb:
         without_moves = trial if unmoved is self.last else self._with_inverters(unmoved.position)
         return self._moving.the_other_way_round(trial, without_moves, self._with_inverters)
 
-    def _with_levers(self, start: Position) -> Found:
+    def _with_levers(self, start: Position) -> SearchResult:
         return self._search.onward(start, self._levers, sets_inverters=False)
 
-    def _with_inverters(self, start: Position) -> Found:
+    def _with_inverters(self, start: Position) -> SearchResult:
         unity = self._search.without_kvar(start)
         return self._search.onward(unity, self._levers, sets_inverters=True, spares_visits=True)
 
-    def _with_taps(self, start: Found, others: Sequence[Lever]) -> tuple[Found, list[Lever]]:
+    def _with_taps(self, start: SearchResult, others: Sequence[Lever]) -> tuple[SearchResult, list[Lever]]:
         levers = self._search.levers(regulators=False, taps=self._transformers(start))
         taps = [replace(lever, dearness=_TAP_DEARNESS) for lever in levers]
         return self._search.onward(start.position, [*others, *taps], sets_inverters=False), taps
 
-    def _transformers(self, found: Found) -> list[str]:
+    def _transformers(self, found: SearchResult) -> list[str]:
         """Those that the study names; or else those that feed what is broken, then what a tap might break."""
         if self._settings.taps:
             return list(self._settings.taps)
@@ -156,7 +156,7 @@ class Climb:
             return "No transformer with an off-load tap feeds the places that break the limits."
         return ""
 
-    def _why_no_better(self, trial: Found, before: Found) -> str:
+    def _why_no_better(self, trial: SearchResult, before: SearchResult) -> str:
         """Or nothing, if on the days seen it is better by enough to be worth the work."""
         ends_an_overload = trial.position.limits.excused < before.position.limits.excused
         has_a_gain = ends_an_overload or _has_less_unbalance(trial, before)
@@ -177,6 +177,6 @@ class Climb:
         return "By itself, it comes hardly any nearer to the limits."
 
 
-def _has_less_unbalance(found: Found, other: Found) -> bool:
+def _has_less_unbalance(found: SearchResult, other: SearchResult) -> bool:
     """By enough to be worth any work."""
     return found.in_sample.figures().is_worthwhile_after(other.in_sample.figures())

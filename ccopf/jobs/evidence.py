@@ -10,7 +10,7 @@ from ccopf.evaluation.weeks import WEEK_DAYS, has_a_whole_week
 from ccopf.inputs.given import Fitted
 from ccopf.inputs.profiles.split import LONG_DAYS
 from ccopf.inputs.reading import Inputs
-from ccopf.results.facts import LEAST_NEW_DAYS, Evidence
+from ccopf.results.result_json import LEAST_NEW_DAYS, Evidence
 from cosim.data.samples import Samples
 
 _RUNNING = 0.01

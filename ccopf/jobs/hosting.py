@@ -27,8 +27,7 @@ from ccopf.methods.hosting.capacity import CapacitySearch
 from ccopf.methods.hosting.sharing import on_the_workers
 from ccopf.methods.hosting.strategy import TODAY, Strategy
 from ccopf.results.build import bus_table, own_settings_of
-from ccopf.results.capacities import HostingFacts
-from ccopf.results.facts import Profiles
+from ccopf.results.capacities import HostingJson
 from ccopf.results.hosting import Hosting
 from ccopf.results.hosting_tables import (
     capacity_table,
@@ -37,6 +36,7 @@ from ccopf.results.hosting_tables import (
     placements_table,
 )
 from ccopf.results.result import Result
+from ccopf.results.result_json import Profiles
 from ccopf.settings import Settings
 from cosim.workers import Workers
 
@@ -84,7 +84,7 @@ def hosting(inputs: Inputs, settings: Settings, workers: Workers) -> Hosting:
             for_plants = BaseCase(with_the_plants, samples, sun.per_kw, loads_kw, settings)
         found["sites"] = _plants(for_plants, buses, always_monitored, loads_kw.max())
 
-    facts = HostingFacts(
+    facts = HostingJson(
         settings=settings,
         profiles=Profiles(**inputs.profiles),
         sun=sun.description,

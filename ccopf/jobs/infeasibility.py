@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ccopf.evaluation.limits import Limits
-from ccopf.evaluation.tally import Standing
-from ccopf.methods.outcome import Outcome
-from ccopf.results.facts import WIDEST_PU, BrokenLimit, BrokenRule, Explanation, Status
+from ccopf.evaluation.tally import LimitStatus
+from ccopf.methods.solution import Solution
+from ccopf.results.result_json import WIDEST_PU, BrokenLimit, BrokenRule, Explanation, Status
 from ccopf.settings import Settings
 
 _SPARE_PU = 0.002
@@ -27,23 +27,23 @@ _OPTIONS = {
 _MOST_EPS = 0.1
 """A limit that may be broken more often than this means little, so no larger ε is suggested."""
 
-Remedy = tuple[dict[str, Any], Standing]
+Remedy = tuple[dict[str, Any], LimitStatus]
 """Some options, and how close the best settings found with them come to the limits."""
 
 
 def explain(
-    outcome: Outcome, settings: Settings, remedies: list[Remedy], cause: str
+    solution: Solution, settings: Settings, remedies: list[Remedy], cause: str
 ) -> tuple[Status, Explanation]:
     """The rules that the closest settings break, and options with which a new run can meet the limits.
 
     The suggestions are alternatives. Each includes a small margin.
     """
-    excess, limits = outcome.standing.excess, outcome.limits
+    excess, limits = solution.standing.excess, solution.limits
     if not np.isfinite(excess).all():
-        reason = outcome.stopped or "OpenDSS did not converge on more samples than the rules allow."
+        reason = solution.stopped or "OpenDSS did not converge on more samples than the rules allow."
         return Status.NOT_CONVERGED, Explanation(reason=reason)
     broken = np.flatnonzero(excess > 0)
-    status = Status.INFEASIBLE if len(broken) and not outcome.stopped else Status.NOT_CONVERGED
+    status = Status.INFEASIBLE if len(broken) and not solution.stopped else Status.NOT_CONVERGED
 
     suggestions, nearer = [], None
     for options, standing in remedies:
@@ -52,12 +52,12 @@ def explain(
             nearer = options
         else:
             suggestions.append(options | wider)
-    suggestions += _concessions(outcome, limits, settings)
-    if outcome.stopped and len(broken) and settings.method == "tuning":
+    suggestions += _concessions(solution, limits, settings)
+    if solution.stopped and len(broken) and settings.method == "tuning":
         suggestions = [{"method": "quantile"}]
 
     return status, Explanation(
-        reason=outcome.stopped
+        reason=solution.stopped
         or f"The closest settings found break {len(broken)} of the {len(limits)} limits.",
         rules=_broken_rules(excess, limits),
         cause=cause,
@@ -100,15 +100,15 @@ def _worst_nodes(excess: np.ndarray, limits: Limits) -> list[BrokenLimit]:
     return list(nodes.values())
 
 
-def _concessions(outcome: Outcome, limits: Limits, settings: Settings) -> list[dict[str, Any]]:
+def _concessions(solution: Solution, limits: Limits, settings: Settings) -> list[dict[str, Any]]:
     """Options that ask for less: wider limits, or a larger ε."""
     # The tightest limits leave no kvar for unbalance, so first come limits that the first attempt meets too.
-    roomy, suggestions = np.maximum(outcome.standing.excess, outcome.first.excess), []
-    for excess in (roomy, outcome.standing.excess):
+    roomy, suggestions = np.maximum(solution.standing.excess, solution.first.excess), []
+    for excess in (roomy, solution.standing.excess):
         wider = _wide_enough(excess, limits, settings, _SPARE_PU)
         if wider and wider not in suggestions:
             suggestions.append(wider)
-    eps = math.ceil(100 * (outcome.standing.risk + _SPARE_RISK)) / 100
+    eps = math.ceil(100 * (solution.standing.risk + _SPARE_RISK)) / 100
     if settings.eps_v < eps <= _MOST_EPS and not settings.standard:
         suggestions.append({"eps_v": eps})
     if settings.method == "tuning":  # its equal margins on both sides may need more room than these

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ccopf.evaluation.evaluator import Activity, Evaluator
-from ccopf.evaluation.statistics import Evaluation
+from ccopf.evaluation.statistics import RunStatistics
 from ccopf.methods.period import Period
 from ccopf.methods.today import as_filed, at_unity
 from ccopf.settings import BASELINES, Settings
@@ -23,12 +23,12 @@ _VOLT_VAR_NODES = 1000
 
 def run_baselines(
     samples: Samples, periods: Sequence[Period], settings: Settings, evaluator: Evaluator, for_moves: bool
-) -> dict[str, Evaluation]:
+) -> dict[str, RunStatistics]:
     """By name. The feeder as it is today comes first, if it is among them: some limits depend on it.
 
     It always is, `for_moves` to be set beside.
     """
-    names, baselines = _names(settings, evaluator, for_moves), dict[str, Evaluation]()
+    names, baselines = _names(settings, evaluator, for_moves), dict[str, RunStatistics]()
     differs_from_unity = evaluator.monte_carlo.feeder.own_settings.differ_from_unity
     for number, name in enumerate(names, start=1):
         controls, today = _baseline(name, periods, settings, evaluator), baselines.get("today")
@@ -48,14 +48,14 @@ def run_baselines(
 
 
 def judge(
-    samples: Samples, ours: Controls, baselines: dict[str, Evaluation], evaluator: Evaluator
-) -> Evaluation:
+    samples: Samples, ours: Controls, baselines: dict[str, RunStatistics], evaluator: Evaluator
+) -> RunStatistics:
     """What OpenDSS makes of `ours`, on the samples of the `baselines`."""
     logger.info("validating on %d samples", len(samples))
     return _beside_today(evaluator, baselines).evaluate(samples, ours, Activity.VALIDATION, "validating")
 
 
-def _beside_today(evaluator: Evaluator, baselines: dict[str, Evaluation]) -> Evaluator:
+def _beside_today(evaluator: Evaluator, baselines: dict[str, RunStatistics]) -> Evaluator:
     today = baselines.get("today") or baselines.get("unity_pf")
     return evaluator.beside(today) if today else evaluator
 

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 from ccopf.inputs.moves import branches_to_choose_from
 from ccopf.methods.direct.position import Position
-from ccopf.methods.direct.search import Found, Search
-from ccopf.methods.moves.choosing import Choice, choose_moves
+from ccopf.methods.direct.search import Search, SearchResult
+from ccopf.methods.moves.choosing import ChosenMoves, choose_moves
 from ccopf.methods.task import Task
 
 _MUCH_NEARER = 0.5
 """Moves that miss the limits too are worth new settings if they leave this share of what those lack."""
 
-Settle = Callable[[Position], Found]
+Settle = Callable[[Position], SearchResult]
 """It chooses the other settings, and keeps the moves."""
 
 
@@ -20,7 +20,7 @@ class Moving:
         self._task, self._today = task, search.today
         feeder, settings = task.evaluator.monte_carlo.feeder, task.settings
         self.branches = branches_to_choose_from(feeder, settings.keep) if settings.moves else []
-        self._chosen: list[tuple[Position, Choice]] = []
+        self._chosen: list[tuple[Position, ChosenMoves]] = []
 
     def chosen_at(self, start: Position) -> Position:
         """`start`, with the best moves for its settings; or as it is, if none earns its place."""
@@ -35,7 +35,9 @@ class Moving:
         """A sentence on a move that a rule stood in the way of, where no move was found; or nothing."""
         return next((choice.barred for _, choice in self._chosen if choice.barred), "")
 
-    def the_other_way_round(self, first: Found, without_moves: Found, settle: Settle) -> Found:
+    def the_other_way_round(
+        self, first: SearchResult, without_moves: SearchResult, settle: Settle
+    ) -> SearchResult:
         """The best settings `without_moves`, and then moves; for where the `first` order did not do.
 
         Neither may meet the limits alone, and settings may make room for a move that a rule barred. The

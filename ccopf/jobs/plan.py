@@ -8,9 +8,9 @@ from ccopf.jobs.climbing import Climb
 from ccopf.jobs.infeasibility import explain
 from ccopf.jobs.solving import Solving
 from ccopf.methods.direct.search import Search
-from ccopf.results.facts import Step
 from ccopf.results.plan import Plan
 from ccopf.results.result import Result
+from ccopf.results.result_json import Step
 from ccopf.settings import STEPS, Settings
 from cosim.data.samples import Samples
 from cosim.workers import Workers
@@ -39,13 +39,15 @@ def plan(inputs: Inputs, held_out: Samples, seen: Samples, settings: Settings, w
 
 def _result(step: Step, climb: Climb, search: Search, solving: Solving) -> Result:
     found = climb.taken[step]
-    outcome, failure = search.outcome(found), None
+    solution, failure = search.solution(found), None
     if not climb.meets_the_limits(found):
-        status, explanation = explain(outcome, solving.task.settings, [], likely_cause(outcome, solving.task))
+        status, explanation = explain(
+            solution, solving.task.settings, [], likely_cause(solution, solving.task)
+        )
         # Other limits are advised only where no step is left to try.
         failure = (
             status,
             explanation if found is climb.last else explanation.model_copy(update={"suggestions": []}),
         )
-    controls = replace(outcome.controls, grid_settings=outcome.controls.grid_changes)
-    return solving.result(replace(outcome, controls=controls), failure, step)
+    controls = replace(solution.controls, grid_settings=solution.controls.grid_changes)
+    return solving.result(replace(solution, controls=controls), failure, step)

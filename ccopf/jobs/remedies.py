@@ -8,7 +8,7 @@ import numpy as np
 from ccopf.jobs.feeding import taps_worth_trying
 from ccopf.jobs.infeasibility import Remedy
 from ccopf.methods.direct.search import Search
-from ccopf.methods.outcome import Outcome
+from ccopf.methods.solution import Solution
 from ccopf.methods.task import Task
 from ccopf.settings import for_direct
 
@@ -20,29 +20,29 @@ _MOST_TRANSFORMERS = 8
 """A suggestion with more taps than this would be too long to type."""
 
 
-def remedies(outcome: Outcome, task: Task, search: Search) -> list[Remedy]:
+def remedies(solution: Solution, task: Task, search: Search) -> list[Remedy]:
     """The options that help in OpenDSS, if any: the regulators, or failing that the taps as well."""
     settings, evaluator = task.settings, task.evaluator
-    excess, monte_carlo = outcome.standing.excess, evaluator.monte_carlo
-    if outcome.stopped or not np.isfinite(excess).all():
+    excess, monte_carlo = solution.standing.excess, evaluator.monte_carlo
+    if solution.stopped or not np.isfinite(excess).all():
         return []
     feeder = monte_carlo.feeder
     trials: list[dict[str, Any]] = []
     regulators = {"regulators": True} if feeder.grid.regulators and not settings.regulators else {}
     if regulators:
         trials.append(regulators)
-    transformers = taps_worth_trying(excess, outcome.limits, feeder.grid)
+    transformers = taps_worth_trying(excess, solution.limits, feeder.grid)
     if more := [name for name in transformers if name not in settings.taps]:
         trials.append(regulators | {"taps": [*settings.taps, *more[:_MOST_TRANSFORMERS]]})
 
-    found, to_beat = [], _HELPS * outcome.standing.lack_pu
+    found, to_beat = [], _HELPS * solution.standing.lack_pu
     for trial in trials:
         logger.info("trying whether %s would help", " and ".join(trial))
         options = for_direct(settings) | trial
         nearest = search.nearest_with(
             trial.get("regulators", settings.regulators),
             trial.get("taps", settings.taps),
-            outcome.controls.moves,
+            solution.controls.moves,
         )
         moved, standing = nearest.controls.grid_changes, nearest.standing
         if "taps" in options:

@@ -9,7 +9,7 @@ from ccopf.jobs.moving import Moving
 from ccopf.jobs.remedies import remedies
 from ccopf.jobs.solving import Solving
 from ccopf.methods.direct.search import Search
-from ccopf.methods.outcome import Outcome
+from ccopf.methods.solution import Solution
 from ccopf.methods.task import Task
 from ccopf.results.result import Result
 from ccopf.settings import Settings, for_direct
@@ -44,18 +44,18 @@ def solve(
     # 2. Find settings. If they miss the limits, find out why, and what would help.
     as_direct = Settings(**settings.given() | for_direct(settings)).on_feeder(inputs.feeder.controls_act)
     search = Search(replace(task, settings=as_direct))  # it looks for remedies after the paper's methods too
-    outcome = _directly(solving, search) if settings.method == "direct" else _with_margins(task)
+    solution = _directly(solving, search) if settings.method == "direct" else _with_margins(task)
     failure = None
-    if not solving.meets_the_limits(outcome.standing, outcome.in_sample):
-        helpful = remedies(outcome, task, search) if advise else []
-        cause = likely_cause(outcome, task) if advise and not outcome.stopped else ""
-        failure = explain(outcome, task.settings, helpful, cause)
+    if not solving.meets_the_limits(solution.standing, solution.in_sample):
+        helpful = remedies(solution, task, search) if advise else []
+        cause = likely_cause(solution, task) if advise and not solution.stopped else ""
+        failure = explain(solution, task.settings, helpful, cause)
 
     # 3. Judge them on the days held out.
-    return solving.result(outcome, failure, audited=audited)
+    return solving.result(solution, failure, audited=audited)
 
 
-def _directly(solving: Solving, search: Search) -> Outcome:
+def _directly(solving: Solving, search: Search) -> Solution:
     """Any moves first, and then the settings for the moved feeder."""
     moving, today = Moving(solving.task, search), search.today
     found = search.best_from(moving.chosen_at(today))
@@ -68,7 +68,7 @@ def _directly(solving: Solving, search: Search) -> Outcome:
     return search.beside_unity(found)
 
 
-def _with_margins(task: Task) -> Outcome:
+def _with_margins(task: Task) -> Solution:
     from ccopf.methods.margins.with_margins import with_margins  # it needs Pyomo, which is slow to import
 
     return with_margins(task)

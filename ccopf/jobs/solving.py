@@ -7,8 +7,8 @@ from functools import cached_property
 from ccopf.evaluation.readings import Readings
 from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.rules import Rule
-from ccopf.evaluation.statistics import Evaluation
-from ccopf.evaluation.tally import Standing, allows_nothing
+from ccopf.evaluation.statistics import RunStatistics
+from ccopf.evaluation.tally import LimitStatus, allows_nothing
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.split import MOST_DAYS_DRAWN_FROM
 from ccopf.inputs.reading import Inputs
@@ -17,13 +17,13 @@ from ccopf.jobs.evidence import evidence, fitted_to
 from ccopf.jobs.judging import judge, run_baselines
 from ccopf.jobs.preparation import periods_of, prepare
 from ccopf.jobs.worth import worth_of
-from ccopf.methods.outcome import Outcome
 from ccopf.methods.period import Period
+from ccopf.methods.solution import Solution
 from ccopf.methods.task import Task
 from ccopf.results.build import build_result
-from ccopf.results.facts import Evidence, Explanation, Status, Step
-from ccopf.results.findings import Findings, Worth
+from ccopf.results.final_runs import FinalRuns, Worth
 from ccopf.results.result import Result
+from ccopf.results.result_json import Evidence, Explanation, Status, Step
 from ccopf.settings import LEAST_DAYS_FOR_CONFIDENCE, Settings
 from cosim.data.controls import Controls, Regulation
 from cosim.data.moves import Move
@@ -57,7 +57,7 @@ class Solving:
         self._judged_on = held_out if len(held_out) else self._fitted
         self._known_worth: dict[tuple[Move, ...], Worth] = {}
 
-    def meets_the_limits(self, standing: Standing, in_sample: Evaluation) -> bool:
+    def meets_the_limits(self, standing: LimitStatus, in_sample: RunStatistics) -> bool:
         """As the search's `standing` has it; or by the verdict's own count, if no more is asked.
 
         They differ because a search aims further inside "no worse than before" than a verdict does.
@@ -69,7 +69,7 @@ class Solving:
 
     def result(
         self,
-        outcome: Outcome,
+        solution: Solution,
         failure: tuple[Status, Explanation] | None,
         step: Step | None = None,
         audited: bool = True,
@@ -82,31 +82,33 @@ class Solving:
             self.task.evaluator,
         )
         controls, baselines = (
-            replace(outcome.controls, regulation=Regulation(str(settings.controls))),
+            replace(solution.controls, regulation=Regulation(str(settings.controls))),
             self._baselines,
         )
         judged = self._run_of_today(controls) if step == "today" else None
         judged = judged or judge(self._judged_on, controls, baselines, evaluator)
         handover = hand_over(inputs, controls, evaluator.monte_carlo)
         status, explanation = failure or (Status.SOLVED, None)
-        findings = Findings(
+        runs = FinalRuns(
             rules=evaluator.limits.rules,
             evidence=self._evidence,
             controls=controls,
             handover=handover,
-            audit=audit(handover, inputs, controls, outcome.points, settings, evaluator) if audited else None,
-            points=outcome.points,
+            audit=audit(handover, inputs, controls, solution.points, settings, evaluator)
+            if audited
+            else None,
+            points=solution.points,
             fitted=self._fitted,
             checked_every_day=self._fitted is self.task.seen,
             held_out=held_out,
             out_of_sample=judged if len(held_out) else None,
             baselines=baselines,
             worth=self._worth(controls.moves),
-            in_sample=outcome.in_sample if len(held_out) else judged,  # that run has the loading too
-            unity_in_sample=outcome.unity,
-            today_in_sample=outcome.today,
-            loop_gain=outcome.loop_gain,
-            history=tuple(outcome.history),
+            in_sample=solution.in_sample if len(held_out) else judged,  # that run has the loading too
+            unity_in_sample=solution.unity,
+            today_in_sample=solution.today,
+            loop_gain=solution.loop_gain,
+            history=tuple(solution.history),
             status=status,
             explanation=explanation,
             step=step,
@@ -114,9 +116,9 @@ class Solving:
         if step:
             settings = settings.model_copy(update={"out": settings.out / step})
         notes = Notes(self.notes)
-        return build_result(findings, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
+        return build_result(runs, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
 
-    def _run_of_today(self, controls: Controls) -> Evaluation | None:
+    def _run_of_today(self, controls: Controls) -> RunStatistics | None:
         """The baseline's run can stand for today's step, unless it shows overloads that change the limits."""
         today = self._baselines.get("today")
         if today is None or self.task.evaluator.beside(today).limits.excused:
@@ -126,7 +128,7 @@ class Solving:
         return today if is_same else None
 
     @cached_property
-    def _baselines(self) -> dict[str, Evaluation]:
+    def _baselines(self) -> dict[str, RunStatistics]:
         task = self.task
         return run_baselines(
             self._judged_on, task.periods, task.settings, task.evaluator, bool(task.settings.moves)

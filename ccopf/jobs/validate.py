@@ -14,7 +14,7 @@ from ccopf.jobs.preparation import capability_of, periods_of, prepare
 from ccopf.jobs.worth import worth_of
 from ccopf.opf.stability import loop_gain
 from ccopf.results.build import build_result
-from ccopf.results.findings import Findings
+from ccopf.results.final_runs import FinalRuns
 from ccopf.results.result import Result
 from ccopf.settings import ONLY_DIRECT, Settings
 from cosim.data.controls import Controls, Regulation
@@ -64,7 +64,7 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
             "assures that they do not oscillate. The figures assume inverters slow enough to settle."
         )
     handover = hand_over(inputs, controls, monte_carlo)
-    findings = Findings(
+    runs = FinalRuns(
         rules=evaluator.limits.rules,
         evidence=evidence(inputs, samples, given.fitted, evaluator.limits.rules),
         fitted=samples.take(slice(0)),
@@ -78,7 +78,7 @@ def validate(inputs: Inputs, given: Given, settings: Settings, workers: Workers)
         baselines=baselines,
         worth=worth_of(controls.moves, baselines, samples, evaluator),
     )
-    return build_result(findings, inputs, settings, monte_carlo, notes, evaluator.effort)
+    return build_result(runs, inputs, settings, monte_carlo, notes, evaluator.effort)
 
 
 def _settings_for(given: Given, settings: Settings, inputs: Inputs) -> Settings:

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ccopf.evaluation.evaluator import Activity, Evaluator
-from ccopf.evaluation.statistics import Evaluation
+from ccopf.evaluation.statistics import RunStatistics
 from ccopf.methods.moves.setting_up import trial_size
-from ccopf.results.findings import MeanVuf, Worth
+from ccopf.results.final_runs import MeanVuf, Worth
 from cosim.data.controls import Controls, GridSetting
 from cosim.data.moves import Move
 from cosim.data.samples import Samples
@@ -21,7 +21,7 @@ _STEPS_OFF = 4
 
 
 def worth_of(
-    moves: Sequence[Move], baselines: Mapping[str, Evaluation], samples: Samples, evaluator: Evaluator
+    moves: Sequence[Move], baselines: Mapping[str, RunStatistics], samples: Samples, evaluator: Evaluator
 ) -> Worth:
     """The unbalance after each move, from runs on evenly spaced `samples`."""
     if not moves:

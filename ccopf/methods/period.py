@@ -8,7 +8,7 @@ import numpy as np
 
 from ccopf.evaluation.band import Sides
 from ccopf.evaluation.evaluator import Activity, Effort
-from ccopf.methods.outcome import OperatingPoint
+from ccopf.methods.solution import OperatingPoint
 from ccopf.opf.power_flow import PowerFlow
 from ccopf.opf.sensitivity import Sensitivities
 from cosim.data.controls import GridSetting

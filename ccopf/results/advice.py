@@ -9,7 +9,7 @@ import pandas as pd
 from ccopf.evaluation.figures import LEAST_GAIN
 from ccopf.results import faults
 from ccopf.results.compliance import broken_today
-from ccopf.results.facts import LEAST_NEW_DAYS, WIDEST_PU, Facts, Status, Unruled
+from ccopf.results.result_json import LEAST_NEW_DAYS, WIDEST_PU, ResultJson, Status, Unruled
 from ccopf.settings import USUAL_CONFIDENCE, for_direct
 from cosim.errors import listing
 
@@ -60,7 +60,7 @@ class Advice(NamedTuple):
         return f"{self.action} {self.sentence}".rstrip()
 
 
-def advice(facts: Facts) -> Advice:
+def advice(facts: ResultJson) -> Advice:
     kind, next_step = _first_obstacle(facts)
     if facts.step == "today" and kind == DEPLOY and facts.overloaded_before:
         return Advice(kind, "The feeder meets the limits today, except for the overloads named below.")
@@ -72,7 +72,7 @@ def advice(facts: Facts) -> Advice:
     return Advice(kind, _ACTIONS[kind].format(these=these), next_step)
 
 
-def _first_obstacle(facts: Facts) -> tuple[str, str]:
+def _first_obstacle(facts: ResultJson) -> tuple[str, str]:
     """The kind of advice and the next step, for the gravest reason not to deploy the settings."""
     settings, figures = facts.settings, facts.judged
     if facts.doubts:
@@ -124,7 +124,7 @@ def _first_obstacle(facts: Facts) -> tuple[str, str]:
     return DEPLOY, ""
 
 
-def _moves_owe_their_gain_to_the_taps(facts: Facts) -> bool:
+def _moves_owe_their_gain_to_the_taps(facts: ResultJson) -> bool:
     """Whether the moves are made only for unbalance, and on average over the starting taps remove none."""
     if not facts.vuf_total_left_from_other_taps or any(move.mends for move in facts.moves):
         return False
@@ -132,22 +132,22 @@ def _moves_owe_their_gain_to_the_taps(facts: Facts) -> bool:
     return bool(shares) and shares[0] < 1 - LEAST_GAIN <= sum(shares) / len(shares)
 
 
-def unless_advised(facts: Facts, opening: str, options: Mapping[str, Any]) -> str:
+def unless_advised(facts: ResultJson, opening: str, options: Mapping[str, Any]) -> str:
     """A suggestion to add to a sentence, or nothing if the advice makes it already."""
     return "" if flags(options) in advice(facts).next_step else f" {opening} {flags(options)}"
 
 
-def _today_meets_the_limits(facts: Facts) -> bool:
+def _today_meets_the_limits(facts: ResultJson) -> bool:
     """That includes each period of the day and the margin for a confidence, if the study asks for those."""
     is_known = facts.today or facts.today_on_days_seen
     return bool(is_known) and facts.today_meets is not False and not broken_today(facts)
 
 
-def _own_settings_meet_the_limits(facts: Facts) -> bool:
+def _own_settings_meet_the_limits(facts: ResultJson) -> bool:
     return facts.own_settings.differ_from_unity and facts.step != "today" and _today_meets_the_limits(facts)
 
 
-def _why_today_is_as_good(facts: Facts) -> str:
+def _why_today_is_as_good(facts: ResultJson) -> str:
     """Why to keep today's settings, which meet the limits; or nothing, if the new ones are better."""
     if facts.overloads_ended:
         return ""
@@ -169,7 +169,7 @@ def _why_today_is_as_good(facts: Facts) -> str:
     return ""
 
 
-def _what_the_evidence_lacks(facts: Facts) -> str:
+def _what_the_evidence_lacks(facts: ResultJson) -> str:
     """Why the days judged are no ground for a "Deploy", and what to do; or nothing, if they are."""
     settings, evidence, days = facts.settings, facts.evidence, facts.judged.days
     needed = evidence.days_needed if evidence else LEAST_NEW_DAYS
@@ -233,7 +233,7 @@ def _is_unacceptable(unruled: Unruled) -> bool:
     return (unruled.lowest_pu or 1) < WIDEST_PU[0] or (unruled.highest_pu or 1) > WIDEST_PU[1]
 
 
-def _to_meet_the_limits(facts: Facts) -> str:
+def _to_meet_the_limits(facts: ResultJson) -> str:
     explanation = facts.explanation
     if _own_settings_meet_the_limits(facts):
         return "Keep today's settings"
@@ -248,7 +248,7 @@ def _to_meet_the_limits(facts: Facts) -> str:
     return "Check the feeder and the profiles with ccopf check, and run again"
 
 
-def with_acting_regulators(facts: Facts) -> dict[str, Any]:
+def with_acting_regulators(facts: ResultJson) -> dict[str, Any]:
     direct = {"method": "direct"} | for_direct(facts.settings) if facts.command == "solve" else {}
     return direct | {"controls": "active"}
 
@@ -265,7 +265,7 @@ def flags(options: Mapping[str, Any]) -> str:
     return shlex.join(words)
 
 
-def _to_meet_them_on_held_out_days(facts: Facts) -> str:
+def _to_meet_them_on_held_out_days(facts: ResultJson) -> str:
     settings = facts.settings
     if _own_settings_meet_the_limits(facts):
         return "Keep today's settings"

@@ -10,29 +10,29 @@ import pandas as pd
 from ccopf.evaluation.evaluator import Effort
 from ccopf.evaluation.limits import UNBOUNDED_PU
 from ccopf.evaluation.no_worse import Tolerance
-from ccopf.evaluation.statistics import Evaluation
+from ccopf.evaluation.statistics import RunStatistics
 from ccopf.inputs.moves import branches_to_choose_from
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.rule_columns import rule_columns
 from ccopf.inputs.setpoints import clock
-from ccopf.methods.outcome import Iteration
+from ccopf.methods.solution import Iteration
 from ccopf.results.changes import changed_inverters
-from ccopf.results.facts import (
+from ccopf.results.final_runs import FinalRuns
+from ccopf.results.moves import phase_moves
+from ccopf.results.overloads import overloads
+from ccopf.results.result import Result
+from ccopf.results.result_json import (
     Explanation,
-    Facts,
     GridChange,
     Head,
     InputFile,
     NominalFigures,
     OwnSettings,
     Profiles,
+    ResultJson,
     Unruled,
 )
-from ccopf.results.findings import Findings
-from ccopf.results.moves import phase_moves
-from ccopf.results.overloads import overloads
-from ccopf.results.result import Result
 from ccopf.results.scripts import scripts
 from ccopf.settings import Settings
 from cosim import Feeder
@@ -49,90 +49,90 @@ _MISMATCH_WARNING_PU = 1e-5
 
 
 def build_result(
-    findings: Findings,
+    runs: FinalRuns,
     inputs: Inputs,
     settings: Settings,
     monte_carlo: MonteCarlo,
     notes: Notes,
     effort: Effort,
 ) -> Result:
-    moves, probes = findings.controls.moves, monte_carlo.probes
+    moves, probes = runs.controls.moves, monte_carlo.probes
     feeder = inputs.feeder.moved(moves)
-    head, without_moves = feeder.grid.head, findings.worth.after.get(0)
-    nominal = _nominal(findings, notes)
-    _note_failed_samples(findings, notes)
-    _note_curves_past_the_kva(findings, feeder.inverters, notes)
-    if findings.audit:
-        notes.add(*findings.audit.findings)
+    head, without_moves = feeder.grid.head, runs.worth.after.get(0)
+    nominal = _nominal(runs, notes)
+    _note_failed_samples(runs, notes)
+    _note_curves_past_the_kva(runs, feeder.inverters, notes)
+    if runs.audit:
+        notes.add(*runs.audit.findings)
     in_sample, out_of_sample = (
-        run.figures() if run else None for run in (findings.in_sample, findings.out_of_sample)
+        run.figures() if run else None for run in (runs.in_sample, runs.out_of_sample)
     )
-    unity, today, setpoints = findings.unity_in_sample, findings.today_in_sample, _setpoints(findings, feeder)
-    tolerance = Tolerance.where(monte_carlo.controls_act(findings.controls)).in_a_verdict
-    overloaded = overloads(list(findings.sets.values()), findings.baselines, tolerance)
-    facts = Facts(
-        status=findings.status,
+    unity, today, setpoints = runs.unity_in_sample, runs.today_in_sample, _setpoints(runs, feeder)
+    tolerance = Tolerance.where(monte_carlo.controls_act(runs.controls)).in_a_verdict
+    overloaded = overloads(list(runs.sets.values()), runs.baselines, tolerance)
+    facts = ResultJson(
+        status=runs.status,
         command="solve" if in_sample else "validate",
-        step=findings.step,
+        step=runs.step,
         profiles=Profiles(**inputs.profiles),
         own_settings=own_settings_of(feeder),
         standard=inputs.standard.name if inputs.standard else None,
-        rules=findings.rules,
-        evidence=findings.evidence,
-        unruled=_unruled(findings.judged),
-        checked_every_day=findings.checked_every_day,
+        rules=runs.rules,
+        evidence=runs.evidence,
+        unruled=_unruled(runs.judged),
+        checked_every_day=runs.checked_every_day,
         nominal=nominal,
         in_sample=in_sample,
         out_of_sample=out_of_sample,
-        baselines={name: evaluation.figures() for name, evaluation in findings.baselines.items()},
+        baselines={name: evaluation.figures() for name, evaluation in runs.baselines.items()},
         unity_pf_in_sample=unity.evaluation.figures() if unity else None,
         unity_pf_meets_eps=unity.meets if unity else None,
         today_in_sample=today.evaluation.figures() if today else None,
         today_meets_eps=today.meets if today else None,
-        regulators=[_grid_change(setting, feeder) for setting in findings.controls.grid_settings],
-        moves=phase_moves(moves, findings.worth.after),
+        regulators=[_grid_change(setting, feeder) for setting in runs.controls.grid_settings],
+        moves=phase_moves(moves, runs.worth.after),
         movable_branches=len(branches_to_choose_from(inputs.feeder, settings.keep))
         if in_sample and settings.moves
         else None,
         vuf_worst_without_moves_pct=without_moves.worst_pct if without_moves else None,
-        vuf_total_left_from_other_taps=list(findings.worth.left_from_other_taps),
+        vuf_total_left_from_other_taps=list(runs.worth.left_from_other_taps),
         head=Head(bus=head.bus, phases=feeder.grid.phases_at(head.bus)) if head else None,
         inverters=len(feeder.inverters),
-        inverters_kept=findings.inverters_kept,
-        inverters_changed=0 if findings.inverters_kept else len(changed_inverters(setpoints, settings.mode)),
+        inverters_kept=runs.inverters_kept,
+        inverters_changed=0 if runs.inverters_kept else len(changed_inverters(setpoints, settings.mode)),
         feeder_controls_act=feeder.controls_act,
-        volt_var_gain=findings.loop_gain,
+        volt_var_gain=runs.loop_gain,
         overloaded=overloaded.made_worse,
         overloaded_before=overloaded.before,
         overloads_ended=overloaded.ended,
-        audit=findings.audit,
-        explanation=_explanation(findings),
+        audit=runs.audit,
+        explanation=_explanation(runs),
         warnings=list(notes),
         settings=settings,
         versions=_versions(),
         inputs=[InputFile(**file) for file in inputs.files],
-        iterations=len(findings.history),
+        iterations=len(runs.history),
         seconds=effort.seconds,
         power_flows=effort.power_flows,
         monitored_nodes=list(probes.names),
         base_volts=probes.distinct_bases(),
         vuf_buses=list(probes.vuf_buses),
     )
-    used = {"in": findings.fitted.index, "out": findings.held_out.index}
+    used = {"in": runs.fitted.index, "out": runs.held_out.index}
     samples = pd.concat(
         pd.DataFrame({"time": time.as_unit("ns"), "set": name}) for name, time in used.items()
     )
     return Result(
         details=facts.model_dump(mode="json"),
         setpoints=setpoints,
-        nodes=_nodes(findings, probes),
-        buses=_buses(findings, feeder, probes),
+        nodes=_nodes(runs, probes),
+        buses=_buses(runs, feeder, probes),
         branches=pd.DataFrame(feeder.grid.edges, columns=["bus1", "bus2"]),
-        time_of_day=findings.judged.time_of_day(),
-        history=_history(findings),
+        time_of_day=runs.judged.time_of_day(),
+        history=_history(runs),
         samples=samples.sort_values("time", kind="stable", ignore_index=True),
-        loading=_loading(findings),
-        _files=scripts(findings, inputs, monte_carlo, settings.replay),
+        loading=_loading(runs),
+        _files=scripts(runs, inputs, monte_carlo, settings.replay),
     )
 
 
@@ -142,7 +142,7 @@ def own_settings_of(feeder: Feeder) -> OwnSettings:
     return OwnSettings(inverters=own.counts, unfollowed=own.unfollowed, misled=list(own.misled))
 
 
-def _unruled(judged: Evaluation) -> Unruled | None:
+def _unruled(judged: RunStatistics) -> Unruled | None:
     band = judged.band
     no_min, no_max = band.v_min == UNBOUNDED_PU[0], band.v_max == UNBOUNDED_PU[1]
     if not (no_min | no_max).any():
@@ -157,15 +157,15 @@ def _unruled(judged: Evaluation) -> Unruled | None:
     )
 
 
-def _explanation(findings: Findings) -> Explanation | None:
+def _explanation(runs: FinalRuns) -> Explanation | None:
     """Figures that cannot be trusted are no ground for suggestions."""
-    if findings.explanation and findings.audit and not findings.audit.agrees:
-        return findings.explanation.model_copy(update={"suggestions": [], "nearer": None, "cause": ""})
-    return findings.explanation
+    if runs.explanation and runs.audit and not runs.audit.agrees:
+        return runs.explanation.model_copy(update={"suggestions": [], "nearer": None, "cause": ""})
+    return runs.explanation
 
 
-def _note_failed_samples(findings: Findings, notes: Notes) -> None:
-    for name, evaluation in (findings.sets | findings.baselines).items():
+def _note_failed_samples(runs: FinalRuns, notes: Notes) -> None:
+    for name, evaluation in (runs.sets | runs.baselines).items():
         run = {"in": "in sample", "out": "in validation"}.get(name, f"in the {name} baseline")
         causes = {
             "OpenDSS did not converge": evaluation.failed - evaluation.unsettled,
@@ -179,9 +179,9 @@ def _note_failed_samples(findings: Findings, notes: Notes) -> None:
                 )
 
 
-def _note_curves_past_the_kva(findings: Findings, inverters: pd.DataFrame, notes: Notes) -> None:
-    inverters = with_capability(inverters, findings.controls.capability)
-    names = [name for rule in findings.controls.rules for name in curtailed_in_the_field(inverters, rule)]
+def _note_curves_past_the_kva(runs: FinalRuns, inverters: pd.DataFrame, notes: Notes) -> None:
+    inverters = with_capability(inverters, runs.controls.capability)
+    names = [name for rule in runs.controls.rules for name in curtailed_in_the_field(inverters, rule)]
     if names:
         notes.add(
             f"The Watt-VAR curves of {listing(list(dict.fromkeys(names)))} ask for more than their kVA. "
@@ -190,8 +190,8 @@ def _note_curves_past_the_kva(findings: Findings, inverters: pd.DataFrame, notes
         )
 
 
-def _nominal(findings: Findings, notes: Notes) -> NominalFigures:
-    worst = max(findings.points, key=lambda point: point.mismatch_pu)
+def _nominal(runs: FinalRuns, notes: Notes) -> NominalFigures:
+    worst = max(runs.points, key=lambda point: point.mismatch_pu)
     mismatch = worst.mismatch_pu
     if mismatch > _MISMATCH_WARNING_PU:
         notes.add(
@@ -199,7 +199,7 @@ def _nominal(findings: Findings, notes: Notes) -> NominalFigures:
             f"not be the best.{worst.mismatch_cause}"
         )
     return NominalFigures(
-        vuf_total_pct=float(np.mean([point.vuf_total_pct for point in findings.points])),
+        vuf_total_pct=float(np.mean([point.vuf_total_pct for point in runs.points])),
         model_mismatch_pu=mismatch if np.isfinite(mismatch) else None,
     )
 
@@ -218,12 +218,10 @@ def _grid_change(setting: GridSetting, feeder: Feeder) -> GridChange:
     )
 
 
-def _setpoints(findings: Findings, feeder: Feeder) -> pd.DataFrame:
+def _setpoints(runs: FinalRuns, feeder: Feeder) -> pd.DataFrame:
     inverters = feeder.inverters
-    controls, delivery, frames = findings.controls, findings.judged.inverters.columns(), []
-    for i, (start, rule, point) in enumerate(
-        zip(controls.starts, controls.rules, findings.points, strict=True)
-    ):
+    controls, delivery, frames = runs.controls, runs.judged.inverters.columns(), []
+    for i, (start, rule, point) in enumerate(zip(controls.starts, controls.rules, runs.points, strict=True)):
         columns = rule_columns(rule)
         if len(controls.starts) > 1:
             columns["start"] = clock(start)
@@ -238,18 +236,18 @@ def _setpoints(findings: Findings, feeder: Feeder) -> pd.DataFrame:
     return pd.concat(frames)
 
 
-def _nodes(findings: Findings, probes: Probes) -> pd.DataFrame:
+def _nodes(runs: FinalRuns, probes: Probes) -> pd.DataFrame:
     columns: dict[str, Any] = {"bus": probes.buses, "base_volts": probes.base_volts}
     for key, limit_pu in (
-        ("limit_low_pu", findings.judged.band.v_min),
-        ("limit_high_pu", findings.judged.band.v_max),
+        ("limit_low_pu", runs.judged.band.v_min),
+        ("limit_high_pu", runs.judged.band.v_max),
     ):
         columns[key] = np.where(np.isin(limit_pu, UNBOUNDED_PU), np.nan, limit_pu)
-    columns["nominal_pu"] = np.mean([point.voltage_pu for point in findings.points], axis=0)
-    if bounds := [point.voltage_bounds for point in findings.points if point.voltage_bounds]:
+    columns["nominal_pu"] = np.mean([point.voltage_pu for point in runs.points], axis=0)
+    if bounds := [point.voltage_bounds for point in runs.points if point.voltage_bounds]:
         columns["bound_low_pu"] = np.max([bound.lower for bound in bounds], axis=0)
         columns["bound_high_pu"] = np.min([bound.upper for bound in bounds], axis=0)
-    for name, evaluation in findings.sets.items():
+    for name, evaluation in runs.sets.items():
         columns |= {f"{name}_{key}": values for key, values in evaluation.nodes().items()}
     return pd.DataFrame(columns, pd.Index(probes.names, name="node"))
 
@@ -261,21 +259,21 @@ def bus_table(feeder: Feeder) -> pd.DataFrame:
     return pd.DataFrame(places, index, ["x", "y"]).assign(source=index.isin(feeder.grid.source_buses))
 
 
-def _buses(findings: Findings, feeder: Feeder, probes: Probes) -> pd.DataFrame:
+def _buses(runs: FinalRuns, feeder: Feeder, probes: Probes) -> pd.DataFrame:
     buses = bus_table(feeder)
-    for name, evaluation in (findings.sets | findings.baselines).items():
+    for name, evaluation in (runs.sets | runs.baselines).items():
         buses[f"{name}_vuf_pct"] = pd.Series(evaluation.vuf_pct, probes.vuf_buses)
     return buses
 
 
-def _loading(findings: Findings) -> pd.DataFrame:
-    runs = {list(findings.sets)[-1]: findings.judged} | findings.baselines
-    table = pd.concat([run.loading().add_prefix(f"{name}_") for name, run in runs.items()], axis=1)
+def _loading(runs: FinalRuns) -> pd.DataFrame:
+    by_name = {list(runs.sets)[-1]: runs.judged} | runs.baselines
+    table = pd.concat([run.loading().add_prefix(f"{name}_") for name, run in by_name.items()], axis=1)
     return table if len(table) else table[[]]
 
 
-def _history(findings: Findings) -> pd.DataFrame:
-    rows = [row._asdict() | {"start": clock(row.start)} for row in findings.history]
+def _history(runs: FinalRuns) -> pd.DataFrame:
+    rows = [row._asdict() | {"start": clock(row.start)} for row in runs.history]
     types = Iteration.__annotations__ | {"start": str}
     return pd.DataFrame(rows, columns=list(types)).astype(types)
 

@@ -6,8 +6,8 @@ import pandas as pd
 from pydantic import BaseModel
 
 from ccopf.evaluation.rules import Rule
-from ccopf.results.facts import FORMAT, Audit, Evidence, OwnSettings, Profiles
-from ccopf.results.record import Record
+from ccopf.results.result_json import FORMAT, Audit, Evidence, OwnSettings, Profiles
+from ccopf.results.result_tables import ResultTables
 from ccopf.settings import Settings
 
 NOTHING, NO_POWER_FLOW = "none", "power_flow"
@@ -20,7 +20,7 @@ _SUMMARY = (
 )
 
 
-class HostingFacts(BaseModel, frozen=True):
+class HostingJson(BaseModel, frozen=True):
     """What hosting.json holds, beside the verdict and the list of files."""
 
     format: int = FORMAT
@@ -59,12 +59,12 @@ class HostingFacts(BaseModel, frozen=True):
 class Capacities:
     """A table is empty where the study did not ask for it. docs/hosting.md describes the columns."""
 
-    facts: HostingFacts
+    facts: HostingJson
     capacity: pd.DataFrame = field(default_factory=pd.DataFrame)
     capacity_seen: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The same, on the placements that the settings were chosen on."""
     placements: pd.DataFrame = field(default_factory=pd.DataFrame)
-    chosen: Record | None = None
+    chosen: ResultTables | None = None
     """The chosen settings, on the feeder as it is today."""
     new_inverters: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The setting chosen for a new inverter, by its phase."""

@@ -7,14 +7,14 @@ import pandas as pd
 from ccopf.evaluation.rules import Rule
 from ccopf.results import faults
 from ccopf.results.advice import unless_advised, with_acting_regulators
-from ccopf.results.facts import Audit, Evidence, Facts, Overload
 from ccopf.results.moves import cautions_on_moves
+from ccopf.results.result_json import Audit, Evidence, Overload, ResultJson
 from cosim.errors import listing
 
 _ELEMENTS_NAMED = 5
 
 
-def caveats(facts: Facts) -> list[str]:
+def caveats(facts: ResultJson) -> list[str]:
     return [
         *_unfollowed(facts),
         *what_the_data_lack(facts.evidence, facts.rules),
@@ -28,12 +28,12 @@ def caveats(facts: Facts) -> list[str]:
     ]
 
 
-def _unfollowed(facts: Facts) -> list[str]:
+def _unfollowed(facts: ResultJson) -> list[str]:
     unfollowed = facts.own_settings.unfollowed
     return [f"{faults.unfollowed_controls(unfollowed)}, as does apply.dss."] if unfollowed else []
 
 
-def _unruled_nodes(facts: Facts) -> list[str]:
+def _unruled_nodes(facts: ResultJson) -> list[str]:
     if facts.unruled is None:
         return []
     ends = {"fall to": facts.unruled.lowest_pu, "rise to": facts.unruled.highest_pu}
@@ -67,7 +67,7 @@ def what_the_data_lack(evidence: Evidence | None, rules: Sequence[Rule]) -> list
     return sentences
 
 
-def _frozen_taps(facts: Facts) -> list[str]:
+def _frozen_taps(facts: ResultJson) -> list[str]:
     settings = facts.settings
     if settings.controls == "frozen" and facts.feeder_controls_act:
         caution = (
@@ -82,7 +82,7 @@ def _frozen_taps(facts: Facts) -> list[str]:
     ]
 
 
-def _restless_curves(facts: Facts) -> list[str]:
+def _restless_curves(facts: ResultJson) -> list[str]:
     sentences, figures, gain = [], facts.judged, facts.volt_var_gain or 0
     if gain >= 1:
         sentences.append(f"The curves may be unstable: their loop gain is {gain:.2f}, and should be below 1.")
@@ -93,7 +93,7 @@ def _restless_curves(facts: Facts) -> list[str]:
     return sentences
 
 
-def _audit(facts: Facts) -> list[str]:
+def _audit(facts: ResultJson) -> list[str]:
     if facts.audit is None:
         return ["This result was not audited in plain OpenDSS. To have that done, run the study again."]
     return without_supply(facts.audit)
@@ -108,7 +108,7 @@ def without_supply(audit: Audit) -> list[str]:
     return []
 
 
-def _overloads(facts: Facts) -> list[str]:
+def _overloads(facts: ResultJson) -> list[str]:
     sentences = []
     if unruled := [element for element in facts.overloaded if not element.under_a_rule]:
         if facts.today:

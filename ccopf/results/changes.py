@@ -3,7 +3,7 @@
 import pandas as pd
 
 from ccopf.inputs.rule_columns import COLUMNS
-from ccopf.results.facts import Facts, GridChange
+from ccopf.results.result_json import GridChange, ResultJson
 
 _UNITY = "unity power factor"
 _CURVES = {
@@ -22,7 +22,7 @@ def joined(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
-def changes_in_words(facts: Facts) -> str:
+def changes_in_words(facts: ResultJson) -> str:
     """Such as "3 regulator settings and 15 inverter settings"; or nothing."""
     moves = [counted(len(facts.moves), "phase move")] if facts.moves else []
     inverters = [counted(facts.inverters_changed, "inverter setting")] if facts.inverters_changed else []
@@ -52,7 +52,7 @@ def changed_inverters(setpoints: pd.DataFrame, mode: str) -> pd.Index:
     return setpoints.index[differs].unique()
 
 
-def work_list(facts: Facts, setpoints: pd.DataFrame) -> pd.DataFrame:
+def work_list(facts: ResultJson, setpoints: pd.DataFrame) -> pd.DataFrame:
     """A row for each change: its `kind`, the `device`, its `bus`, and its setting `today` and `new`."""
     rows = []
     for move in facts.moves:

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from ccopf.evaluation.figures import Compliance, Figures
+from ccopf.evaluation.figures import Compliance, HeadlineFigures
 from ccopf.evaluation.rules import Rule, Side
 from ccopf.results.changes import counted
-from ccopf.results.facts import BrokenRule, Facts
+from ccopf.results.result_json import BrokenRule, ResultJson
 
 _COLUMNS = (
     *("run", "quantity", "side", "limit", "allowed", "share", "where", "holds"),
@@ -28,7 +28,7 @@ def percent(share: float) -> str:
     return f"{100 * share:.1f} %" if share == 0 or share >= 0.001 else f"{100 * share:.1g} %"
 
 
-def compliance_table(facts: Facts) -> pd.DataFrame:
+def compliance_table(facts: ResultJson) -> pd.DataFrame:
     """The content of compliance.csv."""
     runs, rows = {"in": facts.in_sample, "out": facts.out_of_sample, **facts.baselines}, []
     for name, figures in runs.items():
@@ -38,13 +38,13 @@ def compliance_table(facts: Facts) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(_COLUMNS))
 
 
-def rules_in_words(facts: Facts, figures: Figures, days: str) -> str:
+def rules_in_words(facts: ResultJson, figures: HeadlineFigures, days: str) -> str:
     """Whether the limits were met on these `days`, with the first broken rule, or else the tightest."""
     broken, overloaded = facts.broken_in(figures), facts.overloads_inverters(figures)
     if facts.has_own_rules:
         days += " (a simulation, not a measurement)"
     if not facts.standard:
-        text = f"The limits were {'NOT held' if broken or overloaded else 'met'} on {days}"
+        text = f"The limits were {'NOT met' if broken or overloaded else 'met'} on {days}"
     elif any(facts.rule_of(row).of_the_standard for row in broken):
         text = f"The limits of {facts.standard} were NOT met on {days}"
     else:
@@ -60,7 +60,9 @@ def rules_in_words(facts: Facts, figures: Figures, days: str) -> str:
     return f"{text}. At the tightest limit, {_row_in_words(facts, tightest, figures)}."
 
 
-def broken_in_words(facts: Facts, broken: list[Compliance], figures: Figures | None = None) -> str:
+def broken_in_words(
+    facts: ResultJson, broken: list[Compliance], figures: HeadlineFigures | None = None
+) -> str:
     """The first broken rule, and how many more there are. With their `figures` it can give an interval."""
     return _row_in_words(facts, broken[0], figures) + more_rules(len(broken) - 1)
 
@@ -72,7 +74,7 @@ def more_rules(count: int) -> str:
     return f"; {counted(count, 'more rule')} {'is' if count == 1 else 'are'} broken too"
 
 
-def further_broken(facts: Facts) -> list[str]:
+def further_broken(facts: ResultJson) -> list[str]:
     """A sentence for each broken limit that the verdict does not name."""
     figures = facts.out_of_sample
     if figures is None:
@@ -84,13 +86,13 @@ def further_broken(facts: Facts) -> list[str]:
     return sentences if facts.explanation else sentences[1:]
 
 
-def broken_today(facts: Facts) -> list[Compliance]:
+def broken_today(facts: ResultJson) -> list[Compliance]:
     """The rules that today's settings break, on the days judged or on the days seen."""
     runs = (facts.today, facts.today_on_days_seen)
     return [row for figures in runs for row in facts.broken_in(figures, but_for_excused=True)]
 
 
-def rules_before(facts: Facts) -> list[str]:
+def rules_before(facts: ResultJson) -> list[str]:
     """A sentence on the rules that today's settings break on the days judged, if they break any."""
     if not facts.has_own_rules or facts.explanation:
         return []
@@ -104,7 +106,7 @@ def rules_before(facts: Facts) -> list[str]:
     return [f"{subject} these rules: {'; '.join(rules[:RULES_NAMED])}{more}."]
 
 
-def out_of_reach(facts: Facts, broken: BrokenRule) -> str:
+def out_of_reach(facts: ResultJson, broken: BrokenRule) -> str:
     """By how much the closest settings miss a rule, and where."""
     rule = facts.rule_of(broken)
     no_worse = ", or no worse than before" if broken.excused else ""
@@ -136,7 +138,7 @@ def _limit(rule: Rule, side: Side) -> str:
     return f"{round(rule.sides[side], rule.kind.decimals):g} {rule.kind.unit}"
 
 
-def _row_in_words(facts: Facts, row: Compliance, figures: Figures | None) -> str:
+def _row_in_words(facts: ResultJson, row: Compliance, figures: HeadlineFigures | None) -> str:
     rule = facts.rule_of(row)
     if rule.joint and row.share:
         return f"some node's voltage is outside its limits {_how_often(row, figures, 'v_joint')}"
@@ -160,13 +162,13 @@ def _row_in_words(facts: Facts, row: Compliance, figures: Figures | None) -> str
     return f"{subject} is {beyond} {_how_often(row)}, and {extreme}"
 
 
-def _how_often(row: Compliance, figures: Figures | None = None, kind: str = "") -> str:
+def _how_often(row: Compliance, figures: HeadlineFigures | None = None, kind: str = "") -> str:
     """With `figures`, it adds their interval for that `kind` of violation."""
     span = f"the week from {row.week}" if row.week else "the time"
     return f"for {percent(row.share)} of {span} ({_allowed(row.allowed)}{_interval(figures, kind)})"
 
 
-def _inverter_overload(facts: Facts, figures: Figures, kind: str) -> str:
+def _inverter_overload(facts: ResultJson, figures: HeadlineFigures, kind: str) -> str:
     return (
         f"an inverter is past its limit for {_INVERTER_LIMITS[kind]} kvar for {percent(figures.share(kind))} "
         f"of the time ({_allowed(facts.settings.eps_q)}{_interval(figures, kind)})"
@@ -177,7 +179,7 @@ def _allowed(share: float) -> str:
     return f"{100 * share:.3g} % is allowed" if share else "none is allowed"
 
 
-def _interval(figures: Figures | None, kind: str) -> str:
+def _interval(figures: HeadlineFigures | None, kind: str) -> str:
     if figures is None or figures.days < 2:
         return ""
     low, high = figures.intervals[kind]

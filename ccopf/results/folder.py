@@ -10,8 +10,8 @@ import pandas as pd
 
 from ccopf.files.safe_csv import csv_text, unguard
 from ccopf.files.safe_writing import check_writable, is_inside, write_whole
-from ccopf.results.facts import FORMAT, Facts
-from ccopf.results.record import Record
+from ccopf.results.result_json import FORMAT, ResultJson
+from ccopf.results.result_tables import ResultTables
 from ccopf.results.scripts import script_names
 from ccopf.settings import Settings
 from cosim import Feeder, InputError
@@ -58,11 +58,11 @@ def check_folder(settings: Settings, feeder: Feeder | None = None) -> None:
     check_writable(settings.out, names, files_listed(settings.out / "result.json"))
 
 
-def write_folder(folder: Path, record: Record, more: Mapping[str, bytes]) -> None:
+def write_folder(folder: Path, record: ResultTables, more: Mapping[str, bytes]) -> None:
     write_whole(folder, folder_files(record, more), files_listed(folder / "result.json"))
 
 
-def folder_files(record: Record, more: Mapping[str, bytes]) -> dict[str, bytes]:
+def folder_files(record: ResultTables, more: Mapping[str, bytes]) -> dict[str, bytes]:
     tables = {name: getattr(record, name).reset_index(drop=index is None) for name, index in _TABLES.items()}
     tables["compliance"] = record.compliance
     if len(regulators := record.regulators):
@@ -81,7 +81,7 @@ def folder_files(record: Record, more: Mapping[str, bytes]) -> dict[str, bytes]:
     return files
 
 
-def read_folder(folder: Path) -> Record:
+def read_folder(folder: Path) -> ResultTables:
     path = folder / "result.json"
     try:
         details = json.loads(path.read_bytes())
@@ -89,7 +89,7 @@ def read_folder(folder: Path) -> Record:
             raise InputError(
                 f"{path} has format {details['format']}, from a newer ccopf; upgrade to open it."
             )
-        Facts.model_validate(details)
+        ResultJson.model_validate(details)
         tables, files = (
             {"loading": pd.DataFrame([], pd.Index([], name="element", dtype=str), pd.Index([], dtype=str))},
             {},
@@ -111,7 +111,7 @@ def read_folder(folder: Path) -> Record:
     except (ValueError, KeyError, TypeError) as error:
         reason = " ".join(str(error).splitlines()[:3])
         raise InputError(f"{path} is damaged or has been edited ({reason}).") from None
-    return Record(details, **tables, _files=files)
+    return ResultTables(details, **tables, _files=files)
 
 
 def files_listed(manifest: Path) -> list[str]:

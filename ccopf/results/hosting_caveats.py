@@ -5,7 +5,7 @@ import pandas as pd
 
 from ccopf.evaluation.figures import VUF_LIMIT_PCT
 from ccopf.results import faults
-from ccopf.results.capacities import NO_POWER_FLOW, Capacities, HostingFacts
+from ccopf.results.capacities import NO_POWER_FLOW, Capacities, HostingJson
 from ccopf.results.caveats import what_the_data_lack, without_supply
 from ccopf.results.changes import counted
 from cosim.errors import listing
@@ -14,14 +14,14 @@ _DAYS_OF_ALL_SEASONS = 300
 """Data of so many days cannot miss a whole season."""
 
 
-def why_untrusted(facts: HostingFacts) -> str:
+def why_untrusted(facts: HostingJson) -> str:
     """Why the figures cannot be trusted; or nothing, if they can."""
     if facts.profiles.too_large:
         return f"{faults.PV_TOO_LARGE}."
     return facts.sun_fault or next(iter(facts.doubts), "")
 
 
-def doubts_on_the_inputs(facts: HostingFacts) -> list[str]:
+def doubts_on_the_inputs(facts: HostingJson) -> list[str]:
     """A sentence for each way in which the study may differ from how the feeder really runs."""
     sentences = [caution for caution in facts.sun_cautions if caution != why_untrusted(facts)]
     if unfollowed := facts.own_settings.unfollowed:
@@ -48,7 +48,7 @@ def hosting_caveats(found: Capacities) -> list[str]:
     ]
 
 
-def _what_no_rule_limits(facts: HostingFacts) -> list[str]:
+def _what_no_rule_limits(facts: HostingJson) -> list[str]:
     sentences, quantities = [], {rule.quantity for rule in facts.rules}
     if overloaded := facts.overloaded_today:
         sentences.append(

@@ -7,8 +7,8 @@ from functools import cached_property
 import pandas as pd
 
 from ccopf.results.changes import work_list
-from ccopf.results.facts import Facts, Status
-from ccopf.results.record import Record
+from ccopf.results.result_json import ResultJson, Status
+from ccopf.results.result_tables import ResultTables
 from cosim.errors import InputError, suggestion
 
 MET = "met"
@@ -19,13 +19,13 @@ BROKEN = "broken"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ladder:
-    results: Mapping[str, Record]
+    results: Mapping[str, ResultTables]
     """The result of `today`, and then that of each step that was taken."""
     left_out: Mapping[str, str]
     """For each of the other steps, the reason why it was not taken."""
 
     @cached_property
-    def facts(self) -> dict[str, Facts]:
+    def facts(self) -> dict[str, ResultJson]:
         return {step: result.facts for step, result in self.results.items()}
 
     @property
@@ -69,7 +69,7 @@ class Ladder:
         return work_list(self.facts[step], self.results[step].setpoints)
 
 
-def limits_in_words(facts: Facts) -> str:
+def limits_in_words(facts: ResultJson) -> str:
     """Whether a step meets the limits, in a few words that complete "the limits are ..."."""
     if facts.doubts:
         return "not trusted"

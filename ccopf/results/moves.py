@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from ccopf.results.changes import joined
-from ccopf.results.facts import Facts, PhaseMove
-from ccopf.results.findings import MeanVuf
+from ccopf.results.final_runs import MeanVuf
+from ccopf.results.result_json import PhaseMove, ResultJson
 from cosim.data.moves import Move, written
 
 _COLUMNS = {
@@ -39,13 +39,13 @@ def phase_moves(moves: Sequence[Move], after: Mapping[int, MeanVuf]) -> list[Pha
     ]
 
 
-def moves_table(facts: Facts) -> pd.DataFrame:
+def moves_table(facts: ResultJson) -> pd.DataFrame:
     """The content of moves.csv, by element."""
     rows = [move.model_dump() | {"with": " ".join(move.others)} for move in facts.moves]
     return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS).set_index("element")
 
 
-def what_the_moves_buy(facts: Facts) -> str:
+def what_the_moves_buy(facts: ResultJson) -> str:
     """A sentence for the verdict, or nothing if moves were neither made nor asked for."""
     moves = facts.moves
     if not moves:
@@ -70,7 +70,7 @@ def nothing_to_move(keep: Sequence[str]) -> str:
     )
 
 
-def cautions_on_moves(facts: Facts) -> list[str]:
+def cautions_on_moves(facts: ResultJson) -> list[str]:
     """Sentences for the verdict of a result that may be deployed."""
     if not facts.moves or facts.explanation:
         return []

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccopf.evaluation.risk import Confidence
-from ccopf.evaluation.statistics import Evaluation
-from ccopf.results.facts import Overload
+from ccopf.evaluation.statistics import RunStatistics
+from ccopf.results.result_json import Overload
 
 
 class Overloads(NamedTuple):
@@ -19,7 +19,9 @@ class Overloads(NamedTuple):
     """Those that break a rule on loading today, and no longer do."""
 
 
-def overloads(ours: Sequence[Evaluation], baselines: Mapping[str, Evaluation], tolerance: float) -> Overloads:
+def overloads(
+    ours: Sequence[RunStatistics], baselines: Mapping[str, RunStatistics], tolerance: float
+) -> Overloads:
     """Sort the overloaded elements by comparing the peaks of our last run with today's on the same days.
 
     `ours` are the runs on the days seen and on the held-out days. A peak that grows by no more than the share

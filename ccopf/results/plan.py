@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from ccopf.files.safe_csv import csv_text
 from ccopf.files.safe_writing import check_writable, write_whole
-from ccopf.results.facts import FORMAT
 from ccopf.results.folder import files_listed, folder_files
 from ccopf.results.ladder import Ladder
 from ccopf.results.plan_verdict import plan_verdict
 from ccopf.results.result import Result
+from ccopf.results.result_json import FORMAT
 from ccopf.settings import STEPS
 from cosim.errors import InputError, suggestion
 

@@ -2,13 +2,13 @@
 
 from itertools import pairwise
 
-from ccopf.evaluation.figures import Figures
+from ccopf.evaluation.figures import HeadlineFigures
 from ccopf.results.advice import UNTRUSTED, Advice, advice
 from ccopf.results.caveats import caveats
 from ccopf.results.changes import changes_in_words, counted, joined
 from ccopf.results.compliance import broken_in_words
-from ccopf.results.facts import Explanation, Facts
 from ccopf.results.ladder import NO_MARGIN, Ladder, limits_in_words
+from ccopf.results.result_json import Explanation, ResultJson
 from ccopf.results.verdict import curtailment, days_judged, failure, vuf, whether_met
 from cosim.errors import listing
 
@@ -50,7 +50,7 @@ def further_steps(ladder: Ladder) -> list[str]:
     return [_offer(facts, before) for before, facts in pairwise(_from_the_shown_step(ladder))]
 
 
-def _from_the_shown_step(ladder: Ladder) -> list[Facts]:
+def _from_the_shown_step(ladder: Ladder) -> list[ResultJson]:
     return list(ladder.facts.values())[list(ladder.facts).index(ladder.shown) :]
 
 
@@ -64,13 +64,13 @@ def _why_no_step_is_enough(ladder: Ladder, explanation: Explanation) -> list[str
     return [_how_today_fails(today), missed, *cause]
 
 
-def _today(today: Facts) -> str:
+def _today(today: ResultJson) -> str:
     """The opening of a sentence, which names the inverters' own settings if they have any."""
     own = today.own_settings
     return f"Today, with {own.in_words}," if own.differ_from_unity else "Today"
 
 
-def _unbalance_today(today: Facts) -> str:
+def _unbalance_today(today: ResultJson) -> str:
     figures = today.judged
     text = (
         f"{_today(today)} the unbalance (VUF) at the worst bus, {figures.vuf_worst_bus}, "
@@ -80,7 +80,7 @@ def _unbalance_today(today: Facts) -> str:
     return f"{text}, and {curtailed} are curtailed." if curtailed else f"{text}."
 
 
-def _how_today_fails(today: Facts) -> str:
+def _how_today_fails(today: ResultJson) -> str:
     for figures in (today.out_of_sample, today.in_sample):
         if broken := today.broken_in(figures):
             return f"{_today(today)} the limits are broken: {broken_in_words(today, broken)}."
@@ -91,7 +91,7 @@ def _how_today_fails(today: Facts) -> str:
     return f"{_today(today)} the feeder meets the limits on these days, but not {lacking}."
 
 
-def _the_cure(facts: Facts) -> str:
+def _the_cure(facts: ResultJson) -> str:
     limits = f"the limits of {facts.standard}" if facts.standard else "the limits"
     text, days = f"The {facts.step} step takes {changes_in_words(facts)}", days_judged(facts)
     if facts.out_of_sample is None:
@@ -101,7 +101,7 @@ def _the_cure(facts: Facts) -> str:
     return f"{text}, and meets {limits} in a simulation of {days}."
 
 
-def _unbalance_after(facts: Facts) -> str:
+def _unbalance_after(facts: ResultJson) -> str:
     before, after = _worst_vuf(facts.today or facts.judged), _worst_vuf(facts.judged)
     change = f"stays at {after}" if before == after else f"goes from {before} to {after}"
     text = f"Unbalance (VUF) at the worst bus {change}"
@@ -123,17 +123,17 @@ def _the_most_to_gain(ladder: Ladder) -> str:
     return f" Going on to the {last.step} step would {joined(gains)}." if gains else ""
 
 
-def _worst_vuf(figures: Figures) -> str:
+def _worst_vuf(figures: HeadlineFigures) -> str:
     return vuf(figures.vuf_worst_pct or 0)
 
 
-def _overloads_ended(facts: Facts, before: Facts) -> str:
+def _overloads_ended(facts: ResultJson, before: ResultJson) -> str:
     """The names of the elements whose overload a step ends, and an earlier step does not."""
     ended_before = {overload.element for overload in before.overloads_ended}
     return listing([own.element for own in facts.overloads_ended if own.element not in ended_before], 3)
 
 
-def _offer(facts: Facts, before: Facts) -> str:
+def _offer(facts: ResultJson, before: ResultJson) -> str:
     """What a step gains and costs, against the step before."""
     own, earlier = facts.judged, before.judged
     gains, costs = [], []

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ccopf.results.folder import read_folder, write_folder
-from ccopf.results.record import Record
+from ccopf.results.result_tables import ResultTables
 from ccopf.results.verdict import verdict
 from cosim.errors import InputError, suggestion
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Record):
+class Result(ResultTables):
     """Made by `Study.solve`, `Study.validate` and `Result.load`. docs/reference.md describes every column."""
 
     def __repr__(self) -> str:

@@ -4,8 +4,8 @@ from ccopf.files.safe_csv import csv_text
 from ccopf.inputs.reading import Inputs
 from ccopf.inputs.setpoints import clock
 from ccopf.results.changes import joined
-from ccopf.results.facts import Status
-from ccopf.results.findings import Findings
+from ccopf.results.final_runs import FinalRuns
+from ccopf.results.result_json import Status
 from ccopf.settings import Settings
 from cosim import Feeder
 from cosim.data.controls import Controls, Regulation
@@ -19,14 +19,14 @@ from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.opendss import edits
 
 
-def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay: bool) -> dict[str, bytes]:
-    controls, master = findings.controls, inputs.feeder.path.name
+def scripts(runs: FinalRuns, inputs: Inputs, monte_carlo: MonteCarlo, replay: bool) -> dict[str, bytes]:
+    controls, master = runs.controls, inputs.feeder.path.name
     origin = [f"Load: {inputs.profiles['load']}. PV: {inputs.profiles['pv']}."]
-    if findings.status != Status.SOLVED:
-        origin.append(f"Status {findings.status}: these setpoints do NOT meet the limits.")
-    if findings.audit and not findings.audit.agrees:
+    if runs.status != Status.SOLVED:
+        origin.append(f"Status {runs.status}: these setpoints do NOT meet the limits.")
+    if runs.audit and not runs.audit.agrees:
         origin.append("The audit disagrees with the study: do NOT trust these setpoints.")
-    texts = _handover(findings, master, origin)
+    texts = _handover(runs, master, origin)
 
     parts = [master, "added_pv.dss"] if inputs.added_pv else [master]
     if controls.moves:
@@ -51,7 +51,7 @@ def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay:
             [f"Setpoints{when}; run after {run_after}.", *origin], commands
         )
         has_der_settings = controls.rules[period].mode != "kvar" or controls.capability is Capability.IEEE1547
-        if has_der_settings and not findings.inverters_kept:
+        if has_der_settings and not runs.inverters_kept:
             inverters = with_capability(inputs.feeder.inverters, controls.capability)
             comment = " ".join([f"Settings{when} on {master}.", *reversed(origin)])
             for i, name in enumerate(inverters.index):
@@ -59,7 +59,7 @@ def scripts(findings: Findings, inputs: Inputs, monte_carlo: MonteCarlo, replay:
                 texts[f"der_settings{suffix}/{der_settings.file_name(name)}"] = csv_text(table)
     files = {name: text.encode(errors="replace") for name, text in texts.items()}
     if replay:
-        samples = findings.held_out if len(findings.held_out) else findings.fitted
+        samples = runs.held_out if len(runs.held_out) else runs.fitted
         heading = ["Plays the samples that the result was judged on.", *origin]
         played, tables = replay_files(monte_carlo, samples, controls, heading)
         played |= {name: csv_text(table).encode() for name, table in tables.items()}
@@ -95,8 +95,8 @@ def _suffix(minute: int) -> str:
     return "_" + clock(minute).replace(":", "")
 
 
-def _handover(findings: Findings, master: str, origin: list[str]) -> dict[str, str]:
-    handover, starts, texts = findings.handover, findings.controls.starts, {}
+def _handover(runs: FinalRuns, master: str, origin: list[str]) -> dict[str, str]:
+    handover, starts, texts = runs.handover, runs.controls.starts, {}
     if handover.repaired_master:
         heading = [f"{master} and the files that it names, in one, with the repairs that the study made."]
         texts["repaired/master.dss"] = setpoints.script(heading, handover.repaired_master)

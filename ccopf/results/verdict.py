@@ -5,11 +5,11 @@ from ccopf.results.advice import LEAVE, advice
 from ccopf.results.caveats import caveats
 from ccopf.results.changes import changes_in_words
 from ccopf.results.compliance import broken_today, more_rules, out_of_reach, percent, rules_in_words
-from ccopf.results.facts import Explanation, Facts, Status
 from ccopf.results.moves import what_the_moves_buy
+from ccopf.results.result_json import Explanation, ResultJson, Status
 
 
-def verdict(facts: Facts) -> list[str]:
+def verdict(facts: ResultJson) -> list[str]:
     """What to do, and why. Nothing is claimed on figures that cannot be trusted."""
     if facts.doubts:
         synthetic = ["The profiles are synthetic."] if facts.profiles.synthetic else []
@@ -26,7 +26,7 @@ def verdict(facts: Facts) -> list[str]:
     return [*filter(None, sentences), *caveats(facts)]
 
 
-def failure(facts: Facts, explanation: Explanation) -> list[str]:
+def failure(facts: ResultJson, explanation: Explanation) -> list[str]:
     """Which rule is missed most and where, and the likely cause."""
     is_the_standard = any(facts.rule_of(broken).of_the_standard for broken in explanation.rules)
     limits = f"The limits of {facts.standard}" if is_the_standard else "The limits"
@@ -46,14 +46,14 @@ def failure(facts: Facts, explanation: Explanation) -> list[str]:
     return [sentence, f"Likely cause: {explanation.cause}"] if explanation.cause else [sentence]
 
 
-def whether_met(facts: Facts) -> str:
+def whether_met(facts: ResultJson) -> str:
     if facts.out_of_sample is None:
         data = "synthetic data" if facts.profiles.synthetic else "data"
         return f"No days of the {data} were held out, so the settings were not tested on any other days."
     return rules_in_words(facts, facts.out_of_sample, days_judged(facts))
 
 
-def days_judged(facts: Facts) -> str:
+def days_judged(facts: ResultJson) -> str:
     """Such as "the 5 held-out days"."""
     days, which = facts.judged.days, "held-out " if facts.command == "solve" and facts.out_of_sample else ""
     text = f"the {days} {which}days" if days > 1 else f"the one {which}day"
@@ -64,7 +64,7 @@ def days_judged(facts: Facts) -> str:
     return text
 
 
-def _today(facts: Facts) -> str:
+def _today(facts: ResultJson) -> str:
     """Whether the inverters' own settings meet the limits, if they have any, and what becomes of them."""
     own = facts.own_settings
     if not own.differ_from_unity or facts.today is None or facts.step == "today":
@@ -84,7 +84,7 @@ def _today(facts: Facts) -> str:
     return f"Today's settings ({own.in_words}) {state}. {fate}"
 
 
-def _unbalance(facts: Facts) -> str:
+def _unbalance(facts: ResultJson) -> str:
     own, today = facts.judged, facts.today if facts.step != "today" else None
     if own.vuf_worst_pct is None:
         return ""
@@ -109,7 +109,7 @@ def vuf(pct: float) -> str:
     return f"{pct:.2f} %" if pct >= 0.005 or not pct else f"{pct:.1g} %"
 
 
-def _why_higher(facts: Facts) -> str:
+def _why_higher(facts: ResultJson) -> str:
     """The reason for more unbalance than today, if it is that today's settings do not meet the limits."""
     broken = broken_today(facts)
     today_fails = facts.today_meets is False or (facts.today_meets is None and broken)
@@ -120,7 +120,7 @@ def _why_higher(facts: Facts) -> str:
     return f", because the settings were needed to meet the limits, which otherwise {otherwise}"
 
 
-def _cost(facts: Facts) -> str:
+def _cost(facts: ResultJson) -> str:
     """The changes beyond inverter settings, which a reader expects, and any curtailment."""
     if facts.explanation:
         return ""
@@ -140,7 +140,7 @@ def _cost(facts: Facts) -> str:
     return text
 
 
-def curtailment(facts: Facts) -> str:
+def curtailment(facts: ResultJson) -> str:
     """Such as "12.0 kWh of PV a day (today: 3.5)"; or nothing, if it rounds to none."""
     own, today = facts.judged.curtailed_kwh_per_day or 0, facts.today if facts.step != "today" else None
     if not round(own, 1):

@@ -37,7 +37,7 @@ def test_solve_then_validate(run, tmp_path):
 
 def test_broken_limits_on_held_out_days_are_said_plainly(run):
     output = run("solve --step 30min --baselines none --no-report").stdout
-    assert "The limits were NOT held on the 5 held-out days of synthetic data:" in output
+    assert "The limits were NOT met on the 5 held-out days of synthetic data:" in output
     assert "\n\nDo not deploy these settings. Run again with --confidence 0.95\n" in output
 
 

@@ -1,11 +1,8 @@
 import logging
 import signal
-import subprocess
-import sys
-import time
 from contextlib import suppress
 
-import psutil
+import interrupted
 import pytest
 
 from ccopf.cli.progress import progress
@@ -48,23 +45,7 @@ def earlier(small):
 )
 def test_ctrl_c_stops_the_run_and_keeps_the_earlier_result(earlier, tmp_path, program, sign):
     before = {path: path.read_bytes() for path in earlier.save(tmp_path).iterdir()}
-    process = subprocess.Popen(
-        [sys.executable, *program, "--out", tmp_path],
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
-    )
-    try:
-        assert any(sign in line for line in process.stderr)
-        time.sleep(0.1)
-        children = psutil.Process(process.pid).children(recursive=True)
-        process.send_signal(signal.SIGINT)
-        _, said = process.communicate(timeout=60)
-    finally:
-        process.kill()
-    assert process.returncode == 130
-    assert "Traceback" not in said
-    assert not [child for child in children if child.is_running()]
+    interrupted.assert_ctrl_c_stops(*program, "--out", tmp_path, once_it_says=sign)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 

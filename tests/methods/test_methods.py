@@ -164,7 +164,7 @@ def test_held_out_days_never_influence_the_setpoints(small):
     load.loc[held], pv.loc[held] = 2 * load.loc[held], 0.0
     second = small.replace(load=load, pv=pv, **options).solve()
     pd.testing.assert_series_equal(first.setpoints["kvar"], second.setpoints["kvar"], check_exact=True)
-    assert "The limits were NOT held" in second.verdict
+    assert "The limits were NOT met" in second.verdict
 
 
 @pytest.mark.parametrize(

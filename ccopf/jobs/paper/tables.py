@@ -8,7 +8,7 @@ import pandas as pd
 from ccopf.evaluation.figures import KINDS
 from ccopf.jobs.paper.cases import BY_CAPPING, BY_METHOD, CAPPED, Case, CaseStudies, sampling_cases
 from ccopf.jobs.paper.replication import BOX, FAILED, SolveRecord
-from ccopf.results.facts import Status
+from ccopf.results.result_json import Status
 
 SolveRecords = Mapping[Case, SolveRecord]
 

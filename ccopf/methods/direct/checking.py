@@ -3,25 +3,25 @@
 from dataclasses import dataclass, replace
 
 from ccopf.evaluation.evaluator import Activity
-from ccopf.evaluation.tally import Standing
+from ccopf.evaluation.tally import LimitStatus
 from ccopf.methods.direct import tolerances
 from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.rounds import Rounds
-from ccopf.methods.direct.seen_days import Check, SeenDays
+from ccopf.methods.direct.seen_days import AllDaysCheck, SeenDays
 from ccopf.methods.direct.stages import Stage
 from ccopf.methods.direct.trust_region import improve, last_of, wider_cushion
 
 
 @dataclass(frozen=True)
-class Answer:
+class CheckedRound:
     """A round, the problem that it was run on, and its check on every day seen if there was one."""
 
     problem: Problem
     round: Round
-    check: Check | None = None
+    check: AllDaysCheck | None = None
 
     @property
-    def standing(self) -> Standing:
+    def standing(self) -> LimitStatus:
         return self.check.standing if self.check else self.round.standing
 
     @property
@@ -29,7 +29,9 @@ class Answer:
         return self.standing.rank(self.check.vuf_pct if self.check else self.round.vuf_pct)
 
 
-def checked(seen_days: SeenDays, first: Answer, found: Round, stage: Stage, rounds: Rounds) -> Answer:
+def checked(
+    seen_days: SeenDays, first: CheckedRound, found: Round, stage: Stage, rounds: Rounds
+) -> CheckedRound:
     """The best by their checks of `first`, of `found`, and of what the last `stage` finds after each miss."""
     best, problem, start, spare_pu = first, first.problem, first.round, tolerances.SPARE_PU
     for number in range(tolerances.MOST_CHECKS):
@@ -37,7 +39,7 @@ def checked(seen_days: SeenDays, first: Answer, found: Round, stage: Stage, roun
         if found.number == start.number:
             break
         check = seen_days.check(found.controls, found.prices > 0, f"round {found.number}")
-        best = min(best, Answer(problem, found, check), key=lambda answer: answer.rank)
+        best = min(best, CheckedRound(problem, found, check), key=lambda answer: answer.rank)
         if check.standing.meets:
             break
 

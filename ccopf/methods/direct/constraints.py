@@ -11,7 +11,7 @@ from ccopf.evaluation.limits import Limits, RuleLimits, ranks_of
 from ccopf.evaluation.order_statistics import Ranked, ranked
 from ccopf.evaluation.readings import Readings
 from ccopf.evaluation.risk import ChanceConstraint, Confidence
-from ccopf.evaluation.tally import Standing, chance_of
+from ccopf.evaluation.tally import LimitStatus, chance_of
 from cosim.data.block import Block
 
 _WINDOW = 1 / 3
@@ -72,18 +72,18 @@ class Constraint:
         allowed = Ranked(*(part[: most + 1] for part in worst))
         return Tails(limits, worst, self.chance.critical_ranks(allowed, self.readings.day, binding[limits]))
 
-    def standing(self, run: Block, binding: np.ndarray) -> Standing:
+    def standing(self, run: Block, binding: np.ndarray) -> LimitStatus:
         every = np.arange(len(self.limits))
         excess = self.excess(every, self.limits.quantity.values(run)[self.rows].T[self.limits.place])
         critical = self.tails(every, excess, binding).excess
         beyond = np.atleast_2d((excess > 0).any(axis=0)) if self.chance.joint else excess > 0
         if self.ranks is not None:
             risk = float(beyond.mean(axis=1).max()) if self.limits.own_shares is None else 0.0
-            return Standing(bool((critical <= 0).all()), risk, critical)
+            return LimitStatus(bool((critical <= 0).all()), risk, critical)
         midnights = np.flatnonzero(np.diff(self.readings.day, prepend=-1))
         by_day = np.add.reduceat(beyond, midnights, axis=1, dtype=np.int32).T
         risk = float(self.chance.risk(by_day, self.readings.by_day).max())
-        return Standing(risk <= self.chance.eps, risk, critical)
+        return LimitStatus(risk <= self.chance.eps, risk, critical)
 
     def on_fewer(self, time: pd.DatetimeIndex, period: np.ndarray) -> "Constraint":
         """For some of the samples, which are at `time` and fall in each `period`."""
@@ -131,7 +131,7 @@ def constraints_of(
     return constraints
 
 
-def by_period(constraints: Sequence[Constraint], standings: Sequence[Standing]) -> list[Standing]:
+def by_period(constraints: Sequence[Constraint], standings: Sequence[LimitStatus]) -> list[LimitStatus]:
     """From the standing of each constraint."""
     periods = groupby(zip(constraints, standings, strict=True), key=lambda pair: pair[0].at[0])
-    return [Standing.of_all([standing for _, standing in pairs]) for _, pairs in periods]
+    return [LimitStatus.of_all([standing for _, standing in pairs]) for _, pairs in periods]

@@ -10,7 +10,7 @@ from ccopf.evaluation.quantities import Voltage
 from ccopf.evaluation.tally import LARGEST_EXCESS_PU
 from ccopf.methods.direct.position import Position
 from ccopf.methods.direct.setting_up import acting_regulators, mean_taps
-from ccopf.methods.outcome import OperatingPoint
+from ccopf.methods.solution import OperatingPoint
 from ccopf.methods.task import Task
 
 

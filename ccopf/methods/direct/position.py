@@ -11,9 +11,9 @@ import numpy as np
 from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.no_worse import no_longer_excused, no_worse_than, within_the_rule
-from ccopf.evaluation.tally import Standing, tallies_by_period
+from ccopf.evaluation.tally import LimitStatus, tallies_by_period
 from ccopf.methods.direct.constraints import Constraint, by_period, constraints_of
-from ccopf.methods.direct.seen_days import Check, SeenDays
+from ccopf.methods.direct.seen_days import AllDaysCheck, SeenDays
 from ccopf.methods.task import Task
 from cosim.data.block import Block
 from cosim.data.controls import Controls
@@ -27,7 +27,7 @@ class Position:
     """The working set."""
     run: Block
     constraints: Sequence[Constraint]
-    check: Check | None
+    check: AllDaysCheck | None
     """On every day seen, if the task needs that."""
     limits: Limits
     """Those of the first period. The others' are at the same places."""
@@ -52,7 +52,9 @@ class Position:
         check = self.seen_days.check(controls, None, name)
         return self._checked(task, controls, self.samples, self.seen_days, check, name)
 
-    def moved_to(self, controls: Controls, samples: Samples, run: Block, check: Check | None) -> "Position":
+    def moved_to(
+        self, controls: Controls, samples: Samples, run: Block, check: AllDaysCheck | None
+    ) -> "Position":
         """Settings that a search has run and checked."""
         constraints = self.constraints
         if self.seen_days and check:
@@ -82,19 +84,25 @@ class Position:
         return replace(self, seen_days=seen_days).at(task, self.controls, "the overloads that are mended")
 
     @cached_property
-    def periods(self) -> list[Standing]:
+    def periods(self) -> list[LimitStatus]:
         if self.check:
             return self.check.periods
         standings = [own.standing(self.run, np.zeros(len(own.limits), bool)) for own in self.constraints]
         return by_period(self.constraints, standings)
 
     @property
-    def standing(self) -> Standing:
-        return Standing.worst_of(self.periods)
+    def standing(self) -> LimitStatus:
+        return LimitStatus.worst_of(self.periods)
 
     @classmethod
     def _checked(
-        cls, task: Task, controls: Controls, samples: Samples, seen_days: SeenDays, check: Check, name: str
+        cls,
+        task: Task,
+        controls: Controls,
+        samples: Samples,
+        seen_days: SeenDays,
+        check: AllDaysCheck,
+        name: str,
     ) -> "Position":
         samples = seen_days.with_the_worst_of(check, samples)
         run = _run(task, samples, controls, name)

@@ -20,7 +20,7 @@ _CURVE_STEPS = 5
 """Volt-VAR closes a loop. With a gain of up to 0.9, each damped step leaves a third of the error."""
 
 
-class Predicted(NamedTuple):
+class PredictedChange(NamedTuple):
     kvar: np.ndarray
     """samples × inverters, as delivered"""
     causes: np.ndarray
@@ -30,7 +30,7 @@ class Predicted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Seen:
+class KnownSamples:
     """What is known of each sample. All but `period` are samples × inverters."""
 
     period: np.ndarray
@@ -52,22 +52,22 @@ class Seen:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class SamplePredictor:
     """For some samples of a run in OpenDSS that had the lever values `levers`."""
 
     model: LinearModel
     fleet: Fleet
     levers: np.ndarray
-    seen: Seen
+    seen: KnownSamples
     taps: TapAnswer
 
-    def take(self, rows: np.ndarray, guess: np.ndarray) -> "Prediction":
+    def take(self, rows: np.ndarray, guess: np.ndarray) -> "SamplePredictor":
         """With a `guess` of every sample's kvar near the choices to come."""
         seen = replace(self.seen, guess=guess)
-        seen = Seen(*(getattr(seen, field.name)[rows] for field in fields(Seen)))
+        seen = KnownSamples(*(getattr(seen, field.name)[rows] for field in fields(KnownSamples)))
         return replace(self, seen=seen, taps=self.taps.take(rows))
 
-    def at(self, choice: Choice) -> Predicted:
+    def at(self, choice: Choice) -> PredictedChange:
         seen, closed_loop = self.seen, self.fleet.mode.against_voltage
         x, y, by_points = self.fleet.points(choice.inverters)
         curves = _SampledCurves(x, y * self.model.kva, seen.period)
@@ -105,7 +105,7 @@ class Prediction:
                 by_points(by_x, by_y * self.model.kva), np.einsum("stl,st->l", self.taps.per_lever, by_taps)
             )
 
-        return Predicted(kvar, causes, gradient)
+        return PredictedChange(kvar, causes, gradient)
 
     def _causes(
         self, kvar: np.ndarray, taps_by_levers: np.ndarray, restored_kw: np.ndarray | int = 0

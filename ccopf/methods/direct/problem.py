@@ -10,15 +10,15 @@ import pandas as pd
 
 from ccopf.evaluation.band import Sides
 from ccopf.evaluation.inverters import lost_kw, uncut_kw
-from ccopf.evaluation.tally import Standing
+from ccopf.evaluation.tally import LimitStatus
 from ccopf.methods.direct.choice import Choice, Region
 from ccopf.methods.direct.constraints import Constraint, by_period
 from ccopf.methods.direct.cost import Cost, total_vuf
+from ccopf.methods.direct.excess_predictor import ExcessPredictor
 from ccopf.methods.direct.fleet import Fleet
 from ccopf.methods.direct.linear_model import FLOAT, LinearModel
 from ccopf.methods.direct.modes import Mode, PowerFactorMode
-from ccopf.methods.direct.outlook import Outlook
-from ccopf.methods.direct.prediction import Prediction, Seen
+from ccopf.methods.direct.prediction import KnownSamples, SamplePredictor
 from ccopf.methods.direct.steadiness import Steadiness
 from ccopf.methods.direct.step import Step
 from ccopf.methods.direct.unbalance import TotalVuf
@@ -38,13 +38,13 @@ class Round:
     run: Block
     vuf_pct: float
     cost: float
-    periods: list[Standing]
+    periods: list[LimitStatus]
     prices: np.ndarray
     """periods × limits: the multipliers with which the settings were found."""
 
     @property
-    def standing(self) -> Standing:
-        return Standing.worst_of(self.periods)
+    def standing(self) -> LimitStatus:
+        return LimitStatus.worst_of(self.periods)
 
     @property
     def excess(self) -> np.ndarray:
@@ -123,16 +123,17 @@ class Problem:
     def step_from(self, centre: Round, fleet: Fleet, cushion: float) -> Step:
         """The model of the problem around one run in OpenDSS."""
         run, levers, model, excess = centre.run, centre.choice.levers, self.model, centre.excess
-        prediction = Prediction(model, fleet, levers, self._seen(run, fleet.mode), model.tap_answer(run))
-        outlooks = [
-            Outlook(own, run, excess[own.at], model.response(own.limits.quantity)) for own in self.constraints
+        prediction = SamplePredictor(model, fleet, levers, self._seen(run, fleet.mode), model.tap_answer(run))
+        predictors = [
+            ExcessPredictor(own, run, excess[own.at], model.response(own.limits.quantity))
+            for own in self.constraints
         ]
         unbalance = model.unbalance_from_any_start(run, levers)
         return Step(
-            prediction, self.total_vuf, unbalance, outlooks, self.cost, cushion, self.steadiness(fleet)
+            prediction, self.total_vuf, unbalance, predictors, self.cost, cushion, self.steadiness(fleet)
         )
 
-    def _seen(self, run: Block, mode: Mode) -> Seen:
+    def _seen(self, run: Block, mode: Mode) -> KnownSamples:
         model, kvar = self.model, np.nan_to_num(run.kvar[:, self._set]).astype(FLOAT)
         kw = uncut_kw(self._sun_kw, run)[:, self._set]
         least_kvar, most_kvar = kvar_limits(self.inverters_set, kw)
@@ -141,7 +142,7 @@ class Problem:
         else:
             along_kw = kw if isinstance(mode, PowerFactorMode) else self._sun_kw[:, self._set]
             along = along_kw / np.maximum(mode.rated * mode.kva, 1e-9)
-        return Seen(
+        return KnownSamples(
             period=self._period,
             sun_kw=kw.astype(FLOAT),
             least_kvar=least_kvar.astype(FLOAT),

@@ -13,7 +13,7 @@ import numpy as np
 from ccopf.methods.direct import tolerances
 from ccopf.methods.direct.choice import Region
 from ccopf.methods.direct.levers import Lever
-from ccopf.methods.direct.step import Forecast, Step
+from ccopf.methods.direct.step import PredictedRound, Step
 
 _FINE_PU = 5e-4
 """Rounding a lever by less than this hardly matters."""
@@ -24,27 +24,27 @@ Held = dict[int, float]
 
 
 class _Branch(NamedTuple):
-    """Levers to hold, and the forecast from before the last of them was rounded."""
+    """Levers to hold, and the predicted round from before the last of them was rounded."""
 
-    found: Forecast
+    found: PredictedRound
     held: Held
 
 
-def best_real_settings(step: Step, start: Forecast, region: Region) -> Forecast:
-    """`start` is the forecast of what OpenDSS ran. After each rounding, the rest is tuned again."""
+def best_real_settings(step: Step, start: PredictedRound, region: Region) -> PredictedRound:
+    """`start` is the predicted round of what OpenDSS ran. After each rounding, the rest is tuned again."""
     found, mode = _with_real_levers(step, start, region), step.fleet.mode
     if mode.placing:
         placed = found.choice._replace(inverters=mode.published(found.choice.inverters))
         region = region.holding(dict(enumerate(placed.levers))).with_settings_of(placed, mode.placing)
-        rounded = step.forecast(region.nearest(placed.flat), found.prices)
+        rounded = step.predict(region.nearest(placed.flat), found.prices)
         found = step.minimised(rounded, region, tolerances.PASSES_AFTER_ROUNDING)
     settings = mode.published(found.choice.inverters)
     if step.steadiness:
         settings = step.steadiness.enforced(settings)
-    return step.forecast(found.choice._replace(inverters=settings), found.prices)
+    return step.predict(found.choice._replace(inverters=settings), found.prices)
 
 
-def _with_real_levers(step: Step, start: Forecast, region: Region) -> Forecast:
+def _with_real_levers(step: Step, start: PredictedRound, region: Region) -> PredictedRound:
     # 1. Minimise with the levers as continuous. No rounding can do better than that.
     relaxed = step.minimised(start, region)
     if np.array_equal(region.low.levers, region.high.levers):
@@ -79,9 +79,9 @@ def _explored(
     step: Step,
     region: Region,
     branches: list[_Branch],
-    candidates: list[Forecast],
-    worth: Callable[[Forecast], float],
-) -> list[Forecast]:
+    candidates: list[PredictedRound],
+    worth: Callable[[PredictedRound], float],
+) -> list[PredictedRound]:
     """The candidates, with those of some dives: down the branches and their other sides, the best first."""
     for _ in range(1 + _MOST_OTHER_SIDES):
         if branches:
@@ -94,8 +94,8 @@ def _explored(
 
 
 def _dive(
-    step: Step, region: Region, branch: _Branch, worth: Callable[[Forecast], float], to_beat: float
-) -> tuple[Forecast | None, list[_Branch]]:
+    step: Step, region: Region, branch: _Branch, worth: Callable[[PredictedRound], float], to_beat: float
+) -> tuple[PredictedRound | None, list[_Branch]]:
     """Round until all levers are held, or `to_beat` is out of reach. Also returns the branches not taken."""
     (found, held), others = branch, list[_Branch]()
     while worth(found) < to_beat:
@@ -110,11 +110,11 @@ def _dive(
     return None, others
 
 
-def _worth(forecast: Forecast, levers_run: np.ndarray) -> float:
+def _worth(predicted: PredictedRound, levers_run: np.ndarray) -> float:
     """The least is the best. With levers that OpenDSS has not run, a tiny miss may be the model's error."""
-    forgiven_pu = 0 if np.array_equal(forecast.choice.levers, levers_run) else tolerances.MENDABLE_PU
-    return forecast.cost + tolerances.HIGHEST_PRICE * float(
-        np.clip(forecast.excess - forgiven_pu, 0, 1).sum()
+    forgiven_pu = 0 if np.array_equal(predicted.choice.levers, levers_run) else tolerances.MENDABLE_PU
+    return predicted.cost + tolerances.HIGHEST_PRICE * float(
+        np.clip(predicted.excess - forgiven_pu, 0, 1).sum()
     )
 
 
@@ -139,9 +139,9 @@ def _sides_of_the_furthest(levers: Sequence[Lever], values: np.ndarray) -> list[
     return [{furthest: position} for position in levers[furthest].nearest(values[furthest])]
 
 
-def _holding(step: Step, near: Forecast, region: Region, held: Held) -> Forecast:
+def _holding(step: Step, near: PredictedRound, region: Region, held: Held) -> PredictedRound:
     region = region.holding(held)
     levers = np.clip(near.choice.levers, region.low.levers, region.high.levers)
-    rounded = step.forecast(near.choice._replace(levers=levers), near.prices)
+    rounded = step.predict(near.choice._replace(levers=levers), near.prices)
     found = step.minimised(rounded, region, tolerances.PASSES_AFTER_ROUNDING)
     return step.mended(found, region) if len(held) == len(step.levers) else found

@@ -11,7 +11,7 @@ from ccopf.methods.direct.choice import Choice
 from ccopf.methods.direct.cost import total_vuf
 from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.stages import Stage
-from ccopf.methods.outcome import Iteration
+from ccopf.methods.solution import Iteration
 from cosim.data.block import Block
 from cosim.data.controls import Controls
 

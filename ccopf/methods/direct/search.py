@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from ccopf.evaluation.evaluator import Evaluator
 from ccopf.evaluation.figures import LEAST_VUF_GAIN_PCT
-from ccopf.evaluation.statistics import Evaluation
-from ccopf.methods.direct.checking import Answer, checked
+from ccopf.evaluation.statistics import RunStatistics
+from ccopf.methods.direct.checking import CheckedRound, checked
 from ccopf.methods.direct.fleet import groups
 from ccopf.methods.direct.improving import on_a_few_samples_first, on_all_samples
 from ccopf.methods.direct.levers import Lever, find_levers
@@ -20,7 +20,7 @@ from ccopf.methods.direct.rounds import Rounds
 from ccopf.methods.direct.setting_up import problem_at
 from ccopf.methods.direct.stages import as_start, idle, stages_of
 from ccopf.methods.direct.thinning import is_worth_thinning
-from ccopf.methods.outcome import Baseline, Iteration, Outcome
+from ccopf.methods.solution import Baseline, Iteration, Solution
 from ccopf.methods.task import Task
 from ccopf.methods.today import as_filed, at_unity
 from ccopf.opf.stability import loop_gain
@@ -33,11 +33,11 @@ _UNITY = "unity power factor"
 
 
 @dataclass(frozen=True)
-class Found:
+class SearchResult:
     """Where a search ended, and how it got there."""
 
     position: Position
-    in_sample: Evaluation
+    in_sample: RunStatistics
     history: list[Iteration] = field(default_factory=list)
     loop_gain: float | None = None
 
@@ -50,26 +50,26 @@ class Search:
         self._capability = Capability(task.settings.inverters)
         self._regulation = Regulation(str(task.settings.controls))
 
-    def found_today(self) -> Found:
+    def found_today(self) -> SearchResult:
         """Today's settings, judged as any others are: what they overload only has to get no worse."""
         position = self.today
         if position.seen_days:
-            return Found(position, position.seen_days.today_by_its_own_limits)
-        return Found(position, self._in_sample(position))
+            return SearchResult(position, position.seen_days.today_by_its_own_limits)
+        return SearchResult(position, self._in_sample(position))
 
-    def best_from(self, start: Position) -> Found:
+    def best_from(self, start: Position) -> SearchResult:
         """The cheapest of all the settings that the study may choose, or else the nearest miss."""
         levers = self.levers(self._task.settings.regulators, self._task.settings.taps)
         unity = self._unity if start is self.today else self.without_kvar(start)
         return self.onward(unity, levers, sets_inverters=not self._feeder.inverters.empty)
 
-    def beside_unity(self, found: Found) -> Outcome:
+    def beside_unity(self, found: SearchResult) -> Solution:
         """The `outcome`, with unity power factor among its baselines."""
         unity = self._unity
-        outcome = replace(self.outcome(found), first=unity.standing)
+        solution = replace(self.solution(found), first=unity.standing)
         if unity is self.today:
-            return replace(outcome, unity=outcome.today, today=None)
-        return replace(outcome, unity=Baseline(self._in_sample(unity), unity.standing.meets))
+            return replace(solution, unity=solution.today, today=None)
+        return replace(solution, unity=Baseline(self._in_sample(unity), unity.standing.meets))
 
     def nearest_with(self, regulators: bool, taps: Sequence[str], moves: tuple[Move, ...]) -> Position:
         """With these levers: the first settings found that meet the limits, or else the nearest miss."""
@@ -95,13 +95,13 @@ class Search:
         sets_inverters: bool,
         only_to_meet: bool = False,
         spares_visits: bool = False,
-    ) -> Found:
+    ) -> SearchResult:
         """Improve on `start`. If it `sets_inverters`, they must be at unity power factor there.
 
         If it `spares_visits`, inverters that would give next to no kvar are left at unity power factor.
         """
         if not levers and not sets_inverters:
-            return Found(start, self._in_sample(start))
+            return SearchResult(start, self._in_sample(start))
         task, rounds = self._task, Rounds(self._task.evaluator)
         # Threads slow products of this size down, and make their rounding depend on the cores.
         with threadpool_limits(1, "blas"):
@@ -114,7 +114,7 @@ class Search:
             first = rounds.record(
                 problem, idle(problem, stages[0]), start.controls, start.run, no_prices, "start"
             )
-            answer = Answer(problem, as_start(problem, stages[-1], first), start.check)
+            answer = CheckedRound(problem, as_start(problem, stages[-1], first), start.check)
             if not _is_in_order(start):
                 # 2. Improve on it, stage by stage.
                 is_large = is_worth_thinning(problem, len(grid.nodes))
@@ -124,21 +124,21 @@ class Search:
                 if start.seen_days:
                     answer = checked(start.seen_days, answer, best, stage, rounds)
                 else:
-                    answer = Answer(problem, best)
+                    answer = CheckedRound(problem, best)
 
         found, model = answer.round, problem.model
         position = start.moved_to(found.controls, answer.problem.samples, found.run, answer.check)
         curves = [rule.curves for rule in found.controls.rules if isinstance(rule, VoltVar)]
-        return Found(
+        return SearchResult(
             position,
             self._in_sample(position),
             sorted(row._replace(chosen=row.iteration == found.number) for row in rounds.history),
             max((loop_gain(own, model.kva, model.sensed_per_kvar) for own in curves), default=None),
         )
 
-    def outcome(self, found: Found) -> Outcome:
+    def solution(self, found: SearchResult) -> Solution:
         position, today = found.position, self.today
-        return Outcome(
+        return Solution(
             controls=position.controls,
             in_sample=found.in_sample,
             limits=position.limits,
@@ -164,14 +164,14 @@ class Search:
         return self.without_kvar(self.today)
 
     @cached_property
-    def _today_in_sample(self) -> Evaluation:
+    def _today_in_sample(self) -> RunStatistics:
         return _evaluation(self.today, self._task.evaluator)
 
-    def _in_sample(self, position: Position) -> Evaluation:
+    def _in_sample(self, position: Position) -> RunStatistics:
         return _evaluation(position, self._task.evaluator.beside(self._today_in_sample))
 
 
-def _evaluation(position: Position, evaluator: Evaluator) -> Evaluation:
+def _evaluation(position: Position, evaluator: Evaluator) -> RunStatistics:
     if position.check:
         return position.check.evaluation
     return evaluator.summarise(position.samples, position.controls, position.run)

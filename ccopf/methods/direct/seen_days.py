@@ -14,8 +14,8 @@ import numpy as np
 from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.no_worse import no_worse_than
-from ccopf.evaluation.statistics import Evaluation
-from ccopf.evaluation.tally import Standing, Tally, tallies_by_period
+from ccopf.evaluation.statistics import RunStatistics
+from ccopf.evaluation.tally import LimitStatus, Tally, tallies_by_period
 from ccopf.methods.direct.constraints import Constraint, constraints_of
 from ccopf.methods.task import Task
 from cosim.data.block import Block
@@ -30,26 +30,26 @@ _VERY_NEAREST_LIMITS, _WORST_DAYS = 8, 5
 """And so many bring that of each of their worst days, one of which may become the worst."""
 
 
-Finding = tuple[Standing, np.ndarray]
+RuleCheck = tuple[LimitStatus, np.ndarray]
 """Of one rule in one period. The array is by limit: the share of the readings beyond the critical one."""
 
 
 @dataclass(frozen=True)
-class Check:
+class AllDaysCheck:
     """What OpenDSS made of some settings on every day seen."""
 
-    evaluation: Evaluation
-    findings: list[list[Finding]]
+    evaluation: RunStatistics
+    findings: list[list[RuleCheck]]
     """periods × rules"""
     worst_rows: np.ndarray
 
     @property
-    def periods(self) -> list[Standing]:
-        return [Standing.of_all([own for own, _ in rules]) for rules in self.findings]
+    def periods(self) -> list[LimitStatus]:
+        return [LimitStatus.of_all([own for own, _ in rules]) for rules in self.findings]
 
     @property
-    def standing(self) -> Standing:
-        return Standing.worst_of(self.periods)
+    def standing(self) -> LimitStatus:
+        return LimitStatus.worst_of(self.periods)
 
     @property
     def vuf_pct(self) -> float:
@@ -73,18 +73,18 @@ class SeenDays:
             )
         self.today = self._judged(evaluation, tallies, None)
 
-    def check(self, controls: Controls, binding: np.ndarray | None, name: str) -> Check:
+    def check(self, controls: Controls, binding: np.ndarray | None, name: str) -> AllDaysCheck:
         """`binding` (periods × limits) says which limits held the search back. `name` is for the log."""
         return self._judged(*self._run(self._evaluator, self.limits, controls, name), binding)
 
-    def with_the_worst_of(self, check: Check, working: Samples) -> Samples:
+    def with_the_worst_of(self, check: AllDaysCheck, working: Samples) -> Samples:
         """The working set, with the worst readings of a check added."""
         is_kept = self._samples.index.isin(working.index)
         is_kept[check.worst_rows] = True
         return self._samples.take(is_kept)
 
     def constraints(
-        self, check: Check, working: Samples, run: Block, spare_pu: float = 0.0
+        self, check: AllDaysCheck, working: Samples, run: Block, spare_pu: float = 0.0
     ) -> list[Constraint]:
         """Those under which the `run` of the working set stands as the `check` did, less some spare room."""
         period, findings = self._period_of(working.index), chain(*check.findings)
@@ -96,7 +96,7 @@ class SeenDays:
 
     def _run(
         self, evaluator: Evaluator, limits: Sequence[Limits], controls: Controls, name: str
-    ) -> tuple[Evaluation, list[list[Tally]]]:
+    ) -> tuple[RunStatistics, list[list[Tally]]]:
         samples = self._samples
         logger.info("checking %s on every day seen: %d samples", name, len(samples))
         tallies = tallies_by_period(limits, samples.index, self._period_of(samples.index))
@@ -108,9 +108,9 @@ class SeenDays:
         return evaluation, tallies
 
     def _judged(
-        self, evaluation: Evaluation, tallies: list[list[Tally]], binding: np.ndarray | None
-    ) -> Check:
-        findings: list[list[Finding]] = []
+        self, evaluation: RunStatistics, tallies: list[list[Tally]], binding: np.ndarray | None
+    ) -> AllDaysCheck:
+        findings: list[list[RuleCheck]] = []
         rows = []
         for period, of_period in enumerate(tallies):
             findings.append([])
@@ -120,10 +120,10 @@ class SeenDays:
                 )
                 findings[-1].append(found)
                 rows += _worst_rows(tally, found[0])
-        return Check(evaluation, findings, np.concatenate(rows))
+        return AllDaysCheck(evaluation, findings, np.concatenate(rows))
 
 
-def _worst_rows(tally: Tally, standing: Standing) -> list[np.ndarray]:
+def _worst_rows(tally: Tally, standing: LimitStatus) -> list[np.ndarray]:
     rows = []
     for side in tally.limits.rule.sides:
         limits = tally.limits.on_side(side)

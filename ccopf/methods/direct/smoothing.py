@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from ccopf.methods.direct.constraints import Tails
-from ccopf.methods.direct.outlook import Outlook
+from ccopf.methods.direct.excess_predictor import ExcessPredictor
 
 _WINDOW_READINGS = 24
 
@@ -60,19 +60,23 @@ class SmoothLimits:
     """For the `watched` limits (periods × limits), near settings that give these `causes` and `tails`."""
 
     def __init__(
-        self, outlooks: Sequence[Outlook], tails: Sequence[Tails], watched: np.ndarray, causes: np.ndarray
+        self,
+        predictors: Sequence[ExcessPredictor],
+        tails: Sequence[Tails],
+        watched: np.ndarray,
+        causes: np.ndarray,
     ) -> None:
         position = np.cumsum(watched).reshape(watched.shape) - 1
         self._size, self._pu_per_unit = np.zeros((2, int(watched.sum())))
         by_quantity, responses = defaultdict(list), {}
-        for outlook, own_tails in zip(outlooks, tails, strict=True):
-            limits, at = outlook.constraint.limits, outlook.constraint.at
+        for predictor, own_tails in zip(predictors, tails, strict=True):
+            limits, at = predictor.constraint.limits, predictor.constraint.at
             if not watched[at].any():
                 continue
             own = np.flatnonzero(watched[at])
-            entries = _entries(outlook, own_tails, own, position[at][own], causes)
+            entries = _entries(predictor, own_tails, own, position[at][own], causes)
             by_quantity[limits.quantity].append(entries)
-            responses[limits.quantity] = outlook.response
+            responses[limits.quantity] = predictor.response
             np.add.at(self._size, entries.limit, entries.size)
             self._pu_per_unit[position[at][own]] = limits.pu_per_unit[own]
         joined = {
@@ -102,9 +106,9 @@ class SmoothLimits:
 
 
 def _entries(
-    outlook: Outlook, tails: Tails, limits: np.ndarray, positions: np.ndarray, causes: np.ndarray
+    predictor: ExcessPredictor, tails: Tails, limits: np.ndarray, positions: np.ndarray, causes: np.ndarray
 ) -> _Entries:
-    constraint = outlook.constraint
+    constraint = predictor.constraint
     windows = tails.windows(limits, _WINDOW_READINGS)
     cells = np.repeat(np.arange(len(limits)), _WINDOW_READINGS), windows.ravel()
     shares = np.full(windows.size, 1 / _WINDOW_READINGS)
@@ -113,10 +117,12 @@ def _entries(
     limit, rows, share = of_samples.row, constraint.rows[of_samples.col], of_samples.data
 
     channels, firsts = constraint.limits.quantity.channels_at(constraint.limits.place[limits])
-    if len(channels) == len(limits) and not np.iscomplexobj(outlook.response):  # then the size plays no part
+    if len(channels) == len(limits) and not np.iscomplexobj(
+        predictor.response
+    ):  # then the size plays no part
         return _Entries(positions[limit], rows, channels[limit], share, share)
     used, column = np.unique(rows, return_inverse=True)
-    phasors, counts = outlook.channels(channels, used, causes), np.diff(firsts, append=len(channels))
+    phasors, counts = predictor.channels(channels, used, causes), np.diff(firsts, append=len(channels))
     candidates = firsts[limit, None] + np.minimum(np.arange(counts.max()), counts[limit, None] - 1)
     chosen = candidates[np.arange(len(limit)), np.abs(phasors[candidates, column[:, None]]).argmax(axis=1)]
     phasor = phasors[chosen, column]

@@ -14,8 +14,8 @@ from ccopf.methods.direct import tolerances
 from ccopf.methods.direct.choice import Choice, Region
 from ccopf.methods.direct.constraints import Tails
 from ccopf.methods.direct.cost import Cost
-from ccopf.methods.direct.outlook import Outlook
-from ccopf.methods.direct.prediction import Prediction
+from ccopf.methods.direct.excess_predictor import ExcessPredictor
+from ccopf.methods.direct.prediction import SamplePredictor
 from ccopf.methods.direct.smoothing import SmoothLimits
 from ccopf.methods.direct.steadiness import Steadiness
 from ccopf.methods.direct.unbalance import TotalVuf
@@ -33,7 +33,7 @@ _LEAST_SAMPLES, _LEAST_SAMPLES_A_PERIOD = 200, 30
 
 
 @dataclass(frozen=True)
-class Forecast:
+class PredictedRound:
     """What the prediction makes of a choice, on every sample."""
 
     choice: Choice
@@ -55,17 +55,17 @@ class Step:
 
     def __init__(
         self,
-        prediction: Prediction,
+        prediction: SamplePredictor,
         total_vuf: TotalVuf,
         unbalance_pct: np.ndarray,
-        outlooks: Sequence[Outlook],
+        predictors: Sequence[ExcessPredictor],
         cost: Cost,
         cushion: float,
         steadiness: Steadiness | None,
     ) -> None:
-        self._prediction, self._total_vuf, self._outlooks = prediction, total_vuf, outlooks
+        self._prediction, self._total_vuf, self._predictors = prediction, total_vuf, predictors
         self._cost, self._cushion, self.steadiness = cost, cushion, steadiness
-        model, periods = prediction.model, outlooks[-1].constraint.at[0] + 1
+        model, periods = prediction.model, predictors[-1].constraint.at[0] + 1
         self.fleet, self.levers = prediction.fleet, model.levers
         self.is_precise = not model.acting
         """The dead bands of acting regulators are not in the model, so its last digits then mean nothing."""
@@ -76,7 +76,7 @@ class Step:
         self._cost_rows = np.sort(shuffled[~np.isnan(unbalance_pct[shuffled, 0])][:count])
         self._unbalance = total_vuf.grouped(unbalance_pct[self._cost_rows])
 
-    def forecast(self, choice: Choice, prices: np.ndarray, wanted: np.ndarray | None = None) -> Forecast:
+    def predict(self, choice: Choice, prices: np.ndarray, wanted: np.ndarray | None = None) -> PredictedRound:
         """It has the tails of the limits that are near, have a price, or are `wanted` (periods × limits)."""
         prediction, binding = self._prediction, prices > 0
         predicted = prediction.at(choice)
@@ -84,14 +84,16 @@ class Step:
             predicted = replace(prediction, seen=replace(prediction.seen, guess=predicted.kvar)).at(choice)
         cost = self._cost_near(choice, predicted.kvar)(choice)[0]
         wanted, excess, tails = binding if wanted is None else wanted, np.empty(prices.shape), []
-        for outlook in self._outlooks:
-            at = outlook.constraint.at
-            excess[at], own_tails = outlook.after(predicted.causes, binding[at], wanted[at])
+        for predictor in self._predictors:
+            at = predictor.constraint.at
+            excess[at], own_tails = predictor.after(predicted.causes, binding[at], wanted[at])
             tails.append(own_tails)
-        return Forecast(choice, cost, predicted.kvar, predicted.causes, excess, tails, prices)
+        return PredictedRound(choice, cost, predicted.kvar, predicted.causes, excess, tails, prices)
 
-    def minimised(self, present: Forecast, region: Region, passes: int = tolerances.MOST_PASSES) -> Forecast:
-        """The best forecast that these many passes find within the region."""
+    def minimised(
+        self, present: PredictedRound, region: Region, passes: int = tolerances.MOST_PASSES
+    ) -> PredictedRound:
+        """The best predicted round that these many passes find within the region."""
         reach, feared = region.high.flat - region.low.flat, present.excess
         if not present.prices.any():
             reach *= tolerances.FIRST_REACH
@@ -99,10 +101,10 @@ class Step:
             # 1. Watch the limits that are nearest now, or that the last trial came near to.
             watched = self._watched(np.maximum(present.excess, feared), present)
             if not self._has_ranked(present, watched):
-                present = self.forecast(present.choice, present.prices, watched)
+                present = self.predict(present.choice, present.prices, watched)
             # 2. Minimise, and rank the readings anew.
             choice, prices = self._pass(present, watched, region.around(present.choice, reach))
-            trial = self.forecast(choice, present.prices, watched)
+            trial = self.predict(choice, present.prices, watched)
             gain, feared = self._merit(present) - self._merit(trial), trial.excess
             # 3. If the old ranks were misleading that far off, try again with a shorter stride.
             if gain < -tolerances.SETTLED / 10:
@@ -115,7 +117,7 @@ class Step:
                 break
         return present
 
-    def mended(self, found: Forecast, region: Region) -> Forecast:
+    def mended(self, found: PredictedRound, region: Region) -> PredictedRound:
         """After a near miss, aim further and further inside, until the limits are met.
 
         The critical reading need not move as the others in its window do, so a small push may not reach it.
@@ -130,22 +132,24 @@ class Step:
             tried = bolder.minimised(tried, region, tolerances.PASSES_AFTER_ROUNDING)
         return tried if tried.excess.max() <= 0 else found
 
-    def _has_ranked(self, forecast: Forecast, watched: np.ndarray) -> bool:
+    def _has_ranked(self, predicted: PredictedRound, watched: np.ndarray) -> bool:
         ranked = np.zeros_like(watched)
-        for outlook, tails in zip(self._outlooks, forecast.tails, strict=True):
-            ranked[outlook.constraint.at][tails.limits] = True
+        for predictor, tails in zip(self._predictors, predicted.tails, strict=True):
+            ranked[predictor.constraint.at][tails.limits] = True
         return bool(ranked[watched].all())
 
-    def _merit(self, forecast: Forecast) -> float:
-        return forecast.cost + _penalty(forecast.excess + self._cushion, forecast.prices)[0]
+    def _merit(self, predicted: PredictedRound) -> float:
+        return predicted.cost + _penalty(predicted.excess + self._cushion, predicted.prices)[0]
 
-    def _watched(self, feared: np.ndarray, present: Forecast) -> np.ndarray:
+    def _watched(self, feared: np.ndarray, present: PredictedRound) -> np.ndarray:
         """periods × limits: those that are nearest to being broken."""
         feared = np.where(np.isfinite(present.excess), feared + present.prices / tolerances.PENALTY, -np.inf)
         most = min(max(_MOST_LIMITS // len(feared), _LEAST_LIMITS_A_PERIOD), feared.shape[1])
         return (feared >= -np.sort(-feared, axis=1)[:, [most - 1]]) & (feared > -_REACH_PU)
 
-    def _pass(self, present: Forecast, watched: np.ndarray, region: Region) -> tuple[Choice, np.ndarray]:
+    def _pass(
+        self, present: PredictedRound, watched: np.ndarray, region: Region
+    ) -> tuple[Choice, np.ndarray]:
         """One pass. Returns the choice, and the new prices of the limits."""
         from scipy import optimize  # slow to import, and the paper's methods do without it
 
@@ -216,10 +220,10 @@ class Step:
         return cost_of
 
     def _smoothed(
-        self, present: Forecast, watched: np.ndarray
+        self, present: PredictedRound, watched: np.ndarray
     ) -> Callable[[Choice], tuple[np.ndarray, Callable[[np.ndarray], Choice]]]:
         """The watched limits' excess, with the cushion, as a smooth function that is exact at `present`."""
-        smooth = SmoothLimits(self._outlooks, present.tails, watched, present.causes)
+        smooth = SmoothLimits(self._predictors, present.tails, watched, present.causes)
         prediction = self._prediction.take(smooth.rows, present.kvar)
         before = prediction.at(present.choice).causes
         start = present.excess[watched] + self._cushion

@@ -43,14 +43,15 @@ class Thinned:
         of_few = _predicted_excess(self.problem, self.first, stage, found)
         with np.errstate(invalid="ignore"):
             drift = np.nan_to_num(of_all - of_few, posinf=0, neginf=0)
-        problem = self.problem.shifted(found.run, found.excess + drift + tolerances.SPARE_PU)
+        spare_pu = tolerances.SPARE_PU * (found.prices > 0)  # another limit may be near, and out of our hands
+        problem = self.problem.shifted(found.run, found.excess + drift + spare_pu)
         return problem, problem.judged(found.number, found.choice, found.controls, found.run, found.prices)
 
 
 def _predicted_excess(problem: Problem, first: Round, stage: Stage, found: Round) -> np.ndarray:
     """periods × limits: at the settings of `found`, as predicted from the first round."""
     step = problem.step_from(as_start(problem, stage, first), stage.fleet, cushion=0)
-    return step.forecast(found.choice, found.prices).excess
+    return step.predict(found.choice, found.prices).excess
 
 
 def _size(problem: Problem) -> int:

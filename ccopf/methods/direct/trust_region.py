@@ -90,7 +90,7 @@ def wider_cushion(cushion: float, miss_pu: float) -> float:
 
 def _propose(problem: Problem, stage: Stage, centre: Round, radius: float, cushion: float) -> Proposal:
     step = problem.step_from(centre, stage.fleet, cushion)
-    present = step.forecast(centre.choice, centre.prices)
+    present = step.predict(centre.choice, centre.prices)
     found = best_real_settings(step, present, stage.region.around(centre.choice, radius * stage.reach))
     # The model's cost is on fewer samples than OpenDSS's, so only its change counts.
     return Proposal(found.choice, centre.cost + found.cost - present.cost, found.excess, found.prices)

@@ -19,7 +19,7 @@ from ccopf.evaluation.inverters import lost_kw
 from ccopf.evaluation.limits import Limit, Limits
 from ccopf.evaluation.quantities import Voltage
 from ccopf.evaluation.risk import Confidence
-from ccopf.evaluation.tally import LARGEST_EXCESS_PU, Standing, Tally, critical_excess
+from ccopf.evaluation.tally import LARGEST_EXCESS_PU, LimitStatus, Tally, critical_excess
 from ccopf.inputs.new_pv import Growth
 from ccopf.methods.hosting.strategy import Strategy
 from ccopf.methods.hosting.watched import WatchedRows
@@ -137,7 +137,7 @@ class Trials:
             offered_kw += sun_kw[good].sum()
             curtailed_kw += lost_kw(inverters, sun_kw, block)[good].sum()
             solved += int(good.sum())
-        standing = Standing.of_all([tally.standing(Confidence())[0] for tally in tallies])
+        standing = LimitStatus.of_all([tally.standing(Confidence())[0] for tally in tallies])
         excess = np.minimum(standing.excess, LARGEST_EXCESS_PU)
         unsolved = 1 - solved / len(samples)
         return Pass(

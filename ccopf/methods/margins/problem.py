@@ -9,10 +9,10 @@ import numpy as np
 
 from ccopf.evaluation.band import Sides, VoltageBand
 from ccopf.evaluation.risk import ChanceConstraint
-from ccopf.evaluation.statistics import Evaluation
-from ccopf.evaluation.tally import LARGEST_EXCESS_PU, Standing
-from ccopf.methods.outcome import Iteration
+from ccopf.evaluation.statistics import RunStatistics
+from ccopf.evaluation.tally import LARGEST_EXCESS_PU, LimitStatus
 from ccopf.methods.period import Period
+from ccopf.methods.solution import Iteration
 from ccopf.opf.opf import OpfFailed, Point
 
 logger = logging.getLogger(__name__)
@@ -26,8 +26,8 @@ class Attempt:
     """One solution of the OPF, and what OpenDSS made of it over the samples."""
 
     point: Point
-    evaluation: Evaluation
-    standing: Standing
+    evaluation: RunStatistics
+    standing: LimitStatus
     binding: np.ndarray
     """By limit: whether the OPF has reached its bound."""
     needed: np.ndarray
@@ -46,7 +46,7 @@ class Problem:
     limits: VoltageBand
     kvar_bounds: Sides
     chance: ChanceConstraint
-    evaluate: Callable[[np.ndarray, str], Evaluation]
+    evaluate: Callable[[np.ndarray, str], RunStatistics]
     """Runs the period's samples in OpenDSS at some setpoints, under a name for the log."""
     label: str = ""
     """What its lines in the log start with."""
@@ -65,14 +65,14 @@ class Problem:
         excess = worst.at(self.chance.critical_ranks(worst, evaluation.day, binding))
         risk = evaluation.risk(self.chance)
         needed = np.clip(excess - self.limits.excess(point.voltage_pu), 0, LARGEST_EXCESS_PU)
-        return Attempt(point, evaluation, Standing(risk <= self.chance.eps, risk, excess), binding, needed)
+        return Attempt(point, evaluation, LimitStatus(risk <= self.chance.eps, risk, excess), binding, needed)
 
 
 class Attempts:
     """One method's attempts at a problem. Only the best is kept whole."""
 
     best: Attempt
-    first: Standing
+    first: LimitStatus
     """How the solution with no voltage margins meets the limits."""
 
     def __init__(self, problem: Problem) -> None:

@@ -7,15 +7,15 @@ import numpy as np
 from ccopf.evaluation.band import Sides
 from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.risk import ChanceConstraint, Confidence
-from ccopf.evaluation.statistics import Evaluation
-from ccopf.evaluation.tally import Standing
+from ccopf.evaluation.statistics import RunStatistics
+from ccopf.evaluation.tally import LimitStatus
 from ccopf.inputs.setpoints import clock
 from ccopf.methods.margins.inverter_margins import tightened_kvar
 from ccopf.methods.margins.problem import Attempts, Problem
 from ccopf.methods.margins.quantile import quantile
 from ccopf.methods.margins.tuning import tuning
-from ccopf.methods.outcome import OperatingPoint, Outcome
 from ccopf.methods.period import Period
+from ccopf.methods.solution import OperatingPoint, Solution
 from ccopf.methods.task import Task
 from cosim.data.controls import Controls
 from cosim.data.rules import FixedKvar
@@ -23,7 +23,7 @@ from cosim.data.rules import FixedKvar
 _METHODS = {"quantile": quantile, "tuning": tuning}
 
 
-def with_margins(task: Task) -> Outcome:
+def with_margins(task: Task) -> Solution:
     """Find a fixed kvar for each inverter and period, by the method that the task's options name."""
     samples, periods, settings, evaluator = task.samples, task.periods, task.settings, task.evaluator
     confidence = task.confidence
@@ -33,7 +33,7 @@ def with_margins(task: Task) -> Outcome:
     chance = ChanceConstraint(settings.eps_v, *confidence, settings.joint)
 
     def run(period: Period) -> Attempts:
-        def evaluate(kvar: np.ndarray, name: str) -> Evaluation:
+        def evaluate(kvar: np.ndarray, name: str) -> RunStatistics:
             controls = Controls.fixed(kvar, capability)
             return evaluator.evaluate(period.samples, controls, Activity.MONTE_CARLO, name)
 
@@ -53,12 +53,12 @@ def with_margins(task: Task) -> Outcome:
         in_sample = evaluator.evaluate(samples, controls, Activity.MONTE_CARLO, "all periods")
     # An early stop explains the result only if every period that breaks the limits had one.
     reasons = [attempts.stopped for attempts in runs if not attempts.best.standing.meets]
-    return Outcome(
+    return Solution(
         controls=controls,
         in_sample=in_sample,
         limits=evaluator.limits,
-        standing=Standing.worst_of([attempts.best.standing for attempts in runs]),
-        first=Standing.worst_of([attempts.first for attempts in runs]),
+        standing=LimitStatus.worst_of([attempts.best.standing for attempts in runs]),
+        first=LimitStatus.worst_of([attempts.first for attempts in runs]),
         points=[_operating_point(*pair) for pair in zip(periods, runs, strict=True)],
         history=[row for attempts in runs for row in attempts.history],
         stopped=reasons[0] if reasons and all(reasons) else None,

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from ccopf.evaluation.evaluator import Activity
 from ccopf.methods.direct.position import Position
 from ccopf.methods.moves.explaining import in_order_of_worth, what_is_barred
-from ccopf.methods.moves.prediction import MovePrediction, MoveSet
+from ccopf.methods.moves.prediction import MovePredictor, MoveSet
 from ccopf.methods.moves.proposals import Proposals
 from ccopf.methods.moves.ranking import PRICE_OF_A_MOVE
 from ccopf.methods.moves.setting_up import prediction_at
@@ -29,14 +29,16 @@ _SETS_THINNED = 3
 _MOST_CHECKS = 3
 
 
-class Choice(NamedTuple):
+class ChosenMoves(NamedTuple):
     position: Position
     """With the moves, in the order of their worth."""
     barred: str = ""
     """If it has none: a sentence on a move that would have been worth making, but for the harm it does."""
 
 
-def choose_moves(task: Task, start: Position, today: Position, branches: Sequence[MovableBranch]) -> Choice:
+def choose_moves(
+    task: Task, start: Position, today: Position, branches: Sequence[MovableBranch]
+) -> ChosenMoves:
     """Add up to `task.settings.moves` moves to `start`, which has none."""
     with threadpool_limits(1, "blas"):
         search, fallback = _Search(task, start, prediction_at(start, task, branches)), start
@@ -57,7 +59,7 @@ def choose_moves(task: Task, start: Position, today: Position, branches: Sequenc
             growth = search.worst_vuf_growth(moved, today)
             checked = yardstick.compliance(moved.standing.excess, raises_the_worst_bus=growth > 1)
             if checked.is_as_good_as(trials.compliance(found)):
-                return Choice(moved.holding_what_is_mended(task))
+                return ChosenMoves(moved.holding_what_is_mended(task))
 
             # 4. The trials promised too much, so correct them and search on. If these moves do no harm, and
             # claim no cure, they will do in case nothing better is found.
@@ -66,12 +68,14 @@ def choose_moves(task: Task, start: Position, today: Position, branches: Sequenc
                 fallback = moved
             trials.correct_by(found, moved.standing.excess, growth)
         if fallback is not start:
-            return Choice(fallback)
-        return Choice(start, what_is_barred(search.proposals(trials.no_moves).best_single_moves(), trials))
+            return ChosenMoves(fallback)
+        return ChosenMoves(
+            start, what_is_barred(search.proposals(trials.no_moves).best_single_moves(), trials)
+        )
 
 
 class _Search:
-    def __init__(self, task: Task, start: Position, prediction: MovePrediction) -> None:
+    def __init__(self, task: Task, start: Position, prediction: MovePredictor) -> None:
         self._task, self._start, self._round = task, start, 0
         self.trials = Trials(start, prediction, task.evaluator)
 

@@ -42,7 +42,7 @@ class Transfer(NamedTuple):
     new: int
 
 
-class MovePrediction:
+class MovePredictor:
     """For the `samples` of a `run` that has no moves. The rows `kept_apart` play no part in the total VUF.
 
     The `model`'s causes are the kW injected at each connection, then the kvar, then the taps. After the

@@ -6,7 +6,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from ccopf.methods.moves.prediction import MoveSet
-from ccopf.methods.moves.ranking import Compliance, cost
+from ccopf.methods.moves.ranking import Breaches, cost
 from ccopf.methods.moves.trials import Trial, Trials
 
 _WATCHED_LIMITS = 25
@@ -115,7 +115,7 @@ class Proposals:
     def _shortfall(self, moves: MoveSet) -> float:
         return self._yardstick.shortfall(self._predicted_excess(moves) + self._excess_shift)
 
-    def _compliance(self, moves: MoveSet) -> Compliance:
+    def _compliance(self, moves: MoveSet) -> Breaches:
         worst_vuf_pct = self._prediction.worst_vuf_pct(moves) + self._vuf_shift
         return self._yardstick.compliance(
             self._predicted_excess(moves) + self._excess_shift,

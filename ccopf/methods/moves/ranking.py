@@ -14,7 +14,7 @@ NO_WORSE = 1.02
 _SMALL_LACK_PU = 1e-3
 
 
-class Compliance(NamedTuple):
+class Breaches(NamedTuple):
     """How a set of moves stands to the rules. The least is the best."""
 
     does_harm: bool
@@ -27,14 +27,14 @@ class Compliance(NamedTuple):
     def is_full(self) -> bool:
         return not any(self)
 
-    def is_as_good_as(self, other: "Compliance") -> bool:
+    def is_as_good_as(self, other: "Breaches") -> bool:
         return self <= other
 
 
 class Rank(NamedTuple):
     """The least is the best: mending comes first, and then the unbalance."""
 
-    compliance: Compliance
+    compliance: Breaches
     cost: float
 
 
@@ -81,10 +81,10 @@ class Yardstick:
         """The excess over each rule's own limit, with no allowance for what is overloaded today."""
         return excess + self._allowance
 
-    def compliance(self, excess: np.ndarray, raises_the_worst_bus: bool = False) -> Compliance:
+    def compliance(self, excess: np.ndarray, raises_the_worst_bus: bool = False) -> Breaches:
         lacks = self._lacks(excess)
         is_worse = (lacks.of_rules > NO_WORSE * self._lacked.of_rules).any()
-        return Compliance(
+        return Breaches(
             does_harm=bool(is_worse or raises_the_worst_bus),
             broken_rules=int(np.count_nonzero(lacks.of_rules)),
             overloads=int(np.count_nonzero(lacks.of_overloads)),

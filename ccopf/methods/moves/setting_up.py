@@ -11,7 +11,7 @@ from ccopf.methods.direct.linear_model import LinearModel
 from ccopf.methods.direct.position import Position
 from ccopf.methods.direct.setting_up import acting_regulators, changers_of, mean_taps, sensitivities_at
 from ccopf.methods.moves.parts import Connection, candidate_moves, find_parts
-from ccopf.methods.moves.prediction import MovePrediction, Transfer
+from ccopf.methods.moves.prediction import MovePredictor, Transfer
 from ccopf.methods.task import Task
 from cosim.data.block import Block
 from cosim.data.inverters import with_capability
@@ -38,7 +38,7 @@ def _rows_kept_apart(samples: Samples) -> np.ndarray:
     return np.flatnonzero((day.max() - day) % _DAYS_FOR_EACH_KEPT_APART == 0)
 
 
-def prediction_at(start: Position, task: Task, branches: Sequence[MovableBranch]) -> MovePrediction:
+def prediction_at(start: Position, task: Task, branches: Sequence[MovableBranch]) -> MovePredictor:
     evaluator, monte_carlo = task.evaluator, task.evaluator.monte_carlo
     acting = acting_regulators(monte_carlo.feeder, task.settings.controls)
     grid, rows = monte_carlo.feeder.grid, np.flatnonzero(start.run.converged)
@@ -80,7 +80,7 @@ def prediction_at(start: Position, task: Task, branches: Sequence[MovableBranch]
     watching = replace(evaluator, monte_carlo=monte_carlo.watching(probes))
     run = watching.run(samples, start.controls, Activity.MONTE_CARLO, "with no moves")
     with evaluator.effort.timed(Activity.MODEL):
-        return MovePrediction(transfers, model, samples, run, _rows_kept_apart(samples))
+        return MovePredictor(transfers, model, samples, run, _rows_kept_apart(samples))
 
 
 def _drawn_kva(

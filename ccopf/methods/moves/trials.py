@@ -10,8 +10,8 @@ from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.figures import is_worthwhile
 from ccopf.evaluation.tally import critical_excess
 from ccopf.methods.direct.position import Position
-from ccopf.methods.moves.prediction import MovePrediction, MoveSet
-from ccopf.methods.moves.ranking import PRICE_OF_A_MOVE, Compliance, Rank, Yardstick, cost
+from ccopf.methods.moves.prediction import MovePredictor, MoveSet
+from ccopf.methods.moves.ranking import PRICE_OF_A_MOVE, Breaches, Rank, Yardstick, cost
 from cosim.data.block import Block
 
 _SPARE_PU = 2e-4
@@ -51,7 +51,7 @@ class Gain(NamedTuple):
 class Trials:
     """Each set is run once, on the prediction's samples, with the other settings of `start`."""
 
-    def __init__(self, start: Position, prediction: MovePrediction, evaluator: Evaluator) -> None:
+    def __init__(self, start: Position, prediction: MovePredictor, evaluator: Evaluator) -> None:
         self._start, self._evaluator = start, evaluator
         self.prediction, self.limits = prediction, start.limits
         self.yardstick = Yardstick(start.limits, start.standing.excess)
@@ -83,7 +83,7 @@ class Trials:
         """As it is expected on the days seen."""
         return trial.excess_as_run + self._correction if trial.moves else self._start.standing.excess
 
-    def compliance(self, trial: Trial) -> Compliance:
+    def compliance(self, trial: Trial) -> Breaches:
         raises_the_worst_bus = bool(trial.moves) and trial.vuf_pct().max() > self.most_vuf_pct
         return self.yardstick.compliance(self.excess(trial), raises_the_worst_bus)
 

@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ccopf.inputs.rule_columns import COLUMNS, rule_of
-from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.selection import set_name
+from ccopf.results.result_tables import ResultTables
 from cosim.data.curves import Curves
 from cosim.data.rules import VoltVar, WattVar
 
@@ -31,7 +31,7 @@ def sharing_inverters(setpoints: pd.DataFrame, mode: str) -> list[pd.Index]:
     return groups if len(groups) <= MOST_PANELS else sorted(groups, key=lambda names: -kvar[names].sum())
 
 
-def draw_curves(result: Record, ax: Axes) -> None:
+def draw_curves(result: ResultTables, ax: Axes) -> None:
     """A panel for each setting, all within `ax`."""
     table, mode = result.setpoints, result.facts.settings.mode
     every = sharing_inverters(table, mode)

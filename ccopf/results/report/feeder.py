@@ -9,10 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from ccopf.results.capacities import Capacities
-from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.layout import is_mapped, positions
 from ccopf.results.report.selection import ranked_nodes, set_name
+from ccopf.results.result_tables import ResultTables
 
 _ALL_NAMED = 30
 _WORST_NAMED = 6
@@ -23,7 +23,7 @@ _MARKERS = {"v": "mostly too low", "^": "mostly too high"}
 MOVE_MARK = ("*", style.INK)
 
 
-def draw_wiring(result: Record | Capacities, ax: Axes) -> tuple[pd.DataFrame, float]:
+def draw_wiring(result: ResultTables | Capacities, ax: Axes) -> tuple[pd.DataFrame, float]:
     """The branches and the source. Returns the place of each bus, and the area that suits its marker."""
     at = positions(result.buses, result.branches)
     area = float(np.clip(3000 / len(at) ** 0.65, 14, 90))
@@ -38,7 +38,7 @@ def draw_wiring(result: Record | Capacities, ax: Axes) -> tuple[pd.DataFrame, fl
     return at, area
 
 
-def draw_feeder(result: Record, ax: Axes) -> None:
+def draw_feeder(result: ResultTables, ax: Axes) -> None:
     at, area = draw_wiring(result, ax)
     worst = ranked_nodes(result).drop_duplicates("bus").set_index("bus")
     keys = _draw_risk(ax, at, worst, result.facts.settings.eps_v, area)

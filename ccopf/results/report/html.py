@@ -10,17 +10,17 @@ from pathlib import Path, PureWindowsPath
 import jinja2
 from matplotlib.axes import Axes
 
-from ccopf.evaluation.figures import Figures
+from ccopf.evaluation.figures import HeadlineFigures
 from ccopf.inputs.rule_columns import COLUMNS
 from ccopf.results.advice import DEPLOY, LEAVE, advice
 from ccopf.results.changes import was_and_now
-from ccopf.results.details import LABELS, details
-from ccopf.results.facts import Facts, Status
-from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.layout import is_mapped
 from ccopf.results.report.plots import PLOTS, size_inches
 from ccopf.results.report.selection import by_period, set_name, shown_setpoints, shows_miss, worst_nodes
+from ccopf.results.result_json import ResultJson, Status
+from ccopf.results.result_tables import ResultTables
+from ccopf.results.supporting_text import LABELS, details
 from ccopf.results.verdict import verdict
 from ccopf.settings import GROUPS, ONLY_FOR_HOSTING, ONLY_FOR_SOLVING, Settings, names_a_file
 
@@ -30,7 +30,7 @@ _NO_BEARING = {"jobs", "scheduler", "out", "report", "replay"}
 """The options that have no effect on any figure."""
 
 
-def render(result: Record, images: Mapping[str, str] | None = None) -> str:
+def render(result: ResultTables, images: Mapping[str, str] | None = None) -> str:
     """The page. It holds no date, timing or folder, so the same study gives the same bytes.
 
     `images` may hold the `image` of each kind of plot, if those have been drawn elsewhere.
@@ -111,7 +111,7 @@ def _share(value: float | None, digits: int = 2) -> str:
     return _number(None if value is None else 100 * value, digits)
 
 
-def _outcome(facts: Facts) -> str:
+def _outcome(facts: ResultJson) -> str:
     """The CSS classes that colour the verdict's banner."""
     if facts.doubts:
         return "not_held"
@@ -124,7 +124,7 @@ def _outcome(facts: Facts) -> str:
     return "held" if advice(facts).kind in (DEPLOY, LEAVE) else "held doubtful"
 
 
-def _allowances(facts: Facts) -> dict[str, float]:
+def _allowances(facts: ResultJson) -> dict[str, float]:
     """The violation share that the study allows for each of the figures that it bounds."""
     settings = facts.settings
     allowed = dict.fromkeys(("q_lower", "q_upper"), settings.eps_q)
@@ -133,7 +133,7 @@ def _allowances(facts: Facts) -> dict[str, float]:
     return allowed | dict.fromkeys(("v_joint",) if settings.joint else ("v_lower", "v_upper"), settings.eps_v)
 
 
-def _runs(result: Record) -> dict[str, Figures]:
+def _runs(result: ResultTables) -> dict[str, HeadlineFigures]:
     """The rows of the comparison, by their labels. The baselines ran on the same samples as the first."""
     facts = result.facts
     ours = "Today's settings" if facts.step == "today" else "These settings"
@@ -147,7 +147,7 @@ def _runs(result: Record) -> dict[str, Figures]:
     return runs
 
 
-def _options(facts: Facts) -> list[tuple[str, str, str | None]]:
+def _options(facts: ResultJson) -> list[tuple[str, str, str | None]]:
     """The name, value and meaning of each option that bears on the figures."""
     solved = facts.command == "solve"
     hidden = {*_NO_BEARING, *ONLY_FOR_HOSTING}
@@ -175,7 +175,7 @@ def file_name(path: str | Path) -> str:
     return PureWindowsPath(path).name
 
 
-def image(result: Record, kind: str) -> str:
+def image(result: ResultTables, kind: str) -> str:
     return drawn(partial(PLOTS[kind], result), size_inches(result, kind))
 
 

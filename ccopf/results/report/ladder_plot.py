@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from ccopf.evaluation.figures import VUF_LIMIT_PCT
 from ccopf.results.changes import counted
 from ccopf.results.compliance import PROBLEMS, beyond_in_words, measure_in_words, percent
-from ccopf.results.facts import Facts
 from ccopf.results.ladder import BROKEN, NO_MARGIN, Ladder, limits_in_words, mark
 from ccopf.results.report import style
+from ccopf.results.result_json import ResultJson
 from ccopf.results.verdict import vuf
 
 _STEP_LABELS = {
@@ -80,7 +80,7 @@ def _rules_at_issue(ladder: Ladder) -> list[int]:
     return list(dict.fromkeys(positions))[:_MOST_RULES]
 
 
-def _draw_rule(panel: Axes, steps: Sequence[Facts], position: int) -> None:
+def _draw_rule(panel: Axes, steps: Sequence[ResultJson], position: int) -> None:
     rows = [facts.judged.compliance[position] for facts in steps]
     rule, allowed = steps[0].rule_of(rows[0]), rows[0].allowed
     colours = [style.GREEN if row.holds else style.VERMILION for row in rows]
@@ -122,12 +122,12 @@ def _head(panel: Axes, heading: str, note: str) -> None:
     panel.annotate(note, (0, 1), (0, 14), fontsize=8.5, va="top", linespacing=1, **above)
 
 
-def _step_label(facts: Facts) -> str:
+def _step_label(facts: ResultJson) -> str:
     name = _STEP_LABELS[str(facts.step)]
     return f"{name}\n({counted(facts.changes, 'change')})" if facts.changes else name
 
 
-def _limits(facts: Facts) -> str:
+def _limits(facts: ResultJson) -> str:
     """Whether a step meets the limits; and if not, what the problem is."""
     words, broken = limits_in_words(facts), facts.broken_in(facts.judged)
     if facts.doubts or not broken:
@@ -137,7 +137,7 @@ def _limits(facts: Facts) -> str:
     return f"broken:{separator}{', '.join(problems)}"
 
 
-def _colour(facts: Facts) -> str:
+def _colour(facts: ResultJson) -> str:
     if facts.holds:
         return style.GREEN_TEXT
     return style.INK if limits_in_words(facts) == NO_MARGIN else style.RED_TEXT

@@ -12,7 +12,6 @@ from matplotlib.ticker import MaxNLocator
 
 from ccopf.results.capacities import Capacities
 from ccopf.results.ladder import Ladder
-from ccopf.results.record import Record
 from ccopf.results.report import style
 from ccopf.results.report.curves import draw_curves, sharing_inverters
 from ccopf.results.report.feeder import draw_feeder
@@ -25,8 +24,9 @@ from ccopf.results.report.selection import (
     shows_miss,
     worst_nodes,
 )
+from ccopf.results.result_tables import ResultTables
 
-Plot = Callable[[Record, Axes | None], Axes]
+Plot = Callable[[ResultTables, Axes | None], Axes]
 
 _SIZES_INCHES = {
     "feeder": (9.0, 5.6),
@@ -48,17 +48,17 @@ _VIOLATIONS = {
 _MOST_PERIODS_NAMED = 8
 _HOURS = {hour: f"{hour:02}:00" for hour in range(0, 25, 3)}
 _LIMIT_LINE: dict[str, Any] = {"color": style.VERMILION, "linestyle": "--", "linewidth": 1.1}
-Shown = TypeVar("Shown", Record, Ladder, Capacities)
+Shown = TypeVar("Shown", ResultTables, Ladder, Capacities)
 
 
-def size_inches(result: Record, kind: str) -> tuple[float, float]:
+def size_inches(result: ResultTables, kind: str) -> tuple[float, float]:
     mode = "kvar" if result.facts.inverters_kept else result.facts.settings.mode
     if kind == "setpoints" and mode != "kvar" and len(sharing_inverters(result.setpoints, mode)) > 10:
         return _MANY_CURVES_INCHES
     return _SIZES_INCHES.get(kind, style.SIZE_INCHES)
 
 
-def _voltages(result: Record, ax: Axes) -> None:
+def _voltages(result: ResultTables, ax: Axes) -> None:
     settings, total = result.facts.settings, len(result.nodes)
     nodes = result.nodes.loc[worst_nodes(result).index] if total > MOST_SHOWN else result.nodes
     sets = [name for name in ("in", "out") if f"{name}_mean_pu" in nodes]
@@ -88,7 +88,7 @@ def _voltages(result: Record, ax: Axes) -> None:
     style.legend(ax, title=key, title_fontsize=9, alignment="left")
 
 
-def _setpoints(result: Record, ax: Axes) -> None:
+def _setpoints(result: ResultTables, ax: Axes) -> None:
     if result.facts.inverters_kept:
         _say(ax, "The inverters keep the settings that they have today.")
         ax.set_axis_off()
@@ -128,7 +128,7 @@ def _schedule(kvar: pd.DataFrame, ax: Axes) -> None:
     ax.grid(visible=False)
 
 
-def _time_of_day(result: Record, ax: Axes) -> None:
+def _time_of_day(result: ResultTables, ax: Axes) -> None:
     table = result.time_of_day
     for kind, (label, line) in _VIOLATIONS.items():
         if (share := 100 * table[f"{kind}_any"]).any():
@@ -144,7 +144,7 @@ def _time_of_day(result: Record, ax: Axes) -> None:
     style.title(ax, f"Violations, {set_name(result)}")
 
 
-def _convergence(result: Record, ax: Axes) -> None:
+def _convergence(result: ResultTables, ax: Axes) -> None:
     history, settings = result.history, result.facts.settings
     style.title(ax, "Convergence")
     if history.empty:
@@ -220,7 +220,7 @@ def plot_tradeoff(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _mean_day(result: Record, ax: Axes) -> None:
+def _mean_day(result: ResultTables, ax: Axes) -> None:
     style.title(ax, "The mean day of the profiles")
     if not (day := result.facts.profiles.mean_day):
         return _say(ax, "This result did not store its profiles.")

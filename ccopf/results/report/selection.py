@@ -3,29 +3,29 @@
 import numpy as np
 import pandas as pd
 
-from ccopf.results.record import Record
+from ccopf.results.result_tables import ResultTables
 
 MOST_SHOWN = 40
 
 
-def judged_set(result: Record) -> str:
+def judged_set(result: ResultTables) -> str:
     """The set that the figures by inverter and by time of day describe: "out" if it exists, else "in"."""
     return "out" if result.facts.out_of_sample else "in"
 
 
-def set_name(result: Record, which: str | None = None) -> str:
+def set_name(result: ResultTables, which: str | None = None) -> str:
     """What to call the samples of a set; by default, of the judged one."""
     if (which or judged_set(result)) == "in":
         return "days seen"
     return "held-out days" if result.facts.command == "solve" else "validation samples"
 
 
-def shows_miss(result: Record) -> bool:
+def shows_miss(result: ResultTables) -> bool:
     """Whether iterations are shown by how far they miss the limits, rather than by their voltage risk."""
     return result.facts.has_own_rules or result.facts.checked_every_day
 
 
-def node_limits(result: Record) -> tuple[pd.Series, pd.Series]:
+def node_limits(result: ResultTables) -> tuple[pd.Series, pd.Series]:
     """The tightest lower and upper limit of each node. Earlier releases had only those of the settings."""
     settings, nodes = result.facts.settings, result.nodes
     return (
@@ -34,7 +34,7 @@ def node_limits(result: Record) -> tuple[pd.Series, pd.Series]:
     )
 
 
-def ranked_nodes(result: Record) -> pd.DataFrame:
+def ranked_nodes(result: ResultTables) -> pd.DataFrame:
     """The judged set's columns of `nodes`, without their prefix, and `risk`, the larger violation share.
 
     The nodes most often outside a limit come first, then those that came nearest to one.
@@ -46,7 +46,7 @@ def ranked_nodes(result: Record) -> pd.DataFrame:
     return nodes.iloc[np.lexsort((room, -nodes["risk"]))]
 
 
-def worst_nodes(result: Record, most: int = MOST_SHOWN) -> pd.DataFrame:
+def worst_nodes(result: ResultTables, most: int = MOST_SHOWN) -> pd.DataFrame:
     """The first of `ranked_nodes`, with a quarter of the places kept for each limit's own worst."""
     nodes = ranked_nodes(result)
     lowest = np.lexsort((nodes["min_pu"], -nodes["v_lower"]))[: most // 4]
@@ -54,7 +54,7 @@ def worst_nodes(result: Record, most: int = MOST_SHOWN) -> pd.DataFrame:
     return nodes.iloc[np.sort(pd.unique(np.concatenate([lowest, highest, np.arange(len(nodes))]))[:most])]
 
 
-def shown_setpoints(result: Record) -> pd.DataFrame:
+def shown_setpoints(result: ResultTables) -> pd.DataFrame:
     """The rows of `setpoints` to show, with `at_limit`: the share of samples capped, or else overloaded.
 
     Of too many inverters, those most often at their limit are kept, then those with the largest setpoints.

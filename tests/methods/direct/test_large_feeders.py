@@ -10,7 +10,7 @@ from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.rules import Rule
 from ccopf.methods.direct.constraints import constraints_of
-from ccopf.methods.direct.outlook import Outlook
+from ccopf.methods.direct.excess_predictor import ExcessPredictor
 from ccopf.methods.direct.unbalance import TotalVuf
 
 
@@ -48,8 +48,8 @@ def test_every_limit_that_would_be_broken_is_ranked_exactly():
         return np.sort(np.nan_to_num(np.vstack([0.95 - voltage, voltage - 1.05]), nan=np.inf))[:, -51]
 
     run = SimpleNamespace(voltage_pu=voltage.T, converged=~np.isnan(voltage[0]))
-    outlook = Outlook(constraint, run, quantiles(voltage), per_cause)
-    excess, tails = outlook.after(causes, np.zeros(2 * nodes, bool), np.arange(2 * nodes) == 3)
+    predictor = ExcessPredictor(constraint, run, quantiles(voltage), per_cause)
+    excess, tails = predictor.after(causes, np.zeros(2 * nodes, bool), np.arange(2 * nodes) == 3)
     exact = quantiles(voltage + (causes @ per_cause).T)
     assert (exact > 0).any() and len(tails.limits) < nodes
     assert {3, *np.flatnonzero(exact > 0)} <= set(tails.limits)

@@ -141,7 +141,7 @@ def test_the_gradient_is_that_of_the_cost(tmp_path, mode, inverters, more):
     span = np.minimum(region.high.flat - region.low.flat, 1)
     at = region.nearest(first.choice.flat + span * rng.uniform(-0.3, 0.3, len(span))).flat + 0.02 * span
     cost_of = step._cost_near(
-        first.choice.shaped(at), step.forecast(first.choice.shaped(at), first.prices).kvar
+        first.choice.shaped(at), step.predict(first.choice.shaped(at), first.prices).kvar
     )
     gradient = cost_of(first.choice.shaped(at))[1].flat * span
     slopes = [

@@ -5,7 +5,7 @@ from ccopf.inputs.wording import bases_in_words, limits_in_volts, what_devices_f
 from ccopf.results.advice import advice, flags, unless_advised
 from ccopf.results.changes import counted
 from ccopf.results.compliance import RULES_NAMED, further_broken, out_of_reach, percent, rules_before
-from ccopf.results.facts import Explanation, Facts
+from ccopf.results.result_json import Explanation, ResultJson
 
 LABELS = {
     "today": "today's settings",
@@ -18,7 +18,7 @@ LABELS = {
 _PAST = {"v_min": "too low", "v_max": "too high"}
 
 
-def details(facts: Facts) -> list[str]:
+def details(facts: ResultJson) -> list[str]:
     settings, sentences = facts.settings, facts.doubts[1:]
     if facts.explanation:
         sentences += _failure(facts, facts.explanation)
@@ -40,7 +40,7 @@ def details(facts: Facts) -> list[str]:
     return sentences
 
 
-def _failure(facts: Facts, explanation: Explanation) -> list[str]:
+def _failure(facts: ResultJson, explanation: Explanation) -> list[str]:
     sentences = [] if facts.step == "today" else ["The figures are those of the closest settings found."]
     sentences += [f"Also, {out_of_reach(facts, broken)}." for broken in explanation.rules[1:RULES_NAMED]]
     if explanation.nodes and not explanation.rules:  # an earlier release's
@@ -53,14 +53,14 @@ def _failure(facts: Facts, explanation: Explanation) -> list[str]:
     return [*sentences, *filter(None, [other_remedies(facts, explanation)])]
 
 
-def other_remedies(facts: Facts, explanation: Explanation) -> str:
+def other_remedies(facts: ResultJson, explanation: Explanation) -> str:
     """A sentence with the suggested options that the advice does not name already; or nothing."""
     advised = advice(facts).next_step
     others = [text for text in map(flags, explanation.suggestions) if not advised.endswith(text)]
     return f"The limits can also be met with: {' or '.join(others)}" if others else ""
 
 
-def _unbalance(facts: Facts) -> list[str]:
+def _unbalance(facts: ResultJson) -> list[str]:
     own, today, sentences = facts.judged, facts.today, []
     if own.vuf_total_pct is None:
         return []
@@ -84,7 +84,7 @@ def _unbalance(facts: Facts) -> list[str]:
     return [*sentences, f"{total}: {', '.join(changes)}." if changes else f"{total}."]
 
 
-def _operations(facts: Facts) -> list[str]:
+def _operations(facts: ResultJson) -> list[str]:
     own, today = facts.judged.tap_operations, facts.today
     if not own:
         return []
@@ -93,7 +93,7 @@ def _operations(facts: Facts) -> list[str]:
     return [f"Regulators and capacitors operated {counted(own, 'time')}{before}."]
 
 
-def _inverters(facts: Facts) -> list[str]:
+def _inverters(facts: ResultJson) -> list[str]:
     sentences, figures, gain = [], facts.judged, facts.volt_var_gain
     if gain is not None and gain < 1:
         sentences.append(

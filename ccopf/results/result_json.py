@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, PlainSerializer, PlainValidator
 
-from ccopf.evaluation.figures import Compliance, Figures
+from ccopf.evaluation.figures import Compliance, HeadlineFigures
 from ccopf.evaluation.rules import Rule, Side
 from ccopf.inputs.rule_files import rules_of
 from ccopf.inputs.wording import own_settings_in_words
@@ -212,7 +212,7 @@ def _as_stored(values: Any) -> Settings:
     return values if isinstance(values, Settings) else Settings.model_construct(**values)
 
 
-class Facts(BaseModel, frozen=True):
+class ResultJson(BaseModel, frozen=True):
     """The keys of result.json. One with a default may be missing from the result of an earlier release."""
 
     format: int = FORMAT
@@ -227,12 +227,12 @@ class Facts(BaseModel, frozen=True):
     unruled: Unruled | None = None
     checked_every_day: bool = False
     nominal: NominalFigures
-    in_sample: Figures | None
-    out_of_sample: Figures | None
-    baselines: dict[str, Figures]
-    unity_pf_in_sample: Figures | None = None
+    in_sample: HeadlineFigures | None
+    out_of_sample: HeadlineFigures | None
+    baselines: dict[str, HeadlineFigures]
+    unity_pf_in_sample: HeadlineFigures | None = None
     unity_pf_meets_eps: bool | None = None
-    today_in_sample: Figures | None = None
+    today_in_sample: HeadlineFigures | None = None
     today_meets_eps: bool | None = None
     regulators: list[GridChange] = []
     moves: list[PhaseMove] = []
@@ -266,19 +266,19 @@ class Facts(BaseModel, frozen=True):
     vuf_buses: list[str]
 
     @property
-    def judged(self) -> Figures:
+    def judged(self) -> HeadlineFigures:
         """The figures that the verdict rests on. The baselines ran on the same samples."""
         figures = self.out_of_sample or self.in_sample
         assert figures is not None
         return figures
 
     @property
-    def today(self) -> Figures | None:
+    def today(self) -> HeadlineFigures | None:
         """Today's figures on the days judged. Unity power factor stands in if the file sets no other."""
         return self.baselines.get("today") or self.baselines.get("unity_pf")
 
     @property
-    def distinct_baselines(self) -> dict[str, Figures]:
+    def distinct_baselines(self) -> dict[str, HeadlineFigures]:
         """The baselines to show: unity power factor is left out where it only repeats today."""
         today = self.baselines.get("today")
         return {name: own for name, own in self.baselines.items() if name != "unity_pf" or own != today}
@@ -288,7 +288,7 @@ class Facts(BaseModel, frozen=True):
         return "today" if "today" in self.baselines else "unity power factor"
 
     @property
-    def today_on_days_seen(self) -> Figures | None:
+    def today_on_days_seen(self) -> HeadlineFigures | None:
         return self.today_in_sample or self.unity_pf_in_sample
 
     @property
@@ -372,7 +372,7 @@ class Facts(BaseModel, frozen=True):
     def rule_of(self, row: Compliance | BrokenRule) -> Rule:
         return (self.rules or rules_of(self.settings, None))[row.rule]
 
-    def compliance(self, figures: Figures | None) -> list[Compliance]:
+    def compliance(self, figures: HeadlineFigures | None) -> list[Compliance]:
         """A run's row for each side of each rule. For an earlier release's result, they are rebuilt."""
         if figures is None or figures.compliance:
             return figures.compliance if figures else []
@@ -392,11 +392,11 @@ class Facts(BaseModel, frozen=True):
             )
         return rows
 
-    def broken_in(self, figures: Figures | None, but_for_excused: bool = False) -> list[Compliance]:
+    def broken_in(self, figures: HeadlineFigures | None, but_for_excused: bool = False) -> list[Compliance]:
         """The rules that a run breaks. `but_for_excused` leaves out those that ask only for "no worse"."""
         broken = (row for row in self.compliance(figures) if not row.holds)
         return [row for row in broken if not (but_for_excused and self.rule_of(row).kind.excuses_what_was)]
 
-    def overloads_inverters(self, figures: Figures) -> list[str]:
+    def overloads_inverters(self, figures: HeadlineFigures) -> list[str]:
         """The kinds of inverter limit that are exceeded too often, which only happens without capping."""
         return [kind for kind in ("q_lower", "q_upper") if figures.share(kind) > self.settings.eps_q]

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from ccopf.results.compliance import compliance_table
-from ccopf.results.facts import Facts, Status
 from ccopf.results.moves import moves_table
+from ccopf.results.result_json import ResultJson, Status
 
 _FIGURES = (
     *("samples", "v_lower", "v_upper", "q_lower", "q_upper", "v_joint"),
@@ -16,7 +16,7 @@ _FIGURES = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Record:
+class ResultTables:
     details: dict[str, Any]
     """The content of result.json."""
     setpoints: pd.DataFrame
@@ -31,9 +31,9 @@ class Record:
     """Scripts and settings for other tools, by their names in the folder."""
 
     @property
-    def facts(self) -> Facts:
+    def facts(self) -> ResultJson:
         """`details`, with types."""
-        return Facts.model_validate(self.details)
+        return ResultJson.model_validate(self.details)
 
     @property
     def status(self) -> Status:

@@ -20,7 +20,7 @@ _NEAR_PU = 0.002
 _ROUGH_SAMPLES = 200
 
 
-class Outlook:
+class ExcessPredictor:
     """For one constraint, from a run in OpenDSS in which its limits had this `excess`.
 
     `response` is the linear model's, as causes × the quantity's channels.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ccopf.evaluation.rules import Rule
-from ccopf.evaluation.statistics import Evaluation
-from ccopf.methods.outcome import Baseline, Iteration, OperatingPoint
-from ccopf.results.facts import Audit, Evidence, Explanation, Status, Step
+from ccopf.evaluation.statistics import RunStatistics
+from ccopf.methods.solution import Baseline, Iteration, OperatingPoint
+from ccopf.results.result_json import Audit, Evidence, Explanation, Status, Step
 from cosim.audit.compare import Handover
 from cosim.data.controls import Controls
 from cosim.data.own_settings import AsFiled
@@ -29,7 +29,7 @@ class Worth(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Findings:
+class FinalRuns:
     """Some settings, with their runs in OpenDSS and the runs of the baselines."""
 
     controls: Controls
@@ -44,10 +44,10 @@ class Findings:
     """The samples of the days seen that `in_sample` ran on."""
     held_out: Samples
     """In a validation: all the samples."""
-    out_of_sample: Evaluation | None
-    baselines: dict[str, Evaluation]
+    out_of_sample: RunStatistics | None
+    baselines: dict[str, RunStatistics]
     """By name, on the days judged."""
-    in_sample: Evaluation | None = None
+    in_sample: RunStatistics | None = None
     unity_in_sample: Baseline | None = None
     today_in_sample: Baseline | None = None
     checked_every_day: bool = False
@@ -65,11 +65,11 @@ class Findings:
         return has_none or self.step not in (None, "inverters") or isinstance(self.controls.rules[0], AsFiled)
 
     @property
-    def sets(self) -> dict[str, Evaluation]:
+    def sets(self) -> dict[str, RunStatistics]:
         """The runs on the days seen ("in") and on the held-out days ("out"), where they exist."""
         return {name: run for name, run in (("in", self.in_sample), ("out", self.out_of_sample)) if run}
 
     @property
-    def judged(self) -> Evaluation:
+    def judged(self) -> RunStatistics:
         """The run that the verdict rests on."""
         return list(self.sets.values())[-1]

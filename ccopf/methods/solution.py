@@ -7,8 +7,8 @@ import numpy as np
 
 from ccopf.evaluation.band import Sides
 from ccopf.evaluation.limits import Limits
-from ccopf.evaluation.statistics import Evaluation
-from ccopf.evaluation.tally import Standing
+from ccopf.evaluation.statistics import RunStatistics
+from ccopf.evaluation.tally import LimitStatus
 from cosim.data.block import Block
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
@@ -48,20 +48,20 @@ class OperatingPoint:
 class Baseline(NamedTuple):
     """Other settings, on the samples that a method has seen."""
 
-    evaluation: Evaluation
+    evaluation: RunStatistics
     meets: bool
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Solution:
     """The cheapest controls found that meet the limits, or else those that miss them least."""
 
     controls: Controls
-    in_sample: Evaluation
+    in_sample: RunStatistics
     limits: Limits
     """Those that the standings are of."""
-    standing: Standing
-    first: Standing
+    standing: LimitStatus
+    first: LimitStatus
     """Of the first attempt, which pays no heed to how the voltages vary."""
     points: list[OperatingPoint]
     """By period."""
