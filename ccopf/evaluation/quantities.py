@@ -54,7 +54,14 @@ class Quantity:
 def largest(channels: np.ndarray, firsts: np.ndarray) -> np.ndarray:
     """places × samples, from channels × samples and the first channel of each place."""
     sizes = np.abs(channels) if np.iscomplexobj(channels) else channels
-    return sizes if len(firsts) == len(sizes) else np.maximum.reduceat(sizes, firsts)
+    if len(firsts) == len(sizes):
+        return sizes
+    # As np.maximum.reduceat, which is several times slower along this axis.
+    counts, found = np.diff(firsts, append=len(sizes)), sizes[firsts]
+    for channel in range(1, counts.max(initial=0)):
+        places = np.flatnonzero(counts > channel)
+        found[places] = np.maximum(found[places], sizes[firsts[places] + channel])
+    return found
 
 
 class Voltage(Quantity):

@@ -123,7 +123,7 @@ def _play(monte_carlo: MonteCarlo, samples: Samples, controls: Controls, has_inv
     second = (3600 * hours - np.asarray((day - clock.origin).total_seconds())).round(4)
     new_period = np.diff(period, prepend=-1) != 0
     follows_on = np.append(False, (day[1:] == day[:-1]) & np.isclose(np.diff(second), step))
-    stretches = timeline.stretch_starts(time).tolist() if acting else []
+    stretches = timeline.stretch_starts(time, len(feeder.grid.nodes)).tolist() if acting else []
     in_gaps = timeline.missed_switchings(hours, clock.step_hours, feeder.capacitors) if acting else {}
 
     commands = [f"Set StepSize={3600 * _ROW_HOURS + step}s", "Redirect controls.dss"]

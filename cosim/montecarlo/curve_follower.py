@@ -1,6 +1,7 @@
 """Settle inverters on their Volt-VAR and Volt-Watt curves. OpenDSS's InvControl is slow, and can crash."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from cosim.data.network import Sensors
 from cosim.data.own_settings import AsFiled, VoltWatt
 from cosim.data.rules import InverterRule, PowerFactor, VoltVar, WattVar
 from cosim.feeder.feeder import Feeder
+from cosim.montecarlo.restless import until_at_rest
 from cosim.opendss.edits import TOLERANCE_PU
 from cosim.opendss.fast import FastEngine
 
@@ -19,7 +21,6 @@ _FAR = 0.01
 """While an inverter is further than this from its curve, a rough power flow shows the way as well."""
 _ROUGH_PU = 1e-3
 _MOST_CURVE_STEPS = 60
-_MOST_CONTROL_STEPS = 500
 
 KvarGap = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """From the inverters' kvar, their kW and their sun's kW: how far each kvar is from its rule, over the kVA."""
@@ -81,12 +82,8 @@ class CurveFollower:
         if self._curve_ends_at_the_limits:
             kvar = kvar.clip(*kvar_limits(self._inverters, most_kw))
         np.minimum(kw, self._last_cut_to_kw, out=kw)
-        for _ in range(_MOST_CONTROL_STEPS):
-            if not self._settle(kvar, kw, most_kw, sun_kw):
-                return False
-            if not self._acting or self._fast.controls_rest():
-                return True
-        return False
+        settle = partial(self._settle, kvar, kw, most_kw, sun_kw)
+        return until_at_rest(self._fast, settle) if self._acting else settle()
 
     def _settle(self, kvar: np.ndarray, kw: np.ndarray, most_kw: np.ndarray, sun_kw: np.ndarray) -> bool:
         """Inverters overshoot together, so each step is damped by a factor that a secant finds.

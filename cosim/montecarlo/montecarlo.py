@@ -207,7 +207,7 @@ class MonteCarlo:
     def _starts(self, samples: Samples, controls: Controls) -> list[int]:
         """The first row of each block."""
         if self.controls_act(controls):
-            return timeline.stretch_starts(samples.index).tolist()
+            return timeline.stretch_starts(samples.index, len(self.feeder.grid.nodes)).tolist()
         return list(range(0, len(samples), _block_size(len(self.feeder.grid.nodes))))
 
     def _tasks(self, samples: Samples, controls: Controls, loading: bool) -> Iterator[_Task]:

@@ -1,11 +1,40 @@
-"""Say why the controls of a feeder do not come to rest."""
+"""Controls that hunt: notice them early, and say which they are."""
+
+from collections.abc import Callable
 
 from cosim.errors import InputError, listing
 from cosim.opendss.engine import Engine
+from cosim.opendss.fast import FastEngine
 from cosim.opendss.states import ControlStates
 
+USUAL_ACTIONS = 19
+"""Controls that act more often than this on one sample are watched, in case they hunt."""
+_ACTIONS_BETWEEN_LOOKS = 12
+"""A cycle of 2, 3, 4 or 6 actions then shows at the second look."""
+_MOST_ACTIONS = 499
+"""As in our scripts for plain OpenDSS. It falls on a look, so both leave such a cycle at the same point."""
 _ROUNDS_WATCHED = 6
 _ONE_ROUND = ("_SolveNoControl", "_SampleControls", "_DoControlActions")
+
+
+def until_at_rest(fast: FastEngine, power_flow: Callable[[], bool], actions_done: int = 0) -> bool:
+    """Run power flows and control actions in turn. Returns False if a power flow fails, or the controls hunt.
+
+    They hunt if all taps and capacitors come back to where they stood before. Waiting for OpenDSS to give
+    up would make such a sample cost as much as a hundred others.
+    """
+    seen: list[ControlStates] = []
+    for actions in range(actions_done, _MOST_ACTIONS + 1):
+        if actions >= USUAL_ACTIONS and (actions - USUAL_ACTIONS) % _ACTIONS_BETWEEN_LOOKS == 0:
+            states = ControlStates.read(fast.engine)
+            if states in seen or actions == _MOST_ACTIONS:
+                break
+            seen.append(states)
+        if not power_flow():
+            return False
+        if fast.controls_rest():
+            return True
+    return False
 
 
 def restless_controls(engine: Engine) -> str:

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from cosim.errors import RunError
 from cosim.feeder.feeder import Feeder
 from cosim.montecarlo.curve_follower import CurveFollower, Unsettled, needs_following, volt_watt_sensors
 from cosim.montecarlo.flows import Flows, Taps
+from cosim.montecarlo.restless import USUAL_ACTIONS, until_at_rest
 from cosim.opendss import edits
 from cosim.opendss.fast import FastEngine, share_shape
 
@@ -151,6 +152,7 @@ class Stepper:
 
         fast.volts[:] = self._start
         self.engine.dss.Solution.Convergence(edits.TOLERANCE_PU)
+        self.engine.dss.Solution.MaxControlIterations(USUAL_ACTIONS + 1)
         for i, values in enumerate(stretch.samples.values / self._units):
             shapes[...] = values
             if hours:
@@ -165,7 +167,7 @@ class Stepper:
             else:
                 if is_new_request[i]:
                     fast.request(requested[i])
-                converged = fast.solve()
+                converged = fast.solve() or self._controls_rest_later()
             if converged:
                 record(i)
             else:
@@ -178,6 +180,13 @@ class Stepper:
                 taps.append(self._flows.present_taps())
                 capacitor_steps[i] = [sum(fast.capacitor_states(index)) for index in capacitors]
         return _Solved(volts, delivered, unsettled, taps, capacitor_steps)
+
+    def _controls_rest_later(self) -> bool:
+        """After a failed solve: if it only ran out of control iterations, carry on from there."""
+        if self.engine.dss.dss_lib.Solution_Get_ControlIterations() <= USUAL_ACTIONS:
+            return False
+        self.engine.resume()
+        return until_at_rest(self._fast, partial(self._fast.power_flow, edits.TOLERANCE_PU), USUAL_ACTIONS)
 
     def _cuts(
         self, stretch: Stretch, volts: np.ndarray, sun_kw: np.ndarray, kw: np.ndarray

@@ -2,7 +2,7 @@
 
 Where a tap or a capacitor rests depends on what came before. So samples run in stretches of days, within
 which the controls keep their state, and each stretch is led in by the day before it. Stretches depend on the
-data alone, so they can run on any number of workers.
+data and the feeder alone, so they can run on any number of workers.
 """
 
 import numpy as np
@@ -12,14 +12,18 @@ from cosim.feeder.capacitors import CapacitorControls
 from cosim.opendss import edits
 
 _STRETCH_SAMPLES = 360
+_MANY_NODES, _LEAST_STRETCHES = 4000, 4
+"""On so large a feeder even one usual stretch takes many seconds, so it is shared among several workers."""
 _LEAD_IN_SAMPLES = 24
 _SLACK_HOURS = 1e-7
 """Against rounding, where a control's hour falls right on a step."""
 
 
-def stretch_starts(time: pd.DatetimeIndex) -> np.ndarray:
+def stretch_starts(time: pd.DatetimeIndex, nodes: int) -> np.ndarray:
     """The first row of each stretch. They are about equally long, and start with a day."""
     days, count = _day_starts(time), max(len(time) // _STRETCH_SAMPLES, 1)
+    if nodes >= _MANY_NODES and len(time) >= _STRETCH_SAMPLES:
+        count = max(count, _LEAST_STRETCHES)
     wanted = np.arange(count) * len(time) / count
     return np.unique(days[np.abs(days - wanted[:, None]).argmin(axis=1)])
 

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,30 +10,49 @@ from ccopf.evaluation.evaluator import Activity, Evaluator
 from ccopf.evaluation.progress import duration
 from ccopf.methods.direct.choice import Choice
 from ccopf.methods.direct.cost import total_vuf
+from ccopf.methods.direct.fleet import Fleet
 from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.stages import Stage
 from ccopf.methods.solution import Iteration
 from cosim.data.block import Block
 from cosim.data.controls import Controls
+from cosim.data.samples import Samples
 
 logger = logging.getLogger(__name__)
 
 
+class _LastRun(NamedTuple):
+    samples: Samples
+    fleet: Fleet
+    choice: Choice
+    run: Block
+
+    def is_of(self, samples: Samples, fleet: Fleet, choice: Choice) -> bool:
+        is_same_problem = samples is self.samples and fleet is self.fleet
+        return is_same_problem and np.array_equal(choice.flat, self.choice.flat)
+
+
 class Rounds:
+    """The rounds of one search."""
+
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.next_number = evaluator, 1
         self.history: list[Iteration] = []
         self._last_ended = time.perf_counter()
+        self._last: _LastRun | None = None
 
     def run(
         self, problem: Problem, stage: Stage, choice: Choice, prices: np.ndarray, most_left: int
     ) -> Round:
-        """The most rounds that may follow in the stage are for the log."""
+        """Run a choice and judge it. `most_left` is for the log: how many more rounds the stage may take."""
         controls, task = problem.controls(stage.fleet, choice), f"{stage.name}, round {self.next_number}"
-        run = self.evaluator.run(problem.samples, controls, Activity.MONTE_CARLO, task)
+        # Taps and set voltages have few positions, so a small step can round to the same settings again.
+        if self._last is None or not self._last.is_of(problem.samples, stage.fleet, choice):
+            run = self.evaluator.run(problem.samples, controls, Activity.MONTE_CARLO, task)
+            self._last = _LastRun(problem.samples, stage.fleet, choice, run)
         took = duration(time.perf_counter() - self._last_ended)
         remark = f"{stage.name}: up to {most_left} more rounds of about {took}"
-        return self.record(problem, choice, controls, run, prices, remark)
+        return self.record(problem, choice, controls, self._last.run, prices, remark)
 
     def record(
         self,

@@ -81,7 +81,7 @@ def test_a_tie_that_only_the_study_closes(tmp_path, monkeypatch):
 
 
 def test_days_that_start_anew_from_noon(tmp_path, monkeypatch):
-    monkeypatch.setattr(timeline, "stretch_starts", timeline._day_starts)
+    monkeypatch.setattr(timeline, "stretch_starts", lambda time, nodes: timeline._day_starts(time))
     monkeypatch.setattr(timeline, "lead_in_rows", lambda time, start: np.array([12]))
     monkeypatch.setattr(timeline, "missed_switchings", lambda *_: {})
     line = first_line(tmp_path, BANK + "type=time on=17 off=6")

@@ -29,7 +29,7 @@ def test_a_timed_capacitor_keeps_time(tmp_path, case):
     expected, _ = unbroken.run(path, commands=unbroken.WIDE_BAND, hours=24 * 32)
     study = unbroken.study(path, controls="active", replay=True)
     result = unbroken.at_unity(study)
-    assert len(timeline.stretch_starts(study.load_kw.index)) == 2
+    assert len(timeline.stretch_starts(study.load_kw.index, nodes=12)) == 2
     unbroken.assert_same_voltages(result, expected)
     assert result.details["audit"]["agrees"]
     assert "not used" not in " ".join(result.details["warnings"])
@@ -70,8 +70,14 @@ def test_stretches_start_with_a_day_and_are_led_in_by_earlier_rows(rows_a_day):
     time = pd.date_range(
         "2025-01-01", periods=max(3000, 3 * rows_a_day), freq=pd.Timedelta(days=1) / rows_a_day
     )
-    first, *others = timeline.stretch_starts(time)
+    first, *others = timeline.stretch_starts(time, nodes=12)
     assert first == 0 and others and all(start % rows_a_day == 0 for start in others)
     for start in others:
         rows = timeline.lead_in_rows(time, start)
         assert len(rows) == 24 and rows[-1] == start - 1 and np.ptp(rows) >= rows_a_day - 1
+
+
+def test_a_short_run_on_a_large_feeder_can_be_shared_among_workers():
+    time = pd.date_range("2025-01-01", periods=20 * 18, freq="80min")
+    assert timeline.stretch_starts(time, nodes=300).tolist() == [0]
+    assert timeline.stretch_starts(time, nodes=8500).tolist() == [0, 90, 180, 270]
