@@ -88,12 +88,17 @@ class Workers:
             yield from map(function, tasks)
             return
         pending: deque[Future[Answer]] = deque()
-        for task in tasks:
-            pending.append(self._submit(function, task))
-            if len(pending) > 2 * self.count:
+        try:
+            for task in tasks:
+                pending.append(self._submit(function, task))
+                if len(pending) > 2 * self.count:
+                    yield self._answer(pending.popleft())
+            while pending:
                 yield self._answer(pending.popleft())
-        while pending:
-            yield self._answer(pending.popleft())
+        finally:
+            if self.are_threads:  # the other executors hand their tasks out at once
+                for unwanted in pending:
+                    unwanted.cancel()
 
     def as_finished(self, function: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
         """Answers as soon as each is ready. Only a few tasks are drawn from `tasks` ahead of time."""

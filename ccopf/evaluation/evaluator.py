@@ -70,8 +70,10 @@ class Effort:
     @contextmanager
     def timed(self, activity: Activity) -> Iterator[None]:
         start = time.perf_counter()
-        yield
-        self.seconds[str(activity)] += time.perf_counter() - start
+        try:
+            yield
+        finally:
+            self.seconds[str(activity)] += time.perf_counter() - start
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ from cosim.workers import Workers, stop_signal
 _USUAL_BLOCK_SAMPLES = 360
 _LEAST_BLOCK_VOLTAGES, _MOST_BLOCK_VOLTAGES = 60_000, 1_000_000
 _SETUPS_KEPT = 2
+_FEW_FAILURES = 10
 _FEW_NODES = 120
 """With fewer, following curves is mostly Python, and threads only get in each other's way."""
 
@@ -118,6 +119,7 @@ class MonteCarlo:
         self.feeder, self.probes = feeder, probes
         self.around = _mean_sample(samples)
         self.notes: list[str] = []
+        self._most_failures = np.inf
         self._states, self._taps = feeder.file_states, feeder.file_taps
         if feeder.grid_controls and not feeder.controls_off:
             self._settle(samples)
@@ -171,6 +173,15 @@ class MonteCarlo:
         """The same, but it measures at other places."""
         other = copy.copy(self)
         other.probes = probes
+        return other
+
+    def giving_up_early(self) -> "MonteCarlo":
+        """The same, but where controls act, a run raises `TooManyFailures` if a stretch has more than a few.
+
+        A sample in which a control hunts takes many times as long as any other.
+        """
+        other = copy.copy(self)
+        other._most_failures = _FEW_FAILURES
         return other
 
     def with_more_inverters(self, feeder: Feeder, samples: Samples) -> "MonteCarlo":
@@ -237,14 +248,22 @@ class MonteCarlo:
     def _stretch(
         self, samples: Samples, controls: Controls, inverters: pd.DataFrame, loading: bool
     ) -> Stretch:
-        hours, in_gaps = None, {}
+        hours, in_gaps, most_failures = None, {}, np.inf
         if self.controls_act(controls):
             clock = samples.opendss_clock
-            hours = clock.hours(samples.index)
+            hours, most_failures = clock.hours(samples.index), self._most_failures
             in_gaps = timeline.missed_switchings(hours, clock.step_hours, self.feeder.capacitors)
         period = controls.period_of(samples.index)
         return Stretch(
-            samples, inverters, controls.capability, controls.rules, period, hours, in_gaps, loading
+            samples,
+            inverters,
+            controls.capability,
+            controls.rules,
+            period,
+            hours,
+            in_gaps,
+            loading,
+            most_failures,
         )
 
     def _lead_in(

@@ -27,6 +27,10 @@ _UPDATE_IN_PLACE = 3
 """When a regulator moves, OpenDSS then corrects its matrix and factors, and does not build them anew."""
 
 
+class TooManyFailures(Exception):
+    """A stretch was given up, because more of its samples failed than its `most_failures`."""
+
+
 @dataclass(frozen=True)
 class Stretch:
     """Consecutive samples, and what the inverters are asked for in them."""
@@ -43,6 +47,7 @@ class Stretch:
     in_gaps: dict[int, list[str]]
     """By row: commands to run before it."""
     loading: bool
+    most_failures: float = np.inf
 
 
 class _Solved(NamedTuple):
@@ -148,7 +153,7 @@ class Stepper:
         is_new_request = np.append(True, (requested[1:] != requested[:-1]).any(axis=1)).tolist()
         volts, delivered = np.empty((count, len(self._start)), complex), np.full(kw.shape, np.nan)
         unsettled, capacitor_steps = np.zeros(count, bool), np.empty((count, len(capacitors)), int)
-        record, taps = fast.recorder(volts, delivered), []
+        record, taps, failures = fast.recorder(volts, delivered), [], 0
 
         fast.volts[:] = self._start
         self.engine.dss.Solution.Convergence(edits.TOLERANCE_PU)
@@ -171,6 +176,9 @@ class Stepper:
             if converged:
                 record(i)
             else:
+                failures += 1
+                if failures > stretch.most_failures:
+                    raise TooManyFailures
                 volts[i] = np.nan
                 self.engine.resume()
                 fast.volts[:] = self._start

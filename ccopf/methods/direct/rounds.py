@@ -2,6 +2,7 @@
 
 import logging
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ccopf.methods.solution import Iteration
 from cosim.data.block import Block
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
+from cosim.montecarlo.stepper import TooManyFailures
 
 logger = logging.getLogger(__name__)
 
@@ -45,10 +47,32 @@ class Rounds:
         self, problem: Problem, stage: Stage, choice: Choice, prices: np.ndarray, most_left: int
     ) -> Round:
         """Run a choice and judge it. `most_left` is for the log: how many more rounds the stage may take."""
+        return self._run(self.evaluator, problem, stage, choice, prices, most_left)
+
+    def run_unless_it_fails(
+        self, problem: Problem, stage: Stage, choice: Choice, prices: np.ndarray, most_left: int
+    ) -> Round | None:
+        """The same; or None as soon as OpenDSS has failed on many samples, as it does if a control hunts."""
+        evaluator = replace(self.evaluator, monte_carlo=self.evaluator.monte_carlo.giving_up_early())
+        try:
+            return self._run(evaluator, problem, stage, choice, prices, most_left)
+        except TooManyFailures:
+            logger.info("the settings tried are dropped: with them, the feeder does not come to rest")
+            return None
+
+    def _run(
+        self,
+        evaluator: Evaluator,
+        problem: Problem,
+        stage: Stage,
+        choice: Choice,
+        prices: np.ndarray,
+        most_left: int,
+    ) -> Round:
         controls, task = problem.controls(stage.fleet, choice), f"{stage.name}, round {self.next_number}"
         # Taps and set voltages have few positions, so a small step can round to the same settings again.
         if self._last is None or not self._last.is_of(problem.samples, stage.fleet, choice):
-            run = self.evaluator.run(problem.samples, controls, Activity.MONTE_CARLO, task)
+            run = evaluator.run(problem.samples, controls, Activity.MONTE_CARLO, task)
             self._last = _LastRun(problem.samples, stage.fleet, choice, run)
         took = duration(time.perf_counter() - self._last_ended)
         remark = f"{stage.name}: up to {most_left} more rounds of about {took}"

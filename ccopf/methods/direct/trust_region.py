@@ -49,7 +49,14 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
             return
 
         # 2. Run the proposal in OpenDSS, and keep it if it is the best so far.
-        trial = rounds.run(problem, stage, proposal.choice, proposal.prices, most_left)
+        run = rounds.run_unless_it_fails if centre.run.converged.all() else rounds.run
+        trial = run(problem, stage, proposal.choice, proposal.prices, most_left)
+        shorter = min(proposal.choice.distance(centre.choice, stage.reach), radius) / 3
+        if trial is None:
+            radius = shorter
+            if radius < tolerances.LEAST_RADIUS:
+                return
+            continue
         if trial.rank < best.rank and _is_harmless(trial, stage, start):
             best = trial
             yield best
@@ -57,7 +64,7 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
         # 3. Shrink the region if the gain fell well short of the promise, and stop when it has closed.
         promised, gained = _merit(centre) - _merit(proposal), _merit(centre) - _merit(trial)
         if gained < promised / 4:
-            radius = min(trial.choice.distance(centre.choice, stage.reach), radius) / 3
+            radius = shorter
             can_be_mended = (
                 not trial.standing.meets and proposal.is_in_reach and cushion < tolerances.LARGEST_CUSHION_PU
             )
@@ -112,7 +119,7 @@ def _is_promising(proposal: Proposal, stage: Stage, start: Round, best: Round, c
 
 
 def _is_harmless(trial: Round, stage: Stage, start: Round) -> bool:
-    """Settings that meet the limits give way only to a worthwhile gain, and never to more unbalance."""
+    """Settings that meet the limits are replaced only for a worthwhile gain, and never by more unbalance."""
     if not start.standing.meets:
         return True
     return trial.vuf_pct <= start.vuf_pct and trial.cost <= (1 - stage.least_gain) * start.cost
