@@ -89,7 +89,7 @@ def _warnings(feeder: Feeder, samples: Samples, run: Run) -> list[str]:
 
 
 def labelled_run(monte_carlo: MonteCarlo, samples: Samples, controls: Controls, workers: Workers) -> Run:
-    block, index = Block.join(list(monte_carlo.blocks(samples, controls, workers))), samples.index
+    block, index = Block.join(monte_carlo.blocks(samples, controls, workers), len(samples)), samples.index
     return Run(
         pd.DataFrame(block.voltage_pu, index, pd.Index(monte_carlo.probes.names, name="node"), copy=False),
         pd.DataFrame(block.vuf_pct, index, pd.Index(monte_carlo.probes.vuf_buses, name="bus"), copy=False),

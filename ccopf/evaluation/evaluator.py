@@ -92,7 +92,7 @@ class Evaluator:
         return Tolerance.where(self.monte_carlo.controls_act(controls))
 
     def beside(self, today: RunStatistics) -> "Evaluator":
-        """For the samples of `today`: what it overloads only has to get no worse."""
+        """An evaluator for the samples of `today`, whose overloads only have to get no worse."""
         (limits,) = no_worse_than([today.tallies], Confidence(), self.tolerance(today.controls).in_a_verdict)
         return replace(self, limits=limits)
 
@@ -106,12 +106,12 @@ class Evaluator:
     def run(self, samples: Samples, controls: Controls, activity: Activity, task: str) -> Block:
         """Run every sample in OpenDSS, and keep all that it gave."""
         with self.effort.timed(activity):
-            return Block.join(list(self.blocks(samples, controls, activity, task)))
+            return Block.join(self.blocks(samples, controls, activity, task), len(samples))
 
     def runs(
         self, samples: Samples, trials: Sequence[Controls], activity: Activity, task: str
     ) -> Iterator[Block]:
-        """The same for each of some controls."""
+        """As `run`, for each of several controls."""
         if not trials:
             return
         count = len(samples) * len(trials)

@@ -21,7 +21,7 @@ class Extreme(BaseModel, frozen=True):
 
 
 class Compliance(BaseModel, frozen=True):
-    """How a run stands to one side of one rule, at the place that is beyond it most often."""
+    """Whether a run meets one side of one rule, at the place that is beyond it most often."""
 
     rule: int
     """Its position among the study's rules."""
@@ -89,5 +89,5 @@ class HeadlineFigures(BaseModel, frozen=True):
 
 
 def is_worthwhile(gain: float, worst_vuf_pct: float) -> bool:
-    """From the share of the total VUF that a change removes, and the worst bus's VUF before it."""
+    """Whether a change is worth making, from the share of the total VUF removed and the worst VUF before."""
     return bool(gain >= LEAST_GAIN and gain * worst_vuf_pct >= LEAST_VUF_GAIN_PCT)

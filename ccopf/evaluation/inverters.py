@@ -11,7 +11,7 @@ from cosim.data.controls import Controls
 from cosim.data.inverters import Capability, curtailed_kw, kvar_limits, with_capability
 
 _TOLERANCE = 1e-7
-"""Of the inverter's kVA: a setpoint exactly on its limit must not count as past it."""
+"""As a share of the kVA. A setpoint exactly on its limit must not count as past it."""
 _BINS_PER_PU = 1000
 _HIGHEST_PU = 1.5
 _SEEN = {"seen_min_pu": 1e-12, "seen_low_pu": 0.05, "seen_high_pu": 0.95, "seen_max_pu": 1.0}

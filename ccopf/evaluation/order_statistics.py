@@ -1,5 +1,6 @@
 """Exact order statistics: the worst samples of each limit."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +61,12 @@ class WorstSamples:
         """The last row of the values that `ranked` gives."""
         depth = min(self._depth, self._seen)
         return np.partition(self._values, -depth)[:, -depth]
+
+    def lowered(self, by: np.ndarray) -> "WorstSamples":
+        """The same, with each column's values lower by so much."""
+        other = copy.copy(self)
+        other._values, other._floor = self._values - by[:, None], self._floor - by
+        return other
 
     def _prune(self, full: np.ndarray) -> None:
         for start in range(0, len(full), _COLUMNS_AT_ONCE):

@@ -13,7 +13,7 @@ HIGHEST_LOW_VOLTAGE = 1001 / np.sqrt(3)
 
 
 class Quantity:
-    """It is measured at *places*. A place has one or more *channels*, of which the largest counts."""
+    """What a rule can bound. Each of its *places* has one or more *channels*, of which the largest counts."""
 
     field: ClassVar[str]
     """The array that holds the channels, both in a `Block` and in the optimiser's `Response`."""
@@ -85,7 +85,7 @@ class Vuf(Quantity):
 
 
 class Loading(Quantity):
-    """Of each rated element's worst conductor. A transformer counts at the level of its low side."""
+    """The loading of each rated element's worst conductor. A transformer has the level of its low side."""
 
     field, label, unit, decimals, pu_per_unit = "current_pct", "loading", "%", 1, 5e-4
     plausible: ClassVar = {"max": (5.0, 1000.0)}

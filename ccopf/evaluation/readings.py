@@ -16,7 +16,7 @@ def first_rows(time: pd.DatetimeIndex, window: pd.Timedelta | None) -> np.ndarra
 
 
 class Readings:
-    """Of samples at `time`, in order. A window that lacks some samples has the mean of the rest."""
+    """The readings of samples at `time`. A window that lacks some samples has the mean of the rest."""
 
     def __init__(self, time: pd.DatetimeIndex, window: pd.Timedelta | None) -> None:
         self.edges = np.append(first_rows(time, window), len(time))

@@ -17,7 +17,7 @@ class Rule(BaseModel, frozen=True):
     min: float | None = None
     max: float | None = None
     share: float
-    """Of the readings that may lie beyond, on each side and at each place alone."""
+    """The share of the readings that may lie beyond, on each side and at each place alone."""
     level: Literal["lv", "mv"] | None = None
     mean_over: str | None = None
     per: Literal["week"] | None = None

@@ -1,5 +1,6 @@
 """Reduce a Monte Carlo run to statistics, block by block, so that no run need be held whole."""
 
+import copy
 from collections import defaultdict
 from typing import Any
 
@@ -117,6 +118,18 @@ class RunStatistics:
         for tally in self.tallies:
             tally.add(block)
 
+    def with_excused(self, limits: Limits) -> "RunStatistics":
+        """Today's finished run, judged by the `limits` that excuse its own overloads.
+
+        The limits on how often an overload may occur are left out, since today meets those by definition.
+        """
+        other = copy.copy(self)
+        other.tallies = [
+            tally.with_excused(own) if own.excused.any() else tally
+            for tally, own in zip(self.tallies, limits.by_rule, strict=False)
+        ]
+        return other
+
     def _mean(self, key: str) -> np.ndarray:
         """Over the samples that converged."""
         return self._sums[key] / (self._done - self.failed or np.nan)
@@ -168,7 +181,7 @@ class RunStatistics:
         )
 
     def _compliance(self) -> list[Compliance]:
-        """A row for each side of each rule. If a rule has several tallies, the first that fails speaks."""
+        """A row for each side of each rule. Of a rule's several tallies, the first that fails is shown."""
         rows = []
         for position, rule in enumerate(self._rules):
             tallies = [tally for tally in self.tallies if tally.limits.rule is rule]

@@ -1,5 +1,6 @@
-"""Count how a run stands to one rule, block by block."""
+"""Count how often a run breaks one rule, block by block."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -16,12 +17,12 @@ from ccopf.evaluation.weeks import WEEK_DAYS, WeeklyConstraint, weekly_shares
 from cosim.data.block import Block
 
 LARGEST_EXCESS_PU = 0.5
-"""It stands in for the excess of a sample with no power flow, which is infinite."""
+"""Stands in for the excess of a sample with no power flow, which is infinite."""
 
 
 @dataclass(frozen=True)
 class LimitStatus:
-    """How some controls stand to some limits, on the days seen."""
+    """Whether some controls meet some limits on the days seen, and by how much."""
 
     meets: bool
     risk: float
@@ -31,12 +32,12 @@ class LimitStatus:
 
     @property
     def lack_pu(self) -> float:
-        """What all limits together lack."""
+        """The sum of the excesses of the broken limits."""
         return float(np.clip(self.excess, 0, LARGEST_EXCESS_PU).sum())
 
     @property
     def miss_pu(self) -> float:
-        """What the worst limit lacks."""
+        """The excess of the worst limit, or 0 if all are met."""
         return 0.0 if self.meets else float(np.clip(self.excess.max(), 0, LARGEST_EXCESS_PU))
 
     def rank(self, cost: float) -> tuple[bool, float]:
@@ -45,7 +46,7 @@ class LimitStatus:
 
     @classmethod
     def of_all(cls, rules: "list[LimitStatus]") -> "LimitStatus":
-        """From that of each rule."""
+        """The status of all rules together, from that of each."""
         excess = np.concatenate([rule.excess for rule in rules])
         return cls(all(rule.meets for rule in rules), max(rule.risk for rule in rules), excess)
 
@@ -61,7 +62,7 @@ def chance_of(rule: Rule, readings: Readings, confidence: Confidence) -> ChanceC
 
 
 class Tally:
-    """For a run of samples at `time`, of which only `rows` count. With `ranks`, it can give a `standing`.
+    """The count for samples at `time`, or only for their `rows`. With `ranks`, it can give a `standing`.
 
     A reading with no power flow is beyond every limit.
     """
@@ -117,6 +118,20 @@ class Tally:
             excess[:, failed] = np.inf
             self._worst.add(excess.T)
 
+    def with_excused(self, limits: RuleLimits) -> "Tally":
+        """The finished count, under `limits` whose excused ones are raised past their critical reading.
+
+        That needs no new run: all the readings beyond such a limit are among the worst, which are kept.
+        """
+        raised_by, other = self.limits.excess(limits.bound[:, None])[:, 0], copy.copy(self)
+        other.limits, other._worst = limits, self._worst.lowered(raised_by)
+        other._daily_worst = self._daily_worst - raised_by
+        worst = other._worst.ranked()
+        rank, limit = np.nonzero((worst.values > 0) & limits.excused)
+        other._beyond = self._beyond * ~limits.excused
+        np.add.at(other._beyond, (self.readings.day[worst.rows[rank, limit]], limit), 1)
+        return other
+
     @property
     def shares(self) -> np.ndarray:
         """By limit: the share of all readings that are beyond it."""
@@ -125,7 +140,7 @@ class Tally:
     def standing(
         self, confidence: Confidence, binding: np.ndarray | None = None
     ) -> tuple[LimitStatus, np.ndarray]:
-        """Also returns, by limit, the share of all readings that are worse than the critical one."""
+        """The rule's status, and by limit the share of all readings that are worse than the critical one."""
         rule, readings, worst = self.limits.rule, self.readings, self._worst.ranked()
         if self._own_ranks is not None:
             excess = worst.at(self._own_ranks)
@@ -146,7 +161,7 @@ class Tally:
         return self.rows[self.readings.rows(np.unique(self._daily_worst_reading[worst_days, limits]))]
 
     def compliance(self, position: int, side: Side) -> Compliance:
-        """Of one side of the rule, which stands at `position` among the study's."""
+        """The table row for one side of the rule, which has this `position` among the study's rules."""
         limits, readings, rule = self.limits, self.readings, self.limits.rule
         by_week = rule.per is not None and limits.own_shares is None
         shares = (
@@ -193,7 +208,7 @@ class Tally:
 
 
 def critical_excess(limits: RuleLimits, which: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Of some limits of a rule, from their `values` (limits × samples), with each sample as a reading.
+    """The critical excess of some limits, from their `values` (limits × samples), sample by sample.
 
     That ignores a rule's means, weeks and confidence, so only its change from one run to another counts.
     """

@@ -19,18 +19,19 @@ _TAP_REACH_PU = 0.05
 _TAP_DEARNESS = 10
 """A tap takes an outage, so it moves to meet the rules, and hardly ever for the unbalance alone."""
 _MUCH_NEARER = 0.9
-"""A step that misses the limits too must leave no more than this share of what they lack."""
+"""A step that still breaks the limits must cut their total excess to this share."""
+_NO_MOVE_IS_WORTH_IT = "No move that the limits allow gains enough to be worth the work."
 
 
 class Climb:
-    """It starts at today's settings. Each step starts from the last that was taken."""
+    """The search for a plan's steps. It starts at today's settings, and each step builds on the last."""
 
     def __init__(self, search: Search, solving: Solving) -> None:
         self._search, self._solving = search, solving
         self._settings, self._feeder = solving.task.settings, solving.task.evaluator.monte_carlo.feeder
         self._moving = Moving(solving.task, search)
         self._levers: list[Lever] = []
-        """Of every step so far. One that was of no use alone may still be needed beside a later one."""
+        """The levers of all steps so far. One that was of no use alone may be needed beside a later one."""
         self.taken: dict[Step, SearchResult] = {"today": search.found_today()}
         self.left_out: dict[str, str] = {}
         """Why, for each of the other steps."""
@@ -43,7 +44,7 @@ class Climb:
         return self._solving.meets_the_limits(found.position.standing, found.in_sample)
 
     def is_worth_trying(self, step: Step) -> bool:
-        """If not, the reason is noted."""
+        """Whether to attempt the step. If not, the reason is noted in `left_out`."""
         if reason := self._why_not_tried(step):
             self.left_out[step] = reason
         return not reason
@@ -57,7 +58,9 @@ class Climb:
         }
         trial = steps[step]()
         if step == "moves" and not trial.position.controls.moves:
-            self.left_out[step] = f"No move earns its place within the rules. {self._moving.barred}".strip()
+            self.left_out[step] = (
+                f"No move that the limits allow gains enough to be worth the work. {self._moving.barred}".strip()
+            )
             if self._moving.barred:
                 self._solving.notes.add(self._moving.barred)
         elif reason := self._why_no_better(trial, self.last):
@@ -79,7 +82,7 @@ class Climb:
         return self._search.onward(trial.position, wider, sets_inverters=False)
 
     def _taps(self) -> SearchResult:
-        """With the regulators too, unless taps alone meet the limits and lose no gain of the last step."""
+        """Choose taps with the regulators, unless taps alone meet the limits and lose no earlier gain."""
         regulators, today = self._levers, self.taken["today"]
         trial, taps = self._with_taps(self.last, regulators)
         self._levers = [*regulators, *taps]
@@ -93,7 +96,7 @@ class Climb:
         return trial
 
     def _moves(self) -> SearchResult:
-        """They are chosen with the regulators as today, since new settings hide some of the unbalance."""
+        """Choose moves with the regulators as today, since new settings hide some of the unbalance."""
         start, regulators = self.last.position, self._feeder.grid.regulators
         of_regulators = {*regulators, *(regulator.changer for regulator in regulators)}
         taps = tuple(own for own in start.controls.grid_changes if own.device not in of_regulators)
@@ -107,7 +110,7 @@ class Climb:
         return self._moving.the_other_way_round(trial, self.last, self._with_levers)
 
     def _inverters(self) -> SearchResult:
-        """If they miss the limits, other moves may help them, even where those were of no use alone."""
+        """Choose inverter settings. If they miss the limits, try moves that were of no use alone."""
         trial = self._with_inverters(self.last.position)
         if self.meets_the_limits(trial) or self._why_not_tried("moves"):
             return trial
@@ -128,7 +131,7 @@ class Climb:
         return self._search.onward(start.position, [*others, *taps], sets_inverters=False), taps
 
     def _transformers(self, found: SearchResult) -> list[str]:
-        """Those that the study names; or else those that feed what is broken, then what a tap might break."""
+        """The study's `taps`; or else the transformers that feed what is broken, or a tap might break."""
         if self._settings.taps:
             return list(self._settings.taps)
         excess, limits, grid = found.position.standing.excess, found.position.limits, self._feeder.grid
@@ -143,7 +146,7 @@ class Climb:
             "moves": not settings.moves,
         }.get(step)
         if is_ruled_out or not settings.may_change(step):
-            return "The study's options rule it out."
+            return "The study's options exclude this step."
         if step == "regulators" and not self._feeder.grid.regulators:
             return "The feeder has no regulator."
         if step == "moves" and not self._moving.branches:
@@ -157,26 +160,26 @@ class Climb:
         return ""
 
     def _why_no_better(self, trial: SearchResult, before: SearchResult) -> str:
-        """Or nothing, if on the days seen it is better by enough to be worth the work."""
+        """Why the trial is left out; or an empty string if, on the days seen, it is worth the work."""
         ends_an_overload = trial.position.limits.excused < before.position.limits.excused
         has_a_gain = ends_an_overload or _has_less_unbalance(trial, before)
         if self.meets_the_limits(before):
             if not self.meets_the_limits(trial):
                 return "It does not meet the limits, and the step before does."
-            return "" if has_a_gain else "It has next to nothing to gain."
+            return "" if has_a_gain else "It would lower the unbalance too little to be worth the work."
         if self.meets_the_limits(trial):
             return ""
         old, new = (found.in_sample.figures().compliance for found in (before, trial))
         if broken := [now for was, now in zip(old, new, strict=True) if was.holds and not now.holds]:
             rule = self._solving.task.evaluator.limits.rules[broken[0].rule].in_words(broken[0].side)
-            others = ", though it holds every other" if sum(not row.holds for row in new) == 1 else ""
+            others = ", though it meets all the others" if sum(not row.holds for row in new) == 1 else ""
             return f"It would break the rule of {rule} at {broken[0].where}{others}."
         new_lack_pu, old_lack_pu = trial.position.standing.lack_pu, before.position.standing.lack_pu
         if new_lack_pu < _MUCH_NEARER * old_lack_pu or (new_lack_pu <= NO_WORSE * old_lack_pu and has_a_gain):
             return ""
-        return "By itself, it comes hardly any nearer to the limits."
+        return "By itself, it does little towards meeting the limits."
 
 
 def _has_less_unbalance(found: SearchResult, other: SearchResult) -> bool:
-    """By enough to be worth any work."""
+    """Whether `found` has less unbalance than `other`, by enough to be worth any work."""
     return found.in_sample.figures().is_worthwhile_after(other.in_sample.figures())

@@ -24,9 +24,9 @@ _VOLT_VAR_NODES = 1000
 def run_baselines(
     samples: Samples, periods: Sequence[Period], settings: Settings, evaluator: Evaluator, for_moves: bool
 ) -> dict[str, RunStatistics]:
-    """By name. The feeder as it is today comes first, if it is among them: some limits depend on it.
+    """Run the baselines. Today comes first, if it is among them, since some limits depend on it.
 
-    It always is, `for_moves` to be set beside.
+    It is always included `for_moves`, whose gain is measured against it.
     """
     names, baselines = _names(settings, evaluator, for_moves), dict[str, RunStatistics]()
     differs_from_unity = evaluator.monte_carlo.feeder.own_settings.differ_from_unity
@@ -76,7 +76,7 @@ def _names(settings: Settings, evaluator: Evaluator, for_moves: bool) -> list[st
 
 
 def _baseline(name: str, periods: Sequence[Period], settings: Settings, evaluator: Evaluator) -> Controls:
-    """It keeps the regulator settings and taps that the feeder has."""
+    """The controls of a baseline. Each keeps the regulator settings and taps that the feeder has."""
     feeder, capability = evaluator.monte_carlo.feeder, periods[0].capability
     rival = Controls((), (0,), capability, Regulation(str(settings.controls)))
     if name == "today":

@@ -12,7 +12,7 @@ _MUCH_NEARER = 0.5
 """Moves that miss the limits too are worth new settings if they leave this share of what those lack."""
 
 Settle = Callable[[Position], SearchResult]
-"""It chooses the other settings, and keeps the moves."""
+"""A function that chooses the other settings, and keeps the moves."""
 
 
 class Moving:
@@ -23,7 +23,7 @@ class Moving:
         self._chosen: list[tuple[Position, ChosenMoves]] = []
 
     def chosen_at(self, start: Position) -> Position:
-        """`start`, with the best moves for its settings; or as it is, if none earns its place."""
+        """`start`, with the best moves for its settings; or as it is, if no move is worth making."""
         if not self.branches:
             return start
         if not any(known is start for known, _ in self._chosen):

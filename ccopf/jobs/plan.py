@@ -1,4 +1,4 @@
-"""Climb from today's settings through ever dearer kinds of change, and make a result of each step."""
+"""Make a plan: try each kind of change from the cheapest up, and make a result of each step."""
 
 from dataclasses import replace
 

@@ -35,7 +35,7 @@ _DEFAULT_HORIZON_DAYS = 5
 
 
 class Solving:
-    """Its `task` is to find settings from `inputs.samples`, which are a draw from the days `seen`."""
+    """One study's task and its judging. `inputs.samples` are a draw from the days `seen`."""
 
     def __init__(
         self, inputs: Inputs, held_out: Samples, seen: Samples | None, settings: Settings, workers: Workers
@@ -58,7 +58,7 @@ class Solving:
         self._known_worth: dict[tuple[Move, ...], Worth] = {}
 
     def meets_the_limits(self, standing: LimitStatus, in_sample: RunStatistics) -> bool:
-        """As the search's `standing` has it; or by the verdict's own count, if no more is asked.
+        """Whether the search's `standing` meets the limits, or with no confidence, the verdict's count.
 
         They differ because a search aims further inside "no worse than before" than a verdict does.
         """
@@ -119,13 +119,13 @@ class Solving:
         return build_result(runs, inputs, settings, evaluator.monte_carlo, notes, evaluator.effort)
 
     def _run_of_today(self, controls: Controls) -> RunStatistics | None:
-        """The baseline's run can stand for today's step, unless it shows overloads that change the limits."""
+        """The baseline's run, if it has the same controls as today's step of a plan."""
         today = self._baselines.get("today")
-        if today is None or self.task.evaluator.beside(today).limits.excused:
+        if today is None:
             return None
-        as_run = today.controls
-        is_same = (as_run.starts, as_run.regulation) == (controls.starts, controls.regulation)
-        return today if is_same else None
+        if (today.controls.starts, today.controls.regulation) != (controls.starts, controls.regulation):
+            return None
+        return today.with_excused(self.task.evaluator.beside(today).limits)
 
     @cached_property
     def _baselines(self) -> dict[str, RunStatistics]:

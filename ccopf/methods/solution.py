@@ -59,19 +59,19 @@ class Solution:
     controls: Controls
     in_sample: RunStatistics
     limits: Limits
-    """Those that the standings are of."""
+    """The limits that `standing` and `first` refer to."""
     standing: LimitStatus
     first: LimitStatus
-    """Of the first attempt, which pays no heed to how the voltages vary."""
+    """The status of the first attempt, which ignores how the voltages vary."""
     points: list[OperatingPoint]
     """By period."""
     history: list[Iteration]
     stopped: str | None
     """Why the method did not run its course. If it did, a miss means that the limits are out of reach."""
     loop_gain: float | None = None
-    """Of Volt-VAR curves."""
+    """The loop gain of Volt-VAR curves."""
     unity: Baseline | None = None
     today: Baseline | None = None
-    """These two, if the method ran them."""
+    """These two baselines on the days seen, if the method ran them."""
     last_run: tuple[Samples, Block] | None = None
     """If the limits were missed: some samples, and all that OpenDSS gave for them under these controls."""

@@ -12,7 +12,7 @@ from cosim.data.samples import Samples
 
 @dataclass(frozen=True)
 class Task:
-    """It holds nothing of the held-out days."""
+    """What a method is given. It holds nothing of the held-out days."""
 
     samples: Samples
     """Drawn from the days seen."""

@@ -1,6 +1,6 @@
 """What OpenDSS gave for consecutive samples."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -54,5 +54,14 @@ class Block:
         return Block(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @classmethod
-    def join(cls, blocks: Sequence["Block"]) -> "Block":
-        return cls(*(np.concatenate([getattr(block, f.name) for block in blocks]) for f in fields(cls)))
+    def join(cls, blocks: Iterable["Block"], rows: int) -> "Block":
+        """The `rows` of all the blocks. Each is copied as it comes, so that no run is held twice."""
+        whole: list[np.ndarray] = []
+        done = 0
+        for block in blocks:
+            parts = [getattr(block, field.name) for field in fields(cls)]
+            whole = whole or [np.empty_like(part, shape=(rows, *part.shape[1:])) for part in parts]
+            for array, part in zip(whole, parts, strict=True):
+                array[done : done + len(block)] = part
+            done += len(block)
+        return cls(*whole)

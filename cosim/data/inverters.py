@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 IEEE1547_KVAR = 0.44
-"""Of the kVA, in either direction: what category B guarantees."""
+"""The share of the kVA that category B guarantees as kvar, in either direction."""
 IEEE1547_NO_VARS_BELOW, IEEE1547_FULL_VARS_FROM = 0.05, 0.2
-"""Of the rated kW. Between the two, the guarantee grows in proportion to the kW."""
+"""As shares of the rated kW. Between the two, the guarantee grows in proportion to the kW."""
 
 
 class Capability(StrEnum):

@@ -16,7 +16,7 @@ from cosim.opendss.edits import TOLERANCE_PU
 from cosim.opendss.fast import FastEngine
 
 _SETTLED = 5e-4
-"""Of its kVA: how near to its curve an inverter must come."""
+"""How near to its curve an inverter must come, as a share of its kVA."""
 _FAR = 0.01
 """While an inverter is further than this from its curve, a rough power flow shows the way as well."""
 _ROUGH_PU = 1e-3
@@ -45,7 +45,7 @@ def volt_watt_sensors(volt_watt: VoltWatt, rule: InverterRule, feeder: Feeder) -
 
 
 class CurveFollower:
-    """For consecutive samples under one rule, on one engine that has the feeder's node i at `order[i]`."""
+    """Follows one rule through consecutive samples. The engine has the feeder's node i at `order[i]`."""
 
     def __init__(
         self,

@@ -65,7 +65,7 @@ class Flows:
         return taps
 
     def measure(self, volts: np.ndarray, taps: list[Taps], loading: bool) -> Measured:
-        """From volts (nodes and ground × samples), and the `present_taps` of each sample.
+        """Work out the flows from volts (nodes and ground × samples) and each sample's `present_taps`.
 
         With no `taps` they have stood still, and the relays are not read.
         """

@@ -34,7 +34,7 @@ _LEAST_BLOCK_VOLTAGES, _MOST_BLOCK_VOLTAGES = 60_000, 1_000_000
 _SETUPS_KEPT = 2
 _FEW_FAILURES = 10
 _FEW_NODES = 120
-"""With fewer, following curves is mostly Python, and threads only get in each other's way."""
+"""With fewer nodes, following curves is mostly Python, and threads only get in each other's way."""
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ class MonteCarlo:
     def unbroken_blocks(
         self, samples: Samples, controls: Controls, start: ControlStates, loading: bool
     ) -> Iterator[Block]:
-        """The same for controls that act, as one run in this thread, from the taps and capacitors of `start`.
+        """As `blocks`, for controls that act: one run in this thread, from the positions in `start`.
 
         That is what plain OpenDSS gives. In stretches, a regulator may come to rest a step away from it.
         """
@@ -167,16 +167,16 @@ class MonteCarlo:
         tasks = chain.from_iterable(self._tasks(samples, controls, loading) for controls in trials)
         blocks = self._map(tasks, trials[0], workers)
         for controls in trials:
-            yield Block.join(list(islice(blocks, len(self._starts(samples, controls)))))
+            yield Block.join(islice(blocks, len(self._starts(samples, controls))), len(samples))
 
     def watching(self, probes: Probes) -> "MonteCarlo":
-        """The same, but it measures at other places."""
+        """A copy that measures at other places."""
         other = copy.copy(self)
         other.probes = probes
         return other
 
     def giving_up_early(self) -> "MonteCarlo":
-        """The same, but where controls act, a run raises `TooManyFailures` if a stretch has more than a few.
+        """A copy whose runs with acting controls raise `TooManyFailures` if a stretch has more than a few.
 
         A sample in which a control hunts takes many times as long as any other.
         """
@@ -185,7 +185,7 @@ class MonteCarlo:
         return other
 
     def with_more_inverters(self, feeder: Feeder, samples: Samples) -> "MonteCarlo":
-        """For the same feeder with inverters added. Its taps and capacitors start from where ours do."""
+        """A copy for this feeder with inverters added. Its taps and capacitors start from where ours do."""
         other = copy.copy(self)
         other.feeder, other.around = feeder, _mean_sample(samples)
         return other

@@ -10,9 +10,9 @@ from cosim.opendss.states import ControlStates
 USUAL_ACTIONS = 19
 """Controls that act more often than this on one sample are watched, in case they hunt."""
 _ACTIONS_BETWEEN_LOOKS = 12
-"""A cycle of 2, 3, 4 or 6 actions then shows at the second look."""
+"""A cycle of 2, 3, 4 or 6 actions then shows the second time that the positions are read."""
 _MOST_ACTIONS = 499
-"""As in our scripts for plain OpenDSS. It falls on a look, so both leave such a cycle at the same point."""
+"""As with MaxControlIter=500. It is 19 plus a multiple of 12, so we leave a cycle where OpenDSS would."""
 _ROUNDS_WATCHED = 6
 _ONE_ROUND = ("_SolveNoControl", "_SampleControls", "_DoControlActions")
 

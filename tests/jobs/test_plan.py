@@ -72,7 +72,7 @@ def test_the_first_step_that_meets_the_rules_is_recommended(valley):
     assert len(plan.verdict.splitlines()) == 4
     assert plan.left_out == {
         "taps": "The limits are met without it.",
-        "moves": "No move earns its place within the rules.",
+        "moves": "No move that the limits allow gains enough to be worth the work.",
     }
     in_sample = [result.details["in_sample"]["vuf_total_pct"] for result in plan.results.values()]
     assert in_sample[2] < in_sample[1]
@@ -147,7 +147,7 @@ def test_where_today_complies_and_is_balanced_nothing_is_offered(tmp_path):
     plan = planned(path)
     assert list(plan.results) == ["today"]
     assert plan.verdict.startswith("No change is needed: the feeder meets the limits today.")
-    assert plan.left_out["inverters"] == "It has next to nothing to gain."
+    assert plan.left_out["inverters"] == "It would lower the unbalance too little to be worth the work."
     solved = ccopf.Study(feeder=path, inverters="ieee1547", confidence=0.95, **QUICK).solve()
     assert solved.verdict.startswith("Leave the inverters") and not solved.setpoints["kvar"].any()
 
@@ -266,7 +266,8 @@ def test_steps_before_the_inverters_keep_their_own_settings(tmp_path):
     )
     plan = planned(path, steps="regulators")
     assert (
-        plan.recommended == "regulators" and plan.left_out["inverters"] == "The study's options rule it out."
+        plan.recommended == "regulators"
+        and plan.left_out["inverters"] == "The study's options exclude this step."
     )
     curtailed = plan.table["curtailed_kwh_per_day"]
     assert curtailed["regulators"] < curtailed["today"] / 2

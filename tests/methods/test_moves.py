@@ -102,7 +102,7 @@ def test_one_move_is_preferred_to_two_that_do_the_same(tmp_path):
 
 def test_a_balanced_feeder_gets_no_move(tmp_path):
     path = rephased.feeder(tmp_path, [lateral(f"x{phase}", "end", phase, 300) for phase in (1, 2, 3)])
-    assert alone(path).left_out["moves"] == "No move earns its place within the rules."
+    assert alone(path).left_out["moves"] == "No move that the limits allow gains enough to be worth the work."
     result = rephased.study(path, moves=2).solve()
     assert result.moves.empty and "No phase move is made" in result.verdict
     assert not result.verdict.startswith("Deploy")

@@ -39,7 +39,7 @@ class Region:
         return Region(self.nearest(centre.flat - reach), self.nearest(centre.flat + reach))
 
     def with_settings_of(self, choice: Choice, parameters: tuple[int, ...]) -> "Region":
-        """With those of the inverters' parameters held where `choice` has them."""
+        """The region with some of the inverters' `parameters` fixed at their values in `choice`."""
         low, high, held = self.low.inverters.copy(), self.high.inverters.copy(), list(parameters)
         low[held] = high[held] = choice.inverters[held]
         return Region(self.low._replace(inverters=low), self.high._replace(inverters=high))

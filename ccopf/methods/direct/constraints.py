@@ -52,7 +52,7 @@ class Constraint:
     readings: Readings
     chance: ChanceConstraint
     ranks: np.ndarray | None = None
-    """Of each limit's critical reading, if that is fixed beforehand. Otherwise `chance` decides."""
+    """The rank of each limit's critical reading, if that is fixed beforehand. Otherwise `chance` decides."""
 
     def excess(self, limits: np.ndarray, values: np.ndarray) -> np.ndarray:
         """limits × readings, from the values at the places of those `limits` in the period's samples.
@@ -64,7 +64,7 @@ class Constraint:
         return excess
 
     def tails(self, limits: np.ndarray, excess: np.ndarray, binding: np.ndarray) -> Tails:
-        """From the `excess` of some `limits`, and which of all the rule's limits are `binding`."""
+        """Rank the readings of some `limits` by their `excess`. `binding` is a mask over all limits."""
         most = self.chance.most(len(self.readings)) if self.ranks is None else self.ranks[limits].max()
         worst = ranked(excess, most + 2 + int(_WINDOW * most))
         if self.ranks is not None:
@@ -86,7 +86,7 @@ class Constraint:
         return LimitStatus(risk <= self.chance.eps, risk, critical)
 
     def on_fewer(self, time: pd.DatetimeIndex, period: np.ndarray) -> "Constraint":
-        """For some of the samples, which are at `time` and fall in each `period`."""
+        """The same constraint on fewer samples. `period` is that of each sample at `time`."""
         rule, rows = self.limits.rule, np.flatnonzero(period == self.at[0])
         readings = Readings(time[rows], rule.window)
         shares = (
@@ -96,7 +96,7 @@ class Constraint:
         return Constraint(self.limits, self.at, rows, readings, chance, ranks_of(shares, len(readings)))
 
     def shifted(self, run: Block, excess: np.ndarray) -> "Constraint":
-        """With each limit moved, so that it has this `excess` in the `run`."""
+        """The constraint with each limit moved, so that it has this `excess` in the `run`."""
         own = self.standing(run, np.zeros(len(excess), bool)).excess
         with np.errstate(invalid="ignore"):
             shift = np.nan_to_num(own - excess, posinf=0, neginf=0)
@@ -118,7 +118,7 @@ class Constraint:
 def constraints_of(
     limits: Sequence[Limits], time: pd.DatetimeIndex, period: np.ndarray, confidence: Confidence
 ) -> list[Constraint]:
-    """From each period's `limits`, rule by rule, for samples at `time` that fall in each `period`."""
+    """One constraint for each rule in each period's `limits`. `period` is that of each sample at `time`."""
     constraints = []
     for i, of_period in enumerate(limits):
         rows = np.flatnonzero(period == i)
@@ -132,6 +132,6 @@ def constraints_of(
 
 
 def by_period(constraints: Sequence[Constraint], standings: Sequence[LimitStatus]) -> list[LimitStatus]:
-    """From the standing of each constraint."""
+    """The status of each period, from that of each constraint."""
     periods = groupby(zip(constraints, standings, strict=True), key=lambda pair: pair[0].at[0])
     return [LimitStatus.of_all([standing for _, standing in pairs]) for _, pairs in periods]

@@ -10,11 +10,11 @@ from ccopf.methods.direct.levers import Lever
 _KVAR_PRICE = 0.01
 """The whole rating of every inverter, as kvar, must buy this share of the unbalance."""
 _KVAR_ROUNDING = 0.05
-"""Of the kVA. Below about this, the price is quadratic, which keeps the cost smooth."""
+"""Below about this share of the kVA, the price of kvar is quadratic, which keeps the cost smooth."""
 _CURTAILMENT_PRICE = 1.0
 """Each percent of the PV energy that is given up must buy a percent of the unbalance."""
 _LEVER_PRICE = 0.2
-"""For each lever moved by 1 pu; so one volt of vreg must buy 0.17 % of the unbalance."""
+"""The price of moving a lever by 1 pu. One volt of vreg must then remove 0.17 % of the unbalance."""
 _LEVER_ROUNDING_PU = 0.001
 
 
@@ -24,7 +24,7 @@ class Cost:
 
     start_vuf_pct: float
     kva: np.ndarray
-    """Of the inverters that the search sets."""
+    """The rating of each inverter that the search sets."""
     sun_kw: float
     """The mean that the sun offers all inverters together."""
     levers: Sequence[Lever]

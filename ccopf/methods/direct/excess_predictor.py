@@ -14,14 +14,14 @@ from ccopf.methods.direct.constraints import Constraint, Tails
 from cosim.data.block import Block
 
 _ALWAYS_RANKED = 400
-"""So many of the nearest limits."""
+"""This many of the nearest limits are ranked on all readings."""
 _NEAR_PU = 0.002
 """Nearer limits are ranked too: the rough estimate can be off by about this much."""
 _ROUGH_SAMPLES = 200
 
 
 class ExcessPredictor:
-    """For one constraint, from a run in OpenDSS in which its limits had this `excess`.
+    """Predicts one constraint, from a run in OpenDSS in which its limits had this `excess`.
 
     `response` is the linear model's, as causes × the quantity's channels.
     """

@@ -34,7 +34,7 @@ def groups(grid: Grid, per: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Fleet:
-    """Its `settings` are parameters × periods × groups."""
+    """The inverters, in groups that share a setting. Their `settings` are parameters × periods × groups."""
 
     mode: Mode
     group: np.ndarray

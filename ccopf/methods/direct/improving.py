@@ -25,7 +25,7 @@ def on_all_samples(
 def on_a_few_samples_first(
     stages: Sequence[Stage], problem: Problem, first: Round, rounds: Rounds, spares_visits: bool
 ) -> tuple[Round, Stage]:
-    """The same, with fewer power flows. The round that is returned has run on all samples."""
+    """As `on_all_samples`, with fewer power flows. The round that is returned has run on all samples."""
     # 1. Go through the stages on a few samples.
     few = Thinned(problem, first)
     named = [replace(own, name=f"{own.name}, on {len(few.problem.samples)} samples") for own in stages]

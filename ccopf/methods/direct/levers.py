@@ -105,7 +105,7 @@ def find_levers(
 
 
 def _off_load_tap(changer: TapChanger, monte_carlo: MonteCarlo, regulated: Collection[str]) -> Lever:
-    """With the transformers in parallel as its partners, and only the positions that they can follow."""
+    """The lever of a tap. Transformers in parallel move with it, so it keeps to positions that they have."""
     grid, lever = monte_carlo.feeder.grid, _lever(changer, monte_carlo.setting_of(changer))
     partners, positions = [], lever.positions
     for name in grid.parallels.of(changer.name):

@@ -33,7 +33,7 @@ class TapAnswer:
 
 @dataclass(frozen=True)
 class LinearModel:
-    """Its *causes* are each inverter's kvar, then its kW if that can change, then the `changers`' taps."""
+    """The *causes* of a change are the inverters' kvar, their kW if that can change, and the taps."""
 
     to_power: Response
     to_taps: Response
@@ -44,7 +44,7 @@ class LinearModel:
     """Where each of them stands in a `Block`."""
     levers: Sequence[Lever]
     kva: np.ndarray
-    """Of the inverters that the search sets: all, or none."""
+    """The ratings of the inverters that the search sets, which are all or none."""
     kvar_priority: bool
     """Whether they give up kW for kvar."""
     _responses: dict[Quantity, np.ndarray] = field(default_factory=dict, init=False)

@@ -1,4 +1,4 @@
-"""Where a search starts or ends: some settings, and how they stand to the rules on the days seen."""
+"""Where a search starts or ends: some settings, and how well they meet the rules on the days seen."""
 
 import copy
 from collections.abc import Sequence
@@ -28,11 +28,11 @@ class Position:
     run: Block
     constraints: Sequence[Constraint]
     check: AllDaysCheck | None
-    """On every day seen, if the task needs that."""
+    """The check on every day seen, if the task needs one."""
     limits: Limits
-    """Those of the first period. The others' are at the same places."""
+    """The limits of the first period. The other periods have theirs at the same places."""
     seen_days: SeenDays | None
-    """This and the limits are today's, since what is overloaded today only has to get no worse."""
+    """Made for today's settings, like the limits, since what is overloaded today only has to get no worse."""
 
     @classmethod
     def today(cls, task: Task, controls: Controls, name: str) -> "Position":

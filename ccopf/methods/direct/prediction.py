@@ -53,7 +53,7 @@ class KnownSamples:
 
 @dataclass(frozen=True)
 class SamplePredictor:
-    """For some samples of a run in OpenDSS that had the lever values `levers`."""
+    """Predicts each sample under other settings, from a run in OpenDSS with the lever values `levers`."""
 
     model: LinearModel
     fleet: Fleet
@@ -62,7 +62,7 @@ class SamplePredictor:
     taps: TapAnswer
 
     def take(self, rows: np.ndarray, guess: np.ndarray) -> "SamplePredictor":
-        """With a `guess` of every sample's kvar near the choices to come."""
+        """The predictor of some `rows`. `guess` is every sample's kvar at a choice near those to come."""
         seen = replace(self.seen, guess=guess)
         seen = KnownSamples(*(getattr(seen, field.name)[rows] for field in fields(KnownSamples)))
         return replace(self, seen=seen, taps=self.taps.take(rows))
@@ -90,7 +90,8 @@ class SamplePredictor:
             if seen.cut_kw.size:
                 by_restored = self._by_powers(by_causes)[:, kvar.shape[1] :] * (restored_kw < seen.cut_kw)
                 by_causes = by_causes - (by_restored * seen.cut_kw_per_pu) @ self.model.sensed.T
-            is_free = limited == requested
+            # At night an inverter may have no range at all, and then a request of 0 is not free to move.
+            is_free = (limited == requested) & (seen.least_kvar < seen.most_kvar)
             direct = by_request = (by_kvar + self._by_kvar(by_causes, kvar)) * is_free
             if closed_loop:  # the adjoint of the loop, by the same damped steps
                 slope = curves.slope(along)

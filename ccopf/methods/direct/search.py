@@ -64,7 +64,7 @@ class Search:
         return self.onward(unity, levers, sets_inverters=not self._feeder.inverters.empty)
 
     def beside_unity(self, found: SearchResult) -> Solution:
-        """The `outcome`, with unity power factor among its baselines."""
+        """The `solution`, with unity power factor among its baselines."""
         unity = self._unity
         solution = replace(self.solution(found), first=unity.standing)
         if unity is self.today:
@@ -72,7 +72,7 @@ class Search:
         return replace(solution, unity=Baseline(self._in_sample(unity), unity.standing.meets))
 
     def nearest_with(self, regulators: bool, taps: Sequence[str], moves: tuple[Move, ...]) -> Position:
-        """With these levers: the first settings found that meet the limits, or else the nearest miss."""
+        """Search with these levers until the limits are first met; or else give the nearest miss."""
         start, levers = self._unity, self.levers(regulators, taps)
         if moves:
             start = start.at(self._task, replace(start.controls, moves=moves), "the moves")
@@ -178,6 +178,6 @@ def _evaluation(position: Position, evaluator: Evaluator) -> RunStatistics:
 
 
 def _is_in_order(position: Position) -> bool:
-    """Whether it meets the limits, and has too little unbalance for any gain to be worth having."""
+    """Whether the limits are met, with too little unbalance for any gain to be worth having."""
     run = position.run
     return position.standing.meets and run.vuf_pct[run.converged].mean(axis=0).max() < LEAST_VUF_GAIN_PCT

@@ -25,13 +25,13 @@ from cosim.data.samples import Samples
 logger = logging.getLogger(__name__)
 
 _NEAREST_LIMITS = 100
-"""On each side of each rule, so many limits bring their worst reading into the working set."""
+"""On each side of each rule, the worst readings of this many limits are added to the working set."""
 _VERY_NEAREST_LIMITS, _WORST_DAYS = 8, 5
-"""And so many bring that of each of their worst days, one of which may become the worst."""
+"""For the very nearest limits, the worst readings of several days are added: any may become the worst."""
 
 
 RuleCheck = tuple[LimitStatus, np.ndarray]
-"""Of one rule in one period. The array is by limit: the share of the readings beyond the critical one."""
+"""The status of one rule in one period, and each limit's share of readings beyond its critical one."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class SeenDays:
     def constraints(
         self, check: AllDaysCheck, working: Samples, run: Block, spare_pu: float = 0.0
     ) -> list[Constraint]:
-        """Those under which the `run` of the working set stands as the `check` did, less some spare room."""
+        """Constraints on the working set, shifted so that its `run` agrees with the `check` on every day."""
         period, findings = self._period_of(working.index), chain(*check.findings)
         constraints = constraints_of(self.limits, working.index, period, self._task.confidence)
         return [

@@ -22,11 +22,11 @@ from cosim.feeder.feeder import Feeder
 from cosim.montecarlo.nominal import Nominal
 
 _LEAST_VUF_PCT = 0.01
-"""For each bus. On a balanced feeder, no kvar is worth its price."""
+"""The cost's scale is at least this VUF at each bus, so that a balanced feeder is asked for no kvar."""
 
 
 def problem_at(start: Position, task: Task, levers: Sequence[Lever], sets_inverters: bool) -> Problem:
-    """Unless it `sets_inverters`, they keep the rules of `start`, and the model leaves them out."""
+    """The problem around `start`. Without `sets_inverters`, they keep their rules, outside the model."""
     inverters = with_capability(task.evaluator.monte_carlo.feeder.inverters, start.controls.capability)
     kva, unbalance = (
         inverters["kva"].to_numpy(float) if sets_inverters else np.empty(0),
@@ -70,7 +70,7 @@ def sensitivities_at(
     changers: Sequence[TapChanger],
     sensors: Sensors | None = None,
 ) -> Sensitivities:
-    """With no kvar. The inverters' `sensors` are the feeder's, unless others are given."""
+    """The sensitivities at zero kvar. The inverters' `sensors` are the feeder's, unless others are given."""
     return Sensitivities(
         PowerFlow(nominal.network, np.zeros(len(nominal.network.inverters))),
         probes,
@@ -96,6 +96,6 @@ def changers_of(acting: dict[int, Regulator], levers: Sequence[Lever]) -> list[T
 
 
 def mean_taps(acting: dict[int, Regulator], taps: np.ndarray) -> list[GridSetting]:
-    """From the `taps` of some samples of a `Block`."""
+    """Each acting regulator's mean tap, from the `taps` of some samples of a `Block`."""
     means = {regulator.changer: float(taps[:, column].mean()) for column, regulator in acting.items()}
     return [GridSetting(changer, tap, tap) for changer, tap in means.items()]

@@ -57,7 +57,7 @@ class _Terms:
 
 
 class SmoothLimits:
-    """For the `watched` limits (periods × limits), near settings that give these `causes` and `tails`."""
+    """The `watched` limits (periods × limits), smoothed around settings with these `causes` and `tails`."""
 
     def __init__(
         self,

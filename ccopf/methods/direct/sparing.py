@@ -12,7 +12,7 @@ from ccopf.methods.direct.stages import Stage, idle
 from ccopf.methods.direct.trust_region import improve, last_of
 
 _LEAST_KVAR = 0.05
-"""Of the kVA, in any sample."""
+"""A setting is small if the inverter gives less than this share of its kVA in every sample."""
 _MOST_LOSS = 0.01
 """The share by which the cost may rise."""
 

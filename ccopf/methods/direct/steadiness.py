@@ -11,7 +11,7 @@ from cosim.data.curves import Curves
 
 _AIM = MOST_GAIN - 0.01
 _PRICE = 5.0
-"""Of the square of the gain past that aim."""
+"""The price of the square of the gain past that aim."""
 _PATTERNS = 16
 _SHARPNESS = 40
 """The steepest of a curve's slopes is smoothed as their norm of this order."""

@@ -51,7 +51,7 @@ class PredictedRound:
 
 
 class Step:
-    """From one run in OpenDSS. Each limit is held `cushion` pu inside."""
+    """The model of the problem around one run in OpenDSS. It aims `cushion` pu inside each limit."""
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class Step:
         self._unbalance = total_vuf.grouped(unbalance_pct[self._cost_rows])
 
     def predict(self, choice: Choice, prices: np.ndarray, wanted: np.ndarray | None = None) -> PredictedRound:
-        """It has the tails of the limits that are near, have a price, or are `wanted` (periods × limits)."""
+        """Predict a choice, and rank the limits that are near, priced, or `wanted` (periods × limits)."""
         prediction, binding = self._prediction, prices > 0
         predicted = prediction.at(choice)
         if prediction.fleet.mode.against_voltage:  # more steps of the loop, since the choice may be far off

@@ -3,7 +3,7 @@
 # The trust region
 
 MOST_ROUNDS = 12
-"""Of each stage."""
+"""The most that one stage may take."""
 WORTHWHILE = 0.002
 """A round must promise to lower the cost by this share."""
 WORTHWHILE_WITH_ACTING = 0.05
@@ -15,7 +15,7 @@ WORTHWHILE_LACK = 0.03
 LEVER_REACH_PU = 0.05
 """The furthest that a lever moves in one round. Beyond that, the linear model is too poor a guide."""
 LEAST_RADIUS = 0.03
-"""Of each variable's reach. Within it, the scatter of dead bands hides what a step gains."""
+"""As a share of each variable's reach. The scatter of dead bands hides what a shorter step gains."""
 
 # Near misses
 
@@ -24,7 +24,7 @@ NEAR_PU = 1e-3
 MENDABLE_PU = 1e-4
 """The model is no surer than this of settings that OpenDSS has not run, so it may promise such a miss."""
 MISS_PRICE = 50
-"""Per pu: about what mending it costs."""
+"""About what it costs to mend a miss, per pu."""
 CUSHION_PU = 2e-5
 """A step aims this far inside each limit, since rounding to what devices take moves it by about as much."""
 LARGEST_CUSHION_PU = 2e-3
@@ -38,15 +38,15 @@ MOST_CHECKS = 6
 # The step
 
 PENALTY = 1e5
-"""Of the augmented Lagrangian, per pu²: a miss of `NEAR_PU` costs 5 %."""
+"""The augmented Lagrangian's penalty, per pu²: a miss of `NEAR_PU` costs 5 %."""
 HIGHEST_PRICE = 1e3
-"""Of a limit, per pu. Far above any gain in unbalance, it keeps limits out of reach from being fatal."""
+"""The cap on a limit's multiplier, per pu. It outweighs any gain, yet is finite if the limit cannot be met."""
 SETTLED = 2e-4
 """A pass that changes the cost by less has found nothing."""
 MOST_PASSES = 12
 PASSES_AFTER_ROUNDING = 4
 ITERATIONS_A_PASS = 40
 FIRST_REACH = 0.1
-"""Of the region, for each pass, until it is known which limits bind. A longer stride lands on plateaus where
-the sun caps an inverter in every sample of a window, and the search sticks there.
+"""The share of the region that a pass may cross, until it is known which limits bind. A longer stride lands
+on plateaus where the sun caps an inverter in every sample of a window, and the search sticks there.
 """

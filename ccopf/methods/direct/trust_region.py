@@ -84,7 +84,7 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
 
 
 def last_of(rounds: Iterator[Round], stage: Stage) -> Round:
-    """Or the first that meets the limits, if the stage is for no more than that."""
+    """The last round; or the first that meets the limits, if that is all that the stage is for."""
     for found in rounds:
         if stage.only_to_meet and found.standing.meets:
             break

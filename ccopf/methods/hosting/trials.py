@@ -142,7 +142,7 @@ class Trials:
         unsolved = 1 - solved / len(samples)
         return Pass(
             level,
-            Block.join(kept),
+            Block.join(kept, sum(map(len, kept))),
             excess,
             broken=None if standing.meets else self.worst_break(excess, unsolved),
             unsolved=unsolved,

@@ -31,9 +31,9 @@ _MOST_CHECKS = 3
 
 class ChosenMoves(NamedTuple):
     position: Position
-    """With the moves, in the order of their worth."""
+    """The position with the moves, the most useful first."""
     barred: str = ""
-    """If it has none: a sentence on a move that would have been worth making, but for the harm it does."""
+    """If no move was chosen: a sentence on one that would be worth making, but for the harm it does."""
 
 
 def choose_moves(
@@ -48,7 +48,7 @@ def choose_moves(
             search.mend()
             search.balance()
 
-            # 2. Keep the moves that earn their place on the days that they were not chosen on.
+            # 2. Keep the moves that also gain enough on the days that they were not chosen on.
             found = search.best_that_earns()
             if not found.moves:
                 break
@@ -142,7 +142,7 @@ class _Search:
         return found if mends or trials.is_worthwhile(found) else trials.no_moves
 
     def _will_do_for(self, found: Trial, fewer: Trial) -> bool:
-        """Whether the moves that `fewer` lacks neither help the limits nor earn their place."""
+        """Whether the moves that `fewer` lacks neither help the limits nor gain enough to be worth it."""
         trials = self.trials
         is_as_compliant = trials.compliance(fewer).is_as_good_as(trials.compliance(found))
         return is_as_compliant and not trials.gain(found, over=fewer).earns(len(found.moves - fewer.moves))

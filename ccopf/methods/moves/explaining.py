@@ -42,7 +42,7 @@ def what_is_barred(best: Sequence[MoveSet], trials: Trials) -> str:
 
 
 def _with_its_purpose(move: int, found: Trial, trials: Trials) -> Move:
-    """It mends what all the moves do, but not the others without it. It prevents the harm that those do."""
+    """Label a move with the breaches that the others need it to mend, and the harm that it prevents."""
     (without,) = trials.of([found.moves - {move}])
     by_all = trials.yardstick.mended(trials.excess(trials.no_moves), trials.excess(found))
     by_this = trials.yardstick.mended(trials.excess(without), trials.excess(found))

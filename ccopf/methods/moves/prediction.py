@@ -43,7 +43,7 @@ class Transfer(NamedTuple):
 
 
 class MovePredictor:
-    """For the `samples` of a `run` that has no moves. The rows `kept_apart` play no part in the total VUF.
+    """Predicts the `samples` of a `run` with no moves. The total VUF leaves out the rows `kept_apart`.
 
     The `model`'s causes are the kW injected at each connection, then the kvar, then the taps. After the
     monitored voltages, both it and the run have the voltage across each connection.

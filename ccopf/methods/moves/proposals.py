@@ -18,14 +18,14 @@ _MOST_EXAMINED = 400
 _SCATTER = 1.01
 """The prediction may be wrong about the worst bus by this factor."""
 _DOUBT = 0.04
-"""It may be wrong about the total VUF by this share of that with no moves."""
+"""The prediction of the total VUF may be wrong by this share of the VUF with no moves."""
 _LEAST_PROMISE = 0.5
 """The search for a cure goes on while as many moves as are allowed, each as good as the last, would take
 this much off the shortfall."""
 
 
 class Proposals:
-    """Of at most `most` moves. The prediction is shifted to agree with the trial `centre`."""
+    """Proposes sets of at most `most` moves. The prediction is shifted to agree with the trial `centre`."""
 
     def __init__(self, centre: Trial, trials: Trials, most: int) -> None:
         prediction, excess = trials.prediction, trials.excess(centre)
@@ -61,7 +61,7 @@ class Proposals:
         return sorted(found, key=found.__getitem__)[:count]
 
     def with_less_unbalance(self, count: int) -> list[MoveSet]:
-        """The cheapest sets that stand to the rules as well as the centre does.
+        """The cheapest sets that meet the rules as well as the centre does.
 
         The last place goes to the cheapest with fewer moves than the others, if there is one.
         """

@@ -8,14 +8,14 @@ from ccopf.evaluation.limits import Limits
 from ccopf.evaluation.tally import LARGEST_EXCESS_PU
 
 PRICE_OF_A_MOVE = 0.01
-"""For its crew and its outage, each move must remove this share of the unbalance that there is with none."""
+"""To pay for its crew and its outage, each move must remove this share of the original unbalance."""
 NO_WORSE = 1.02
 """What a broken rule lacks may grow by this factor, since any move shifts every voltage a little."""
 _SMALL_LACK_PU = 1e-3
 
 
 class Breaches(NamedTuple):
-    """How a set of moves stands to the rules. The least is the best."""
+    """What a set of moves leaves broken. Of two such tuples, the lesser is the better."""
 
     does_harm: bool
     """Whether it breaks a rule that held, takes a broken one further off, or raises the worst bus's VUF."""
@@ -39,7 +39,7 @@ class Rank(NamedTuple):
 
 
 def cost(share_left: float, moves: int) -> float:
-    """From the total VUF over that with no moves."""
+    """What the search minimises: the share of the total VUF that is left, plus the price of the moves."""
     return share_left + PRICE_OF_A_MOVE * moves
 
 
@@ -51,7 +51,7 @@ class _Lacks(NamedTuple):
 
 
 class Yardstick:
-    """It judges an excess beside that with no moves. It may be for only some of the limits: `which`."""
+    """Compares an excess with that before any move, at all the limits or only at `which`."""
 
     def __init__(self, limits: Limits, without_moves: np.ndarray, which: np.ndarray | None = None) -> None:
         self._limits, self._without_moves = limits, without_moves
@@ -72,7 +72,7 @@ class Yardstick:
         self._lacked = self._lacks(without_moves[self.which])
 
     def of_the_nearest(self, excess: np.ndarray, count: int, also: np.ndarray) -> "Yardstick":
-        """For the `count` limits with the largest `excess` on each side of each rule, and `also` some."""
+        """The same for the `count` worst limits on each side of each rule, and for those in `also`."""
         order = np.argsort(-self.beyond_the_rule(excess), kind="stable")
         nearest = [self.which[order[self._side[order] == side][:count]] for side in range(len(self._sides))]
         return Yardstick(self._limits, self._without_moves, np.union1d(np.concatenate(nearest), also))
@@ -91,7 +91,7 @@ class Yardstick:
         )
 
     def shortfall(self, excess: np.ndarray) -> float:
-        """It leads towards a cure. Each broken rule and overload counts 1 at first, and 0 when mended."""
+        """The distance from a cure. Each broken rule and overload counts 1 at first, and 0 when mended."""
         now, at_first = np.concatenate(self._lacks(excess)), np.concatenate(self._lacked)
         return float((now / np.maximum(at_first, _SMALL_LACK_PU)).sum())
 

@@ -23,7 +23,7 @@ from cosim.montecarlo.montecarlo import MonteCarlo
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 200, 720
 _MOST_VOLTAGES = 1_000_000
-"""Of one trial: its samples times the feeder's nodes."""
+"""The size of one trial: its samples times the feeder's nodes."""
 _DAYS_FOR_EACH_KEPT_APART = 4
 
 
@@ -33,7 +33,7 @@ def trial_size(grid: Grid) -> int:
 
 
 def _rows_kept_apart(samples: Samples) -> np.ndarray:
-    """Those of every fourth day, counted back from the last. Moves must earn their place on these."""
+    """The rows of every fourth day, counted back from the last. Moves must show their gain on these."""
     day = np.unique(samples.index.normalize(), return_inverse=True)[1]
     return np.flatnonzero((day.max() - day) % _DAYS_FOR_EACH_KEPT_APART == 0)
 

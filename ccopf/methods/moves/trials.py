@@ -80,7 +80,7 @@ class Trials:
         return [self._known[moves] for moves in sets]
 
     def excess(self, trial: Trial) -> np.ndarray:
-        """As it is expected on the days seen."""
+        """The trial's excess as it is expected on all the days seen."""
         return trial.excess_as_run + self._correction if trial.moves else self._start.standing.excess
 
     def compliance(self, trial: Trial) -> Breaches:
@@ -114,7 +114,7 @@ class Trials:
         return min(gains)
 
     def is_worthwhile(self, trial: Trial) -> bool:
-        """Whether its gain would earn a step of a plan."""
+        """Whether the trial gains enough to be a step of a plan."""
         worst_vuf_pct = self.no_moves.vuf_pct(self.prediction.kept_apart).max()
         return is_worthwhile(self.gain(trial, over=self.no_moves).share, worst_vuf_pct)
 

@@ -149,3 +149,16 @@ def test_the_gradient_is_that_of_the_cost(tmp_path, mode, inverters, more):
         for nudge in np.diag(2e-3 * span)
     ]
     assert gradient == pytest.approx(slopes, abs=0.02 * np.abs(slopes).max())
+
+
+def test_at_unity_power_factor_the_gradient_counts_on_no_kvar_at_night(tmp_path):
+    path = regulated.feeder(tmp_path, "compensated")
+    problem, stage, first = start(ccopf.Study(feeder=path, inverters="ieee1547", **regulated.profiles(2)))
+    cost_of = problem.step_from(first, stage.fleet, 0)._cost_near(first.choice, first.run.kvar)
+    assert (problem.samples.pv_kw(problem.inverters) == 0).mean() > 0.3
+    at = first.choice.flat
+    slopes = [
+        (cost_of(first.choice.shaped(at + nudge))[0] - cost_of(first.choice.shaped(at - nudge))[0]) / 4e-3
+        for nudge in 2e-3 * np.eye(len(at))
+    ]
+    assert cost_of(first.choice)[1].flat == pytest.approx(slopes, abs=0.02 * np.abs(slopes).max())
