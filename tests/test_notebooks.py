@@ -1,4 +1,4 @@
-"""The notebooks run from top to bottom, on half-hourly data, and are stored fit to be read."""
+"""The notebooks run from top to bottom, on hourly data, and are stored fit to be read."""
 
 import ast
 import re
@@ -26,18 +26,14 @@ def _pictures(notebook):
 
 @each_notebook
 def test_it_runs_and_writes_nothing_beside_itself(path, tmp_path):
-    study = ccopf.Study(ccopf.example("street" if "swap" in path.stem else "ieee13"), load_scale=1)
-    load, folder = tmp_path / "load.csv", tmp_path / "empty"
-    study.load_kw[: 10 * 1440 : 30].to_csv(load)
-    folder.mkdir()
     notebook = nbformat.read(path, as_version=4)
     stored = _pictures(notebook)
     (parameters,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
-    options = {"load": str(load), "jobs": 1, "v_min": 0.9, "v_max": 1.1}
-    parameters.source += f"\noptions = {options}\nreplications = 1\nrisks = (0.05, 0.2)"
-    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
+    options = {"step": "1h", "jobs": 1, "v_min": 0.9, "v_max": 1.1}
+    parameters.source += f"\noptions = {options}\nreplications = placements = 1\nrisks = (0.05, 0.2)"
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert _pictures(notebook) == stored > 0
-    assert not list(folder.iterdir())
+    assert not list(tmp_path.iterdir())
 
 
 @each_notebook

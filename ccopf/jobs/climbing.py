@@ -58,9 +58,7 @@ class Climb:
         }
         trial = steps[step]()
         if step == "moves" and not trial.position.controls.moves:
-            self.left_out[step] = (
-                f"No move that the limits allow gains enough to be worth the work. {self._moving.barred}".strip()
-            )
+            self.left_out[step] = f"{_NO_MOVE_IS_WORTH_IT} {self._moving.barred}".strip()
             if self._moving.barred:
                 self._solving.notes.add(self._moving.barred)
         elif reason := self._why_no_better(trial, self.last):

@@ -265,10 +265,8 @@ def test_steps_before_the_inverters_keep_their_own_settings(tmp_path):
         tmp_path, f"{filed.BOTH}\nEdit Vsource.source pu=1.015\n{TOO_HIGH}", unbroken.REGULATORS, 14
     )
     plan = planned(path, steps="regulators")
-    assert (
-        plan.recommended == "regulators"
-        and plan.left_out["inverters"] == "The study's options exclude this step."
-    )
+    assert plan.recommended == "regulators"
+    assert plan.left_out["inverters"] == "The study's options exclude this step."
     curtailed = plan.table["curtailed_kwh_per_day"]
     assert curtailed["regulators"] < curtailed["today"] / 2
     work = plan.work_list()

@@ -40,7 +40,7 @@ MOST_CHECKS = 6
 PENALTY = 1e5
 """The augmented Lagrangian's penalty, per pu²: a miss of `NEAR_PU` costs 5 %."""
 HIGHEST_PRICE = 1e3
-"""The cap on a limit's multiplier, per pu. It outweighs any gain, yet is finite if the limit cannot be met."""
+"""The cap on a limit's multiplier, per pu. It outweighs any gain, yet stays finite if no step can help."""
 SETTLED = 2e-4
 """A pass that changes the cost by less has found nothing."""
 MOST_PASSES = 12
