@@ -10,6 +10,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _generate_synthetic_homes_once():
+    """That takes half a second, which is most of the time of a test on a tiny feeder."""
+    from ccopf.inputs.profiles import synthetic
+
+    generate, known = synthetic.load_kw, {}
+
+    def remembered(sky, homes, seed):
+        key = (sky.bustle.tobytes(), homes, seed)
+        if key not in known:
+            known[key] = generate(sky, homes, seed)
+        return known[key].copy()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(synthetic, "load_kw", remembered)
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).resolve().parents[2] / "shared"

@@ -14,6 +14,12 @@ nbclient = pytest.importorskip("nbclient")
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+QUICK = """
+options = {"step": "1h", "jobs": 1, "v_min": 0.9, "v_max": 1.1, "steps": "regulators"}
+hosting_options = {"placements": 1, "system_kw": 1000}
+street_options = {"step": "1h", "jobs": 1, "steps": "moves", "moves": 1}
+replications, risks = 1, (0.05, 0.2)
+"""
 
 
 def _code(notebook):
@@ -29,8 +35,7 @@ def test_it_runs_and_writes_nothing_beside_itself(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     stored = _pictures(notebook)
     (parameters,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
-    options = {"step": "1h", "jobs": 1, "v_min": 0.9, "v_max": 1.1}
-    parameters.source += f"\noptions = {options}\nreplications = placements = 1\nrisks = (0.05, 0.2)"
+    parameters.source += QUICK
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert _pictures(notebook) == stored > 0
     assert not list(tmp_path.iterdir())

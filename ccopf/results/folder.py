@@ -33,7 +33,7 @@ _COLUMN_TYPES: dict[str, tuple[Callable[[str], Any], Any]] = {
         (unguard, str),
     ),
     **dict.fromkeys(("chosen", "source"), (lambda cell: cell.lower() == "true", bool)),
-    "iteration": (int, int),
+    **dict.fromkeys(("iteration", "samples"), (int, int)),
     "time": (str, "datetime64[ns]"),
 }
 _SYNTHETIC_COLUMN = "data"

@@ -170,8 +170,12 @@ def test_held_out_days_never_influence_the_setpoints(small):
 @pytest.mark.parametrize(
     "options", [{}, {"method": "tuning"}, {"method": "direct"}, {"joint": True, "periods": 2}], ids=str
 )
-def test_limits_out_of_reach_are_explained_and_each_suggestion_solves(small, options):
-    study = small.replace(v_min=0.98, v_max=1.025, samples=240, test_days=0, **options)
+def test_limits_out_of_reach_are_explained_and_each_suggestion_solves(small, tmp_path, options):
+    """The search for a remedy is long on IEEE 13, and the same for all, so the others have a tiny feeder."""
+    study = small.replace(v_min=0.98, v_max=1.025, samples=240, test_days=0)
+    if options:
+        limits = {"v_min": 0.99, "v_max": 1.005, "samples": 240, "test_days": 0, "baselines": ()}
+        study = ccopf.Study(feeder=plain.tiny(tmp_path, ""), report=False, **limits, **options)
     result = study.solve()
     explanation = result.details["explanation"]
     assert result.status == "infeasible"

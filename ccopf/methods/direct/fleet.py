@@ -10,7 +10,6 @@ from ccopf.methods.direct.modes import STEP_PU, Mode
 from cosim.data.rules import InverterRule
 from cosim.feeder.grid import Grid
 
-_NUDGE = 1e-6
 _THREE_PHASE = frozenset({-1})
 
 
@@ -55,15 +54,12 @@ class Fleet:
 
     def points(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable[..., np.ndarray]]:
         """The curves' x and y (points × periods × inverters), and what turns gradients by those into one by
-        the settings. Each mode is a few lines of arithmetic, so that is differentiated numerically.
+        the settings.
         """
         own = settings[:, :, self.group]
 
         def gradient(by_x: np.ndarray, by_y: np.ndarray) -> np.ndarray:
-            nudges = _NUDGE * np.eye(len(own))[:, :, None, None]
-            (x_up, y_up), (x_down, y_down) = (self.mode.points(own[:, None] + s * nudges) for s in (1, -1))
-            slopes = (x_up - x_down) * by_x[:, None] + (y_up - y_down) * by_y[:, None]
-            return self.summed(slopes.sum(axis=0) / (2 * _NUDGE))
+            return self.summed(self.mode.gradient(own, by_x, by_y))
 
         return *self.mode.points(own), gradient
 

@@ -17,6 +17,7 @@ from cosim.data.rules import FixedKvar, InverterRule, PowerFactor, VoltVar, Watt
 
 STEP_PU = 0.001
 """Devices take settings in steps of 0.1 %."""
+_NUDGE = 1e-6
 
 
 def rounded(values: np.ndarray) -> np.ndarray:
@@ -59,6 +60,13 @@ class Mode(ABC):
     def rule(self, parameters: np.ndarray) -> InverterRule:
         """From parameters × inverters."""
 
+    def gradient(self, parameters: np.ndarray, by_x: np.ndarray, by_y: np.ndarray) -> np.ndarray:
+        """The gradient by the parameters, from those by the `points`, by finite differences."""
+        nudges = _NUDGE * np.eye(len(parameters))[:, :, None, None]
+        (x_up, y_up), (x_down, y_down) = (self.points(parameters[:, None] + s * nudges) for s in (1, -1))
+        slopes = (x_up - x_down) * by_x[:, None] + (y_up - y_down) * by_y[:, None]
+        return slopes.sum(axis=0) / (2 * _NUDGE)
+
     def published(self, parameters: np.ndarray) -> np.ndarray:
         """The nearest that a device takes."""
         return rounded(parameters)
@@ -73,7 +81,10 @@ class KvarMode(Mode):
         return kvar[None]
 
     def points(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros_like(parameters), parameters
+        return np.zeros(parameters.shape), parameters
+
+    def gradient(self, parameters: np.ndarray, by_x: np.ndarray, by_y: np.ndarray) -> np.ndarray:
+        return by_y
 
     def rule(self, parameters: np.ndarray) -> InverterRule:
         return FixedKvar((parameters[0] * self.kva).round(9) + 0.0)

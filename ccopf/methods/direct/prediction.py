@@ -149,10 +149,11 @@ class _SampledCurves:
     """Curves (points × periods × inverters) as each sample has them, with their derivatives."""
 
     def __init__(self, x: np.ndarray, y: np.ndarray, period: np.ndarray) -> None:
-        rows = period if x.shape[1] > 1 else [0]
-        self._x, self._y = x.astype(FLOAT)[:, rows], y.astype(FLOAT)[:, rows]
-        self._per_width, self._rise = 1 / np.diff(self._x, axis=0), np.diff(self._y, axis=0)
         self._period, self._shape = period, x.shape
+        x, y = x.astype(FLOAT), y.astype(FLOAT)
+        if x.shape[1] > 1:  # the curves of a single period are left to broadcast
+            x, y = x[:, period], y[:, period]
+        self._x, self._y, self._per_width, self._rise = x, y, 1 / (x[1:] - x[:-1]), y[1:] - y[:-1]
 
     def at(self, along: np.ndarray) -> np.ndarray:
         return sum(

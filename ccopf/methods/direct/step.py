@@ -239,5 +239,5 @@ class Step:
 def _penalty(excess: np.ndarray, prices: np.ndarray) -> tuple[float, np.ndarray]:
     """The augmented Lagrangian's term for these limits, and its derivative by each excess."""
     excess = np.minimum(excess, 1.0)
-    pull = np.clip(prices + tolerances.PENALTY * excess, 0, tolerances.HIGHEST_PRICE)
-    return float(np.sum(pull * excess - (pull - prices) ** 2 / (2 * tolerances.PENALTY))), pull
+    pull = np.minimum(np.maximum(prices + tolerances.PENALTY * excess, 0), tolerances.HIGHEST_PRICE)
+    return float((pull * excess - (pull - prices) ** 2 / (2 * tolerances.PENALTY)).sum()), pull

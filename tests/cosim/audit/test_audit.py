@@ -1,5 +1,6 @@
 """Each fault that has once been ours is put back, and the audit must catch it."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -90,9 +91,12 @@ def test_days_that_start_anew_from_noon(tmp_path, monkeypatch):
 
 def test_a_clock_that_forgets_the_day_of_the_week(tmp_path, monkeypatch):
     real = montecarlo.Stretch
-    monkeypatch.setattr(
-        montecarlo, "Stretch", lambda *parts: real(*parts[:4], (parts[4] - 1) % 24 + 1, *parts[5:])
-    )
+
+    def within_one_day(*parts):
+        stretch = real(*parts)
+        return dataclasses.replace(stretch, hours=(stretch.hours - 1) % 24 + 1)
+
+    monkeypatch.setattr(montecarlo, "Stretch", within_one_day)
     line = first_line(tmp_path, WEEKDAYS + BANK + "type=follow controlsignal=week")
     assert "2025-01-06 00:00, Capacitor.bank is off in plain OpenDSS" in line
 

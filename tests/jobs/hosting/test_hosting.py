@@ -145,7 +145,7 @@ def test_progress_names_each_placement_and_plant(tmp_path, caplog):
 def test_threads_and_dask_give_the_same(tmp_path):
     distributed = pytest.importorskip("distributed")
     path = hosted.valley(tmp_path)
-    options = {"v_max": 1.05, "steps": "taps", "placements": 2, "system_kw": 600, "at": "ridge"}
+    options = {"v_max": 1.05, "steps": "taps", "placements": 2, "system_kw": 1500, "at": "ridge"}
     alone = hosted.hosting(path, **options)
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
     with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster:
