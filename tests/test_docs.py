@@ -72,6 +72,5 @@ def test_every_link_leads_to_a_file_and_a_heading(page):
         assert target.exists(), link
         if anchor:
             headings = re.findall(r"^#+ (.*)", prose(target), re.M)
-            assert anchor in [re.sub(r"[^\w\- ]", "", own.lower()).replace(" ", "-") for own in headings], (
-                link
-            )
+            anchors = [re.sub(r"[^\w\- ]", "", own.lower()).replace(" ", "-") for own in headings]
+            assert anchor in anchors, link

@@ -50,6 +50,8 @@ def test_it_is_set_aside_with_a_warning_on_any_feeder(tmp_path):
     study = ccopf.Study(path, load=ccopf.Study(path).load_kw[:60], **QUICK)
     assert study.validate(result).facts.settings.inverters == "file"
     assert study.validate(result.setpoints).facts.settings.inverters == "ieee1547"
+    uncapped = study.replace(capping=False).validate(result.setpoints)
+    assert "recommended inverters is ignored" in " ".join(uncapped.details["warnings"])
 
 
 def test_what_the_inputs_rule_out_is_set_aside_and_the_rest_stays(tmp_path):
