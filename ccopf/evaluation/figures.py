@@ -70,6 +70,8 @@ class HeadlineFigures(BaseModel, frozen=True):
     loading_peak_element: str | None = None
     # Those of the second release lack these.
     compliance: list[Compliance] = []
+    hunting: list[str] = []
+    """The elements whose controls hunted in some of the samples that did not converge."""
     head_mean_amps: list[float] | None = None
     head_peak_amps: list[float] | None = None
     """These two are of the three phases and the neutral, at the feeder's head."""

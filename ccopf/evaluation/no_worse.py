@@ -45,9 +45,11 @@ def no_worse_than(
         plain = tallies[0].limits
         if not plain.quantity.excuses_what_was:
             continue
-        too_often = np.flatnonzero(np.max([tally.shares for tally in tallies], axis=0) > plain.rule.share)
-        for limits, tally in zip(by_period, tallies, strict=True):
-            excess = tally.standing(confidence)[0].excess
+        excesses = [tally.standing(confidence)[0].excess for tally in tallies]
+        # Samples with no power flow count as beyond every limit, but they make no element an overloaded one.
+        is_too_often = np.max([tally.shares for tally in tallies], axis=0) > plain.rule.share
+        too_often = np.flatnonzero(is_too_often & np.isfinite(excesses).all(axis=0))
+        for limits, tally, excess in zip(by_period, tallies, excesses, strict=True):
             was_broken = (excess > 0) & np.isfinite(excess)
             limits[position] = replace(
                 plain,

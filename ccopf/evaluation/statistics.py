@@ -14,7 +14,7 @@ from ccopf.evaluation.order_statistics import WorstSamples
 from ccopf.evaluation.quantities import Loading
 from ccopf.evaluation.risk import ChanceConstraint, interval
 from ccopf.evaluation.tally import Tally
-from cosim.data.block import Block
+from cosim.data.block import Block, hunting_elements
 from cosim.data.controls import Controls
 from cosim.data.inverters import Capability
 from cosim.data.network import Probes
@@ -72,6 +72,8 @@ class RunStatistics:
         self.worst = WorstSamples(ChanceConstraint(eps).most(len(samples)) + 1, len(band))
         """The largest excesses over each voltage limit."""
         self.failed = self.unsettled = self._operations = self._done = 0
+        self.hunting: dict[str, None] = {}
+        """The elements whose controls hunted in some sample."""
         days = len(self.samples_by_day)
         self._violations = {
             kind: _Violations(days, len(band.nodes if kind.startswith("v") else inverters)) for kind in KINDS
@@ -102,6 +104,7 @@ class RunStatistics:
         self.worst.add(voltage_excess)
         self.failed += int((~good).sum())
         self.unsettled += int(block.unsettled.sum())
+        self.hunting |= dict.fromkeys(hunting_elements(block.hunting))
         self._operations += int(block.operations.sum())
         offset, vuf = block.voltage_pu - 1, block.vuf_pct
         summed = {"offset": offset, "offset²": offset**2, "vuf": vuf, "losses": block.losses_kw}
@@ -172,6 +175,7 @@ class RunStatistics:
             tap_operations=self._operations,
             intervals=intervals,
             not_settled=self.unsettled,
+            hunting=list(self.hunting),
             **self.inverters.figures(),
             loading_peak_pct=peaks.max() if len(peaks) else None,
             loading_peak_element=peaks.idxmax() if len(peaks) else None,

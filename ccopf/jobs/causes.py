@@ -8,6 +8,7 @@ from ccopf.evaluation.quantities import Voltage
 from ccopf.jobs.feeding import transformers_feeding
 from ccopf.methods.solution import Solution
 from ccopf.methods.task import Task
+from ccopf.results import faults
 from cosim.data.block import Block
 from cosim.data.controls import Regulation
 from cosim.data.inverters import kvar_limits, with_capability
@@ -24,6 +25,18 @@ _PHASE_OFFSET_PU_PER_VUF_PCT = 0.02
 
 def likely_cause(solution: Solution, task: Task) -> str:
     """Why the limit that is missed most cannot be met, in a few sentences."""
+    if hunting := list(solution.in_sample.hunting):
+        return f"Under these settings, the control of {listing(hunting)} hunts. {faults.AGAINST_HUNTING}."
+    cause = _cause_of_the_worst_miss(solution, task)
+    if hunting := list(solution.hunting_in_trials):
+        return (
+            f"{cause} Some of the settings tried make the control of {listing(hunting)} hunt, which may be "
+            f"what stands in the way. {faults.AGAINST_HUNTING}."
+        )
+    return cause
+
+
+def _cause_of_the_worst_miss(solution: Solution, task: Task) -> str:
     if all(row.holds for row in solution.in_sample.figures().compliance):
         return _only_the_margin_fails(task)
     evaluator = task.evaluator
@@ -117,9 +130,9 @@ def _load_and_pv(limit: Limit, worst: Samples, solution: Solution, task: Task) -
     if not inverters.empty and (kvar_limits(inverters, sun_kw)[1].sum(axis=1) == 0).mean() >= 0.5:
         return f"{when} The inverters give no kvar then, since there is too little sun."
     if limit.rule.kind is Voltage:
-        change = "rise" if limit.side == "max" else "drop"
-        return f"{when} The settings cannot offset that voltage {change} without breaking another limit."
-    return f"{when} The settings cannot offset that without breaking another limit."
+        change = "voltage rise" if limit.side == "max" else "voltage drop"
+        return f"{when} No settings were found that offset that {change} and meet the other limits."
+    return f"{when} No settings were found that offset that and meet the other limits."
 
 
 def _moves_may_help(limit: Limit, worst: Block, solution: Solution, task: Task) -> str:

@@ -29,6 +29,7 @@ class Climb:
     def __init__(self, search: Search, solving: Solving) -> None:
         self._search, self._solving = search, solving
         self._settings, self._feeder = solving.task.settings, solving.task.evaluator.monte_carlo.feeder
+        search.levers(regulators=False, taps=self._settings.taps)  # refuse a wrong name, needed or not
         self._moving = Moving(solving.task, search)
         self._levers: list[Lever] = []
         """The levers of all steps so far. One that was of no use alone may be needed beside a later one."""
@@ -68,7 +69,9 @@ class Climb:
 
     def _regulators(self) -> SearchResult:
         self._levers += [own.without_small_changes() for own in self._search.levers(regulators=True, taps=())]
-        trial = self._search.onward(self.last.position, self._levers, sets_inverters=False)
+        trial = self._with_levers(self.last.position)
+        if not self.meets_the_limits(trial):
+            trial = self._search.past_the_capacitors(self.last.position, trial, self._levers)
         if self.meets_the_limits(trial):
             return trial
         # The cure may lie beyond the usual range of a set voltage.

@@ -41,7 +41,8 @@ def explain(
     excess, limits = solution.standing.excess, solution.limits
     if not np.isfinite(excess).all():
         reason = solution.stopped or "OpenDSS did not converge on more samples than the rules allow."
-        return Status.NOT_CONVERGED, Explanation(reason=reason)
+        known_cause = cause if solution.in_sample.hunting else ""
+        return Status.NOT_CONVERGED, Explanation(reason=reason, cause=known_cause)
     broken = np.flatnonzero(excess > 0)
     status = Status.INFEASIBLE if len(broken) and not solution.stopped else Status.NOT_CONVERGED
 

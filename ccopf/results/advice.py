@@ -81,8 +81,13 @@ def _first_obstacle(facts: ResultJson) -> tuple[str, str]:
         return REJECT, _to_meet_the_limits(facts)
     if figures.not_settled or (facts.volt_var_gain or 0) >= 1:
         return NOT_YET if facts.held else REJECT, "Make the curves flatter, and validate them again"
+    if facts.hunting:
+        next_step = f"The control of {listing(facts.hunting, 3)} hunts. {faults.AGAINST_HUNTING}"
+        return NOT_YET if facts.held else REJECT, next_step
     if not facts.held:
         return REJECT, _to_meet_them_on_held_out_days(facts)
+    if facts.unsolved:
+        return NOT_YET, "Some samples have no power flow. Check the data for more load than the feeder takes"
     if settings.controls == "frozen" and facts.feeder_controls_act:
         return NOT_YET, f"Let the regulators act: run again with {flags(with_acting_regulators(facts))}"
     if facts.own_settings.unfollowed:
@@ -183,6 +188,8 @@ def _what_the_evidence_lacks(facts: ResultJson) -> str:
         return "The data have large gaps. Run again with more complete data, or with --gaps fill"
     if facts.profiles.too_large:
         return faults.PV_TOO_LARGE
+    if facts.profiles.loads_too_small:
+        return facts.profiles.loads_too_small
     if facts.profiles.synthetic:
         return "The profiles are synthetic; run again with your own --load and --pv"
     if evidence is None:  # an earlier release's result

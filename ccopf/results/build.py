@@ -69,7 +69,7 @@ def build_result(
     )
     unity, today, setpoints = runs.unity_in_sample, runs.today_in_sample, _setpoints(runs, feeder)
     tolerance = Tolerance.where(monte_carlo.controls_act(runs.controls)).in_a_verdict
-    overloaded = overloads(list(runs.sets.values()), runs.baselines, tolerance)
+    overloaded = overloads(runs, tolerance)
     facts = ResultJson(
         status=runs.status,
         command="solve" if in_sample else "validate",
@@ -105,6 +105,7 @@ def build_result(
         overloaded=overloaded.made_worse,
         overloaded_before=overloaded.before,
         overloads_ended=overloaded.ended,
+        overloaded_within_the_rule=overloaded.within_the_rule,
         audit=runs.audit,
         explanation=_explanation(runs),
         warnings=list(notes),
@@ -167,6 +168,8 @@ def _explanation(runs: FinalRuns) -> Explanation | None:
 def _note_failed_samples(runs: FinalRuns, notes: Notes) -> None:
     for name, evaluation in (runs.sets | runs.baselines).items():
         run = {"in": "in sample", "out": "in validation"}.get(name, f"in the {name} baseline")
+        if runs.step and name in runs.sets:
+            run += f", at the {runs.step} step"
         causes = {
             "OpenDSS did not converge": evaluation.failed - evaluation.unsettled,
             "The inverters' curves did not settle": evaluation.unsettled,

@@ -20,8 +20,10 @@ def caveats(facts: ResultJson) -> list[str]:
         *what_the_data_lack(facts.evidence, facts.rules),
         *_unruled_nodes(facts),
         *facts.profiles.cautions,
+        *filter(None, [facts.profiles.dead_meters]),
         *_frozen_taps(facts),
         *_restless_curves(facts),
+        *_unsolved_samples(facts),
         *_overloads(facts),
         *cautions_on_moves(facts),
         *_audit(facts),
@@ -93,6 +95,19 @@ def _restless_curves(facts: ResultJson) -> list[str]:
     return sentences
 
 
+def _unsolved_samples(facts: ResultJson) -> list[str]:
+    if not facts.unsolved:
+        return []
+    cause = "OpenDSS finds no solution"
+    if facts.hunting:
+        cause = f"The control of {listing(facts.hunting, 3)} hunts"
+    text = f"{cause} in {facts.unsolved:,} of {sum(run.samples for run in facts.runs):,} samples"
+    todays = [run for run in (facts.today, facts.today_on_days_seen) if run]
+    if todays and not any(run.not_converged for run in todays):
+        text += ", and in none without these settings"
+    return [f"{text}. The shares above count those samples as beyond every limit."]
+
+
 def _audit(facts: ResultJson) -> list[str]:
     if facts.audit is None:
         return ["This result was not audited in plain OpenDSS. To have that done, run the study again."]
@@ -122,11 +137,13 @@ def _overloads(facts: ResultJson) -> list[str]:
         sentences.append(f"These settings raise the peak overload of {_with_peaks(ruled)}.")
     if before := facts.overloaded_before:
         when = "today" if "today" in facts.baselines else "at unity power factor"
-        if any(element.under_a_rule for element in before):
+        if facts.excuses_overloads:
             when += ", and only required to get no worse"
         sentences.append(f"Already overloaded {when}: {_with_peaks(before)}.")
     if facts.overloads_ended:
         sentences.append(f"Overloaded today, and now within the rule: {_with_peaks(facts.overloads_ended)}.")
+    if brief := facts.overloaded_within_the_rule:
+        sentences.append(f"Overloaded at times, but no more often than allowed: {_with_peaks(brief)}.")
     return sentences
 
 

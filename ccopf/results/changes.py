@@ -23,10 +23,12 @@ def joined(parts: list[str]) -> str:
 
 
 def changes_in_words(facts: ResultJson) -> str:
-    """Such as "3 regulator settings and 15 inverter settings"; or nothing."""
+    """Such as "3 new regulator settings and 15 new inverter settings"; or nothing."""
     moves = [counted(len(facts.moves), "phase move")] if facts.moves else []
-    inverters = [counted(facts.inverters_changed, "inverter setting")] if facts.inverters_changed else []
-    return joined([*moves, *grid_changes_in_words(facts.grid_changes), *inverters])
+    inverters = [counted(facts.inverters_changed, "new inverter setting")] if facts.inverters_changed else []
+    kinds = ["tap change" if _kind(own) == "tap" else f"new {_kind(own)}" for own in facts.grid_changes]
+    grid = [counted(kinds.count(kind), kind) for kind in dict.fromkeys(kinds)]
+    return joined([*moves, *grid, *inverters])
 
 
 def grid_changes_in_words(changes: list[GridChange]) -> list[str]:
@@ -63,7 +65,7 @@ def work_list(facts: ResultJson, setpoints: pd.DataFrame) -> pd.DataFrame:
     for name in changed_inverters(setpoints, mode) if facts.inverters_changed else ():
         periods = setpoints.loc[[name]].to_dict("records")
         new = "; ".join(_setting(row, mode) for row in periods)
-        bus, today = periods[0]["bus"], periods[0].get("today") or _UNITY
+        bus, today = periods[0]["bus"].removesuffix(".0"), periods[0].get("today") or _UNITY
         rows.append(("inverter setting", f"PVSystem.{name}", bus, today, new))
     return pd.DataFrame(rows, columns=["kind", "device", "bus", "today", "new"])
 

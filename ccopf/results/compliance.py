@@ -21,6 +21,7 @@ PROBLEMS = {
     ("loading", "max"): "overload",
 }
 """What it is called when a limit is broken, by the rule's quantity and side."""
+EXCEPT_OVERLOADS = ", except for today's overloads"
 
 
 def percent(share: float) -> str:
@@ -55,6 +56,8 @@ def rules_in_words(facts: ResultJson, figures: HeadlineFigures, days: str) -> st
     if overloaded:
         return f"{text}: {_inverter_overload(facts, figures, overloaded[0])}."
     tightest = max(facts.compliance(figures), key=lambda row: _tightness(row, facts.rule_of(row)))
+    if facts.excuses_overloads:
+        text += EXCEPT_OVERLOADS
     if not tightest.share and not facts.has_own_rules:
         return f"{text}."
     return f"{text}. At the tightest limit, {_row_in_words(facts, tightest, figures)}."
@@ -140,6 +143,8 @@ def _limit(rule: Rule, side: Side) -> str:
 
 def _row_in_words(facts: ResultJson, row: Compliance, figures: HeadlineFigures | None) -> str:
     rule = facts.rule_of(row)
+    if row.share and facts.unsolved and not rule.joint and _is_within_its_limit(row):
+        return f"OpenDSS finds no solution {_how_often(row)}"
     if rule.joint and row.share:
         return f"some node's voltage is outside its limits {_how_often(row, figures, 'v_joint')}"
     if figures and rule.quantity == "voltage" and not facts.standard and row.share:
@@ -160,6 +165,13 @@ def _row_in_words(facts: ResultJson, row: Compliance, figures: HeadlineFigures |
         return f"{subject} {extreme}, against a limit of {limit}"
     beyond = f"above {rule.amount(row.limit)}" if row.excused else beyond_in_words(rule, row.side)
     return f"{subject} is {beyond} {_how_often(row)}, and {extreme}"
+
+
+def _is_within_its_limit(row: Compliance) -> bool:
+    """Whether even the worst reading is. Then the row's share is only that of the samples that failed."""
+    if row.worst is None:
+        return False
+    return row.worst <= row.limit if row.side == "max" else row.worst >= row.limit
 
 
 def _how_often(row: Compliance, figures: HeadlineFigures | None = None, kind: str = "") -> str:

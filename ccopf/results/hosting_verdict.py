@@ -16,7 +16,7 @@ LABELS = {
     "chosen": "the chosen settings",
 }
 _KINDS = PROBLEMS | {
-    (NO_POWER_FLOW, ""): "a power flow with no solution",
+    (NO_POWER_FLOW, ""): "samples that OpenDSS cannot solve",
     (NOTHING, ""): "nothing, up to the most PV tried",
 }
 
@@ -41,7 +41,7 @@ def limit_in_words(row: pd.Series) -> str:
 def hosting_verdict(found: Capacities) -> list[str]:
     sentences = [*_rooftops(found), *_plants(found)]
     if found.synthetic:
-        source = "synthetic profiles" if found.facts.profiles.synthetic else "a synthetic sun"
+        source = "synthetic profiles" if found.facts.profiles.synthetic else "synthetic PV profiles"
         sentences[0] = f"On {source}, {sentences[0][0].lower()}{sentences[0][1:]}"
     if reason := why_untrusted(found.facts):
         sentences.insert(0, f"Do not quote these figures: they cannot be trusted. {reason}")
@@ -74,7 +74,7 @@ def _rooftops(found: Capacities) -> list[str]:
         ]
         if not changes:
             sentences.append(
-                "No better settings were found: none gained on the placements tried without losing on one."
+                "No settings were found that take more PV in some placements and no less in the others."
             )
     if changes:
         sentences.append(

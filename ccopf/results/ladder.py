@@ -73,6 +73,8 @@ def limits_in_words(facts: ResultJson) -> str:
     """Whether a step meets the limits, in a few words that complete "the limits are ..."."""
     if facts.doubts:
         return "not trusted"
+    if facts.holds and facts.hunting:
+        return "met, but a control hunts"
     if facts.holds:
         return MET_EXCEPT_OVERLOADS if facts.overloaded_before else MET
     if facts.status == Status.SOLVED:

@@ -6,7 +6,7 @@ from ccopf.evaluation.figures import HeadlineFigures
 from ccopf.results.advice import UNTRUSTED, Advice, advice
 from ccopf.results.caveats import caveats
 from ccopf.results.changes import changes_in_words, counted, joined
-from ccopf.results.compliance import broken_in_words
+from ccopf.results.compliance import EXCEPT_OVERLOADS, broken_in_words
 from ccopf.results.ladder import NO_MARGIN, Ladder, limits_in_words
 from ccopf.results.result_json import Explanation, ResultJson
 from ccopf.results.verdict import curtailment, days_judged, failure, vuf, whether_met
@@ -21,7 +21,8 @@ def plan_advice(ladder: Ladder) -> Advice:
             UNTRUSTED, "Do not deploy any step: the figures cannot be trusted.", doubts[0].removesuffix(".")
         )
     if ladder.recommended is None:
-        return advice(shown)._replace(action="No step meets the limits.")
+        margin = " with enough margin" if limits_in_words(shown) == NO_MARGIN else ""
+        return advice(shown)._replace(action=f"No step meets the limits{margin}.")
     return advice(shown)
 
 
@@ -98,7 +99,8 @@ def _the_cure(facts: ResultJson) -> str:
         return f"{text}. It meets {limits} on {days} that it was chosen on, and was tested on no others."
     if broken := facts.broken_in(facts.out_of_sample):
         return f"{text}. It meets {limits} on the days seen, but on {days} {broken_in_words(facts, broken)}."
-    return f"{text}, and meets {limits} in a simulation of {days}."
+    exception = EXCEPT_OVERLOADS if facts.excuses_overloads else ""
+    return f"{text}, and meets {limits} in a simulation of {days}{exception}."
 
 
 def _unbalance_after(facts: ResultJson) -> str:

@@ -106,6 +106,10 @@ class Profiles(BaseModel, frozen=True):
     cautions: list[str] = []
     too_large: bool = False
     """Whether some PV profile looks a thousand times too large."""
+    loads_too_small: str = ""
+    """A sentence, if the metered loads look far too small for the feeder."""
+    dead_meters: str = ""
+    """A sentence, if some loads read nothing for many whole days."""
     mean_day: dict[str, list[float]] = {}
 
 
@@ -252,6 +256,7 @@ class ResultJson(BaseModel, frozen=True):
     overloaded: list[Overload] = []
     overloaded_before: list[Overload] = []
     overloads_ended: list[Overload] = []
+    overloaded_within_the_rule: list[Overload] = []
     audit: Audit | None = None
     explanation: Explanation | None
     warnings: list[str]
@@ -340,6 +345,21 @@ class ResultJson(BaseModel, frozen=True):
         return is_outside and self.settings.inverters == "file" and not self.inverters_kept
 
     @property
+    def runs(self) -> list[HeadlineFigures]:
+        """The figures of these settings: on the days seen and on the held-out days, where they exist."""
+        return [figures for figures in (self.in_sample, self.out_of_sample) if figures]
+
+    @property
+    def unsolved(self) -> int:
+        """The samples in which a control hunted, or the power flow failed."""
+        return sum(figures.not_converged - figures.not_settled for figures in self.runs)
+
+    @property
+    def hunting(self) -> list[str]:
+        """The elements whose controls hunt in some sample."""
+        return list(dict.fromkeys(element for figures in self.runs for element in figures.hunting))
+
+    @property
     def doubts(self) -> list[str]:
         """Why the figures cannot be trusted, if they cannot."""
         return self.audit.findings if self.audit else []
@@ -353,6 +373,11 @@ class ResultJson(BaseModel, frozen=True):
     def has_own_rules(self) -> bool:
         """Whether the study has any rule other than `v_min` and `v_max`."""
         return self.standard is not None or len(self.rules) > 1
+
+    @property
+    def excuses_overloads(self) -> bool:
+        """Whether some element breaks a rule on loading today, and so only has to get no worse."""
+        return any(element.under_a_rule for element in self.overloaded_before)
 
     @property
     def bounds_loading(self) -> bool:
@@ -393,8 +418,12 @@ class ResultJson(BaseModel, frozen=True):
         return rows
 
     def broken_in(self, figures: HeadlineFigures | None, but_for_excused: bool = False) -> list[Compliance]:
-        """The rules that a run breaks. `but_for_excused` leaves out those that ask only for "no worse"."""
-        broken = (row for row in self.compliance(figures) if not row.holds)
+        """The rules that a run breaks, the most often broken first.
+
+        `but_for_excused` leaves out those that ask only for "no worse".
+        """
+        rows = (row for row in self.compliance(figures) if not row.holds)
+        broken = sorted(rows, key=lambda row: row.allowed - row.share)
         return [row for row in broken if not (but_for_excused and self.rule_of(row).kind.excuses_what_was)]
 
     def overloads_inverters(self, figures: HeadlineFigures) -> list[str]:

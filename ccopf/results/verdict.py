@@ -31,7 +31,7 @@ def failure(facts: ResultJson, explanation: Explanation) -> list[str]:
     is_the_standard = any(facts.rule_of(broken).of_the_standard for broken in explanation.rules)
     limits = f"The limits of {facts.standard}" if is_the_standard else "The limits"
     if facts.status != Status.INFEASIBLE:
-        opening = "The method did not converge"
+        opening = f"{limits} are not met" if facts.hunting else "The method did not converge"
     elif facts.step:
         opening = f"{limits} are not met"
     else:

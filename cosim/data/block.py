@@ -13,6 +13,8 @@ class Block:
     converged: np.ndarray
     unsettled: np.ndarray
     """Whether it failed because the inverters kept moving along their curves."""
+    hunting: np.ndarray
+    """None; or if it failed because controls hunted, a tuple of the elements that they moved."""
     voltage_pu: np.ndarray
     """samples × probes"""
     unbalance_pct: np.ndarray
@@ -65,3 +67,8 @@ class Block:
                 array[done : done + len(block)] = part
             done += len(block)
         return cls(*whole)
+
+
+def hunting_elements(hunting: np.ndarray) -> list[str]:
+    """Each element that is named in the `hunting` of a block, once."""
+    return list(dict.fromkeys(element for own in hunting[hunting.astype(bool)] for element in own))

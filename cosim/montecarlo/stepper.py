@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosim.data.block import Block
+from cosim.data.block import Block, hunting_elements
 from cosim.data.inverters import Capability
 from cosim.data.network import Probes
 from cosim.data.own_settings import AsFiled
@@ -19,7 +19,7 @@ from cosim.errors import RunError
 from cosim.feeder.feeder import Feeder
 from cosim.montecarlo.curve_follower import CurveFollower, Unsettled, needs_following, volt_watt_sensors
 from cosim.montecarlo.flows import Flows, Taps
-from cosim.montecarlo.restless import USUAL_ACTIONS, until_at_rest
+from cosim.montecarlo.restless import USUAL_ACTIONS, Hunting, until_at_rest
 from cosim.opendss import edits
 from cosim.opendss.fast import FastEngine, share_shape
 
@@ -28,7 +28,10 @@ _UPDATE_IN_PLACE = 3
 
 
 class TooManyFailures(Exception):
-    """A stretch was given up, because more of its samples failed than its `most_failures`."""
+    """A stretch was given up, because more of its samples failed than its `most_failures`.
+
+    Its arguments are the elements whose controls hunted.
+    """
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class _Solved(NamedTuple):
     """Complex, in the engine's order of nodes."""
     kvar: np.ndarray
     unsettled: np.ndarray
+    hunting: np.ndarray
     taps: list[Taps]
     """Empty unless the regulators act."""
     capacitor_steps: np.ndarray
@@ -117,6 +121,7 @@ class Stepper:
             return Block(
                 converged=~np.isnan(volts[0]),
                 unsettled=solved.unsettled,
+                hunting=solved.hunting,
                 voltage_pu=probes.voltage_pu(volts.T),
                 unbalance_pct=probes.unbalance_pct(volts.T),
                 requested_kvar=requested,
@@ -153,6 +158,7 @@ class Stepper:
         is_new_request = np.append(True, (requested[1:] != requested[:-1]).any(axis=1)).tolist()
         volts, delivered = np.empty((count, len(self._start)), complex), np.full(kw.shape, np.nan)
         unsettled, capacitor_steps = np.zeros(count, bool), np.empty((count, len(capacitors)), int)
+        hunting = np.full(count, None)
         record, taps, failures = fast.recorder(volts, delivered), [], 0
 
         fast.volts[:] = self._start
@@ -163,22 +169,24 @@ class Stepper:
             if hours:
                 self.engine.run(stretch.in_gaps.get(i, ()))
                 fast.set_hour(hours[i])
-            if followers:
-                follower = followers[stretch.period[i]]
-                try:
+            try:
+                if followers:
+                    follower = followers[stretch.period[i]]
                     converged = follower.follow(requested[i], requested[max(i - 1, 0)], kw[i], sun_kw[i])
-                except Unsettled:
-                    converged, unsettled[i], requested[i] = False, True, 0
-            else:
-                if is_new_request[i]:
-                    fast.request(requested[i])
-                converged = fast.solve() or self._controls_rest_later()
+                else:
+                    if is_new_request[i]:
+                        fast.request(requested[i])
+                    converged = fast.solve() or self._controls_rest_later()
+            except Unsettled:
+                converged, unsettled[i], requested[i] = False, True, 0
+            except Hunting as cycle:
+                converged, hunting[i] = False, cycle.elements
             if converged:
                 record(i)
             else:
                 failures += 1
                 if failures > stretch.most_failures:
-                    raise TooManyFailures
+                    raise TooManyFailures(*hunting_elements(hunting))
                 volts[i] = np.nan
                 self.engine.resume()
                 fast.volts[:] = self._start
@@ -187,7 +195,7 @@ class Stepper:
                     raise RunError("The run was stopped.")
                 taps.append(self._flows.present_taps())
                 capacitor_steps[i] = [sum(fast.capacitor_states(index)) for index in capacitors]
-        return _Solved(volts, delivered, unsettled, taps, capacitor_steps)
+        return _Solved(volts, delivered, unsettled, hunting, taps, capacitor_steps)
 
     def _controls_rest_later(self) -> bool:
         """After a failed solve: if it only ran out of control iterations, carry on from there."""

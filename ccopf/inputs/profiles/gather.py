@@ -80,6 +80,12 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
     goes_by_date = bool(own.followers or feeder.capacitors.signals)
     samples = replace(samples, clock=Clock.of(time, from_new_year=goes_by_date, real_times=not on_own_clock))
     checks.check_loads(feeder, samples, load, notes)
+    dead_meters = checks.dead_meters(feeder, time, load)
+    if dead_meters:
+        notes.add(dead_meters)
+    too_small = checks.loads_too_small(feeder, load, settings)
+    if too_small:
+        notes.add(f"{too_small}.")
     checks.check_pv(feeder, samples, pv, own, notes)
     checks.check_storage(feeder, samples, notes)
     checks.check_shapes(own, devices, sources, feeder.capacitors.signals.values(), notes)
@@ -94,6 +100,8 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
         "synthetic": synthetic,
         "devices": counts,
         "too_large": bool(samples.far_too_large(feeder.inverters).any()),
+        "loads_too_small": too_small,
+        "dead_meters": dead_meters,
         "mean_day": _mean_day(feeder, samples),
         **read,
     }

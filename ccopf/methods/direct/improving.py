@@ -29,22 +29,25 @@ def on_a_few_samples_first(
     # 1. Go through the stages on a few samples.
     few = Thinned(problem, first)
     named = [replace(own, name=f"{own.name}, on {len(few.problem.samples)} samples") for own in stages]
-    best, stage = on_all_samples(named, few.problem, few.first, rounds, spares_visits)
-    start = as_start(problem, stage, first)
-    if best.number == first.number:
-        return start, replace(stage, name=stages[-1].name)
+    on_few, final_stage = on_all_samples(named, few.problem, few.first, rounds, spares_visits)
+    start = as_start(problem, final_stage, first)
+    stage_on_all = replace(final_stage, name="on all samples")
+    if on_few.number == first.number:
+        return start, stage_on_all
 
     # 2. Correct their limits for the settings found, and adjust the settings to that.
-    corrected, best = few.corrected_at(best, stage)
-    best = last_of(improve(corrected, stage, best, rounds), stage)
+    corrected, before_adjusting = few.corrected_at(on_few, final_stage)
+    adjusted = last_of(improve(corrected, final_stage, before_adjusting, rounds), final_stage)
 
     # 3. Run the settings on all samples. Go on only to mend a miss, or for a gain that is worth such runs.
-    stage = replace(stage, name="on all samples")
-    last = replace(stage, least_gain=max(stage.least_gain, tolerances.WORTHWHILE_ON_ALL_SAMPLES))
-    best = rounds.run(problem, last, best.choice, best.prices, tolerances.MOST_ROUNDS)
-    best = last_of(improve(problem, last, best, rounds), last)
+    least_gain = max(final_stage.least_gain, tolerances.WORTHWHILE_ON_ALL_SAMPLES)
+    choosy = replace(stage_on_all, least_gain=least_gain)
+    on_all = rounds.run(problem, choosy, adjusted.choice, adjusted.prices, tolerances.MOST_ROUNDS)
+    best = last_of(improve(problem, choosy, on_all, rounds), choosy)
     gains_too_little = best.cost > (1 - min(own.least_gain for own in stages)) * start.cost
-    return start if start.standing.meets and gains_too_little else _better(start, best), stage
+    if start.standing.meets and gains_too_little:
+        return start, stage_on_all
+    return _better(start, best), stage_on_all
 
 
 def _through(stages: Sequence[Stage], problem: Problem, first: Round, rounds: Rounds) -> Iterator[Round]:

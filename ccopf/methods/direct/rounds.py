@@ -15,7 +15,7 @@ from ccopf.methods.direct.fleet import Fleet
 from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.stages import Stage
 from ccopf.methods.solution import Iteration
-from cosim.data.block import Block
+from cosim.data.block import Block, hunting_elements
 from cosim.data.controls import Controls
 from cosim.data.samples import Samples
 from cosim.montecarlo.stepper import TooManyFailures
@@ -40,39 +40,37 @@ class Rounds:
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.next_number = evaluator, 1
         self.history: list[Iteration] = []
+        self.hunting: dict[str, None] = {}
+        """The elements whose controls hunted under some of the settings tried."""
         self._last_ended = time.perf_counter()
         self._last: _LastRun | None = None
 
     def run(
-        self, problem: Problem, stage: Stage, choice: Choice, prices: np.ndarray, most_left: int
-    ) -> Round:
-        """Run a choice and judge it. `most_left` is for the log: how many more rounds the stage may take."""
-        return self._run(self.evaluator, problem, stage, choice, prices, most_left)
-
-    def run_unless_it_fails(
-        self, problem: Problem, stage: Stage, choice: Choice, prices: np.ndarray, most_left: int
-    ) -> Round | None:
-        """The same; or None as soon as OpenDSS has failed on many samples, as it does if a control hunts."""
-        evaluator = replace(self.evaluator, monte_carlo=self.evaluator.monte_carlo.giving_up_early())
-        try:
-            return self._run(evaluator, problem, stage, choice, prices, most_left)
-        except TooManyFailures:
-            logger.info("the settings tried are dropped: with them, the feeder does not come to rest")
-            return None
-
-    def _run(
         self,
-        evaluator: Evaluator,
         problem: Problem,
         stage: Stage,
         choice: Choice,
         prices: np.ndarray,
         most_left: int,
+        may_give_up: bool = False,
     ) -> Round:
+        """Run a choice and judge it. `most_left` is for the log: how many more rounds the stage may take.
+
+        If it `may_give_up`, it raises `TooManyFailures` as soon as many samples have failed.
+        """
+        evaluator = self.evaluator
+        if may_give_up:
+            evaluator = replace(evaluator, monte_carlo=evaluator.monte_carlo.giving_up_early())
         controls, task = problem.controls(stage.fleet, choice), f"{stage.name}, round {self.next_number}"
         # Taps and set voltages have few positions, so a small step can round to the same settings again.
         if self._last is None or not self._last.is_of(problem.samples, stage.fleet, choice):
-            run = evaluator.run(problem.samples, controls, Activity.MONTE_CARLO, task)
+            try:
+                run = evaluator.run(problem.samples, controls, Activity.MONTE_CARLO, task)
+            except TooManyFailures as failures:
+                logger.info("the settings tried are dropped: with them, the feeder does not come to rest")
+                self.hunting |= dict.fromkeys(failures.args)
+                raise
+            self.hunting |= dict.fromkeys(hunting_elements(run.hunting))
             self._last = _LastRun(problem.samples, stage.fleet, choice, run)
         took = duration(time.perf_counter() - self._last_ended)
         remark = f"{stage.name}: up to {most_left} more rounds of about {took}"

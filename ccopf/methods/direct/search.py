@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from ccopf.evaluation.evaluator import Evaluator
 from ccopf.evaluation.figures import LEAST_VUF_GAIN_PCT
+from ccopf.evaluation.quantities import Voltage
 from ccopf.evaluation.statistics import RunStatistics
 from ccopf.methods.direct.checking import CheckedRound, checked
 from ccopf.methods.direct.fleet import groups
@@ -27,9 +28,12 @@ from ccopf.opf.stability import loop_gain
 from cosim.data.controls import Controls, Regulation
 from cosim.data.inverters import Capability
 from cosim.data.moves import Move
+from cosim.data.regulators import Regulator
 from cosim.data.rules import VoltVar
 
 _UNITY = "unity power factor"
+_SHIFTS_TRIED_VOLTS = range(1, 7)
+"""Over the usual range of a set voltage, in steps of half a usual dead band."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Search:
 
     def __init__(self, task: Task) -> None:
         self._task, self._feeder = task, task.evaluator.monte_carlo.feeder
+        self._hunting: dict[str, None] = {}
         self._capability = Capability(task.settings.inverters)
         self._regulation = Regulation(str(task.settings.controls))
 
@@ -54,7 +59,7 @@ class Search:
         """Today's settings, judged as any others are: what they overload only has to get no worse."""
         position = self.today
         if position.seen_days:
-            return SearchResult(position, position.seen_days.today_by_its_own_limits)
+            return SearchResult(position, position.seen_days.today_with_overloads_excused)
         return SearchResult(position, self._in_sample(position))
 
     def best_from(self, start: Position) -> SearchResult:
@@ -77,6 +82,30 @@ class Search:
         if moves:
             start = start.at(self._task, replace(start.controls, moves=moves), "the moves")
         return self.onward(start, levers, not self._feeder.inverters.empty, only_to_meet=True).position
+
+    def past_the_capacitors(
+        self, start: Position, missed: SearchResult, levers: Sequence[Lever]
+    ) -> SearchResult:
+        """After a miss, try all set voltages shifted together, and search again from the best of those.
+
+        The prediction does not foresee a capacitor switching, so a search can stop short at that point.
+        """
+        vregs = [lever for lever in levers if isinstance(lever.device, Regulator)]
+        standing = missed.position.standing
+        worst = missed.position.limits.named(int(standing.excess.argmax()))
+        if not vregs or not self._feeder.capacitors.steps or worst.rule.kind is not Voltage:
+            return missed
+        best = missed.position
+        for volts in _SHIFTS_TRIED_VOLTS:
+            shift = -volts if worst.side == "max" else volts
+            settings = [own for lever in vregs for own in lever.at(lever.nearest(lever.was + shift)[0])]
+            controls = replace(start.controls, grid_settings=tuple(settings))
+            shifted = start.at(self._task, controls, f"the set voltages shifted by {shift:+g} V")
+            if shifted.standing.meets or shifted.standing.lack_pu < best.standing.lack_pu:
+                best = shifted
+            if best.standing.meets:
+                break
+        return missed if best is missed.position else self.onward(best, levers, sets_inverters=False)
 
     def levers(self, regulators: bool, taps: Sequence[str]) -> list[Lever]:
         return find_levers(self._task.evaluator.monte_carlo, self._regulation, regulators, taps)
@@ -126,6 +155,7 @@ class Search:
                 else:
                     answer = CheckedRound(problem, best)
 
+        self._hunting |= rounds.hunting
         found, model = answer.round, problem.model
         position = start.moved_to(found.controls, answer.problem.samples, found.run, answer.check)
         curves = [rule.curves for rule in found.controls.rules if isinstance(rule, VoltVar)]
@@ -149,6 +179,7 @@ class Search:
             stopped=None,
             loop_gain=found.loop_gain,
             today=Baseline(self._today_in_sample, today.standing.meets),
+            hunting_in_trials=list(self._hunting),
             last_run=None if position.standing.meets else (position.samples, position.run),
         )
 

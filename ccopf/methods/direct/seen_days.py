@@ -66,9 +66,9 @@ class SeenDays:
         self._evaluator = task.evaluator.beside(evaluation)
         self.limits = no_worse_than(tallies, task.confidence, task.evaluator.tolerance(today).in_a_search)
         """By period."""
-        self.today_by_its_own_limits = evaluation
+        self.today_with_overloads_excused = evaluation
         if any(limits.excused for limits in self.limits):
-            self.today_by_its_own_limits, tallies = self._run(
+            self.today_with_overloads_excused, tallies = self._run(
                 self._evaluator, self.limits, today, f"{name}, with what is overloaded excused,"
             )
         self.today = self._judged(evaluation, tallies, None)

@@ -43,7 +43,9 @@ class Thinned:
         of_few = _predicted_excess(self.problem, self.first, stage, found)
         with np.errstate(invalid="ignore"):
             drift = np.nan_to_num(of_all - of_few, posinf=0, neginf=0)
-        spare_pu = tolerances.SPARE_PU * (found.prices > 0)  # another limit may be near, and out of our hands
+        # Only the limits that bind get spare room: another may be just as near, with no setting to move it.
+        is_binding = found.prices > 0
+        spare_pu = tolerances.SPARE_PU * is_binding
         problem = self.problem.shifted(found.run, found.excess + drift + spare_pu)
         return problem, problem.judged(found.number, found.choice, found.controls, found.run, found.prices)
 

@@ -14,6 +14,7 @@ from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.rounding import best_real_settings
 from ccopf.methods.direct.rounds import Rounds
 from ccopf.methods.direct.stages import Stage
+from cosim.montecarlo.stepper import TooManyFailures
 
 
 class Proposal(NamedTuple):
@@ -49,13 +50,14 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
             return
 
         # 2. Run the proposal in OpenDSS, and keep it if it is the best so far.
-        run = rounds.run_unless_it_fails if centre.run.converged.all() else rounds.run
-        trial = run(problem, stage, proposal.choice, proposal.prices, most_left)
         shorter = min(proposal.choice.distance(centre.choice, stage.reach), radius) / 3
-        if trial is None:
-            radius = shorter
-            if radius < tolerances.LEAST_RADIUS:
+        may_give_up = bool(centre.run.converged.all())
+        try:
+            trial = rounds.run(problem, stage, proposal.choice, proposal.prices, most_left, may_give_up)
+        except TooManyFailures:  # most often, a control hunts under these settings
+            if shorter < tolerances.LEAST_RADIUS:
                 return
+            radius = shorter
             continue
         if trial.rank < best.rank and _is_harmless(trial, stage, start):
             best = trial

@@ -1,0 +1,59 @@
+"""Loads that a verdict must not pass over: a peak on the days seen, multipliers, and a dead meter."""
+
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+
+import ccopf
+
+FEEDER = """New Circuit.street basekv=11 bus1=source mvasc3=100 mvasc1=100
+New Transformer.t buses=[source low] conns=[delta wye] kvs=[11 0.4] kvas=[50 50] xhl=2
+New Load.a bus1=low.1 phases=1 kv=0.23 kw=12 pf=1
+New Load.b bus1=low.2 phases=1 kv=0.23 kw=12 pf=1
+New Load.c bus1=low.3 phases=1 kv=0.23 kw=12 pf=1
+Set VoltageBases=[11 0.4]
+CalcVoltageBases
+"""
+
+
+@pytest.fixture
+def load():
+    time = pd.date_range("2025-01-01", periods=20 * 24, freq="h")
+    return pd.DataFrame(np.random.default_rng(0).uniform(4, 10, (len(time), 3)), time, list("abc"))
+
+
+def planned(folder, load, **options):
+    (folder / "master.dss").write_text(FEEDER)
+    study = ccopf.Study(feeder=folder / "master.dss", load=load, report=False, jobs=1, **options)
+    return study.replace(steps="taps", v_min=0.9, v_max=1.1).plan(folder / "plan")
+
+
+@pytest.mark.parametrize(
+    ("hours", "opening"),
+    [(2, "Overloaded at times, but no more often than allowed"), (60, "only required to get no worse")],
+)
+def test_an_overload_on_the_days_seen_is_named_with_its_true_peak(tmp_path, load, hours, opening):
+    samples = planned(tmp_path, load).results["today"].samples
+    load.loc[samples["time"][samples["set"] == "in"][:hours]] = 30.0
+    dss = plain.engine(tmp_path / "master.dss", commands=f"{plain.WIDE_BAND}BatchEdit Load..* kw=30")
+    plain.solve(dss)
+    dss.Circuit.SetActiveElement("Transformer.t")
+    peak_pct = 100 * dss.CktElement.CurrentsMagAng()[0] / (1.1 * 50 / 11 / np.sqrt(3))
+    assert (
+        f"{opening}: Transformer.t (peak {peak_pct:.0f} % of its rating)" in planned(tmp_path, load).verdict
+    )
+
+
+def test_multipliers_are_not_taken_for_kw_unless_the_unit_is_stated(tmp_path, load):
+    assert planned(tmp_path, load).verdict.startswith("No change is needed")
+    assert (
+        "do not rely on that yet. The load profiles look far too small"
+        in planned(tmp_path, load / 10).verdict
+    )
+    assert planned(tmp_path, load / 10, load_unit="kW").verdict.startswith("No change is needed")
+
+
+def test_a_meter_that_reads_nothing_for_days_is_named_in_the_verdict(tmp_path, load):
+    load.loc["2025-01-04":, "b"] = 0
+    assert "as a dead meter would: b (17 of 20 days)." in planned(tmp_path, load).verdict
