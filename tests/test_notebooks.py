@@ -15,8 +15,8 @@ nbclient = pytest.importorskip("nbclient")
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 QUICK = """
-options = {"step": "1h", "jobs": 1, "v_min": 0.9, "v_max": 1.1, "steps": "regulators"}
-hosting_options = {"placements": 1, "system_kw": 1000}
+options = {"step": "1h", "jobs": 1, "v_min": 0.9, "v_max": 1.1, "samples": 200, "steps": "regulators"}
+hosting_options = {"placements": 1, "system_kw": 1000, "steps": "moves"}
 street_options = {"step": "1h", "jobs": 1, "steps": "moves", "moves": 1}
 replications, risks = 1, (0.05, 0.2)
 """

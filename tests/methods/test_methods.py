@@ -214,6 +214,7 @@ def test_measured_data_solve(measured, shared, tmp_path, epri, method, capping):
     assert epri or result.details["in_sample"]["vuf_total_pct"] == pytest.approx(5.9, abs=0.25)
 
 
+@pytest.mark.long
 def test_direct_beats_the_quantile_method_on_measured_data(measured):
     def vuf(**options):
         return measured.replace(**options).solve().details["in_sample"]["vuf_total_pct"]

@@ -16,6 +16,8 @@ LEVER_REACH_PU = 0.05
 """The furthest that a lever moves in one round. Beyond that, the linear model is too poor a guide."""
 LEAST_RADIUS = 0.03
 """As a share of each variable's reach. The scatter of dead bands hides what a shorter step gains."""
+RADIUS_OF_A_LAST_TRY = 0.25
+"""While no round has met the limits, a region that has closed on a near miss may open again up to this."""
 
 # Near misses
 

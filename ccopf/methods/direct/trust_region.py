@@ -37,7 +37,7 @@ class Proposal(NamedTuple):
 def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Iterator[Round]:
     """Yield `start`, then each round that is better than all before it."""
     best = centre = start
-    radius, cushion = 1.0, tolerances.CUSHION_PU
+    radius, least_radius, cushion = 1.0, tolerances.LEAST_RADIUS, tolerances.CUSHION_PU
     yield start
     for most_left in reversed(range(tolerances.MOST_ROUNDS)):
         # 1. Minimise the model within the trust region, and stop if that promises too little.
@@ -63,22 +63,22 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Ite
             best = trial
             yield best
 
-        # 3. Shrink the region if the gain fell well short of the promise, and stop when it has closed.
+        # 3. Shrink the region if the gain fell well short of the promise, and stop when it has closed. But a
+        #    near miss is tried again: with a wider cushion, and at last with more room to reach that too.
         promised, gained = _merit(centre) - _merit(proposal), _merit(centre) - _merit(trial)
         if gained < promised / 4:
-            radius = shorter
-            can_be_mended = (
-                not trial.standing.meets and proposal.is_in_reach and cushion < tolerances.LARGEST_CUSHION_PU
-            )
-            if radius < tolerances.LEAST_RADIUS and not can_be_mended:
-                return
-            radius = max(radius, tolerances.LEAST_RADIUS)
+            is_near_miss = proposal.is_in_reach and not trial.standing.meets
+            if shorter < least_radius and not (is_near_miss and cushion < tolerances.LARGEST_CUSHION_PU):
+                if not is_near_miss or best.standing.meets or least_radius >= tolerances.RADIUS_OF_A_LAST_TRY:
+                    return
+                least_radius, cushion = 3 * least_radius, 2 * cushion
+            radius = max(shorter, least_radius)
 
         # 4. After a miss that the model did not foresee, aim further inside the limits. The first step is
         #    long, so its miss says little about the next.
         is_first = most_left == tolerances.MOST_ROUNDS - 1
         if proposal.is_in_reach and not trial.standing.meets and not is_first:
-            cushion = wider_cushion(cushion, trial.standing.miss_pu)
+            cushion = max(cushion, wider_cushion(cushion, trial.standing.miss_pu))
 
         # 5. Go on from the better of the two. That may be a near miss, which the next step then mends.
         if gained > 0:

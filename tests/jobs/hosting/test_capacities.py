@@ -198,6 +198,7 @@ def hourly_study(study, days, folder):
     return study / "feeder.dss", files
 
 
+@pytest.mark.long
 def test_ieee123(shared, tmp_path):
     """Two days of its study, hour by hour. With so few samples, where the taps rest decides what breaks."""
     regulators = [f"Transformer.reg{name}" for name in ("1a", "2a", "3a", "3c", "4a", "4b", "4c")]
@@ -208,6 +209,7 @@ def test_ieee123(shared, tmp_path):
     assert_plant_as_swept(found.sites.loc["65"], sweep, "bus1=65 kv=4.16")
 
 
+@pytest.mark.long
 def test_on_european_lv_the_chosen_settings_beat_the_usual_remedy(shared, tmp_path):
     """That is a tap of 1.05, with every inverter absorbing at 0.9. Four days of the study, hour by hour."""
     master, files = hourly_study(shared / "studies/european_lv", 4, tmp_path)

@@ -93,7 +93,7 @@ def test_with_no_pv_today_the_sun_is_synthetic_and_called_so(tmp_path):
     found = hosted.hosting(
         hosted.street(tmp_path, has_pv=False), v_max=1.055, steps="regulators", system_kw=5
     )
-    assert found.verdict.startswith("On a synthetic sun, this feeder takes")
+    assert found.verdict.startswith("On synthetic PV profiles, this feeder takes")
     assert set(pd.read_csv(tmp_path / "hosting/capacity.csv")["data"]) == {"synthetic"}
     assert (found.capacity["kw"] == 5 * found.capacity["systems"]).all()
 

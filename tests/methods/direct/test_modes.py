@@ -164,5 +164,6 @@ def test_the_new_options_select_direct_and_refuse_another_method(small, option):
         small.replace(method="quantile", **option).solve()
 
 
+@pytest.mark.long
 def test_volt_var_beats_the_quantile_method_on_measured_data(measured):
     assert vuf(measured.replace(mode="volt_var").solve()) <= 0.68 * vuf(measured.solve())

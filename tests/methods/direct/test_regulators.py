@@ -255,11 +255,12 @@ def test_more_unbalance_than_unity_power_factors_is_explained(tmp_path):
     assert "because the settings were needed to meet the limits" in result.verdict
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "alone", "with_regulators"), [("ieee123", 0.58, 0.43), ("ieee34", 0.75, 0.75)]
 )
 def test_public_feeders(shared, tmp_path, name, alone, with_regulators):
-    options = {"method": "direct", "samples": 960, "test_days": 2, "baselines": "unity_pf", "report": False}
+    options = {"method": "direct", "baselines": "unity_pf", "report": False}
     study = ccopf.Study(shared / "studies" / name / "study.toml", **options)
     first, second = study.solve(), study.replace(regulators=True, replay=True).solve()
     assert first.status == second.status == "solved"
