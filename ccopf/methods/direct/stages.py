@@ -8,7 +8,12 @@ from ccopf.methods.direct.choice import Choice, Region
 from ccopf.methods.direct.fleet import Fleet
 from ccopf.methods.direct.modes import MODES
 from ccopf.methods.direct.problem import Problem, Round
-from ccopf.methods.direct.tolerances import LEVER_REACH_PU, WORTHWHILE, WORTHWHILE_WITH_ACTING
+from ccopf.methods.direct.tolerances import (
+    LEVER_REACH_PU,
+    WORTHWHILE,
+    WORTHWHILE_ROUND_WITH_ACTING,
+    WORTHWHILE_WITH_ACTING,
+)
 
 CURVES = ("watt_var", "volt_var")
 
@@ -23,6 +28,8 @@ class Stage:
     """How far each variable may move in one round."""
     least_gain: float = WORTHWHILE
     """If its start meets the limits, it must lower the cost by this share, or else change nothing."""
+    least_further_gain: float = WORTHWHILE
+    """After a round that is better than the start and meets the limits, the next must promise this share."""
     gives_up: bool = False
     """Whether limits that are out of reach end it at once, since the next stage has more to try."""
     only_to_meet: bool = False
@@ -42,9 +49,13 @@ def stages_of(problem: Problem, mode: str, group: np.ndarray, only_to_meet: bool
         locked = alone.region.holding(dict(enumerate(problem.levers_at_start)))
         stages.append(replace(alone, region=locked, gives_up=bool(levers)))
     if levers:
-        least_gain = WORTHWHILE_WITH_ACTING if problem.model.acting else WORTHWHILE
         name = "all settings" if len(group) and not stages else "regulators and taps"
-        stages.append(replace(_stage(name, problem, simple), least_gain=least_gain))
+        together = _stage(name, problem, simple)
+        if problem.model.acting:
+            together = replace(
+                together, least_gain=WORTHWHILE_WITH_ACTING, least_further_gain=WORTHWHILE_ROUND_WITH_ACTING
+            )
+        stages.append(together)
     if len(group) and mode in CURVES:
         stages.append(_stage("curves", problem, Fleet(MODES[mode](problem.inverters_set), group)))
     return [

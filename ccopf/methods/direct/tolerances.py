@@ -8,6 +8,8 @@ WORTHWHILE = 0.002
 """A round must promise to lower the cost by this share."""
 WORTHWHILE_WITH_ACTING = 0.05
 """Dead bands scatter the unbalance by a few percent from week to week, so a smaller gain would not show."""
+WORTHWHILE_ROUND_WITH_ACTING = 0.01
+"""Once such settings meet the limits, another round must promise this much: dead bands hide any less."""
 WORTHWHILE_ON_ALL_SAMPLES = 0.01
 """After a search on a few samples, a round on all of them costs about as much as that whole search."""
 WORTHWHILE_LACK = 0.03

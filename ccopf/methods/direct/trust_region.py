@@ -107,7 +107,7 @@ def _propose(problem: Problem, stage: Stage, centre: Round, radius: float, cushi
 
 def _is_promising(proposal: Proposal, stage: Stage, start: Round, best: Round, centre: Round) -> bool:
     if best.standing.meets:
-        least_gain = stage.least_gain if best is start else tolerances.WORTHWHILE
+        least_gain = stage.least_gain if best is start else stage.least_further_gain
         # The model may see no way to mend a near miss that a wider cushion then mends. That takes rounds,
         # which are spent only if no later stage has more to try.
         sees_no_way = not centre.standing.meets and proposal.miss_pu > tolerances.MENDABLE_PU
