@@ -87,7 +87,7 @@ def _first_obstacle(facts: ResultJson) -> tuple[str, str]:
     if not facts.held:
         return REJECT, _to_meet_them_on_held_out_days(facts)
     if facts.unsolved:
-        return NOT_YET, "Some samples have no power flow. Check the data for more load than the feeder takes"
+        return NOT_YET, "Some samples have no power flow. Check whether the feeder can carry their load"
     if settings.controls == "frozen" and facts.feeder_controls_act:
         return NOT_YET, f"Let the regulators act: run again with {flags(with_acting_regulators(facts))}"
     if facts.own_settings.unfollowed:

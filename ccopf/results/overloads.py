@@ -33,13 +33,14 @@ def overloads(runs: FinalRuns, tolerance: float) -> Overloads:
     """
     ruled, excused, still_beyond = _under_the_rules(list(runs.sets.values()))
     peaks, today, unity = _peaks(runs)
-    found = Overloads([], [], [], [])
+    on_days_judged, found = _highest([runs.judged]), Overloads([], [], [], [])
     for element, peak in sorted(peaks.items(), key=lambda pair: -pair[1]):
         overload = Overload(
             element=element,
             peak_pct=peak,
             unity_pf_peak_pct=unity.get(element),
             today_peak_pct=today.get(element),
+            judged_peak_pct=on_days_judged.get(element),
             under_a_rule=element in ruled,
         )
         was = (today or unity).get(element)

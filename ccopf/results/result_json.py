@@ -192,6 +192,8 @@ class Overload(BaseModel, frozen=True):
     peak_pct: float
     unity_pf_peak_pct: float | None
     today_peak_pct: float | None = None
+    judged_peak_pct: float | None = None
+    """On the days judged alone. The other peaks cover the days seen too, where those were measured."""
     under_a_rule: bool = False
     """Whether a rule bounds its loading, and so decides how often that may be."""
 

@@ -45,6 +45,14 @@ def test_an_overload_on_the_days_seen_is_named_with_its_true_peak(tmp_path, load
     )
 
 
+def test_the_peak_beside_the_held_out_figures_is_that_of_the_held_out_days(tmp_path, load):
+    samples = planned(tmp_path, load).results["today"].samples
+    load.loc[samples["time"][samples["set"] == "in"][:60]] = 30.0
+    details = planned(tmp_path, load).results["today"].details
+    (overload,) = details["overloaded_before"]
+    assert overload["judged_peak_pct"] == details["out_of_sample"]["loading_peak_pct"] < 100
+
+
 def test_multipliers_are_not_taken_for_kw_unless_the_unit_is_stated(tmp_path, load):
     assert planned(tmp_path, load).verdict.startswith("No change is needed")
     assert (
