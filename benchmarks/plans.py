@@ -47,8 +47,9 @@ def studies() -> str:
 
 
 def feeders() -> str:
-    """The public feeders as they are published, with no inverters."""
-    return table([{"Feeder": name, **cells(run("plan", feeder=path))} for name, path in FEEDERS.items()])
+    """The public feeders as they are published, with no inverters and no phase moves."""
+    plans = {name: run("plan", feeder=path, moves=0) for name, path in FEEDERS.items()}
+    return table([{"Feeder": name, **cells(plan)} for name, plan in plans.items()])
 
 
 if __name__ == "__main__":
