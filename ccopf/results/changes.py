@@ -27,13 +27,15 @@ def changes_in_words(facts: ResultJson) -> str:
     moves = [counted(len(facts.moves), "phase move")] if facts.moves else []
     inverters = [counted(facts.inverters_changed, "new inverter setting")] if facts.inverters_changed else []
     kinds = ["tap change" if _kind(own) == "tap" else f"new {_kind(own)}" for own in facts.grid_changes]
-    grid = [counted(kinds.count(kind), kind) for kind in dict.fromkeys(kinds)]
-    return joined([*moves, *grid, *inverters])
+    return joined([*moves, *_counted_by_kind(kinds), *inverters])
 
 
 def grid_changes_in_words(changes: list[GridChange]) -> list[str]:
     """Such as "3 regulator settings" and "1 tap"."""
-    kinds = [_kind(change) for change in changes]
+    return _counted_by_kind([_kind(change) for change in changes])
+
+
+def _counted_by_kind(kinds: list[str]) -> list[str]:
     return [counted(kinds.count(kind), kind) for kind in dict.fromkeys(kinds)]
 
 

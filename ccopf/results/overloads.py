@@ -7,6 +7,7 @@ import numpy as np
 
 from ccopf.evaluation.risk import Confidence
 from ccopf.evaluation.statistics import RunStatistics
+from ccopf.methods.solution import Baseline
 from ccopf.results.final_runs import FinalRuns
 from ccopf.results.result_json import Overload
 
@@ -73,15 +74,18 @@ def _peaks(runs: FinalRuns) -> tuple[Peaks, Peaks, Peaks]:
 
     The days seen count too where their loading was measured, which it is under a rule on loading.
     """
-    on_days_seen = {"today": runs.today_in_sample, "unity_pf": runs.unity_in_sample}
-    baselines = []
-    for name, seen in on_days_seen.items():
-        seen = seen or runs.unity_in_sample or runs.today_in_sample  # one run stands for both if they agree
-        judged = runs.baselines.get(name)
-        baselines.append(_highest([judged, seen.evaluation if seen else None]) if judged else {})
-    today, unity = baselines
-    is_comparable = any(on_days_seen.values())
-    return _highest([runs.judged, runs.in_sample if is_comparable else None]), today, unity
+    # Where today is unity power factor, one run on the days seen stands for both.
+    today_seen = runs.today_in_sample or runs.unity_in_sample
+    unity_seen = runs.unity_in_sample or runs.today_in_sample
+    return (
+        _highest([runs.judged, runs.in_sample if today_seen else None]),
+        _of_a_baseline(runs.baselines.get("today"), today_seen),
+        _of_a_baseline(runs.baselines.get("unity_pf"), unity_seen),
+    )
+
+
+def _of_a_baseline(judged: RunStatistics | None, seen: Baseline | None) -> Peaks:
+    return _highest([judged, seen.evaluation if seen else None]) if judged else {}
 
 
 def _highest(runs: Sequence[RunStatistics | None]) -> Peaks:

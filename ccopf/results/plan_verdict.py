@@ -77,8 +77,7 @@ def _unbalance_today(today: ResultJson) -> str:
         f"{_today(today)} the unbalance (VUF) at the worst bus, {figures.vuf_worst_bus}, "
         f"averages {_worst_vuf(figures)}"
     )
-    curtailed = curtailment(today)
-    return f"{text}, and {curtailed} are curtailed." if curtailed else f"{text}."
+    return _ended_with_any_curtailment(text, today)
 
 
 def _how_today_fails(today: ResultJson) -> str:
@@ -106,7 +105,10 @@ def _the_cure(facts: ResultJson) -> str:
 def _unbalance_after(facts: ResultJson) -> str:
     before, after = _worst_vuf(facts.today or facts.judged), _worst_vuf(facts.judged)
     change = f"stays at {after}" if before == after else f"goes from {before} to {after}"
-    text = f"Unbalance (VUF) at the worst bus {change}"
+    return _ended_with_any_curtailment(f"Unbalance (VUF) at the worst bus {change}", facts)
+
+
+def _ended_with_any_curtailment(text: str, facts: ResultJson) -> str:
     curtailed = curtailment(facts)
     return f"{text}, and {curtailed} are curtailed." if curtailed else f"{text}."
 

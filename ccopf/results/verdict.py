@@ -30,15 +30,16 @@ def failure(facts: ResultJson, explanation: Explanation) -> list[str]:
     """Which rule is missed most and where, and the likely cause."""
     is_the_standard = any(facts.rule_of(broken).of_the_standard for broken in explanation.rules)
     limits = f"The limits of {facts.standard}" if is_the_standard else "The limits"
-    if facts.status != Status.INFEASIBLE:
-        opening = f"{limits} are not met" if facts.hunting else "The method did not converge"
-    elif facts.step:
+    is_infeasible = facts.status == Status.INFEASIBLE
+    if is_infeasible and not facts.step:
+        opening = f"{limits} cannot be met"
+    elif is_infeasible or facts.hunting:
         opening = f"{limits} are not met"
     else:
-        opening = f"{limits} cannot be met"
+        opening = "The method did not converge"
     if facts.profiles.synthetic:
         opening += " on these synthetic data"
-    if explanation.rules and facts.status == Status.INFEASIBLE:
+    if explanation.rules and is_infeasible:
         worst, *others = explanation.rules
         sentence = f"{opening}: {out_of_reach(facts, worst)}{more_rules(len(others))}."
     else:

@@ -117,9 +117,8 @@ def _entries(
     limit, rows, share = of_samples.row, constraint.rows[of_samples.col], of_samples.data
 
     channels, firsts = constraint.limits.quantity.channels_at(constraint.limits.place[limits])
-    if len(channels) == len(limits) and not np.iscomplexobj(
-        predictor.response
-    ):  # then the size plays no part
+    is_real = not np.iscomplexobj(predictor.response)
+    if len(channels) == len(limits) and is_real:  # then the size plays no part
         return _Entries(positions[limit], rows, channels[limit], share, share)
     used, column = np.unique(rows, return_inverse=True)
     phasors, counts = predictor.channels(channels, used, causes), np.diff(firsts, append=len(channels))
