@@ -114,7 +114,7 @@ def _steps_table(plan: "Plan") -> list[str]:
     lines = _table(*columns)
     if plan.recommended is not None:
         place = len(lines) - len(table) + list(table.index).index(plan.recommended)
-        arrow = mark(True, plan.facts[plan.recommended].holds)
+        arrow = mark(plan.facts[plan.recommended])
         if len(f"{lines[place]}  {arrow}") <= _WIDEST_LINE:
             lines[place] += f"  {arrow}"
         else:

@@ -119,17 +119,25 @@ class Tally:
             self._worst.add(excess.T)
 
     def with_excused(self, limits: RuleLimits) -> "Tally":
-        """The finished count, under `limits` whose excused ones are raised past their critical reading.
+        """This finished count, as it would be under `limits` that are raised for the excused places.
 
-        That needs no new run: all the readings beyond such a limit are among the worst, which are kept.
+        That needs no new run. A raised limit is above its critical reading, so every reading that is still
+        beyond it is among the worst ones, which were kept.
         """
-        raised_by, other = self.limits.excess(limits.bound[:, None])[:, 0], copy.copy(self)
-        other.limits, other._worst = limits, self._worst.lowered(raised_by)
+        # 1. Each excess falls by as much as its limit was raised.
+        raised_by = self.limits.excess(limits.bound[:, None])[:, 0]
+        other = copy.copy(self)
+        other.limits = limits
+        other._worst = self._worst.lowered(raised_by)
         other._daily_worst = self._daily_worst - raised_by
+
+        # 2. Count each excused limit anew, by day, from its worst readings.
         worst = other._worst.ranked()
-        rank, limit = np.nonzero((worst.values > 0) & limits.excused)
-        other._beyond = self._beyond * ~limits.excused
-        np.add.at(other._beyond, (self.readings.day[worst.rows[rank, limit]], limit), 1)
+        other._beyond = self._beyond.copy()
+        for limit in np.flatnonzero(limits.excused):
+            still_beyond = worst.rows[worst.values[:, limit] > 0, limit]
+            days = self.readings.day[still_beyond]
+            other._beyond[:, limit] = np.bincount(days, minlength=len(self.readings.dates))
         return other
 
     @property

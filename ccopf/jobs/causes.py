@@ -1,5 +1,7 @@
 """The likely reason why a limit cannot be met, from the samples that are furthest beyond it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ccopf.evaluation.evaluator import Activity
@@ -23,15 +25,21 @@ _PHASE_OFFSET_PU_PER_VUF_PCT = 0.02
 """A single-phase load shifts its phase from the mean by at least twice the negative-sequence voltage."""
 
 
-def likely_cause(solution: Solution, task: Task) -> str:
-    """Why the limit that is missed most cannot be met, in a few sentences."""
-    if hunting := list(solution.in_sample.hunting):
+def likely_cause(solution: Solution, task: Task, hunting_in_trials: Sequence[str]) -> str:
+    """Why the limit that is missed most cannot be met, in a few sentences.
+
+    `hunting_in_trials` are the elements whose controls hunted under some of the settings that were tried.
+    """
+    hunting = list(solution.in_sample.hunting)
+    fails_too_often = not np.isfinite(solution.standing.excess).all()
+    if hunting and fails_too_often:
         return f"Under these settings, the control of {listing(hunting)} hunts. {faults.AGAINST_HUNTING}."
+    # Otherwise the samples that do solve are beyond the limit too, so hunting is not the whole cause.
     cause = _cause_of_the_worst_miss(solution, task)
-    if hunting := list(solution.hunting_in_trials):
+    if hunting_in_trials:
         return (
-            f"{cause} Some of the settings tried make the control of {listing(hunting)} hunt, which may be "
-            f"what stands in the way. {faults.AGAINST_HUNTING}."
+            f"{cause} Some of the settings tried make the control of {listing(hunting_in_trials)} hunt, "
+            f"which may be what stands in the way. {faults.AGAINST_HUNTING}."
         )
     return cause
 

@@ -1,6 +1,6 @@
 """Choose the steps of a plan: which are tried, what each may change, and whether it is worth taking."""
 
-from collections.abc import Sequence
+from collections import defaultdict
 from dataclasses import replace
 
 from ccopf.jobs.feeding import taps_worth_trying
@@ -31,11 +31,16 @@ class Climb:
         self._settings, self._feeder = solving.task.settings, solving.task.evaluator.monte_carlo.feeder
         search.levers(regulators=False, taps=self._settings.taps)  # refuse a wrong name, needed or not
         self._moving = Moving(solving.task, search)
-        self._levers: list[Lever] = []
-        """The levers of all steps so far. One that was of no use alone may be needed beside a later one."""
+        self._regulator_levers: list[Lever] = []
+        self._tap_levers: list[Lever] = []
+        """Each kind is set by its own step. Later steps may still move them, even if that one was left out:
+        a lever that is of no use alone may be needed beside a phase move or the inverters.
+        """
         self.taken: dict[Step, SearchResult] = {"today": search.found_today()}
         self.left_out: dict[str, str] = {}
         """Why, for each of the other steps."""
+        self.hunting_in_trials: dict[Step, dict[str, None]] = defaultdict(dict)
+        """By step taken: the elements whose controls hunted in its search, or in vain tries to go further."""
 
     @property
     def last(self) -> SearchResult:
@@ -66,35 +71,41 @@ class Climb:
             self.left_out[step] = reason
         else:
             self.taken[step] = trial
+        self.hunting_in_trials[list(self.taken)[-1]] |= dict.fromkeys(self._search.take_hunting())
 
     def _regulators(self) -> SearchResult:
-        self._levers += [own.without_small_changes() for own in self._search.levers(regulators=True, taps=())]
+        levers = [own.without_small_changes() for own in self._search.levers(regulators=True, taps=())]
+        self._regulator_levers = levers
         trial = self._with_levers(self.last.position)
         if not self.meets_the_limits(trial):
-            trial = self._search.past_the_capacitors(self.last.position, trial, self._levers)
+            trial = self._search.past_the_capacitors(self.last.position, trial, levers)
         if self.meets_the_limits(trial):
             return trial
         # The cure may lie beyond the usual range of a set voltage.
         chosen = {setting.device: setting.value for setting in trial.position.controls.grid_settings}
-        wider = [lever.with_room_beyond(chosen.get(lever.device, lever.was)) for lever in self._levers]
-        if all(new is old for new, old in zip(wider, self._levers, strict=True)):
+        wider = [lever.with_room_beyond(chosen.get(lever.device, lever.was)) for lever in levers]
+        if all(new is old for new, old in zip(wider, levers, strict=True)):
             return trial
-        self._levers = wider
-        return self._search.onward(trial.position, wider, sets_inverters=False)
+        self._regulator_levers = wider
+        return self._with_levers(trial.position)
 
     def _taps(self) -> SearchResult:
         """Choose taps with the regulators, unless taps alone meet the limits and lose no earlier gain."""
-        regulators, today = self._levers, self.taken["today"]
-        trial, taps = self._with_taps(self.last, regulators)
-        self._levers = [*regulators, *taps]
+        self._tap_levers = self._taps_for(self.last)
+        trial = self._with_levers(self.last.position)
         moved = {own.device for own in trial.position.controls.grid_changes}
-        if self.meets_the_limits(trial) and any(lever.device in moved for lever in regulators):
-            alone, own_taps = self._with_taps(today, [])
-            gain_is_lost = self.last is not today and _has_less_unbalance(self.last, alone)
-            if self.meets_the_limits(alone) and not gain_is_lost:
-                self._levers = [*regulators, *own_taps]
-                return alone
-        return trial
+        moves_a_regulator = any(lever.device in moved for lever in self._regulator_levers)
+        if not self.meets_the_limits(trial) or not moves_a_regulator:
+            return trial
+
+        today = self.taken["today"]
+        taps = self._taps_for(today)
+        alone = self._search.onward(today.position, taps, sets_inverters=False)
+        gain_is_lost = self.last is not today and _has_less_unbalance(self.last, alone)
+        if not self.meets_the_limits(alone) or gain_is_lost:
+            return trial
+        self._tap_levers = taps
+        return alone
 
     def _moves(self) -> SearchResult:
         """Choose moves with the regulators as today, since new settings hide some of the unbalance."""
@@ -119,6 +130,10 @@ class Climb:
         without_moves = trial if unmoved is self.last else self._with_inverters(unmoved.position)
         return self._moving.the_other_way_round(trial, without_moves, self._with_inverters)
 
+    @property
+    def _levers(self) -> list[Lever]:
+        return [*self._regulator_levers, *self._tap_levers]
+
     def _with_levers(self, start: Position) -> SearchResult:
         return self._search.onward(start, self._levers, sets_inverters=False)
 
@@ -126,10 +141,9 @@ class Climb:
         unity = self._search.without_kvar(start)
         return self._search.onward(unity, self._levers, sets_inverters=True, spares_visits=True)
 
-    def _with_taps(self, start: SearchResult, others: Sequence[Lever]) -> tuple[SearchResult, list[Lever]]:
-        levers = self._search.levers(regulators=False, taps=self._transformers(start))
-        taps = [replace(lever, dearness=_TAP_DEARNESS) for lever in levers]
-        return self._search.onward(start.position, [*others, *taps], sets_inverters=False), taps
+    def _taps_for(self, found: SearchResult) -> list[Lever]:
+        levers = self._search.levers(regulators=False, taps=self._transformers(found))
+        return [replace(lever, dearness=_TAP_DEARNESS) for lever in levers]
 
     def _transformers(self, found: SearchResult) -> list[str]:
         """The study's `taps`; or else the transformers that feed what is broken, or a tap might break."""
@@ -142,11 +156,9 @@ class Climb:
 
     def _why_not_tried(self, step: Step) -> str:
         settings = self._settings
-        is_ruled_out = {
-            "regulators": settings.given().get("regulators") is False,
-            "moves": not settings.moves,
-        }.get(step)
-        if is_ruled_out or not settings.may_change(step):
+        no_regulators = step == "regulators" and settings.given().get("regulators") is False
+        no_moves = step == "moves" and not settings.moves
+        if no_regulators or no_moves or not settings.may_change(step):
             return "The study's options exclude this step."
         if step == "regulators" and not self._feeder.grid.regulators:
             return "The feeder has no regulator."

@@ -41,13 +41,10 @@ def _result(step: Step, climb: Climb, search: Search, solving: Solving) -> Resul
     found = climb.taken[step]
     solution, failure = search.solution(found), None
     if not climb.meets_the_limits(found):
-        status, explanation = explain(
-            solution, solving.task.settings, [], likely_cause(solution, solving.task)
-        )
-        # Other limits are advised only where no step is left to try.
-        failure = (
-            status,
-            explanation if found is climb.last else explanation.model_copy(update={"suggestions": []}),
-        )
+        cause = likely_cause(solution, solving.task, list(climb.hunting_in_trials[step]))
+        status, explanation = explain(solution, solving.task.settings, [], cause)
+        if found is not climb.last:  # other limits are advised only where no step is left to try
+            explanation = explanation.model_copy(update={"suggestions": []})
+        failure = status, explanation
     controls = replace(solution.controls, grid_settings=solution.controls.grid_changes)
     return solving.result(replace(solution, controls=controls), failure, step)

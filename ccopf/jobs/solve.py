@@ -47,8 +47,9 @@ def solve(
     solution = _directly(solving, search) if settings.method == "direct" else _with_margins(task)
     failure = None
     if not solving.meets_the_limits(solution.standing, solution.in_sample):
+        hunting_in_trials = search.take_hunting()
         helpful = remedies(solution, task, search) if advise else []
-        cause = likely_cause(solution, task) if advise and not solution.stopped else ""
+        cause = likely_cause(solution, task, hunting_in_trials) if advise and not solution.stopped else ""
         failure = explain(solution, task.settings, helpful, cause)
 
     # 3. Judge them on the days held out.

@@ -1,6 +1,5 @@
 """What a method returns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -74,7 +73,5 @@ class Solution:
     unity: Baseline | None = None
     today: Baseline | None = None
     """These two baselines on the days seen, if the method ran them."""
-    hunting_in_trials: Sequence[str] = ()
-    """The elements whose controls hunted under some of the settings that the method tried."""
     last_run: tuple[Samples, Block] | None = None
     """If the limits were missed: some samples, and all that OpenDSS gave for them under these controls."""

@@ -73,17 +73,15 @@ def limits_in_words(facts: ResultJson) -> str:
     """Whether a step meets the limits, in a few words that complete "the limits are ..."."""
     if facts.doubts:
         return "not trusted"
-    if facts.holds and facts.hunting:
-        return "met, but a control hunts"
-    if facts.holds:
+    if facts.is_sound:
         return MET_EXCEPT_OVERLOADS if facts.overloaded_before else MET
+    if facts.holds:
+        return "met, but a control hunts" if facts.hunting else "met, but some power flows fail"
     if facts.status == Status.SOLVED:
         return "broken on held-out days"
     return BROKEN if facts.broken_in(facts.in_sample) or not facts.held else NO_MARGIN
 
 
-def mark(is_recommended: bool, holds: bool) -> str:
-    """The label beside the recommended step. One that fails on the held-out days is only "chosen"."""
-    if not is_recommended:
-        return ""
-    return "← recommended" if holds else "← chosen on the days seen"
+def mark(facts: ResultJson) -> str:
+    """The label beside the recommended step. One that fails its tests is only "chosen"."""
+    return "← recommended" if facts.is_sound else "← chosen on the days seen"

@@ -114,9 +114,9 @@ def _ended_with_any_curtailment(text: str, facts: ResultJson) -> str:
 
 
 def _the_most_to_gain(ladder: Ladder) -> str:
-    """A sentence to append, on the last of the further steps that meets the limits."""
+    """A sentence to append, on the last of the further steps that meets the limits with no hunting."""
     shown, *further = _from_the_shown_step(ladder)
-    sound = [facts for facts in further if facts.holds]
+    sound = [facts for facts in further if facts.is_sound]
     if not sound:
         return ""
     gains, last = [], sound[-1]
@@ -170,6 +170,6 @@ def _offer(facts: ResultJson, before: ResultJson) -> str:
         text += f" It takes {joined(costs)}."
     if facts.doubts:
         text += " Its figures cannot be trusted."
-    elif not facts.holds:
+    elif not facts.is_sound:
         text += f" Its limits are {limits_in_words(facts)}."
     return text

@@ -396,6 +396,11 @@ class ResultJson(BaseModel, frozen=True):
         """Whether the rules are met on the days seen and on those held out, and the audit agrees."""
         return self.status == Status.SOLVED and self.held and not self.doubts
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether it `holds`, and every sample has a power flow in which the controls come to rest."""
+        return self.holds and not any(figures.not_converged for figures in self.runs)
+
     def rule_of(self, row: Compliance | BrokenRule) -> Rule:
         return (self.rules or rules_of(self.settings, None))[row.rule]
 

@@ -106,8 +106,8 @@ def _unbalance(facts: ResultJson) -> str:
 
 
 def vuf(pct: float) -> str:
-    """A VUF with enough digits that one above zero does not read as zero."""
-    return f"{pct:.2f} %" if pct >= 0.005 or not pct else f"{pct:.1g} %"
+    """A VUF with enough digits that a small one does not read as zero, unless it is only rounding error."""
+    return f"{pct:.1g} %" if 1e-4 <= pct < 0.005 else f"{pct:.2f} %"
 
 
 def _why_higher(facts: ResultJson) -> str:

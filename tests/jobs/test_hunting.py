@@ -18,17 +18,23 @@ New Load.near bus1=near kv=12.47 kw=500 pf=0.95 yearly=use
 New Load.far bus1=far kv=12.47 kw={far_kw} pf=0.95 yearly=use
 New Capacitor.bank bus1=far kv=12.47 kvar=900 states=[0]
 New CapControl.bank capacitor=bank element=Line.long terminal=2 type=voltage ptratio=60 on=119.5 off={off}
+{more}
 Set VoltageBases=[12.47]
 CalcVoltageBases
 """
 DAYS = 20
 
 
-def planned(folder, vreg, off, far_kw=1600, **options):
+def planned(folder, vreg, off, far_kw=1600, more="", steps="regulators", **options):
     path, use = folder / "master.dss", unbroken.shapes(DAYS)["use"]
-    path.write_text(FEEDER.format(hours=len(use), use=use.tolist(), vreg=vreg, off=off, far_kw=far_kw))
-    study = ccopf.Study(feeder=path, steps="regulators", report=False, jobs=1, **options)
+    values = {"hours": len(use), "use": use.tolist(), "vreg": vreg, "off": off, "far_kw": far_kw}
+    path.write_text(FEEDER.format(**values, more=more))
+    study = ccopf.Study(feeder=path, steps=steps, report=False, jobs=1, **options)
     return path, study.plan(folder / "plan")
+
+
+def homes_on(phase):
+    return f"New Load.homes bus1=far.{phase} phases=1 kv=7.2 kw=450 pf=0.95 yearly=use"
 
 
 def plain_hours(*files):
@@ -53,6 +59,14 @@ def test_a_setting_that_makes_the_capacitor_hunt_is_not_to_be_deployed(tmp_path)
     )
     assert f"hunts in {hunted} of {24 * DAYS} samples, and in none without these settings" in plan.verdict
 
+    # Nor is such a step offered as a further gain, after one that is sound.
+    _, sound = planned(tmp_path, 127, 122, far_kw=1550, more=homes_on(2), steps="moves", v_max=1.1)
+    both = ccopf.Plan({"today": sound.results["today"], "regulators": plan.results["regulators"]}, {})
+    assert both.table["vuf_worst_pct"].diff().iloc[-1] < -0.5
+    assert both.verdict.startswith("No change is needed") and "Going on to" not in both.verdict
+    colours = {text.get_text(): text.get_color() for text in both.plot().texts}
+    assert colours["met, but a control hunts"] != colours["met"]
+
 
 def test_hunting_today_is_named_and_is_neither_an_overload_nor_a_voltage(tmp_path):
     path, plan = planned(tmp_path, vreg=123, off=122)
@@ -68,6 +82,15 @@ def test_where_hunting_stands_in_the_way_of_the_cure_that_is_the_cause(tmp_path)
     _, plan = planned(tmp_path, vreg=127, off=122, v_max=1.03)
     assert plan.recommended is None
     assert "make the control of Capacitor.bank hunt" in plan.verdict
+    assert "hunt" not in plan.results["today"].verdict
+
+
+def test_a_little_hunting_does_not_hide_the_real_cause_of_a_miss(tmp_path):
+    path, plan = planned(tmp_path, vreg=127, off=122, far_kw=400, more=homes_on(1), steps="taps")
+    voltages, failed = plain_hours(path)
+    assert 0 < failed < 0.02 * 24 * DAYS and (voltages > 1.05).mean(axis=0).max() > 0.9
+    assert "offset that voltage rise" in plan.verdict
+    assert f"Capacitor.bank hunts in {failed} of" in plan.verdict
 
 
 def test_a_set_voltage_is_found_beyond_the_point_where_the_capacitor_switches(tmp_path):

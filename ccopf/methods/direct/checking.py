@@ -9,7 +9,7 @@ from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.rounds import Rounds
 from ccopf.methods.direct.seen_days import AllDaysCheck, SeenDays
 from ccopf.methods.direct.stages import Stage
-from ccopf.methods.direct.trust_region import improve, last_of, wider_cushion
+from ccopf.methods.direct.trust_region import improve, wider_cushion
 
 
 @dataclass(frozen=True)
@@ -57,5 +57,5 @@ def checked(
 
         # 4. Search on from the same settings.
         start = rounds.record(problem, found.choice, found.controls, run, found.prices, "with what it missed")
-        found = last_of(improve(problem, stage, start, rounds), stage)
+        found = improve(problem, stage, start, rounds)
     return best

@@ -107,6 +107,11 @@ class Search:
                 break
         return missed if best is missed.position else self.onward(best, levers, sets_inverters=False)
 
+    def take_hunting(self) -> list[str]:
+        """The elements whose controls hunted under some of the settings tried since the last call."""
+        elements, self._hunting = list(self._hunting), {}
+        return elements
+
     def levers(self, regulators: bool, taps: Sequence[str]) -> list[Lever]:
         return find_levers(self._task.evaluator.monte_carlo, self._regulation, regulators, taps)
 
@@ -179,7 +184,6 @@ class Search:
             stopped=None,
             loop_gain=found.loop_gain,
             today=Baseline(self._today_in_sample, today.standing.meets),
-            hunting_in_trials=list(self._hunting),
             last_run=None if position.standing.meets else (position.samples, position.run),
         )
 

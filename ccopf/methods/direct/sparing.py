@@ -9,7 +9,7 @@ from ccopf.methods.direct.choice import Choice, Region
 from ccopf.methods.direct.problem import Problem, Round
 from ccopf.methods.direct.rounds import Rounds
 from ccopf.methods.direct.stages import Stage, idle
-from ccopf.methods.direct.trust_region import improve, last_of
+from ccopf.methods.direct.trust_region import improve
 
 _LEAST_KVAR = 0.05
 """A setting is small if the inverter gives less than this share of its kVA in every sample."""
@@ -36,7 +36,7 @@ def without_small_settings(
     region = Region(spared(stage.region.low), spared(stage.region.high))
     holding = replace(stage, name="leaving out the smallest settings", region=region, only_to_meet=True)
     start = rounds.run(problem, holding, spared(found.choice), found.prices, tolerances.MOST_ROUNDS)
-    mended = last_of(improve(problem, holding, start, rounds), holding)
+    mended = improve(problem, holding, start, rounds)
     if mended.standing.meets and mended.cost <= (1 + _MOST_LOSS) * found.cost:
         return mended, replace(stage, region=region)
     return found, stage

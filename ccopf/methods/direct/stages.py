@@ -33,7 +33,7 @@ class Stage:
     gives_up: bool = False
     """Whether limits that are out of reach end it at once, since the next stage has more to try."""
     only_to_meet: bool = False
-    """Whether the search only asks if the limits can be met."""
+    """Whether it ends at the first round that meets the limits."""
 
 
 def stages_of(problem: Problem, mode: str, group: np.ndarray, only_to_meet: bool) -> list[Stage]:
@@ -58,10 +58,8 @@ def stages_of(problem: Problem, mode: str, group: np.ndarray, only_to_meet: bool
         stages.append(together)
     if len(group) and mode in CURVES:
         stages.append(_stage("curves", problem, Fleet(MODES[mode](problem.inverters_set), group)))
-    return [
-        replace(own, name=f"stage {i} of {len(stages)}, {own.name}", only_to_meet=only_to_meet)
-        for i, own in enumerate(stages, 1)
-    ]
+    stages[-1] = replace(stages[-1], only_to_meet=only_to_meet)
+    return [replace(own, name=f"stage {i} of {len(stages)}, {own.name}") for i, own in enumerate(stages, 1)]
 
 
 def idle(problem: Problem, stage: Stage) -> Choice:

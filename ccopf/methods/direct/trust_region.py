@@ -1,6 +1,6 @@
 """The loop within a stage: a trust-region method, with the prediction as its model of OpenDSS."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -34,73 +34,92 @@ class Proposal(NamedTuple):
         return self.miss_pu < tolerances.NEAR_PU
 
 
-def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Iterator[Round]:
-    """Yield `start`, then each round that is better than all before it."""
+@dataclass
+class _Caution:
+    """How far the next step may go, and how far inside the limits it aims."""
+
+    radius: float = 1.0
+    """As a share of each variable's reach."""
+    least_radius: float = tolerances.LEAST_RADIUS
+    cushion_pu: float = tolerances.CUSHION_PU
+
+    def shrink(self, radius: float, is_near_miss: bool, limits_were_met: bool) -> bool:
+        """Shrink the region to `radius`, and say whether another step is worth trying.
+
+        A region below the least radius has closed. A near miss is still tried again while the cushion can
+        grow. After that, if no round has met the limits, both are widened for a few last tries.
+        """
+        cushion_can_help = is_near_miss and self.cushion_pu < tolerances.LARGEST_CUSHION_PU
+        if radius < self.least_radius and not cushion_can_help:
+            has_tries_left = self.least_radius < tolerances.RADIUS_OF_A_LAST_TRY
+            if not (is_near_miss and has_tries_left) or limits_were_met:
+                return False
+            self.least_radius *= 3
+            self.cushion_pu *= 2
+        self.radius = max(radius, self.least_radius)
+        return True
+
+    def aim_further_inside(self, miss_pu: float) -> None:
+        self.cushion_pu = max(self.cushion_pu, wider_cushion(self.cushion_pu, miss_pu))
+
+
+def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Round:
+    """The best round that the stage reaches from `start`, which may be `start` itself."""
     best = centre = start
-    radius, least_radius, cushion = 1.0, tolerances.LEAST_RADIUS, tolerances.CUSHION_PU
-    yield start
+    caution = _Caution()
     for most_left in reversed(range(tolerances.MOST_ROUNDS)):
+        if stage.only_to_meet and best.standing.meets:
+            break
+
         # 1. Minimise the model within the trust region, and stop if that promises too little.
         progress.logger.debug(
             "%s, round %d: choosing settings", rounds.evaluator.effort.doing(stage.name), rounds.next_number
         )
         with rounds.evaluator.effort.timed(Activity.OPF):
-            proposal = _propose(problem, stage, centre, radius, cushion)
+            proposal = _propose(problem, stage, centre, caution)
         if not _is_promising(proposal, stage, start, best, centre):
-            return
+            break
 
         # 2. Run the proposal in OpenDSS, and keep it if it is the best so far.
-        shorter = min(proposal.choice.distance(centre.choice, stage.reach), radius) / 3
+        shorter = min(proposal.choice.distance(centre.choice, stage.reach), caution.radius) / 3
         may_give_up = bool(centre.run.converged.all())
         try:
             trial = rounds.run(problem, stage, proposal.choice, proposal.prices, most_left, may_give_up)
         except TooManyFailures:  # most often, a control hunts under these settings
             if shorter < tolerances.LEAST_RADIUS:
-                return
-            radius = shorter
+                break
+            caution.radius = shorter
             continue
         if trial.rank < best.rank and _is_harmless(trial, stage, start):
             best = trial
-            yield best
 
-        # 3. Shrink the region if the gain fell well short of the promise, and stop when it has closed. But a
-        #    near miss is tried again: with a wider cushion, and at last with more room to reach that too.
+        # 3. Shrink the region if the gain fell well short of the promise, and stop when it has closed.
         promised, gained = _merit(centre) - _merit(proposal), _merit(centre) - _merit(trial)
-        if gained < promised / 4:
-            is_near_miss = proposal.is_in_reach and not trial.standing.meets
-            if shorter < least_radius and not (is_near_miss and cushion < tolerances.LARGEST_CUSHION_PU):
-                if not is_near_miss or best.standing.meets or least_radius >= tolerances.RADIUS_OF_A_LAST_TRY:
-                    return
-                least_radius, cushion = 3 * least_radius, 2 * cushion
-            radius = max(shorter, least_radius)
+        is_near_miss = proposal.is_in_reach and not trial.standing.meets
+        if gained < promised / 4 and not caution.shrink(shorter, is_near_miss, best.standing.meets):
+            break
 
         # 4. After a miss that the model did not foresee, aim further inside the limits. The first step is
         #    long, so its miss says little about the next.
         is_first = most_left == tolerances.MOST_ROUNDS - 1
-        if proposal.is_in_reach and not trial.standing.meets and not is_first:
-            cushion = max(cushion, wider_cushion(cushion, trial.standing.miss_pu))
+        if is_near_miss and not is_first:
+            caution.aim_further_inside(trial.standing.miss_pu)
 
         # 5. Go on from the better of the two. That may be a near miss, which the next step then mends.
         if gained > 0:
             centre = trial
-
-
-def last_of(rounds: Iterator[Round], stage: Stage) -> Round:
-    """The last round; or the first that meets the limits, if that is all that the stage is for."""
-    for found in rounds:
-        if stage.only_to_meet and found.standing.meets:
-            break
-    return found
+    return best
 
 
 def wider_cushion(cushion: float, miss_pu: float) -> float:
     return min(float(np.clip(miss_pu / 2, 3 * cushion, 10 * cushion)), tolerances.LARGEST_CUSHION_PU)
 
 
-def _propose(problem: Problem, stage: Stage, centre: Round, radius: float, cushion: float) -> Proposal:
-    step = problem.step_from(centre, stage.fleet, cushion)
+def _propose(problem: Problem, stage: Stage, centre: Round, caution: _Caution) -> Proposal:
+    step = problem.step_from(centre, stage.fleet, caution.cushion_pu)
     present = step.predict(centre.choice, centre.prices)
-    found = best_real_settings(step, present, stage.region.around(centre.choice, radius * stage.reach))
+    region = stage.region.around(centre.choice, caution.radius * stage.reach)
+    found = best_real_settings(step, present, region)
     # The model's cost is on fewer samples than OpenDSS's, so only its change counts.
     return Proposal(found.choice, centre.cost + found.cost - present.cost, found.excess, found.prices)
 

@@ -55,7 +55,7 @@ def draw_ladder(ladder: Ladder, ax: Axes) -> None:
             ax.axhspan(row - 0.48, row + 0.48, color=style.PALE, alpha=0.6, linewidth=0)
             ax.get_yticklabels()[row].set_fontweight("bold")
             ax.text(
-                _PANELS_END, row - 0.03, mark(True, facts.holds), va="bottom", fontsize=9.5, weight="bold"
+                _PANELS_END, row - 0.03, mark(facts), va="bottom", fontsize=9.5, weight="bold"
             )
             ax.text(_PANELS_END, row + 0.05, _limits(facts), va="top", **look)
         else:
@@ -138,6 +138,6 @@ def _limits(facts: ResultJson) -> str:
 
 
 def _colour(facts: ResultJson) -> str:
-    if facts.holds:
+    if facts.is_sound:
         return style.GREEN_TEXT
     return style.INK if limits_in_words(facts) == NO_MARGIN else style.RED_TEXT
