@@ -41,8 +41,8 @@ class Sweep:
     def of_meters(cls, master, load, pv, rules, minutes):
         """From two CSV files of kW, with a column for each device."""
         load, pv, dss = pd.read_csv(load, index_col=0), pd.read_csv(pv, index_col=0), plain.engine(master)
-        shapes = {f"Load.{own.Name()}": load[own.Name()] / own.kW() for own in dss.Loads}
-        suns = {f"PVSystem.{own.Name()}": (pv[own.Name()] / own.Pmpp()).clip(0, 1) for own in dss.PVsystems}
+        shapes = {f"Load.{one.Name()}": load[one.Name()] / one.kW() for one in dss.Loads}
+        suns = {f"PVSystem.{one.Name()}": (pv[one.Name()] / one.Pmpp()).clip(0, 1) for one in dss.PVsystems}
         commands = [_shape("sun", sum(suns.values()) / len(suns), minutes)]
         for i, (device, mult) in enumerate((shapes | suns).items()):
             commands += [_shape(f"own{i}", mult, minutes), f"Edit {device} yearly=own{i}"]
@@ -88,7 +88,7 @@ class Sweep:
             loading.append([_loading(dss, element) for element in rules.rated])
         volts = dict(zip(dss.Circuit.AllNodeNames(), np.array(volts).T, strict=True))
         beyond = {
-            ("loading", name): own > 1 for name, own in zip(rules.rated, np.array(loading).T, strict=True)
+            ("loading", name): ratio > 1 for name, ratio in zip(rules.rated, np.array(loading).T, strict=True)
         }
         for bus in _customers(dss):
             dss.Circuit.SetActiveBus(bus)
@@ -105,7 +105,7 @@ class Sweep:
                 beyond["vuf", bus] = (
                     100 * abs((a + turn**2 * b + turn * c) / (a + turn * b + turn**2 * c)) > rules.max_vuf
                 )
-        return {limit for limit, own in beyond.items() if own.mean() > rules.share}
+        return {limit for limit, by_step in beyond.items() if by_step.mean() > rules.share}
 
     def pv_kwh(self, commands):
         """The energy of all inverters, where each step is an hour."""

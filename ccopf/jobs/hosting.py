@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccopf.evaluation.evaluator import Activity, Evaluator
+from ccopf.evaluation.evaluator import Evaluator
 from ccopf.evaluation.limits import UNBOUNDED_PU
 from ccopf.evaluation.progress import duration
 from ccopf.inputs.coverage import limits_of, unrated_lines
@@ -141,13 +141,14 @@ def _on_rooftops(base: BaseCase, customers: Customers, inputs: Inputs, settings:
 
 
 def _say_if_it_will_be_long(base: BaseCase, placements: int) -> None:
-    one_pass = base.trials.evaluator.effort.seconds[Activity.MONTE_CARLO]
-    seconds = _PASSES_FOR_A_PLACEMENT * placements * one_pass
+    seconds = _PASSES_FOR_A_PLACEMENT * placements * base.seconds_for_a_pass
+    if base.trials.controls_act:  # that pass ran on one worker, and each worker will take a placement
+        seconds /= min(base.trials.evaluator.workers.count, placements)
     if seconds > _LONG_SECONDS:
         logger.warning(
             "One run of every sample takes %s, so this study may take %s. It is quicker with fewer "
             "--placements, more --jobs, or coarser profiles (for synthetic ones, --step 30min).",
-            duration(one_pass),
+            duration(base.seconds_for_a_pass),
             duration(seconds),
         )
 

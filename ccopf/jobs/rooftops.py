@@ -69,9 +69,8 @@ class Rooftops:
     ) -> None:
         self._trials, self._levers, self._responses = base.trials, levers, base.responses(levers)
         self._sets_inverters, self._seen = sets_inverters, seen
-        # With no new PV, the default curve changes nothing, so both start from today's pass.
-        self._today = CapacitySearch(base.trials, self._responses, TODAY, base.today)
-        self._volt_var = CapacitySearch(base.trials, self._responses, VOLT_VAR, base.today)
+        self._today = base.search(TODAY, self._responses)
+        self._volt_var = base.search(VOLT_VAR, self._responses)
 
     def choose(self) -> dict[str, SeenCapacities]:
         """Choose settings, and return the capacities under all three kinds of settings, by name."""
@@ -121,8 +120,6 @@ class Rooftops:
     ) -> Iterator[Capacity]:
         if not search.start.meets_the_rules:  # every capacity is 0, and there is nothing to run
             return map(search.capacity, placements)
-        if search.uses_sketches:
-            search.calibrate()
         found = on_the_workers(
             self._trials, CapacitySearch.capacity, ((search, growth) for growth in placements)
         )
@@ -131,7 +128,7 @@ class Rooftops:
 
 
 def _better(best: SeenCapacities, new: SeenCapacities | None) -> SeenCapacities:
-    """New settings are worth the work if they gain enough, or mend a rule that is broken with no new PV."""
+    """New settings are worth the work if they gain enough, or fix a rule that is broken with no new PV."""
     if new is None:
         return best
     gains_enough = new.kw.mean() > WORTHWHILE_RATIO * best.kw.mean()

@@ -11,7 +11,7 @@ from ccopf.results.result_tables import ResultTables
 from ccopf.settings import Settings
 
 NOTHING, NO_POWER_FLOW = "none", "power_flow"
-"""The `quantity` that binds where no rule is ever broken, and where too many samples have no solution."""
+"""The `quantity` of a capacity where no rule is ever broken, and where too many samples have no solution."""
 WORTHWHILE_RATIO = 1.02
 """New settings are worth the work only if they raise the capacity by this factor."""
 _SUMMARY = (
@@ -78,23 +78,33 @@ class Capacities:
         return self.facts.profiles.synthetic or self.facts.sun_is_synthetic
 
     @property
+    def by_settings(self) -> dict[str, pd.DataFrame]:
+        """The rows of `capacity` for "today", "volt_var" and "chosen". It is empty with no placements."""
+        return {} if self.capacity.empty else dict(iter(self.capacity.groupby("settings", sort=False)))
+
+    @property
+    def all_capacities(self) -> pd.DataFrame:
+        """The rows of the placements that are reported, and then those of the plants."""
+        return pd.concat([self.capacity, self.sites], ignore_index=True)
+
+    @property
     def summary(self) -> pd.DataFrame:
         """By settings: the median and the range, how many placements reach the bound, and the usual limit."""
         rows = {}
-        for name, own in self.capacity.groupby("settings", sort=False) if len(self.capacity) else ():
+        for name, placements in self.by_settings.items():
             rows[name] = [
-                *own["kw"].agg(["median", "min", "max"]),
-                int((own["quantity"] == NOTHING).sum()),
-                own["curtailed_kwh_per_day"].fillna(0).median(),
-                *most_often_binding(own)[["quantity", "side", "where"]],
+                *placements["kw"].agg(["median", "min", "max"]),
+                int((placements["quantity"] == NOTHING).sum()),
+                placements["curtailed_kwh_per_day"].fillna(0).median(),
+                *most_often_binding(placements)[["quantity", "side", "where"]],
             ]
         return pd.DataFrame.from_dict(rows, orient="index", columns=list(_SUMMARY)).rename_axis("settings")
 
     @property
     def share_assured(self) -> float | None:
-        """The share of all possible placements that take the lowest capacity found, with the confidence.
+        """The share p of all possible placements that take at least the lowest capacity found.
 
-        If a smaller share p did, n random placements would all be among them with a chance below pⁿ.
+        All n random placements fall within a share p with a chance of pⁿ, so pⁿ = 1 − the confidence.
         """
         confidence, count = self.facts.settings.confidence, self.facts.settings.placements
         return (1 - confidence) ** (1 / count) if confidence and count else None

@@ -1,4 +1,4 @@
-"""What a hosting study found, as users hold it, and its folder."""
+"""The result of a hosting study, with its public methods and its folder."""
 
 import json
 import os
@@ -34,7 +34,7 @@ class Hosting(Capacities):
 
     @property
     def verdict(self) -> str:
-        """In plain words, and first in one sentence: how much more PV fits, and what limits it."""
+        """How much more PV fits, and what limits it. The first sentence can be quoted alone."""
         return "\n".join(hosting_verdict(self))
 
     def plot(self, kind: str = "capacity", ax: "Axes | None" = None) -> "Axes":
@@ -44,20 +44,21 @@ class Hosting(Capacities):
         if kind not in HOSTING_PLOTS:
             raise InputError(f"There is no plot '{kind}' ({suggestion(kind, HOSTING_PLOTS)}).")
         if (self.sites if kind == "sites" else self.capacity).empty:
-            raise InputError(
-                f"The plot '{kind}' needs a study with {'at' if kind == 'sites' else 'placements'}."
-            )
+            needed = "plants; name their buses with `at`" if kind == "sites" else "one or more `placements`"
+            raise InputError(f"The plot '{kind}' needs a study with {needed}.")
         return HOSTING_PLOTS[kind](self, ax)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the folder, whole or not at all."""
         files, of_the_chosen = {}, {}
         for name in _TABLES:
-            if len(table := getattr(self, name)):
-                table = table.reset_index(drop=table.index.name is None)
-                files[f"{name}.csv"] = csv_text(
-                    table.assign(data="synthetic") if self.synthetic else table
-                ).encode()
+            table = getattr(self, name)
+            if table.empty:
+                continue
+            table = table.reset_index(drop=table.index.name is None)
+            if self.synthetic:
+                table = table.assign(data="synthetic")
+            files[f"{name}.csv"] = csv_text(table).encode()
         if self.facts.settings.report:
             from ccopf.results.report import hosting_page, html
 
@@ -65,7 +66,8 @@ class Hosting(Capacities):
             if self.chosen:
                 of_the_chosen["report.html"] = html.render(self.chosen).encode()
         if self.chosen:
-            files |= {f"chosen/{name}": own for name, own in folder_files(self.chosen, of_the_chosen).items()}
+            for name, content in folder_files(self.chosen, of_the_chosen).items():
+                files[f"chosen/{name}"] = content
         manifest = self.facts.model_dump(mode="json", exclude={"settings"}) | {
             "settings": self.facts.settings.plain(),
             "verdict": hosting_verdict(self),

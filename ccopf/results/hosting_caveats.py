@@ -1,4 +1,4 @@
-"""What the verdict of a hosting study adds, because its figures would mislead without it."""
+"""The caveats in a hosting study's verdict, without which its figures would mislead."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ _DAYS_OF_ALL_SEASONS = 300
 
 
 def why_untrusted(facts: HostingJson) -> str:
-    """Why the figures cannot be trusted; or nothing, if they can."""
+    """Why the figures cannot be trusted, or an empty string if they can."""
     if facts.profiles.too_large:
         return f"{faults.PV_TOO_LARGE}."
     return facts.sun_fault or next(iter(facts.doubts), "")
@@ -47,7 +47,8 @@ def hosting_caveats(found: Capacities) -> list[str]:
         *what_the_data_lack(facts.evidence, facts.rules),
         *without_supply(facts.audit),
         *_what_no_rule_limits(facts),
-        *_what_the_search_left(pd.concat([found.capacity, found.sites])),
+        *_levels_in_doubt(found.all_capacities),
+        *_unsolved_samples(found.all_capacities),
         f"{days}." if facts.days >= _DAYS_OF_ALL_SEASONS else f"{days}; in other seasons less may fit.",
     ]
 
@@ -74,15 +75,33 @@ def _what_no_rule_limits(facts: HostingJson) -> list[str]:
     return sentences
 
 
-def _what_the_search_left(outcomes: pd.DataFrame) -> list[str]:
+def _levels_in_doubt(capacities: pd.DataFrame) -> list[str]:
+    doubtful = np.count_nonzero(capacities["levels_in_doubt"])
+    if not doubtful:
+        return []
+    return [
+        f"{doubtful} of the {len(capacities)} capacities may be too high: some smaller amounts of PV come "
+        "close to a limit, and not all of them were simulated. The column levels_in_doubt counts them."
+    ]
+
+
+def _unsolved_samples(capacities: pd.DataFrame) -> list[str]:
+    """A rule that allows a share of the time beyond its limit can be met in spite of unsolved samples."""
     sentences = []
-    if doubtful := np.count_nonzero(outcomes["levels_in_doubt"]):
+    hunting = list(dict.fromkeys(" ".join(capacities["hunting"]).split()))
+    if hunting:
         sentences.append(
-            f"{doubtful} of the {len(outcomes)} capacities may be too high: some smaller amounts of PV come "
-            "close to a limit, and not all of them were simulated. The column levels_in_doubt counts them."
+            f"The control of {listing(hunting, 3)} hunts in some samples (see the column hunting). "
+            f"{faults.AGAINST_HUNTING}."
         )
-    if (outcomes["quantity"] == NO_POWER_FLOW).any():
+    if ((capacities["quantity"] == NO_POWER_FLOW) & (capacities["hunting"] == "")).any():
         sentences.append(
-            "Where a power flow has no solution, the voltage collapses or a control does not settle."
+            "Where a power flow has no solution, the voltage collapses or the inverters do not settle."
+        )
+    shares = capacities["unsolved_share"][capacities["broken_at_kw"] != 0]
+    if shares.any():
+        sentences.append(
+            f"At capacity, up to {100 * shares.max():.2g} % of the samples have no power flow. They count as "
+            "beyond every limit."
         )
     return sentences

@@ -33,6 +33,8 @@ def outcome_columns(capacity: Capacity) -> dict[str, Any]:
         "broken_at_kw": capacity.broken_at_kw,
         "pv_kwh_per_day": round(capacity.pv_kwh_per_day, 6),
         "curtailed_kwh_per_day": round(capacity.curtailed_kwh_per_day, 6),
+        "unsolved_share": round(capacity.unsolved, 6),
+        "hunting": " ".join(capacity.hunting),
         "levels_in_doubt": capacity.levels_in_doubt,
         "passes": round(capacity.passes, 2),
     }

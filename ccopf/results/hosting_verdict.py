@@ -9,6 +9,7 @@ from ccopf.results.capacities import NO_POWER_FLOW, NOTHING, WORTHWHILE_RATIO, C
 from ccopf.results.changes import grid_changes_in_words, joined, phases_in_words
 from ccopf.results.compliance import PROBLEMS
 from ccopf.results.hosting_caveats import hosting_caveats, why_untrusted
+from cosim.errors import listing
 
 LABELS = {
     "today": "today’s settings",
@@ -35,6 +36,8 @@ def limit_in_words(row: pd.Series) -> str:
     """What limits a capacity and where, such as "high voltage at p5.1"."""
     if row["quantity"] == "loading":
         return f"the rating of {row['where']}"
+    if row["quantity"] == NO_POWER_FLOW and row["hunting"]:
+        return f"a hunting control on {listing(row['hunting'].split(), 3)}"
     return f"{kind_in_words(row)} at {row['where']}" if row["where"] else kind_in_words(row)
 
 
@@ -51,7 +54,7 @@ def hosting_verdict(found: Capacities) -> list[str]:
 def _rooftops(found: Capacities) -> list[str]:
     if found.capacity.empty:
         return []
-    today, volt_var, chosen = (found.capacity[found.capacity["settings"] == name] for name in LABELS)
+    today, volt_var, chosen = found.by_settings.values()
     changes, first = chosen_in_words(found), today.iloc[0]
     method = f"the median of {len(today)} random placements" if len(today) > 1 else "in one random placement"
     if _is_broken_with_no_pv(first):
@@ -80,7 +83,9 @@ def _rooftops(found: Capacities) -> list[str]:
         sentences.append(
             f"The chosen settings change {changes}. With them, {_spread(chosen)}.{_curtailed(found, chosen)}"
         )
-        sentences += _doubt_on_the_choice(*(own["kw"].median() for own in (today, volt_var, chosen)))
+        sentences += _doubt_on_the_choice(
+            today["kw"].median(), volt_var["kw"].median(), chosen["kw"].median()
+        )
     if found.share_assured and (today["kw"].min() or chosen["kw"].min()):
         sentences.append(
             f"With a confidence of {100 * (found.facts.settings.confidence or 0):g} %, at least "
@@ -103,7 +108,7 @@ def _doubt_on_the_choice(today_kw: float, volt_var_kw: float, chosen_kw: float) 
 
 
 def chosen_in_words(found: Capacities) -> str:
-    """What the chosen settings change, such as "1 tap and the power factor of ..."; or nothing."""
+    """What the chosen settings change, such as "1 tap and the power factor of ...". It may be empty."""
     assert found.chosen
     facts, new = found.chosen.facts, found.new_inverters
     parts = grid_changes_in_words(facts.grid_changes)
@@ -140,7 +145,10 @@ def _is_broken_with_no_pv(row: pd.Series) -> bool:
 
 def _why_broken(row: pd.Series) -> str:
     if row["quantity"] == NO_POWER_FLOW:
-        return "OpenDSS finds no power flow in too many of its samples. Run `ccopf check`."
+        advice = "" if row["hunting"] else " Run `ccopf check`."
+        return (
+            f"With no new PV, {100 * row['unsolved_share']:.3g} % of the samples have no power flow.{advice}"
+        )
     unit = QUANTITIES[row["quantity"]].unit.replace("%", "percentage points")
     return (
         f'With no new PV, the rule "{row["rule"]}" is missed there by {row["missed_by"]:.2g} {unit}. '
@@ -149,10 +157,10 @@ def _why_broken(row: pd.Series) -> str:
 
 
 def _median(capacities: pd.DataFrame) -> str:
-    """It is "at least" so much if placements that took all the PV tried might raise it."""
+    """The median in words, with "at least" if it depends on placements that took all the PV tried."""
     median = capacities["kw"].median()
-    lifted = capacities["kw"].where(capacities["quantity"] != NOTHING, math.inf).median()
-    return f"at least {kw_in_words(median)}" if lifted > median else kw_in_words(median)
+    if_unbounded = capacities["kw"].where(capacities["quantity"] != NOTHING, math.inf).median()
+    return f"at least {kw_in_words(median)}" if if_unbounded > median else kw_in_words(median)
 
 
 def _range(kw: pd.Series) -> str:
@@ -213,8 +221,8 @@ def _plant(site: pd.Series, place: str = "") -> str:
 
 def _rules_that_bind(found: Capacities) -> list[str]:
     """The rules are given in full, since most allow some readings beyond their limit."""
-    outcomes = pd.concat([found.capacity, found.sites])
-    rules = list(dict.fromkeys(outcomes["rule"][(outcomes["broken_at_kw"] > 0) & (outcomes["rule"] != "")]))
+    broken_by_pv = found.all_capacities.query("broken_at_kw > 0")
+    rules = [rule for rule in broken_by_pv["rule"].unique() if rule]
     if not rules:
         return []
     return [f"The {'rule that binds is' if len(rules) == 1 else 'rules that bind are'}: {'; '.join(rules)}."]

@@ -1,15 +1,21 @@
 """The base case of a hosting study: today's feeder, with no new PV."""
 
+import time
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from ccopf.evaluation.evaluator import Activity, Evaluator
+from ccopf.evaluation.evaluator import Evaluator
+from ccopf.evaluation.limits import Limits
+from ccopf.evaluation.no_worse import no_worse_than
+from ccopf.evaluation.risk import Confidence
+from ccopf.evaluation.tally import Tally
 from ccopf.methods.direct.levers import Lever
 from ccopf.methods.hosting.capacity import CapacitySearch
 from ccopf.methods.hosting.response import Responses
-from ccopf.methods.hosting.strategy import TODAY
+from ccopf.methods.hosting.strategy import TODAY, Strategy
 from ccopf.methods.hosting.trials import Trials
 from ccopf.methods.hosting.watched import WatchedRows
 from ccopf.settings import Settings
@@ -35,16 +41,26 @@ class BaseCase:
         feeder, self._regulation = evaluator.monte_carlo.feeder, Regulation(str(settings.controls))
         controls = Controls((feeder.own_settings.rule,), (0,), Capability.AS_FILED, self._regulation)
         evaluator.monte_carlo.nominal(samples)  # a feeder with no power flow is refused before the long run
-        # Today runs twice. A pass needs the limits of overloaded elements and the watched rows, and both
-        # follow from a run of every sample.
-        survey = evaluator.evaluate(samples, controls, Activity.MONTE_CARLO, "every sample")
-        if survey.failed == len(samples):
+
+        def trials_with(limits: Limits, tallies: Sequence[Tally]) -> Trials:
+            watched = WatchedRows(samples.index, sun_per_kw, load_kw, tallies, len(feeder.grid.nodes))
+            capability = Capability(settings.inverters)
+            return Trials(
+                replace(evaluator, limits=limits), samples, sun_per_kw, watched, controls, capability
+            )
+
+        first, began = trials_with(evaluator.limits, tallies=()), time.perf_counter()
+        self.today, tallies = first.run_pass_with_tallies(TODAY)
+        self.seconds_for_a_pass = time.perf_counter() - began
+        if self.today.unsolved == 1:
             raise evaluator.monte_carlo.no_power_flow()
-        watched = WatchedRows(samples.index, sun_per_kw, load_kw, survey.tallies, len(feeder.grid.nodes))
-        self.trials = Trials(
-            evaluator.beside(survey), samples, sun_per_kw, watched, controls, Capability(settings.inverters)
-        )
-        self.today = self.trials.run_pass(TODAY)
+
+        # That pass shows which elements are overloaded, and which extreme rows a strict rule must watch.
+        # It is run again only if there are any.
+        (limits,) = no_worse_than([tallies], Confidence(), evaluator.tolerance(controls).in_a_verdict)
+        self.trials = trials_with(limits, tallies)
+        if self.overloaded_today or not np.array_equal(self.trials.watched.rows, first.watched.rows):
+            self.today = self.trials.run_pass(TODAY)
 
     @property
     def overloaded_today(self) -> list[str]:
@@ -57,6 +73,12 @@ class BaseCase:
     def responses(self, levers: Sequence[Lever]) -> Responses:
         return Responses(self.trials, self.today, self._regulation, levers)
 
+    def search(self, strategy: Strategy, responses: Responses) -> CapacitySearch:
+        """A search under a strategy that changes nothing until new PV is added."""
+        is_sketched = self.trials.sketches_save_time and self.today.meets_the_rules
+        sketched_excess = self._sketched_excess if is_sketched else None
+        return CapacitySearch(self.trials, responses, strategy, self.today, sketched_excess)
+
     def search_monitoring(self, buses: Collection[str], responses: Responses) -> CapacitySearch:
         """A search under today's settings, in which voltage limits apply only at these buses."""
         trials, kept = self.trials.only_at(buses)
@@ -65,4 +87,11 @@ class BaseCase:
         start = replace(self.today, excess=excess, broken=broken)
         if broken and any(rule.joint for rule in trials.limits.rules):
             start = trials.run_pass(TODAY)  # a joint rule may have been broken only by the buses left out
-        return CapacitySearch(trials, responses, TODAY, start)
+        is_sketched = trials.sketches_save_time and start.meets_the_rules
+        sketched_excess = self._sketched_excess[kept] if is_sketched else None
+        return CapacitySearch(trials, responses, TODAY, start, sketched_excess)
+
+    @cached_property
+    def _sketched_excess(self) -> np.ndarray:
+        """The excess in a sketch of today, which all searches that start from today share."""
+        return self.trials.run_sketch(TODAY).excess

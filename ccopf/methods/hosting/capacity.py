@@ -19,8 +19,6 @@ from ccopf.methods.hosting.trials import Break, Pass, Sketch, Trials
 
 _MOST_SKETCHES = 3
 """In step 1, so that the sketches together cost less than one pass."""
-_SKETCHES_IN_A_PASS = 4
-"""Sketches are worth running only if a pass has at least this many times their samples."""
 _CLEARLY_BROKEN_PU = 0.003
 """An excess in a sketch that is taken to be more than the sketch's own error."""
 _PASSES_BEFORE_HALVING = 4
@@ -42,6 +40,10 @@ class Capacity:
     pv_kwh_per_day: float
     curtailed_kwh_per_day: float
     """Both energies are those of the `Pass` at the capacity, or NaN if a rule is broken with no new PV."""
+    unsolved: float
+    """The share of the samples that have no power flow at the capacity."""
+    hunting: list[str]
+    """The elements whose controls hunt in some sample, at the capacity or at the next level."""
     levels_in_doubt: int
     """How many lower levels might break a rule narrowly, but were too many to run."""
     passes: float
@@ -49,33 +51,40 @@ class Capacity:
 
 
 class CapacitySearch:
-    """Finds hosting capacities under one strategy. `start` is that strategy's run with no new PV."""
+    """Finds hosting capacities under one strategy. `start` is that strategy's run with no new PV.
 
-    def __init__(self, trials: Trials, responses: Responses, strategy: Strategy, start: Sketch) -> None:
+    `sketched_excess` is the excess in a sketch with no new PV, if one has been run already.
+    """
+
+    def __init__(
+        self,
+        trials: Trials,
+        responses: Responses,
+        strategy: Strategy,
+        start: Sketch,
+        sketched_excess: np.ndarray | None = None,
+    ) -> None:
         self.trials, self._responses, self.strategy, self.start = trials, responses, strategy, start
-        self.uses_sketches = len(trials.samples) >= _SKETCHES_IN_A_PASS * len(trials.watched.rows)
-        self._start_sketch: Sketch | None = None
+        self._sketched_excess = sketched_excess
 
     def calibrate(self) -> np.ndarray:
         """By limit: what to add to a sketch's excess to get that of a pass, as measured with no new PV.
 
-        The first call runs a sketch. Call it before copies go to the workers, so that they need not each.
+        The first call may run a sketch. Make it before copies go to the workers, or each would run its own.
         """
-        if self._start_sketch is None:
-            self._start_sketch = self.trials.run_sketch(self.strategy)
-        return self.start.excess - self._start_sketch.excess
+        if self._sketched_excess is None:
+            self._sketched_excess = self.trials.run_sketch(self.strategy).excess
+        return self.start.excess - self._sketched_excess
 
     def under(self, strategy: Strategy) -> "CapacitySearch":
         """The search under another strategy. If a sketch clearly breaks a rule, no pass is run for it."""
-        if not self.uses_sketches:
+        if not self.trials.sketches_save_time:
             return CapacitySearch(self.trials, self._responses, strategy, self.trials.run_pass(strategy))
         sketch = self.trials.run_sketch(strategy)
         start = self._corrected(sketch)
         if start.excess.max() <= _CLEARLY_BROKEN_PU:
             start = self.trials.run_pass(strategy)
-        search = CapacitySearch(self.trials, self._responses, strategy, start)
-        search._start_sketch = sketch
-        return search
+        return CapacitySearch(self.trials, self._responses, strategy, start, sketch.excess)
 
     def sketch(self, growth: Growth, level: int) -> Sketch:
         """Sketch one level, and correct its excess to what a pass would give."""
@@ -93,6 +102,8 @@ class CapacitySearch:
                 first_break=self.start.broken,
                 pv_kwh_per_day=np.nan,
                 curtailed_kwh_per_day=np.nan,
+                unsolved=self.start.unsolved,
+                hunting=self.start.hunting,
                 levels_in_doubt=0,
                 passes=0.0,
             )
@@ -102,7 +113,8 @@ class CapacitySearch:
         # 1. Predict the first break, and correct the prediction with sketches.
         sketches: dict[int, Sketch] = {}
         level = _likeliest_level(predictor, [self.start], growth)
-        while self.uses_sketches and level and level not in sketches and len(sketches) < _MOST_SKETCHES:
+        most_sketches = _MOST_SKETCHES if self.trials.sketches_save_time else 0
+        while level and level not in sketches and len(sketches) < most_sketches:
             sketches[level] = self.sketch(growth, level)
             level = _likeliest_level(predictor, [self.start, *sketches.values()], growth)
 
@@ -120,6 +132,7 @@ class CapacitySearch:
         broken = _first_broken(decided, growth)
         takes_it_all = broken > growth.last
         at_capacity = cast(Pass, decided[broken - 1])  # only a pass can show that a level meets the rules
+        hunting_beyond = [] if takes_it_all else decided[broken].hunting
         return Capacity(
             level=at_capacity.level,
             kw=float(growth.kw[at_capacity.level]),
@@ -127,6 +140,8 @@ class CapacitySearch:
             first_break=None if takes_it_all else decided[broken].broken,
             pv_kwh_per_day=at_capacity.pv_kwh_per_day,
             curtailed_kwh_per_day=at_capacity.curtailed_kwh_per_day,
+            unsolved=at_capacity.unsolved,
+            hunting=list(dict.fromkeys([*at_capacity.hunting, *hunting_beyond])),
             levels_in_doubt=len(in_doubt),
             passes=(power_flows.total() - power_flows_before) / samples,
         )
@@ -136,7 +151,7 @@ class CapacitySearch:
 
     def _decide(self, growth: Growth, level: int, sketch: Sketch | None) -> Sketch:
         """Run a pass at this level, unless a sketch proves that the level breaks a rule."""
-        if sketch is None and self.uses_sketches and self.trials.sketches_can_show_a_break:
+        if sketch is None and self.trials.sketches_save_time and self.trials.sketches_can_show_a_break:
             sketch = self.sketch(growth, level)
         if sketch is not None and sketch.broken:
             return sketch

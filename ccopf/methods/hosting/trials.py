@@ -23,7 +23,7 @@ from ccopf.evaluation.tally import LARGEST_EXCESS_PU, LimitStatus, Tally, critic
 from ccopf.inputs.new_pv import Growth
 from ccopf.methods.hosting.strategy import Strategy
 from ccopf.methods.hosting.watched import WatchedRows
-from cosim.data.block import Block
+from cosim.data.block import Block, hunting_elements
 from cosim.data.controls import Controls
 from cosim.data.inverters import Capability, with_capability
 from cosim.data.network import Leg
@@ -31,6 +31,9 @@ from cosim.data.samples import Samples, Wiring
 from cosim.feeder.additions import with_inverters
 from cosim.feeder.phases import phase_of
 from cosim.opendss.states import ControlStates
+
+_SKETCHES_IN_A_PASS = 4
+"""Sketches are worth running only if a pass has at least this many times their samples."""
 
 
 class Break(NamedTuple):
@@ -55,6 +58,8 @@ class Sketch:
     """None unless this run proves that a limit is broken."""
     unsolved: float
     """The share of the run's samples that have no power flow."""
+    hunting: list[str]
+    """The elements whose controls hunted in some of those samples."""
 
     @property
     def meets_the_rules(self) -> bool:
@@ -112,6 +117,10 @@ class Trials:
         return self.evaluator.monte_carlo.controls_act(self._today)
 
     @property
+    def sketches_save_time(self) -> bool:
+        return len(self.samples) >= _SKETCHES_IN_A_PASS * len(self.watched.rows)
+
+    @property
     def sketches_can_show_a_break(self) -> bool:
         return not self.controls_act and any(rule.share == 0 for rule in self.limits.rules)
 
@@ -121,11 +130,18 @@ class Trials:
         return controls
 
     def run_pass(self, strategy: Strategy, growth: Growth | None = None, level: int = 0) -> Pass:
+        return self.run_pass_with_tallies(strategy, growth, level)[0]
+
+    def run_pass_with_tallies(
+        self, strategy: Strategy, growth: Growth | None = None, level: int = 0
+    ) -> tuple[Pass, list[Tally]]:
+        """A pass, and for each rule the count of the readings beyond its limits."""
         evaluator, samples, controls = self._with_pv(strategy, growth, level)
         inverters = with_capability(evaluator.monte_carlo.feeder.inverters, controls.capability)
         tallies = [Tally(limits, samples.index, ranks=True) for limits in self.limits.by_rule]
         is_watched, kept = np.isin(np.arange(len(samples)), self.watched.rows), []
         offered_kw, curtailed_kw, solved = 0.0, 0.0, 0
+        hunting: dict[str, None] = {}
         run = evaluator.blocks(
             samples, controls, Activity.PASSES, "every sample", self._starting_states(strategy)
         )
@@ -137,18 +153,21 @@ class Trials:
             offered_kw += sun_kw[good].sum()
             curtailed_kw += lost_kw(inverters, sun_kw, block)[good].sum()
             solved += int(good.sum())
+            hunting |= dict.fromkeys(hunting_elements(block.hunting))
         standing = LimitStatus.of_all([tally.standing(Confidence())[0] for tally in tallies])
         excess = np.minimum(standing.excess, LARGEST_EXCESS_PU)
         unsolved = 1 - solved / len(samples)
-        return Pass(
+        result = Pass(
             level,
             Block.join(kept, sum(map(len, kept))),
             excess,
             broken=None if standing.meets else self.worst_break(excess, unsolved),
             unsolved=unsolved,
+            hunting=list(hunting),
             pv_kwh_per_day=24 * offered_kw / max(solved, 1),
             curtailed_kwh_per_day=24 * curtailed_kw / max(solved, 1),
         )
+        return result, tallies
 
     def run_sketch(self, strategy: Strategy, growth: Growth | None = None, level: int = 0) -> Sketch:
         evaluator, samples, controls = self._with_pv(strategy, growth, level)
@@ -162,7 +181,7 @@ class Trials:
             is_proof[columns] = allows_no_reading and not self.controls_act
         proven_excess, unsolved = np.where(is_proof, excess, 0), 1 - run.converged.mean()
         broken = self.worst_break(proven_excess, unsolved) if proven_excess.max() > 0 else None
-        return Sketch(level, run, excess, broken, unsolved)
+        return Sketch(level, run, excess, broken, unsolved, hunting_elements(run.hunting))
 
     def worst_break(self, excess: np.ndarray, unsolved: float) -> Break:
         """Name the limit with the largest `excess`, in a run whose share `unsolved` has no power flow."""

@@ -24,7 +24,8 @@ _LEAST_ROWS_BEYOND = 3
 class WatchedRows:
     """Rows that are drawn evenly from the samples, plus the extreme readings that decide a strict rule.
 
-    `today` has the tally of each rule with no new PV. `load_kw` and `sun_per_kw` are by sample.
+    `today` has the tally of each rule with no new PV. It is empty for the first pass, which makes those
+    tallies. `load_kw` and `sun_per_kw` are by sample.
     """
 
     def __init__(

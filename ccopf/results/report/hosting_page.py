@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import pandas as pd
+
 from ccopf.inputs.new_pv import SYSTEMS_EACH
 from ccopf.results import hosting_verdict as words
 from ccopf.results.capacities import NOTHING, Capacities
@@ -16,19 +18,13 @@ _MOST_SITES = 40
 
 def render(found: Capacities) -> str:
     facts = found.facts
-    has_room = any(
-        table["kw"].any()
-        for table in (found.capacity[: facts.settings.placements], found.sites)
-        if len(table)
-    )
-    outcome = "held doubtful" if found.synthetic or doubts_on_the_inputs(facts) else "held"
     return html.filled(
         "hosting.html",
         found=found,
         facts=facts,
         settings=facts.settings,
         feeder=html.file_name(facts.settings.feeder),
-        outcome=outcome if has_room and not why_untrusted(facts) else "not_held",
+        outcome=_banner_class(found),
         sentences=words.hosting_verdict(found),
         words=words,
         binding=_binding(found),
@@ -39,6 +35,14 @@ def render(found: Capacities) -> str:
         warnings=facts.warnings,
         image=lambda kind: html.drawn(partial(HOSTING_PLOTS[kind], found), hosting_size_inches(found, kind)),
     )
+
+
+def _banner_class(found: Capacities) -> str:
+    """The CSS class that colours the verdict."""
+    with_todays_settings = [found.by_settings.get("today", pd.DataFrame()), found.sites]
+    if why_untrusted(found.facts) or not pd.concat(with_todays_settings)["kw"].any():
+        return "not_held"
+    return "held doubtful" if found.synthetic or doubts_on_the_inputs(found.facts) else "held"
 
 
 def _work(found: Capacities) -> list[tuple[str, str, str]]:
@@ -63,14 +67,19 @@ def _work(found: Capacities) -> list[tuple[str, str, str]]:
 
 def _binding(found: Capacities) -> list[tuple[str, str, str, int]]:
     """For each kind of settings: each rule that binds, where most often, and in how many placements."""
+    if found.capacity.empty:
+        return []
     rows = []
-    for (name, _, rule), own in (
-        found.capacity.groupby(["settings", "quantity", "rule"], sort=False) if len(found.capacity) else ()
-    ):
-        counts = own["where"][own["where"] != ""].value_counts()
+    for (name, _, rule), placements in found.capacity.groupby(["settings", "quantity", "rule"], sort=False):
+        counts = placements["where"][placements["where"] != ""].value_counts()
         places = [f"{where} ({count})" for where, count in counts.head(_MOST_PLACES).items()]
         places += ["others"] if len(counts) > _MOST_PLACES else []
         rows.append(
-            (words.LABELS[name], rule or words.kind_in_words(own.iloc[0]), ", ".join(places), len(own))
+            (
+                words.LABELS[name],
+                rule or words.kind_in_words(placements.iloc[0]),
+                ", ".join(places),
+                len(placements),
+            )
         )
     return rows

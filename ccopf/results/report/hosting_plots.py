@@ -36,11 +36,12 @@ def hosting_size_inches(found: Capacities, kind: str) -> tuple[float, float]:
 
 
 def _capacity(found: Capacities, ax: Axes) -> None:
-    for name, own in found.capacity.groupby("settings", sort=False):
+    for name, placements in found.by_settings.items():
         colour, dashes, width = _LINES[name]
-        falls = np.sort(own["kw"][own["quantity"] != NOTHING])
-        kw = [0, *falls, own["kw"].max()]
-        shares = 100 * (1 - np.r_[0, 1 : len(falls) + 1, len(falls)] / len(own))
+        falls = np.sort(placements["kw"][placements["quantity"] != NOTHING])
+        kw = [0, *falls, placements["kw"].max()]
+        broken = np.array([*range(len(falls) + 1), len(falls)])
+        shares = 100 * (1 - broken / len(placements))
         ax.step(
             kw, shares, dashes, where="post", color=colour, linewidth=width, label=LABELS[name], clip_on=False
         )
@@ -68,7 +69,8 @@ def _sites(found: Capacities, ax: Axes) -> None:
     at, area = draw_wiring(found, ax)
     kw, keys = found.sites["kw"].sort_values(ascending=False), [key("source", "s", style.INK)]
     size = 1.6 * area if len(kw) > len(at) / 4 else 130
-    if len(fits := kw[kw > 0]):
+    fits, none = kw[kw > 0], at.loc[kw.index[kw == 0]]
+    if len(fits):
         is_wide = fits.max() > _WIDE_RANGE * fits.min()
         scale = LogNorm(fits.min(), fits.max()) if is_wide else Normalize(0, fits.max())
         here = at.loc[fits.index]
@@ -81,7 +83,7 @@ def _sites(found: Capacities, ax: Axes) -> None:
         if is_wide:
             bar.ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
         bar.ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
-    if len(none := at.loc[kw.index[kw == 0]]):
+    if len(none):
         ax.scatter(none["x"], none["y"], size, style.VERMILION, marker="x", zorder=4)
         keys.append(key("no plant fits", "x", style.VERMILION))
     mapped = is_mapped(found.buses)

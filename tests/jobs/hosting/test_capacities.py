@@ -132,6 +132,15 @@ def test_a_placement_costs_at_most_three_passes(case, request):
     assert 1 <= pd.concat([found.capacity, found.capacity_seen])["passes"].mean() <= 3
 
 
+def test_today_and_its_sketch_are_each_run_once_for_all_plants(tmp_path):
+    found = hosted.hosting(hosted.street(tmp_path, days=64), placements=0, at="p4,p5")
+    samples, power_flows = found.facts.samples, found.facts.power_flows
+    beside_the_searches = (
+        sum(power_flows.values()) - power_flows["audit"] - samples * found.sites["passes"].sum()
+    )
+    assert beside_the_searches == pytest.approx(samples + 360, abs=0.01 * samples)  # `passes` is rounded
+
+
 def test_unbalance_binds_and_a_break_that_is_later_mended_still_counts(tmp_path):
     path = hosted.street(tmp_path)
     found = hosted.hosting(path, max_vuf=0.5, v_max=1.15, placements=2, steps="regulators")
@@ -154,14 +163,15 @@ def test_a_rating_binds(tmp_path):
 def test_a_rule_that_allows_no_reading_beyond_it(tmp_path):
     path = hosted.street(tmp_path, days=70)  # so many samples that most levels are only sketched
     (tmp_path / "rules.toml").write_text('[[rule]]\nquantity = "voltage"\nmax = 1.06\nshare = 0\n')
-    found = hosted.run(path, tmp_path, standard=tmp_path / "rules.toml", steps="regulators")
-    assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.06, share=0), steps=24 * 70))
+    found = hosted.run(path, tmp_path, standard=tmp_path / "rules.toml", steps="regulators", system_kw=6)
+    rows = assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.06, share=0), steps=24 * 70))
+    assert rows["systems"].min() > 1
     assert found.facts.power_flows["sketches"]
 
 
 def test_an_old_inverter_keeps_its_power_factor(tmp_path):
     path = hosted.street(tmp_path, f"{LARGE_ROOF} pf=-0.9")
-    found = hosted.hosting(path, v_max=1.075, steps="regulators")
+    found = hosted.hosting(path, v_max=1.075, steps="regulators", system_kw=8)
     assert assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.075), steps=HOURS))["kw"].all()
 
 
@@ -172,7 +182,7 @@ def test_an_old_inverter_keeps_its_volt_watt_curve(street_with_volt_watt):
 
 def test_a_feeder_that_breaks_a_rule_today_is_told_why_and_what_mends_it(tmp_path):
     path = hosted.valley(tmp_path, "BatchEdit RegControl..* vreg=125.5")
-    found = hosted.hosting(path, v_max=1.05, at="ridge")
+    found = hosted.hosting(path, v_max=1.05, at="ridge", system_kw=150)
     today = assert_as_swept(found, Sweep(path, rules=Rules(v_max=1.05), steps=HOURS))
     assert today["kw"].tolist() == today["broken_at_kw"].tolist() == found.sites["kw"].tolist() == [0]
     assert "no room for more PV today, since it already breaks its limits with high voltage" in found.verdict

@@ -3,8 +3,10 @@
 import hosted
 import numpy as np
 import pandas as pd
+import plain
 import pytest
 import unbroken
+from swept import system
 
 import ccopf
 
@@ -51,16 +53,51 @@ def test_a_sun_that_is_too_weak(tmp_path, kw, step, can_be_quoted, caveat):
     assert found.verdict.startswith("Do not quote") != can_be_quoted
 
 
-@pytest.mark.parametrize(
-    ("more", "options", "caveat"),
-    [
-        ("New ExpControl.e PVSystemList=[h31]", {}, "cannot follow ExpControl.e"),
-        ("", {"exclude": "p5"}, "No rule bounds the voltage at these buses, so PV may raise it too far: p5"),
-        ("", {"v_max": 1.055}, "The rule that binds is: voltage at most 1.055 pu for 95 % of the time"),
-    ],
-)
-def test_the_verdict_says_what_the_study_leaves_out(tmp_path, more, options, caveat):
-    assert caveat in plant(hosted.street(tmp_path, more), **options).verdict
+def test_the_verdict_says_what_the_study_leaves_out(tmp_path):
+    path = hosted.street(tmp_path, "New ExpControl.e PVSystemList=[h31]")
+    verdict = plant(path, exclude="p5", v_max=1.055).verdict
+    assert "cannot follow ExpControl.e" in verdict
+    assert "No rule bounds the voltage at these buses, so PV may raise it too far: p5" in verdict
+    assert "The rule that binds is: voltage at most 1.055 pu for 95 % of the time" in verdict
+
+
+def hunting_feeder(folder, on_kvar):
+    """Above `on_kvar` the bank closes, and the kvar that it then gives opens it again."""
+    bank = f"""New Capacitor.bank bus1=end kv=12.47 kvar=600 states=[0]
+New CapControl.bank capacitor=bank element=Line.branch terminal=1 type=kvar on={on_kvar} off=-50"""
+    return unbroken.feeder(folder, bank, unbroken.NO_REGULATORS, days=hosted.DAYS)
+
+
+def share_hunting(path, commands=""):
+    """The share of the hours in which plain OpenDSS runs out of control iterations."""
+    mode = "Set Mode=yearly StepSize=1h Number=1 MaxControlIter=100"
+    dss, hours = plain.engine(path, commands=f"{unbroken.WIDE_BAND}\n{commands}\n{mode}"), 0
+    for _ in TIME:
+        try:
+            dss.Solution.Solve()
+        except dss.DSSException:
+            dss.Text.Command("")
+            hours += 1
+    return hours / len(TIME)
+
+
+def test_a_control_that_hunts_too_often_today_is_named(tmp_path):
+    path = hunting_feeder(tmp_path, on_kvar=370)
+    first, second, *_ = plant(path, at="end").verdict.splitlines()
+    assert first.endswith("already breaks its limits with a hunting control on Capacitor.bank.")
+    assert second == f"With no new PV, {100 * share_hunting(path):.3g} % of the samples have no power flow."
+
+
+def test_hunting_within_the_share_that_a_rule_allows_is_named_too(tmp_path):
+    path = hunting_feeder(tmp_path, on_kvar=420)
+    found = plant(path, at="end")
+    site = found.sites.loc["end"]
+    share = share_hunting(path, system("plant", "bus1=end kv=12.47", site["kw"]))
+    assert 0 < share < 0.05
+    assert (site["quantity"], site["hunting"]) == ("voltage", "Capacitor.bank")
+    assert site["unsolved_share"] == pytest.approx(share, abs=1e-6)
+    assert "The control of Capacitor.bank hunts in some samples" in found.verdict
+    assert f"up to {100 * share:.2g} % of the samples have no power flow" in found.verdict
 
 
 def test_data_that_are_too_coarse_for_the_standard_are_named(tmp_path):

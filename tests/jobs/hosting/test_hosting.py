@@ -25,14 +25,12 @@ def street(tmp_path_factory):
     """One of its homes and its last pole have names that are not to be taken for markup or a formula."""
     path = hosted.street(tmp_path_factory.mktemp("street"))
     path.write_text(path.read_text().replace("Load.h11", "Load.@h11").replace("p5", "<b>p5"))
-    return path.parent / "hosting", hosted.hosting(
-        path, v_max=1.055, at="all", placements=3, report=True, all_seen=True
-    )
+    return path.parent / "hosting", hosted.hosting(path, v_max=1.055, at="all", placements=3, report=True)
 
 
 def test_those_without_pv_come_first_and_then_everyone_twice(street):
     _, found = street
-    orders = [own["load"].tolist() for _, own in found.placements.groupby("placement")]
+    orders = [rows["load"].tolist() for _, rows in found.placements.groupby("placement")]
     homes = set(orders[0])
     assert len(homes) == 15
     for order in orders:
@@ -136,8 +134,9 @@ def test_bad_input_is_refused_and_nothing_is_written(tmp_path, more, options, me
 
 
 def test_progress_names_each_placement_and_plant(tmp_path, caplog):
+    path = hosted.street(tmp_path)
     with caplog.at_level(logging.DEBUG, "ccopf"):
-        hosted.hosting(hosted.street(tmp_path), steps="regulators", placements=2, system_kw=1, at="p4,p5")
+        hosted.hosting(path, steps="regulators", placements=2, system_kw=500, at="p4,p5")
     assert re.search(r"today, placement 2 of 2, about \d+ s left", caplog.text)
     assert "plant 2 of 2" in caplog.text
 
