@@ -99,7 +99,7 @@ class Study:
         """Find settings and test them on held-out days. If the limits cannot be met, `status` says so."""
         inputs, held_out = self._inputs.drawn(self.settings)
         settings, notes = for_solving(self._asked, inputs.feeder, inputs.samples.index)
-        if notes:  # a recommended option was ignored, and the draw may depend on it
+        if notes:  # a recommended option may have been ignored, and the draw may depend on it
             inputs, held_out = self._inputs.drawn(settings)
         inputs, start = replace(inputs, notes=[*inputs.notes, *notes]), time.perf_counter()
         with Workers(settings.jobs, settings.scheduler) as workers:

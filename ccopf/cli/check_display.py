@@ -59,6 +59,9 @@ def _feeder_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
         rows["Model mismatch"] = (
             f"{facts['model_mismatch_pu']:.1e} pu between the optimiser's power flow and OpenDSS's"
         )
+    if facts["samples_tried"]:
+        tried = f"{facts['samples_tried']:,} of {facts['samples']:,} samples"
+        rows["Tried in OpenDSS"] = f"{tried}, from the lowest net load to the highest"
     return [(label, text) for label, text in rows.items() if text]
 
 

@@ -14,9 +14,7 @@ import pandas as pd
 from ccopf.files.faults import Faults, shown
 from ccopf.files.numerals import Numerals
 from ccopf.files.safe_csv import unguard
-from ccopf.files.text import (
-    read_text,
-)
+from ccopf.files.text import read_text
 from cosim.errors import InputError, listing
 
 DELIMITERS = ",;\t|"
@@ -70,7 +68,8 @@ def _find_header(path: Path, content: str, wanted: list[str], optional: Collecti
     """The delimiter and line of the first row that names the most wanted columns."""
     candidates = [(mark, line, cells) for mark in DELIMITERS for line, cells in head(content, mark)]
     if not candidates:
-        raise InputError(f"{path} is empty; it needs the columns {listing(wanted, 20)}")
+        needed = [name for name in wanted if name not in optional] or wanted
+        raise InputError(f"{path} is empty; it needs a header row with {listing(needed, 20)}")
     keys = {_key(name) for name in wanted}
     delimiter, line, cells = max(candidates, key=lambda row: (len(keys & set(map(_key, row[2]))), -row[1]))
     found = [_key(cell) for cell in cells]

@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from ccopf.files.faults import shown
 from cosim.errors import InputError
 from cosim.feeder.encoding import decode
 
@@ -69,8 +70,14 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
     try:
         return tomllib.loads(text), text
     except tomllib.TOMLDecodeError as error:
-        hint = " Write paths with / or in single quotes." if "\\" in text else ""
-        raise InputError(f"{path}: {error}.{hint}") from None
+        message = f"{path}: {error}."
+        if place := re.search(r"at line (\d+)", str(error)):
+            line = text.split("\n")[int(place[1]) - 1]
+            # Escapes show an invisible character, such as a pasted no-break space.
+            message += f" That line is: {line[:100] if line.isprintable() else shown(line)}"
+        if "\\" in text:
+            message += "\nWrite paths with / or in single quotes."
+        raise InputError(message) from None
 
 
 def tidy_key(written: str) -> str:

@@ -111,7 +111,9 @@ def _as_an_inverter(engine: Engine, name: str) -> tuple[str, dict[str, str], str
         kw = engine.number("kW") * engine.dss.Solution.GenMult()
     pmpp = kw * max(peak, 1.0)
     if pmpp <= 0:
-        raise InputError(f"pv_generators (--pv-generators): Generator.{name} has kW={kw:g}, so it is no PV.")
+        raise InputError(
+            f"pv_generators (--pv-generators): Generator.{name} has kW={kw:g}, so it cannot be PV."
+        )
 
     model = engine.number("model")
     if model in FIXED_KVAR_MODELS:

@@ -13,6 +13,7 @@ from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.assign import NothingMatches
 from ccopf.inputs.profiles.from_meters import every_meter
 from ccopf.inputs.profiles.gather import Gathered, gather
+from ccopf.inputs.profiles.source import total_kw
 from ccopf.inputs.profiles.split import split
 from ccopf.inputs.reading import monitored, read_feeder, refuse_dead_inverters
 from ccopf.inputs.rule_files import Standard, read_standard, rules_of
@@ -21,19 +22,21 @@ from ccopf.opf.power_flow import PowerFlow, PowerFlowFailed
 from ccopf.settings import Settings
 from cosim import Feeder, InputError
 from cosim.audit.plausibility import impossible_voltage
+from cosim.data.block import Block, hunting_elements
 from cosim.data.controls import Controls, Regulation
 from cosim.data.moves import BranchKind
 from cosim.data.network import Probes
 from cosim.data.rules import FixedKvar
 from cosim.data.samples import Samples
+from cosim.errors import listing
 from cosim.feeder.diagnosis import rounding_cause
 from cosim.montecarlo.montecarlo import MonteCarlo
 from cosim.workers import Workers
 
 _GOOD_MISMATCH_PU = 1e-6
 """Rounding alone stays below this."""
-_SAMPLES_TRIED = 20
-"""Enough to meet most times of day, and few enough to take no time."""
+_FEWEST_SAMPLES, _MOST_SAMPLES, _MOST_VOLTAGES = 20, 400, 200_000
+"""How many samples are tried in OpenDSS. A large feeder gets fewer, so that samples × nodes stays small."""
 _SOLVED_FACTS = (
     *("voltage_min_pu", "voltage_min_node", "voltage_max_pu", "voltage_max_node"),
     *("vuf_worst_pct", "model_mismatch_pu"),
@@ -99,11 +102,13 @@ def check_feeder(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]
         ],
         **dict.fromkeys(_SOLVED_FACTS),
         "dead_nodes": feeder.grid.dead_nodes,
+        "samples": len(gathered.samples) if gathered else 0,
+        "samples_tried": 0,
     }
     facts |= _at_the_files_powers(feeder, probes, warnings)
     errors = []
     try:
-        _start_a_study(feeder, gathered, settings, standard, warnings)
+        facts["samples_tried"] = _start_a_study(feeder, gathered, settings, standard, warnings)
     except (InputError, PowerFlowFailed) as error:
         errors.append(str(error))
     return facts | {"warnings": list(warnings), "errors": errors}
@@ -135,29 +140,50 @@ def _at_the_files_powers(feeder: Feeder, probes: Probes, warnings: Notes) -> dic
 
 def _start_a_study(
     feeder: Feeder, gathered: Gathered | None, settings: Settings, standard: Standard | None, warnings: Notes
-) -> None:
-    """Take a study's first steps, and raise what it would. A lack of inverters alone is no error here."""
+) -> int:
+    """Take a study's first steps, and raise what it would. Return the number of samples run in OpenDSS.
+
+    A lack of inverters alone is not an error here.
+    """
     refuse_dead_inverters(feeder)
     probes = monitored(feeder, settings, standard)
     limits = limits_of(feeder, probes, settings, standard, warnings)
-    if gathered:
-        drawn, _ = split(gathered.samples.index, gathered.days, settings, limits.rules)
-        _try_samples(feeder, probes, gathered.samples.take(drawn), warnings)
-
-
-def _try_samples(feeder: Feeder, probes: Probes, samples: Samples, warnings: Notes) -> None:
-    """Solve the mean of the samples with the optimiser's equations, and a few of them in OpenDSS."""
-    monte_carlo, kvar = MonteCarlo(feeder, samples, probes), np.zeros(len(feeder.inverters))
-    PowerFlow(monte_carlo.nominal(samples).network, kvar)
+    if gathered is None:
+        return 0
+    rows, _ = split(gathered.samples.index, gathered.days, settings, limits.rules)
+    drawn = gathered.samples.take(rows)
+    monte_carlo = MonteCarlo(feeder, drawn, probes)
+    PowerFlow(monte_carlo.nominal(drawn).network, np.zeros(len(feeder.inverters)))  # it raises if it fails
     warnings.add(*monte_carlo.notes)
+    tried = _across_the_range(gathered.samples, len(feeder.grid.nodes))
+    _try_in_opendss(monte_carlo, tried, warnings)
+    return len(tried)
+
+
+def _across_the_range(samples: Samples, nodes: int) -> Samples:
+    """Some samples in time order, spread evenly from the lowest net load to the highest, and with both.
+
+    Power flows fail at the extremes, and a control hunts in a band of net load that may be narrow.
+    """
+    count = np.clip(_MOST_VOLTAGES // nodes, _FEWEST_SAMPLES, _MOST_SAMPLES)
+    net_kw = total_kw(samples, samples.loads) - total_kw(samples, samples.inverters)
+    ranks = np.linspace(0, len(samples) - 1, count).round().astype(int)
+    return samples.take(np.unique(np.argsort(net_kw, kind="stable")[ranks]))
+
+
+def _try_in_opendss(monte_carlo: MonteCarlo, samples: Samples, warnings: Notes) -> None:
+    """Run the samples at unity power factor. Warn of those that fail, or raise if they all do."""
+    feeder = monte_carlo.feeder
     regulation = Regulation.ACTIVE if feeder.controls_act else Regulation.FROZEN
-    some = samples.take(slice(None, None, max(len(samples) // _SAMPLES_TRIED, 1)))
-    blocks = monte_carlo.blocks(some, Controls((FixedKvar(kvar),), regulation=regulation), Workers(1))
-    converged = np.concatenate([block.converged for block in blocks])
-    if not converged.any():
+    controls = Controls((FixedKvar(np.zeros(len(feeder.inverters))),), regulation=regulation)
+    run = Block.join(monte_carlo.blocks(samples, controls, Workers(1)), len(samples))
+    failed = samples.index[~run.converged]
+    if len(failed) == len(samples):
         raise monte_carlo.no_power_flow()
-    if not converged.all():
+    if len(failed):
+        hunting = hunting_elements(run.hunting)
+        cause = f" The controls of these elements hunt: {listing(hunting)}." if hunting else ""
         warnings.add(
-            f"OpenDSS does not converge, or its controls do not settle, in {(~converged).sum()} of "
-            f"{len(some)} samples tried, such as that of {some.index[~converged][0]:%Y-%m-%d %H:%M}."
+            f"OpenDSS does not converge, or its controls do not settle, in {len(failed)} of "
+            f"{len(samples)} samples tried, such as that of {failed[0]:%Y-%m-%d %H:%M}.{cause}"
         )

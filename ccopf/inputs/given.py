@@ -130,9 +130,14 @@ def _details(path: Path) -> dict[str, Any]:
         return {}
     try:
         details = json.loads(read_text(path))
-        return {"settings": dict(details["settings"]), "evidence": dict(details.get("evidence") or {})}
+        settings, evidence = dict(details["settings"]), dict(details.get("evidence") or {})
+        for key in ("fitted_days", "fitted_digests"):
+            listed = evidence.get(key, [])
+            if not isinstance(listed, list) or not all(isinstance(entry, str) for entry in listed):
+                raise ValueError(f"evidence.{key} should be a list of texts")
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not as ccopf wrote it ({error}).") from None
+    return {"settings": settings, "evidence": evidence}
 
 
 def _samples(path: Path) -> pd.DataFrame | None:
@@ -190,7 +195,9 @@ def _grid_settings(feeder: Feeder, table: pd.DataFrame, source: object) -> tuple
             if isinstance(device, Regulator):
                 usual, unit = device.vreg, "volts at the relay"
             if abs(value - usual) > _PLAUSIBLE * usual:
-                faults.add(row, "value", f"{value:g} is no {kind}; give it in {unit}, near {usual:g}")
+                faults.add(
+                    row, "value", f"{value:g} is not a plausible {kind}; give it in {unit}, near {usual:g}"
+                )
             settings.append(GridSetting(device, was=value, value=value))
     faults.check()
     return tuple(settings)

@@ -94,7 +94,10 @@ def _study_text(named: Settings, feeder: Feeder, folder: Path) -> str:
     asked = Asked({}, {key: advice.value for key, advice in advised.items()}, {}).overridden_by(named.given())
     settings = asked.settings()
     values = settings.plain()
-    layouts = {f"{option}_layout": _layout_text(settings, feeder, kind) for kind, option in OPTIONS.items()}
+    mapped = _mapped_meters(settings)
+    layouts = {
+        f"{option}_layout": _layout_text(settings, feeder, kind, mapped) for kind, option in OPTIONS.items()
+    }
     given = settings.model_fields_set - layouts.keys()
     # TOML has no null, and without a line a plan would fall back on its own default.
     values |= {key: "none" for key in ("confidence", "max_loading") if key in given and values[key] is None}
@@ -135,7 +138,16 @@ def _comment(text: str) -> str:
     return textwrap.fill(text, _LINE_WIDTH, initial_indent="# ", subsequent_indent="# ")
 
 
-def _layout_text(settings: Settings, feeder: Feeder, kind: str) -> str | None:
+def _mapped_meters(settings: Settings) -> frozenset[str] | None:
+    """The meters that the study's map names. The user may have yet to write it, so a fault only warns."""
+    try:
+        return frozenset(read_map(settings.map)["column"]) if settings.map else None
+    except InputError as error:
+        Notes().add(f"The meter files' layouts were guessed without the map: {error}")
+        return None
+
+
+def _layout_text(settings: Settings, feeder: Feeder, kind: str, mapped: frozenset[str] | None) -> str | None:
     """A meter file's layout as TOML: the user's, or else our guess, commented out if it is in doubt."""
     option, warnings = OPTIONS[kind], Notes()
     if stated := read_layout(getattr(settings, f"{option}_layout"), option).stated():
@@ -143,7 +155,6 @@ def _layout_text(settings: Settings, feeder: Feeder, kind: str) -> str | None:
     if getattr(settings, option) is None:
         return None
     try:
-        mapped = frozenset(read_map(settings.map)["column"]) if settings.map else None
         file = read_file(settings, kind, feeder, mapped)
     except Unclear as error:
         doubts, likeliest = error.args

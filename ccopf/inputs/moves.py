@@ -103,7 +103,10 @@ def _move(cells: dict[str, str], elements: _Elements) -> Move:
     bus = cells.get("bus", "").lower().partition(".")[0]
     if bus and bus != branch.bus:
         raise _Fault("bus", f"{branch.element} hangs from bus {branch.bus}, not {shown(bus)}")
-    if (was := cells.get("was", "")) and sorted(_phases(was, branch)) != sorted(branch.phases):
+    was = cells.get("was", "")
+    if -1 in _phases(was, branch):
+        raise _Fault("was", f"{shown(was)} does not name phases; write them like 2, 2.3 or BC")
+    if was and sorted(_phases(was, branch)) != sorted(branch.phases):
         raise _Fault(
             "was",
             f"the feeder has {branch.element} on {written(branch.phases)}, not {shown(was)}. "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.added_pv import system_kw_for
+from ccopf.inputs.profiles.source import total_kw
 from cosim import Feeder, InputError
 from cosim.data.samples import Samples
 from cosim.errors import listing, suggestion
@@ -154,6 +155,5 @@ def plant_at(feeder: Feeder, bus: str, peak_load_kw: float) -> Growth:
 
 def load_kw(feeder: Feeder, samples: Samples) -> np.ndarray:
     """By sample: what all loads draw together."""
-    wiring, driven = samples.loads, samples.loads.column >= 0
-    by_column = np.bincount(wiring.column[driven], wiring.scale[driven], samples.values.shape[1])
-    return samples.values @ by_column + feeder.loads["kw"].to_numpy(float)[~driven].sum()
+    constant_kw = feeder.loads["kw"].to_numpy(float)[samples.loads.column < 0].sum()
+    return total_kw(samples, samples.loads) + constant_kw

@@ -48,7 +48,7 @@ def recommendations(feeder: Feeder) -> dict[str, Recommendation]:
 
 
 def for_solving(asked: Asked, feeder: Feeder, time: pd.DatetimeIndex) -> tuple[Settings, Notes]:
-    """The settings for `solve` on samples at these times, and a warning for each recommendation ignored."""
+    """The settings for `solve` on samples at these times, and a warning for each option that is ignored."""
     reasons = {}
     if not feeder.grid.regulators:
         reasons["regulators"] = "the feeder has no regulator"
@@ -56,7 +56,10 @@ def for_solving(asked: Asked, feeder: Feeder, time: pd.DatetimeIndex) -> tuple[S
         reasons["confidence"] = _TOO_FEW_DAYS
     settings = asked.settings(without=reasons)
     _require_confidence_for_a_horizon(settings)
-    return settings, _notes_on_the_ignored(asked.recommended, settings, reasons)
+    notes = _notes_on_the_ignored(asked.recommended, settings, reasons)
+    if settings.keep and not settings.moves:
+        notes.add("--keep is ignored, since solve makes no phase moves unless --moves allows some.")
+    return settings, notes
 
 
 def for_validating(asked: Asked, found_with: Collection[str]) -> tuple[Settings, Notes]:

@@ -55,8 +55,9 @@ def read_standard(name: str | None) -> Standard | None:
     rules = tuple(_rule(table, f"{path}, rule {i}", faults) for i, table in enumerate(tables, start=1))
     if faults:
         raise InputError("\n".join(faults))
-    names = [top.pop("name", ""), *(rule.get("name", "") for rule in rules)]
-    return Standard(path, rules, names[0] or path.name, **top, notes=_notes_on_encoding(path, names))
+    title = top.pop("name", "")
+    notes = _notes_on_encoding(path, [title, *(rule.get("name", "") for rule in rules)])
+    return Standard(path, rules, title or path.name, **top, notes=notes)
 
 
 def _notes_on_encoding(path: Path, names: list[str]) -> tuple[str, ...]:

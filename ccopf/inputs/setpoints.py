@@ -105,6 +105,6 @@ def _minute(text: str, place: str) -> int:
         return 0
     match = re.fullmatch(r"(\d{1,2})[:.](\d\d)(?::00)?\s*(?:([ap])\.?m\.?)?", text.lower())
     if not match or int(match[1]) > (12 if match[3] else 23) or int(match[2]) > 59:
-        raise InputError(f"{place}: start {text!r} is no time of day; write it as HH:MM.")
+        raise InputError(f"{place}: start {text!r} is not a time of day; write it as HH:MM.")
     hour = int(match[1]) % 12 + 12 * (match[3] == "p") if match[3] else int(match[1])
     return 60 * hour + int(match[2])

@@ -2,10 +2,13 @@
 
 import json
 
+import numpy as np
+import pandas as pd
 import plain
 import pytest
 from click.testing import CliRunner
 
+import ccopf
 from ccopf.cli import main
 
 STEP_DOWN = "New Transformer.t buses=[b low] conns=[wye {}] kvs=[12.47 0.48] kvas=[{kva} {kva}] xhl=5\n"
@@ -75,3 +78,28 @@ def test_a_temperature_shape_with_no_points_is_named(tmp_path):
 def test_a_feeder_that_only_lacks_inverters_passes(tmp_path):
     checked = CliRunner().invoke(main, f"check {plain.tiny(tmp_path, 'Disable PVSystem.roof')}")
     assert checked.exit_code == 0 and "--add-pv" in checked.stdout
+
+
+@pytest.mark.parametrize(("hunting_kvar", "rows"), [(1000, [701]), (120, [301, 302, 702, 703, 1001, 1002])])
+def test_a_control_that_hunts_only_at_the_peak_or_in_a_narrow_band_is_named(tmp_path, hunting_kvar, rows):
+    """The bank closes above 100 kvar and opens below -200. It is so large that closing it makes it open."""
+    feeder = plain.tiny(
+        tmp_path,
+        "New Capacitor.c bus1=b kv=12.47 kvar=1500\nDisable PVSystem.roof\n"
+        "Edit Load.town bus1=b phases=3 kv=12.47 kw=500 kvar=200\n"
+        "New CapControl.c capacitor=c element=Line.second type=kvar on=100 off=-200",
+    )
+    kw = np.random.default_rng(0).uniform(10, 100, 1440)
+    kw[rows] = hunting_kvar / 0.4  # the load's kvar is 0.4 of its kW
+    if hunting_kvar < 1000:
+        kw[10:13] = 4500  # at this peak the bank stays closed
+    load = pd.DataFrame({"town": kw}, pd.date_range("2024-06-01", periods=1440, freq="10min"))
+    facts = ccopf.check_feeder(feeder, load=load, load_unit="kW")
+    (warning,) = [text for text in facts["warnings"] if "samples tried" in text]
+    assert "hunt: Capacitor.c" in warning
+    assert any(f"{time:%Y-%m-%d %H:%M}" in warning for time in load.index[rows])
+
+
+def test_it_says_how_many_samples_it_tried(tmp_path):
+    checked = CliRunner().invoke(main, f"check {plain.tiny(tmp_path, '')} --step 1h")
+    assert "400 of 600 samples, from the lowest net load to the highest" in checked.stdout

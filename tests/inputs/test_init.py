@@ -72,3 +72,12 @@ def test_a_line_without_its_mark_is_the_users_own(tmp_path):
     path.write_text(path.read_text().replace("confidence = 0.95", "confidence = 95"))
     with pytest.raises(ccopf.InputError, match=r"line \d+: confidence should be less than 1"):
         ccopf.Study(path)
+
+
+def test_a_map_that_is_yet_to_be_written_does_not_stop_the_layout(tmp_path, caplog):
+    time = pd.date_range("2024-06-01", periods=48, freq="h", name="time")
+    pd.DataFrame({"town (W)": np.arange(48.0)}, time).to_csv(tmp_path / "load.csv")
+    files = {"load": tmp_path / "load.csv", "map": tmp_path / "study" / "map.csv"}
+    path = ccopf.init_study(plain.tiny(tmp_path, ""), tmp_path / "study", **files)
+    assert tomllib.loads(path.read_text())["load_layout"]["unit"] == "W"
+    assert caplog.text.count("guessed without the map") == 1

@@ -11,6 +11,7 @@ from cosim.errors import suggestion
 
 HOUR, DAY = 3600, 86400
 NEVER = -(2**32)  # the UTC of a clock time that its zone skips
+_SUNDAY = 3  # days since 1970, modulo 7
 _SUSTAINED = 12  # this many equal distances in a row are a step, and not gaps
 _JITTER_SECONDS = 5  # loggers often stamp a reading a second or two late
 _SPRING_SPANS = (308, 314), (325, 331), (924, 1007)  # North America, Europe, Australia and New Zealand
@@ -78,7 +79,9 @@ def zone_named(text: str) -> tzinfo:
     zones = {zone.replace("_", "").lower(): zone for zone in available_timezones()}
     if name.replace("_", "") not in zones:
         near = [zone for key, zone in zones.items() if key.endswith(f"/{name}")] or sorted(zones.values())
-        raise ValueError(f"'{text}' is no zone such as Europe/Amsterdam or -07:00 ({suggestion(text, near)})")
+        raise ValueError(
+            f"'{text}' is not a time zone such as Europe/Amsterdam or -07:00 ({suggestion(text, near)})"
+        )
     return ZoneInfo(zones[name.replace("_", "")])
 
 
@@ -107,7 +110,7 @@ def _turns(clock: np.ndarray, series: np.ndarray, chosen: np.ndarray) -> pd.Data
 
 def _on_change_night(clock: np.ndarray, *spans: tuple[int, int]) -> np.ndarray:
     """Whether times fall before 04:00 on a Sunday within spans of 100 × month + day."""
-    found = (clock // DAY % 7 == 3) & (clock % DAY < 4 * HOUR)
+    found = (clock // DAY % 7 == _SUNDAY) & (clock % DAY < 4 * HOUR)
     times = to_index(clock[found])
     day = np.asarray(100 * times.month + times.day)
     found[found] = np.any([(first <= day) & (day <= last) for first, last in spans], axis=0)

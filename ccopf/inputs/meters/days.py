@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -53,12 +54,21 @@ def intervals(sheet: Sheet, request: Request, stated_time: list[int] | None) -> 
 
 
 def with_labels(sheet: Sheet, days: Stamps, seconds: dict[int, int]) -> tuple[Stamps, dict[int, int], str]:
-    """`days`, marked as starts or ends; the seconds, with a last 0:00 as 24:00; and the titles' unit."""
+    """Read the titles of a day's intervals.
+
+    Return `days`, marked as starts or ends; `seconds`, in which a closing 0:00 has become 24:00; and the
+    unit in the titles, such as " (kWh)".
+    """
     (first, start), *_, (last, end) = seconds.items()
-    title, closes_day = _INTERVAL.fullmatch(sheet.header.names[first].lower()), start > 0 and end in (0, DAY)
-    label = "start" if title and title[2] else days.label or ("end" if closes_day else "start")
+    title = _INTERVAL.fullmatch(sheet.header.names[first].lower())
+    closes_day = start > 0 and end in (0, DAY)
+    if closes_day:
+        seconds = seconds | {last: DAY}
+    label = days.label or ("end" if closes_day else "start")
+    if title and title[2]:  # a period, such as 0:00-0:30, of which the start was read
+        label = "start"
     unit = f" ({title[3]})" if title and title[3] else ""
-    return Stamps(days.clock, None, label, days.zone), seconds | {last: DAY if closes_day else end}, unit
+    return replace(days, offset=None, label=label), seconds, unit
 
 
 _NEM12_CHANNELS = {"E": "import", "B": "export", "Q": "reactive import", "K": "reactive export"}

@@ -73,7 +73,7 @@ def whole_times(name: str, readings: Readings, was_filled: bool, notes: list[str
     whole, lacking = ~blank.any(axis=1), blank.sum(axis=0)
     most_first = np.argsort(-lacking, kind="stable")
     worst = listing([f"{readings.columns[p]} ({lacking[p]:,})" for p in most_first if lacking[p]])
-    advice = "" if was_filled else " To fill gaps from like days, use --gaps fill."
+    advice = "" if was_filled else " To fill gaps from similar days, use --gaps fill."
     if not whole.any():
         raise InputError(f"{name} has no time at which every meter has a reading. Gaps: {worst}.{advice}")
     expected = _times_in(readings.timeline)
@@ -87,23 +87,23 @@ def whole_times(name: str, readings: Readings, was_filled: bool, notes: list[str
 
 
 def filled(name: str, readings: Readings, notes: list[str]) -> tuple[Readings, np.ndarray]:
-    """A copy with its gaps filled from like days, and a mask of the values that were filled."""
+    """A copy with its gaps filled from similar days, and a mask of the values that were filled."""
     whole = _on_every_step(name, readings)
     was_blank = np.isnan(whole.values)
     for column in whole.values.T:
         fill_from_like_days(column, whole.timeline.clock, LIKE_DAYS)
     is_filled = was_blank & ~np.isnan(whole.values)
     if is_filled.any():
-        notes.append(f"{name}: filled {is_filled.sum():,} of {is_filled.size:,} readings from like days.")
+        notes.append(f"{name}: filled {is_filled.sum():,} of {is_filled.size:,} readings from similar days.")
     return whole, is_filled
 
 
 def fill_from_like_days(column: np.ndarray, clock: np.ndarray, reach_days: int) -> None:
-    """Fill gaps in place from the same time on the nearest day, if possible a like day (weekend or not)."""
+    """Fill gaps in place from the same time on the nearest day, if possible of its kind (weekend or not)."""
     day, measured = clock // DAY, np.flatnonzero(~np.isnan(column))
     is_weekend = (day + 3) % 7 >= 5
     for kind_of_day in (is_weekend, 0):
-        # Rows are near in this key only if they share their time and their kind of day.
+        # Two rows are close in this key only if they share their time of day and their kind of day.
         key = (2 * (clock % DAY) + kind_of_day) * 10**6 + day
         donors, gaps = measured[np.argsort(key[measured], kind="stable")], np.flatnonzero(np.isnan(column))
         after = np.searchsorted(key[donors], key[gaps])

@@ -1,6 +1,7 @@
 """Put rows in time order on a regular step, with one row for each time."""
 
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from functools import cached_property
 from typing import NamedTuple
 
@@ -186,35 +187,59 @@ def _one_row_each(sheet: Sheet, given: _Rows, keys: np.ndarray, at: np.ndarray) 
 
 def _starts(sheet: Sheet, stamps: Stamps, series: np.ndarray) -> Timeline:
     """The start of each row's interval, still in the order of the rows."""
-    clock, zone = stamps.clock.astype("int64"), stamps.zone
-    if (late := clocks.jitter(clock)).any():
-        clock = clock - late
-        sheet.note(f"moved times that were a few seconds off the step ({np.count_nonzero(late):,})")
-    utc = None if stamps.offset is None else clock - stamps.offset.astype("int64")
-    times = np.unique(clock if utc is None else utc)
+    clock, zone = _without_jitter(sheet, stamps.clock.astype("int64")), stamps.zone
+    written_utc = None if stamps.offset is None else clock - stamps.offset.astype("int64")
+    times = np.unique(clock if written_utc is None else written_utc)
     if len(times) < 2:
         sheet.faults.check()
         raise InputError(f"{sheet.name} has readings at only one time; it needs a date and time in each row")
-    step, ends = clocks.usual_step(times), stamps.label == "end"
+    step = clocks.usual_step(times)
 
-    # End labels show in whole days that run from one step past midnight to midnight, or in a repeated hour.
-    first_length = clocks.lengths(times, step)[0]
-    closes_days = step < DAY and clock.min() % DAY == first_length and clock.max() % DAY == 0
-    if not stamps.label and (closes_days or (utc is None and _repeats_by_ends(clock, series, step))):
-        ends, moved = True, f"were moved {clocks.step_text(step)} earlier"
-        sheet.note(f"its times seem to end their intervals, and {moved}. If not, give --time-label start")
-    shift = step if ends else 0
+    ends = stamps.label == "end"
+    if not stamps.label:
+        ends = _days_end_at_midnight(clock, times, step)
+        ends = ends or (written_utc is None and _repeats_by_ends(clock, series, step))
+        if ends:
+            sheet.note(
+                f"its times seem to end their intervals, and were moved {clocks.step_text(step)} earlier. "
+                "If not, give --time-label start"
+            )
+    to_start = step if ends else 0
 
-    if utc is not None:
-        utc = utc - shift
+    if written_utc is not None:
+        utc = written_utc - to_start
     elif zone:
-        # An interval that ends as clocks change is labelled by the new clock or by the old. Try both.
-        ways = [clocks.in_utc(clock - own, series, zone, shift - own) for own in sorted({0, shift})]
-        utc = max(ways, key=lambda own: len(np.unique(own[own != clocks.NEVER])))
-    # Steps of over an hour keep to the clock when it changes, and so are not regular in UTC.
-    if utc is None or (step > HOUR and len(np.unique(utc % step)) > 1):
+        utc = _starts_in_utc(clock, series, zone, to_start)
+    else:
         return _starts_by_the_clock(sheet, clock, series, step, ends)
-    return Timeline(clocks.on_the_clock(utc, zone) if zone else clock - shift, utc, True, step, ends)
+    # Steps of over an hour keep to the clock when it changes, and so are not regular in UTC.
+    if step > HOUR and len(np.unique(utc % step)) > 1:
+        return _starts_by_the_clock(sheet, clock, series, step, ends)
+    local = clocks.on_the_clock(utc, zone) if zone else clock - to_start
+    return Timeline(local, utc, is_utc=True, step=step, labelled_by_end=ends)
+
+
+def _without_jitter(sheet: Sheet, clock: np.ndarray) -> np.ndarray:
+    late = clocks.jitter(clock)
+    if late.any():
+        sheet.note(f"moved times that were a few seconds off the step ({np.count_nonzero(late):,})")
+    return clock - late
+
+
+def _days_end_at_midnight(clock: np.ndarray, times: np.ndarray, step: int) -> bool:
+    """Whether times run from one interval past midnight to a midnight, as whole days' end times do."""
+    first_length = clocks.lengths(times, step)[0]
+    return bool(step < DAY and clock.min() % DAY == first_length and clock.max() % DAY == 0)
+
+
+def _starts_in_utc(clock: np.ndarray, series: np.ndarray, zone: tzinfo, to_start: int) -> np.ndarray:
+    """The starts in UTC, for clock times in `zone` that come `to_start` seconds after them."""
+    by_new_clock = clocks.in_utc(clock, series, zone, less=to_start)
+    if not to_start:
+        return by_new_clock
+    # An interval that ends as clocks change may be labelled by either clock. The wrong one loses times.
+    by_old_clock = clocks.in_utc(clock - to_start, series, zone, less=0)
+    return max(by_new_clock, by_old_clock, key=lambda utc: len(np.unique(utc[utc != clocks.NEVER])))
 
 
 def _repeats_by_ends(clock: np.ndarray, series: np.ndarray, step: int) -> bool:

@@ -45,7 +45,8 @@ class MeterFile:
     readings: Readings
     units: list[str]  # those that the file was read in
     notes: list[str]
-    may_be_totals: bool  # whether a note says that some readings, taken as kW, look like running totals
+    may_be_totals: bool  # whether some readings, taken as kW, look like running totals
+    uses_start: bool  # whether it lacks dates or their year, which `--start` then supplies
 
     @property
     def meters(self) -> pd.Index:
@@ -120,9 +121,18 @@ def _read(source: Path | pd.DataFrame, request: Request) -> MeterFile:
     layout = layout.filled(unit=read_in[0] if len(read_in) == 1 else None, time_marks="end" if ends else None)
     layout = layout.filled(running_total=are_totals.pop() if len(are_totals) == 1 else None)
     guessed = {"unit": any(part.is_assumed for part in parts), "time_marks": ends and not table.stamps.label}
-    assumed = [key for key, is_guessed in guessed.items() if is_guessed]
-    form, keys, suspect = _form(table, layout), layout.stated(), any(part.may_be_total for part in parts)
-    return MeterFile(sheet.name, request.kind, form, keys, assumed, readings, read_in, sheet.notes, suspect)
+    return MeterFile(
+        name=sheet.name,
+        kind=request.kind,
+        form=_form(table, layout),
+        layout=layout.stated(),
+        assumed=[key for key, is_guessed in guessed.items() if is_guessed],
+        readings=readings,
+        units=read_in,
+        notes=sheet.notes,
+        may_be_totals=any(part.may_be_total for part in parts),
+        uses_start=table.stamps.uses_start,
+    )
 
 
 def _form(table: Table, layout: Layout) -> str:
@@ -145,7 +155,15 @@ def _read_folder(path: Path, request: Request) -> MeterFile:
     keys = {key: own for key, own in first.layout.items() if all(f.layout.get(key) == own for f in others)}
     if request.layout.meter is None:  # pasting a guessed meter would rename the meters
         keys.pop("meter", None)
-    assumed = sorted({key for found in every for key in found.assumed})
-    read_in = sorted({unit for found in every for unit in found.units})
-    suspect = any(found.may_be_totals for found in every)
-    return MeterFile(str(path), request.kind, "folder", keys, assumed, readings, read_in, notes, suspect)
+    return MeterFile(
+        name=str(path),
+        kind=request.kind,
+        form="folder",
+        layout=keys,
+        assumed=sorted({key for found in every for key in found.assumed}),
+        readings=readings,
+        units=sorted({unit for found in every for unit in found.units}),
+        notes=notes,
+        may_be_totals=any(found.may_be_totals for found in every),
+        uses_start=any(found.uses_start for found in every),
+    )

@@ -14,11 +14,16 @@ from ccopf.inputs.meters.layout import Layout
 from ccopf.inputs.meters.table import Table
 from cosim.errors import InputError, listing
 
-_Sums = dict[str, list[Part]]  # the parts of each column of the result
+_Parts = dict[str, list[Part]]  # by column of the result: the parts that add up to it
+_MOST_TIMES = 0.9  # an export that has readings at this share of its days' times lists its zeros too
 
 
 class _Kind(NamedTuple):
-    """A kind of row, such as import or kvarh. A rank is its signed place in a sum, or 0 if it has none."""
+    """A kind of row, such as import or kvarh.
+
+    Its ranks give its place in the sum for kW and in that for kvar: 1 for the first term, -2 for a second
+    term that is subtracted, and 0 if it is not in that sum.
+    """
 
     title: str  # its cells; "" if the file has only one kind
     unit: str | None
@@ -26,9 +31,17 @@ class _Kind(NamedTuple):
     kvar_rank: int
 
 
+class _Sum(NamedTuple):
+    """The columns that add up to one meter's kW or kvar. A leading minus subtracts."""
+
+    meter: str
+    is_kvar: bool
+    terms: list[str]
+
+
 def follow(table: Table, layout: Layout) -> tuple[Readings, list[Part]]:
     """The readings in kW and kvar, and the parts that they were added up from."""
-    (line, values, row_numbers), sums = _arranged(table, layout)
+    (line, values, row_numbers), sums = _arrange_into_parts(table, layout)
     parts = [part for own in sums.values() for part in own]
     units.settle(table, layout, parts, line.step)
     totals.mark(table, layout, parts, line)
@@ -43,16 +56,17 @@ def follow(table: Table, layout: Layout) -> tuple[Readings, list[Part]]:
     kw = _added_up(table, layout, sums, values, line)
     _note_directions(table, parts)
 
-    # Drop the empty rows at either end, and the row of a running total that only opens or closes an interval.
-    time, end = np.arange(len(kw)), has_reading[0 if line.labelled_by_end else -1]
-    kept = (time >= has_reading[0]) & (time <= has_reading[-1])
-    if any(part.is_total for part in parts) and np.isnan(kw[end]).all() and kept.sum() > 1:
-        kept[end] = False
+    kept = np.zeros(len(kw), bool)
+    kept[has_reading[0] : has_reading[-1] + 1] = True  # not the empty rows at either end
+    # A running total has one reading more than it has intervals: the first or the last.
+    spare = has_reading[0 if line.labelled_by_end else -1]
+    if any(part.is_total for part in parts) and np.isnan(kw[spare]).all() and kept.sum() > 1:
+        kept[spare] = False
     readings = Readings(line, kw, list(sums), row_numbers[:, 0] if row_numbers.shape[1] == 1 else None)
     return grid.on_one_step(table.sheet, readings.only(kept)), parts
 
 
-def _added_up(table: Table, layout: Layout, sums: _Sums, values: np.ndarray, line: Timeline) -> np.ndarray:
+def _added_up(table: Table, layout: Layout, sums: _Parts, values: np.ndarray, line: Timeline) -> np.ndarray:
     """Mean power as (times, sums). The parts' readings are views of `values`."""
     positions = [part.position for own in sums.values() for part in own]
     # In the usual case each meter has one column, which its kW can overwrite to save memory.
@@ -60,13 +74,15 @@ def _added_up(table: Table, layout: Layout, sums: _Sums, values: np.ndarray, lin
     kw = values.reshape(len(values), -1) if is_plain else np.empty((len(values), len(sums)), order="F")
     zeros, jumps = Counter[str](), {}
     for position, own in enumerate(sums.values()):
-        idle, powers = _idle(own, line), [_kw(part, line) for part in own]
-        for part, power, count in zip(own, powers, idle.sum(axis=1), strict=True):
-            is_not_fitted = layout.meter and np.isnan(part.readings).all()  # such as an export, with no PV
-            zeros[part.title] += 0 if is_not_fitted else count
-            if part.is_total and len(times := line.clock[totals.jumps(power, part.readings, line)]):
+        counts_as_zero, powers = _missing_as_zero(own, line), [_kw(part, line) for part in own]
+        for part, power, is_zero in zip(own, powers, counts_as_zero, strict=True):
+            # In a long file, a meter may lack a part altogether, as a home with no PV lacks an export.
+            is_lacking = layout.meter and np.isnan(part.readings).all()
+            zeros[part.title] += 0 if is_lacking else is_zero.sum()
+            times = line.clock[totals.jumps(power, part.readings, line)] if part.is_total else []
+            if len(times):
                 jumps[part.meter] = f"{part.meter} ({len(times):,}, the first at {clock.time_text(times[0])})"
-        kw[:, position] = np.where(idle, 0, powers).sum(axis=0)
+        kw[:, position] = np.where(counts_as_zero, 0, powers).sum(axis=0)
     if jumps:
         advice = "If it stuck, was swapped or holds two tariffs, those peaks are false; blank those readings"
         table.sheet.note(f"a running total has sudden jumps: {listing([*jumps.values()], 3)}. {advice}")
@@ -114,37 +130,56 @@ def meter_numbers(table: Table, place: int) -> tuple[np.ndarray, list[str]]:
     return series, names
 
 
-def _arranged(table: Table, layout: Layout) -> tuple[Arranged, _Sums]:
-    """The chosen rows in time order, and each meter's parts among them."""
+def _arrange_into_parts(table: Table, layout: Layout) -> tuple[Arranged, _Parts]:
+    """The rows that the layout keeps, in time order, and where each meter's parts are among them."""
     table, kind_of_row, kinds = _chosen_rows(table, layout)
     meter_of_row, meters = np.zeros(len(table.frame), int), list[str]()
     if layout.meter:
         meter_of_row, meters = meter_numbers(table, table.names.place(layout.meter))
     sums = _sums_by_meter(table, layout, meters)
-    places = pd.Index(sorted({table.names.place(term) for terms in sums.values() for term in terms}))
-    series_of_row = np.where(meter_of_row < 0, -1, meter_of_row * len(kinds) + kind_of_row)
-    arranged = grid.arrange(table, places.tolist(), series_of_row, max(len(meters), 1) * len(kinds))
+    places = sorted({table.names.place(term) for own in sums for term in own.terms})
 
+    # Each meter has a series for each kind of row. In a wide file, all the meters share theirs.
+    first_series = {meter: number * len(kinds) for number, meter in enumerate(meters)}
+    series_of_row = np.where(meter_of_row < 0, -1, meter_of_row * len(kinds) + kind_of_row)
+    arranged = grid.arrange(table, places, series_of_row, max(len(meters), 1) * len(kinds))
+
+    column_of = {place: column for column, place in enumerate(places)}
     title_units = [column.unit for column in describe([table.title(place) for place in places])]
     in_header, in_rows = title_units[0], kinds[0].unit
     if in_header and in_rows and in_header != in_rows and not (kinds[0].title or layout.unit):
         raise InputError(f"{table.sheet.name} says {in_header} in its header but {in_rows} in its rows")
-    first_series, found = {meter: i * len(kinds) for i, meter in enumerate(meters)}, {}
-    for (meter, is_kvar), terms in sums.items():
-        ranks = [kind.kvar_rank if is_kvar else kind.kw_rank for kind in kinds]
-        parts = []
-        for k in sorted(np.flatnonzero(ranks), key=lambda k: abs(ranks[k])):
-            for place, sign in map(table.names.signed, terms):
-                series, column = first_series.get(meter, 0) + k, places.get_loc(place)
-                title = kinds[k].title if len(kinds) > 1 else table.title(place)
-                readings, rows = arranged.values[:, series, column], arranged.rows[:, series]
-                position, unit = series * len(places) + column, kinds[k].unit or title_units[column]
-                sign *= np.sign(ranks[k])
-                parts.append(Part(meter, is_kvar, title, sign, readings, rows, position, unit))
-        # In a long file, only some of the meters may record kvar.
-        if not (meters and is_kvar and np.isnan(parts[0].readings).all()):
-            found[meter + KVAR if is_kvar else meter] = parts
+
+    def part(own: _Sum, term: str, kind: int, sign_of_kind: int) -> Part:
+        place, sign_of_term = table.names.signed(term)
+        series, column = first_series.get(own.meter, 0) + kind, column_of[place]
+        return Part(
+            meter=own.meter,
+            is_kvar=own.is_kvar,
+            title=kinds[kind].title if len(kinds) > 1 else table.title(place),
+            sign=sign_of_term * sign_of_kind,
+            readings=arranged.values[:, series, column],
+            rows=arranged.rows[:, series],
+            position=series * len(places) + column,
+            stated_unit=kinds[kind].unit or title_units[column],
+        )
+
+    found = {}
+    for own in sums:
+        signed_kinds = _kinds_in_sum(kinds, own.is_kvar)
+        parts = [part(own, term, kind, sign) for kind, sign in signed_kinds for term in own.terms]
+        if not own.is_kvar:
+            found[own.meter] = parts
+        elif not (meters and np.isnan(parts[0].readings).all()):  # a long file's meter may record no kvar
+            found[own.meter + KVAR] = parts
     return arranged, found
+
+
+def _kinds_in_sum(kinds: list[_Kind], is_kvar: bool) -> list[tuple[int, int]]:
+    """The position and the sign of each kind of row that a sum has, in the order of its terms."""
+    ranks = [kind.kvar_rank if is_kvar else kind.kw_rank for kind in kinds]
+    in_order = sorted(range(len(kinds)), key=lambda kind: abs(ranks[kind]))
+    return [(kind, 1 if ranks[kind] > 0 else -1) for kind in in_order if ranks[kind]]
 
 
 def _chosen_rows(table: Table, layout: Layout) -> tuple[Table, np.ndarray, list[_Kind]]:
@@ -174,8 +209,8 @@ def _chosen_rows(table: Table, layout: Layout) -> tuple[Table, np.ndarray, list[
     return table, kind_of_row, kinds
 
 
-def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> dict[tuple[str, bool], list[str]]:
-    """The columns to add up, by meter and by whether they are kvar. `meters` are those of a long file."""
+def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> list[_Sum]:
+    """Every meter's sum for kW, and then those for kvar. `meters` are those of a long file."""
     sheet, sums = table.sheet, sums_of(table, layout)
     if meters and not isinstance(layout.readings, dict):
         sums = [(meter, sums[0][1]) for meter in meters]
@@ -191,10 +226,13 @@ def _sums_by_meter(table: Table, layout: Layout, meters: list[str]) -> dict[tupl
         raise InputError(f'{sheet.name} has several meters, so give kvar by meter: {{ h1 = ["h1 kvar"] }}.')
     else:
         kvar = {name: layout.kvar or terms for name, terms in sums if layout.kvar or layout.kvar_rows}
-    if unknown := (kvar.keys() - kw.keys()) | (kw.keys() - {*(meters or kw)}):
+    unknown = kvar.keys() - kw.keys()
+    if meters:
+        unknown |= kw.keys() - set(meters)
+    if unknown:
         raise InputError(f"{sheet.name} has no meter {quoted(sorted(unknown))}, only {quoted(meters or kw)}.")
-    active = {(name, False): terms for name, terms in kw.items()}
-    return active | {(name, True): terms for name, terms in kvar.items() if terms}
+    active = [_Sum(name, False, terms) for name, terms in kw.items()]
+    return active + [_Sum(name, True, terms) for name, terms in kvar.items() if terms]
 
 
 def _kw(part: Part, line: Timeline) -> np.ndarray:
@@ -203,17 +241,34 @@ def _kw(part: Part, line: Timeline) -> np.ndarray:
     return part.sign * power / (1 / headers.UNITS[part.unit])  # dividing by 1000 is exact; 0.001 is not
 
 
-def _idle(parts: list[Part], line: Timeline) -> np.ndarray:
-    """(parts, times): whether a reading is missing because its part is not in use, and so counts as 0."""
-    present, signs = ~np.isnan([part.readings for part in parts]), np.array([part.sign for part in parts])
-    # A time is read if a leading part has a reading: the first part, or a tariff that takes turns with it.
-    leads = (signs == signs[0]) & (2 * (present & present[0]).sum(axis=1) < present.sum(axis=1))
-    leads[0], day = True, line.clock // clock.DAY
-    is_read = present[leads].any(axis=0)
-    idle = ~present & is_read
-    for i in np.flatnonzero(~leads & present.any(axis=1)):
-        if signs[i] == signs[0]:  # such as a controlled load, which has no row while it is off
-            idle[i] &= parts[i].rows == 0
-        elif present[i].sum() > 0.9 * is_read[np.isin(day, day[present[i]])].sum():
-            idle[i] &= np.cumsum(present[i]) == 0  # an export that lists zeros is idle until it starts
-    return idle
+def _missing_as_zero(parts: list[Part], line: Timeline) -> np.ndarray:
+    """(parts, times): the missing readings that count as 0 in the parts' sum. Any other one is a gap.
+
+    None does unless the meter was read at that time, that is, unless one of its main parts has a reading.
+    The main parts are the first, and any tariff that takes turns with it.
+    """
+    present = ~np.isnan([part.readings for part in parts])
+    is_added = np.array([part.sign == parts[0].sign for part in parts])
+    takes_turns = 2 * (present & present[0]).sum(axis=1) < present.sum(axis=1)
+    is_main = is_added & takes_turns
+    is_main[0] = True
+    was_read = present[is_main].any(axis=0)
+
+    as_zero = ~present & was_read
+    for i, part in enumerate(parts):
+        if is_main[i] or not present[i].any():
+            continue
+        if is_added[i]:
+            # A controlled load has no row while it is off. An empty cell in its row is a gap.
+            as_zero[i] &= part.rows == 0
+        elif _lists_its_zeros(present[i], was_read, line):
+            # Such an export is 0 until its first reading. After that, a missing reading is a gap.
+            as_zero[i, present[i].argmax() :] = False
+    return as_zero
+
+
+def _lists_its_zeros(present: np.ndarray, was_read: np.ndarray, line: Timeline) -> bool:
+    """Whether a part has readings nearly all day, on the days on which it has any."""
+    day = line.clock // clock.DAY
+    on_its_days = np.isin(day, day[present])
+    return present.sum() > _MOST_TIMES * was_read[on_its_days].sum()

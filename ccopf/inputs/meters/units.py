@@ -99,17 +99,28 @@ def settle(table: Table, layout: Layout, parts: list[Part], step: int) -> None:
         # If the layout corrects the file's kW to kWh, its kvar is kvarh as well.
         is_overridden = layout.unit and part.stated_unit in said
         part.unit = of_meter[part.meter] if is_overridden or not part.stated_unit else part.stated_unit
+    _note_assumed_unit(table, layout, active, above, step)
 
-    plain = list(dict.fromkeys(part.meter for part in active if part.is_assumed))
-    hint = _OTHER_UNITS.search(" ".join([sheet.header.titles, *sheet.header.names]))
-    hint = hint or re.search(r"[(\[].+[)\]]", active[0].title if active[0].is_assumed else "")
-    are_devices = not layout.meter and any({name, stem(name)} & request.devices for name in plain)
-    if plain and above not in (None, "kW"):
+
+def _note_assumed_unit(table: Table, layout: Layout, parts: list[Part], above: str | None, step: int) -> None:
+    """Warn if an assumed unit may be wrong. `above` is the unit that the text above the header names."""
+    sheet, flag = table.sheet, f"--{table.request.kind}-unit"
+    meters = list(dict.fromkeys(part.meter for part in parts if part.is_assumed))
+    if not meters or above == "kW":
+        return
+    if above:
         sheet.note(f"it names {above} above its header, and was read so. If that is wrong, give {flag}")
-    elif plain and not above and (hint or {*said} - {"kW"} or (step != clock.HOUR and not are_devices)):
+        return
+    hint = _OTHER_UNITS.search(" ".join([sheet.header.titles, *sheet.header.names]))
+    if not hint and parts[0].is_assumed:  # brackets may hold a unit in another language
+        hint = re.search(r"[(\[].+[)\]]", parts[0].title)
+    others_differ = any(part.stated_unit not in (None, "kW") for part in parts)
+    # At an hourly step kW equals kWh. Columns that are named after devices were most likely written for us.
+    are_devices = not layout.meter and any({name, stem(name)} & table.request.devices for name in meters)
+    if hint or others_differ or not (step == clock.HOUR or are_devices):
         though = f", though it mentions '{hint[0]}'" if hint else ""
         advice = f"Give {flag} kWh for the energy of each {clock.step_text(step)}, or W, or kW to confirm"
-        sheet.note(f"it states no unit for {listing(plain)}{though}, so kW was assumed. {advice}")
+        sheet.note(f"it states no unit for {listing(meters)}{though}, so kW was assumed. {advice}")
 
 
 def drop_spikes(sheet: Sheet, readings: Readings) -> None:

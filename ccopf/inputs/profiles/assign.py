@@ -54,32 +54,40 @@ def assign(
 ) -> dict[str, Assignment]:
     """Assign meters without a map, for each kind of device that has a file."""
     # The public sources number their homes, so their columns rarely name a device.
-    numbered = any(
+    are_numbered = any(
         file.form in ("pecan_street", "ausgrid") and not file.meters.isin(devices_of(feeder, kind)).all()
         for kind, file in files.items()
     )
-    homes = files["Load"].meters if "Load" in files else pd.Index([])
-    assigned = {}
-    for kind, file in files.items():
-        in_order = settings.in_order or numbered
-        is_paired = (
-            kind == "PVSystem" and in_order and file.meters.isin(homes).all() and file.form != "unnamed"
-        )
-        stands_alone = not (numbered or is_paired or (in_order and len(feeder.inverters) == 1))
-        if kind == "PVSystem" and stands_alone and len(file.meters) == 1 and not _named(feeder, kind, file):
-            assigned[kind] = _one_for_all(feeder, file, notes)
-        elif in_order or file.form == "unnamed":
-            assigned[kind] = _in_order(feeder, kind, homes if is_paired else file.meters, file, notes)
-            if is_paired:  # a home without PV keeps its place in the order
-                meters = assigned[kind].meter
-                meters[np.isin(meters, [*homes.difference(file.meters), *file.readings.mostly_empty])] = (
-                    NO_OUTPUT
-                )
-        elif kind == "Load" and settings.share_meters and not _named(feeder, kind, file):
-            assigned[kind] = Assignment.none(len(feeder.loads))  # its meters are there only to be shared
+    in_order, assigned = settings.in_order or are_numbered, {}
+    load, pv = files.get("Load"), files.get("PVSystem")
+
+    if load is not None:
+        if in_order or load.form == "unnamed":
+            assigned["Load"] = _in_order(feeder, "Load", load.meters, load, notes)
+        elif settings.share_meters and not _named(feeder, "Load", load):
+            assigned["Load"] = Assignment.none(len(feeder.loads))  # its meters are there only to be shared
         else:
-            assigned[kind] = _by_name(feeder, kind, file, notes)
+            assigned["Load"] = _by_name(feeder, "Load", load, notes)
+
+    if pv is not None:
+        is_one_home = are_numbered or (in_order and len(feeder.inverters) == 1)
+        if load is not None and in_order and pv.form != "unnamed" and pv.meters.isin(load.meters).all():
+            assigned["PVSystem"] = _with_their_homes(feeder, load.meters, pv, notes)
+        elif len(pv.meters) == 1 and not is_one_home and not _named(feeder, "PVSystem", pv):
+            assigned["PVSystem"] = _one_for_all(feeder, pv, notes)
+        elif in_order or pv.form == "unnamed":
+            assigned["PVSystem"] = _in_order(feeder, "PVSystem", pv.meters, pv, notes)
+        else:
+            assigned["PVSystem"] = _by_name(feeder, "PVSystem", pv, notes)
     return assigned
+
+
+def _with_their_homes(feeder: Feeder, homes: pd.Index, pv: MeterFile, notes: Notes) -> Assignment:
+    """Assign PV meters in the order of the load file's `homes`. A home without PV keeps its place."""
+    assignment = _in_order(feeder, "PVSystem", homes, pv, notes)
+    without_pv = [*homes.difference(pv.meters), *pv.readings.mostly_empty]
+    assignment.meter[np.isin(assignment.meter, without_pv)] = NO_OUTPUT
+    return assignment
 
 
 def share_meters(
@@ -160,13 +168,14 @@ def _in_order(feeder: Feeder, kind: str, meters: pd.Index, file: MeterFile, note
     order = devices.get_indexer(paired.append(devices.difference(paired, sort=False)))[: len(meters)]
     assignment = Assignment.none(len(devices))
     assignment.meter[order] = meters[: len(order)]
-    pairs = {
-        f"{meter} to {kind}.{devices[i]}": meter in devices and meter != devices[i]
-        for meter, i in zip(meters, order, strict=False)
-    }
+    pairs, crossed = [], []
+    for meter, device in zip(meters, devices[order], strict=False):
+        pairs.append(f"{meter} to {kind}.{device}")
+        if meter in devices and meter != device:
+            crossed.append(pairs[-1])
     spare = f"; {len(meters) - len(order)} are left over" if len(meters) > len(order) else ""
-    notes.add(f"{file.name}: columns are assigned in order: {listing(list(pairs), 3)}{spare}.")
-    if crossed := [pair for pair, is_crossed in pairs.items() if is_crossed]:
+    notes.add(f"{file.name}: columns are assigned in order: {listing(pairs, 3)}{spare}.")
+    if crossed:
         notes.add(
             f"{file.name}: in order, columns go to other devices than they name: {listing(crossed, 3)}."
         )
@@ -183,9 +192,8 @@ def by_map(
     for row, device, column, scale in table[["device", "column", "scale"]].itertuples():
         if device not in known:
             if device not in dead:
-                faults.add(
-                    row, "device", f"'{device}' is no Load.x or PVSystem.y here ({suggestion(device, known)})"
-                )
+                hint = suggestion(device, known)
+                faults.add(row, "device", f"'{device}' is not a Load.name or PVSystem.name here ({hint})")
             continue
         kind, i = known[device]
         file = "load" if kind == "Load" else "pv"

@@ -46,7 +46,7 @@ class Metered:
     summaries: dict[str, dict[str, Any]]
     """What was read of the "load" and the "pv"."""
     cautions: list[str]
-    """For the verdict: how far the times that are left fall short of the files'."""
+    """Warnings for the verdict, if gaps and matching have removed much of the data."""
     days: Days
     depend_on_the_split: bool
 
@@ -62,10 +62,10 @@ def from_meters(
         )
     if settings.map:
         table = read_map(settings.map)
-        files = _read_files(settings, feeder, frozenset(table["column"]))
+        files = _read_files(settings, feeder, notes, frozenset(table["column"]))
         assigned = by_map(feeder, settings.map, table, files)
     else:
-        files = _read_files(settings, feeder)
+        files = _read_files(settings, feeder, notes)
         assigned = assign(feeder, files, settings, notes)
     if settings.share_meters:
         free = np.array([f"Load.{name}" not in shaped for name in feeder.loads.index])
@@ -111,24 +111,28 @@ def from_meters(
 
 def every_meter(settings: Settings, notes: Notes, feeder: Feeder | None = None) -> dict[str, dict[str, Any]]:
     """The summaries of all that the files hold, whether or not a device follows it."""
-    files = _read_files(settings, feeder)
-    notes.add(*idle_layouts(settings))
+    files = _read_files(settings, feeder, notes)
+    notes.add(*unused_options(settings))
     profiles = {kind: file.profile(fill=settings.gaps == "fill") for kind, file in files.items()}
     time = next(iter(_aligned(profiles, settings, notes).values())).index
     notes.add(*_cautions(time, list(profiles.values())))
     return _summaries(profiles)
 
 
-def idle_layouts(settings: Settings) -> list[str]:
-    return [
+def unused_options(settings: Settings) -> list[str]:
+    """A warning for each layout, and for a start, that has no meter file to apply to."""
+    warnings = [
         f"{option}_layout is not used, since the study has no {option} file."
         for option in OPTIONS.values()
         if getattr(settings, f"{option}_layout") and getattr(settings, option) is None
     ]
+    if settings.start and settings.load is None and settings.pv is None:
+        warnings.append("--start is ignored, since the study has no meter file.")
+    return warnings
 
 
 def _read_files(
-    settings: Settings, feeder: Feeder | None, mapped: frozenset[str] | None = None
+    settings: Settings, feeder: Feeder | None, notes: Notes, mapped: frozenset[str] | None = None
 ) -> dict[str, MeterFile]:
     """The meter files, by kind of device. If both files are unclear, one error gives both layouts."""
     files, unclear = {}, []
@@ -141,6 +145,10 @@ def _read_files(
     if unclear:
         doubts, layouts = zip(*(error.args for error in unclear), strict=True)
         raise Unclear("\n".join(doubts), *layouts)
+    if settings.start and not any(file.uses_start for file in files.values()):
+        notes.add(
+            "--start is ignored, since the meter files have dates. To start later, remove their first rows."
+        )
     return files
 
 

@@ -15,9 +15,9 @@ from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles import checks, defaults
 from ccopf.inputs.profiles.assign import KINDS, devices_of
 from ccopf.inputs.profiles.days import Days
-from ccopf.inputs.profiles.from_meters import from_meters, idle_layouts
+from ccopf.inputs.profiles.from_meters import from_meters, unused_options
 from ccopf.inputs.profiles.from_shapes import ShapeClock, from_shapes
-from ccopf.inputs.profiles.source import Origin, Source
+from ccopf.inputs.profiles.source import Origin, Source, total_kw
 from ccopf.settings import Settings
 from cosim import Feeder
 from cosim.data.clock import Clock
@@ -42,7 +42,7 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
     own, has_files = own_shapes(feeder), settings.load is not None or settings.pv is not None
     has_no_data = not has_files and not settings.homes
     on_own_clock = has_no_data and bool(own.followers)
-    notes.add(*idle_layouts(settings))
+    notes.add(*unused_options(settings))
     repeats, given, read = 1, dict[str, Source](), dict[str, Any]()
     metered = from_meters(feeder, settings, rules, own.followers, notes) if has_files else None
     if metered:
@@ -124,12 +124,7 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
 
 def _mean_day(feeder: Feeder, samples: Samples) -> dict[str, list[float]]:
     """The total kW of the loads that follow a profile, and of the inverters, by quarter hour."""
-    totals: dict[str, np.ndarray] = {}
-    for key, wiring in (("load_kw", samples.loads), ("pv_kw", samples.inverters)):
-        driven = wiring.column >= 0
-        totals[key] = samples.values @ np.bincount(
-            wiring.column[driven], wiring.scale[driven], samples.values.shape[1]
-        )
+    totals = {"load_kw": total_kw(samples, samples.loads), "pv_kw": total_kw(samples, samples.inverters)}
     totals["pv_kw"] += feeder.inverters["kw"].to_numpy(float)[samples.inverters.column < 0].sum()
     hour = samples.index.hour + samples.index.minute // 15 / 4
     means = pd.DataFrame(totals).groupby(np.asarray(hour)).mean()

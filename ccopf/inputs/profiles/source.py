@@ -6,7 +6,7 @@ from enum import StrEnum
 import numpy as np
 import pandas as pd
 
-from cosim.data.samples import Wiring
+from cosim.data.samples import Samples, Wiring
 
 
 class Origin(StrEnum):
@@ -62,3 +62,9 @@ class Source:
             self.synthetic or other.synthetic,
             self.may_be_totals or other.may_be_totals,
         )
+
+
+def total_kw(samples: Samples, wiring: Wiring) -> np.ndarray:
+    """By sample: the sum over the devices that follow a profile. `wiring` is the loads' or the inverters'."""
+    driven = wiring.column >= 0
+    return samples.values @ np.bincount(wiring.column[driven], wiring.scale[driven], samples.values.shape[1])

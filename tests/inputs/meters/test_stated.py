@@ -154,7 +154,7 @@ def test_time_in_parts_and_by_its_end(read):
         ({"time": "Datun"}, "nearest: 'Datum'"),
         ({"rows": {"soort": "strom"}}, "column 'soort', has no row of 'strom'.*nearest: 'stroom'"),
         ({"reading": "x"}, "load_layout: 'reading' is not a key.*did you mean readings"),
-        ({"zone": "Amsterdam"}, "no zone.*Europe/Amsterdam"),
+        ({"zone": "Amsterdam"}, "not a time zone.*Europe/Amsterdam"),
         ({"unit": "kVA"}, "unit should be 'kW'"),
         ({"running_total": "yes"}, "running_total should be"),
         ({"readings": "temperatuur", "running_total": True}, "needs a unit of energy"),
@@ -316,3 +316,10 @@ def test_files_that_were_misread(shared, name):
     kw = read_profile(path, kind=kind, layout=layout).kw.to_numpy()
     assert (kw.mean(), kw.max()) == pytest.approx(right, abs=6e-4)
     assert kw.shape[1] == {"b5": 2, "e2": 3}.get(name, 1)
+
+
+def test_a_fixed_offset_over_times_that_skip_an_hour_in_spring_is_warned_of(read):
+    utc = pd.date_range("2024-03-30", periods=72, freq="h", tz="UTC", name="Time (GMT+1)")
+    for zone, is_warned in (("Etc/GMT-1", False), ("Europe/Amsterdam", True)):
+        notes = read(pd.DataFrame({"kW": USE[:72]}, utc.tz_convert(zone).tz_localize(None))).notes
+        assert any("fixed offset" in note and "2024-03-31 02:00" in note for note in notes) == is_warned

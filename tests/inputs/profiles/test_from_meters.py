@@ -153,3 +153,16 @@ def test_a_step_that_is_ignored_is_warned_of(study, tmp_path, caplog):
     shaped = plain.tiny(tmp_path, "New LoadShape.day npts=2 interval=12 mult=[1 2]\nEdit Load.town daily=day")
     time = ccopf.Study(feeder=shaped, step="30min").load_kw.index
     assert time[1] - time[0] == pd.Timedelta("1h") and "ignored, since the feeder's LoadShapes" in caplog.text
+
+
+def test_a_start_that_no_file_needs_is_warned_of(study, caplog):
+    dated, start = frame(town=1), {"start": "2023-06-10", "step": "30min"}
+    no_year = dated.set_axis(TIME.strftime("%d.%m. %H:%M"))
+    undated_pv = frame(roof=SUN).reset_index(drop=True)
+    assert study(load=dated, pv=undated_pv, **start).load_kw.index.equals(TIME)
+    assert study(load=no_year, **start).load_kw.index.equals(TIME)
+    assert "--start" not in caplog.text
+    assert study(load=dated, start="2023-06-12").load_kw.index.equals(TIME)
+    assert "--start is ignored, since the meter files have dates" in caplog.text
+    assert study(start="2023-06-12", step="1h").load_kw.index[0] == pd.Timestamp("2025-06-01")
+    assert "--start is ignored, since the study has no meter file" in caplog.text
