@@ -131,5 +131,8 @@ def _register_pounce() -> None:
     """This pip-installable solver joins Pyomo's registry only when it is imported."""
     try:
         import pyomo_pounce  # noqa: F401
-    except ImportError:
-        raise InputError("solver: 'pounce' needs: pip install pyomo-pounce") from None
+    except ImportError as error:
+        raise InputError(
+            f"solver: 'pounce' could not be loaded ({error}). "
+            "Install the packages pyomo-pounce and pounce-solver, both at the same version."
+        ) from None
