@@ -68,7 +68,10 @@ def _ours(feeder: Feeder, controls: Controls) -> list[str]:
     inverters, own, commands = feeder.inverters, feeder.own_settings, []
     is_volt_var = isinstance(controls.rules[0], VoltVar)
     sensed = _sensed_terminals(feeder) if is_volt_var else {}
-    volt_watt = {name: c for c in reversed(own.controls) if "voltwatt" in c.curves for name in c.inverters}
+    volt_watt: dict[str, InverterControl] = {}
+    for control in reversed(own.controls):  # an inverter obeys the first of its controls
+        if "voltwatt" in control.curves:
+            volt_watt |= dict.fromkeys(control.inverters, control)
     for i, name in enumerate(inverters.index):
         if is_volt_var:
             buses, volts = zip(*sensed[name], strict=True)

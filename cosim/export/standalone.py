@@ -89,10 +89,13 @@ def _properties(engine: Engine, name: str) -> list[str]:
     """The properties of the active element that a file given as `name` has filled, with their numbers."""
     if name not in DATA_FILES:
         return _array(engine, name, engine.text(name))
-    own = [prop.lower() for prop in engine.dss.Element.AllPropertyNames()]
-    count = "npts" if "npts" in own else "numharm"
+    props = [prop.lower() for prop in engine.dss.Element.AllPropertyNames()]
+    count = "npts" if "npts" in props else "numharm"
     arrays = [
-        text for prop in own if prop in _FILLED_BY_A_FILE for text in _array(engine, prop, engine.text(prop))
+        text
+        for prop in props
+        if prop in _FILLED_BY_A_FILE
+        for text in _array(engine, prop, engine.text(prop))
     ]
     return [f"{count}={engine.text(count)}", *arrays]
 

@@ -13,7 +13,7 @@ _ROUNDED = 1.001
 """Voltages within this ratio are the same but for rounding, as 7.2 kV and 12.47 kV over √3 are."""
 _NOTED = 1.01
 """A base that differs from the file's by more than this ratio gets a warning."""
-_BORNE_OUT = 1.05
+_CONFIRMED = 1.05
 """Customers within this ratio confirm a stated base. 460 V motors confirm 480 V, but 230 V does not 250 V."""
 _SAME_LEVEL = 1.12
 """13.8 and 12.47 kV count as one level; 240 V over √3 and 120 V do not."""
@@ -79,7 +79,7 @@ class Bases:
         # 2. The customers' kV confirms the file's base, or else replaces the level.
         levels = (winding, in_file) if is_stated else (winding,)
         if customers := self._customers_volts(section, idle_volts, levels):
-            if self.stated and _misfit(in_file, customers) <= _BORNE_OUT:
+            if self.stated and _misfit(in_file, customers) <= _CONFIRMED:
                 base = in_file
             # The kV of a medium-voltage load is often only roughly right, so it overrides no sound base.
             elif level != in_file or not self.stated or customers < _LOW_VOLTAGE:

@@ -204,7 +204,8 @@ class Feeder:
         self.exempt_loads = _exempt_loads(engine)
         self.shaped_sources = _with_shapes(engine, "Generator", "Storage")
         self.shaped_supplies = _with_shapes(engine, "Vsource", "Isource")
-        if dispatch := [f"{kind}.{name}" for kind in edits.DISPATCH_CONTROLS for name in engine.each(kind)]:
+        dispatch = [f"{kind}.{name}" for kind in edits.DISPATCH_CONTROLS for name in engine.each(kind)]
+        if dispatch:
             self.notes.append(
                 "These dispatch controls do not act in a study, so their devices stay at one power: "
                 f"{listing(dispatch)}."

@@ -60,6 +60,7 @@ def find_floating(engine: Engine) -> Floating:
     """Find the floating conductors in an engine that has solved, whether or not that converged."""
     names = engine.node_names()
     wires, lines_at = list[tuple[int, int]](), defaultdict(list)
+    # `lines_at` has each line under the nodes of its first terminal.
     for kind in _WIRES:
         for name in engine.each(kind):
             ends = engine.conductors()
@@ -96,7 +97,7 @@ def _is_held(engine: Engine, nodes: list[int], lines: set[str]) -> bool:
     shunt, series = 0j, 0.0
     for line in sorted(lines):
         engine.dss.Circuit.SetActiveElement(line)
-        own = np.isin(engine.conductors().ravel(), nodes)
-        siemens = admittance(engine)[np.ix_(own, own)]
+        on_it = np.isin(engine.conductors().ravel(), nodes)
+        siemens = admittance(engine)[np.ix_(on_it, on_it)]
         shunt, series = shunt + siemens.sum(), max(series, np.abs(siemens).max())
     return abs(shunt) > _HELD_BY_CAPACITANCE * series

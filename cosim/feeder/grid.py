@@ -257,7 +257,8 @@ class Grid:
         described = {device: f"{device} (sees {pu:.2f} of its kV)" for device, pu in misrated.items()}
         low, high = _USABLE_BAND_PU
         outside = (device for device, pu in misrated.items() if not low < pu < high)
-        if wrong := [described[device] for device in outside if device.startswith("PVSystem.")]:
+        wrong = [described[device] for device in outside if device.startswith("PVSystem.")]
+        if wrong:
             raise InputError(
                 f"OpenDSS would treat {listing(wrong)} as an impedance. Correct its kV: {KV_ADVICE}."
             )

@@ -119,37 +119,40 @@ def _read(engine: SeparateEngine, name: str, found: InverterControls) -> None:
         return
     found.count += 1
     values = engine.values([(name, prop) for prop in _PROPERTIES])
-    own = {prop: value.lower() for prop, value in zip(_PROPERTIES, values, strict=True)}
-    mode = own["combimode"] or own["mode"]
-    if own["enabled"] != "yes":
+    properties = {prop: value.lower() for prop, value in zip(_PROPERTIES, values, strict=True)}
+    mode = properties["combimode"] or properties["mode"]
+    if properties["enabled"] != "yes":
         return
     functions = ["voltvar", "voltwatt"] if mode == "vv_vw" else [mode]
-    if why := _why_not_followed(own, functions):
+    if why := _why_not_followed(properties, functions):
         found.unfollowed[name] = why
         return
-    curves = {function: _points(engine, own[_CURVES[function]]) for function in functions}
+    curves = {function: _points(engine, properties[_CURVES[function]]) for function in functions}
     if not all(len(x) and (np.diff(x) >= 0).all() for x, _ in curves.values()):
         found.unfollowed[name] = "its curve is empty, or its x values are not in rising order"
         return
-    devices = [device.strip() for device in own["derlist"].strip("[]").split(", ") if device.strip()]
+    devices = [device.strip() for device in properties["derlist"].strip("[]").split(", ") if device.strip()]
     inverters = [device.removeprefix("pvsystem.") for device in devices if device.startswith("pvsystem.")]
     if stores := [device for device in devices if device.startswith("storage.")]:
         found.unfollowed[name] = f"it also controls {listing(stores, 3)}"
     if inverters or not stores:
-        found.followed.append(InverterControl(name, found.count, tuple(inverters), curves, own))
+        found.followed.append(InverterControl(name, found.count, tuple(inverters), curves, properties))
 
 
-def _why_not_followed(own: dict[str, str], functions: list[str]) -> str:
+def _why_not_followed(properties: dict[str, str], functions: list[str]) -> str:
     if functions == [""]:
         return "it names no mode"
     if unknown := [function for function in functions if function not in _CURVES]:
         return f"its mode is {unknown[0].upper()}"
-    if missing := [_CURVES[function] for function in functions if not own[_CURVES[function]]]:
+    if missing := [_CURVES[function] for function in functions if not properties[_CURVES[function]]]:
         return f"it has no {missing[0]}"
-    if "voltvar" in functions and float(own["hysteresis_offset"]):
+    if "voltvar" in functions and float(properties["hysteresis_offset"]):
         return "its Volt-VAR curve has hysteresis"
-    if functions[0].startswith("volt") and own["voltage_curvex_ref"] != "rated":
+    if functions[0].startswith("volt") and properties["voltage_curvex_ref"] != "rated":
         return "its curve depends on a running average of the voltage"
+    bases = [float(volts) for volts in _words(properties["monbusesvbase"])]
+    if functions[0].startswith("volt") and np.count_nonzero(bases) < len(_words(properties["monbus"])):
+        return "its MonBusesVbase does not give a voltage for each bus of its MonBus"
     return ""
 
 

@@ -69,9 +69,10 @@ def find_movable(engine: Engine, grid: Grid, inverter_controls: Sequence[Inverte
     sensing = [*_grid_controls(engine, grid), *_inverter_controls(inverter_controls)]
     read_by_position = {bus: c.name for c in inverter_controls for bus in _monitored_buses(c)}
 
-    fixed = {own.name: "it is not a lateral, a service transformer or a customer" for own in elements}
-    fixed |= {own.name: "it has three phases" for own in elements if finder.has_three_phases(own)}
-    fixed |= {own.name: "it is disabled" for own in elements if not own.nodes}
+    # Each later reason replaces an earlier one.
+    fixed = {element.name: "it is not a lateral, a service transformer or a customer" for element in elements}
+    fixed |= {element.name: "it has three phases" for element in elements if finder.has_three_phases(element)}
+    fixed |= {element.name: "it is disabled" for element in elements if not element.nodes}
     branches = []
     for group in (*finder.islands(), *finder.customers()):
         reason = finder.why_it_cannot_move(group)
@@ -80,7 +81,9 @@ def find_movable(engine: Engine, grid: Grid, inverter_controls: Sequence[Inverte
             reason = _control_in_the_way(branch, sensing, read_by_position)
         if reason:
             fixed |= {
-                own.name: reason for own in group.members if own.nodes and not finder.has_three_phases(own)
+                element.name: reason
+                for element in group.members
+                if element.nodes and not finder.has_three_phases(element)
             }
         else:
             branches.append(branch)
@@ -102,7 +105,9 @@ class _Finder:
         self._live_devices = {leg.device for leg in grid.legs}
         self._banks = Counter(element.bank for element in elements if element.bank)
         self._elements_at = Counter(bus for element in elements for bus in set(element.buses))
-        self._elements = [own._replace(buses=tuple(map(self._when_closed, own.buses))) for own in elements]
+        self._elements = [
+            element._replace(buses=tuple(map(self._when_closed, element.buses))) for element in elements
+        ]
 
     def has_three_phases(self, element: _Element) -> bool:
         at_three_phase_buses = [i for i, bus in enumerate(element.buses) if bus in self._three_phase]
@@ -115,7 +120,9 @@ class _Finder:
 
         An open or disabled switch joins its buses too: closed after a move, it would short two phases.
         """
-        beyond = [[bus for bus in own.buses if bus not in self._three_phase] for own in self._elements]
+        beyond = [
+            [bus for bus in element.buses if bus not in self._three_phase] for element in self._elements
+        ]
         number = {bus: i for i, bus in enumerate(dict.fromkeys(bus for buses in beyond for bus in buses))}
         pairs = [(number[buses[0]], number[bus]) for buses in beyond for bus in buses]
         island = components(pairs, len(number))
@@ -138,18 +145,18 @@ class _Finder:
                 and not element.has_three_phases
             ):
                 groups[bus, frozenset(self._phases_of(element, 0))].append(element)
-        return [_Group(members, [(own, 0) for own in members]) for members in groups.values()]
+        return [_Group(members, [(element, 0) for element in members]) for members in groups.values()]
 
     def why_it_cannot_move(self, group: _Group) -> str:
         """The reason that the group cannot move, or "" if it can."""
         members, hung_by = group
-        if not hung_by or any(own.kind in ("Vsource", "Isource") for own in members):
+        if not hung_by or any(member.kind in ("Vsource", "Isource") for member in members):
             return "it is not fed from a three-phase bus alone"
         first, terminal = hung_by[0]
         if len(hung_by) > 1 and first.kind not in _DEVICES:
-            others = ", ".join(dict.fromkeys(own.name for own, _ in hung_by[:3]))
+            others = ", ".join(dict.fromkeys(member.name for member, _ in hung_by[:3]))
             return f"it is part of a bank or a loop, which {others} join to the three-phase feeder"
-        if not any(own.name in self._live_devices for own in members):
+        if not any(member.name in self._live_devices for member in members):
             return "it feeds no customer"
         for member in members:
             if self._banks[member.bank] > 1:
@@ -167,7 +174,8 @@ class _Finder:
 
     def branch(self, group: _Group) -> MovableBranch:
         first, terminal = group.hung_by[0]
-        bus, devices = first.buses[terminal], [own for own in group.members if own.name in self._live_devices]
+        bus = first.buses[terminal]
+        devices = [member for member in group.members if member.name in self._live_devices]
         kind: BranchKind = "lateral"
         if first.kind in _DEVICES:
             kind = "customers"
@@ -177,11 +185,13 @@ class _Finder:
             kind=kind,
             bus=bus,
             phases=self._phases_of(first, terminal),
-            terminals=tuple(Terminal(own.name, i + 1, tuple(own.nodes[i])) for own, i in group.hung_by),
+            terminals=tuple(
+                Terminal(member.name, i + 1, tuple(member.nodes[i])) for member, i in group.hung_by
+            ),
             bus_phases=tuple(self._grid.phases_at(bus)),
-            buses=frozenset(beyond for own in group.members for beyond in own.buses) - {bus},
-            elements=frozenset(own.name for own in group.members),
-            customers=sum(own.kind == "Load" for own in devices) or len(devices),
+            buses=frozenset(beyond for member in group.members for beyond in member.buses) - {bus},
+            elements=frozenset(member.name for member in group.members),
+            customers=sum(member.kind == "Load" for member in devices) or len(devices),
         )
 
     def _when_closed(self, bus: str) -> str:
@@ -210,12 +220,12 @@ def _control_in_the_way(
     if control := read_by_position.get(branch.bus):
         # MonBus counts a bus's nodes in the order that they first appear, which a move can change.
         return f"{control} measures at bus {branch.bus}, and might then measure another phase"
-    for own in sensing:
-        is_inside = [bus in branch.buses for bus in own.buses]
-        if own.element:
-            is_inside.append(own.element in branch.elements)
-        if any(measured != (own.acts_on in branch.elements) for measured in is_inside):
-            return f"{own.control} would then measure another phase than it acts on"
+    for sensor in sensing:
+        is_inside = [bus in branch.buses for bus in sensor.buses]
+        if sensor.element:
+            is_inside.append(sensor.element in branch.elements)
+        if any(measured != (sensor.acts_on in branch.elements) for measured in is_inside):
+            return f"{sensor.control} would then measure another phase than it acts on"
     return ""
 
 

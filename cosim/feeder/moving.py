@@ -20,7 +20,9 @@ def moved_grid(grid: Grid, moves: Sequence[Move]) -> Grid:
     moved.legs = tuple(_moved_leg(leg, new_nodes.get(leg.device, {})) for leg in grid.legs)
     moved.sensors = Sensors.of(moved.legs)
     buses = {
-        own.element: f"{move.branch.bus}.{written(own.nodes)}" for move in moves for own in move.terminals
+        terminal.element: f"{move.branch.bus}.{written(terminal.nodes)}"
+        for move in moves
+        for terminal in move.terminals
     }
     moved.loads = _with_buses(grid.loads, "Load.", buses)
     moved.inverters = _with_buses(grid.inverters, "PVSystem.", buses)

@@ -20,6 +20,8 @@ _FAR = 10.0
 """Curves are extended this far beyond their ends, in per unit: further than any voltage or power goes."""
 _FAR_TOO_LOW_PU = 0.75
 """A control that measures to ground on an inverter between phases sees 1/√3 or 1/2 of its voltage."""
+_FAR_TOO_HIGH_PU = 1.5
+"""A control whose MonBusesVbase is in kV sees 1,000 pu, and one between phases on a base to ground √3."""
 _RATINGS = ("kva", "pmpp_kw", "pmpp_share", "max_kvar", "max_absorbed_kvar", "filed_watt_priority")
 _FLAGS = ["filed_watt_priority", "filed_pf_priority", "filed_no_vars_below_kw"]
 _FILED = ["kvar", "kvar_per_kw", *_FLAGS]
@@ -45,6 +47,8 @@ class OwnSettings:
     """For each control that a study cannot follow, as Class.name: the reason."""
     misled: dict[str, float]
     """The inverters whose control sees far less than their voltage, and the pu that it sees at no load."""
+    on_too_low_a_base: dict[str, float]
+    """The same for the inverters whose control sees far more than their voltage."""
     kinds: list[str]
     """By inverter: what sets its kvar, such as "Volt-VAR"; or "" if it runs at unity power factor."""
     in_words: list[str]
@@ -53,11 +57,16 @@ class OwnSettings:
     @property
     def notes(self) -> list[str]:
         notes = unfollowed_in_words(self.unfollowed)
-        if misled := [f"PVSystem.{name} ({pu:.2f} pu)" for name, pu in self.misled.items()]:
+        if self.misled:
             notes.append(
-                f"The InvControl of these inverters sees far less than their voltage: {listing(misled, 3)}. "
-                "OpenDSS measures to ground, even where an inverter is between phases, and the study does as "
-                "it does. Give each such control a MonBus and a MonBusesVbase."
+                "The InvControl of these inverters sees far less than their voltage: "
+                f"{_with_pu(self.misled)}. OpenDSS measures to ground, even where an inverter is between "
+                "phases, and the study does the same. Give each such control a MonBus and a MonBusesVbase."
+            )
+        if self.on_too_low_a_base:
+            notes.append(
+                "The InvControl of these inverters sees far more than their voltage, in OpenDSS and in the "
+                f"study: {_with_pu(self.on_too_low_a_base)}. Check its MonBusesVbase, which is in volts."
             )
         return notes
 
@@ -75,6 +84,10 @@ class OwnSettings:
     @property
     def differ_from_unity(self) -> bool:
         return bool(self.counts)
+
+
+def _with_pu(pu_by_inverter: Mapping[str, float]) -> str:
+    return listing([f"PVSystem.{name} ({pu:.2f} pu)" for name, pu in pu_by_inverter.items()], 3)
 
 
 def read_filed(engine: Engine) -> pd.DataFrame:
@@ -121,7 +134,9 @@ def own_settings(
     inverters["filed_no_vars_below_kw"] = filed["filed_no_vars_below_kw"]
 
     sensing = _Sensing(grid, monbus)
-    on_spare_kva = [name for name, own in for_kvar.items() if own.properties["refreactivepower"] == "varaval"]
+    on_spare_kva = [
+        name for name, control in for_kvar.items() if control.properties["refreactivepower"] == "varaval"
+    ]
     rule = AsFiled(
         kvar=filed["kvar"].to_numpy(float),
         kvar_per_kw=filed["kvar_per_kw"].to_numpy(float),
@@ -141,9 +156,17 @@ def own_settings(
         base_kw = [_base_kw(for_kw.get(name), row) for name, row in inverters.iterrows()]
         volt_watt = VoltWatt(curves, np.array(base_kw), sensing.of(for_kw))
     words = [_words(for_kvar.get(name), *row) for name, *row in filed[["kvar", "kvar_per_kw"]].itertuples()]
-    kinds, in_words = [kind for kind, _ in words], [text for _, text in words]
     return OwnSettings(
-        rule, sensors, volt_watt, followed, controls.count, unfollowed, sensing.misled, kinds, in_words
+        rule=rule,
+        sensors=sensors,
+        volt_watt=volt_watt,
+        controls=followed,
+        defined_controls=controls.count,
+        unfollowed=unfollowed,
+        misled={name: pu for name, pu in sensing.idle_pu.items() if pu < _FAR_TOO_LOW_PU},
+        on_too_low_a_base={name: pu for name, pu in sensing.idle_pu.items() if pu > _FAR_TOO_HIGH_PU},
+        kinds=[kind for kind, _ in words],
+        in_words=[text for _, text in words],
     )
 
 
@@ -223,10 +246,11 @@ class _Sensing:
                 self._legs[leg.name].append(leg)
         self._position = {monbus[node]: i for i, node in enumerate(grid.nodes)}
         """Where each live node stands in the grid, by the name that MonBus has for it."""
-        self.misled: dict[str, float] = {}
+        self.idle_pu: dict[str, float] = {}
+        """For each inverter with a control: the voltage that the control sees at no load."""
 
     def of(self, controls: dict[str, InverterControl]) -> Sensors:
-        """The sensors of all inverters, given the control of each that has one. It also fills `misled`."""
+        """The sensors of all inverters, given the control of each that has one. It also fills `idle_pu`."""
         legs, extremes = [], []
         for name, sensed in self._legs.items():
             choice = "avg"
@@ -243,8 +267,8 @@ class _Sensing:
         sensors = replace(Sensors.of(legs), extremes=np.array(extremes) if any(extremes) else None)
         idle_pu = sensors.voltage_pu(self._grid.idle_volts)
         for name, pu in zip(self._legs, idle_pu, strict=True):
-            if name in controls and pu < _FAR_TOO_LOW_PU:
-                self.misled[name] = float(pu)
+            if name in controls:
+                self.idle_pu[name] = float(pu)
         return sensors
 
     def _to_ground(self, legs: list[Leg]) -> list[Leg]:
@@ -259,5 +283,5 @@ class _Sensing:
             bus, *numbers = spec.split(".")
             ends = [self._position.get(f"{bus}.{int(number)}", -1) for number in numbers] or [-1]
             end = ends[1] if len(ends) == 2 else -1
-            legs.append(replace(like, start=ends[0], end=end, rated_volts=float(volts) or 1.0))
+            legs.append(replace(like, start=ends[0], end=end, rated_volts=float(volts)))
         return legs

@@ -32,11 +32,13 @@ class Parallels:
 
     def of(self, name: str) -> list[str]:
         """The names of the other transformers that are in parallel with this one."""
-        own = self._phases[name]
+        ours = self._phases[name]
         return [
             other
             for other, theirs in self._phases.items()
-            if other != name and own.keys() == theirs.keys() and all(own[side] & theirs[side] for side in own)
+            if other != name
+            and ours.keys() == theirs.keys()
+            and all(ours[side] & theirs[side] for side in ours)
         ]
 
     def side(self, changer: TapChanger) -> Section | None:

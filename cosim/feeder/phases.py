@@ -21,7 +21,7 @@ def phase_of(grid: Grid, legs: Sequence[Leg]) -> str:
     if bus is None:
         return "1"
     to_ground = {phase: grid.idle_volts[grid.position(bus, phase)] for phase in grid.phases_at(bus)}
-    volts: dict[tuple[int, ...], complex] = {(phase,): own for phase, own in to_ground.items()}
+    volts: dict[tuple[int, ...], complex] = {(phase,): phasor for phase, phasor in to_ground.items()}
     volts |= {(one, other): to_ground[one] - to_ground[other] for one, other in combinations(to_ground, 2)}
     phases: set[int] = set()
     for leg in legs:

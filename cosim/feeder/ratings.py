@@ -32,8 +32,8 @@ def read_ratings(engine: Engine, rated_at_the_default: Collection[str]) -> dict[
     for name in engine.each("Line"):
         normal_amps = element.NormalAmps()
         if (normal_amps, element.EmergAmps()) == _UNRATED_LINE_AMPS:
-            stated_by = (f"Line.{name}", f"LineCode.{engine.text('linecode')}", "")  # "" is a BatchEdit
-            if not any(own in rated_at_the_default for own in stated_by):
+            stated_by = (f"Line.{name}", f"LineCode.{engine.text('linecode')}")
+            if not any(source in rated_at_the_default for source in stated_by):
                 continue
         if normal_amps > 0:
             phases = _conductors(engine)[0, : element.NumPhases()]

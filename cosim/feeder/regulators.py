@@ -27,7 +27,8 @@ def read_regulators(engine: Engine, nodes: Sequence[str]) -> tuple[Regulator, ..
 def read_off_load_taps(engine: Engine) -> dict[str, TapChanger]:
     """The off-load tap changer of each transformer, by the transformer's name.
 
-    It is on the winding whose taps the file describes, or else has moved, or else that of the highest kV.
+    It is on the winding whose taps the file describes. Failing that, it is on one whose tap is not at 1,
+    or else on that with the highest kV.
     """
     changers = {}
     for kind in ("Transformer", "AutoTrans"):
@@ -96,10 +97,10 @@ def _regulator(engine: Engine, name: str, position: np.ndarray) -> Regulator | N
 
     dss.Circuit.SetActiveElement(f"RegControl.{name}")
     terminal, remote = int(number("winding")), bool(engine.text("bus"))
-    own = terminals[terminal - 1]
-    if own.max() < 0:
+    winding_nodes = terminals[terminal - 1]
+    if winding_nodes.max() < 0:
         return None
-    sensing = position[engine.conductors()[0]] if remote else own
+    sensing = position[engine.conductors()[0]] if remote else winding_nodes
     choice = engine.text("PTphase").lower()
     picked = range(phases) if choice in ("max", "min") else [min(int(choice), phases) - 1]
 
@@ -110,7 +111,7 @@ def _regulator(engine: Engine, name: str, position: np.ndarray) -> Regulator | N
             return int(sensing[other % len(sensing)])
         if remote:
             return -1
-        return int(own[phase + phases] if kind == "AutoTrans" else own[-1])
+        return int(winding_nodes[phase + phases] if kind == "AutoTrans" else winding_nodes[-1])
 
     def relay(prefix: str, magnitude: str) -> Relay:
         """The settings for one direction of power. `magnitude` is the name of its LDC_Z property."""
@@ -136,7 +137,7 @@ def _regulator(engine: Engine, name: str, position: np.ndarray) -> Regulator | N
         picks_highest=choice == "max",
         pt_ratio=number("RemotePTRatio" if remote else "PTratio"),
         terminal=terminal,
-        conductors=tuple((terminal - 1) * len(own) + phase for phase in picked),
+        conductors=tuple((terminal - 1) * len(winding_nodes) + phase for phase in picked),
         forward=relay("", "LDC_Z"),
         backward=relay("rev", "rev_Z"),
         reverse=reverse,

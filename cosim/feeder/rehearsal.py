@@ -12,7 +12,7 @@ from cosim.errors import InputError
 from cosim.opendss.separate import Crash, SeparateEngine
 
 _AFTERWARDS = ("Set Mode=snapshot ControlMode=static MaxIterations=200 MaxControlIter=500", "Solve", "Clear")
-"""What every study does with a circuit. Memory that a command has spoilt often shows only then."""
+"""What every study does with a circuit. Memory that a command has corrupted often shows only then."""
 
 _passed: set[bytes] = set()
 """The hashes of the scripts that OpenDSS has survived in this process."""

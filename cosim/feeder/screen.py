@@ -219,9 +219,10 @@ class Screen:
         if not arguments or not arguments[0].name:
             return value
         source, file = arguments[0].name.lower(), arguments[0].value
+        binary = [name for name in ("dblfile", "sngfile") if name.startswith(source[:7])]
         if source == "file":
             attached = Argument(source, self._files.attach(file))
-        elif binary := [name for name in ("dblfile", "sngfile") if name.startswith(source[:7])]:
+        elif binary:
             attached = Argument(binary[0], self._files.attach(file, binary=True))
         else:
             return value

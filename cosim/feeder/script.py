@@ -46,6 +46,16 @@ class Script:
         return Script(self.commands + tuple((text, "") for text in commands), self.files)
 
 
+def _batch(target: str, elements: set[str]) -> set[str]:
+    """The `elements` that a BatchEdit reaches. `target` is a class, a dot and a regular expression."""
+    kind, _, pattern = target.partition(".")
+    names = [element.partition(".")[2] for element in elements if element.startswith(f"{kind}.")]
+    try:
+        return {f"{kind}.{name}" for name in names if re.search(pattern, name, re.IGNORECASE)}
+    except re.error:  # only OpenDSS can read it, so the lines stay unrated, and a warning counts them
+        return set()
+
+
 class ScriptReader:
     """Follows a master file through everything that it names."""
 
@@ -68,9 +78,18 @@ class ScriptReader:
     def rated_at_the_default(self) -> set[str]:
         """The elements, as Class.name, for which the script states a NormAmps that equals OpenDSS's default.
 
-        OpenDSS cannot tell these from elements with no rating. A BatchEdit that does so is listed as "".
+        OpenDSS cannot tell these from elements with no rating.
         """
-        return {command.element for command in self._commands if _DEFAULT_AMPS.search(command.text)}
+        defined, rated = set[str](), set[str]()
+        for command in self._commands:
+            defined.add(command.element)
+            if not _DEFAULT_AMPS.search(command.text):
+                continue
+            if command.text.startswith("batchedit "):
+                rated |= _batch(self._parser.split(command.text)[1].value, defined)
+            else:
+                rated.add(command.element)
+        return rated
 
     def compiled(self) -> tuple[Script, Engine]:
         """The script, repaired and without its inverter controls, and an engine that has run it."""

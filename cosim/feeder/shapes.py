@@ -120,6 +120,7 @@ class _Reader:
 
     def __init__(self, feeder: Feeder) -> None:
         self._feeder, self.engine, self.own = feeder, feeder.unedited.start(), OwnShapes()
+        self._load_mult: float = self.engine.dss.Solution.LoadMult()
         self._kvar: dict[str, Shape] = {}
         self._actual: dict[str, bool] = {}
         self._shared: dict[tuple[object, ...], Series] = {}
@@ -144,9 +145,8 @@ class _Reader:
         """The LoadShape that the active element follows, or "" if there is none."""
         if kind in ("Load", "Generator") and self.engine.text("status").lower() == "fixed":
             return ""
-        return next(
-            (name for use in SHAPE_USES if (name := self.engine.text(use).lower()) in self.own.shapes), ""
-        )
+        names = (self.engine.text(use).lower() for use in SHAPE_USES)
+        return next((name for name in names if name in self.own.shapes), "")
 
     def load(self, name: str, shape: str) -> Follower:
         load, kw = self._feeder.loads.loc[name], self.own.shapes[shape].at
@@ -154,8 +154,8 @@ class _Reader:
         kw_scale, kvar_scale = (1.0, 1.0) if self._actual[shape] else (load["kw"], load["kvar"])
         is_exempt = self.engine.text("status").lower() == "exempt"
         if is_exempt and has_yearly_shape(self.engine) and not self._actual[shape]:
-            load_mult = self.engine.dss.Solution.LoadMult()  # a yearly run exempts no load
-            kw_scale, kvar_scale = load_mult * kw_scale, load_mult * kvar_scale
+            # A yearly run exempts no load.
+            kw_scale, kvar_scale = self._load_mult * kw_scale, self._load_mult * kvar_scale
         if np.isnan(load["kvar_per_kw"]):  # its model has a fixed kvar
             return Follower(kw, kw_scale)
         if kvar is None and self._actual[shape]:
@@ -196,16 +196,14 @@ class _Reader:
     def storage(self) -> None:
         """Add every Storage that its shape dispatches, with the power that it has in a run of OpenDSS."""
         engine, live = self.engine, self._feeder.grid.sources.index
-        named = {
-            f"Storage.{name}": shape
-            for name in engine.each("Storage")
-            if f"Storage.{name}" in live
-            and (shape := self.shape_name("Storage"))
-            and follows_its_shape(engine)
-        }
+        named = {}
+        for name in engine.each("Storage"):
+            shape = self.shape_name("Storage")
+            if shape and f"Storage.{name}" in live and follows_its_shape(engine):
+                named[f"Storage.{name}"] = shape
         for shape in dict.fromkeys(named.values()):
-            own, devices = self.own.shapes[shape], [device for device in named if named[device] == shape]
-            step, days = float(np.clip(own.step_hours, 1 / 60, 1)), np.ceil(own.hours[-1] / 24 - 1e-9)
+            points, devices = self.own.shapes[shape], [device for device in named if named[device] == shape]
+            step, days = float(np.clip(points.step_hours, 1 / 60, 1)), np.ceil(points.hours[-1] / 24 - 1e-9)
             drawn = play_storage(self._feeder.unedited.start(), devices, shape, step, round(24 * days / step))
             for device, kva in zip(devices, drawn.T, strict=True):
                 kw, kvar = (Shape.regular(step, part).at for part in (kva.real, kva.imag))

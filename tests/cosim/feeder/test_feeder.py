@@ -1,4 +1,5 @@
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -57,7 +58,7 @@ def test_ieee13_matches_the_published_solution():
     ],
 )
 def test_the_model_matches_opendss_on_public_feeders(shared, name):
-    facts = ccopf.check_feeder(shared / "feeders" / name)
+    facts = ccopf.check_feeder(shared / "feeders" / name, step="1h")
     assert facts["model_mismatch_pu"] <= 1e-6
     assert facts["dead_nodes"] == []
 
@@ -215,6 +216,24 @@ def test_the_files_inverter_controls_are_overridden_by_setpoints(tmp_path, caplo
     feeder = cosim.Feeder(plain.tiny(tmp_path, text))
     assert cosim.simulate(feeder, pd.DataFrame(index=[0]), kvar=pd.Series({"roof": 77})).kvar.iat[0, 0] == 77
     assert "take the place of those that the file gives: roof" in caplog.text
+
+
+def volt_var_feeder(folder, sensing):
+    curve = "New XYCurve.c npts=2 xarray=[0.5 1.5] yarray=[1 -1]"
+    return plain.tiny(folder, f"{curve}\nNew InvControl.i mode=voltvar vvc_curve1=c {sensing}")
+
+
+@pytest.mark.parametrize("sensing", ["MonBus=[b.1]", "MonBus=[b.1 b.2] MonBusesVbase=[7200]"])
+def test_a_control_with_no_base_for_a_bus_that_it_monitors_is_named(tmp_path, sensing):
+    facts = ccopf.check_feeder(volt_var_feeder(tmp_path, sensing), step="1h")
+    assert "cannot follow InvControl.i: its MonBusesVbase does not give a voltage" in facts["warnings"][0]
+    assert facts["errors"] == []
+
+
+def test_a_control_whose_base_is_in_kv_is_named(tmp_path):
+    assert not cosim.Feeder(volt_var_feeder(tmp_path, "MonBus=[b.1] MonBusesVbase=[7200]")).notes
+    (note,) = cosim.Feeder(volt_var_feeder(tmp_path, "MonBus=[b.1] MonBusesVbase=[7.2]")).notes
+    assert re.search(r"sees far more than their voltage.*PVSystem.roof \((999|1000)\.\d+ pu\)", note)
 
 
 def test_a_disabled_volt_watt_control_leaves_no_limit_behind(tmp_path):

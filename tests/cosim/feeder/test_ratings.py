@@ -6,6 +6,7 @@ import plain
 import pytest
 
 import ccopf
+import cosim
 
 ROOT3 = 3**0.5
 CENTRE_TAP = "phases=1 windings=3 buses=[a.2 x.1.0 x.0.2] kvs=[7.2 0.12 0.12] xhl=2 xht=2 xlt=1.4"
@@ -50,11 +51,19 @@ def test_one_coil_of_a_delta_carries_two_thirds_of_a_load_across_it(tmp_path):
     )
 
 
-@pytest.mark.parametrize("rated", ["Line.first", "LineCode.overhead"])
-def test_a_line_that_is_rated_at_opendsss_default_counts(tmp_path, rated):
-    path = plain.tiny(tmp_path, f"New Transformer.t buses=[a x]\nEdit {rated} normamps=400")
-    expected = ["Transformer.t", "Line.first", *["Line.second"] * rated.startswith("LineCode")]
-    assert list(loading_of(path).index) == expected
+@pytest.mark.parametrize(
+    ("edit", "lines"),
+    [
+        ("Edit Line.first", ["Line.first"]),
+        ("Edit LineCode.overhead", ["Line.first", "Line.second"]),
+        ("BatchEdit Line..*", ["Line.first", "Line.second"]),
+        ("batchedit line.COND", ["Line.second"]),
+        ("BatchEdit Transformer..*", []),
+    ],
+)
+def test_a_line_that_is_rated_at_opendsss_default_counts(tmp_path, edit, lines):
+    path = plain.tiny(tmp_path, f"New Transformer.t buses=[a x]\n{edit} normamps=400")
+    assert list(cosim.Feeder(path).grid.ratings) == ["Transformer.t", *lines]
 
 
 @pytest.mark.parametrize("case", CASES)
