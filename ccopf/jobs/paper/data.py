@@ -6,6 +6,7 @@ import pandas as pd
 from ccopf.evaluation.risk import ChanceConstraint
 from ccopf.jobs.paper.cases import EPS_Q, Case, CaseStudies
 from ccopf.methods.margins.inverter_margins import tightened_kvar
+from ccopf.results.build import bus_table
 from cosim.data.inverters import kvar_limits
 from cosim.data.samples import Samples
 from cosim.feeder.feeder import Feeder
@@ -20,7 +21,8 @@ def data_tables(studies: CaseStudies) -> dict[str, pd.DataFrame]:
     feeder, samples, inverters = drawn.feeder, drawn.samples, drawn.feeder.inverters
     nominal = kvar_limits(inverters, samples.mean(inverters).pv_kw(inverters)[0])
     tightened = tightened_kvar(samples, inverters, nominal, ChanceConstraint(EPS_Q))[1]
-    i = int(np.argmax((nominal[1] - tightened) / inverters["kva"].to_numpy(float)))
+    margin_per_kva = (nominal[1] - tightened) / inverters["kva"].to_numpy(float)
+    i = int(margin_per_kva.argmax())
     inverter = inverters.iloc[i : i + 1]
     limits = kvar_limits(inverter, samples.pv_kw(inverters, slice(i, i + 1)))[1]
     counts, edges = np.histogram(limits, _BINS, (0, float(inverter["kva"].iat[0]) * (1 + 1e-12)))
@@ -52,14 +54,10 @@ def _first_day(feeder: Feeder, samples: Samples) -> pd.DataFrame:
 
 def _buses(feeder: Feeder, samples: Samples) -> pd.DataFrame:
     """Each bus, with the names of its inverters and of its loads that follow a profile."""
-    index = pd.Index(feeder.grid.buses, name="bus")
-    buses = pd.DataFrame(
-        [feeder.grid.coordinates.get(bus, (np.nan, np.nan)) for bus in index], index, ["x", "y"]
-    )
-    buses["source"] = index.isin(feeder.grid.source_buses)
+    buses = bus_table(feeder)
     for key, devices in (("inverters", feeder.inverters), ("loads", feeder.loads[samples.loads.column >= 0])):
         names = devices.index.to_series().groupby([spec.partition(".")[0] for spec in devices["bus"]])
-        buses[key] = names.agg(" ".join).reindex(index, fill_value="")
+        buses[key] = names.agg(" ".join).reindex(buses.index, fill_value="")
     return buses.reset_index()
 
 

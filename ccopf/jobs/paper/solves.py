@@ -1,4 +1,4 @@
-"""Run the solves that are not finished yet, and keep each as it comes in."""
+"""Run the solves that are not finished yet, and store each as it finishes."""
 
 import logging
 
@@ -20,7 +20,8 @@ def solve_all(
     records = {case: record for case in studies.cases if (record := store.load(case))}
     if records:
         logger.info("resuming: %d of %d solves are finished already", len(records), len(studies.cases))
-    if todo := [case for case in studies.cases if case not in records]:
+    todo = [case for case in studies.cases if case not in records]
+    if todo:
         _require_a_model(studies)
         with Workers(jobs, scheduler, processes=True) as workers:
             logger.info("%d solves to run, %d at a time", len(todo), workers.count)

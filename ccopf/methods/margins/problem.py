@@ -23,7 +23,7 @@ _BINDING_PU = 1e-5
 
 @dataclass(frozen=True)
 class Attempt:
-    """One solution of the OPF, and what OpenDSS made of it over the samples."""
+    """One solution of the OPF, and how its setpoints did in OpenDSS over the samples."""
 
     point: Point
     evaluation: RunStatistics
@@ -69,7 +69,7 @@ class Problem:
 
 
 class Attempts:
-    """One method's attempts at a problem. Only the best is kept whole."""
+    """One method's attempts at a problem. Only the best is kept in full."""
 
     best: Attempt
     first: LimitStatus
@@ -91,8 +91,10 @@ class Attempts:
             self.best, self._chosen = attempt, number
         risk, vuf = attempt.standing.risk, float(attempt.evaluation.vuf_pct.sum())
         period = self._problem.period
-        figures = point.objective, risk, vuf, attempt.standing.miss_pu
-        self._history.append(Iteration(period.start, number, *figures, samples=len(period.samples)))
+        miss_pu, samples = attempt.standing.miss_pu, len(period.samples)
+        self._history.append(
+            Iteration(period.start, number, point.objective, risk, vuf, miss_pu, samples=samples)
+        )
         logger.info("%s: risk %.4f, total VUF %.3f %%", task, risk, vuf)
         return attempt
 

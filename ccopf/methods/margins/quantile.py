@@ -12,7 +12,7 @@ _FIRST_CORRECTED_ITERATION = 3
 _TOLERANCE_PU = 1e-4
 """The margins have settled when they change by less."""
 _FIRST_EXTRA_PU, _MOST_EXTRA_PU = 2e-5, 10 * _TOLERANCE_PU
-"""Added to the margins, so that the loop settles inside ε and not astride it. It doubles after each miss."""
+"""Added to the margins, so that the loop settles below ε and not around it. It doubles after each miss."""
 
 
 def quantile(problem: Problem) -> Attempts:
@@ -39,8 +39,8 @@ def quantile(problem: Problem) -> Attempts:
                 break
             if iteration >= _FREE_ITERATIONS and attempts.best.standing.meets:
                 break
-            stand_still = largest < max(_TOLERANCE_PU / 10, point.shortfall_pu / 20)
-            if iteration > 1 and stand_still and not point.feasible:
+            has_stalled = largest < max(_TOLERANCE_PU / 10, point.shortfall_pu / 20)
+            if iteration > 1 and has_stalled and not point.feasible:
                 break
 
             # Otherwise move the margins, and go back to step 2.
@@ -57,7 +57,7 @@ def quantile(problem: Problem) -> Attempts:
 
 
 def _secant_step(step: float, change: np.ndarray, last_change: np.ndarray) -> float:
-    """The next step length. It shortens where the loop swings, and lengthens where the loop creeps."""
+    """The next step length. It shortens if the margins oscillate, and lengthens if they converge slowly."""
     size = np.sum(last_change**2)
     if not size:
         return step

@@ -26,8 +26,7 @@ _METHODS = {"quantile": quantile, "tuning": tuning}
 def with_margins(task: Task) -> Solution:
     """Find a fixed kvar for each inverter and period, by the method that the task's options name."""
     samples, periods, settings, evaluator = task.samples, task.periods, task.settings, task.evaluator
-    confidence = task.confidence
-    capability = periods[0].capability
+    confidence, capability = task.confidence, periods[0].capability  # all periods have the same
     # A capped inverter breaks no limit, so a confidence applies to it only without capping.
     kvar_chance = ChanceConstraint(settings.eps_q, *(Confidence() if settings.capping else confidence))
     chance = ChanceConstraint(settings.eps_v, *confidence, settings.joint)

@@ -110,7 +110,7 @@ def _with_status(label: str, status: str) -> str:
 def _columns(
     ax: Axes, names: pd.Series, badness: pd.Series, title: str, which: str, most: int = MOST_SHOWN
 ) -> pd.Index:
-    """Label the x axis with the `most` worst of `names`, in the feeder's order, and return those."""
+    """Label the x axis with the worst `names`, at `most` so many, in the feeder's order. Return them."""
     worst = badness.groupby(names, sort=False).max()
     shown = worst.index[np.sort(np.argsort(-worst.to_numpy(), kind="stable")[:most])]
     ax.set_xticks(range(len(shown)), [style.safe(name, 16) for name in shown], rotation=90, fontsize=8)
@@ -134,4 +134,5 @@ def _between_bounds(ax: Axes, table: pd.DataFrame, key: str, shown: pd.Index, co
 
 def _steps(ax: Axes, values: pd.Series, **look: Any) -> None:
     """Draw each value as a level line over its position on the x axis."""
-    ax.plot(np.arange(1, 2 * len(values) + 1) // 2 - 0.5, values.to_numpy().repeat(2), **look)
+    ends = np.arange(len(values))[:, None] + [-0.5, 0.5]
+    ax.plot(ends.ravel(), values.to_numpy().repeat(2), **look)
