@@ -20,7 +20,7 @@ import ccopf
 def test_active_power_keeps_its_priority(tmp_path, properties, rated_kw, most, most_absorbed):
     path = plain.tiny(tmp_path, f"Edit PVSystem.roof {properties}")
     curve = {"p1": 0.1, "p2": 0.5, "p3": 0.9, "q1": 0.6, "q2": 0.1, "q3": -0.8}
-    study = ccopf.Study(feeder=path, samples=20, baselines=(), report=False)
+    study = ccopf.Study(feeder=path, step="1h", samples=20, baselines=(), report=False)
     folder = study.validate(pd.DataFrame(curve, ["roof"])).save(tmp_path / "out")
     dss = plain.engine(path, folder / "controls.dss", folder / "setpoints.dss")
     dss.PVsystems.Name("roof")

@@ -9,8 +9,13 @@ import plain
 import pytest
 
 import ccopf
-from cosim.data.inverters import curtailed_kw
+from ccopf.inputs.given import given_in_memory
+from cosim.data.controls import Controls
+from cosim.data.inverters import Capability, curtailed_kw
+from cosim.data.samples import Samples, Wiring
 from cosim.export.der_settings import file_name
+from cosim.montecarlo.montecarlo import MonteCarlo
+from cosim.workers import Workers
 
 opender = pytest.importorskip("opender", reason="needs the test extra")
 
@@ -42,13 +47,6 @@ def in_opender(path, kw, voltage_pu):
 
 def compare(study, result, folder, caplog):
     """Our evaluation, sample by sample; plain OpenDSS with apply.dss; and OpenDER."""
-    from ccopf.inputs.given import given_in_memory
-    from cosim.data.controls import Controls
-    from cosim.data.inverters import Capability
-    from cosim.data.samples import Samples, Wiring
-    from cosim.montecarlo.montecarlo import MonteCarlo
-    from cosim.workers import Workers
-
     feeder, sun = study.feeder, np.array(SUN)[:, None]
     rated, kva = (feeder.inverters[key].to_numpy(float) for key in ("max_kw", "kva"))
     samples = Samples(pd.RangeIndex(len(sun)), sun, Wiring.none(2), Wiring(np.zeros(5, int), rated))
@@ -137,7 +135,7 @@ def test_names_are_safe_and_distinct():
 def test_an_awkward_name_stays_text(tmp_path):
     path = plain.tiny(tmp_path, "New 'PVSystem.=a/../b,c' bus1=b.3 phases=1 kv=7.2 kva=50 pmpp=40")
     study = ccopf.Study(
-        feeder=path, mode="pf", samples=50, test_days=0, v_min=0.8, baselines=(), report=False
+        feeder=path, mode="pf", step="1h", samples=50, test_days=0, v_min=0.8, baselines=(), report=False
     )
     (written,) = (study.solve().save(tmp_path / "out") / "der_settings").glob("%*")
     comment = pd.read_csv(written, index_col=0).at["COMMENT", "VALUE"]

@@ -68,16 +68,15 @@ def test_it_gives_the_results_voltages(tmp_path, case):
     tolerance = 2e-3 if case in ("volt_var", "watt_var") else 1e-4
 
     yearly = "Set Mode=yearly StepSize=1h Number=1 Tolerance=1e-6"
+    # The replay runs first and leaves its files. The master file then clears the engine.
+    replay = f'Compile "{folder / "replay" / "run.dss"}"'
     applied = in_epris_engine(
-        tmp_path, 240, f'Compile "{path}"', f'Redirect "{folder / "apply.dss"}"', yearly
+        tmp_path, 240, replay, f'Compile "{path}"', f'Redirect "{folder / "apply.dss"}"', yearly
     )
     assert applied[unbroken.NODES].mean().tolist() == pytest.approx(expected, abs=tolerance)
 
-    in_epris_engine(tmp_path, 0, f'Compile "{folder / "replay" / "run.dss"}"')
-    channels, replayed = (
-        pd.read_csv(folder / "replay/channels.csv", dtype={"node": str}, index_col="node"),
-        [],
-    )
+    channels = pd.read_csv(folder / "replay/channels.csv", dtype={"node": str}, index_col="node")
+    replayed = []
     for node in unbroken.NODES:
         monitor, conductor = channels.loc[node]
         (export,) = (folder / "replay").glob(f"*_Mon_{monitor}_1.csv")

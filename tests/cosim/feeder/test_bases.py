@@ -50,7 +50,7 @@ def street(folder, winding=0.433, load=HOME, bases=""):
 )
 def test_the_base(tmp_path, feeder, nominal, base, warns):
     path = street(tmp_path, **feeder)
-    facts = ccopf.check_feeder(path, nominal_volts=nominal)
+    facts = ccopf.check_feeder(path, nominal_volts=nominal, step="1h")
     volts = plain.solve(plain.engine(path, commands=plain.WIDE_BAND))
     assert facts["base_volts"] == [round(base, 1)]
     assert facts["voltage_min_pu"] * base == pytest.approx(min(abs(volts[f"m.{i}"]) for i in "123"), abs=0.01)
@@ -64,17 +64,16 @@ def test_the_nominal_voltage_leaves_other_levels_alone(tmp_path):
         New Transformer.shop buses=[b shop] kvs=[12.47 0.48]
         New Load.shop bus1=shop kv=0.48 kw=50"""
     path = plain.tiny(tmp_path, services, bases="")
-    assert ccopf.check_feeder(path)["base_volts"] == [125, 277.1, 7200]
-    for volts in (120, 240):
-        assert ccopf.check_feeder(path, nominal_volts=volts)["base_volts"][::2] == [120, 7200]
-    assert ccopf.check_feeder(path, nominal_volts=120)["base_volts"][1] == 277.1
+    assert ccopf.check_feeder(path, step="1h")["base_volts"] == [125, 277.1, 7200]
+    assert ccopf.check_feeder(path, nominal_volts=120, step="1h")["base_volts"] == [120, 277.1, 7200]
+    assert ccopf.check_feeder(path, nominal_volts=240, step="1h")["base_volts"][::2] == [120, 7200]
     with pytest.raises(ccopf.InputError, match=r"is 690 V, which fits no low-voltage level.*125 V, 277 V"):
         ccopf.check_feeder(path, nominal_volts=690)
 
 
 def test_a_result_gives_the_limits_in_volts(tmp_path):
     study = ccopf.Study(
-        feeder=street(tmp_path), v_min=0.94, v_max=1.1, samples=100, test_days=1, baselines=()
+        feeder=street(tmp_path), v_min=0.94, v_max=1.1, step="1h", samples=100, test_days=1, baselines=()
     )
     result = study.solve()
     sentence = "216.2 to 253.0 V where 1 pu is 230.0 V"

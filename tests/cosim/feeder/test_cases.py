@@ -39,7 +39,7 @@ def test_undriven_devices_keep_the_power_that_the_file_gives(path):
 
 @each_case
 def test_the_optimisers_equations_match_opendss_as_written(path):
-    assert ccopf.check_feeder(path)["model_mismatch_pu"] < 1e-7
+    assert ccopf.check_feeder(path, step="1h")["model_mismatch_pu"] < 1e-7
 
 
 @each_case

@@ -17,6 +17,7 @@ DELTA = "New Transformer.g buses=[b g] conns=[wye delta] kvs=[12.47 0.48] kvas=[
 @pytest.mark.parametrize("device", ["PVSystem.g kva=1100 pmpp=1000", "Generator.g kw=900"])
 def test_a_grounded_source_on_a_delta_winding(tmp_path, method, device):
     options = {"method": method, "samples": 50, "test_days": 1, "v_min": 0.9, "v_max": 1.1, "baselines": ()}
+    options["step"] = "1h"
     path = plain.tiny(tmp_path, f"{DELTA}New {device} bus1=g kv=0.48 conn=wye")
     with pytest.raises(ccopf.InputError, match=f"likely cause is {device.split()[0]}.*conn=delta"):
         ccopf.Study(feeder=path, **options).solve()

@@ -40,7 +40,7 @@ SHOP = "New Load.shop bus1=a kv=12.47 kw=100\n"
 )
 def test_a_repair(tmp_path, faulty, mended, note):
     expected = plain.per_unit(plain.engine(plain.tiny(tmp_path, mended), commands=plain.WIDE_BAND))
-    facts = ccopf.check_feeder(plain.tiny(tmp_path, faulty))
+    facts = ccopf.check_feeder(plain.tiny(tmp_path, faulty), step="1h")
     for end in ("min", "max"):
         assert facts[f"voltage_{end}_pu"] == pytest.approx(expected[facts[f"voltage_{end}_node"]], abs=1e-7)
     assert re.search(note, " ".join(facts["warnings"]))
@@ -80,6 +80,6 @@ def test_a_late_frequency_is_moved_before_the_circuit(tmp_path, late):
     path = plain.tiny(tmp_path, "")
     path.write_text("Set DefaultBaseFrequency=50\n" + path.read_text())
     expected = plain.per_unit(plain.engine(path, commands=plain.WIDE_BAND))
-    facts = ccopf.check_feeder(plain.tiny(tmp_path, late))
+    facts = ccopf.check_feeder(plain.tiny(tmp_path, late), step="1h")
     assert (facts["frequency_hz"], facts["voltage_min_pu"]) == (50, pytest.approx(expected["b.1"], abs=1e-8))
     assert "Set DefaultBaseFrequency=50" in facts["warnings"][0]

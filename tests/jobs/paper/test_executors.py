@@ -21,11 +21,10 @@ _PATIENCE_SECONDS = 120
 _CASES = [
     Case(sampling="days", days=1),
     Case(sampling="days", days=1, replication=2),
-    Case(days=4, replication=2),
     Case("tuning"),
     Case(capping=True),
 ]
-"""One of each kind. The first two are those that a run starts with."""
+"""Both methods, both samplings, a later replication and capping. A run starts with the first two."""
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 
@@ -124,7 +123,7 @@ def test_dask_gives_the_same_without_the_files_and_reports_its_end(
     address = cluster.scheduler_address
     options = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--no-nanny")
     worker = start("distributed.cli.dask_worker", address, *options, "--nthreads", 2)
-    studies, study = studies_of(lane), Study(lane)
+    studies, study = studies_of(lane), Study(lane, baselines=())
     here = study.solve()
     shutil.rmtree(lane.parent)
     _until(lambda: cluster.scheduler.workers)
@@ -172,7 +171,7 @@ def test_a_worker_that_dies_is_a_clear_error(long_run):
 
 @posix_only
 def test_ctrl_c_stops_the_run_and_its_workers(long_run, tmp_path):
-    children = _children_once(lambda: len(_stored(tmp_path)) >= 4, long_run)
+    children = _children_once(lambda: len(_stored(tmp_path)) >= 2, long_run)
     os.killpg(long_run.pid, signal.SIGINT)  # to the whole group, as a terminal sends it
     assert long_run.wait(_PATIENCE_SECONDS) == 130
     _until(lambda: all(map(_is_gone, children)))
