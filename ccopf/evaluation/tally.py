@@ -31,6 +31,11 @@ class LimitStatus:
     """By limit: how far beyond it the *critical* reading is, which is the worst that must be within it."""
 
     @property
+    def fails_too_often(self) -> bool:
+        """Whether the samples with no power flow break a limit by themselves. Its excess is then infinite."""
+        return not np.isfinite(self.excess).all()
+
+    @property
     def lack_pu(self) -> float:
         """The sum of the excesses of the broken limits."""
         return float(np.clip(self.excess, 0, LARGEST_EXCESS_PU).sum())

@@ -7,10 +7,12 @@ import numpy as np
 from ccopf.evaluation.evaluator import Activity
 from ccopf.evaluation.limits import Limit, RuleLimits
 from ccopf.evaluation.quantities import Voltage
+from ccopf.evaluation.statistics import RunStatistics
 from ccopf.jobs.feeding import transformers_feeding
 from ccopf.methods.solution import Solution
 from ccopf.methods.task import Task
 from ccopf.results import faults
+from ccopf.results.result_json import WIDEST_PU
 from cosim.data.block import Block
 from cosim.data.controls import Regulation
 from cosim.data.inverters import kvar_limits, with_capability
@@ -30,11 +32,14 @@ def likely_cause(solution: Solution, task: Task, hunting_in_trials: Sequence[str
 
     `hunting_in_trials` are the elements whose controls hunted under some of the settings that were tried.
     """
-    hunting = list(solution.in_sample.hunting)
-    fails_too_often = not np.isfinite(solution.standing.excess).all()
-    if hunting and fails_too_often:
-        return f"Under these settings, the control of {listing(hunting)} hunts. {faults.AGAINST_HUNTING}."
-    # Otherwise the samples that do solve are beyond the limit too, so hunting is not the whole cause.
+    if hunting := solution.hunting_from_the_start:
+        return (
+            f"The control of {listing(hunting)} hunts before any change, too often for the limits to be met. "
+            f"{faults.AGAINST_HUNTING}."
+        )
+    if solution.standing.fails_too_often:
+        return _why_samples_fail(solution.in_sample)
+    # The samples that do solve are beyond the limit too, so any hunting is not the whole cause.
     cause = _cause_of_the_worst_miss(solution, task)
     if hunting_in_trials:
         return (
@@ -42,6 +47,18 @@ def likely_cause(solution: Solution, task: Task, hunting_in_trials: Sequence[str
             f"which may be what stands in the way. {faults.AGAINST_HUNTING}."
         )
     return cause
+
+
+def _why_samples_fail(run: RunStatistics) -> str:
+    if hunting := list(run.hunting):
+        return f"Under these settings, the control of {listing(hunting)} hunts. {faults.AGAINST_HUNTING}."
+    lowest_pu = run.nodes()["min_pu"].min()
+    if run.unsettled or not lowest_pu < WIDEST_PU[0]:
+        return ""
+    return (
+        "The feeder may be unable to carry the load at those times. In the samples that do solve, the "
+        f"voltage falls to {lowest_pu:.2f} pu."
+    )
 
 
 def _cause_of_the_worst_miss(solution: Solution, task: Task) -> str:
@@ -63,12 +80,12 @@ def _cause_of_the_worst_miss(solution: Solution, task: Task) -> str:
     order = np.argsort(-values if limit.side == "max" else values)  # samples with no power flow come last
     worst = order[: max(int(_WORST_SHARE * len(order)), 1)]
     block = run.take(worst)
-    return (
-        _regulators_at_their_ends(limit, block, solution, task)
-        or _wrong_with_no_load(limit, limits, solution, task)
-        or _load_and_pv(limit, samples.take(worst), solution, task)
-        + _moves_may_help(limit, block, solution, task)
-    )
+    if cause := _regulators_at_their_ends(limit, block, solution, task):
+        return cause
+    if cause := _wrong_with_no_load(limit, limits, solution, task):
+        return cause
+    when = _load_and_pv(limit, samples.take(worst), solution, task)
+    return when + _moves_may_help(limit, block, solution, task)
 
 
 def _only_the_margin_fails(task: Task) -> str:

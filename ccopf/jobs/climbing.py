@@ -108,18 +108,23 @@ class Climb:
         return alone
 
     def _moves(self) -> SearchResult:
-        """Choose moves with the regulators as today, since new settings hide some of the unbalance."""
+        """Choose moves with the regulators as today, since new settings hide some of the unbalance.
+
+        If that falls short, choose them under the last step's settings too.
+        """
         start, regulators = self.last.position, self._feeder.grid.regulators
         of_regulators = {*regulators, *(regulator.changer for regulator in regulators)}
         taps = tuple(own for own in start.controls.grid_changes if own.device not in of_regulators)
-        if len(taps) < len(start.controls.grid_changes):
+        regulators_were_changed = len(taps) < len(start.controls.grid_changes)
+        if regulators_were_changed:
             controls = replace(start.controls, grid_settings=taps)
             start = start.at(self._solving.task, controls, "the taps alone") if taps else self._search.today
         moved = self._moving.chosen_at(start)
         trial = self._with_levers(moved) if moved.controls.moves else self.last
-        if start is self.last.position or (self.meets_the_limits(trial) and not self._moving.barred):
+        falls_short = not self.meets_the_limits(trial) or self._moving.barred
+        if not regulators_were_changed or not falls_short:
             return trial
-        return self._moving.the_other_way_round(trial, self.last, self._with_levers)
+        return self._moving.with_moves_chosen_last(trial, self.last, self._with_levers)
 
     def _inverters(self) -> SearchResult:
         """Choose inverter settings. If they miss the limits, try moves that were of no use alone."""
@@ -128,7 +133,7 @@ class Climb:
             return trial
         unmoved = [found for found in self.taken.values() if not found.position.controls.moves][-1]
         without_moves = trial if unmoved is self.last else self._with_inverters(unmoved.position)
-        return self._moving.the_other_way_round(trial, without_moves, self._with_inverters)
+        return self._moving.with_moves_chosen_last(trial, without_moves, self._with_inverters)
 
     @property
     def _levers(self) -> list[Lever]:
@@ -182,6 +187,9 @@ class Climb:
             return "" if has_a_gain else "It would lower the unbalance too little to be worth the work."
         if self.meets_the_limits(trial):
             return ""
+        if before.in_sample.hunting and before.position.standing.fails_too_often:
+            # Any voltage far from a capacitor's on and off settings would seem nearer, however bad it is.
+            return "No settings were found for it that stop the hunting and meet the limits."
         old, new = (found.in_sample.figures().compliance for found in (before, trial))
         if broken := [now for was, now in zip(old, new, strict=True) if was.holds and not now.holds]:
             rule = self._solving.task.evaluator.limits.rules[broken[0].rule].in_words(broken[0].side)
@@ -190,7 +198,7 @@ class Climb:
         new_lack_pu, old_lack_pu = trial.position.standing.lack_pu, before.position.standing.lack_pu
         if new_lack_pu < _MUCH_NEARER * old_lack_pu or (new_lack_pu <= NO_WORSE * old_lack_pu and has_a_gain):
             return ""
-        return "By itself, it does little towards meeting the limits."
+        return "The best settings found for it come little closer to the limits."
 
 
 def _has_less_unbalance(found: SearchResult, other: SearchResult) -> bool:

@@ -39,10 +39,10 @@ def explain(
     The suggestions are alternatives. Each includes a small margin.
     """
     excess, limits = solution.standing.excess, solution.limits
-    if not np.isfinite(excess).all():
-        reason = solution.stopped or "OpenDSS did not converge on more samples than the rules allow."
-        known_cause = cause if solution.in_sample.hunting else ""
-        return Status.NOT_CONVERGED, Explanation(reason=reason, cause=known_cause)
+    if solution.standing.fails_too_often:
+        margin = ", counting the margin for the confidence" if settings.confidence else ""
+        reason = solution.stopped or f"More samples have no power flow than the rules allow{margin}."
+        return Status.NOT_CONVERGED, Explanation(reason=reason, cause=cause)
     broken = np.flatnonzero(excess > 0)
     status = Status.INFEASIBLE if len(broken) and not solution.stopped else Status.NOT_CONVERGED
 
@@ -53,7 +53,8 @@ def explain(
             nearer = options
         else:
             suggestions.append(options | wider)
-    suggestions += _concessions(solution, limits, settings)
+    if not solution.hunting_from_the_start:  # wider limits are no cure for that
+        suggestions += _concessions(solution, limits, settings)
     if solution.stopped and len(broken) and settings.method == "tuning":
         suggestions = [{"method": "quantile"}]
 

@@ -35,7 +35,7 @@ class Moving:
         """A sentence on a move that a rule stood in the way of, where no move was found; or nothing."""
         return next((choice.barred for _, choice in self._chosen if choice.barred), "")
 
-    def the_other_way_round(
+    def with_moves_chosen_last(
         self, first: SearchResult, without_moves: SearchResult, settle: Settle
     ) -> SearchResult:
         """The best settings `without_moves`, and then moves; for where the `first` order did not do.

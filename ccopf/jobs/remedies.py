@@ -3,8 +3,6 @@
 import logging
 from typing import Any
 
-import numpy as np
-
 from ccopf.jobs.feeding import taps_worth_trying
 from ccopf.jobs.infeasibility import Remedy
 from ccopf.methods.direct.search import Search
@@ -24,7 +22,7 @@ def remedies(solution: Solution, task: Task, search: Search) -> list[Remedy]:
     """The options that help in OpenDSS, if any: the regulators, or failing that the taps as well."""
     settings, evaluator = task.settings, task.evaluator
     excess, monte_carlo = solution.standing.excess, evaluator.monte_carlo
-    if solution.stopped or not np.isfinite(excess).all():
+    if solution.stopped or solution.standing.fails_too_often:
         return []
     feeder = monte_carlo.feeder
     trials: list[dict[str, Any]] = []

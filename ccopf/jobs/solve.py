@@ -63,7 +63,7 @@ def _directly(solving: Solving, search: Search) -> Solution:
     misses = not solving.meets_the_limits(found.position.standing, found.in_sample)
     if moving.branches and (misses or moving.barred):
         without_moves = search.best_from(today) if found.position.controls.moves else found
-        found = moving.the_other_way_round(found, without_moves, search.best_from)
+        found = moving.with_moves_chosen_last(found, without_moves, search.best_from)
     if moving.barred and not found.position.controls.moves:
         solving.notes.add(moving.barred)
     return search.beside_unity(found)

@@ -75,3 +75,9 @@ class Solution:
     """These two baselines on the days seen, if the method ran them."""
     last_run: tuple[Samples, Block] | None = None
     """If the limits were missed: some samples, and all that OpenDSS gave for them under these controls."""
+
+    @property
+    def hunting_from_the_start(self) -> list[str]:
+        """The elements whose controls hunt before any change, if that alone breaks the limits."""
+        start = self.unity or self.today
+        return list(start.evaluation.hunting) if start and self.first.fails_too_often else []

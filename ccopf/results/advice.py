@@ -17,6 +17,8 @@ _HIGHER_CONFIDENCE = 0.99
 _USUAL_TEST_DAYS = 5
 _COARSEST_MINUTES = 60
 """Hourly meter data may stand in for a rule's shorter means, with a caveat. Coarser data may not."""
+_MOST_DOUBTFUL_LOAD = 0.02
+"""A smaller share of the load, such as one empty house in sixty, gets only a caveat."""
 _MORE_OFTEN = 0.005
 """A share of the time. A smaller rise in how often a limit is broken may be chance."""
 
@@ -190,6 +192,11 @@ def _what_the_evidence_lacks(facts: ResultJson) -> str:
         return faults.PV_TOO_LARGE
     if facts.profiles.loads_too_small:
         return facts.profiles.loads_too_small
+    if facts.profiles.doubtful_load_share >= _MOST_DOUBTFUL_LOAD:
+        return (
+            f"The meters named below may hide {100 * facts.profiles.doubtful_load_share:.0f} % of the load. "
+            "Mend their data; or if the data are right, lower the kW of those loads in the feeder file"
+        )
     if facts.profiles.synthetic:
         return "The profiles are synthetic; run again with your own --load and --pv"
     if evidence is None:  # an earlier release's result
@@ -218,7 +225,7 @@ def _what_the_evidence_lacks(facts: ResultJson) -> str:
     if evidence.new_days < needed:
         return _too_few(evidence.new_days, days, needed, more_days)
     if evidence.days_with_sun < LEAST_NEW_DAYS and facts.inverters != 0:
-        return f"There is PV on only {evidence.days_with_sun} of the days judged. Check the PV data"
+        return f"There is PV on only {evidence.days_with_sun} of the days judged. Check the PV data and unit"
     if evidence.never_running:
         names = listing(evidence.never_running, 3)
         return f"These inverters have no PV on the days judged: {names}. Check the PV data"

@@ -167,7 +167,7 @@ def _explanation(runs: FinalRuns) -> Explanation | None:
 
 def _note_failed_samples(runs: FinalRuns, notes: Notes) -> None:
     for name, evaluation in (runs.sets | runs.baselines).items():
-        run = {"in": "in sample", "out": "in validation"}.get(name, f"in the {name} baseline")
+        run = {"in": "of the days seen", "out": "of the days tested"}.get(name, f"of the {name} baseline")
         if runs.step and name in runs.sets:
             run += f", at the {runs.step} step"
         causes = {

@@ -20,7 +20,7 @@ def caveats(facts: ResultJson) -> list[str]:
         *what_the_data_lack(facts.evidence, facts.rules),
         *_unruled_nodes(facts),
         *facts.profiles.cautions,
-        *filter(None, [facts.profiles.dead_meters]),
+        *facts.profiles.doubtful_meters,
         *_frozen_taps(facts),
         *_restless_curves(facts),
         *_unsolved_samples(facts),
@@ -105,7 +105,7 @@ def _unsolved_samples(facts: ResultJson) -> list[str]:
     todays = [run for run in (facts.today, facts.today_on_days_seen) if run]
     if todays and not any(run.not_converged for run in todays):
         text += ", and in none without these settings"
-    return [f"{text}. The shares above count those samples as beyond every limit."]
+    return [f"{text}. Those samples count as beyond every limit."]
 
 
 def _audit(facts: ResultJson) -> list[str]:

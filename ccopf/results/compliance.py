@@ -67,7 +67,8 @@ def broken_in_words(
     facts: ResultJson, broken: list[Compliance], figures: HeadlineFigures | None = None
 ) -> str:
     """The first broken rule, and how many more there are. With their `figures` it can give an interval."""
-    return _row_in_words(facts, broken[0], figures) + more_rules(len(broken) - 1)
+    others = [row for row in broken[1:] if not is_only_unsolved(facts, row)]
+    return _row_in_words(facts, broken[0], figures) + more_rules(len(others))
 
 
 def more_rules(count: int) -> str:
@@ -118,10 +119,9 @@ def out_of_reach(facts: ResultJson, broken: BrokenRule) -> str:
         notes.append("counting the margin for the confidence")
     if broken.places > 1:
         notes.append(f"the worst of {broken.places:,} places")
-    text = (
-        f'the rule "{rule.in_words(broken.side)}{no_worse}" is missed by {rule.amount(broken.lacks)} '
-        f"at {broken.where}"
-    )
+    least = 10.0**-rule.kind.decimals
+    amount = rule.amount(broken.lacks) if broken.lacks >= least else f"less than {rule.amount(least)}"
+    text = f'the rule "{rule.in_words(broken.side)}{no_worse}" is missed by {amount} at {broken.where}'
     return f"{text} ({'; '.join(notes)})" if notes else text
 
 
@@ -143,7 +143,7 @@ def _limit(rule: Rule, side: Side) -> str:
 
 def _row_in_words(facts: ResultJson, row: Compliance, figures: HeadlineFigures | None) -> str:
     rule = facts.rule_of(row)
-    if row.share and facts.unsolved and not rule.joint and _is_within_its_limit(row):
+    if is_only_unsolved(facts, row):
         return f"OpenDSS finds no solution {_how_often(row)}"
     if rule.joint and row.share:
         return f"some node's voltage is outside its limits {_how_often(row, figures, 'v_joint')}"
@@ -167,9 +167,10 @@ def _row_in_words(facts: ResultJson, row: Compliance, figures: HeadlineFigures |
     return f"{subject} is {beyond} {_how_often(row)}, and {extreme}"
 
 
-def _is_within_its_limit(row: Compliance) -> bool:
-    """Whether even the worst reading is. Then the row's share is only that of the samples that failed."""
-    if row.worst is None:
+def is_only_unsolved(facts: ResultJson, row: Compliance) -> bool:
+    """Whether the row's share is only that of the samples with no power flow, and all others are within."""
+    has_failures = any(run.not_converged for run in (*facts.runs, *facts.baselines.values()))
+    if not (row.share and has_failures) or row.worst is None or facts.rule_of(row).joint:
         return False
     return row.worst <= row.limit if row.side == "max" else row.worst >= row.limit
 

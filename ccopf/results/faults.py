@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from cosim.errors import listing
 
 PV_TOO_LARGE = "The PV profiles look a thousand times too large. Correct them as the warning says"
-AGAINST_HUNTING = "Widen its band, or the gap between its on and off settings, and run again"
+AGAINST_HUNTING = "Widen its dead band (for a capacitor, the gap from on to off), and run again"
 
 
 def unfollowed_controls(reasons: Mapping[str, str]) -> str:

@@ -34,9 +34,7 @@ def doubts_on_the_inputs(facts: HostingJson) -> list[str]:
         sentences.append("The regulators and capacitor controls were frozen, though on this feeder they act.")
     if too_small := facts.profiles.loads_too_small:
         sentences.append(f"{too_small}.")
-    if dead_meters := facts.profiles.dead_meters:
-        sentences.append(dead_meters)
-    return [*sentences, *facts.profiles.cautions]
+    return [*sentences, *facts.profiles.doubtful_meters, *facts.profiles.cautions]
 
 
 def hosting_caveats(found: Capacities) -> list[str]:

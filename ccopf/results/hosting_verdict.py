@@ -88,9 +88,9 @@ def _rooftops(found: Capacities) -> list[str]:
         )
     if found.share_assured and (today["kw"].min() or chosen["kw"].min()):
         sentences.append(
-            f"With a confidence of {100 * (found.facts.settings.confidence or 0):g} %, at least "
-            f"{math.floor(100 * found.share_assured)} % of all possible placements take as much as the "
-            "lowest one found."
+            "Placements that were not tried may take less than the lowest figure here. With a confidence of "
+            f"{100 * (found.facts.settings.confidence or 0):g} %, at least "
+            f"{math.floor(100 * found.share_assured)} % of all possible placements reach it."
         )
     return sentences
 

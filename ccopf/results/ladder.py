@@ -35,7 +35,7 @@ class Ladder:
 
     @property
     def shown(self) -> str:
-        """The step that the verdict is about: the recommended one, or else the closest to the limits."""
+        """The step that the verdict is about: the recommended one, or else the last that was taken."""
         return self.recommended or list(self.results)[-1]
 
     @property
@@ -70,7 +70,11 @@ class Ladder:
 
 
 def limits_in_words(facts: ResultJson) -> str:
-    """Whether a step meets the limits, in a few words that complete "the limits are ..."."""
+    """Whether a step meets the limits, in a few words that complete "the limits are ...".
+
+    From the best down: the step is sound; it holds, but for some unsolved samples; it meets the rules only on
+    the days seen; or it does not meet them there.
+    """
     if facts.doubts:
         return "not trusted"
     if facts.is_sound:
@@ -84,4 +88,6 @@ def limits_in_words(facts: ResultJson) -> str:
 
 def mark(facts: ResultJson) -> str:
     """The label beside the recommended step. One that fails its tests is only "chosen"."""
-    return "← recommended" if facts.is_sound else "← chosen on the days seen"
+    if facts.is_sound:
+        return "← recommended"
+    return "← met on the days seen" if facts.step == "today" else "← chosen on the days seen"

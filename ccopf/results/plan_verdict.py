@@ -137,6 +137,12 @@ def _overloads_ended(facts: ResultJson, before: ResultJson) -> str:
     return listing([own.element for own in facts.overloads_ended if own.element not in ended_before], 3)
 
 
+def _changed(facts: ResultJson) -> set[tuple[str, str]]:
+    """The kind and the device of each phase move, set voltage and tap that differs from today."""
+    settings: set[tuple[str, str]] = {(change.setting, change.name) for change in facts.grid_changes}
+    return settings | {("move", move.element) for move in facts.moves}
+
+
 def _offer(facts: ResultJson, before: ResultJson) -> str:
     """What a step gains and costs, against the step before."""
     own, earlier = facts.judged, before.judged
@@ -148,8 +154,9 @@ def _offer(facts: ResultJson, before: ResultJson) -> str:
     else:
         gains.append("does not lower the total unbalance on the days judged")
 
-    more_moves = len(facts.moves) - len(before.moves)
-    more_settings = facts.changes - before.changes - more_moves
+    new, undone = _changed(facts) - _changed(before), _changed(before) - _changed(facts)
+    more_moves = sum(kind == "move" for kind, _ in new)
+    more_settings = len(new) - more_moves + facts.inverters_changed - before.inverters_changed
     if more_moves > 0:
         costs.append(counted(more_moves, "phase move"))
     if more_settings > 0:
@@ -168,6 +175,8 @@ def _offer(facts: ResultJson, before: ResultJson) -> str:
     text = f"The {facts.step} step {joined(gains)}."
     if costs:
         text += f" It takes {joined(costs)}."
+    if undone:
+        text += f" It does without {len(undone)} of the {before.step} step's changes."
     if facts.doubts:
         text += " Its figures cannot be trusted."
     elif not facts.is_sound:

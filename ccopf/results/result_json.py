@@ -108,8 +108,10 @@ class Profiles(BaseModel, frozen=True):
     """Whether some PV profile looks a thousand times too large."""
     loads_too_small: str = ""
     """A sentence, if the metered loads look far too small for the feeder."""
-    dead_meters: str = ""
-    """A sentence, if some loads read nothing for many whole days."""
+    doubtful_meters: list[str] = []
+    """A sentence for each kind of fault that some load meters seem to have."""
+    doubtful_load_share: float = 0.0
+    """The share of the metered load that those meters stand for."""
     mean_day: dict[str, list[float]] = {}
 
 

@@ -33,7 +33,7 @@ def failure(facts: ResultJson, explanation: Explanation) -> list[str]:
     is_infeasible = facts.status == Status.INFEASIBLE
     if is_infeasible and not facts.step:
         opening = f"{limits} cannot be met"
-    elif is_infeasible or facts.hunting:
+    elif is_infeasible or facts.unsolved:
         opening = f"{limits} are not met"
     else:
         opening = "The method did not converge"

@@ -57,7 +57,7 @@ class Move:
     """The harm that the other moves would do without it, in words."""
 
     def __str__(self) -> str:
-        return f"{self.branch.element} from {written(self.branch.phases)} to {written(self.phases)}"
+        return f"{self.branch.element} from phase {written(self.branch.phases)} to {written(self.phases)}"
 
     @property
     def renumbering(self) -> dict[int, int]:

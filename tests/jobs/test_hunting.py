@@ -73,9 +73,18 @@ def test_hunting_today_is_named_and_is_neither_an_overload_nor_a_voltage(tmp_pat
     today = plan.results["today"]
     assert plain_hours(path)[1] > 0.05 * 24 * DAYS
     assert today.details["in_sample"]["hunting"] == ["Capacitor.bank"]
-    assert "the control of Capacitor.bank hunts" in today.verdict
+    assert "The control of Capacitor.bank hunts before any change" in today.verdict
     assert "Today the limits are broken: OpenDSS finds no solution" in plan.verdict
-    assert "overloaded" not in plan.verdict + today.verdict
+    assert "overloaded" not in plan.verdict + today.verdict and "more rule" not in plan.verdict
+    assert "broken: a control hunts" in [text.get_text() for text in plan.plot().texts]
+
+
+def test_hunting_is_not_traded_for_a_voltage_that_is_always_too_high(tmp_path):
+    path, plan = planned(tmp_path, vreg=123, off=122, v_max=1.04)
+    voltages, failed = plain_hours(path)
+    assert failed > 0.05 * 24 * DAYS and 0.95 < voltages.min() < voltages.max() < 1.04
+    assert list(plan.results) == ["today"]
+    assert "hunts before any change" in plan.verdict and "--v-max" not in plan.verdict
 
 
 def test_where_hunting_stands_in_the_way_of_the_cure_that_is_the_cause(tmp_path):

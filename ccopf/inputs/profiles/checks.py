@@ -3,11 +3,9 @@
 from collections.abc import Collection
 
 import numpy as np
-import pandas as pd
 
 from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles.source import Origin, Source
-from ccopf.settings import Settings
 from cosim import Feeder
 from cosim.data.samples import Samples
 from cosim.errors import listing
@@ -17,10 +15,6 @@ from cosim.feeder.shapes import OwnShapes
 _SUSPICIOUS = 50
 _SUSPICIOUS_TOTAL = 12
 _HOME_KW = 5.0
-_LEAST_PEAK = 0.2
-"""Of the feeder file's kW. Real loads reach this at some time; multipliers or W read as kW do not."""
-_DEAD_DAYS = 0.2
-"""The share of the days on which a meter may read nothing before it is taken for dead."""
 
 
 def check_loads(feeder: Feeder, samples: Samples, load: Source, notes: Notes) -> None:
@@ -43,43 +37,6 @@ def check_loads(feeder: Feeder, samples: Samples, load: Source, notes: Notes) ->
         )
     if names := list(feeder.loads.index[is_constant & (kw < 0)]):
         notes.add(f"These negative loads have no profile, and generate day and night: {listing(names)}.")
-
-
-def loads_too_small(feeder: Feeder, load: Source, settings: Settings) -> str:
-    """A sentence with no full stop, if the metered loads are far below the feeder file's; or nothing.
-
-    Whoever states the unit or a scale has thought about the size.
-    """
-    metered = load.origins == Origin.METERS
-    if not metered.any() or settings.load_unit or settings.load_scale != 1:
-        return ""
-    peaks = np.maximum(load.values.max(axis=0), -load.values.min(axis=0))
-    peak_kw = np.abs(peaks[load.wiring.column] * load.wiring.scale)[metered].sum()
-    file_kw = np.abs(feeder.loads["kw"].to_numpy(float))[metered].sum()
-    if peak_kw >= _LEAST_PEAK * file_kw:
-        return ""
-    return (
-        f"The load profiles look far too small: their peaks add up to {round(peak_kw, 2):,g} kW, where the "
-        f"feeder file has {file_kw:,.0f} kW. They must be in kW, not multipliers. If they are right, state "
-        "their unit with --load-unit"
-    )
-
-
-def dead_meters(feeder: Feeder, time: pd.DatetimeIndex, load: Source) -> str:
-    """A sentence on the loads that read exactly 0 for many whole days, but not for all; or nothing."""
-    metered = np.flatnonzero(load.origins == Origin.METERS)
-    if not len(metered):
-        return ""
-    days_in_use = pd.DataFrame(load.values != 0).groupby(time.normalize()).any()
-    dead_days, days = (~days_in_use).sum().to_numpy()[load.wiring.column[metered]], len(days_in_use)
-    named = [
-        f"{name} ({count} of {days} days)"
-        for name, count in zip(feeder.loads.index[metered], dead_days, strict=True)
-        if _DEAD_DAYS * days <= count < days
-    ]
-    if not named:
-        return ""
-    return f"These loads read exactly 0 for whole days, as a dead meter would: {listing(named)}."
 
 
 def check_pv(feeder: Feeder, samples: Samples, pv: Source, own: OwnShapes, notes: Notes) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ccopf.evaluation.rules import Rule
 from ccopf.inputs.notes import Notes
-from ccopf.inputs.profiles import checks, defaults
+from ccopf.inputs.profiles import checks, defaults, missing_load
 from ccopf.inputs.profiles.assign import KINDS, devices_of
 from ccopf.inputs.profiles.days import Days
 from ccopf.inputs.profiles.from_meters import from_meters, unused_options
@@ -80,10 +80,9 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
     goes_by_date = bool(own.followers or feeder.capacitors.signals)
     samples = replace(samples, clock=Clock.of(time, from_new_year=goes_by_date, real_times=not on_own_clock))
     checks.check_loads(feeder, samples, load, notes)
-    dead_meters = checks.dead_meters(feeder, time, load)
-    if dead_meters:
-        notes.add(dead_meters)
-    too_small = checks.loads_too_small(feeder, load, settings)
+    doubtful = missing_load.doubtful_meters(feeder, time, load, settings)
+    notes.add(*doubtful.sentences)
+    too_small = missing_load.loads_too_small(feeder, load, settings)
     if too_small:
         notes.add(f"{too_small}.")
     checks.check_pv(feeder, samples, pv, own, notes)
@@ -101,7 +100,8 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
         "devices": counts,
         "too_large": bool(samples.far_too_large(feeder.inverters).any()),
         "loads_too_small": too_small,
-        "dead_meters": dead_meters,
+        "doubtful_meters": doubtful.sentences,
+        "doubtful_load_share": doubtful.share,
         "mean_day": _mean_day(feeder, samples),
         **read,
     }

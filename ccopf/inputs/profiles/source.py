@@ -45,7 +45,7 @@ class Source:
         if scale == 1 or not self.values.size:
             return self
         wiring = self.wiring.scaled(np.full(self.values.shape[1], scale))
-        return replace(self, wiring=wiring, description=f"{self.description} × {scale:g}")
+        return replace(self, wiring=wiring, description=f"{self.description}, scaled by {scale:g}")
 
     def filled_from(self, other: "Source") -> "Source":
         """Devices that have no column here take `other`'s."""

@@ -12,7 +12,7 @@ from ccopf.methods.direct.thinning import Thinned
 from ccopf.methods.direct.trust_region import improve
 
 
-def on_all_samples(
+def stage_by_stage(
     stages: Sequence[Stage], problem: Problem, first: Round, rounds: Rounds, spares_visits: bool
 ) -> tuple[Round, Stage]:
     """The best round, and the stage that any further search should use."""
@@ -30,14 +30,14 @@ def on_all_samples(
 def on_a_few_samples_first(
     stages: Sequence[Stage], problem: Problem, first: Round, rounds: Rounds, spares_visits: bool
 ) -> tuple[Round, Stage]:
-    """As `on_all_samples`, with fewer power flows. The round that is returned has run on all samples."""
+    """As `stage_by_stage`, with fewer power flows. The round that is returned has run on all samples."""
     # 1. Go through the stages on a few samples.
     few = Thinned(problem, first)
     named = [replace(own, name=f"{own.name}, on {len(few.problem.samples)} samples") for own in stages]
-    on_few, final_stage = on_all_samples(named, few.problem, few.first, rounds, spares_visits)
+    on_few, final_stage = stage_by_stage(named, few.problem, few.first, rounds, spares_visits)
     start = as_start(problem, final_stage, first)
     stage_on_all = replace(final_stage, name="on all samples")
-    if on_few.number == first.number:
+    if on_few.number == first.number:  # no later round was better
         return start, stage_on_all
 
     # 2. Correct their limits for the settings found, and adjust the settings to that.

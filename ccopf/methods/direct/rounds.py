@@ -52,14 +52,14 @@ class Rounds:
         choice: Choice,
         prices: np.ndarray,
         most_left: int,
-        may_give_up: bool = False,
+        stops_on_failures: bool = False,
     ) -> Round:
         """Run a choice and judge it. `most_left` is for the log: how many more rounds the stage may take.
 
-        If it `may_give_up`, it raises `TooManyFailures` as soon as many samples have failed.
+        If it `stops_on_failures`, it raises `TooManyFailures` as soon as many samples have failed.
         """
         evaluator = self.evaluator
-        if may_give_up:
+        if stops_on_failures:
             evaluator = replace(evaluator, monte_carlo=evaluator.monte_carlo.giving_up_early())
         controls, task = problem.controls(stage.fleet, choice), f"{stage.name}, round {self.next_number}"
         # Taps and set voltages have few positions, so a small step can round to the same settings again.

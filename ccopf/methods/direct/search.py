@@ -13,7 +13,7 @@ from ccopf.evaluation.quantities import Voltage
 from ccopf.evaluation.statistics import RunStatistics
 from ccopf.methods.direct.checking import CheckedRound, checked
 from ccopf.methods.direct.fleet import groups
-from ccopf.methods.direct.improving import on_a_few_samples_first, on_all_samples
+from ccopf.methods.direct.improving import on_a_few_samples_first, stage_by_stage
 from ccopf.methods.direct.levers import Lever, find_levers
 from ccopf.methods.direct.points import operating_points
 from ccopf.methods.direct.position import Position
@@ -152,7 +152,7 @@ class Search:
             if not _is_in_order(start):
                 # 2. Improve on it, stage by stage.
                 is_large = is_worth_thinning(problem, len(grid.nodes))
-                improved = on_a_few_samples_first if is_large else on_all_samples
+                improved = on_a_few_samples_first if is_large else stage_by_stage
                 best, stage = improved(stages, problem, first, rounds, spares_visits)
                 # 3. Check the answer on every day seen, and mend what it missed.
                 if start.seen_days:

@@ -43,31 +43,33 @@ class _Caution:
     least_radius: float = tolerances.LEAST_RADIUS
     cushion_pu: float = tolerances.CUSHION_PU
 
-    def shrink(self, radius: float, is_near_miss: bool, limits_were_met: bool) -> bool:
-        """Shrink the region to `radius`, and say whether another step is worth trying.
-
-        A region below the least radius has closed. A near miss is still tried again while the cushion can
-        grow. After that, if no round has met the limits, both are widened for a few last tries.
-        """
+    def has_closed(self, radius: float, is_near_miss: bool) -> bool:
+        """Whether `radius` is too small for another step. A near miss gets one while the cushion can grow."""
         cushion_can_help = is_near_miss and self.cushion_pu < tolerances.LARGEST_CUSHION_PU
-        if radius < self.least_radius and not cushion_can_help:
-            has_tries_left = self.least_radius < tolerances.RADIUS_OF_A_LAST_TRY
-            if not (is_near_miss and has_tries_left) or limits_were_met:
-                return False
-            self.least_radius *= 3
-            self.cushion_pu *= 2
-        self.radius = max(radius, self.least_radius)
-        return True
+        return radius < self.least_radius and not cushion_can_help
+
+    @property
+    def may_reopen(self) -> bool:
+        return self.least_radius < tolerances.RADIUS_OF_A_LAST_TRY
+
+    def reopen(self) -> None:
+        self.least_radius *= 3
+        self.cushion_pu *= 2
 
     def aim_further_inside(self, miss_pu: float) -> None:
         self.cushion_pu = max(self.cushion_pu, wider_cushion(self.cushion_pu, miss_pu))
 
 
 def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Round:
-    """The best round that the stage reaches from `start`, which may be `start` itself."""
+    """The best round that the stage reaches from `start`, which may be `start` itself.
+
+    The `best` round is the answer so far. It goes by `rank`, in which any round that meets the limits beats
+    any that does not. The `centre` is where the next step starts. It goes by `_merit`, which only puts a
+    price on a miss, so that the search can pass through a near miss on its way to a better answer.
+    """
     best = centre = start
     caution = _Caution()
-    for most_left in reversed(range(tolerances.MOST_ROUNDS)):
+    for done in range(tolerances.MOST_ROUNDS):
         if stage.only_to_meet and best.standing.meets:
             break
 
@@ -82,9 +84,10 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Rou
 
         # 2. Run the proposal in OpenDSS, and keep it if it is the best so far.
         shorter = min(proposal.choice.distance(centre.choice, stage.reach), caution.radius) / 3
-        may_give_up = bool(centre.run.converged.all())
+        most_left = tolerances.MOST_ROUNDS - done - 1
+        stops_on_failures = bool(centre.run.converged.all())
         try:
-            trial = rounds.run(problem, stage, proposal.choice, proposal.prices, most_left, may_give_up)
+            trial = rounds.run(problem, stage, proposal.choice, proposal.prices, most_left, stops_on_failures)
         except TooManyFailures:  # most often, a control hunts under these settings
             if shorter < tolerances.LEAST_RADIUS:
                 break
@@ -93,16 +96,20 @@ def improve(problem: Problem, stage: Stage, start: Round, rounds: Rounds) -> Rou
         if trial.rank < best.rank and _is_harmless(trial, stage, start):
             best = trial
 
-        # 3. Shrink the region if the gain fell well short of the promise, and stop when it has closed.
+        # 3. Shrink the region if the gain fell well short of the promise, and stop when it has closed. But
+        #    while no round has met the limits, a near miss gets a few last tries with more room.
         promised, gained = _merit(centre) - _merit(proposal), _merit(centre) - _merit(trial)
         is_near_miss = proposal.is_in_reach and not trial.standing.meets
-        if gained < promised / 4 and not caution.shrink(shorter, is_near_miss, best.standing.meets):
-            break
+        if gained < promised / 4:
+            if caution.has_closed(shorter, is_near_miss):
+                if best.standing.meets or not is_near_miss or not caution.may_reopen:
+                    break
+                caution.reopen()
+            caution.radius = max(shorter, caution.least_radius)
 
         # 4. After a miss that the model did not foresee, aim further inside the limits. The first step is
         #    long, so its miss says little about the next.
-        is_first = most_left == tolerances.MOST_ROUNDS - 1
-        if is_near_miss and not is_first:
+        if is_near_miss and done > 0:
             caution.aim_further_inside(trial.standing.miss_pu)
 
         # 5. Go on from the better of the two. That may be a near miss, which the next step then mends.

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from ccopf.evaluation.figures import VUF_LIMIT_PCT
 from ccopf.results.changes import counted
-from ccopf.results.compliance import PROBLEMS, beyond_in_words, measure_in_words, percent
+from ccopf.results.compliance import PROBLEMS, beyond_in_words, is_only_unsolved, measure_in_words, percent
 from ccopf.results.ladder import BROKEN, NO_MARGIN, Ladder, limits_in_words, mark
 from ccopf.results.report import style
 from ccopf.results.result_json import ResultJson
@@ -54,9 +54,7 @@ def draw_ladder(ladder: Ladder, ax: Axes) -> None:
         if facts.step == ladder.recommended:
             ax.axhspan(row - 0.48, row + 0.48, color=style.PALE, alpha=0.6, linewidth=0)
             ax.get_yticklabels()[row].set_fontweight("bold")
-            ax.text(
-                _PANELS_END, row - 0.03, mark(facts), va="bottom", fontsize=9.5, weight="bold"
-            )
+            ax.text(_PANELS_END, row - 0.03, mark(facts), va="bottom", fontsize=9.5, weight="bold")
             ax.text(_PANELS_END, row + 0.05, _limits(facts), va="top", **look)
         else:
             ax.text(_PANELS_END, row, _limits(facts), va="center", **look)
@@ -74,7 +72,8 @@ def _rules_at_issue(ladder: Ladder) -> list[int]:
     for facts in ladder.facts.values():
         missed = [(own.rule, own.side) for own in facts.explanation.rules] if facts.explanation else []
         for position, row in enumerate(facts.judged.compliance):
-            is_at_issue = not row.holds or (row.rule, row.side) in missed
+            is_broken = not row.holds and not is_only_unsolved(facts, row)
+            is_at_issue = is_broken or (row.rule, row.side) in missed
             if is_at_issue and not facts.rule_of(row).kind.excuses_what_was:
                 positions.append(position)
     return list(dict.fromkeys(positions))[:_MOST_RULES]
@@ -83,9 +82,15 @@ def _rules_at_issue(ladder: Ladder) -> list[int]:
 def _draw_rule(panel: Axes, steps: Sequence[ResultJson], position: int) -> None:
     rows = [facts.judged.compliance[position] for facts in steps]
     rule, allowed = steps[0].rule_of(rows[0]), rows[0].allowed
-    colours = [style.GREEN if row.holds else style.VERMILION for row in rows]
-    shares = [row.share for row in rows]
-    _draw_bars(panel, shares, [percent(share) for share in shares], colours, allowed, labels_from=allowed)
+    colours, labels = [], []
+    for facts, row in zip(steps, rows, strict=True):
+        if is_only_unsolved(facts, row):
+            colours.append(style.GREY)
+            labels.append(f"{percent(row.share)} unsolved")
+        else:
+            colours.append(style.GREEN if row.holds else style.VERMILION)
+            labels.append(percent(row.share))
+    _draw_bars(panel, [row.share for row in rows], labels, colours, allowed, labels_from=allowed)
     if allowed:
         panel.axvline(allowed, color=style.INK, linestyle="--", linewidth=0.9)
         below: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
@@ -132,7 +137,11 @@ def _limits(facts: ResultJson) -> str:
     words, broken = limits_in_words(facts), facts.broken_in(facts.judged)
     if facts.doubts or not broken:
         return "broken on the days seen" if words == BROKEN else words
-    problems = dict.fromkeys(PROBLEMS[facts.rule_of(row).quantity, row.side] for row in broken)
+    unsolved = "a control hunts" if facts.hunting else "no power flow"
+    problems = dict.fromkeys(
+        unsolved if is_only_unsolved(facts, row) else PROBLEMS[facts.rule_of(row).quantity, row.side]
+        for row in broken
+    )
     separator = " " if len(problems) == 1 else "\n"
     return f"broken:{separator}{', '.join(problems)}"
 
