@@ -28,6 +28,12 @@ def _generate_synthetic_homes_once():
         yield
 
 
+@pytest.fixture
+def no_images(monkeypatch):
+    """For tests of a report's text. The plots are built but not drawn, which takes most of a page's time."""
+    monkeypatch.setattr("ccopf.results.report.style.png", lambda figure: b"")
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).resolve().parents[2] / "shared"

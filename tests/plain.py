@@ -19,6 +19,11 @@ def engine(*files, commands=""):
     opendssdirect.Basic.AllowChangeDir(False)
     dss = opendssdirect.NewContext()
     dss.Basic.AllowEditor(False)
+    return load(dss, *files, commands=commands)
+
+
+def load(dss, *files, commands=""):
+    """Making an engine takes longer than a small study in it, so a long search uses one again."""
     for file in files:
         dss(f'Redirect "{file}"')
     dss(commands + "\nSet Tolerance=1e-9 MaxIterations=200 MaxControlIter=200")
@@ -38,6 +43,12 @@ def across(volts, name):
     """The magnitude of "bus.1" or "bus.1.2"."""
     bus, first, *second = name.split(".")
     return abs(volts[f"{bus}.{first}"] - (volts[f"{bus}.{second[0]}"] if second else 0))
+
+
+def vuf_pct(volts, bus):
+    """From complex volts by node name, which may be arrays."""
+    turn, (a, b, c) = np.exp(2j * np.pi / 3), (volts[f"{bus}.{phase}"] for phase in (1, 2, 3))
+    return 100 * abs(a + turn**2 * b + turn * c) / abs(a + turn * b + turn**2 * c)
 
 
 def per_unit(dss):

@@ -64,13 +64,20 @@ New Line.first bus1=sourcebus bus2=a linecode=overhead length=2 units=km
 New Line.second bus1=r bus2=b linecode=overhead length=3 units=km
 {regulators}
 {devices}
-{"BatchEdit RegControl..* maxtapchange=5000" * fine}
+{"BatchEdit RegControl..* maxtapchange=5000" if fine else ""}
 {more}
 Set VoltageBases=[24.94 12.47 0.4]
 CalcVoltageBases
 """
     )
     return path
+
+
+def set_powers(dss, load_kw, pv_kw):
+    """Give a plain engine one row of each of the `profiles`."""
+    for name in load_kw.index:
+        dss(f"Edit Load.{name} kw={load_kw[name]} pf=0.95")
+        dss(f"Edit PVSystem.{name} irradiance={pv_kw[name] / 400}")
 
 
 def profiles(days=8):

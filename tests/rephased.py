@@ -52,7 +52,8 @@ New Line.far bus1=near.1.2.3.4 bus2=far.1.2.3.4 linecode=four length=0.1 units=k
 
 def feeder(folder, branches, moves=None, more="", regulators=unbroken.NO_REGULATORS, name="master.dss"):
     """`moves` has the phases on which some of the `branches` are written, by element."""
-    shapes = unbroken.shapes(DAYS) | {"work": np.roll(unbroken.shapes(DAYS)["use"], -8)}
+    shapes = unbroken.shapes(DAYS)
+    shapes["work"] = np.roll(shapes["use"], -8)
     own = "".join(
         f"New LoadShape.{key} npts={len(mult)} interval=1 mult={mult.tolist()}\n"
         for key, mult in shapes.items()
@@ -106,8 +107,8 @@ def run(*files):
     vuf, volts, head, loading = [], [], [], []
     for _ in range(24 * DAYS):
         solved = plain.solve(dss)
-        buses = [bus for bus in dss.Circuit.AllBusNames() if f"{bus}.3" in solved and bus != "head"]
-        vuf.append({bus: _vuf_pct(solved, bus) for bus in buses if {f"{bus}.1", f"{bus}.2"} <= set(solved)})
+        buses = [bus for bus in dss.Circuit.AllBusNames() if all(f"{bus}.{i}" in solved for i in (1, 2, 3))]
+        vuf.append({bus: plain.vuf_pct(solved, bus) for bus in buses if bus != "head"})
         volts.append(
             {load.Name(): abs(_phasors(dss.CktElement.Voltages())[:2] @ [1, -1]) for load in dss.Loads}
         )
@@ -124,11 +125,6 @@ def _phasors(values):
 
 def _loading_pct(dss):
     return 100 * np.abs(_phasors(dss.CktElement.Currents())).max() / dss.CktElement.NormalAmps()
-
-
-def _vuf_pct(volts, bus):
-    turn, (a, b, c) = np.exp(2j * np.pi / 3), (volts[f"{bus}.{phase}"] for phase in (1, 2, 3))
-    return 100 * abs(a + turn**2 * b + turn * c) / abs(a + turn * b + turn**2 * c)
 
 
 def held_out(result: ccopf.Result):

@@ -6,10 +6,13 @@ import sys
 
 import numpy as np
 import pandas as pd
+import plain
 import pytest
 
 PLAYER = """
-import sys, numpy, opendssdirect as dss
+import sys
+sys.modules["pandas"] = None  # OpenDSSDirect.py can do without it, and loading it takes longer than a replay
+import numpy, opendssdirect as dss
 dss.Text.Command(f'Compile "{sys.argv[1]}"')
 channels = {}
 for name in dss.Monitors.AllNames():
@@ -49,10 +52,7 @@ def assert_replay_agrees(result, folder, slack=1):
     assert (pu < settings["v_min"]).mean(axis=1).max() == pytest.approx(figures["v_lower"], abs=one_sample)
     assert (pu > settings["v_max"]).mean(axis=1).max() == pytest.approx(figures["v_upper"], abs=one_sample)
     assert pu.mean(axis=1).tolist() == pytest.approx(result.nodes["out_mean_pu"].tolist(), abs=2e-6 * slack)
-    turn, vuf = np.exp(2j * np.pi / 3), 0
-    for bus in stored["vuf_buses"]:
-        a, b, c = (volts[f"{bus}.{phase}"] for phase in (1, 2, 3))
-        vuf += np.mean(100 * abs(a + turn**2 * b + turn * c) / abs(a + turn * b + turn**2 * c))
+    vuf = sum(plain.vuf_pct(volts, bus).mean() for bus in stored["vuf_buses"])
     assert vuf == pytest.approx(figures["vuf_total_pct"], abs=1e-3 * slack**0.5)
     if settings["periods"] == 1:
         assert -monitors["inverter_1"][:, 1::2].sum(axis=1).mean() == pytest.approx(

@@ -15,9 +15,10 @@ nbclient = pytest.importorskip("nbclient")
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 QUICK = """
-options = {"step": "1h", "jobs": 1, "v_min": 0.9, "v_max": 1.1, "samples": 200, "steps": "regulators"}
+quick = {"step": "1h", "jobs": 1, "report": False}
+options = quick | {"v_min": 0.9, "v_max": 1.1, "samples": 200, "steps": "regulators"}
 hosting_options = {"placements": 1, "system_kw": 1000, "steps": "moves"}
-street_options = {"step": "1h", "jobs": 1, "steps": "moves", "moves": 1}
+street_options = quick | {"steps": "moves", "moves": 1}
 replications, risks = 1, (0.05, 0.2)
 """
 
@@ -31,7 +32,7 @@ def _pictures(notebook):
 
 
 @each_notebook
-def test_it_runs_and_writes_nothing_beside_itself(path, tmp_path):
+def test_a_notebook_runs_and_writes_nothing_beside_itself(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     stored = _pictures(notebook)
     (parameters,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
@@ -42,7 +43,7 @@ def test_it_runs_and_writes_nothing_beside_itself(path, tmp_path):
 
 
 @each_notebook
-def test_it_is_stored_with_its_outputs_and_no_local_path(path):
+def test_a_notebook_is_stored_with_its_outputs_and_no_local_path(path):
     notebook = nbformat.read(path, as_version=4)
     assert [cell.execution_count for cell in _code(notebook)] == list(range(1, len(_code(notebook)) + 1))
     assert "synthetic" in notebook.cells[0].source
@@ -53,7 +54,7 @@ def test_it_is_stored_with_its_outputs_and_no_local_path(path):
 
 
 @each_notebook
-def test_it_uses_only_the_public_interface(path):
+def test_a_notebook_uses_only_the_public_interface(path):
     public = {"ccopf": ccopf.__all__, "cosim": cosim.__all__}
     source = "\n".join(cell.source for cell in _code(nbformat.read(path, as_version=4)))
     assert not re.search(r"from (ccopf|cosim)|import (ccopf|cosim)\.", source)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
+from studies import thinned
 
 import ccopf
 
@@ -56,7 +57,7 @@ def test_a_study_file_as_windows_saves_it(tmp_path):
         ('feeder = "x.dss"\neps_v = 5', "line 2: eps_v should be less than 1, not 5"),
         ('feeder = "x.dss"\nsamples = true', "line 2: samples should be a number"),
         ('feeder = "x.dss"\neps_v = nan', "line 2: eps_v should be a finite"),
-        ('feeder = "C:\\Users\\x.dss"', "study.toml: .*line 1.*single quotes"),
+        ('feeder = "C:\\Users\\x.dss"', "(?s)study.toml: .*line 1.*single quotes"),
         ("seed = 1", "study.toml: the study names no feeder"),
     ],
 )
@@ -90,8 +91,7 @@ def test_what_makes_no_sense_is_refused_with_the_reason(small, options, reason):
 
 
 def test_with_too_few_days_the_figures_are_in_sample_only(small):
-    study = small.replace(load=small.load_kw[:2880], pv=small.pv_kw[:2880], load_scale=1, pv_scale=1)
-    result = study.replace(test_days=None, baselines="unity_pf").solve()
+    result = thinned(small, every=1, rows=2880).replace(test_days=None, baselines="unity_pf").solve()
     assert result.details["out_of_sample"] is None
     assert result.details["baselines"]["unity_pf"]["samples"] == 600
     assert "too few days" in result.details["warnings"][-1]
@@ -121,9 +121,8 @@ def test_the_tradeoff_falls_as_eps_grows(small):
 
 def test_added_inverters_follow_the_seed_and_come_with_the_result(tmp_path):
     master = plain.IEEE13 / "ieee13.dss"
-    study = ccopf.Study(
-        feeder=master, add_pv=0.4, samples=300, test_days=1, v_max=1.1, baselines="unity_pf", report=False
-    )
+    quick = {"step": "10min", "samples": 300, "test_days": 1, "report": False, "jobs": 1}
+    study = ccopf.Study(feeder=master, add_pv=0.4, v_max=1.1, baselines="unity_pf", **quick)
     result = study.solve()
     assert len(result.setpoints) == 6
     assert set(study.replace(seed=1).feeder.inverters.index) != set(result.setpoints.index)

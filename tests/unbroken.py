@@ -69,11 +69,13 @@ def run(*files, commands="", hours=24 * DAYS, nodes=NODES):
     dss = plain.engine(*files, commands=f"{commands}\nSet Mode=yearly StepSize=1h Number=1")
     voltages, vuf = [], []
     for _ in range(hours):
-        solved = plain.per_unit(dss)
-        voltages.append([solved[node] for node in nodes])
+        dss.Solution.Solve()
+        assert dss.Solution.Converged()
+        voltages.append(dss.Circuit.AllBusMagPu())
         sequences = [dss.Circuit.SetActiveBus(bus) and dss.Bus.SeqVoltages() for bus in ("mid", "out", "end")]
         vuf.append(sum(100 * negative / positive for _, positive, negative in sequences))
-    return np.array(voltages), np.array(vuf)
+    names = dss.Circuit.AllNodeNames()
+    return np.array(voltages)[:, [names.index(node) for node in nodes]], np.array(vuf)
 
 
 def assert_same_voltages(result, voltage_pu, tolerance=1e-5):

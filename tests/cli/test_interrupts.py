@@ -31,7 +31,7 @@ IN_CONTROLS = "--samples 100 --test-days 24 --jobs 2 --baselines volt_var --no-r
 
 @pytest.fixture(scope="module")
 def earlier(small):
-    return small.solve()
+    return small.replace(step="1h", samples=100).solve()
 
 
 @pytest.mark.parametrize(

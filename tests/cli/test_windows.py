@@ -12,8 +12,7 @@ import pytest
 import unbroken
 from click.testing import CliRunner
 
-import ccopf
-from ccopf import study as face
+import ccopf.study
 from ccopf.cli import main
 from ccopf.files.safe_writing import check_writable, write_whole
 
@@ -76,20 +75,20 @@ def test_files_are_not_made_in_a_folder_for_their_owner_alone(tmp_path, monkeypa
 def test_an_open_file_is_found_before_the_run(solve, monkeypatch, name):
     assert solve().exit_code == 0
     open_in_excel(monkeypatch, Path("results", name).absolute())
-    monkeypatch.setattr(face, "solve", lambda *_: pytest.fail("the study ran"))
+    monkeypatch.setattr(ccopf.study, "solve", lambda *_: pytest.fail("the study ran"))
     done = solve()
     assert done.exit_code == 2 and f"{name} in results cannot be replaced. Close the program" in done.stderr
 
 
 def test_a_file_that_is_opened_during_the_run_loses_neither_result(solve, monkeypatch):
     assert solve().exit_code == 0
-    before, real = Path("results/result.json").read_bytes(), face.solve
+    before, real = Path("results/result.json").read_bytes(), ccopf.study.solve
 
     def opening(*arguments):
         open_in_excel(monkeypatch, Path("results/nodes.csv").absolute())
         return real(*arguments)
 
-    monkeypatch.setattr(face, "solve", opening)
+    monkeypatch.setattr(ccopf.study, "solve", opening)
     done = solve()
     assert done.exit_code == 2 and "results-2 instead" in done.stderr
     assert Path("results/result.json").read_bytes() == before
@@ -102,22 +101,15 @@ def test_a_file_that_is_opened_during_the_run_loses_neither_result(solve, monkey
 def test_a_users_own_file_in_the_way_is_found_before_the_run(solve, monkeypatch, name):
     Path("results", name).parent.mkdir(parents=True)
     Path("results", name).write_text("mine")
-    monkeypatch.setattr(face, "solve", lambda *_: pytest.fail("the study ran"))
+    monkeypatch.setattr(ccopf.study, "solve", lambda *_: pytest.fail("the study ran"))
     done = solve()
     assert done.exit_code == 2 and name in done.stderr
     assert Path("results", name).read_text() == "mine"
 
 
 def test_redirected_output_stays_readable(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "ccopf",
-        "solve",
-        "--feeder",
-        unbroken.feeder(tmp_path, days=10),
-        *QUICK.split(),
-    ]
+    unbroken.feeder(tmp_path, days=10)
+    command = [sys.executable, *f"-m ccopf solve --feeder master.dss {QUICK}".split()]
     done = subprocess.run(
         command, cwd=tmp_path, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}
     )

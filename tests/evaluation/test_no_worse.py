@@ -17,7 +17,7 @@ RATINGS = {
 
 
 @pytest.mark.parametrize("ratings", RATINGS.values(), ids=RATINGS)
-def test_it_gives_what_a_second_run_under_the_raised_limits_does(tmp_path, ratings):
+def test_excusing_overloads_equals_a_second_run_under_the_raised_limits(tmp_path, ratings):
     study = unbroken.study(unbroken.feeder(tmp_path, ratings, unbroken.NO_REGULATORS), max_loading=100)
     evaluator, _ = prepare(study._inputs, study.settings.on_feeder(False), Workers(1))
     samples, unity = study._inputs.samples, Controls.fixed(np.zeros(3))

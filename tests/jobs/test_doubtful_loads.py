@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
+import recount
 
 import ccopf
 
@@ -17,51 +18,59 @@ CalcVoltageBases
 """
 
 
-@pytest.fixture
-def load():
+def ordinary_load():
     time = pd.date_range("2025-01-01", periods=20 * 24, freq="h")
     return pd.DataFrame(np.random.default_rng(0).uniform(4, 10, (len(time), 3)), time, list("abc"))
 
 
 def planned(folder, load, **options):
     (folder / "master.dss").write_text(FEEDER)
-    study = ccopf.Study(feeder=folder / "master.dss", load=load, report=False, jobs=1, **options)
-    return study.replace(steps="taps", v_min=0.9, v_max=1.1).plan(folder / "plan")
+    options |= {"steps": "taps", "v_min": 0.9, "v_max": 1.1, "report": False, "jobs": 1}
+    return ccopf.Study(feeder=folder / "master.dss", load=load, **options).plan(folder / "plan")
+
+
+@pytest.fixture(scope="module")
+def ordinary(tmp_path_factory):
+    return planned(tmp_path_factory.mktemp("ordinary"), ordinary_load())
+
+
+def overloaded(ordinary, hours):
+    """The ordinary load, but far too high in the first `hours` of the days seen."""
+    load = ordinary_load()
+    load.loc[recount.times(ordinary.results["today"], "in")[:hours]] = 30.0
+    return load
 
 
 @pytest.mark.parametrize(
     ("hours", "opening"),
     [(2, "Overloaded at times, but no more often than allowed"), (60, "only required to get no worse")],
 )
-def test_an_overload_on_the_days_seen_is_named_with_its_true_peak(tmp_path, load, hours, opening):
-    samples = planned(tmp_path, load).results["today"].samples
-    load.loc[samples["time"][samples["set"] == "in"][:hours]] = 30.0
+def test_an_overload_on_the_days_seen_is_named_with_its_true_peak(tmp_path, ordinary, hours, opening):
+    verdict = planned(tmp_path, overloaded(ordinary, hours)).verdict
     dss = plain.engine(tmp_path / "master.dss", commands=f"{plain.WIDE_BAND}BatchEdit Load..* kw=30")
     plain.solve(dss)
     dss.Circuit.SetActiveElement("Transformer.t")
     peak_pct = 100 * dss.CktElement.CurrentsMagAng()[0] / (1.1 * 50 / 11 / np.sqrt(3))
-    assert (
-        f"{opening}: Transformer.t (peak {peak_pct:.0f} % of its rating)" in planned(tmp_path, load).verdict
-    )
+    assert f"{opening}: Transformer.t (peak {peak_pct:.0f} % of its rating)" in verdict
 
 
-def test_the_peak_beside_the_held_out_figures_is_that_of_the_held_out_days(tmp_path, load):
-    samples = planned(tmp_path, load).results["today"].samples
-    load.loc[samples["time"][samples["set"] == "in"][:60]] = 30.0
-    details = planned(tmp_path, load).results["today"].details
+def test_the_peak_beside_the_held_out_figures_is_that_of_the_held_out_days(tmp_path, ordinary):
+    details = planned(tmp_path, overloaded(ordinary, 60)).results["today"].details
     (overload,) = details["overloaded_before"]
     assert overload["judged_peak_pct"] == details["out_of_sample"]["loading_peak_pct"] < 100
 
 
-def test_multipliers_are_not_taken_for_kw_unless_the_unit_is_stated(tmp_path, load):
-    assert planned(tmp_path, load).verdict.startswith("No change is needed")
+def test_multipliers_are_not_taken_for_kw_unless_the_unit_is_stated(tmp_path, ordinary):
+    assert ordinary.verdict.startswith("No change is needed")
+    multipliers = ordinary_load() / 10
     assert (
         "do not rely on that yet. The load profiles look far too small"
-        in planned(tmp_path, load / 10).verdict
+        in planned(tmp_path, multipliers).verdict
     )
-    assert planned(tmp_path, load / 10, load_unit="kW").verdict.startswith("No change is needed")
+    assert planned(tmp_path, multipliers, load_unit="kW").verdict.startswith("No change is needed")
 
 
-def test_a_meter_that_reads_nothing_for_days_is_named_in_the_verdict(tmp_path, load):
+def test_a_meter_that_reads_nothing_for_days_is_named_in_the_verdict(tmp_path):
+    load = ordinary_load()
     load.loc["2025-01-04":, "b"] = 0
     assert "as a dead meter would: b (17 of 20 days)." in planned(tmp_path, load).verdict

@@ -1,4 +1,4 @@
-"""No "Deploy" on days that cannot bear it."""
+"""The verdict withholds "Deploy" when the days that the settings were tested on are too weak as evidence."""
 
 import pandas as pd
 import pytest
@@ -20,7 +20,7 @@ def deployable(study):
     return result
 
 
-def test_not_on_the_days_that_were_fitted(study, deployable, tmp_path):
+def test_no_deploy_on_the_days_that_were_fitted(study, deployable, tmp_path):
     folder = deployable.save(tmp_path / "solved")
     validated = study.validate(folder)
     for given in (deployable, folder / "setpoints.csv", validated, validated.save(tmp_path / "validated")):
@@ -43,19 +43,19 @@ def test_not_on_the_days_that_were_fitted(study, deployable, tmp_path):
         (60, {"test_days": 5}, "5. At least 14 are needed; run again with --test-days 14"),
     ],
 )
-def test_not_on_too_few_days(study, days, options, advice):
+def test_no_deploy_on_too_few_days(study, days, options, advice):
     verdict = study.replace(**recount.profiles(days, 60), **options).solve().verdict
     assert verdict.startswith(f"{NOT_YET}The settings were tested on too few days: {advice}")
 
 
-def test_not_on_a_typical_day_repeated(study, deployable):
+def test_no_deploy_on_a_typical_day_repeated(study, deployable):
     time = pd.date_range("2026-01-01", periods=24 * 20, freq="h")
     repeated = {kind: pd.concat([day] * 20).set_axis(time) for kind, day in recount.profiles(1, 60).items()}
     assert "too few days: 0, since" in study.replace(**repeated).solve().verdict
     assert "too few days: 1, since" in study.replace(**repeated).validate(deployable).verdict
 
 
-def test_not_with_inverters_that_run_all_night(study):
+def test_no_deploy_with_inverters_that_run_all_night(study):
     constant = study.pv_kw.assign(h2=10.0)
     for pv, names in ((None, "h1, h2, h3"), (constant, "h2")):
         verdict = study.replace(pv=pv).solve().verdict
@@ -68,7 +68,7 @@ def test_not_with_inverters_that_run_all_night(study):
     ("dead", "advice"),
     [(recount.HOMES, "There is PV on only 0 of the days"), ("h3", "These inverters have no PV")],
 )
-def test_not_on_days_when_the_pv_logger_was_dead(study, deployable, dead, advice):
+def test_no_deploy_on_days_when_the_pv_logger_was_dead(study, deployable, dead, advice):
     pv = study.pv_kw
     pv.loc[recount.times(deployable, "out"), dead] = 0
     assert study.replace(pv=pv).solve().verdict.startswith(NOT_YET + advice)

@@ -8,6 +8,7 @@ import filed
 import numpy as np
 import pandas as pd
 import pytest
+import recount
 import unbroken
 from click.testing import CliRunner
 from matplotlib.figure import Figure
@@ -49,6 +50,12 @@ CalcVoltageBases
 """
     )
     return path
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda line: CliRunner().invoke(main, f"{line} --no-report --jobs 1", catch_exceptions=False)
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +102,7 @@ def test_the_work_list_alone_makes_the_feeder_comply(valley):
     path, plan = valley
     work = pd.read_csv(path.parent / "plan/work_list.csv")
     assert work["today"].tolist() == ["125.5 V"] * 3 and work["bus"].tolist() == ["out"] * 3
-    assert (crew_makes(path, plan, unbroken.NODES) > 1.05).mean(axis=0).max() <= 0.05
+    assert (voltages_after_the_work(path, plan, unbroken.NODES) > 1.05).mean(axis=0).max() <= 0.05
     assert plan.work_list("inverters")["new"].iloc[3:].str.fullmatch(r"(inject|absorb) [\d.]+ kvar").all()
     with pytest.raises(ccopf.InputError, match="no step 'taps'"):
         plan.work_list("taps")
@@ -152,7 +159,7 @@ def test_where_today_complies_and_is_balanced_nothing_is_offered(tmp_path):
     assert solved.verdict.startswith("Leave the inverters") and not solved.setpoints["kvar"].any()
 
 
-def crew_makes(path, plan, nodes):
+def voltages_after_the_work(path, plan, nodes):
     """The voltages that plain OpenDSS gives once the work list of taps and regulators is done."""
     commands = [unbroken.WIDE_BAND]
     for row in plan.work_list().itertuples():
@@ -179,7 +186,7 @@ def test_transformers_in_parallel_move_together(tmp_path, twin, taps):
     plan = planned(path)
     assert plan.results["taps"].regulators["value"].to_dict() == taps
     assert plan.table.at["taps", "losses_kw"] < 1.1 * plan.table.at["today", "losses_kw"]
-    assert crew_makes(path, plan, HOMES).max() < 1.05
+    assert voltages_after_the_work(path, plan, HOMES).max() < 1.05
 
 
 def test_a_tap_that_breaks_another_place_brings_in_its_transformer(tmp_path):
@@ -194,7 +201,7 @@ Edit Line.cable length=0.62
     plan = planned(path)
     assert plan.recommended == "taps"
     assert set(plan.results["taps"].regulators.index) == {"sub", "other"}
-    voltage_pu = crew_makes(path, plan, [*HOMES, "yard.1"])
+    voltage_pu = voltages_after_the_work(path, plan, [*HOMES, "yard.1"])
     assert np.maximum(voltage_pu > 1.05, voltage_pu < 0.95).mean(axis=0).max() <= 0.05
 
 
@@ -220,14 +227,14 @@ CalcVoltageBases"""
     assert plan.recommended == "taps" and plan.work_list()["kind"].tolist() == ["tap"]
 
 
-def test_a_set_voltage_may_have_far_to_go(tmp_path):
+def test_a_set_voltage_far_from_the_right_one_is_corrected(tmp_path):
     path = unbroken.feeder(tmp_path, "BatchEdit RegControl..* vreg=110\nBatchEdit PVSystem..* enabled=no")
     plan = planned(path)
     assert plan.recommended == "regulators" and (plan.results["regulators"].regulators["value"] > 116).any()
-    assert (crew_makes(path, plan, unbroken.NODES) < 0.95).mean(axis=0).max() <= 0.05
+    assert (voltages_after_the_work(path, plan, unbroken.NODES) < 0.95).mean(axis=0).max() <= 0.05
 
 
-def test_nobody_is_sent_to_an_inverter_for_next_to_no_kvar(tmp_path):
+def test_an_inverter_with_a_negligible_kvar_is_left_off_the_work_list(tmp_path):
     roofs = "".join(
         f"New PVSystem.{name} bus1={bus} kv={kv} pmpp=9 kva=10 yearly=sun\n"
         for name, bus, kv in (("far", "home.1 phases=1", 0.231), ("near", "yard.1 phases=1", 0.231))
@@ -245,7 +252,7 @@ def test_generators_that_become_inverters_keep_their_kvar_today(tmp_path, settin
     assert today.nodes.loc[HOMES, "in_max_pu"].tolist() == pytest.approx(voltage_pu.max(axis=0), abs=2e-4)
 
 
-def test_a_generator_that_no_inverter_can_repeat_is_named(tmp_path):
+def test_a_generator_that_no_inverter_can_stand_for_is_named(tmp_path):
     roof = "New Generator.roof bus1=home.2 phases=1 kv=0.231 kw=9 kva=9 pf=0.9 yearly=sun"
     plan = planned(street(tmp_path, 1.0, roof), pv_generators="all", steps="taps")
     assert "do not rely on that yet" in plan.verdict and "Generator.roof (its peak kW and" in plan.verdict
@@ -277,12 +284,12 @@ def test_steps_before_the_inverters_keep_their_own_settings(tmp_path):
     assert set(plan.results["regulators"].setpoints["today"]) == {"Volt-VAR (InvControl.c)"}
 
 
-def test_the_held_out_days_choose_nothing(tmp_path):
+def test_the_held_out_days_do_not_influence_the_plan(tmp_path):
     study = ccopf.Study(feeder=street(tmp_path), **QUICK)
     study = study.replace(load=study.load_kw)
     first = study.plan(tmp_path / "first")
-    samples, load = first.results["today"].samples, study.load_kw
-    load.loc[samples["time"][samples["set"] == "out"]] *= 4
+    load = study.load_kw
+    load.loc[recount.times(first.results["today"], "out")] *= 4
     second = study.replace(load=load).plan(tmp_path / "second")
     assert second.recommended == "taps" and second.work_list().equals(first.work_list())
     assert not second.table.at["taps", "holds"]
@@ -299,14 +306,6 @@ def test_a_new_plan_replaces_the_old_one_and_nothing_else(tmp_path):
     (tmp_path / "plan/plan.json").unlink()
     with pytest.raises(ccopf.InputError, match="not ours to replace"):
         planned(street(tmp_path))
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return lambda line: CliRunner().invoke(
-        main, f"{line} --no-report --jobs 1".split(), catch_exceptions=False
-    )
 
 
 def test_the_command_takes_a_feeder_or_a_study_file(run, tmp_path):

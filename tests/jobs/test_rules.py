@@ -22,10 +22,9 @@ def rows_of(result, run):
     return result.compliance.query("run == @run")
 
 
-def after(result, path, data, folder, which="out", **base):
-    return recount.measure(
-        path, data, recount.times(result, which), result.save(folder) / "apply.dss", **base
-    )
+def measured_under(result, path, data, folder):
+    """What plain OpenDSS gives on the days seen, after the result's apply.dss."""
+    return recount.measure(path, data, recount.times(result, "in"), result.save(folder) / "apply.dss")
 
 
 @pytest.fixture(scope="module")
@@ -33,12 +32,13 @@ def european(tmp_path_factory):
     folder = tmp_path_factory.mktemp("european")
     path, data = recount.feeder(folder, source_pu=1.035), recount.profiles()
     study = recount.study(path, data, standard="en50160", confidence=0.95, report=True)
-    return path, data, study, study.solve(), folder / "result"
+    result = study.solve()
+    return path, data, study, result, result.save(folder / "result")
 
 
 def test_en50160_is_held_at_230_volts_as_plain_opendss_counts_it(european):
     path, data, _, result, folder = european
-    measured = after(result, path, data, folder, base_volts=230)
+    measured = recount.measure(path, data, recount.times(result, "out"), folder / "apply.dss", base_volts=230)
     written = pd.read_csv(folder / "compliance.csv")
     recount.assert_compliance(written.query("run == 'out'"), measured)
     unity = recount.measure(path, data, recount.times(result, "out"), base_volts=230)
@@ -56,15 +56,16 @@ def test_the_verdict_and_the_report_speak_in_the_standards_terms(european):
     assert any(
         "breaks these rules: " in line and "at most 1.1 pu in every 10-minute mean" in line for line in rest
     )
-    page = (result.save(folder) / "report.html").read_text()
+    page = (folder / "report.html").read_text()
     for row in result.compliance.query("run != 'in'").itertuples():
-        assert row.when in page and f"{row.worst:.2f}"[:3] in page
+        worst = f"{row.worst:.4f} pu" if row.quantity == "voltage" else f"{row.worst:.2f} %"
+        assert row.when in page and f"<td>{worst}" in page
     assert ccopf.Result.load(folder).compliance.equals(result.compliance)
 
 
 def test_confidence_leaves_room_where_nothing_may_lie_beyond(european):
     _, _, study, careful, _ = european
-    bold = study.replace(confidence=None, report=False).solve()
+    bold = study.replace(confidence=None, baselines=()).solve()
     highest = [
         rows_of(result, "in").query("quantity == 'voltage'")["worst"].max() for result in (bold, careful)
     ]
@@ -87,7 +88,7 @@ def test_each_level_has_its_own_limits_and_en50160_takes_medium_voltage_between_
     low = """New Transformer.t buses=[b low] conns=[delta wye] kvs=[12.47 0.4] kvas=[200 200]
         New Load.shop bus1=low kv=0.4 kw=50 pf=0.95"""
     path, data = regulated.feeder(tmp_path, "ganged", more=low), regulated.profiles(1)
-    study = ccopf.Study(feeder=path, **data, baselines=(), controls="frozen")
+    study = ccopf.Study(feeder=path, **data, baselines=(), controls="frozen", report=False)
     limits = study.replace(standard="ansi").validate(IDLE).nodes["limit_low_pu"]
     assert limits.to_dict() == {
         f"{bus}.{i}": pu for bus, pu in (("b", 0.975), ("low", 0.95)) for i in (1, 2, 3)
@@ -95,9 +96,8 @@ def test_each_level_has_its_own_limits_and_en50160_takes_medium_voltage_between_
 
     result = study.replace(standard="en50160").validate(IDLE)
     dss, highest = plain.engine(path, result.save(tmp_path / "out") / "apply.dss"), 0
-    for load, pv in zip(data["load"].to_numpy(), data["pv"].to_numpy(), strict=True):
-        for name, load_kw, pv_kw in zip(recount.HOMES, load, pv, strict=True):
-            dss(f"Edit Load.{name} kw={load_kw} pf=0.95\nEdit PVSystem.{name} irradiance={pv_kw / 400}")
+    for time in data["load"].index:
+        regulated.set_powers(dss, data["load"].loc[time], data["pv"].loc[time])
         volts = plain.solve(dss)
         highest = max(highest, *(plain.across(volts, f"b.{pair}") / 12470 for pair in ("1.2", "2.3", "3.1")))
     assert result.compliance.query("level == 'mv' and quantity == 'voltage'")["worst"].max() == pytest.approx(
@@ -105,7 +105,7 @@ def test_each_level_has_its_own_limits_and_en50160_takes_medium_voltage_between_
     )
 
 
-def test_what_a_standard_leaves_out_is_said(tmp_path):
+def test_what_a_standard_leaves_out_is_said(tmp_path, no_images):
     study = ccopf.Study(feeder=regulated.feeder(tmp_path, "ganged"), **regulated.profiles(1), baselines=())
     with pytest.raises(ccopf.InputError, match=r"No rule of AS 61000\.3\.100 applies.*for LV"):
         study.replace(standard="as61000").validate(IDLE)
@@ -149,10 +149,10 @@ def test_a_limit_on_unbalance_is_held_where_the_mean_alone_would_not(tmp_path):
     """The least mean VUF suits the many light hours, and leaves the evening peak high."""
     path, data = recount.feeder(tmp_path), recount.profiles(15, 30, load_kw=(4, 24, 4), sun=(0.2, 0.2, 0.2))
     study = recount.study(path, data, inverters="file", method="direct", v_min=0.8, v_max=1.2, samples=2880)
-    free = after(study.solve(), path, data, tmp_path / "free", "in")["vuf"].quantile(0.95).max()
+    free = measured_under(study.solve(), path, data, tmp_path / "free")["vuf"].quantile(0.95).max()
     result = study.replace(max_vuf=0.7 * free).solve()
     assert result.status == "solved"
-    measured = after(result, path, data, tmp_path / "held", "in")
+    measured = measured_under(result, path, data, tmp_path / "held")
     recount.assert_compliance(rows_of(result, "in"), measured)
     assert 0.04 < (measured["vuf"] > 0.7 * free).mean().max() <= 0.05
 
@@ -164,9 +164,9 @@ def test_kvar_does_not_overload_a_cable_that_unity_power_factor_does_not(tmp_pat
     )
     study = recount.study(path, data, v_min=0.8, v_max=1.2, samples=2880)
     free, result = study.solve(), study.replace(max_loading=100).solve()
-    assert (after(free, path, data, tmp_path / "free", "in")["loading"] > 100).mean().max() > 0.06
+    assert (measured_under(free, path, data, tmp_path / "free")["loading"] > 100).mean().max() > 0.06
     assert "--max-loading 100" in free.verdict.splitlines()[0]
-    measured = after(result, path, data, tmp_path / "held", "in")
+    measured = measured_under(result, path, data, tmp_path / "held")
     recount.assert_compliance(rows_of(result, "in"), measured)
     assert result.status == "solved" and 0.04 < (measured["loading"] > 100).mean().max() <= 0.05
     assert (
@@ -184,7 +184,7 @@ def test_what_was_overloaded_gets_no_higher_and_no_more_frequent(tmp_path, days)
     study = recount.study(path, data, inverters="file", v_min=0.7, v_max=1.3, max_loading=100, samples=2880)
     result = study.solve()
     before = recount.measure(path, data, recount.times(result, "in"))["loading"]["Line.to_h1"]
-    now = after(result, path, data, tmp_path / "out", "in")["loading"]["Line.to_h1"]
+    now = measured_under(result, path, data, tmp_path / "out")["loading"]["Line.to_h1"]
     assert result.status == "solved" and (before > 100).mean() > 0.1
     assert now.quantile(0.95, "higher") <= 1.005 * before.quantile(0.95, "higher")
     assert (now > 100.25).mean() <= (before > 100).mean()
@@ -209,7 +209,7 @@ def test_the_one_extreme_hour_of_long_data_decides_a_rule_with_no_allowance(tmp_
     assert recount.measure(path, data, [noon])["voltage"].max().max() > 1.02
     result = study.replace(pv=data["pv"]).solve()
     assert result.status == "solved"
-    highest = after(result, path, data, tmp_path / "out", "in")["voltage"].max(axis=1)
+    highest = measured_under(result, path, data, tmp_path / "out")["voltage"].max(axis=1)
     assert 1.016 < highest.max() <= 1.017 and highest.idxmax() == noon
 
 

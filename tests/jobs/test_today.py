@@ -24,11 +24,8 @@ def test_today_is_plain_opendss_on_the_file_itself(tmp_path, name):
     unbroken.assert_same_voltages(result, voltage_pu, tolerance=2e-4)
     assert result.summary.at["today", "vuf_total_pct"] == pytest.approx(vuf_pct.mean(), rel=2e-3)
     assert result.details["audit"]["agrees"], result.details["audit"]["findings"]
-    at_unity, _ = unbroken.run(
-        filed.feeder(tmp_path, filed.FARM * ("farm" in filed.SETTINGS[name])),
-        commands=filed.WIDE_BAND,
-        hours=24,
-    )
+    without_settings = filed.feeder(tmp_path, filed.FARM if "farm" in filed.SETTINGS[name] else "")
+    at_unity, _ = unbroken.run(without_settings, commands=filed.WIDE_BAND, hours=24)
     assert np.abs(voltage_pu[:24] - at_unity).max() > 1e-3
 
 

@@ -3,6 +3,7 @@ import pandas as pd
 import plain
 import pytest
 from reported import in_the_report
+from studies import held_out_profiles, thinned
 
 import ccopf
 
@@ -12,20 +13,14 @@ HOUSES = [f"h{i:02}" for i in range(1, 16)]
 @pytest.fixture(scope="module")
 def short(small):
     """Three days, every ten minutes."""
-    rows = slice(0, 3 * 1440, 10)
-    return small.replace(
-        load=small.load_kw[rows], pv=small.pv_kw[rows], load_scale=1, pv_scale=1, test_days=1
-    )
+    return thinned(small, every=10, rows=3 * 1440).replace(test_days=1)
 
 
 @pytest.mark.parametrize("options", [{}, {"periods": 2}, {"capping": False}], ids=str)
 def test_validation_gives_the_figures_that_solve_gave(short, tmp_path, options):
     study = short.replace(**options)
     solved = study.solve()
-    held = solved.samples["time"][solved.samples["set"] == "out"]
-    same_days = study.replace(
-        load=study.load_kw.loc[held], pv=study.pv_kw.loc[held], load_scale=1, pv_scale=1
-    )
+    same_days = study.replace(**held_out_profiles(study, solved))
     for setpoints in (solved.save(tmp_path) / "setpoints.csv", solved.setpoints):
         result = same_days.validate(setpoints)
         assert result.details["in_sample"] is None
@@ -95,15 +90,17 @@ def test_active_controls_equal_a_plain_loop_and_taps_are_counted(short, tmp_path
 
 @pytest.mark.parametrize("source_pu", [0.9, 0.96, 1.0, 1.05, 1.1])
 @pytest.mark.parametrize(
-    "inverter",
+    ("inverter", "sensed", "rated_volts"),
     [
-        "bus1=b.2 phases=1 kv=7.2",
-        "bus1=b.2.3 phases=1 kv=12.47 kvarmax=150 kvarmaxabs=200",
-        "bus1=b phases=3 kv=12.47",
-        "bus1=b phases=3 kv=12.47 conn=delta",
+        ("bus1=b.2 phases=1 kv=7.2", ["b.2"], 7200),
+        ("bus1=b.2.3 phases=1 kv=12.47 kvarmax=150 kvarmaxabs=200", ["b.2.3"], 12470),
+        ("bus1=b phases=3 kv=12.47", ["b.1.2", "b.2.3", "b.3.1"], 12470),
+        ("bus1=b phases=3 kv=12.47 conn=delta", ["b.1.2", "b.2.3", "b.3.1"], 12470),
     ],
 )
-def test_the_volt_var_baseline_follows_the_ieee_1547_curve(tmp_path, source_pu, inverter):
+def test_the_volt_var_baseline_follows_the_ieee_1547_curve(
+    tmp_path, source_pu, inverter, sensed, rated_volts
+):
     """Our baseline must land where the curve, applied by hand to its own voltage, lands."""
     text = f"""Edit Vsource.source pu={source_pu}
         Load.town.kw=5
@@ -112,11 +109,10 @@ def test_the_volt_var_baseline_follows_the_ieee_1547_curve(tmp_path, source_pu, 
     path, time = plain.tiny(tmp_path, text), pd.date_range("2025-01-01", periods=3, freq="h")
     study = ccopf.Study(feeder=path, pv=pd.DataFrame({"one": 100.0}, time), baselines="volt_var")
     dss, kvar = plain.engine(path, commands=plain.WIDE_BAND), 0.0
-    sensed = {"b.2": ["b.2"], "b.2.3": ["b.2.3"], "b": ["b.1.2", "b.2.3", "b.3.1"]}[inverter.split()[0][5:]]
     for _ in range(30):
         dss(f"Edit PVSystem.one kvar={kvar}")
         volts = plain.solve(dss)
-        pu = np.mean([plain.across(volts, name) for name in sensed]) / (7200 if sensed == ["b.2"] else 12470)
+        pu = np.mean([plain.across(volts, name) for name in sensed]) / rated_volts
         kvar = (kvar + 300 * np.interp(pu, [0.92, 0.98, 1.02, 1.08], [0.44, 0, 0, -0.44])) / 2
     summary = study.validate(pd.Series({"one": kvar})).summary[["vuf_total_pct", "losses_kw"]]
     assert summary.loc["volt_var"].tolist() == pytest.approx(

@@ -1,4 +1,4 @@
-"""Anyone's curves, and what settings cost."""
+"""Validating curves that a user gives, and the losses, kvar and curtailment that settings cost."""
 
 import mixed
 import numpy as np
@@ -84,16 +84,12 @@ def test_samples_whose_curves_do_not_settle_are_counted(study, tmp_path):
     cliff = "volt_var,1,0.9,0.99,0.9900001,1.1,1,1,-1,-1"
     result = validate(study, tmp_path, cliff, others=cliff)
     figures = result.details["out_of_sample"]
-    assert (
-        0
-        < figures["not_settled"]
-        == figures["not_converged"]
-        <= figures["v_joint"] * figures["samples"] + 1e-9
-    )
+    assert figures["not_settled"] == figures["not_converged"] > 0
+    assert figures["not_settled"] <= figures["v_joint"] * figures["samples"] + 1e-9
     assert f"did not settle in {figures['not_settled']} of 48 samples" in result.verdict
 
 
-def test_costs_are_those_of_a_plain_loop(tmp_path):
+def test_costs_are_those_of_a_plain_loop(tmp_path, no_images):
     path = plain.tiny(
         tmp_path,
         """Edit Line.second normamps=90

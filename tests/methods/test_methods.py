@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
+from recount import times
 from scipy import optimize
 
 import ccopf
@@ -14,7 +15,7 @@ import cosim
 SHARES = ["v_lower", "v_upper", "q_lower", "q_upper"]
 
 
-def recount(study, result, rows):
+def simulated(study, result, rows):
     """The figures for some rows, with nothing from the study but its profiles and setpoints."""
     settings, kvar = study.settings, result.setpoints["kvar"]
     load, pv = study.load_kw.loc[rows], study.pv_kw.loc[rows]
@@ -23,11 +24,8 @@ def recount(study, result, rows):
     run = cosim.simulate(
         study.feeder, load, pv, kvar, capping=settings.capping, monitor="all", exclude=["rg60"]
     )
-    low, high, headroom = (
-        run.voltage_pu < settings.v_min,
-        run.voltage_pu > settings.v_max,
-        np.sqrt(1e4 - pv**2),
-    )
+    low, high = run.voltage_pu < settings.v_min, run.voltage_pu > settings.v_max
+    headroom = np.sqrt(1e4 - pv**2)
     return {
         "v_lower": low.mean().max(),
         "v_upper": high.mean().max(),
@@ -38,10 +36,6 @@ def recount(study, result, rows):
         "vuf_worst_pct": run.vuf_pct.mean().max(),
         "losses_kw": run.losses_kw.mean(),
     }
-
-
-def rows_of(result, which):
-    return result.samples["time"][result.samples["set"] == which]
 
 
 @pytest.mark.parametrize(
@@ -62,7 +56,7 @@ def test_a_solved_result_meets_eps_and_its_figures_are_true(small, options):
     result = study.solve()
     assert result.status == "solved"
     for which, key in (("in", "in_sample"), ("out", "out_of_sample")):
-        figures = recount(study, result, rows_of(result, which))
+        figures = simulated(study, result, times(result, which))
         assert figures == pytest.approx({name: result.details[key][name] for name in figures}, abs=1e-4)
     inside = result.summary.loc["in_sample"]
     assert inside[SHARES].max() <= 0.05
@@ -73,7 +67,7 @@ def test_a_solved_result_meets_eps_and_its_figures_are_true(small, options):
 
 def test_inverter_margins_are_the_quantiles_of_the_headroom(small):
     result = small.replace(eps_q=0.1).solve()
-    pv = small.pv_kw.loc[rows_of(result, "in")]
+    pv = small.pv_kw.loc[times(result, "in")]
     expected = np.sort(np.sqrt(1e4 - pv**2), axis=0)[60]
     assert result.setpoints["bound_high_kvar"].tolist() == pytest.approx(expected)
     assert result.setpoints["bound_low_kvar"].tolist() == pytest.approx(-expected)
@@ -86,8 +80,9 @@ def test_the_files_kvar_limits_bound_the_setpoints(small, tmp_path):
     path.write_text(
         f'Redirect "{plain.IEEE13 / "houses.dss"}"\nBatchEdit PVSystem..* kvarmax=44 kvarmaxabs=25'
     )
+    study = small.replace(feeder=path, step="10min", v_min=0.9, v_max=1.1)
     for method in ("quantile", "direct"):
-        kvar = small.replace(feeder=path, method=method, v_min=0.9, v_max=1.1).solve().setpoints["kvar"]
+        kvar = study.replace(method=method).solve().setpoints["kvar"]
         assert (kvar.min(), kvar.max()) == pytest.approx((-25, 44), abs=0.01)
 
 
@@ -102,7 +97,7 @@ def test_direct_comes_near_the_optimum_of_a_search_over_opendss(small):
     """SLSQP on the sampled VUF and the sampled quantiles themselves, from our answer, finds little better."""
     study = small.replace(method="direct", samples=300)
     result = study.solve()
-    load, pv = (kw.loc[rows_of(result, "in")] for kw in (study.load_kw, study.pv_kw))
+    load, pv = (kw.loc[times(result, "in")] for kw in (study.load_kw, study.pv_kw))
 
     @functools.cache
     def sampled(*kvar):
@@ -127,16 +122,16 @@ def test_joint_bounds_the_share_with_a_violation_anywhere(small, method):
     study = small.replace(method=method, joint=True)
     result = study.solve()
     assert result.status == "solved"
-    assert 0.035 <= recount(study, result, rows_of(result, "in"))["v_joint"] <= 0.05
+    assert 0.035 <= simulated(study, result, times(result, "in"))["v_joint"] <= 0.05
 
 
 def test_each_period_is_held_to_eps_and_a_schedule_lowers_unbalance(small):
     study = small.replace(periods=3, samples=1200)
     result, single = study.solve(), study.replace(periods=1).solve()
     assert result.setpoints["start"].unique().tolist() == ["00:00", "08:00", "16:00"]
-    rows = rows_of(result, "in")
+    rows = times(result, "in")
     for _, period in rows.groupby(rows.dt.hour // 8):
-        figures = recount(study, result, period)
+        figures = simulated(study, result, period)
         assert max(figures[share] for share in SHARES) <= 0.05
     assert result.details["in_sample"]["vuf_total_pct"] < 0.95 * single.details["in_sample"]["vuf_total_pct"]
 
@@ -150,7 +145,7 @@ def test_confidence_leaves_room_on_voltage_and_inverter_limits(small):
 
 def test_the_options_combine(small):
     result = small.replace(
-        method="direct", joint=True, periods=2, confidence=0.8, samples=1500, controls="active"
+        method="direct", joint=True, periods=2, confidence=0.8, samples=1500, controls="active", step="10min"
     ).solve()
     assert result.status == "solved"
     assert 0 < result.details["in_sample"]["v_joint"] < 0.05
@@ -158,9 +153,9 @@ def test_the_options_combine(small):
 
 def test_held_out_days_never_influence_the_setpoints(small):
     options = {"method": "direct", "confidence": 0.9, "load_scale": 1, "pv_scale": 1}
-    load, pv = small.load_kw, small.pv_kw
+    load, pv = small.load_kw[::10], small.pv_kw[::10]
     first = small.replace(load=load, pv=pv, **options).solve()
-    held = load.index.isin(rows_of(first, "out"))
+    held = load.index.isin(times(first, "out"))
     load.loc[held], pv.loc[held] = 2 * load.loc[held], 0.0
     second = small.replace(load=load, pv=pv, **options).solve()
     pd.testing.assert_series_equal(first.setpoints["kvar"], second.setpoints["kvar"], check_exact=True)
@@ -174,8 +169,8 @@ def test_limits_out_of_reach_are_explained_and_each_suggestion_solves(small, tmp
     """The search for a remedy is long on IEEE 13, and the same for all, so the others have a tiny feeder."""
     study = small.replace(v_min=0.98, v_max=1.025, samples=240, test_days=0)
     if options:
-        limits = {"v_min": 0.99, "v_max": 1.005, "samples": 240, "test_days": 0, "baselines": ()}
-        study = ccopf.Study(feeder=plain.tiny(tmp_path, ""), report=False, **limits, **options)
+        limits = {"v_min": 0.99, "v_max": 1.005, "samples": 240, "test_days": 0, "baselines": (), "jobs": 1}
+        study = ccopf.Study(feeder=plain.tiny(tmp_path, ""), step="10min", report=False, **limits, **options)
     result = study.solve()
     explanation = result.details["explanation"]
     assert result.status == "infeasible"
@@ -189,29 +184,32 @@ def test_limits_out_of_reach_are_explained_and_each_suggestion_solves(small, tmp
 
 
 def test_the_bundled_study_is_a_real_problem():
-    summary = ccopf.Study(baselines="unity_pf,deterministic").solve().summary
+    summary = ccopf.Study(baselines="unity_pf,deterministic", jobs=1).solve().summary
     assert summary.at["unity_pf", "v_upper"] > 0.5
     assert summary.loc["deterministic", SHARES].max() > 0.3
     assert summary.loc["in_sample", SHARES].max() == pytest.approx(0.05, abs=0.002)
     assert summary.at["out_of_sample", "vuf_total_pct"] < 0.6 * summary.at["unity_pf", "vuf_total_pct"]
 
 
+@pytest.fixture(scope="module")
+def measured_on_epris_feeder(measured, shared, tmp_path_factory):
+    """The bundled houses, on EPRI's own file of IEEE 13."""
+    lines = (plain.IEEE13 / "houses.dss").read_text().replace(" irradiance=0.25", "").splitlines()
+    houses = [line for line in lines if line.startswith("New")]
+    path = tmp_path_factory.mktemp("epri") / "houses.dss"
+    path.write_text("\n".join([f'Redirect "{shared / "feeders/13Bus/IEEE13Nodeckt.dss"}"', *houses]))
+    return measured.replace(feeder=path, monitor="customers", exclude=(), test_days=1)
+
+
 @pytest.mark.parametrize("capping", [True, False])
 @pytest.mark.parametrize("method", ["quantile", "tuning"])
-@pytest.mark.parametrize("epri", [False, True], ids=["bundled", "epri"])
-def test_measured_data_solve(measured, shared, tmp_path, epri, method, capping):
-    study = measured.replace(method=method, capping=capping)
-    if epri:
-        houses = [
-            line for line in (plain.IEEE13 / "houses.dss").read_text().splitlines() if line.startswith("New")
-        ]
-        lines = [f'Redirect "{shared / "feeders/13Bus/IEEE13Nodeckt.dss"}"', *houses]
-        (tmp_path / "houses.dss").write_text("\n".join(lines).replace(" irradiance=0.25", ""))
-        study = study.replace(feeder=tmp_path / "houses.dss", monitor="customers", exclude=())
-    result = study.solve()
+@pytest.mark.parametrize("name", ["measured", "measured_on_epris_feeder"])
+def test_measured_data_solve(request, name, method, capping):
+    result = request.getfixturevalue(name).replace(method=method, capping=capping, jobs=1).solve()
     assert result.status == "solved"
     assert result.summary.loc["in_sample", SHARES].max() <= 0.05
-    assert epri or result.details["in_sample"]["vuf_total_pct"] == pytest.approx(5.9, abs=0.25)
+    if name == "measured":
+        assert result.details["in_sample"]["vuf_total_pct"] == pytest.approx(5.9, abs=0.25)
 
 
 @pytest.mark.long

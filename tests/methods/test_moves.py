@@ -43,19 +43,16 @@ FEEDERS = {
 }
 
 
-def alone(path, **options):
-    """The plan that has only moves."""
+def plan_of_moves(path, **options):
     study = rephased.study(path, **{"steps": "moves", "confidence": None} | options)
     return study.plan(path.parent / "plan")
 
 
-def hourly_vuf_pct(path):
+def hourly_vuf_pct(dss, path):
     """hours × buses. It is `rephased.run`, but quicker."""
-    dss = plain.engine(path, commands=f"{rephased.WIDE_BAND}\nSet Mode=yearly StepSize=1h Number=1")
-    buses, vuf = (
-        [bus for bus in ("mid", "out", "end", "low", "near", "far") if bus in dss.Circuit.AllBusNames()],
-        [],
-    )
+    plain.load(dss, path, commands=f"{rephased.WIDE_BAND}\nSet Mode=yearly StepSize=1h Number=1")
+    buses = [bus for bus in ("mid", "out", "end", "low", "near", "far") if bus in dss.Circuit.AllBusNames()]
+    vuf = []
     for _ in range(24 * rephased.DAYS):
         dss.Solution.Solve()
         sequences = [dss.Circuit.SetActiveBus(bus) and dss.Bus.SeqVoltages() for bus in buses]
@@ -67,11 +64,12 @@ def hourly_vuf_pct(path):
 def test_the_best_one_and_two_moves_are_those_of_an_exhaustive_search(tmp_path, name):
     layout = FEEDERS[name]
     path = rephased.feeder(tmp_path, **layout)
-    results = {most: alone(path, moves=most).results["moves"] for most in (1, 2)}
+    results = {most: plan_of_moves(path, moves=most).results["moves"] for most in (1, 2)}
+    dss = plain.engine(path)
 
     def vuf_pct(moves, hours=slice(None)):
         written = rephased.feeder(tmp_path, **layout, moves=moves, name="moved.dss")
-        return hourly_vuf_pct(written)[hours].mean(axis=0)
+        return hourly_vuf_pct(dss, written)[hours].mean(axis=0)
 
     each = [(own.element, (new,)) for own in layout["branches"] for new in {1, 2, 3} - set(own.phases)]
     today, best = vuf_pct({}), np.inf
@@ -88,21 +86,24 @@ def test_the_best_one_and_two_moves_are_those_of_an_exhaustive_search(tmp_path, 
 def test_a_move_that_buys_next_to_nothing_is_not_made(tmp_path):
     branches = [lateral(name, "end", phase, 300) for name, phase in zip("abc", (1, 1, 2), strict=True)]
     branches += [lateral("small", "mid", 1, 1), lateral("large", "mid", 2, 150, shape="work")]
-    result = alone(rephased.feeder(tmp_path, branches), moves=4).results["moves"]
+    result = plan_of_moves(rephased.feeder(tmp_path, branches), moves=4).results["moves"]
     assert result.moves["value"].tolist() == ["3"] and result.moves.index[0] in ("Line.a", "Line.b")
 
 
 def test_one_move_is_preferred_to_two_that_do_the_same(tmp_path):
     sizes = {"whole": 300, "half": 150, "other_half": 150}
     branches = [lateral(name, "end", 1, kw) for name, kw in sizes.items()] + [lateral("x", "end", 2, 300)]
-    assert alone(rephased.feeder(tmp_path, branches), moves=2).results["moves"].moves.index.tolist() == [
-        "Line.whole"
-    ]
+    assert plan_of_moves(rephased.feeder(tmp_path, branches), moves=2).results[
+        "moves"
+    ].moves.index.tolist() == ["Line.whole"]
 
 
 def test_a_balanced_feeder_gets_no_move(tmp_path):
     path = rephased.feeder(tmp_path, [lateral(f"x{phase}", "end", phase, 300) for phase in (1, 2, 3)])
-    assert alone(path).left_out["moves"] == "No move that the limits allow gains enough to be worth the work."
+    assert (
+        plan_of_moves(path).left_out["moves"]
+        == "No move that the limits allow gains enough to be worth the work."
+    )
     result = rephased.study(path, moves=2).solve()
     assert result.moves.empty and "No phase move is made" in result.verdict
     assert not result.verdict.startswith("Deploy")
@@ -110,17 +111,17 @@ def test_a_balanced_feeder_gets_no_move(tmp_path):
 
 def test_what_is_kept_does_not_move(tmp_path):
     path = rephased.feeder(tmp_path, LATERALS)
-    (first,) = alone(path, moves=1).results["moves"].moves.index
+    (first,) = plan_of_moves(path, moves=1).results["moves"].moves.index
     beyond = first.replace("Line", "Load")
-    assert first not in alone(path, moves=3, keep=beyond).results["moves"].moves.index
+    assert first not in plan_of_moves(path, moves=3, keep=beyond).results["moves"].moves.index
 
 
 def test_a_move_that_mends_a_voltage_comes_before_one_that_removes_more_unbalance(tmp_path):
     """The long lateral is too low on phase 1. The large ones decide the unbalance."""
     branches = [lateral("long", "end", 1, 60, km=55), *(lateral(name, "mid", 1, 330) for name in "abc")]
     path, options = rephased.feeder(tmp_path, branches), {"moves": 1, "v_min": 0.92}
-    assert "Line.long" not in alone(path, moves=1, v_min=0.8).results["moves"].moves.index
-    plan = alone(path, **options)
+    assert "Line.long" not in plan_of_moves(path, moves=1, v_min=0.8).results["moves"].moves.index
+    plan = plan_of_moves(path, **options)
     assert plan.recommended == "moves"
     assert plan.results["moves"].moves["mends"].to_dict() == {"Line.long": "low voltage"}
     before, after = (rephased.run(path, *more).volts for more in ([], [tmp_path / "plan/moves/apply.dss"]))
@@ -134,7 +135,7 @@ def test_a_move_that_ends_an_overload_comes_first(tmp_path):
     branches = [lateral("a", "yard", 1, 100), lateral("b", "gate", 1, 100)]
     branches += [lateral("large", "end", 1, 200), lateral("larger", "end", 1, 250)]
     path = rephased.feeder(tmp_path, branches, more=spur)
-    result = alone(path, moves=1).results["moves"]
+    result = plan_of_moves(path, moves=1).results["moves"]
     assert result.moves["mends"].tolist() == ["overload of Line.spur"]
     assert "Overloaded today, and now within the rule: Line.spur" in result.verdict
     before, after = (rephased.run(path, *more) for more in ([], [tmp_path / "plan/moves/apply.dss"]))
@@ -148,7 +149,7 @@ def test_no_move_takes_a_line_past_its_rating(tmp_path):
     branches = [lateral(f"x{phase}", "yard", phase, 300) for phase in (1, 2, 3)]
     branches += [lateral("kept", "end", 1, 500), lateral("small", "mid", 1, 200)]
     path = rephased.feeder(tmp_path, branches, more=spur)
-    free, held = (alone(path, moves=1, keep="Line.kept", max_loading=most) for most in (None, 100))
+    free, held = (plan_of_moves(path, moves=1, keep="Line.kept", max_loading=most) for most in (None, 100))
     assert free.results["moves"].moves.index.tolist() == ["Line.x1"]
     assert held.results["moves"].moves.index.tolist() == ["Line.small"]
     barred = rephased.study(path, moves=1, keep="kept,small", max_loading=100).solve()
@@ -169,7 +170,7 @@ def test_a_move_that_todays_tap_bars_is_made_with_a_new_tap(tmp_path):
     ]
     path = rephased.feeder(tmp_path, branches, more=rephased.STREET)
     options = {"moves": 1, "v_min": 0.7, "v_max": 1.103, "keep": "shop"}
-    assert "would cause high voltage" in alone(path, **options).left_out["moves"]
+    assert "would cause high voltage" in plan_of_moves(path, **options).left_out["moves"]
     result = rephased.study(path, taps="street", **options).solve()
     assert result.status == "solved" and len(result.moves) == 1
 
@@ -190,7 +191,7 @@ def test_the_worst_bus_is_not_given_up_for_the_total(tmp_path):
     moved = [rephased.run(file).vuf_pct.mean() for file in files]
     best = min(moved, key=np.sum)
     assert best.sum() < 0.9 * today.sum() and best.max() > 1.05 * today.max()
-    plan = alone(path, keep="kept,far,other", v_min=0.8)
+    plan = plan_of_moves(path, keep="kept,far,other", v_min=0.8)
     assert re.search("Line.x .* would cause more unbalance at the worst bus", plan.left_out["moves"])
 
 
@@ -199,7 +200,7 @@ def test_a_remedy_that_would_raise_the_worst_bus_is_named(tmp_path):
     spur += "New Line.on bus1=yard bus2=gate linecode=wire length=0.1 units=km\n"
     branches = [lateral("a", "yard", 1, 100), lateral("b", "gate", 1, 100)]
     branches += [lateral("c", "end", 2, 200), lateral("d", "end", 3, 200)]
-    plan = alone(rephased.feeder(tmp_path, branches, more=spur), moves=1)
+    plan = plan_of_moves(rephased.feeder(tmp_path, branches, more=spur), moves=1)
     assert "would mend the overload of Line.spur, but is ruled out" in plan.left_out["moves"]
 
 
@@ -209,7 +210,7 @@ def test_moves_that_work_only_together_are_marked(tmp_path):
     branches = [lateral("large", "yard", 1, 300), lateral("small", "yard", 2, 100)]
     branches += [lateral("full", "yard", 3, 300), lateral("kept", "end", 1, 300)]
     path = rephased.feeder(tmp_path, branches, more=spur)
-    result = alone(path, keep="full,kept").results["moves"]
+    result = plan_of_moves(path, keep="full,kept").results["moves"]
     assert result.moves["value"].to_dict() == {"Line.small": "1", "Line.large": "2"}
     assert result.moves.at["Line.small", "prevents"] == "high loading at Line.spur"
     assert "Make the moves together" in result.verdict

@@ -129,7 +129,7 @@ def test_the_environment_cannot_choose_a_linear_solver_that_calls_metis(tmp_path
 import sys, ccopf
 from ccopf.opf import solvers
 solvers._OPTIONS |= {"print_level": 5}
-ccopf.Study(feeder=sys.argv[1], samples=9, test_days=0, v_min=0.8, baselines=()).solve()
+ccopf.Study(feeder=sys.argv[1], step="1h", samples=9, test_days=0, v_min=0.8, baselines=()).solve()
 """
     environment = os.environ | {"IPOPT_DEFAULT_LINEAR_SOLVER": "spral"}
     log = subprocess.check_output([sys.executable, "-c", code, plain.tiny(tmp_path, "")], env=environment)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 from reported import in_the_report
+from studies import thinned
 
 import ccopf
 import cosim
@@ -14,8 +15,7 @@ import cosim
 @pytest.fixture(scope="module")
 def metered(small):
     """The bundled feeder, with its profiles given as if they were meter data."""
-    profiles = {"load": small.load_kw[::10], "pv": small.pv_kw[::10], "load_scale": 1, "pv_scale": 1}
-    return small.replace(**profiles, baselines="unity_pf", v_min=0.9, v_max=1.1, test_days=3)
+    return thinned(small, every=10).replace(baselines="unity_pf", v_min=0.9, v_max=1.1, test_days=3)
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_whatever_stands_in_the_way_comes_first(deployable, changes, expected):
 
 def test_unbalance_is_given_at_the_worst_bus_against_two_percent():
     study = ccopf.Study(samples=300, test_days=1, baselines="unity_pf", v_min=0.9, v_max=1.1, jobs=1)
-    study = study.replace(load=study.load_kw[:1440:5], pv=study.pv_kw[:1440:5], load_scale=1, pv_scale=1)
+    study = thinned(study, every=5, rows=1440)
     result = study.validate(0 * study.feeder.inverters["kva"])
     vuf = cosim.simulate(
         study.feeder, study.load_kw, study.pv_kw, monitor="all", exclude=["650", "rg60"]

@@ -1,25 +1,19 @@
 """The exported scripts, run in an engine that none of the project's code has touched."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import plain
 import pytest
 from replaying import assert_replay_agrees
+from studies import thinned
 
 import ccopf
 import cosim
 
 
-def thinned(study):
-    """The same study, with a sample every quarter of an hour."""
-    return study.replace(load=study.load_kw[::15], pv=study.pv_kw[::15], load_scale=1, pv_scale=1)
-
-
 @pytest.fixture(scope="module")
 def bundled(small):
-    return thinned(small).replace(replay=True, samples=200)
+    return thinned(small, every=15).replace(replay=True, samples=200)
 
 
 @pytest.mark.parametrize("options", [{}, {"capping": False}, {"periods": 4}, {"controls": "active"}], ids=str)
@@ -31,8 +25,16 @@ def test_the_replay_agrees_with_result_json(bundled, tmp_path, options):
     "case", ["regulator", "storage", "neutral", "load_model_6", "open_delta", "inverters"]
 )
 def test_the_replay_agrees_on_other_feeders(tmp_path, case):
-    options = {"samples": 200, "test_days": 1, "v_min": 0.8, "v_max": 1.2, "baselines": (), "report": False}
-    result = thinned(ccopf.Study(feeder=plain.CASES / f"{case}.dss", replay=True, **options)).solve()
+    options = {
+        "samples": 200,
+        "test_days": 1,
+        "v_min": 0.8,
+        "v_max": 1.2,
+        "baselines": (),
+        "report": False,
+        "jobs": 1,
+    }
+    result = ccopf.Study(feeder=plain.CASES / f"{case}.dss", step="15min", replay=True, **options).solve()
     assert_replay_agrees(result, tmp_path)
 
 
@@ -67,7 +69,7 @@ def test_awkward_names_stay_names(tmp_path):
         "baselines": "volt_var",
         "report": False,
     }
-    study = thinned(ccopf.Study(feeder=master, replay=True, **options))
+    study = ccopf.Study(feeder=master, step="15min", replay=True, **options)
     result = study.solve()
     assert_replay_agrees(result, tmp_path / "out")
     assert "\n'=1+1," in (tmp_path / "out" / "setpoints.csv").read_text()
@@ -76,7 +78,7 @@ def test_awkward_names_stay_names(tmp_path):
         study.validate(tmp_path / "out" / "setpoints.csv").setpoints["kvar"].equals(result.setpoints["kvar"])
     )
     dss = plain.engine(
-        master.rename(Path(tmp_path, "tiny.dss")),
+        master.rename(tmp_path / "tiny.dss"),
         tmp_path / "out" / "setpoints.dss",
         commands="BatchEdit PVSystem..* irradiance=0",
     )

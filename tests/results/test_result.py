@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from studies import thinned
 
 import ccopf
 from ccopf import Result
@@ -25,9 +26,7 @@ def result(small):
 @pytest.fixture(scope="module")
 def coarse(small):
     """The same feeder, with a sample every half hour."""
-    return small.replace(
-        load=small.load_kw[::30], pv=small.pv_kw[::30], load_scale=1, pv_scale=1, samples=120
-    )
+    return thinned(small, every=30).replace(samples=120)
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""Each fault that has once been ours is put back, and the audit must catch it."""
+"""The audit must catch a fault that is put into the study or its scripts, and pass a sound study."""
 
 import dataclasses
 import re
@@ -38,14 +38,14 @@ New Load.shop bus1=lv kv=0.4 kw=30 yearly=use
 CalcVoltageBases"""
 
 
-def first_line(folder, more="", **options):
-    """Of the verdict on unity power factor, which the audit must have rejected."""
-    keys = [key for key in ("regulators", "inverters") if isinstance(options.get(key), str)]
-    path = unbroken.feeder(folder, more, **{key: options.pop(key) for key in keys})
+def rejection(folder, more="", regulators=unbroken.REGULATORS, inverters=unbroken.INVERTERS, **options):
+    """The first line of the verdict on unity power factor, which the audit must have rejected."""
+    path = unbroken.feeder(folder, more, regulators, inverters)
     return rejected(unbroken.at_unity(unbroken.study(path, **{"controls": "active"} | options)))
 
 
 def rejected(result):
+    """Assert that the audit rejected it, and return the first line of its verdict."""
     line = result.verdict.splitlines()[0]
     assert result.details["audit"]["agrees"] is False
     assert line.startswith("Do not deploy these settings: the figures cannot be trusted.")
@@ -72,20 +72,20 @@ def test_a_sound_study_agrees_and_says_so(tmp_path):
 
 def test_a_tie_that_the_study_and_its_scripts_both_close(tmp_path, monkeypatch):
     monkeypatch.setattr(switches, "switching", lambda _: [])
-    assert "Line.tie is closed after apply.dss, but open in the file" in first_line(tmp_path, OPEN_TIE)
+    assert "Line.tie is closed after apply.dss, but open in the file" in rejection(tmp_path, OPEN_TIE)
 
 
 def test_a_tie_that_only_the_study_closes(tmp_path, monkeypatch):
     real = montecarlo.MonteCarlo.states
     monkeypatch.setattr(montecarlo.MonteCarlo, "states", lambda *given: [*real(*given), "Close Line.tie 1"])
-    assert re.search(r"plain OpenDSS gives 0\.9\d+ pu at end\.\d", first_line(tmp_path, OPEN_TIE))
+    assert re.search(r"plain OpenDSS gives 0\.9\d+ pu at end\.\d", rejection(tmp_path, OPEN_TIE))
 
 
 def test_days_that_start_anew_from_noon(tmp_path, monkeypatch):
     monkeypatch.setattr(timeline, "stretch_starts", lambda time, nodes: timeline._day_starts(time))
     monkeypatch.setattr(timeline, "lead_in_rows", lambda time, start: np.array([12]))
     monkeypatch.setattr(timeline, "missed_switchings", lambda *_: {})
-    line = first_line(tmp_path, BANK + "type=time on=17 off=6")
+    line = rejection(tmp_path, BANK + "type=time on=17 off=6")
     assert "00:00, Capacitor.bank is on in plain OpenDSS, but off in the study" in line
 
 
@@ -97,13 +97,13 @@ def test_a_clock_that_forgets_the_day_of_the_week(tmp_path, monkeypatch):
         return dataclasses.replace(stretch, hours=(stretch.hours - 1) % 24 + 1)
 
     monkeypatch.setattr(montecarlo, "Stretch", within_one_day)
-    line = first_line(tmp_path, WEEKDAYS + BANK + "type=follow controlsignal=week")
+    line = rejection(tmp_path, WEEKDAYS + BANK + "type=follow controlsignal=week")
     assert "2025-01-06 00:00, Capacitor.bank is off in plain OpenDSS" in line
 
 
 def test_a_solution_on_the_voltages_of_no_load(tmp_path, monkeypatch):
     spoil_apply_dss(monkeypatch, lambda commands: [c for c in commands if "cosim_tie" not in c])
-    assert "Power does not balance" in first_line(tmp_path, SHORT_SENSOR, regulators=unbroken.NO_REGULATORS)
+    assert "Power does not balance" in rejection(tmp_path, SHORT_SENSOR, regulators=unbroken.NO_REGULATORS)
 
 
 def test_a_study_on_the_voltages_of_no_load(tmp_path, monkeypatch):
@@ -116,42 +116,42 @@ def test_a_study_on_the_voltages_of_no_load(tmp_path, monkeypatch):
 
 def test_a_low_customer_that_is_taken_for_dead(tmp_path, monkeypatch):
     monkeypatch.setattr(topology, "NO_SUPPLY_PU", 0.7)
-    line = first_line(tmp_path, LOW_PHASE.format(0.42))
+    line = rejection(tmp_path, LOW_PHASE.format(0.42))
     assert re.search(r"Load\.shop has 0\.4\d pu at lv\.3 .* takes that node for dead", line)
 
 
 @pytest.mark.parametrize("fault", ["Set ControlMode=off", "Edit RegControl.reg2 enabled=no"])
 def test_scripts_that_turn_the_regulators_off(tmp_path, monkeypatch, fault):
     spoil_apply_dss(monkeypatch, lambda commands: [*commands, fault])
-    assert re.search("RegControl.reg2.* acts in the study, but not after apply.dss", first_line(tmp_path))
+    assert re.search("RegControl.reg2.* acts in the study, but not after apply.dss", rejection(tmp_path))
 
 
 def test_scripts_with_another_vreg(tmp_path, monkeypatch):
     spoil_apply_dss(monkeypatch, lambda commands: [*commands, "Edit RegControl.reg1 vreg=121.5"])
-    assert "RegControl.reg1 has vreg=121.5" in first_line(tmp_path)
+    assert "RegControl.reg1 has vreg=121.5" in rejection(tmp_path)
 
 
 def test_a_study_whose_regulators_do_not_act(tmp_path, monkeypatch):
     real = montecarlo.MonteCarlo.states
     still = "Edit RegControl.reg1 maxtapchange=0"
     monkeypatch.setattr(montecarlo.MonteCarlo, "states", lambda *given: [*real(*given), still])
-    assert "the tap of Transformer.reg1" in first_line(tmp_path, "Edit Load.h1 kw=1100")
+    assert "the tap of Transformer.reg1" in rejection(tmp_path, "Edit Load.h1 kw=1100")
 
 
 def test_a_small_error_does_not_hide_in_the_dead_bands(tmp_path, monkeypatch):
     spoil_apply_dss(monkeypatch, lambda commands: [*commands, "Edit PVSystem.h1 kvar=30"])
-    assert "plain OpenDSS gives" in first_line(tmp_path)
+    assert "plain OpenDSS gives" in rejection(tmp_path)
 
 
 def test_added_inverters_that_run_all_night(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "sunshine_commands", lambda *_, **__: [])
-    assert "plain OpenDSS gives" in first_line(tmp_path, inverters="", add_pv=1)
+    assert "plain OpenDSS gives" in rejection(tmp_path, inverters="", add_pv=1)
 
 
 def test_shapes_that_the_study_reads_an_hour_late(tmp_path, monkeypatch):
     real = Clock.hours
     monkeypatch.setattr(Clock, "hours", lambda *given: real(*given) + 1)
-    assert "plain OpenDSS gives" in first_line(tmp_path, controls="frozen")
+    assert "plain OpenDSS gives" in rejection(tmp_path, controls="frozen")
 
 
 def test_many_curves_are_audited_too(tmp_path, monkeypatch):
@@ -177,12 +177,12 @@ def test_scripts_that_opendss_refuses(tmp_path, monkeypatch):
 
 def test_a_source_whose_shape_the_study_does_not_follow(tmp_path):
     text = "New LoadShape.grid npts=2 interval=12 mult=[1 1.03]\nEdit Vsource.source yearly=grid"
-    assert "does not follow the shape of Vsource.source" in first_line(tmp_path, text)
+    assert "does not follow the shape of Vsource.source" in rejection(tmp_path, text)
 
 
 def test_a_battery_that_never_empties(tmp_path):
     text = "New Storage.b bus1=end kv=12.47 kwrated=600 kva=600 kwhrated=1200 state={}"
-    assert "Storage.b never fills or empties" in first_line(tmp_path, text.format("discharging"))
+    assert "Storage.b never fills or empties" in rejection(tmp_path, text.format("discharging"))
     idle = unbroken.at_unity(unbroken.study(unbroken.feeder(tmp_path, text.format("idling"))))
     assert idle.details["audit"]["agrees"] and not idle.details["warnings"]
 
@@ -263,7 +263,7 @@ def test_a_source_that_feeds_the_wrong_winding(tmp_path, source_kv):
 def test_many_customers_without_supply(tmp_path, cut):
     loads = "".join(f"New Load.far{i} bus1=far.2 phases=1 kv=7.2 kw=5 yearly=use\n" for i in range(6))
     text = f"New Line.far bus1=end bus2=far linecode=wire length=0.1\n{loads}{cut}\nCalcVoltageBases"
-    assert "6 of 10 loads have no supply" in first_line(tmp_path, text)
+    assert "6 of 10 loads have no supply" in rejection(tmp_path, text)
     knowingly = unbroken.study(tmp_path / "master.dss", exclude="far")
     assert unbroken.at_unity(knowingly).details["audit"]["agrees"]
 

@@ -39,21 +39,33 @@ for _ in range(3):
 
 def test_exit_while_a_daemon_thread_is_solving():
     code = """
-import atexit, sys, threading, time, traceback
-atexit.register(time.sleep, 0.5)  # runs last, so the thread goes on after the other exit handlers
+import atexit, sys, threading
+
+@atexit.register  # it runs last, so the thread goes on after the other exit handlers
+def wait_for_more_power_flows():
+    for _ in range(1000):  # several blocks of samples
+        solved.clear()
+        assert solved.wait(60)
+    print("still solving")
+
 import cosim, pandas as pd
+from cosim.opendss.fast import FastEngine
+
+solved, solve = threading.Event(), FastEngine.solve
+
+def solve_and_tell(engine):
+    converged = solve(engine)
+    solved.set()
+    return converged
+
+FastEngine.solve = solve_and_tell
 load = pd.DataFrame({"h01": range(1_000_000)}) % 50
 thread = threading.Thread(target=cosim.simulate, args=(cosim.Feeder(sys.argv[1]), load), daemon=True)
 thread.start()
 # Exit removes each engine's data files, which a thread that is still building its engine would report.
-while not any(
-    frame.name == "solve" and frame.filename.endswith("fast.py")
-    for frame in traceback.extract_stack(sys._current_frames()[thread.ident])
-):
-    time.sleep(0.01)
-print("left")
+assert solved.wait(60)
 """
-    assert run(code, plain.IEEE13 / "houses.dss") == ["left"]
+    assert run(code, plain.IEEE13 / "houses.dss") == ["still", "solving"]
 
 
 @pytest.mark.parametrize("first", ["cosim", "opendssdirect"])
@@ -116,7 +128,9 @@ def test_exported_curves_in_a_time_series_of_plain_opendss(tmp_path):
     curve = {"v1": 0.92, "v2": 0.98, "v3": 1.02, "v4": 1.08, "q1": 0.44, "q2": 0, "q3": 0, "q4": -0.44}
     folder = study.validate(pd.DataFrame(curve, ["roof", *names])).save(tmp_path / "out")
     code = """
-import sys, opendssdirect
+import sys
+sys.modules["pandas"] = None  # OpenDSSDirect.py can do without it, and starts sooner
+import opendssdirect
 dss = opendssdirect.NewContext()
 dss([f'Redirect "{path}"' for path in sys.argv[1:]] + ["Solve mode=daily number=3"])
 for number, name in enumerate(dss.Circuit.SetActiveClass("InvControl") and dss.ActiveClass.AllNames(), 1):

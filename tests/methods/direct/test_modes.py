@@ -10,8 +10,10 @@ import pytest
 import regulated
 from replaying import assert_replay_agrees
 from reported import in_the_report
+from studies import held_out_profiles, total_vuf
 
 import ccopf
+from ccopf.methods.direct.fleet import groups
 
 MODES = ["kvar", "pf", "watt_var", "volt_var"]
 V, P, Q = ["v1", "v2", "v3", "v4"], ["p1", "p2", "p3"], ["q1", "q2", "q3", "q4"]
@@ -29,25 +31,31 @@ def solved(study):
     )
 
 
-def vuf(result, run="in_sample"):
-    return result.summary.at[run, "vuf_total_pct"]
+def per_unit_settings(result):
+    """inverters × the settings of the mode."""
+    table = result.setpoints
+    if result.details["settings"]["mode"] == "kvar":
+        return table[["kvar"]].div(table["kva"], axis=0)
+    return table.filter(regex=r"^(pf|vref|[vpq]\d)$")
 
 
 def assert_within_the_standard(result):
-    t, mode = result.setpoints, result.details["settings"]["mode"]
-    values = t["kvar"] / t["kva"] if mode == "kvar" else t.filter(regex=r"^(pf|vref|[vpq]\d)$")
-    assert np.abs(1000 * values - (1000 * values).round()).max(axis=None) < 1e-6
+    pu, mode = per_unit_settings(result), result.details["settings"]["mode"]
+    assert np.abs(1000 * pu - (1000 * pu).round()).max(axis=None) < 1e-6
     if mode == "pf":
-        assert t.pf.abs().between(0.9, 1).all()
+        assert pu.pf.abs().between(0.9, 1).all()
     if mode == "watt_var":
-        assert (t.p2.between(0.4, 0.8) & t.p1.between(0, t.p2 - 0.1) & t.p3.between(t.p2 + 0.1, 1)).all()
+        assert pu.p2.between(0.4, 0.8).all()
+        assert pu.p1.between(0, pu.p2 - 0.1).all() and pu.p3.between(pu.p2 + 0.1, 1).all()
     if mode == "volt_var":
-        assert (t.vref.between(0.95, 1.05) & (t.q1 >= 0) & (t.q4 <= 0)).all()
-        assert (t.v2.between(t.vref - 0.03, t.vref) & t.v3.between(t.vref, t.vref + 0.03)).all()
-        assert (t.v1.between(t.vref - 0.18, t.v2 - 0.02) & t.v4.between(t.v3 + 0.02, t.vref + 0.18)).all()
+        assert (pu.vref.between(0.95, 1.05) & (pu.q1 >= 0) & (pu.q4 <= 0)).all()
+        assert pu.v1.between(pu.vref - 0.18, pu.v2 - 0.02).all()
+        assert pu.v2.between(pu.vref - 0.03, pu.vref).all()
+        assert pu.v3.between(pu.vref, pu.vref + 0.03).all()
+        assert pu.v4.between(pu.v3 + 0.02, pu.vref + 0.18).all()
         assert result.details["volt_var_gain"] <= 0.9
     if result.details["settings"]["inverters"] == "ieee1547" and mode != "pf":
-        assert (values if mode == "kvar" else t.filter(regex=r"^q\d$")).abs().max(axis=None) <= 0.44 + 1e-9
+        assert pu.filter(regex=r"^(kvar|q\d)$").abs().max(axis=None) <= 0.44 + 1e-9
 
 
 @pytest.mark.parametrize("inverters", ["file", "ieee1547"])
@@ -55,7 +63,7 @@ def assert_within_the_standard(result):
 def test_each_mode_solves_and_plain_opendss_agrees(solved, tmp_path, mode, inverters):
     result = solved(mode, inverters)
     assert result.status == "solved"
-    assert vuf(result, "out_of_sample") < 0.99 * vuf(result, "unity_pf")
+    assert total_vuf(result, "out_of_sample") < 0.99 * total_vuf(result, "unity_pf")
     assert_within_the_standard(result)
     assert_replay_agrees(result, tmp_path, slack=100 if mode.endswith("_var") else 1)
     assert (tmp_path / "der_settings").is_dir() == (mode != "kvar" or inverters != "file")
@@ -65,7 +73,9 @@ def test_each_mode_solves_and_plain_opendss_agrees(solved, tmp_path, mode, inver
 
 @pytest.mark.parametrize("inverters", ["file", "ieee1547"])
 def test_curves_never_end_worse_than_a_fixed_kvar(solved, inverters):
-    assert max(vuf(solved(mode, inverters)) for mode in MODES[2:]) <= 1.002 * vuf(solved("kvar", inverters))
+    fixed = total_vuf(solved("kvar", inverters), "in_sample")
+    for mode in ("watt_var", "volt_var"):
+        assert total_vuf(solved(mode, inverters), "in_sample") <= 1.002 * fixed
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -75,13 +85,12 @@ def test_a_saved_result_opens_and_validates_to_its_own_figures(study, solved, tm
     pd.testing.assert_frame_equal(loaded.setpoints, result.setpoints)
     pd.testing.assert_frame_equal(loaded.loading, result.loading)
     assert (loaded.save(tmp_path / "second") / "der_settings/one.csv").is_file()
-    held = result.samples["time"][result.samples["set"] == "out"]
-    frames = {"load": study.load_kw.loc[held], "pv": study.pv_kw.loc[held]}
+    frames = held_out_profiles(study, result)
     checked = ccopf.Study(feeder=study.settings.feeder, v_min=0.88, baselines=(), **frames).validate(
         tmp_path / "first"
     )
     assert checked.details["warnings"] == []
-    assert vuf(checked, "out_of_sample") == pytest.approx(vuf(result, "out_of_sample"), rel=1e-3)
+    assert total_vuf(checked, "out_of_sample") == pytest.approx(total_vuf(result, "out_of_sample"), rel=1e-3)
 
 
 @pytest.mark.parametrize("load", [0.2, 1.2])
@@ -104,11 +113,8 @@ def test_curves_settle_when_every_inverter_jumps_to_its_curve(study, solved, loa
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize(("per", "count"), [("phase", 3), ("feeder", 1)])
 def test_settings_are_shared(study, mode, per, count):
-    result = study.replace(mode=mode, per=per, v_min=0.85, v_max=1.1, replay=False).solve()
-    t = result.setpoints
-    shared = (
-        t[["kvar"]].div(t["kva"], axis=0) if mode == "kvar" else t.filter(regex=r"^(pf|vref|[vpq]\d)$")
-    ).round(9)
+    result = study.replace(mode=mode, per=per, v_min=0.85, v_max=1.1, replay=False, baselines=()).solve()
+    shared = per_unit_settings(result).round(9)
     assert result.status == "solved"
     assert len(shared.drop_duplicates()) <= count
     assert shared.loc["one"].equals(shared.loc["twin"]) and shared.loc["star"].equals(shared.loc["mesh"])
@@ -116,8 +122,6 @@ def test_settings_are_shared(study, mode, per, count):
 
 
 def test_a_phase_is_the_one_that_feeds_a_service_transformer(tmp_path):
-    from ccopf.methods.direct.fleet import groups
-
     services = "".join(
         f"New Transformer.t{i} phases=1 windings=3 buses=[b.{phase} s{i}.1.0 s{i}.0.2] kvs=[7.2 0.12 0.12]\n"
         f"New PVSystem.s{i} phases=1 bus1=s{i}.1.2 kv=0.24 kva=5 pmpp=5\n"
@@ -129,16 +133,10 @@ def test_a_phase_is_the_one_that_feeds_a_service_transformer(tmp_path):
 
 @pytest.mark.parametrize("mode", MODES[1:])
 def test_modes_combine_with_everything_else(tmp_path, mode):
-    options = {
-        "periods": 2,
-        "joint": True,
-        "confidence": 0.8,
-        "eps_v": 0.1,
-        "regulators": True,
-        "replay": True,
-    }
+    options = {"periods": 2, "joint": True, "confidence": 0.8, "eps_v": 0.1, "regulators": True}
+    options |= {"replay": True, "test_days": 1, "baselines": (), "report": False, "jobs": 1}
     path = regulated.feeder(tmp_path, "compensated", more="New InvControl.own mode=voltwatt enabled=no")
-    study = ccopf.Study(feeder=path, mode=mode, test_days=1, baselines=(), **regulated.profiles(6), **options)
+    study = ccopf.Study(feeder=path, mode=mode, **regulated.profiles(6), **options)
     result = study.solve()
     assert (result.status, result.details["settings"]["controls"]) == ("solved", "active")
     assert_within_the_standard(result)
@@ -148,17 +146,17 @@ def test_modes_combine_with_everything_else(tmp_path, mode):
 
 
 def test_volt_var_on_the_street_whose_inverters_sense_phase_to_neutral(tmp_path):
-    options = {"samples": 300, "test_days": 1, "baselines": "unity_pf", "report": False}
+    options = {"samples": 300, "test_days": 1, "baselines": "unity_pf", "report": False, "jobs": 1}
     study = ccopf.Study(ccopf.example("street"), mode="volt_var", per="phase", replay=True, **options)
     frames = {"load": study.load_kw[: 5 * 1440 : 30], "pv": study.pv_kw[: 5 * 1440 : 30]}
     result = study.replace(homes=(), **frames).solve()
     assert result.status == "solved"
-    assert vuf(result, "out_of_sample") < 0.8 * vuf(result, "unity_pf")
+    assert total_vuf(result, "out_of_sample") < 0.8 * total_vuf(result, "unity_pf")
     assert_replay_agrees(result, tmp_path, slack=100)
 
 
 @pytest.mark.parametrize("option", [{"mode": "pf"}, {"per": "phase"}, {"inverters": "ieee1547"}])
-def test_the_new_options_select_direct_and_refuse_another_method(small, option):
+def test_options_that_need_the_direct_method_select_it_and_refuse_another_method(small, option):
     assert small.replace(**option).settings.method == "direct"
     with pytest.raises(ccopf.InputError, match="only with method direct, not quantile"):
         small.replace(method="quantile", **option).solve()
@@ -166,4 +164,5 @@ def test_the_new_options_select_direct_and_refuse_another_method(small, option):
 
 @pytest.mark.long
 def test_volt_var_beats_the_quantile_method_on_measured_data(measured):
-    assert vuf(measured.replace(mode="volt_var").solve()) <= 0.68 * vuf(measured.solve())
+    curves, quantile = measured.replace(mode="volt_var").solve(), measured.solve()
+    assert total_vuf(curves, "in_sample") <= 0.68 * total_vuf(quantile, "in_sample")

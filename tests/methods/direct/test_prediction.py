@@ -17,6 +17,9 @@ from ccopf.methods.period import Period
 from ccopf.methods.task import Task
 from cosim.workers import Workers
 
+NOON = {kind: frame[24:26] for kind, frame in regulated.profiles(1).items()}
+"""Two samples, in which the second phase exports."""
+
 
 def start(study, mode="kvar"):
     """The problem, the last stage, and unity power factor in its terms."""
@@ -33,31 +36,26 @@ def start(study, mode="kvar"):
     return problem, stage, first
 
 
-@pytest.mark.parametrize("change", ["kvar", "vreg"])
+@pytest.mark.parametrize(("kvar", "more_vreg"), [([30, -15, 20], 0), ([0, 0, 0], 0.4)], ids=["kvar", "vreg"])
 @pytest.mark.parametrize("kind", [kind for kind in regulated.KINDS if kind != "with a capacitor"])
-def test_the_predicted_voltages_are_opendsss(tmp_path, kind, change):
-    """At noon, when the second phase exports."""
-    path, noon = regulated.feeder(tmp_path, kind, fine=True), slice(24, 26)
-    profiles = {key: frame[noon] for key, frame in regulated.profiles(1).items()}
-    study = ccopf.Study(feeder=path, regulators=True, monitor="all", **profiles)
+def test_the_predicted_voltages_are_those_of_opendss(tmp_path, kind, kvar, more_vreg):
+    path = regulated.feeder(tmp_path, kind, fine=True)
+    study = ccopf.Study(feeder=path, regulators=True, monitor="all", **NOON)
     problem, stage, first = start(study)
     voltage = problem.constraints[0].limits.quantity
     assert first.run.reversed.any() == (kind in ("cogen", "neutral in reverse"))
-    kvar, more = np.array([30, -15, 20]) * (change == "kvar"), 0.4 * (change == "vreg")
     choice = first.choice._replace(
-        inverters=first.choice.inverters + kvar / 420, levers=first.choice.levers + more
+        inverters=first.choice.inverters + np.divide(kvar, 420), levers=first.choice.levers + more_vreg
     )
     prediction = problem.step_from(first, stage.fleet, 0)._prediction
     predicted = prediction.at(choice).causes[0] @ prediction.model.response(voltage)
 
     dss = plain.engine(path, commands=plain.WIDE_BAND)
-    for name in ("h1", "h2", "h3"):
-        dss(f"Edit Load.{name} kw={study.load_kw[name].iloc[0]} pf=0.95")
-        dss(f"Edit PVSystem.{name} irradiance={study.pv_kw[name].iloc[0] / 400}")
+    regulated.set_powers(dss, study.load_kw.iloc[0], study.pv_kw.iloc[0])
     before = plain.solve(dss)
     dss("\n".join(f"Edit PVSystem.h{i} kvar={value}" for i, value in enumerate(kvar, 1)))
     for regulator in dss.RegControls:
-        regulator.ForwardVreg(regulator.ForwardVreg() + more)
+        regulator.ForwardVreg(regulator.ForwardVreg() + more_vreg)
     after, bases = plain.solve(dss), study.feeder.probes("all").base_volts
     actual = (
         np.array([plain.across(after, name) - plain.across(before, name) for name in voltage.places]) / bases
@@ -66,15 +64,13 @@ def test_the_predicted_voltages_are_opendsss(tmp_path, kind, change):
     assert predicted == pytest.approx(actual, abs=0.04 * np.abs(actual).max() + 2e-5)
 
 
-@pytest.mark.parametrize("change", ["kvar", "vreg"])
-def test_the_predicted_loading_is_opendsss(tmp_path, change):
+@pytest.mark.parametrize(("kvar", "more_vreg"), [([0, -150, 0], 0), ([0, 0, 0], 2.0)], ids=["kvar", "vreg"])
+def test_the_predicted_loading_is_that_of_opendss(tmp_path, kvar, more_vreg):
     """Of a regulator, whose admittance changes with its tap, and of a line. The kvar is far from small."""
     path = regulated.feeder(tmp_path, "ganged", fine=True, more="Line.second.normamps=60")
-    profiles = {key: frame[24:26] for key, frame in regulated.profiles(1).items()}
-    study = ccopf.Study(feeder=path, regulators=True, max_loading=100, **profiles)
+    study = ccopf.Study(feeder=path, regulators=True, max_loading=100, **NOON)
     problem, stage, first = start(study)
-    kvar, more = np.array([0, -150, 0]) * (change == "kvar"), 2.0 * (change == "vreg")
-    choice = Choice(first.choice.inverters + kvar / 420, first.choice.levers + more)
+    choice = Choice(first.choice.inverters + np.divide(kvar, 420), first.choice.levers + more_vreg)
     step, loading = problem.step_from(first, stage.fleet, 0), problem.constraints[1].limits.quantity
     causes = step._prediction.at(choice).causes[0]
     before = first.run.current_pct[0]
@@ -90,11 +86,9 @@ def test_the_predicted_loading_is_opendsss(tmp_path, change):
         )
 
     dss = plain.engine(path, commands=plain.WIDE_BAND)
-    for name in ("h1", "h2", "h3"):
-        dss(f"Edit Load.{name} kw={study.load_kw[name].iloc[0]} pf=0.95")
-        dss(f"Edit PVSystem.{name} irradiance={study.pv_kw[name].iloc[0] / 400}")
+    regulated.set_powers(dss, study.load_kw.iloc[0], study.pv_kw.iloc[0])
     was = amps(dss)
-    dss(f"Edit PVSystem.h2 kvar={kvar[1]}\nEdit RegControl.reg vreg={121 + more}")
+    dss(f"Edit PVSystem.h2 kvar={kvar[1]}\nEdit RegControl.reg vreg={121 + more_vreg}")
     actual = 100 * (amps(dss) - was)
     assert np.abs(actual).max() > 0.2
     assert predicted == pytest.approx(actual, abs=0.08 * np.abs(actual).max())
@@ -106,17 +100,14 @@ New InvControl.c mode=voltwatt voltwatt_curve=vw ActivePChangeTolerance=1e-5 Vol
 
 def test_volt_watt_takes_back_part_of_a_rise_as_in_opendss(tmp_path):
     path = regulated.feeder(tmp_path, "ganged", fine=True, more=VOLT_WATT)
-    profiles = {key: frame[24:26] for key, frame in regulated.profiles(1).items()}
-    study = ccopf.Study(feeder=path, regulators=True, **profiles)
+    study = ccopf.Study(feeder=path, regulators=True, **NOON)
     problem, stage, first = start(study)
     assert first.run.cut_kw[0].min() > 0
     prediction = problem.step_from(first, stage.fleet, 0)._prediction
     causes = prediction.at(first.choice._replace(levers=first.choice.levers + 0.5)).causes[0]
 
     dss = plain.engine(path, commands=plain.WIDE_BAND + "Set MaxControlIter=2000")
-    for name in ("h1", "h2", "h3"):
-        dss(f"Edit Load.{name} kw={study.load_kw[name].iloc[0]} pf=0.95")
-        dss(f"Edit PVSystem.{name} irradiance={study.pv_kw[name].iloc[0] / 400}")
+    regulated.set_powers(dss, study.load_kw.iloc[0], study.pv_kw.iloc[0])
     kw = []
     for vreg in (121, 121.5):
         dss(f"Edit RegControl.reg vreg={vreg}\nSet MaxControlIter=2000")

@@ -8,6 +8,7 @@ import regulated
 from click.testing import CliRunner
 from replaying import assert_replay_agrees
 from reported import in_the_report
+from studies import held_out_profiles, total_vuf
 
 import ccopf
 from ccopf.cli import main
@@ -19,6 +20,14 @@ New PVSystem.h1 bus1=low.2 phases=1 kv=0.23 kva=20 pmpp=18
 Disable Load.town
 Disable PVSystem.roof
 """
+QUICK_SYNTHETIC = {
+    "step": "10min",
+    "samples": 300,
+    "test_days": 1,
+    "baselines": (),
+    "report": False,
+    "jobs": 1,
+}
 
 
 def study_of(folder, kind="compensated", more="", **options):
@@ -31,40 +40,32 @@ def study_of(folder, kind="compensated", more="", **options):
 def street(folder, changer="", **options):
     """230 V customers behind a winding of 248 V."""
     path = plain.tiny(folder, HIGH_SOURCE.format(taps=changer), "Set VoltageBases=[12.47 0.4]\nCalcV")
-    return ccopf.Study(feeder=path, samples=300, test_days=1, baselines="unity_pf", report=False, **options)
-
-
-def vuf(result, run="out_of_sample"):
-    return result.summary.at[run, "vuf_total_pct"]
+    return ccopf.Study(feeder=path, **QUICK_SYNTHETIC | options)
 
 
 @pytest.mark.parametrize("kind", regulated.KINDS)
 def test_it_beats_unity_power_factor_and_plain_opendss_agrees(tmp_path, kind):
     result = study_of(tmp_path, kind, regulators=True, replay=True, v_min=0.94, v_max=1.06).solve()
     assert (result.status, result.details["settings"]["controls"]) == ("solved", "active")
-    assert vuf(result) < 0.85 * vuf(result, "unity_pf")
-    assert vuf(result) == pytest.approx(vuf(result, "in_sample"), rel=0.15)
+    assert total_vuf(result, "out_of_sample") < 0.85 * total_vuf(result, "unity_pf")
+    assert total_vuf(result, "out_of_sample") == pytest.approx(total_vuf(result, "in_sample"), rel=0.15)
     assert "frozen" not in result.verdict
     assert_replay_agrees(result, tmp_path / "out")
 
 
 def test_the_gain_does_not_rest_on_the_starting_taps(tmp_path):
-    study = study_of(tmp_path, regulators=True)
+    study = study_of(tmp_path, regulators=True, baselines=())
     folder = study.solve().save(tmp_path / "out")
 
     def mean_vuf(taps, *scripts):
         """In plain OpenDSS, over days that each start from `taps`."""
-        dss, total = (
-            plain.engine(study.settings.feeder, *scripts, commands=plain.WIDE_BAND.replace("kvar=0", "")),
-            0,
-        )
-        for time in study.load_kw.index[:96]:
+        dss = plain.engine(study.settings.feeder, *scripts, commands=plain.WIDE_BAND.replace("kvar=0", ""))
+        load, pv, total = study.load_kw, study.pv_kw, 0
+        for time in load.index[:96]:
             if time == time.normalize():
                 dss([f"Edit Transformer.reg{i} wdg=2 tap={tap}" for i, tap in enumerate(taps, 1)])
                 dss("Set ControlMode=static")
-            for name in study.load_kw:
-                dss(f"Edit Load.{name} kw={study.load_kw.at[time, name]} pf=0.95")
-                dss(f"Edit PVSystem.{name} irradiance={study.pv_kw.at[time, name] / 400}")
+            regulated.set_powers(dss, load.loc[time], pv.loc[time])
             plain.solve(dss)
             for bus in "arb":
                 dss.Circuit.SetActiveBus(bus)
@@ -89,7 +90,7 @@ def test_the_gain_does_not_rest_on_the_starting_taps(tmp_path):
     ],
 )
 def test_controls_default_to_what_the_file_does(tmp_path, options, more, expected):
-    result = study_of(tmp_path, more=more, samples=50, v_min=0.9, v_max=1.1, **options).solve()
+    result = study_of(tmp_path, more=more, samples=50, v_min=0.9, v_max=1.1, baselines=(), **options).solve()
     assert result.details["settings"]["controls"] == expected
     warned = "may not survive" in result.verdict
     assert warned == (expected == "frozen" and not more)
@@ -105,12 +106,12 @@ def test_the_papers_methods_say_that_they_plan_with_frozen_taps(tmp_path):
 
 
 @pytest.mark.parametrize("controls", ["active", "frozen"])
-def test_chosen_settings_are_real_ones_and_apply_everywhere(tmp_path, controls):
+def test_chosen_settings_are_real_ones_and_apply_everywhere(tmp_path, no_images, controls):
     uneven = "Edit RegControl.reg1 vreg=118.55\nEdit RegControl.reg2 vreg=123"
-    alone = study_of(tmp_path, more=uneven, controls=controls)
+    alone = study_of(tmp_path, more=uneven, controls=controls, baselines=())
     study = alone.replace(regulators=True, report=True)
     result = study.solve()
-    assert vuf(result, "in_sample") < 0.8 * vuf(alone.solve(), "in_sample")
+    assert total_vuf(result, "in_sample") < 0.8 * total_vuf(alone.solve(), "in_sample")
     table = pd.read_csv(result.save(tmp_path / "out") / "regulators.csv")
     assert list(table.columns) == ["name", "setting", "was", "value"]
     setting, step = ("vreg", 0.1) if controls == "active" else ("tap", 0.00625)
@@ -119,10 +120,8 @@ def test_chosen_settings_are_real_ones_and_apply_everywhere(tmp_path, controls):
     assert (changed["value"] / step).tolist() == pytest.approx((changed["value"] / step).round().tolist())
     assert 0 < (table["value"] - table["was"]).abs().max() <= 6
 
-    dss, report = (
-        plain.engine(study.settings.feeder, tmp_path / "out/controls.dss"),
-        tmp_path / "out/report.html",
-    )
+    dss = plain.engine(study.settings.feeder, tmp_path / "out/controls.dss")
+    report = tmp_path / "out/report.html"
     for name, _, was, value in table.to_numpy():
         dss(
             f"? RegControl.{name}.vreg"
@@ -133,14 +132,15 @@ def test_chosen_settings_are_real_ones_and_apply_everywhere(tmp_path, controls):
         assert f"{was:g} → {value:g}" in report.read_text()
     assert ccopf.Result.load(tmp_path / "out").regulators.equals(result.regulators)
 
-    held = result.samples["time"][result.samples["set"] == "out"]
-    frames = {"load": study.load_kw.loc[held], "pv": study.pv_kw.loc[held]}
+    frames = held_out_profiles(study, result)
     same_days = ccopf.Study(feeder=study.settings.feeder, baselines=(), **frames)
     for given in (tmp_path / "out", result):
         checked = same_days.validate(given)
         assert checked.regulators["value"].equals(result.regulators["value"])
         assert checked.details["settings"]["controls"] == controls
-        assert vuf(checked) == pytest.approx(vuf(result), rel=0.05 if controls == "active" else 1e-4)
+        assert total_vuf(checked, "out_of_sample") == pytest.approx(
+            total_vuf(result, "out_of_sample"), rel=0.05 if controls == "active" else 1e-4
+        )
     assert "not applied" in same_days.validate(tmp_path / "out/setpoints.csv").details["warnings"][-1]
 
 
@@ -176,12 +176,9 @@ def test_regulators_are_suggested_only_where_they_help(tmp_path):
     assert "--regulators" not in in_the_report(upstream)
 
 
-def test_the_terminal_shows_was_and_now(tmp_path):
-    path = street(tmp_path).settings.feeder
-    line = (
-        f"solve --feeder {path} --taps Transformer.STREET --samples 200 --no-report --out {tmp_path / 'out'}"
-    )
-    outcome = CliRunner().invoke(main, [*line.split(), "--baselines", "none"])
+def test_the_terminal_shows_the_old_tap_and_the_new(tmp_path):
+    line = f"solve --feeder {street(tmp_path).settings.feeder} --taps Transformer.STREET --out {tmp_path}/out"
+    outcome = CliRunner().invoke(main, f"{line} --step 30min --samples 200 --baselines none --no-report")
     assert outcome.exit_code == 0
     assert "street  tap 1 → 1.025 pu, on winding 1" in outcome.stdout
 
@@ -224,20 +221,20 @@ def test_faulty_regulator_settings_are_named(tmp_path, row, controls, message):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_it_does_no_harm_where_unity_power_factor_only_just_meets_the_limits(tmp_path, seed):
-    study = study_of(tmp_path, seed=seed, samples=200, test_days=0, v_min=0.5, v_max=1.5)
-    unity = study.solve().samples["time"]
-    same = study.replace(load=study.load_kw.loc[unity], pv=study.pv_kw.loc[unity])
+    study = study_of(tmp_path, samples=200, test_days=0, v_min=0.5, v_max=1.5)
+    drawn = study.load_kw.sample(200, random_state=seed).index.sort_values()
+    same = study.replace(load=study.load_kw.loc[drawn], pv=study.pv_kw.loc[drawn])
     nodes = same.validate(pd.Series(0.0, ["h1", "h2", "h3"])).nodes
     result = same.replace(
         v_min=nodes["out_low_pu"].min() - 1e-9, v_max=nodes["out_high_pu"].max() + 1e-9
     ).solve()
     assert result.status == "solved"
-    assert vuf(result, "in_sample") <= vuf(result, "unity_pf")
+    assert total_vuf(result, "in_sample") <= total_vuf(result, "unity_pf")
 
 
 def test_where_there_is_little_to_gain_the_inverters_are_left_nearly_alone(tmp_path):
     path = plain.tiny(tmp_path, "Edit PVSystem.roof bus1=b phases=3 kv=12.47 kva=30 pmpp=25")
-    result = ccopf.Study(feeder=path, method="direct", samples=300, test_days=1, baselines=()).solve()
+    result = ccopf.Study(feeder=path, method="direct", **QUICK_SYNTHETIC).solve()
     assert abs(result.setpoints.at["roof", "kvar"]) < 0.03 * 30
     assert "next to no unbalance to gain" in result.verdict
 
@@ -248,10 +245,10 @@ def test_more_unbalance_than_unity_power_factors_is_explained(tmp_path):
         New Load.pair phases=2 bus1=b.2.3 kv=12.47 kw=1000 kvar=400
         Edit Load.town bus1=c.1
         Edit PVSystem.roof bus1=c.1 kva=900 pmpp=1"""
-    options = {"samples": 300, "test_days": 1, "v_min": 0.97, "baselines": "unity_pf"}
+    options = QUICK_SYNTHETIC | {"v_min": 0.97, "baselines": "unity_pf"}
     result = ccopf.Study(feeder=plain.tiny(tmp_path, text), method="direct", **options).solve()
     assert result.status == "solved"
-    assert vuf(result) > vuf(result, "unity_pf")
+    assert total_vuf(result, "out_of_sample") > total_vuf(result, "unity_pf")
     assert "because the settings were needed to meet the limits" in result.verdict
 
 
@@ -265,7 +262,9 @@ def test_public_feeders(shared, tmp_path, name, alone, with_regulators):
     first, second = study.solve(), study.replace(regulators=True, replay=True).solve()
     assert first.status == second.status == "solved"
     assert first.details["audit"]["agrees"] and second.details["audit"]["agrees"]
-    assert vuf(first) <= alone * vuf(first, "unity_pf")
-    assert vuf(second) <= min(with_regulators * vuf(first, "unity_pf"), vuf(first))
+    assert total_vuf(first, "out_of_sample") <= alone * total_vuf(first, "unity_pf")
+    assert total_vuf(second, "out_of_sample") <= min(
+        with_regulators * total_vuf(first, "unity_pf"), total_vuf(first, "out_of_sample")
+    )
     assert_replay_agrees(second, tmp_path)
     assert np.isfinite(second.nodes["nominal_pu"]).all()

@@ -18,7 +18,7 @@ def study_of(path, **options):
 @pytest.mark.parametrize(
     "options", [{"v_max": 1.032}, {"mode": "volt_var"}, {"v_max": 1.04, "confidence": 0.8}], ids=str
 )
-def test_it_finds_what_a_search_on_all_samples_does(tmp_path, monkeypatch, options):
+def test_a_thinned_search_finds_what_a_search_on_all_samples_does(tmp_path, monkeypatch, options):
     study = study_of(recount.feeder(tmp_path, source_pu=1.02), **options)
     on_all = study.solve()
     monkeypatch.setattr(thinning, "_LEAST_NODES", 0)

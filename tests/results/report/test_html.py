@@ -53,12 +53,6 @@ class Page(HTMLParser):
         return {row[0]: row[1:] for row in self.tables[table]}
 
 
-@pytest.fixture
-def no_images(monkeypatch):
-    """Drawing takes most of a page's time."""
-    monkeypatch.setattr(html.style, "png", lambda figure: b"")
-
-
 @pytest.fixture(scope="module")
 def page(solved):
     return Page(solved)
