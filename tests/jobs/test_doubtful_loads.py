@@ -1,4 +1,4 @@
-"""Loads that a verdict must not pass over: a peak on the days seen, multipliers, and a dead meter."""
+"""Loads that a verdict must not pass over: a peak on the days seen, multipliers, and faulty meters."""
 
 import numpy as np
 import pandas as pd
@@ -23,8 +23,8 @@ def ordinary_load():
     return pd.DataFrame(np.random.default_rng(0).uniform(4, 10, (len(time), 3)), time, list("abc"))
 
 
-def planned(folder, load, **options):
-    (folder / "master.dss").write_text(FEEDER)
+def planned(folder, load, feeder=FEEDER, **options):
+    (folder / "master.dss").write_text(feeder)
     options |= {"steps": "taps", "v_min": 0.9, "v_max": 1.1, "report": False, "jobs": 1}
     return ccopf.Study(feeder=folder / "master.dss", load=load, **options).plan(folder / "plan")
 
@@ -70,7 +70,25 @@ def test_multipliers_are_not_taken_for_kw_unless_the_unit_is_stated(tmp_path, or
     assert planned(tmp_path, multipliers, load_unit="kW").verdict.startswith("No change is needed")
 
 
-def test_a_meter_that_reads_nothing_for_days_is_named_in_the_verdict(tmp_path):
+@pytest.mark.parametrize(
+    ("since", "reading", "sentence", "hidden_pct"),
+    [
+        ("2025-01-04", 0, "as a dead meter would: b (17 of 20 days).", 28),
+        ("2025-01-01", 0, "as a dead meter would: b (20 of 20 days).", 33),
+        ("2025-01-01", 4.2, "as a stuck meter would: b (20 of 20 days).", 33),
+        ("2025-01-01", np.linspace(0.1, 0.5, 480), "as multipliers would: b (peak 0.5 of 12 kW).", 33),
+    ],
+)
+def test_a_meter_that_hides_load_holds_the_verdict_back(tmp_path, since, reading, sentence, hidden_pct):
     load = ordinary_load()
-    load.loc["2025-01-04":, "b"] = 0
-    assert "as a dead meter would: b (17 of 20 days)." in planned(tmp_path, load).verdict
+    load.loc[since:, "b"] = reading
+    verdict = planned(tmp_path, load).verdict
+    assert f"do not rely on that yet. The meters named below may hide {hidden_pct} % of the load" in verdict
+    assert sentence in verdict
+
+
+def test_a_small_empty_house_is_only_named_and_a_constant_full_load_is_not(tmp_path):
+    load = ordinary_load().assign(b=0.0, c=12.0)
+    verdict = planned(tmp_path, load, f"{FEEDER}Load.b.kw=0.4").verdict
+    assert verdict.startswith("No change is needed")
+    assert "as a dead meter would: b (20 of 20 days)." in verdict and "stuck" not in verdict
