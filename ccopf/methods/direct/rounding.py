@@ -17,6 +17,10 @@ from ccopf.methods.direct.step import PredictedRound, Step
 
 _FINE_PU = 5e-4
 """Rounding a lever by less than this hardly matters."""
+_MANY_INVERTERS, _FINE_BESIDE_A_DEAD_BAND_PU = 200, 2.5e-3
+"""With so many, each tuning takes seconds. If regulators act, a rounding that is this small beside their
+dead bands then gets no tuning of its own.
+"""
 _MOST_OTHER_SIDES = 4
 
 Held = dict[int, float]
@@ -103,7 +107,7 @@ def _dive(
             found = _holding(step, found, region, held)
         if len(held) == len(step.levers):
             return found, others
-        nearest, other_side = _next_roundings(step.levers, found.choice.levers, held)
+        nearest, other_side = _next_roundings(step, found.choice.levers, held)
         if other_side:
             others.append(_Branch(found, held | other_side))
         held = held | nearest
@@ -118,17 +122,19 @@ def _worth(predicted: PredictedRound, levers_run: np.ndarray) -> float:
     )
 
 
-def _next_roundings(levers: Sequence[Lever], values: np.ndarray, held: Held) -> tuple[Held, Held]:
+def _next_roundings(step: Step, values: np.ndarray, held: Held) -> tuple[Held, Held]:
     """Positions for the half of the free levers that are nearest to one.
 
     Also returns the same with the furthest of those on its other side, unless that hardly matters.
     """
+    levers, has_many_inverters = step.levers, len(step.fleet.group) >= _MANY_INVERTERS
+    fine_pu = _FINE_BESIDE_A_DEAD_BAND_PU if has_many_inverters and not step.is_precise else _FINE_PU
     positions = {i: lever.nearest(values[i]) for i, lever in enumerate(levers) if i not in held}
     off_pu = {i: abs(positions[i][0] - values[i]) / levers[i].per_unit for i in positions}
-    count = max(len(positions) // 2, 1, sum(off < _FINE_PU for off in off_pu.values()))
+    count = max(len(positions) // 2, 1, sum(off < fine_pu for off in off_pu.values()))
     chosen = sorted(positions, key=off_pu.__getitem__)[:count]
     nearest, furthest = {i: positions[i][0] for i in chosen}, chosen[-1]
-    return nearest, nearest | {furthest: positions[furthest][-1]} if off_pu[furthest] > _FINE_PU else {}
+    return nearest, nearest | {furthest: positions[furthest][-1]} if off_pu[furthest] > fine_pu else {}
 
 
 def _sides_of_the_furthest(levers: Sequence[Lever], values: np.ndarray) -> list[Held]:
