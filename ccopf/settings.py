@@ -33,7 +33,7 @@ GROUPS = {
     "Matching profiles to devices": ("map", "in_order", "share_meters", "homes", "load_scale", "pv_scale"),
     "Reading meter files": (
         *("load_layout", "pv_layout", "load_unit", "pv_unit"),
-        *("date_format", "time_label", "start", "step", "gaps"),
+        *("date_format", "time_label", "start", "step", "gaps", "trust_meters"),
     ),
     "Samples": ("test_days", "samples", "sampling", "seed"),
     "Output": ("out", "baselines", "report", "replay"),
@@ -51,7 +51,7 @@ PATH_KEYS = ("feeder", "load", "pv", "map", "out", *LAYOUT_KEYS)
 READ_KEYS = (
     *("feeder", "load", "pv", "map", "in_order", "load_scale", "pv_scale"),
     *("load_unit", "pv_unit", "date_format", "homes", "add_pv", "pv_generators", "nominal_volts"),
-    *("share_meters", "gaps", "start", "step", "time_label", "standard", *LAYOUT_KEYS),
+    *("share_meters", "gaps", "trust_meters", "start", "step", "time_label", "standard", *LAYOUT_KEYS),
 )
 """The options that decide what a study reads. So does the seed, if inverters are added or meters shared."""
 ONLY_DIRECT = ("mode", "per", "regulators", "taps", "moves")
@@ -210,6 +210,9 @@ class Settings(BaseModel):
     )
     gaps: Annotated[Literal["drop", "fill"], Lower] = _option(
         "drop", "Drop every time at which a meter in use has no reading, or fill the gaps from similar days."
+    )
+    trust_meters: Names = _option(
+        (), "The loads and inverters, or all, whose meter data are right although they look dead or too low."
     )
     start: Annotated[str, BeforeValidator(_start)] | None = _option(
         None, "The date or time of the first row, for a meter file without dates, such as 2024-06-30."

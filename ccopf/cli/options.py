@@ -10,7 +10,8 @@ from ccopf.settings import GROUPS, PATH_KEYS, Settings, choices, described
 
 _PLACEHOLDERS = {
     **dict.fromkeys(PATH_KEYS, "PATH"),
-    **dict.fromkeys(("pv_generators", "exclude", "steps", "taps", "keep", "at", "homes", "baselines"), "A,B"),
+    **dict.fromkeys(("pv_generators", "exclude", "steps", "taps", "keep", "at", "homes"), "A,B"),
+    **dict.fromkeys(("baselines", "trust_meters"), "A,B"),
     **dict.fromkeys(("horizon_days", "moves", "periods", "placements", "test_days", "samples"), "N"),
     **dict.fromkeys(("seed", "jobs"), "N"),
     **dict.fromkeys(("add_pv", "eps_v", "eps_q"), "SHARE"),

@@ -119,6 +119,8 @@ class Options(TypedDict, total=False):
     gaps: Literal["drop", "fill"] | Any
     """Drop every time at which a meter in use has no reading, or fill the gaps from similar days. Default:
     drop."""
+    trust_meters: Any
+    """The loads and inverters, or all, whose meter data are right although they look dead or too low."""
     test_days: Any
     """The number of whole days that are held out to test the settings. Default: 5, but at most a fifth of the
     days; with 8 weeks of data or more, a fifth of the weeks."""

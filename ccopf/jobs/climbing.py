@@ -39,7 +39,7 @@ class Climb:
         self.taken: dict[Step, SearchResult] = {"today": search.found_today()}
         self.left_out: dict[str, str] = {}
         """Why, for each of the other steps."""
-        self.hunting_in_trials: dict[Step, dict[str, None]] = defaultdict(dict)
+        self.hunting_in_trials: dict[Step, set[str]] = defaultdict(set)
         """By step taken: the elements whose controls hunted in its search, or in vain tries to go further."""
 
     @property
@@ -71,7 +71,9 @@ class Climb:
             self.left_out[step] = reason
         else:
             self.taken[step] = trial
-        self.hunting_in_trials[list(self.taken)[-1]] |= dict.fromkeys(self._search.take_hunting())
+        # If this step is left out, its hunting may be the reason why the plan ends at the step before.
+        last_taken = list(self.taken)[-1]
+        self.hunting_in_trials[last_taken].update(self._search.take_hunting())
 
     def _regulators(self) -> SearchResult:
         levers = [own.without_small_changes() for own in self._search.levers(regulators=True, taps=())]

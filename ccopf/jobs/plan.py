@@ -41,7 +41,7 @@ def _result(step: Step, climb: Climb, search: Search, solving: Solving) -> Resul
     found = climb.taken[step]
     solution, failure = search.solution(found), None
     if not climb.meets_the_limits(found):
-        cause = likely_cause(solution, solving.task, list(climb.hunting_in_trials[step]))
+        cause = likely_cause(solution, solving.task, sorted(climb.hunting_in_trials[step]))
         status, explanation = explain(solution, solving.task.settings, [], cause)
         if found is not climb.last:  # other limits are advised only where no step is left to try
             explanation = explanation.model_copy(update={"suggestions": []})

@@ -17,8 +17,6 @@ _HIGHER_CONFIDENCE = 0.99
 _USUAL_TEST_DAYS = 5
 _COARSEST_MINUTES = 60
 """Hourly meter data may stand in for a rule's shorter means, with a caveat. Coarser data may not."""
-_MOST_DOUBTFUL_LOAD = 0.02
-"""A smaller share of the load, such as one empty house in sixty, gets only a caveat."""
 _MORE_OFTEN = 0.005
 """A share of the time. A smaller rise in how often a limit is broken may be chance."""
 
@@ -190,13 +188,8 @@ def _what_the_evidence_lacks(facts: ResultJson) -> str:
         return "The data have large gaps. Run again with more complete data, or with --gaps fill"
     if facts.profiles.too_large:
         return faults.PV_TOO_LARGE
-    if facts.profiles.loads_too_small:
-        return facts.profiles.loads_too_small
-    if facts.profiles.doubtful_load_share >= _MOST_DOUBTFUL_LOAD:
-        return (
-            f"The meters named below may hide {100 * facts.profiles.doubtful_load_share:.0f} % of the load. "
-            "Mend their data; or if the data are right, lower the kW of those loads in the feeder file"
-        )
+    if facts.profiles.doubtful_meters:
+        return faults.DOUBTFUL_METERS
     if facts.profiles.synthetic:
         return "The profiles are synthetic; run again with your own --load and --pv"
     if evidence is None:  # an earlier release's result

@@ -170,16 +170,22 @@ def _note_failed_samples(runs: FinalRuns, notes: Notes) -> None:
         run = {"in": "of the days seen", "out": "of the days tested"}.get(name, f"of the {name} baseline")
         if runs.step and name in runs.sets:
             run += f", at the {runs.step} step"
-        causes = {
-            "OpenDSS did not converge": evaluation.failed - evaluation.unsettled,
-            "The inverters' curves did not settle": evaluation.unsettled,
-        }
-        for cause, count in causes.items():
-            if count:
-                notes.add(
-                    f"{cause} on {count} of {len(evaluation.day)} samples {run}. "
-                    "They count as violations, and are left out of the means."
-                )
+        hunting = list(evaluation.hunting)
+        hunts = f" The control of {listing(hunting, 3)} hunts." if hunting else ""
+        causes = [
+            ("OpenDSS did not converge", evaluation.failed - evaluation.unsettled, hunts),
+            ("The inverters' curves did not settle", evaluation.unsettled, ""),
+        ]
+        warnings = [
+            f"{cause} on {count} of {len(evaluation.day)} samples {run}. "
+            f"They count as violations, and are left out of the means.{detail}"
+            for cause, count, detail in causes
+            if count
+        ]
+        if runs.step and name == "today":
+            notes.extend(warnings)  # the plan's first step has logged them already
+        else:
+            notes.add(*warnings)
 
 
 def _note_curves_past_the_kva(runs: FinalRuns, inverters: pd.DataFrame, notes: Notes) -> None:

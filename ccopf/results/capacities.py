@@ -14,10 +14,9 @@ NOTHING, NO_POWER_FLOW = "none", "power_flow"
 """The `quantity` of a capacity where no rule is ever broken, and where too many samples have no solution."""
 WORTHWHILE_RATIO = 1.02
 """New settings are worth the work only if they raise the capacity by this factor."""
-_SUMMARY = (
-    *("median_kw", "lowest_kw", "highest_kw", "at_the_bound", "curtailed_kwh_per_day"),
-    *("quantity", "side", "where"),
-)
+LIMIT_COLUMNS = ["quantity", "side", "where", "hunting"]
+"""They say what limits a capacity, in every table that has one."""
+_SUMMARY = ("median_kw", "lowest_kw", "highest_kw", "at_the_bound", "curtailed_kwh_per_day", *LIMIT_COLUMNS)
 
 
 class HostingJson(BaseModel, frozen=True):
@@ -96,7 +95,7 @@ class Capacities:
                 *placements["kw"].agg(["median", "min", "max"]),
                 int((placements["quantity"] == NOTHING).sum()),
                 placements["curtailed_kwh_per_day"].fillna(0).median(),
-                *most_often_binding(placements)[["quantity", "side", "where"]],
+                *most_often_binding(placements)[LIMIT_COLUMNS],
             ]
         return pd.DataFrame.from_dict(rows, orient="index", columns=list(_SUMMARY)).rename_axis("settings")
 

@@ -8,6 +8,10 @@ from collections.abc import Mapping, Sequence
 from cosim.errors import listing
 
 PV_TOO_LARGE = "The PV profiles look a thousand times too large. Correct them as the warning says"
+DOUBTFUL_METERS = (
+    "The meter data may show too little load or PV, as explained below. Correct them; or if they are right, "
+    "run again with the devices' names, or all, in --trust-meters"
+)
 AGAINST_HUNTING = "Widen its dead band (for a capacitor, the gap from on to off), and run again"
 
 
@@ -19,7 +23,7 @@ def unfollowed_controls(reasons: Mapping[str, str]) -> str:
 def misled_controls(inverters: Sequence[str]) -> str:
     return (
         f"The InvControl of these inverters sees far less than their voltage: {listing(inverters, 3)}. "
-        "Give it a MonBus and a MonBusesVbase"
+        "Give it a MonBus that names the right nodes, such as [b8.1.2], and a MonBusesVbase"
     )
 
 

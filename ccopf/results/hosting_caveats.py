@@ -32,8 +32,6 @@ def doubts_on_the_inputs(facts: HostingJson) -> list[str]:
         sentences.append(f"{faults.power_at_night(at_night)}.")
     if facts.feeder_controls_act and facts.settings.controls == "frozen":
         sentences.append("The regulators and capacitor controls were frozen, though on this feeder they act.")
-    if too_small := facts.profiles.loads_too_small:
-        sentences.append(f"{too_small}.")
     return [*sentences, *facts.profiles.doubtful_meters, *facts.profiles.cautions]
 
 

@@ -5,6 +5,7 @@ import math
 import pandas as pd
 
 from ccopf.evaluation.quantities import QUANTITIES
+from ccopf.results import faults
 from ccopf.results.capacities import NO_POWER_FLOW, NOTHING, WORTHWHILE_RATIO, Capacities, most_often_binding
 from ccopf.results.changes import grid_changes_in_words, joined, phases_in_words
 from ccopf.results.compliance import PROBLEMS
@@ -33,7 +34,7 @@ def kind_in_words(row: pd.Series) -> str:
 
 
 def limit_in_words(row: pd.Series) -> str:
-    """What limits a capacity and where, such as "high voltage at p5.1"."""
+    """What limits a capacity and where, such as "high voltage at p5.1". `row` has the `LIMIT_COLUMNS`."""
     if row["quantity"] == "loading":
         return f"the rating of {row['where']}"
     if row["quantity"] == NO_POWER_FLOW and row["hunting"]:
@@ -48,6 +49,8 @@ def hosting_verdict(found: Capacities) -> list[str]:
         sentences[0] = f"On {source}, {sentences[0][0].lower()}{sentences[0][1:]}"
     if reason := why_untrusted(found.facts):
         sentences.insert(0, f"Do not quote these figures: they cannot be trusted. {reason}")
+    elif found.facts.profiles.doubtful_meters:
+        sentences.insert(0, f"Do not quote these figures yet. {faults.DOUBTFUL_METERS}")
     return [*sentences, *_rules_that_bind(found), *hosting_caveats(found)]
 
 

@@ -41,7 +41,7 @@ def plan_verdict(ladder: Ladder) -> list[str]:
             _the_cure(shown),
             _unbalance_after(shown) + _the_most_to_gain(ladder),
         ]
-    return [str(opening), *reasons, *caveats(shown)]
+    return [str(opening), *reasons, *_hunting_in_other_steps(ladder), *caveats(shown)]
 
 
 def further_steps(ladder: Ladder) -> list[str]:
@@ -53,6 +53,20 @@ def further_steps(ladder: Ladder) -> list[str]:
 
 def _from_the_shown_step(ladder: Ladder) -> list[ResultJson]:
     return list(ladder.facts.values())[list(ladder.facts).index(ladder.shown) :]
+
+
+def _hunting_in_other_steps(ladder: Ladder) -> list[str]:
+    """The caveats cover only the step that is shown, but hunting affects the other rows of the table too."""
+    sentences = []
+    for step, facts in ladder.facts.items():
+        if facts.hunting and step != ladder.shown:
+            when = "Today" if step == "today" else f"At the {step} step"
+            samples = sum(run.samples for run in facts.runs)
+            sentences.append(
+                f"{when}, the control of {listing(facts.hunting, 3)} hunts in {facts.unsolved:,} of "
+                f"{samples:,} samples, which count as beyond every limit."
+            )
+    return sentences
 
 
 def _why_no_step_is_enough(ladder: Ladder, explanation: Explanation) -> list[str]:

@@ -106,12 +106,8 @@ class Profiles(BaseModel, frozen=True):
     cautions: list[str] = []
     too_large: bool = False
     """Whether some PV profile looks a thousand times too large."""
-    loads_too_small: str = ""
-    """A sentence, if the metered loads look far too small for the feeder."""
     doubtful_meters: list[str] = []
-    """A sentence for each kind of fault that some load meters seem to have."""
-    doubtful_load_share: float = 0.0
-    """The share of the metered load that those meters stand for."""
+    """A sentence for each way in which the meters seem to show too little load or PV."""
     mean_day: dict[str, list[float]] = {}
 
 

@@ -61,7 +61,8 @@ class OwnSettings:
             notes.append(
                 "The InvControl of these inverters sees far less than their voltage: "
                 f"{_with_pu(self.misled)}. OpenDSS measures to ground, even where an inverter is between "
-                "phases, and the study does the same. Give each such control a MonBus and a MonBusesVbase."
+                "phases, and the study does the same. Give each such control a MonBus that names the right "
+                "nodes, such as [b8.1.2], and a MonBusesVbase."
             )
         if self.on_too_low_a_base:
             notes.append(

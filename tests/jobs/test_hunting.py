@@ -64,6 +64,7 @@ def test_a_setting_that_makes_the_capacitor_hunt_is_not_to_be_deployed(tmp_path)
     both = ccopf.Plan({"today": sound.results["today"], "regulators": plan.results["regulators"]}, {})
     assert both.table["vuf_worst_pct"].diff().iloc[-1] < -0.5
     assert both.verdict.startswith("No change is needed") and "Going on to" not in both.verdict
+    assert "At the regulators step, the control of Capacitor.bank hunts in" in both.verdict
     colours = {text.get_text(): text.get_color() for text in both.plot().texts}
     assert colours["met, but a control hunts"] != colours["met"]
 
@@ -75,6 +76,7 @@ def test_hunting_today_is_named_and_is_neither_an_overload_nor_a_voltage(tmp_pat
     assert today.details["in_sample"]["hunting"] == ["Capacitor.bank"]
     assert "The control of Capacitor.bank hunts before any change" in today.verdict
     assert "Today the limits are broken: OpenDSS finds no solution" in plan.verdict
+    assert "Today, the control of Capacitor.bank hunts in" in plan.verdict
     assert "overloaded" not in plan.verdict + today.verdict and "more rule" not in plan.verdict
     assert "broken: a control hunts" in [text.get_text() for text in plan.plot().texts]
 

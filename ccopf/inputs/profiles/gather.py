@@ -12,9 +12,10 @@ import pandas as pd
 
 from ccopf.evaluation.rules import Rule
 from ccopf.inputs.notes import Notes
-from ccopf.inputs.profiles import checks, defaults, missing_load
+from ccopf.inputs.profiles import checks, defaults
 from ccopf.inputs.profiles.assign import KINDS, devices_of
 from ccopf.inputs.profiles.days import Days
+from ccopf.inputs.profiles.doubtful_meters import doubts_on_the_meters
 from ccopf.inputs.profiles.from_meters import from_meters, unused_options
 from ccopf.inputs.profiles.from_shapes import ShapeClock, from_shapes
 from ccopf.inputs.profiles.source import Origin, Source, total_kw
@@ -80,11 +81,8 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
     goes_by_date = bool(own.followers or feeder.capacitors.signals)
     samples = replace(samples, clock=Clock.of(time, from_new_year=goes_by_date, real_times=not on_own_clock))
     checks.check_loads(feeder, samples, load, notes)
-    doubtful = missing_load.doubtful_meters(feeder, time, load, settings)
-    notes.add(*doubtful.sentences)
-    too_small = missing_load.loads_too_small(feeder, load, settings)
-    if too_small:
-        notes.add(f"{too_small}.")
+    doubtful_meters = doubts_on_the_meters(feeder, time, sources, settings)
+    notes.add(*doubtful_meters)
     checks.check_pv(feeder, samples, pv, own, notes)
     checks.check_storage(feeder, samples, notes)
     checks.check_shapes(own, devices, sources, feeder.capacitors.signals.values(), notes)
@@ -99,9 +97,7 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
         "synthetic": synthetic,
         "devices": counts,
         "too_large": bool(samples.far_too_large(feeder.inverters).any()),
-        "loads_too_small": too_small,
-        "doubtful_meters": doubtful.sentences,
-        "doubtful_load_share": doubtful.share,
+        "doubtful_meters": doubtful_meters,
         "mean_day": _mean_day(feeder, samples),
         **read,
     }

@@ -6,9 +6,11 @@ import pandas as pd
 import plain
 import pytest
 import unbroken
+from click.testing import CliRunner
 from swept import system
 
 import ccopf
+from ccopf.cli import main
 
 TIME = pd.date_range("2024-06-01", periods=24 * hosted.DAYS, freq="h", name="time")
 SUN = unbroken.shapes(hosted.DAYS)["sun"]
@@ -26,6 +28,7 @@ def test_a_meter_that_is_dead_on_some_days_does_not_dim_the_sun(tmp_path, standb
     found = plant(hosted.street(tmp_path, SECOND_ROOF), pv=pv)
     np.testing.assert_allclose(found.sun, SUN, atol=1e-6)
     assert any("h12 (on 6 of 10 days)" in warning for warning in found.facts.warnings)
+    assert found.verdict.startswith("Do not quote these figures yet. The meter data may show too little")
 
 
 def test_a_meter_that_reads_low_is_named(tmp_path):
@@ -40,7 +43,7 @@ def test_a_meter_that_reads_low_is_named(tmp_path):
     [
         (3 * SUN / 1000, "1h", False, "never gives more than 0.1 % of its rating"),
         (3 * SUN / 2, "1h", True, "never gives more than 50 % of its rating"),
-        (3 * SUN * ~FIRST_DAYS, "1h", True, "next to nothing on these days: 2024-06-01"),
+        (3 * SUN * ~FIRST_DAYS, "1h", False, "next to nothing on these days: 2024-06-01"),
         (3 * SUN / 10, "2h", False, "cannot be trusted. The new PV never gives more"),
         (3 * SUN, "4h", True, "step of 4 hours hides the sun's peak"),
         (3 * SUN, "24h", False, "step of 24 hours hides the sun's peak"),
@@ -86,6 +89,14 @@ def test_a_control_that_hunts_too_often_today_is_named(tmp_path):
     first, second, *_ = plant(path, at="end").verdict.splitlines()
     assert first.endswith("already breaks its limits with a hunting control on Capacitor.bank.")
     assert second == f"With no new PV, {100 * share_hunting(path):.3g} % of the samples have no power flow."
+
+
+def test_the_command_names_a_hunting_control_as_the_limit_on_rooftop_pv(tmp_path):
+    path, out = hunting_feeder(tmp_path, on_kvar=370), tmp_path / "out"
+    options = ["--placements=1", "--steps=taps", "--no-report", "--jobs=1", f"--out={out}"]
+    printed = CliRunner().invoke(main, ["hosting", str(path), *options], catch_exceptions=False).stdout
+    (row,) = [line for line in printed.splitlines() if line.startswith("today's")]
+    assert row.endswith("a hunting control on Capacitor.bank")
 
 
 def test_hunting_within_the_share_that_a_rule_allows_is_named_too(tmp_path):

@@ -1,0 +1,136 @@
+"""Data that a verdict must not pass over: a peak on the days seen, multipliers, and faulty meters."""
+
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+import recount
+
+import ccopf
+
+FEEDER = """New Circuit.street basekv=11 bus1=source mvasc3=100 mvasc1=100
+New Transformer.t buses=[source low] conns=[delta wye] kvs=[11 0.4] kvas=[50 50] xhl=2
+New Load.a bus1=low.1 phases=1 kv=0.23 kw=12 pf=1
+New Load.b bus1=low.2 phases=1 kv=0.23 kw=12 pf=1
+New Load.c bus1=low.3 phases=1 kv=0.23 kw=12 pf=1
+Set VoltageBases=[11 0.4]
+CalcVoltageBases
+"""
+
+
+def ordinary_load():
+    time = pd.date_range("2025-01-01", periods=20 * 24, freq="h")
+    return pd.DataFrame(np.random.default_rng(0).uniform(4, 10, (len(time), 3)), time, list("abc"))
+
+
+def planned(folder, load, feeder=FEEDER, **options):
+    (folder / "master.dss").write_text(feeder)
+    options |= {"steps": "taps", "v_min": 0.9, "v_max": 1.1, "report": False, "jobs": 1}
+    return ccopf.Study(feeder=folder / "master.dss", load=load, **options).plan(folder / "plan")
+
+
+@pytest.fixture(scope="module")
+def ordinary(tmp_path_factory):
+    return planned(tmp_path_factory.mktemp("ordinary"), ordinary_load())
+
+
+def overloaded(ordinary, hours):
+    """The ordinary load, but far too high in the first `hours` of the days seen."""
+    load = ordinary_load()
+    load.loc[recount.times(ordinary.results["today"], "in")[:hours]] = 30.0
+    return load
+
+
+@pytest.mark.parametrize(
+    ("hours", "opening"),
+    [(2, "Overloaded at times, but no more often than allowed"), (60, "only required to get no worse")],
+)
+def test_an_overload_on_the_days_seen_is_named_with_its_true_peak(tmp_path, ordinary, hours, opening):
+    verdict = planned(tmp_path, overloaded(ordinary, hours)).verdict
+    dss = plain.engine(tmp_path / "master.dss", commands=f"{plain.WIDE_BAND}BatchEdit Load..* kw=30")
+    plain.solve(dss)
+    dss.Circuit.SetActiveElement("Transformer.t")
+    peak_pct = 100 * dss.CktElement.CurrentsMagAng()[0] / (1.1 * 50 / 11 / np.sqrt(3))
+    assert f"{opening}: Transformer.t (peak {peak_pct:.0f} % of its rating)" in verdict
+
+
+def test_the_peak_beside_the_held_out_figures_is_that_of_the_held_out_days(tmp_path, ordinary):
+    details = planned(tmp_path, overloaded(ordinary, 60)).results["today"].details
+    (overload,) = details["overloaded_before"]
+    assert overload["judged_peak_pct"] == details["out_of_sample"]["loading_peak_pct"] < 100
+
+
+DOUBTED = "do not rely on that yet. The meter data may show too little load or PV"
+NO_CHANGE = "No change is needed"
+ROOFS = "\n".join(
+    f"New PVSystem.{name} bus1=low.{node} phases=1 kv=0.23 pmpp=6 kva=6" for node, name in enumerate("xyz", 1)
+)
+
+
+def ordinary_pv():
+    time = ordinary_load().index
+    sun = np.maximum(np.sin((time.hour - 6) / 12 * np.pi), 0) * np.repeat(np.linspace(0.1, 0.9, 20), 24)
+    return pd.DataFrame(dict.fromkeys("xyz", 6 * sun), time)
+
+
+def doubts(folder, load, pv=None, **options):
+    """What `check` says of the meters. A verdict is held back whenever it says anything."""
+    (folder / "master.dss").write_text(FEEDER if pv is None else FEEDER + ROOFS)
+    facts = ccopf.check_feeder(folder / "master.dss", load=load, pv=pv, **options)
+    assert set(facts["profiles"]["doubtful_meters"]) <= set(facts["warnings"])
+    return " ".join(facts["profiles"]["doubtful_meters"])
+
+
+def test_multipliers_are_not_taken_for_kw_unless_the_unit_is_stated(tmp_path):
+    load, pv = ordinary_load(), ordinary_pv()
+    assert doubts(tmp_path, load, pv) == ""
+    assert doubts(tmp_path, load / 10, pv).startswith("The load profiles look far too small")
+    assert doubts(tmp_path, load, pv / 6).startswith("The PV profiles look far too small")
+    assert doubts(tmp_path, load / 10, pv / 6, load_unit="kW", pv_unit="kW") == ""
+
+
+@pytest.mark.parametrize(
+    ("since", "reading", "sentence"),
+    [
+        ("2025-01-17", 0, "as a dead meter would: b (4 of 20 days)."),
+        ("2025-01-02", np.linspace(0, 0.002, 456), "as a dead meter would: b (19 of 20 days)."),
+        ("2025-01-01", 4.2, "as a stuck meter would: b (20 of 20 days)."),
+        ("2025-01-01", np.linspace(0.3, 0.5, 480), "in another unit would: b (peak 0.5 of 12 kW)."),
+    ],
+)
+def test_a_faulty_load_meter_is_named_even_if_the_files_unit_is_stated(tmp_path, since, reading, sentence):
+    load = ordinary_load()
+    load.loc[since:, "b"] = reading
+    assert doubts(tmp_path, load, load_unit="kW").endswith(sentence)
+
+
+@pytest.mark.parametrize("factor", [0, 0.001])
+def test_a_faulty_pv_meter_is_named(tmp_path, factor):
+    pv = ordinary_pv()
+    pv["y"] *= factor
+    assert doubts(tmp_path, ordinary_load(), pv) == (
+        "These inverters read next to nothing for whole days, as a dead meter would: y (20 of 20 days)."
+    )
+
+
+def test_weekends_a_constant_full_load_and_a_last_reading_at_midnight_raise_no_doubt(tmp_path):
+    load = ordinary_load().assign(c=12.0)
+    load.loc[load.index.day_of_week >= 5, "b"] = 0
+    assert doubts(tmp_path, load) == ""
+    assert doubts(tmp_path, ordinary_load()[-48:-23], ordinary_pv()[-48:-23]) == ""
+
+
+def test_one_small_dead_meter_holds_the_verdict_back_until_it_is_trusted(tmp_path, ordinary):
+    assert ordinary.verdict.startswith(NO_CHANGE)
+    load, feeder = ordinary_load().assign(b=0.0), f"{FEEDER}Load.b.kw=0.2"
+    verdict = planned(tmp_path, load, feeder).verdict
+    assert DOUBTED in verdict and "as a dead meter would: b (20 of 20 days)." in verdict
+    assert planned(tmp_path, load, feeder, trust_meters="B").verdict.startswith(NO_CHANGE)
+
+
+def test_only_the_meters_that_are_named_are_trusted(tmp_path):
+    load = ordinary_load().assign(a=0.0, b=0.0)
+    assert doubts(tmp_path, load, trust_meters="Load.a").endswith("would: b (20 of 20 days).")
+    assert doubts(tmp_path, load, trust_meters="all") == ""
+    with pytest.raises(ccopf.InputError, match=r"--trust-meters.* has no load or inverter pvsystem\.a"):
+        doubts(tmp_path, load, trust_meters="a,PVSystem.a")
