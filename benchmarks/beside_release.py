@@ -29,6 +29,15 @@ def searched(today: Sequence[Run], release: Sequence[Run]) -> str:
     )
 
 
+def effort(today: Run, release: Run) -> str:
+    """All the power flows, and OpenDSS's share of the processor time."""
+    flows, their_flows = (sum(own.details["power_flows"].values()) for own in (today, release))
+    return (
+        f"{flows / their_flows:.2f}: {flows:,} in {today.meters['share']:.0%} of the time, "
+        f"against {their_flows:,} in {release.meters['share']:.0%}"
+    )
+
+
 def in_turn(seeds: Sequence[int], study: object = None, **options: object) -> list[list[Run]]:
     """Today's solves and the release's. They take turns, so that a busy spell of the machine hits both."""
     pairs = [
@@ -63,7 +72,10 @@ def large() -> Iterator[Row]:
     today, release = in_turn([0], **LARGE, regulators=True, baselines="unity_pf")
     yield "`--regulators`, 8500-node", timed(today, release)
     yield "Power flows, 8500-node, `--regulators`", searched(today, release)
-    yield "`plan` against the release's `--regulators`, 8500-node", timed([run("plan", **LARGE)], release)
+    plan = run("plan", **LARGE)
+    print(plan.tables["plan"].to_string(), plan.details["seconds"], sep="\n", file=sys.stderr)
+    yield "`plan` against the release's `--regulators`, 8500-node", timed([plan], release)
+    yield "The power flows of those two, in all", effort(plan, release[0])
 
 
 if __name__ == "__main__":

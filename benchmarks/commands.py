@@ -46,7 +46,7 @@ class Run:
     meters: dict[str, float]
     """What metered.py measured."""
     details: dict
-    """The result.json of a solve; empty for the other commands."""
+    """The result.json of a solve. For a plan, that of its last step, which counts the effort of all."""
     tables: dict[str, pd.DataFrame]
     """The CSV files at the top of its folder, by name without the suffix."""
 
@@ -76,7 +76,7 @@ def run(command: str, study: Path | None = None, release: bool = False, **option
         seconds = time.perf_counter() - start
         if done.returncode not in (0, 3):  # 3 says that the limits were not met
             raise RuntimeError(done.stderr)
-        result = folder / "result.json"
-        details = json.loads(result.read_text()) if result.exists() else {}
         tables = {path.stem: pd.read_csv(path) for path in folder.glob("*.csv")}
+        step = tables["plan"]["step"].iloc[-1] if command == "plan" else ""
+        details = json.loads((folder / step / "result.json").read_text())
     return Run(seconds, json.loads(done.stdout.splitlines()[-1]), details, tables)

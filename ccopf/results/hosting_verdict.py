@@ -124,14 +124,16 @@ def chosen_in_words(found: Capacities) -> str:
 
 
 def _power_factors(by_phase: pd.Series) -> str:
-    if by_phase.nunique() == 1:
+    if by_phase.nunique() == 1 or (by_phase.abs() == 1).all():
         return _power_factor(by_phase.iloc[0])
-    if any("." in phase for phase in by_phase.index):  # too many kinds of connection for one sentence
+    changed = by_phase[by_phase.abs() != 1]
+    if any("." in phase for phase in changed.index):  # too many kinds of connection for one sentence
         return "by its phases, as listed in new_inverters.csv"
-    return "; ".join(
+    parts = [
         f"{_power_factor(pf)} on {phases_in_words('.'.join(same.index))}"
-        for pf, same in by_phase.groupby(by_phase, sort=False)
-    )
+        for pf, same in changed.groupby(changed, sort=False)
+    ]
+    return "; ".join(parts if len(changed) == len(by_phase) else [*parts, "unity on the rest"])
 
 
 def _power_factor(pf: float) -> str:
@@ -148,14 +150,14 @@ def _is_broken_with_no_pv(row: pd.Series) -> bool:
 
 def _why_broken(row: pd.Series) -> str:
     if row["quantity"] == NO_POWER_FLOW:
-        advice = "" if row["hunting"] else " Run `ccopf check`."
+        advice = "" if row["hunting"] else " The command ccopf check may show why."
         return (
             f"With no new PV, {100 * row['unsolved_share']:.3g} % of the samples have no power flow.{advice}"
         )
     unit = QUANTITIES[row["quantity"]].unit.replace("%", "percentage points")
     return (
         f'With no new PV, the rule "{row["rule"]}" is missed there by {row["missed_by"]:.2g} {unit}. '
-        "`ccopf plan` finds the least that must be done about that."
+        "The command ccopf plan finds the least that must be done about that."
     )
 
 

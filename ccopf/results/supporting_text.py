@@ -36,7 +36,7 @@ def details(facts: ResultJson) -> list[str]:
             f"The limits are {limits_in_volts(facts.base_volts, settings.v_min, settings.v_max)}."
         )
     if facts.profiles.devices:
-        sentences.append(f"The profiles of the {what_devices_follow(facts.profiles.devices)}.")
+        sentences.append(f"Profiles, by device. {what_devices_follow(facts.profiles.devices).capitalize()}.")
     return sentences
 
 

@@ -137,7 +137,7 @@ def _cost(facts: ResultJson) -> str:
         return ""
     text = f"This {', and '.join(parts)}."
     if facts.grid_changes and facts.inverters_changed and facts.command == "solve" and not facts.step:
-        text += " `ccopf plan` shows what each kind of change buys."
+        text += " The command ccopf plan shows what each kind of change buys."
     return text
 
 

@@ -86,5 +86,5 @@ def test_unbalance_is_given_at_the_worst_bus_against_two_percent():
 def test_the_verdict_is_short_and_points_to_a_plan_where_two_kinds_of_setting_change(metered):
     result = metered.replace(inverters="ieee1547", controls="active", regulators=True, samples=200).solve()
     lines = [line for line in result.verdict.splitlines() if "verload" not in line and "peaks" not in line]
-    assert len(lines) == 4 and lines[-1].endswith("`ccopf plan` shows what each kind of change buys.")
+    assert len(lines) == 4 and lines[-1].endswith("ccopf plan shows what each kind of change buys.")
     assert not re.search(r"(?<![\d.])0(\.0+)? (times|kWh|kvar)", in_the_report(result))
