@@ -70,6 +70,7 @@ def medium() -> Iterator[Row]:
 
 def large() -> Iterator[Row]:
     today, release = in_turn([0], **LARGE, regulators=True, baselines="unity_pf")
+    print(*(own.tables["history"].to_string() for own in (*today, *release)), sep="\n", file=sys.stderr)
     yield "`--regulators`, 8500-node", timed(today, release)
     yield "Power flows, 8500-node, `--regulators`", searched(today, release)
     plan = run("plan", **LARGE)

@@ -133,8 +133,13 @@ class Workers:
 
     def _answer(self, future: Future[Answer]) -> Answer:
         self._first_done([future])
-        with self._reporting_losses():
-            answer = future.result()
+        try:
+            with self._reporting_losses():
+                answer = future.result()
+        finally:
+            # A task's error refers to this frame, and the future to the error. That cycle would keep all
+            # that the callers hold, such as whole runs, until the garbage collector next comes by.
+            del future
         self._unanswered -= 1
         return answer
 

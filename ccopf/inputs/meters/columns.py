@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ccopf.inputs.meters.headers import is_unit, names_time, not_power, split_units, unit_named, words
 from ccopf.inputs.meters.sheet import Sheet
@@ -58,7 +59,13 @@ def stem(name: str) -> str:
 
 
 def says(title: str, pattern: str) -> bool:
-    return bool(re.search(rf"\b(?:{pattern})\b", " ".join([*words(title), "|", *words(title.lower())])))
+    return bool(re.search(rf"\b(?:{pattern})\b", _in_words(title)))
+
+
+@lru_cache(maxsize=4096)
+def _in_words(title: str) -> str:
+    """Its words, with "gridImport" taken both as two and as one. Each title is asked about many times."""
+    return " ".join([*words(title), "|", *words(title.lower())])
 
 
 def describe(titles: Sequence[str]) -> list[Column]:

@@ -18,6 +18,8 @@ _LEAST_COUNT = 50  # a steady reading below this is more likely a steady load th
 
 def _without_dropouts(total: np.ndarray) -> np.ndarray:
     """Make gaps of the zeros that a sleeping logger writes, after which the count goes on where it was."""
+    if total.all():
+        return total
     counted = pd.Series(np.where(total == 0, np.nan, total))
     is_never_near_zero = counted.min() > _FAR * counted.diff().abs().median()
     return np.where((total == 0) & (is_never_near_zero | (counted.bfill() >= counted.ffill())), np.nan, total)
@@ -29,7 +31,8 @@ class _Trend(NamedTuple):
 
 
 def _trend(readings: np.ndarray, clock: np.ndarray) -> _Trend:
-    read = pd.Series(_without_dropouts(readings)).dropna().to_numpy()
+    read = _without_dropouts(readings)
+    read = read[~np.isnan(read)]
     changes, resets = np.diff(read), int((read[1:] < read[:-1] / 2).sum())
     falls, rises = int((changes < 0).sum()), int((changes > 0).sum())
     resets_at_most_daily = resets <= np.ptp(clock) / DAY + 2
