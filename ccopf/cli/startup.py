@@ -15,9 +15,10 @@ _NOT_USED = ("scipy.stats", "scipy.integrate", "scipy.spatial", "matplotlib.pypl
 """Pyomo imports these as soon as it sees their packages, which takes longer than a small study."""
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 """Imports make many objects and little garbage, so frequent collections only cost time."""
-_MALLOC_OPTIONS = {-2: 64 << 20, -3: 32 << 20, -8: 1}
-"""glibc's M_TOP_PAD and M_MMAP_THRESHOLD, in bytes, and M_ARENA_MAX. With these, glibc reuses the memory of
-one block of samples for the next, in any thread, instead of asking the system for fresh pages every time.
+_MALLOC_OPTIONS = {-1: 32 << 20, -2: 4 << 20, -3: 32 << 20}
+"""glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes. With these, glibc reuses the memory of
+one block of samples for the next, instead of asking the system for fresh pages every time. A pad of 64 MB
+would keep each thread's freed heaps for good, and one pool for all threads would make them wait in turn.
 """
 
 
