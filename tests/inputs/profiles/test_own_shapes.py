@@ -134,7 +134,7 @@ def test_short_shapes_get_synthetic_days_with_the_files_mean(tmp_path, days, min
     assert (kw.between_time("09:00", "09:00").std() > 1).all() and not kw["town"].equals(kw["twin"])
     assert (kw.between_time("00:00", "04:00")[["roof", "solar"]] == 0).all(axis=None)
     assert result.synthetic and "synthetic variation" in result.details["profiles"]["load"]
-    assert "loads: 3 with a shape from the feeder file, 1 at constant power" in in_the_report(result)
+    assert "Loads: 3 with a shape from the feeder file, 1 at constant power" in in_the_report(result)
     assert result.details["warnings"] == []
 
 
@@ -145,7 +145,7 @@ def test_beside_meters_other_devices_follow_their_shapes_by_the_clock(tmp_path):
     assert (study.load_kw["town"] == 300).all() and study.load_kw["x"].max() <= 0.7 * 50
     assert study.pv_kw["roof"].tolist() == pytest.approx(280 * np.array(SUN)[time.hour])
     assert not result.synthetic
-    assert "loads: 1 with meter data, 1 with a shape from the feeder file" in in_the_report(result)
+    assert "Loads: 1 with meter data, 1 with a shape from the feeder file" in in_the_report(result)
     assert "These LoadShapes are not used: long, " in " ".join(result.details["warnings"])
 
 
