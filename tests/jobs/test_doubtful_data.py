@@ -113,6 +113,11 @@ def test_a_faulty_pv_meter_is_named(tmp_path, factor):
     )
 
 
+def test_a_file_of_zeros_is_doubted_but_a_scale_of_zero_is_meant(tmp_path):
+    assert "a (20 of 20 days), b (20 of 20 days)" in doubts(tmp_path, ordinary_load() * 0, load_unit="kW")
+    assert doubts(tmp_path, ordinary_load(), ordinary_pv(), pv_scale=0) == ""
+
+
 def test_weekends_a_constant_full_load_and_a_last_reading_at_midnight_raise_no_doubt(tmp_path):
     load = ordinary_load().assign(c=12.0)
     load.loc[load.index.day_of_week >= 5, "b"] = 0

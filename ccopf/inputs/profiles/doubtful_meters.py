@@ -51,9 +51,8 @@ class _Meters(NamedTuple):
         """The feeder file's kW, lowered in proportion if even the best meters stay below theirs."""
         has_a_size = self.file_kw > 0
         shares = self.peak_kw[has_a_size] / self.file_kw[has_a_size]
-        return (
-            self.file_kw * min(np.quantile(shares, 0.9, method="higher"), 1) if len(shares) else self.file_kw
-        )
+        good_share = np.quantile(shares, 0.9, method="higher") if len(shares) else 1
+        return self.file_kw * min(good_share, 1)
 
 
 def doubts_on_the_meters(
@@ -64,7 +63,8 @@ def doubts_on_the_meters(
     sentences = []
     for kind in KINDS:
         trusted = _trusted(kind, devices_of(feeder, kind), settings.trust_meters)
-        to_check = (sources[kind].origins == Origin.METERS) & ~trusted
+        switched_off = sources[kind].wiring.scale == 0
+        to_check = (sources[kind].origins == Origin.METERS) & ~trusted & ~switched_off
         if to_check.any():
             meters = _meters_of(feeder, kind, to_check, time, sources[kind])
             sentences += _all_too_small(kind, meters, settings) + _single_faults(kind, meters)
@@ -78,11 +78,11 @@ def _trusted(kind: str, devices: pd.Index, names: tuple[str, ...]) -> np.ndarray
 
 
 def _refuse_unknown_names(feeder: Feeder, names: tuple[str, ...]) -> None:
-    devices = {kind: devices_of(feeder, kind) for kind in KINDS}
-    if unknown := [
-        name for name in names if not any(_trusted(*own, (name,)).any() for own in devices.items())
-    ]:
-        known = [name for own in devices.values() for name in own]
+    def is_known(name: str) -> bool:
+        return any(_trusted(kind, devices_of(feeder, kind), (name,)).any() for kind in KINDS)
+
+    if unknown := [name for name in names if not is_known(name)]:
+        known = [name for kind in KINDS for name in devices_of(feeder, kind)]
         raise InputError(
             f"trust_meters (--trust-meters): {feeder.path} has no load or inverter {listing(unknown)} "
             f"({suggestion(unknown[0], known)})."
@@ -128,7 +128,8 @@ def _single_faults(kind: str, meters: _Meters) -> list[str]:
     """
     size_kw = np.maximum(meters.expected_peak_kw, meters.peak_kw)
     daily_kw, is_constant = meters.daily_peak_kw[meters.is_whole_day], meters.is_constant[meters.is_whole_day]
-    is_dead = (daily_kw <= _NEXT_TO_NOTHING * size_kw) & (size_kw > 0)
+    should_run = (meters.file_kw > 0) | (meters.peak_kw > 0)
+    is_dead = (daily_kw <= _NEXT_TO_NOTHING * size_kw) & should_run
     is_stuck = is_constant & (daily_kw < _FULL_LOAD * size_kw) & (kind == "Load")
     is_too_small = meters.peak_kw < _LEAST_PEAK_OF_ONE * meters.expected_peak_kw
 
