@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.notes import Notes
+from ccopf.inputs.profiles.days import Days
 from ccopf.inputs.profiles.defaults import synthetic_pv
 from ccopf.inputs.reading import Inputs
 from cosim.errors import listing
@@ -72,7 +73,7 @@ def sun_of(inputs: Inputs, notes: Notes) -> Sun:
             f"good inverters, since others give little, above all {mean_by_inverter.idxmin()}. "
             "If new systems do as well as the good ones, less will fit."
         )
-    if dark := _dark_days(pd.Series(per_kw, time)):
+    if dark := _dark_days(per_kw, inputs.days):
         cautions.append(
             f"The study's PV gives next to nothing on these days: {listing(dark, 3)}. If its meters were "
             "out, less will fit; leave those days out."
@@ -110,8 +111,7 @@ def _mean_of_live_meters(inputs: Inputs, notes: Notes) -> tuple[np.ndarray, pd.S
     return total / np.maximum(count, 1), pd.Series(means, dtype=float)
 
 
-def _dark_days(per_kw: pd.Series) -> list[str]:
+def _dark_days(per_kw: np.ndarray, days: Days) -> list[str]:
     """The dates with next to no sun. Partly covered days are left out, since they may be all night."""
-    days = per_kw.groupby(pd.DatetimeIndex(per_kw.index).strftime("%Y-%m-%d")).agg(["max", "size"])
-    is_whole = days["size"] > 0.75 * days["size"].max()
-    return list(days.index[is_whole & (days["max"] < _DARK_DAY * per_kw.max())])
+    is_dark = pd.Series(per_kw).groupby(days.of_row).max().to_numpy() < _DARK_DAY * per_kw.max()
+    return list(days.dates[days.has_most_rows & is_dark].strftime("%Y-%m-%d"))

@@ -50,10 +50,14 @@ class Days:
         return int(np.quantile(np.bincount(self.of_row), 0.75, method="higher"))
 
     @property
+    def has_most_rows(self) -> np.ndarray:
+        """By day: whether it has most of a usual day's readings, be they measured or filled in."""
+        return np.bincount(self.of_row) >= _WHOLE * self.usual_rows
+
+    @property
     def whole(self) -> np.ndarray:
         """The positions of the days that have most of a usual day's readings, measured and not filled in."""
-        has_rows = np.bincount(self.of_row) >= _WHOLE * self.usual_rows
-        return np.flatnonzero(has_rows & self.is_mostly_measured)
+        return np.flatnonzero(self.has_most_rows & self.is_mostly_measured)
 
     @property
     def complete(self) -> np.ndarray:

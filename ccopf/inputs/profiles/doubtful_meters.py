@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ccopf.inputs.profiles.assign import KINDS, devices_of
+from ccopf.inputs.profiles.days import Days
 from ccopf.inputs.profiles.source import Origin, Source
 from ccopf.settings import Settings
 from cosim import Feeder, InputError
@@ -25,8 +26,6 @@ _FULL_LOAD = 0.9
 """A constant reading of this share of a load's peak, or more, hides next to no load."""
 _LEAST_READINGS_A_DAY = 4
 """With fewer, a reading that stays the same for a day is no sign of a fault."""
-_WHOLE_DAY = 0.75
-"""Of the most readings that a day has."""
 _DAYS_IN_A_ROW, _SHARE_IN_A_ROW, _SHARE_IN_ALL = 3, 0.1, 1 / 3
 """How many days make a fault. Both tests let a business close at weekends."""
 
@@ -56,7 +55,7 @@ class _Meters(NamedTuple):
 
 
 def doubts_on_the_meters(
-    feeder: Feeder, time: pd.DatetimeIndex, sources: dict[str, Source], settings: Settings
+    feeder: Feeder, days: Days, sources: dict[str, Source], settings: Settings
 ) -> list[str]:
     """A sentence for each kind of fault that the meters seem to have. `sources` are by kind of device."""
     _refuse_unknown_names(feeder, settings.trust_meters)
@@ -66,8 +65,8 @@ def doubts_on_the_meters(
         switched_off = sources[kind].wiring.scale == 0
         to_check = (sources[kind].origins == Origin.METERS) & ~trusted & ~switched_off
         if to_check.any():
-            meters = _meters_of(feeder, kind, to_check, time, sources[kind])
-            sentences += _all_too_small(kind, meters, settings) + _single_faults(kind, meters)
+            meters = _meters_of(feeder, kind, to_check, days, sources[kind])
+            sentences += _all_too_small(kind, meters) + _single_faults(kind, meters)
     return sentences
 
 
@@ -89,35 +88,29 @@ def _refuse_unknown_names(feeder: Feeder, names: tuple[str, ...]) -> None:
         )
 
 
-def _meters_of(
-    feeder: Feeder, kind: str, chosen: np.ndarray, time: pd.DatetimeIndex, source: Source
-) -> _Meters:
+def _meters_of(feeder: Feeder, kind: str, chosen: np.ndarray, days: Days, source: Source) -> _Meters:
     column, scale = source.wiring.column[chosen], np.abs(source.wiring.scale[chosen])
-    days = pd.DataFrame(source.values, copy=False).groupby(time.normalize())
-    lowest, highest = (ends.to_numpy()[:, column] for ends in (days.min(), days.max()))
-    readings = days.size().to_numpy()
+    by_day = pd.DataFrame(source.values, copy=False).groupby(days.of_row)
+    lowest, highest = (ends.to_numpy()[:, column] for ends in (by_day.min(), by_day.max()))
+    readings = by_day.size().to_numpy()
     file_kw = feeder.loads["kw"] if kind == "Load" else feeder.inverters["max_kw"]
     return _Meters(
         names=devices_of(feeder, kind)[chosen],
         file_kw=np.abs(file_kw.to_numpy(float))[chosen],
         daily_peak_kw=np.maximum(highest, -lowest) * scale,
         is_constant=(lowest == highest) & (readings >= _LEAST_READINGS_A_DAY)[:, None],
-        is_whole_day=readings > _WHOLE_DAY * readings.max(),
+        is_whole_day=days.has_most_rows,
     )
 
 
-def _all_too_small(kind: str, meters: _Meters, settings: Settings) -> list[str]:
-    """Whoever states the file's unit or a scale has thought about its size, and is not doubted."""
+def _all_too_small(kind: str, meters: _Meters) -> list[str]:
     peak_kw, file_kw = meters.peak_kw.sum(), meters.file_kw.sum()
-    unit, scale = (
-        (settings.load_unit, settings.load_scale) if kind == "Load" else (settings.pv_unit, settings.pv_scale)
-    )
-    if unit or scale != 1 or peak_kw >= _LEAST_PEAK_OF_ALL[kind] * file_kw:
+    if peak_kw >= _LEAST_PEAK_OF_ALL[kind] * file_kw:
         return []
     return [
         f"The {'load' if kind == 'Load' else 'PV'} profiles look far too small: their peaks add up to "
-        f"{round(peak_kw, 2):,g} kW, where the feeder file has {file_kw:,.0f} kW. They must be in kW, not "
-        "multipliers."
+        f"{round(peak_kw, 2):,g} kW, where the feeder file has {file_kw:,.0f} kW. Check their unit and "
+        "scale, and that they are not multipliers."
     ]
 
 

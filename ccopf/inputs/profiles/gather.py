@@ -81,7 +81,8 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
     goes_by_date = bool(own.followers or feeder.capacitors.signals)
     samples = replace(samples, clock=Clock.of(time, from_new_year=goes_by_date, real_times=not on_own_clock))
     checks.check_loads(feeder, samples, load, notes)
-    doubtful_meters = doubts_on_the_meters(feeder, time, sources, settings)
+    days = metered.days if metered else Days.of(time, [samples.values])
+    doubtful_meters = doubts_on_the_meters(feeder, days, sources, settings)
     notes.add(*doubtful_meters)
     checks.check_pv(feeder, samples, pv, own, notes)
     checks.check_storage(feeder, samples, notes)
@@ -113,9 +114,7 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
             "These are exempt from LoadMult here, as in a snapshot or a daily run, though a yearly run of "
             f"OpenDSS applies it to them: {listing(feeder.exempt_loads)}."
         )
-    if metered:
-        return Gathered(samples, profiles, as_filed, metered.days, metered.depend_on_the_split)
-    return Gathered(samples, profiles, as_filed, Days.of(time, [samples.values]), False)
+    return Gathered(samples, profiles, as_filed, days, bool(metered and metered.depend_on_the_split))
 
 
 def _mean_day(feeder: Feeder, samples: Samples) -> dict[str, list[float]]:
