@@ -87,6 +87,8 @@ def for_a_plan(asked: Asked, feeder: Feeder, out: Path) -> tuple[Settings, Notes
     defaults = _engineers_defaults(asked, feeder) | {"moves": _MOVES_IN_A_PLAN, "baselines": ()}
     settings = checked(defaults | named | {"out": out}, asked.places)
     _require_confidence_for_a_horizon(settings)
+    if settings.keep and not (settings.moves and settings.may_change("moves")):
+        notes.add("--keep is ignored, since the other options leave phase moves out of the plan.")
     baselines = tuple(dict.fromkeys(["today", *(settings.baselines or ())]))
     return settings.model_copy(update={"baselines": baselines}), notes
 

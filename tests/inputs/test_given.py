@@ -18,6 +18,16 @@ def test_keep_without_moves_is_warned_of(tmp_path, moves):
 
 
 @pytest.mark.parametrize(
+    ("options", "is_ignored"), [({"moves": 0}, True), ({"steps": "taps"}, True), ({}, False)]
+)
+def test_keep_in_a_plan_without_moves_is_warned_of(tmp_path, options, is_ignored):
+    quick = {"step": "1h", "samples": 24, "test_days": 0, "jobs": 1, "v_min": 0.9, "report": False}
+    study = ccopf.Study(feeder=plain.tiny(tmp_path, ""), keep="Load.town", **quick, **options)
+    warnings = study.plan(tmp_path / "plan").results["today"].details["warnings"]
+    assert any("--keep is ignored" in text for text in warnings) == is_ignored
+
+
+@pytest.mark.parametrize(
     "evidence", [{"fitted_days": 5}, {"fitted_days": "2024-06-01"}, {"fitted_digests": None}]
 )
 def test_a_result_with_a_damaged_list_of_days_leaves_them_unknown(tmp_path, evidence):
