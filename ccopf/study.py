@@ -161,7 +161,7 @@ class Study:
                     "The trade-off is judged on held-out days, and there are none; set test_days."
                 )
             figures = result.summary.loc["out_of_sample"].drop("samples").to_dict()
-            verdict = {"status": str(result.status), "held": result.facts.held}
+            verdict = {"status": str(result.status), "held": result.facts.met_on_held_out_days}
             rows[eps] = verdict | figures | {"synthetic": result.synthetic}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("eps_v")
 

@@ -181,14 +181,16 @@ class Climb:
 
     def _why_no_better(self, trial: SearchResult, before: SearchResult) -> str:
         """Why the trial is left out; or an empty string if, on the days seen, it is worth the work."""
-        ends_an_overload = trial.position.limits.excused < before.position.limits.excused
-        has_a_gain = ends_an_overload or _has_less_unbalance(trial, before)
-        if self.meets_the_limits(before):
-            if not self.meets_the_limits(trial):
-                return "It does not meet the limits, and the step before does."
-            return "" if has_a_gain else "It would lower the unbalance too little to be worth the work."
-        if self.meets_the_limits(trial):
-            return ""
+        if not self.meets_the_limits(before):
+            return "" if self.meets_the_limits(trial) else self._why_no_nearer(trial, before)
+        if not self.meets_the_limits(trial):
+            return "It does not meet the limits, and the step before does."
+        if not _gains_on(trial, before):
+            return "It would lower the unbalance too little to be worth the work."
+        return ""
+
+    def _why_no_nearer(self, trial: SearchResult, before: SearchResult) -> str:
+        """The same, where both break the limits. The trial must bring them nearer, and break no new rule."""
         if before.in_sample.hunting and before.position.standing.fails_too_often:
             # Any voltage far from a capacitor's on and off settings would seem nearer, however bad it is.
             return "No settings were found for it that stop the hunting and meet the limits."
@@ -198,9 +200,17 @@ class Climb:
             others = ", though it meets all the others" if sum(not row.holds for row in new) == 1 else ""
             return f"It would break the rule of {rule} at {broken[0].where}{others}."
         new_lack_pu, old_lack_pu = trial.position.standing.lack_pu, before.position.standing.lack_pu
-        if new_lack_pu < _MUCH_NEARER * old_lack_pu or (new_lack_pu <= NO_WORSE * old_lack_pu and has_a_gain):
+        is_much_nearer = new_lack_pu < _MUCH_NEARER * old_lack_pu
+        is_no_further = new_lack_pu <= NO_WORSE * old_lack_pu
+        if is_much_nearer or (is_no_further and _gains_on(trial, before)):
             return ""
         return "The best settings found for it come little closer to the limits."
+
+
+def _gains_on(trial: SearchResult, before: SearchResult) -> bool:
+    """Whether the trial ends an overload, or lowers the unbalance enough."""
+    ends_an_overload = trial.position.limits.excused < before.position.limits.excused
+    return ends_an_overload or _has_less_unbalance(trial, before)
 
 
 def _has_less_unbalance(found: SearchResult, other: SearchResult) -> bool:

@@ -80,11 +80,14 @@ def _first_obstacle(facts: ResultJson) -> tuple[str, str]:
     if facts.status != Status.SOLVED:
         return REJECT, _to_meet_the_limits(facts)
     if figures.not_settled or (facts.volt_var_gain or 0) >= 1:
-        return NOT_YET if facts.held else REJECT, "Make the curves flatter, and validate them again"
+        return (
+            NOT_YET if facts.met_on_held_out_days else REJECT,
+            "Make the curves flatter, and validate them again",
+        )
     if facts.hunting:
         next_step = f"The control of {listing(facts.hunting, 3)} hunts. {faults.AGAINST_HUNTING}"
-        return NOT_YET if facts.held else REJECT, next_step
-    if not facts.held:
+        return NOT_YET if facts.met_on_held_out_days else REJECT, next_step
+    if not facts.met_on_held_out_days:
         return REJECT, _to_meet_them_on_held_out_days(facts)
     if facts.unsolved:
         return NOT_YET, "Some samples have no power flow. Check whether the feeder can carry their load"

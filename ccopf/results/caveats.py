@@ -95,17 +95,22 @@ def _restless_curves(facts: ResultJson) -> list[str]:
     return sentences
 
 
+def unsolved_in_words(facts: ResultJson) -> str:
+    """A clause, such as "the control of Capacitor.c1 hunts in 11 of 600 samples"."""
+    cause = "OpenDSS finds no solution"
+    if facts.hunting:
+        cause = f"the control of {listing(facts.hunting, 3)} hunts"
+    return f"{cause} in {facts.unsolved:,} of {sum(run.samples for run in facts.runs):,} samples"
+
+
 def _unsolved_samples(facts: ResultJson) -> list[str]:
     if not facts.unsolved:
         return []
-    cause = "OpenDSS finds no solution"
-    if facts.hunting:
-        cause = f"The control of {listing(facts.hunting, 3)} hunts"
-    text = f"{cause} in {facts.unsolved:,} of {sum(run.samples for run in facts.runs):,} samples"
+    text = unsolved_in_words(facts)
     todays = [run for run in (facts.today, facts.today_on_days_seen) if run]
     if todays and not any(run.not_converged for run in todays):
         text += ", and in none without these settings"
-    return [f"{text}. Those samples count as beyond every limit."]
+    return [f"{text[0].upper()}{text[1:]}. Those samples count as beyond every limit."]
 
 
 def _audit(facts: ResultJson) -> list[str]:

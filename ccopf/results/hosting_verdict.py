@@ -178,7 +178,7 @@ def _spread(capacities: pd.DataFrame) -> str:
     limited, kw = capacities[capacities["quantity"] != NOTHING], _range(capacities["kw"])
     if limited.empty:
         return f"no rule is broken up to the most PV tried, which is {kw}"
-    is_always = len(limited[["quantity", "side", "where"]].drop_duplicates()) == 1
+    is_always = limited.apply(limit_in_words, axis=1).nunique() == 1
     text = f"the placements take {kw}" if len(capacities) > 1 else f"the placement takes {kw}"
     text += f", {'' if is_always else 'most often '}limited by {limit_in_words(most_often_binding(limited))}"
     if unlimited := len(capacities) - len(limited):

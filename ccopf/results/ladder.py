@@ -70,24 +70,20 @@ class Ladder:
 
 
 def limits_in_words(facts: ResultJson) -> str:
-    """Whether a step meets the limits, in a few words that complete "the limits are ...".
-
-    From the best down: the step is sound; it holds, but for some unsolved samples; it meets the rules only on
-    the days seen; or it does not meet them there.
-    """
+    """Whether a step meets the limits, in a few words that complete "the limits are ..."."""
     if facts.doubts:
         return "not trusted"
-    if facts.is_sound:
+    if facts.holds_and_converges:
         return MET_EXCEPT_OVERLOADS if facts.overloaded_before else MET
     if facts.holds:
         return "met, but a control hunts" if facts.hunting else "met, but some power flows fail"
     if facts.status == Status.SOLVED:
         return "broken on held-out days"
-    return BROKEN if facts.broken_in(facts.in_sample) or not facts.held else NO_MARGIN
+    return BROKEN if facts.broken_in(facts.in_sample) or not facts.met_on_held_out_days else NO_MARGIN
 
 
 def mark(facts: ResultJson) -> str:
     """The label beside the recommended step. One that fails its tests is only "chosen"."""
-    if facts.is_sound:
+    if facts.holds_and_converges:
         return "← recommended"
     return "← met on the days seen" if facts.step == "today" else "← chosen on the days seen"

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from ccopf.evaluation.figures import HeadlineFigures
 from ccopf.results.advice import UNTRUSTED, Advice, advice
-from ccopf.results.caveats import caveats
+from ccopf.results.caveats import caveats, unsolved_in_words
 from ccopf.results.changes import changes_in_words, counted, joined
 from ccopf.results.compliance import EXCEPT_OVERLOADS, broken_in_words
 from ccopf.results.ladder import NO_MARGIN, Ladder, limits_in_words
@@ -61,11 +61,7 @@ def _hunting_in_other_steps(ladder: Ladder) -> list[str]:
     for step, facts in ladder.facts.items():
         if facts.hunting and step != ladder.shown:
             when = "Today" if step == "today" else f"At the {step} step"
-            samples = sum(run.samples for run in facts.runs)
-            sentences.append(
-                f"{when}, the control of {listing(facts.hunting, 3)} hunts in {facts.unsolved:,} of "
-                f"{samples:,} samples, which count as beyond every limit."
-            )
+            sentences.append(f"{when}, {unsolved_in_words(facts)}, which count as beyond every limit.")
     return sentences
 
 
@@ -130,10 +126,10 @@ def _ended_with_any_curtailment(text: str, facts: ResultJson) -> str:
 def _the_most_to_gain(ladder: Ladder) -> str:
     """A sentence to append, on the last of the further steps that meets the limits with no hunting."""
     shown, *further = _from_the_shown_step(ladder)
-    sound = [facts for facts in further if facts.is_sound]
-    if not sound:
+    passing = [facts for facts in further if facts.holds_and_converges]
+    if not passing:
         return ""
-    gains, last = [], sound[-1]
+    gains, last = [], passing[-1]
     if round(last.judged.vuf_worst_pct or 0, 2) < round(shown.judged.vuf_worst_pct or 0, 2):
         gains.append(f"lower the VUF to {_worst_vuf(last.judged)}")
     if ended := _overloads_ended(last, shown):
@@ -193,6 +189,6 @@ def _offer(facts: ResultJson, before: ResultJson) -> str:
         text += f" It does without {len(undone)} of the {before.step} step's changes."
     if facts.doubts:
         text += " Its figures cannot be trusted."
-    elif not facts.is_sound:
+    elif not facts.holds_and_converges:
         text += f" Its limits are {limits_in_words(facts)}."
     return text

@@ -195,6 +195,10 @@ class Overload(BaseModel, frozen=True):
     under_a_rule: bool = False
     """Whether a rule bounds its loading, and so decides how often that may be."""
 
+    @property
+    def peaks_on_the_days_seen(self) -> bool:
+        return self.judged_peak_pct is not None and self.judged_peak_pct < self.peak_pct
+
 
 class Audit(BaseModel, frozen=True):
     """The outcome of running the master file and apply.dss in plain OpenDSS."""
@@ -384,7 +388,7 @@ class ResultJson(BaseModel, frozen=True):
         return any(rule.quantity == "loading" for rule in self.rules)
 
     @property
-    def held(self) -> bool:
+    def met_on_held_out_days(self) -> bool:
         """Whether no limit is broken on the held-out days. That is so if there are none."""
         figures = self.out_of_sample
         return figures is None or not (self.broken_in(figures) or self.overloads_inverters(figures))
@@ -392,10 +396,10 @@ class ResultJson(BaseModel, frozen=True):
     @property
     def holds(self) -> bool:
         """Whether the rules are met on the days seen and on those held out, and the audit agrees."""
-        return self.status == Status.SOLVED and self.held and not self.doubts
+        return self.status == Status.SOLVED and self.met_on_held_out_days and not self.doubts
 
     @property
-    def is_sound(self) -> bool:
+    def holds_and_converges(self) -> bool:
         """Whether it `holds`, and every sample has a power flow in which the controls come to rest."""
         return self.holds and not any(figures.not_converged for figures in self.runs)
 

@@ -7,6 +7,7 @@ import pytest
 import recount
 
 import ccopf
+from ccopf.results.report.html import render
 
 FEEDER = """New Circuit.street basekv=11 bus1=source mvasc3=100 mvasc1=100
 New Transformer.t buses=[source low] conns=[delta wye] kvs=[11 0.4] kvas=[50 50] xhl=2
@@ -55,9 +56,11 @@ def test_an_overload_on_the_days_seen_is_named_with_its_true_peak(tmp_path, ordi
 
 
 def test_the_peak_beside_the_held_out_figures_is_that_of_the_held_out_days(tmp_path, ordinary):
-    details = planned(tmp_path, overloaded(ordinary, 60)).results["today"].details
+    today = planned(tmp_path, overloaded(ordinary, 60)).results["today"]
+    details = today.details
     (overload,) = details["overloaded_before"]
     assert overload["judged_peak_pct"] == details["out_of_sample"]["loading_peak_pct"] < 100
+    assert "The verdict gives a higher peak than this table" in render(today)
 
 
 DOUBTED = "do not rely on that yet. The meter data may show too little load or PV"
@@ -81,12 +84,19 @@ def doubts(folder, load, pv=None, **options):
     return " ".join(facts["profiles"]["doubtful_meters"])
 
 
-def test_multipliers_are_not_taken_for_kw_unless_the_unit_is_stated(tmp_path):
+def test_multipliers_are_not_taken_for_kw_unless_the_meters_are_trusted(tmp_path):
     load, pv = ordinary_load(), ordinary_pv()
     assert doubts(tmp_path, load, pv) == ""
     assert doubts(tmp_path, load / 10, pv).startswith("The load profiles look far too small")
     assert doubts(tmp_path, load, pv / 6).startswith("The PV profiles look far too small")
-    assert doubts(tmp_path, load / 10, pv / 6, load_unit="kW", pv_unit="kW") == ""
+    assert doubts(tmp_path, load / 10, pv / 6, trust_meters="all") == ""
+
+
+@pytest.mark.parametrize("options", [{"load_scale": 1.2}, {"load_unit": "kW"}, {"load_unit": "W"}])
+def test_a_stated_unit_or_a_scale_for_growth_does_not_vouch_for_the_size(tmp_path, options):
+    assert doubts(tmp_path, ordinary_load() / 10, **options).startswith(
+        "The load profiles look far too small"
+    )
 
 
 @pytest.mark.parametrize(

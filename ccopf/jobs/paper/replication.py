@@ -60,7 +60,7 @@ def replicate(task: CaseTask) -> tuple[Case, SolveRecord]:
         return task.case, {"status": FAILED, "reason": str(error), "warnings": [], "meets_on_all_days": False}
     details = result.details
     record = {key: details[key] for key in ("status", "iterations", "warnings", "in_sample", "out_of_sample")}
-    record["meets_on_all_days"] = record["status"] == "solved" and result.facts.held
+    record["meets_on_all_days"] = record["status"] == "solved" and result.facts.met_on_held_out_days
     record["reason"] = (details["explanation"] or {}).get("reason", "")
     record["nominal_vuf_total_pct"] = details["nominal"]["vuf_total_pct"]
     if task.case.detailed:

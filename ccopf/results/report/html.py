@@ -119,7 +119,7 @@ def _outcome(facts: ResultJson) -> str:
         return facts.status
     if facts.out_of_sample is None:
         return "untested"
-    if not facts.held:
+    if not facts.met_on_held_out_days:
         return "not_held"
     return "held" if advice(facts).kind in (DEPLOY, LEAVE) else "held doubtful"
 

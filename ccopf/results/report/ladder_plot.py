@@ -147,6 +147,6 @@ def _limits(facts: ResultJson) -> str:
 
 
 def _colour(facts: ResultJson) -> str:
-    if facts.is_sound:
+    if facts.holds_and_converges:
         return style.GREEN_TEXT
     return style.INK if limits_in_words(facts) == NO_MARGIN else style.RED_TEXT
