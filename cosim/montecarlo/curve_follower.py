@@ -116,6 +116,7 @@ class CurveFollower:
             kvar += self._damping * gap[:count] * self._kva
             if self._volt_watt:
                 kw += self._damping * gap[count:] * self._kva
+                np.maximum(kw, 0, out=kw)  # a cut to nothing may be rounded to just below it
             last_gap = gap
         raise Unsettled
 
