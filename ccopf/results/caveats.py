@@ -21,6 +21,7 @@ def caveats(facts: ResultJson) -> list[str]:
         *_unruled_nodes(facts),
         *facts.profiles.cautions,
         *facts.profiles.doubtful_meters,
+        *facts.profiles.trusted_meters,
         *_frozen_taps(facts),
         *_restless_curves(facts),
         *_unsolved_samples(facts),

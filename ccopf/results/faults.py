@@ -22,8 +22,8 @@ def unfollowed_controls(reasons: Mapping[str, str]) -> str:
 
 def misled_controls(inverters: Sequence[str]) -> str:
     return (
-        f"The InvControl of these inverters sees far less than their voltage: {listing(inverters, 3)}. "
-        "Give it a MonBus that names the right nodes, such as [b8.1.2], and a MonBusesVbase"
+        f"The InvControl of these inverters measures the wrong voltage: {listing(inverters, 3)}. "
+        "Give it a MonBus that names the right nodes, such as [b8.1.2], and a MonBusesVbase in volts"
     )
 
 

@@ -40,6 +40,7 @@ def hosting_caveats(found: Capacities) -> list[str]:
     days = f"These figures are for the study’s {counted(facts.days, 'day')}, with no margin"
     return [
         *doubts_on_the_inputs(facts),
+        *facts.profiles.trusted_meters,
         *what_the_data_lack(facts.evidence, facts.rules),
         *without_supply(facts.audit),
         *_what_no_rule_limits(facts),

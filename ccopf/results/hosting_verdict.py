@@ -51,6 +51,10 @@ def hosting_verdict(found: Capacities) -> list[str]:
         sentences.insert(0, f"Do not quote these figures: they cannot be trusted. {reason}")
     elif found.facts.profiles.doubtful_meters:
         sentences.insert(0, f"Do not quote these figures yet. {faults.DOUBTFUL_METERS}")
+    elif found.facts.own_settings.misled:
+        sentences.insert(
+            0, "Do not quote these figures yet. An InvControl measures the wrong voltage: see below."
+        )
     return [*sentences, *_rules_that_bind(found), *hosting_caveats(found)]
 
 

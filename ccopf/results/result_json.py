@@ -108,6 +108,8 @@ class Profiles(BaseModel, frozen=True):
     """Whether some PV profile looks a thousand times too large."""
     doubtful_meters: list[str] = []
     """A sentence for each way in which the meters seem to show too little load or PV."""
+    trusted_meters: list[str] = []
+    """The same for the meters that the user has vouched for."""
     mean_day: dict[str, list[float]] = {}
 
 
@@ -119,7 +121,7 @@ class OwnSettings(BaseModel, frozen=True):
     unfollowed: dict[str, str] = {}
     """The controls that the study cannot follow, and why."""
     misled: list[str] = []
-    """The inverters whose control sees far less than their voltage."""
+    """The inverters whose control sees far less or far more than their voltage."""
 
     @property
     def differ_from_unity(self) -> bool:

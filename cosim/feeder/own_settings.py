@@ -46,9 +46,7 @@ class OwnSettings:
     unfollowed: dict[str, str]
     """For each control that a study cannot follow, as Class.name: the reason."""
     misled: dict[str, float]
-    """The inverters whose control sees far less than their voltage, and the pu that it sees at no load."""
-    on_too_low_a_base: dict[str, float]
-    """The same for the inverters whose control sees far more than their voltage."""
+    """The inverters whose control sees far less or more than their voltage, and the pu seen at no load."""
     kinds: list[str]
     """By inverter: what sets its kvar, such as "Volt-VAR"; or "" if it runs at unity power factor."""
     in_words: list[str]
@@ -57,17 +55,19 @@ class OwnSettings:
     @property
     def notes(self) -> list[str]:
         notes = unfollowed_in_words(self.unfollowed)
-        if self.misled:
+        too_low = {name: pu for name, pu in self.misled.items() if pu < 1}
+        too_high = {name: pu for name, pu in self.misled.items() if pu > 1}
+        if too_low:
             notes.append(
                 "The InvControl of these inverters sees far less than their voltage: "
-                f"{_with_pu(self.misled)}. OpenDSS measures to ground, even where an inverter is between "
+                f"{_with_pu(too_low)}. OpenDSS measures to ground, even where an inverter is between "
                 "phases, and the study does the same. Give each such control a MonBus that names the right "
                 "nodes, such as [b8.1.2], and a MonBusesVbase."
             )
-        if self.on_too_low_a_base:
+        if too_high:
             notes.append(
                 "The InvControl of these inverters sees far more than their voltage, in OpenDSS and in the "
-                f"study: {_with_pu(self.on_too_low_a_base)}. Check its MonBusesVbase, which is in volts."
+                f"study: {_with_pu(too_high)}. Check its MonBusesVbase, which is in volts."
             )
         return notes
 
@@ -164,8 +164,9 @@ def own_settings(
         controls=followed,
         defined_controls=controls.count,
         unfollowed=unfollowed,
-        misled={name: pu for name, pu in sensing.idle_pu.items() if pu < _FAR_TOO_LOW_PU},
-        on_too_low_a_base={name: pu for name, pu in sensing.idle_pu.items() if pu > _FAR_TOO_HIGH_PU},
+        misled={
+            name: pu for name, pu in sensing.idle_pu.items() if not _FAR_TOO_LOW_PU <= pu <= _FAR_TOO_HIGH_PU
+        },
         kinds=[kind for kind, _ in words],
         in_words=[text for _, text in words],
     )

@@ -105,7 +105,9 @@ def test_a_stated_unit_or_a_scale_for_growth_does_not_vouch_for_the_size(tmp_pat
         ("2025-01-17", 0, "as a dead meter would: b (4 of 20 days)."),
         ("2025-01-02", np.linspace(0, 0.002, 456), "as a dead meter would: b (19 of 20 days)."),
         ("2025-01-01", 4.2, "as a stuck meter would: b (20 of 20 days)."),
-        ("2025-01-01", np.linspace(0.3, 0.5, 480), "in another unit would: b (peak 0.5 of 12 kW)."),
+        ("2025-01-01", np.diff((1.137 * np.arange(481)).round(2)), "stuck meter would: b (20 of 20 days)."),
+        ("2025-01-01", np.tile([-4, -9], 240), "as a reversed meter would: b (20 of 20 days)."),
+        ("2025-01-01", np.tile([0.3, 0.5], 240), "in another unit would: b (peak 0.5 of 12 kW)."),
     ],
 )
 def test_a_faulty_load_meter_is_named_even_if_the_files_unit_is_stated(tmp_path, since, reading, sentence):
@@ -123,6 +125,28 @@ def test_a_faulty_pv_meter_is_named(tmp_path, factor):
     )
 
 
+def test_a_pv_meter_that_is_stuck_for_some_days_is_named(tmp_path):
+    pv = ordinary_pv()
+    pv.loc["2025-01-15":, "y"] = 0.3
+    assert doubts(tmp_path, ordinary_load(), pv).endswith("as a stuck meter would: y (6 of 20 days).")
+
+
+def test_one_sound_large_meter_does_not_hide_many_faulty_ones(tmp_path):
+    homes = [f"h{number}" for number in range(12)]
+    loads = "".join(f"New Load.{name} bus1=low.1 phases=1 kv=0.23 kw=2\n" for name in homes)
+    (tmp_path / "master.dss").write_text(f"{FEEDER}{loads}Disable Load.b\nDisable Load.c")
+    load = ordinary_load()[["a"]].assign(**dict.fromkeys(homes, ordinary_load()["b"] / 5000))
+    (sentence,) = ccopf.check_feeder(tmp_path / "master.dss", load=load)["profiles"]["doubtful_meters"]
+    assert "h0 (20 of 20 days)" in sentence
+
+
+def test_gaps_in_one_meter_do_not_hide_that_another_is_dead(tmp_path):
+    load = ordinary_load()
+    load.loc["2025-01-13":, "b"] = 0
+    load.loc[(load.index >= "2025-01-13") & (load.index.hour < 6), "a"] = np.nan
+    assert doubts(tmp_path, load).endswith("as a dead meter would: b (8 of 20 days).")
+
+
 def test_a_file_of_zeros_is_doubted_but_a_scale_of_zero_is_meant(tmp_path):
     assert "a (20 of 20 days), b (20 of 20 days)" in doubts(tmp_path, ordinary_load() * 0, load_unit="kW")
     assert doubts(tmp_path, ordinary_load(), ordinary_pv(), pv_scale=0) == ""
@@ -132,6 +156,7 @@ def test_weekends_a_constant_full_load_and_a_last_reading_at_midnight_raise_no_d
     load = ordinary_load().assign(c=12.0)
     load.loc[load.index.day_of_week >= 5, "b"] = 0
     assert doubts(tmp_path, load) == ""
+    assert doubts(tmp_path, load["2025-01-04":"2025-01-19"]) == ""  # from a Saturday to a Sunday
     assert doubts(tmp_path, ordinary_load()[-48:-23], ordinary_pv()[-48:-23]) == ""
 
 
@@ -140,7 +165,9 @@ def test_one_small_dead_meter_holds_the_verdict_back_until_it_is_trusted(tmp_pat
     load, feeder = ordinary_load().assign(b=0.0), f"{FEEDER}Load.b.kw=0.2"
     verdict = planned(tmp_path, load, feeder).verdict
     assert DOUBTED in verdict and "as a dead meter would: b (20 of 20 days)." in verdict
-    assert planned(tmp_path, load, feeder, trust_meters="B").verdict.startswith(NO_CHANGE)
+    verdict = planned(tmp_path, load, feeder, trust_meters="B").verdict
+    assert verdict.startswith(NO_CHANGE)
+    assert "Accepted under --trust-meters. These loads read next to nothing" in verdict
 
 
 def test_only_the_meters_that_are_named_are_trusted(tmp_path):
@@ -149,3 +176,13 @@ def test_only_the_meters_that_are_named_are_trusted(tmp_path):
     assert doubts(tmp_path, load, trust_meters="all") == ""
     with pytest.raises(ccopf.InputError, match=r"--trust-meters.* has no load or inverter pvsystem\.a"):
         doubts(tmp_path, load, trust_meters="a,PVSystem.a")
+
+
+def test_trusting_a_load_does_not_trust_an_inverter_of_the_same_name(tmp_path):
+    (tmp_path / "master.dss").write_text(FEEDER + ROOFS.replace("PVSystem.x", "PVSystem.a"))
+    data = {"load": ordinary_load().assign(a=0.0), "pv": ordinary_pv().drop(columns="x").assign(a=0.0)}
+    with pytest.raises(ccopf.InputError, match=r"Write Load\.a or PVSystem\.a, or both"):
+        ccopf.check_feeder(tmp_path / "master.dss", trust_meters="a", **data)
+    profiles = ccopf.check_feeder(tmp_path / "master.dss", trust_meters="Load.a", **data)["profiles"]
+    (doubtful,), (trusted,) = profiles["doubtful_meters"], profiles["trusted_meters"]
+    assert "These inverters read" in doubtful and "These loads read" in trusted

@@ -58,7 +58,7 @@ def test_no_deploy_on_a_typical_day_repeated(study, deployable):
 def test_no_deploy_with_inverters_that_run_all_night(study):
     constant = study.pv_kw.assign(h2=10.0)
     for pv, names in ((None, "h1, h2, h3"), (constant, "h2")):
-        verdict = study.replace(pv=pv).solve().verdict
+        verdict = study.replace(pv=pv, trust_meters="all").solve().verdict
         assert verdict.startswith(
             f"{NOT_YET}These inverters give power all night, which PV cannot do: {names}."
         )

@@ -3,6 +3,7 @@
 Sound data can look the same: an empty house reads like a dead meter. So the user can vouch for a meter.
 """
 
+from collections import defaultdict
 from itertools import groupby
 from typing import NamedTuple
 
@@ -12,139 +13,180 @@ import pandas as pd
 from ccopf.inputs.profiles.assign import KINDS, devices_of
 from ccopf.inputs.profiles.days import Days
 from ccopf.inputs.profiles.source import Origin, Source
-from ccopf.settings import Settings
 from cosim import Feeder, InputError
 from cosim.errors import listing, suggestion
 
 _LEAST_PEAK_OF_ALL = {"Load": 0.2, "PVSystem": 0.3}
 """Of the feeder file's kW. Real loads and PV reach this at some time; multipliers read as kW do not."""
 _LEAST_PEAK_OF_ONE = 0.1
-"""Of the peak that is to be expected of a device, going by its size and by the other meters."""
+"""Of a device's size."""
 _NEXT_TO_NOTHING = 0.01
-"""Of a device's peak. A dead meter may read a little noise, and not exactly 0."""
-_FULL_LOAD = 0.9
-"""A constant reading of this share of a load's peak, or more, hides next to no load."""
+"""Of a device's size. A dead meter may read a little noise, and not exactly 0."""
+_FLAT = 0.02
+"""Of a day's peak. The rounding of a running total makes a constant power vary by up to this much."""
+_FULL_POWER = 0.9
+"""A constant reading of this share of a device's size, or more, hides next to nothing."""
 _LEAST_READINGS_A_DAY = 4
 """With fewer, a reading that stays the same for a day is no sign of a fault."""
+_MIDDAY_HOURS = range(10, 14)
 _DAYS_IN_A_ROW, _SHARE_IN_A_ROW, _SHARE_IN_ALL = 3, 0.1, 1 / 3
-"""How many days make a fault. Both tests let a business close at weekends."""
+"""How many days make a fault: see `_is_a_fault`."""
+
+_DEAD = "read next to nothing for whole days, as a dead meter would"
+_REVERSED = "export day and night, as a reversed meter would"
+_STUCK = "repeat one reading for whole days, as a stuck meter would"
+_TOO_SMALL = "stay far below their kW in the feeder file, as a meter in another unit would"
+
+
+class MeterFindings(NamedTuple):
+    """A sentence for each kind of fault that the meters seem to have."""
+
+    doubtful: list[str]
+    trusted: list[str]
+    """Those that the user has vouched for. They are still told, since the data may have changed since."""
 
 
 class _Meters(NamedTuple):
-    """Metered devices of one kind. The daily arrays are days × devices."""
+    """The metered devices of one kind. The daily arrays are days × devices."""
 
+    kind: str
     names: pd.Index
     file_kw: np.ndarray
-    daily_peak_kw: np.ndarray
-    is_constant: np.ndarray
-    """By day: whether the meter gives several readings, all the same."""
-    is_whole_day: np.ndarray
-    """A part of a day may be all night, and is no sign of a fault."""
+    peak_kw: np.ndarray
+    """The largest reading of all, of either sign."""
+    dates: pd.DatetimeIndex
+    """The days on which a fault can show."""
+    readings_a_day: np.ndarray
+    daily_lowest_kw: np.ndarray
+    daily_highest_kw: np.ndarray
 
     @property
-    def peak_kw(self) -> np.ndarray:
-        return self.daily_peak_kw.max(axis=0)
+    def size_kw(self) -> np.ndarray:
+        """The kW in the feeder file, or the meter's own peak if that is higher.
 
-    @property
-    def expected_peak_kw(self) -> np.ndarray:
-        """The feeder file's kW, lowered in proportion if even the best meters stay below theirs."""
-        has_a_size = self.file_kw > 0
-        shares = self.peak_kw[has_a_size] / self.file_kw[has_a_size]
-        good_share = np.quantile(shares, 0.9, method="higher") if len(shares) else 1
-        return self.file_kw * min(good_share, 1)
+        A file may give ratings that no device reaches. So its kW are lowered in proportion, until the meter
+        that comes nearest to its own just reaches it.
+        """
+        file_kw = np.abs(self.file_kw)
+        shares = self.peak_kw[file_kw > 0] / file_kw[file_kw > 0]
+        return np.maximum(file_kw * min(shares.max(initial=0), 1), self.peak_kw)
 
 
-def doubts_on_the_meters(
-    feeder: Feeder, days: Days, sources: dict[str, Source], settings: Settings
-) -> list[str]:
-    """A sentence for each kind of fault that the meters seem to have. `sources` are by kind of device."""
-    _refuse_unknown_names(feeder, settings.trust_meters)
-    sentences = []
+def examine_meters(
+    feeder: Feeder, time: pd.DatetimeIndex, days: Days, sources: dict[str, Source], trust: tuple[str, ...]
+) -> MeterFindings:
+    """`sources` are by kind of device, and `trust` has the names in the option trust_meters."""
+    trusted_devices, doubtful, trusted = _devices_named(feeder, trust), [], []
     for kind in KINDS:
-        trusted = _trusted(kind, devices_of(feeder, kind), settings.trust_meters)
         switched_off = sources[kind].wiring.scale == 0
-        to_check = (sources[kind].origins == Origin.METERS) & ~trusted & ~switched_off
-        if to_check.any():
-            meters = _meters_of(feeder, kind, to_check, days, sources[kind])
-            sentences += _all_too_small(kind, meters) + _single_faults(kind, meters)
-    return sentences
+        is_metered = (sources[kind].origins == Origin.METERS) & ~switched_off
+        if not is_metered.any():
+            continue
+        meters = _meters_of(feeder, kind, is_metered, time, days, sources[kind])
+        is_trusted = np.array([f"{kind}.{name}" in trusted_devices for name in meters.names])
+        too_small = _all_too_small(meters, ~is_trusted)
+        doubtful += too_small + _single_faults(meters, ~is_trusted)
+        if not too_small:
+            trusted += _all_too_small(meters, np.ones_like(is_trusted))
+        trusted += _single_faults(meters, is_trusted)
+    return MeterFindings(doubtful, [f"Accepted under --trust-meters. {sentence}" for sentence in trusted])
 
 
-def _trusted(kind: str, devices: pd.Index, names: tuple[str, ...]) -> np.ndarray:
-    """By device: whether one of the names is its own, with or without its class, or is "all"."""
-    bare_names = [name.removeprefix(f"{kind.lower()}.") for name in names]
-    return devices.isin(bare_names) | ("all" in names)
+def _devices_named(feeder: Feeder, names: tuple[str, ...]) -> set[str]:
+    """The devices, as Class.name, that the `names` stand for. A name may lack its class, or be "all"."""
+    meanings = defaultdict(list)
+    for kind in KINDS:
+        for name in devices_of(feeder, kind):
+            for spelling in (name, f"{kind.lower()}.{name}", "all"):
+                meanings[spelling].append(f"{kind}.{name}")
+    for name in names:
+        if name not in meanings:
+            raise InputError(
+                f"trust_meters (--trust-meters): {feeder.path} has no load or inverter {name} "
+                f"({suggestion(name, list(meanings))})."
+            )
+        if name != "all" and len(meanings[name]) > 1:
+            raise InputError(
+                f"trust_meters (--trust-meters): {name} is the name of a load and of an inverter. "
+                f"Write {' or '.join(meanings[name])}, or both."
+            )
+    return {device for name in names for device in meanings[name]}
 
 
-def _refuse_unknown_names(feeder: Feeder, names: tuple[str, ...]) -> None:
-    def is_known(name: str) -> bool:
-        return any(_trusted(kind, devices_of(feeder, kind), (name,)).any() for kind in KINDS)
-
-    if unknown := [name for name in names if not is_known(name)]:
-        known = [name for kind in KINDS for name in devices_of(feeder, kind)]
-        raise InputError(
-            f"trust_meters (--trust-meters): {feeder.path} has no load or inverter {listing(unknown)} "
-            f"({suggestion(unknown[0], known)})."
-        )
-
-
-def _meters_of(feeder: Feeder, kind: str, chosen: np.ndarray, days: Days, source: Source) -> _Meters:
-    column, scale = source.wiring.column[chosen], np.abs(source.wiring.scale[chosen])
+def _meters_of(
+    feeder: Feeder, kind: str, chosen: np.ndarray, time: pd.DatetimeIndex, days: Days, source: Source
+) -> _Meters:
+    column, scale = source.wiring.column[chosen], source.wiring.scale[chosen]
     by_day = pd.DataFrame(source.values, copy=False).groupby(days.of_row)
-    lowest, highest = (ends.to_numpy()[:, column] for ends in (by_day.min(), by_day.max()))
-    readings = by_day.size().to_numpy()
+    ends_kw = np.array([ends.to_numpy()[:, column] * scale for ends in (by_day.min(), by_day.max())])
+    can_show_a_fault = np.ones(len(days.dates), bool)
+    if kind == "PVSystem":  # a part of a day may be all night
+        has_midday = np.bincount(days.of_row, time.hour.isin(_MIDDAY_HOURS)) > 0
+        can_show_a_fault = days.has_most_rows | has_midday
     file_kw = feeder.loads["kw"] if kind == "Load" else feeder.inverters["max_kw"]
     return _Meters(
+        kind=kind,
         names=devices_of(feeder, kind)[chosen],
-        file_kw=np.abs(file_kw.to_numpy(float))[chosen],
-        daily_peak_kw=np.maximum(highest, -lowest) * scale,
-        is_constant=(lowest == highest) & (readings >= _LEAST_READINGS_A_DAY)[:, None],
-        is_whole_day=days.has_most_rows,
+        file_kw=file_kw.to_numpy(float)[chosen],
+        peak_kw=np.abs(ends_kw).max(axis=(0, 1)),
+        dates=days.dates[can_show_a_fault],
+        readings_a_day=by_day.size().to_numpy()[can_show_a_fault],
+        daily_lowest_kw=ends_kw.min(axis=0)[can_show_a_fault],
+        daily_highest_kw=ends_kw.max(axis=0)[can_show_a_fault],
     )
 
 
-def _all_too_small(kind: str, meters: _Meters) -> list[str]:
-    peak_kw, file_kw = meters.peak_kw.sum(), meters.file_kw.sum()
-    if peak_kw >= _LEAST_PEAK_OF_ALL[kind] * file_kw:
+def _all_too_small(meters: _Meters, chosen: np.ndarray) -> list[str]:
+    peak_kw, file_kw = meters.peak_kw[chosen].sum(), np.abs(meters.file_kw[chosen]).sum()
+    if peak_kw >= _LEAST_PEAK_OF_ALL[meters.kind] * file_kw:
         return []
     return [
-        f"The {'load' if kind == 'Load' else 'PV'} profiles look far too small: their peaks add up to "
+        f"The {'load' if meters.kind == 'Load' else 'PV'} profiles look far too small: their peaks add up to "
         f"{round(peak_kw, 2):,g} kW, where the feeder file has {file_kw:,.0f} kW. Check their unit and "
         "scale, and that they are not multipliers."
     ]
 
 
-def _single_faults(kind: str, meters: _Meters) -> list[str]:
-    """Each device is named once, for the first of these that fits: dead, stuck, or far too small.
-
-    A stuck PV meter gives power at night, which the verdict reports by itself.
-    """
-    size_kw = np.maximum(meters.expected_peak_kw, meters.peak_kw)
-    daily_kw, is_constant = meters.daily_peak_kw[meters.is_whole_day], meters.is_constant[meters.is_whole_day]
-    should_run = (meters.file_kw > 0) | (meters.peak_kw > 0)
-    is_dead = (daily_kw <= _NEXT_TO_NOTHING * size_kw) & should_run
-    is_stuck = is_constant & (daily_kw < _FULL_LOAD * size_kw) & (kind == "Load")
-    is_too_small = meters.peak_kw < _LEAST_PEAK_OF_ONE * meters.expected_peak_kw
-
-    dead, stuck, too_small, days = [], [], [], len(is_dead)
-    for i, name in enumerate(meters.names):
-        if _is_a_fault(is_dead[:, i]):
-            dead.append(f"{name} ({is_dead[:, i].sum()} of {days} days)")
-        elif _is_a_fault(is_stuck[:, i]):
-            stuck.append(f"{name} ({is_stuck[:, i].sum()} of {days} days)")
+def _single_faults(meters: _Meters, chosen: np.ndarray) -> list[str]:
+    """A sentence for each symptom. A device is named once, for the first symptom that it has."""
+    daily_symptoms, named = _daily_symptoms(meters), defaultdict(list)
+    is_too_small = meters.peak_kw < _LEAST_PEAK_OF_ONE * meters.size_kw
+    for i in np.flatnonzero(chosen):
+        name = meters.names[i]
+        symptoms = [key for key, on_day in daily_symptoms.items() if _is_a_fault(on_day[:, i], meters.dates)]
+        if symptoms:
+            on_day = daily_symptoms[symptoms[0]][:, i]
+            named[symptoms[0]].append(f"{name} ({on_day.sum()} of {len(on_day)} days)")
         elif is_too_small[i]:
-            too_small.append(f"{name} (peak {meters.peak_kw[i]:.3g} of {meters.file_kw[i]:g} kW)")
-    symptoms = {
-        "read next to nothing for whole days, as a dead meter would": dead,
-        "repeat one reading for whole days, as a stuck meter would": stuck,
-        "stay far below their kW in the feeder file, as a meter in another unit would": too_small,
+            named[_TOO_SMALL].append(f"{name} (peak {meters.peak_kw[i]:.3g} of {meters.file_kw[i]:g} kW)")
+    these = "These loads" if meters.kind == "Load" else "These inverters"
+    return [f"{these} {symptom}: {listing(devices)}." for symptom, devices in named.items()]
+
+
+def _daily_symptoms(meters: _Meters) -> dict[str, np.ndarray]:
+    """For each symptom, days × devices: whether it shows."""
+    lowest_kw, highest_kw, size_kw = meters.daily_lowest_kw, meters.daily_highest_kw, meters.size_kw
+    peak_kw = np.maximum(highest_kw, -lowest_kw)
+    should_run = (meters.file_kw != 0) | (meters.peak_kw > 0)
+    has_enough_readings = (meters.readings_a_day >= _LEAST_READINGS_A_DAY)[:, None]
+    is_flat = (highest_kw - lowest_kw <= _FLAT * peak_kw) & has_enough_readings
+    return {
+        _DEAD: (peak_kw <= _NEXT_TO_NOTHING * size_kw) & should_run,
+        _REVERSED: (highest_kw < 0) & (meters.file_kw > 0) & has_enough_readings,
+        _STUCK: is_flat & (peak_kw < _FULL_POWER * size_kw),
     }
-    these = "These loads" if kind == "Load" else "These inverters"
-    return [f"{these} {symptom}: {listing(named)}." for symptom, named in symptoms.items() if named]
 
 
-def _is_a_fault(on_day: np.ndarray) -> bool:
-    """Whether a symptom shows on too many days to be ordinary."""
+def _is_a_fault(on_day: np.ndarray, dates: pd.DatetimeIndex) -> bool:
+    """Whether a symptom shows on too many days, in long spells or in all.
+
+    A business may close at weekends, and those can make up over a third of a short study.
+    """
     spells = [len(list(days)) for shows, days in groupby(on_day) if shows]
-    in_a_row = sum(length for length in spells if length >= _DAYS_IN_A_ROW)
-    return in_a_row >= _SHARE_IN_A_ROW * len(on_day) or sum(spells) > _SHARE_IN_ALL * len(on_day)
+    if not spells:
+        return False
+    in_long_spells = sum(length for length in spells if length >= _DAYS_IN_A_ROW)
+    if in_long_spells >= _SHARE_IN_A_ROW * len(dates):
+        return True
+    only_at_weekends = np.array_equal(on_day, dates.day_of_week >= 5) and not on_day.all()
+    return sum(spells) > _SHARE_IN_ALL * len(dates) and not only_at_weekends

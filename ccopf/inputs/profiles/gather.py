@@ -15,7 +15,7 @@ from ccopf.inputs.notes import Notes
 from ccopf.inputs.profiles import checks, defaults
 from ccopf.inputs.profiles.assign import KINDS, devices_of
 from ccopf.inputs.profiles.days import Days
-from ccopf.inputs.profiles.doubtful_meters import doubts_on_the_meters
+from ccopf.inputs.profiles.doubtful_meters import examine_meters
 from ccopf.inputs.profiles.from_meters import from_meters, unused_options
 from ccopf.inputs.profiles.from_shapes import ShapeClock, from_shapes
 from ccopf.inputs.profiles.source import Origin, Source, total_kw
@@ -82,8 +82,8 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
     samples = replace(samples, clock=Clock.of(time, from_new_year=goes_by_date, real_times=not on_own_clock))
     checks.check_loads(feeder, samples, load, notes)
     days = metered.days if metered else Days.of(time, [samples.values])
-    doubtful_meters = doubts_on_the_meters(feeder, days, sources, settings)
-    notes.add(*doubtful_meters)
+    meters = examine_meters(feeder, time, days, sources, settings.trust_meters)
+    notes.add(*meters.doubtful, *meters.trusted)
     checks.check_pv(feeder, samples, pv, own, notes)
     checks.check_storage(feeder, samples, notes)
     checks.check_shapes(own, devices, sources, feeder.capacitors.signals.values(), notes)
@@ -98,7 +98,8 @@ def gather(feeder: Feeder, settings: Settings, rules: Sequence[Rule], notes: Not
         "synthetic": synthetic,
         "devices": counts,
         "too_large": bool(samples.far_too_large(feeder.inverters).any()),
-        "doubtful_meters": doubtful_meters,
+        "doubtful_meters": meters.doubtful,
+        "trusted_meters": meters.trusted,
         "mean_day": _mean_day(feeder, samples),
         **read,
     }

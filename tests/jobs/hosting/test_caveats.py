@@ -64,6 +64,18 @@ def test_the_verdict_says_what_the_study_leaves_out(tmp_path):
     assert "The rule that binds is: voltage at most 1.055 pu for 95 % of the time" in verdict
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")  # the control cuts all power, up to sunset
+def test_a_control_whose_base_is_in_kv_holds_back_a_capacity_and_a_plan(tmp_path):
+    control = """New XYCurve.c npts=4 xarray=[0.9 1.06 1.1 1.2] yarray=[1 1 0 0]
+New InvControl.i mode=voltwatt voltwatt_curve=c MonBus=[p3.1] MonBusesVbase=[0.23]"""
+    path = hosted.street(tmp_path, control)
+    assert plant(path).verdict.startswith("Do not quote these figures yet. An InvControl measures the wrong")
+    plan = ccopf.Study(feeder=path, steps="regulators", v_min=0.8, v_max=1.2, report=False, jobs=1).plan(
+        tmp_path / "plan"
+    )
+    assert "do not rely on that yet. The InvControl of these inverters measures the wrong" in plan.verdict
+
+
 def hunting_feeder(folder, on_kvar):
     """Above `on_kvar` the bank closes, and the kvar that it then gives opens it again."""
     bank = f"""New Capacitor.bank bus1=end kv=12.47 kvar=600 states=[0]
