@@ -106,7 +106,7 @@ def test_a_stated_unit_or_a_scale_for_growth_does_not_vouch_for_the_size(tmp_pat
         ("2025-01-02", np.linspace(0, 0.002, 456), "as a dead meter would: b (19 of 20 days)."),
         ("2025-01-01", 4.2, "as a stuck meter would: b (20 of 20 days)."),
         ("2025-01-01", np.diff((1.137 * np.arange(481)).round(2)), "stuck meter would: b (20 of 20 days)."),
-        ("2025-01-01", np.tile([-4, -9], 240), "as a reversed meter would: b (20 of 20 days)."),
+        ("2025-01-01", np.tile([-4, -9, 0], 160), "as a reversed meter would: b (20 of 20 days)."),
         ("2025-01-01", np.tile([0.3, 0.5], 240), "in another unit would: b (peak 0.5 of 12 kW)."),
     ],
 )
@@ -123,6 +123,27 @@ def test_a_faulty_pv_meter_is_named(tmp_path, factor):
     assert doubts(tmp_path, ordinary_load(), pv) == (
         "These inverters read next to nothing for whole days, as a dead meter would: y (20 of 20 days)."
     )
+
+
+@pytest.mark.parametrize("file_kw", [0, 1])
+@pytest.mark.parametrize(
+    ("reading", "fault"),
+    [(0, "dead"), (np.tile([1e-3, 4e-3], 240), "dead"), (1.2, "stuck"), (np.tile([-4, -9], 240), "reversed")],
+)
+def test_a_placeholder_for_a_loads_kw_hides_no_fault(tmp_path, file_kw, reading, fault):
+    (tmp_path / "master.dss").write_text(FEEDER.replace("kw=12", f"kw={file_kw}"))
+    facts = ccopf.check_feeder(tmp_path / "master.dss", load=ordinary_load().assign(b=reading))
+    (sentence,) = facts["profiles"]["doubtful_meters"]
+    assert sentence.endswith(f"as a {fault} meter would: b (20 of 20 days).")
+
+
+def test_meters_that_are_all_stuck_are_named(tmp_path):
+    assert "stuck meter would: a (20 of 20 days), b" in doubts(tmp_path, ordinary_load() * 0 + 4)
+
+
+def test_trusting_a_sound_meter_raises_no_new_doubt(tmp_path):
+    load = ordinary_load() * [1, 0.15, 0.15]
+    assert doubts(tmp_path, load) == doubts(tmp_path, load, trust_meters="a") == ""
 
 
 def test_a_pv_meter_that_is_stuck_for_some_days_is_named(tmp_path):
@@ -157,6 +178,10 @@ def test_weekends_a_constant_full_load_and_a_last_reading_at_midnight_raise_no_d
     load.loc[load.index.day_of_week >= 5, "b"] = 0
     assert doubts(tmp_path, load) == ""
     assert doubts(tmp_path, load["2025-01-04":"2025-01-19"]) == ""  # from a Saturday to a Sunday
+    load.loc["2025-01-13", "b"] = 0
+    assert doubts(tmp_path, load) == ""  # with a holiday on a Monday
+    load.loc["2025-01-14":"2025-01-15", "b"] = 0
+    assert "as a dead meter would: b (9 of 20 days)" in doubts(tmp_path, load)
     assert doubts(tmp_path, ordinary_load()[-48:-23], ordinary_pv()[-48:-23]) == ""
 
 

@@ -24,13 +24,15 @@ _NEXT_TO_NOTHING = 0.01
 """Of a device's size. A dead meter may read a little noise, and not exactly 0."""
 _FLAT = 0.02
 """Of a day's peak. The rounding of a running total makes a constant power vary by up to this much."""
-_FULL_POWER = 0.9
-"""A constant reading of this share of a device's size, or more, hides next to nothing."""
+_AS_FILED = 0.1
+"""A meter that stays within this share of its kW in the feeder file belongs to a constant load."""
 _LEAST_READINGS_A_DAY = 4
 """With fewer, a reading that stays the same for a day is no sign of a fault."""
 _MIDDAY_HOURS = range(10, 14)
-_DAYS_IN_A_ROW, _SHARE_IN_A_ROW, _SHARE_IN_ALL = 3, 0.1, 1 / 3
-"""How many days make a fault: see `_is_a_fault`."""
+_LONG_SPELL_DAYS, _SHARE_IN_LONG_SPELLS = 3, 0.1
+"""A symptom is a fault if spells of at least so many days add up to this share of the days."""
+_SHARE_IN_ALL = 1 / 3
+"""It is a fault too if it shows on over this share of the days."""
 
 _DEAD = "read next to nothing for whole days, as a dead meter would"
 _REVERSED = "export day and night, as a reversed meter would"
@@ -65,18 +67,20 @@ class _Meters(NamedTuple):
         """The kW in the feeder file, or the meter's own peak if that is higher.
 
         A file may give ratings that no device reaches. So its kW are lowered in proportion, until the meter
-        that comes nearest to its own just reaches it.
+        that comes nearest to its own just reaches it. A device with no kW is taken to be like the others.
         """
         file_kw = np.abs(self.file_kw)
         shares = self.peak_kw[file_kw > 0] / file_kw[file_kw > 0]
-        return np.maximum(file_kw * min(shares.max(initial=0), 1), self.peak_kw)
+        lowered_kw = file_kw * min(shares.max(initial=0), 1)
+        return np.maximum(np.where(file_kw > 0, lowered_kw, np.median(self.peak_kw)), self.peak_kw)
 
 
 def examine_meters(
     feeder: Feeder, time: pd.DatetimeIndex, days: Days, sources: dict[str, Source], trust: tuple[str, ...]
 ) -> MeterFindings:
     """`sources` are by kind of device, and `trust` has the names in the option trust_meters."""
-    trusted_devices, doubtful, trusted = _devices_named(feeder, trust), [], []
+    trusted_devices = _devices_named(feeder, trust)
+    doubtful, trusted = list[str](), list[str]()
     for kind in KINDS:
         switched_off = sources[kind].wiring.scale == 0
         is_metered = (sources[kind].origins == Origin.METERS) & ~switched_off
@@ -84,10 +88,10 @@ def examine_meters(
             continue
         meters = _meters_of(feeder, kind, is_metered, time, days, sources[kind])
         is_trusted = np.array([f"{kind}.{name}" in trusted_devices for name in meters.names])
-        too_small = _all_too_small(meters, ~is_trusted)
-        doubtful += too_small + _single_faults(meters, ~is_trusted)
-        if not too_small:
-            trusted += _all_too_small(meters, np.ones_like(is_trusted))
+        if _are_too_small(meters, np.ones_like(is_trusted)):
+            is_explained = not _are_too_small(meters, ~is_trusted)  # by the meters that are trusted
+            (trusted if is_explained else doubtful).append(_too_small_in_words(meters))
+        doubtful += _single_faults(meters, ~is_trusted)
         trusted += _single_faults(meters, is_trusted)
     return MeterFindings(doubtful, [f"Accepted under --trust-meters. {sentence}" for sentence in trusted])
 
@@ -136,15 +140,18 @@ def _meters_of(
     )
 
 
-def _all_too_small(meters: _Meters, chosen: np.ndarray) -> list[str]:
-    peak_kw, file_kw = meters.peak_kw[chosen].sum(), np.abs(meters.file_kw[chosen]).sum()
-    if peak_kw >= _LEAST_PEAK_OF_ALL[meters.kind] * file_kw:
-        return []
-    return [
+def _are_too_small(meters: _Meters, chosen: np.ndarray) -> bool:
+    least_kw = _LEAST_PEAK_OF_ALL[meters.kind] * np.abs(meters.file_kw[chosen]).sum()
+    return bool(meters.peak_kw[chosen].sum() < least_kw)
+
+
+def _too_small_in_words(meters: _Meters) -> str:
+    return (
         f"The {'load' if meters.kind == 'Load' else 'PV'} profiles look far too small: their peaks add up to "
-        f"{round(peak_kw, 2):,g} kW, where the feeder file has {file_kw:,.0f} kW. Check their unit and "
-        "scale, and that they are not multipliers."
-    ]
+        f"{round(meters.peak_kw.sum(), 2):,g} kW, where the feeder file has "
+        f"{np.abs(meters.file_kw).sum():,.0f} kW. Check their unit and scale, and that they are not "
+        "multipliers or daily means."
+    )
 
 
 def _single_faults(meters: _Meters, chosen: np.ndarray) -> list[str]:
@@ -165,28 +172,27 @@ def _single_faults(meters: _Meters, chosen: np.ndarray) -> list[str]:
 
 def _daily_symptoms(meters: _Meters) -> dict[str, np.ndarray]:
     """For each symptom, days × devices: whether it shows."""
-    lowest_kw, highest_kw, size_kw = meters.daily_lowest_kw, meters.daily_highest_kw, meters.size_kw
+    lowest_kw, highest_kw, file_kw = meters.daily_lowest_kw, meters.daily_highest_kw, meters.file_kw
     peak_kw = np.maximum(highest_kw, -lowest_kw)
-    should_run = (meters.file_kw != 0) | (meters.peak_kw > 0)
+    is_dead = peak_kw <= _NEXT_TO_NOTHING * meters.size_kw
     has_enough_readings = (meters.readings_a_day >= _LEAST_READINGS_A_DAY)[:, None]
     is_flat = (highest_kw - lowest_kw <= _FLAT * peak_kw) & has_enough_readings
+    is_constant_load = np.isclose(peak_kw, np.abs(file_kw), rtol=_AS_FILED).all(axis=0)
     return {
-        _DEAD: (peak_kw <= _NEXT_TO_NOTHING * size_kw) & should_run,
-        _REVERSED: (highest_kw < 0) & (meters.file_kw > 0) & has_enough_readings,
-        _STUCK: is_flat & (peak_kw < _FULL_POWER * size_kw),
+        _DEAD: is_dead,
+        _REVERSED: (highest_kw <= 0) & ~is_dead & (file_kw >= 0),  # a negative load is meant to export
+        _STUCK: is_flat & ~is_constant_load,
     }
 
 
 def _is_a_fault(on_day: np.ndarray, dates: pd.DatetimeIndex) -> bool:
-    """Whether a symptom shows on too many days, in long spells or in all.
-
-    A business may close at weekends, and those can make up over a third of a short study.
-    """
+    """Whether a symptom shows on too many days, in long spells or in all."""
+    is_weekend = dates.day_of_week >= 5
+    closes_at_weekends = is_weekend.sum() > 2 and on_day[is_weekend].all() and not on_day.all()
+    if closes_at_weekends:  # as a business may, so only its weekdays are counted
+        on_day = on_day[~is_weekend]
     spells = [len(list(days)) for shows, days in groupby(on_day) if shows]
-    if not spells:
-        return False
-    in_long_spells = sum(length for length in spells if length >= _DAYS_IN_A_ROW)
-    if in_long_spells >= _SHARE_IN_A_ROW * len(dates):
+    in_long_spells = sum(length for length in spells if length >= _LONG_SPELL_DAYS)
+    if in_long_spells and in_long_spells >= _SHARE_IN_LONG_SPELLS * len(on_day):
         return True
-    only_at_weekends = np.array_equal(on_day, dates.day_of_week >= 5) and not on_day.all()
-    return sum(spells) > _SHARE_IN_ALL * len(dates) and not only_at_weekends
+    return sum(spells) > _SHARE_IN_ALL * len(on_day)
